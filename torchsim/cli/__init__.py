@@ -1,0 +1,29 @@
+"""The `torchsim` command. Each module here is one subcommand, with `configure(parser)` and `run(arguments)`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+import torchsim
+from torchsim.cli import compare, demo
+
+_COMMANDS = {"demo": demo, "compare": compare}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code: 0 if all went well, 1 for bad input, 2 for bad usage."""
+    parser = argparse.ArgumentParser(prog="torchsim", description=torchsim.__doc__)
+    parser.add_argument("--version", action="version", version=f"torchsim {torchsim.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
+    arguments = parser.parse_args(argv)
+    try:
+        _COMMANDS[arguments.command].run(arguments)
+    except (ValueError, OSError) as error:
+        named = isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
+        print(f"torchsim {arguments.command}: {named or error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,29 @@
+"""Distort a photograph, score it, restore it with the SSIM loss, and draw the result."""
+
+import argparse
+
+from torchsim import metrics
+from torchsim.cli.output import print_table, progress
+from torchsim.evaluate import showcase
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", default="torchsim-demo.png", help="the figure (default: %(default)s)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from torchsim.plot import demo, figures
+
+    figures.figure_format(arguments.output)
+    with progress("Running; the first run on a machine also compiles the kernels"):
+        original = showcase.photograph()
+        distorted = showcase.distortions(original)
+        restored, history = showcase.restore(distorted["noise"], original)
+        rows = [
+            [label, *(f"{metrics.get(name)(image, original):.4f}" for name in metrics.names())]
+            for label, image in {**distorted, "noise, restored": restored}.items()
+        ]
+    print("Five distortions with the same squared error, and one undone by descending the SSIM loss:\n")
+    print_table([["", *metrics.names()], *rows])
+    figures.save(demo.draw(original, distorted, restored, history), arguments.output)
+    print(f"\nWrote {arguments.output}")

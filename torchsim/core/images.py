@@ -1,0 +1,168 @@
+"""The input contract: what counts as an image or a pair of images, and what their range is."""
+
+import sys
+import warnings
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import check_number, times
+from torchsim.core.numerics import compute_dtype
+from torchsim.core.tracing import holds_values
+
+DataRange: TypeAlias = float | tuple[float, float] | None
+
+_INTEGER_WIDTHS = {torch.uint8: 255.0, torch.uint16: 65535.0, torch.bool: 1.0}
+_PLAUSIBLE = (-0.5, 2.0)  # Noise and a network's overshoot stay inside this; the ranges −1..1 and 0..255 do not.
+_checked_devices: set[torch.device] = set()
+
+
+class Images(NamedTuple):
+    """A checked batch, (N, C, H, W) or (N, C, D, H, W), still in its own units and type."""
+
+    data: Tensor
+    low: float
+    width: float
+    batched: bool
+
+    def unit(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The batch as floats whose range is 0..1."""
+        data = self.data.to(dtype or compute_dtype(self.data))
+        data = data - self.low if self.low else data
+        return data / self.width if self.width != 1 else data
+
+    def shaped(self, result: Tensor) -> Tensor:
+        """A result for each image, without the batch axis if the caller gave none."""
+        return result if self.batched else result[0]
+
+
+class Pair(NamedTuple):
+    """Two checked batches of one shape, in the same units."""
+
+    input: Tensor
+    target: Tensor
+    low: float
+    width: float
+    axes: int
+    """The number of axes that the caller's input had."""
+
+    def shaped(self, result: Tensor) -> Tensor:
+        """A result for each image, without the batch axis if the caller gave none."""
+        return result if self.axes > 3 else result[0]
+
+    def shaped_map(self, result: Tensor) -> Tensor:
+        """A map for each image and channel, with only the axes that the caller gave."""
+        return result[0, 0] if self.axes == 2 else self.shaped(result)
+
+
+def check_tensor(name: str, value: object) -> Tensor:
+    """Refuse anything but a dense tensor of real numbers."""
+    if not isinstance(value, Tensor):
+        hint = "; convert it with torch.from_numpy" if type(value).__name__ == "ndarray" else ""
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}{hint}")
+    if value.is_complex() or value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor of real numbers, got {value.dtype} laid out {value.layout}")
+    return value
+
+
+def as_batch(name: str, image: Tensor, *, volumes: bool = False) -> Tensor:
+    """Check the shape of an image, and give it the batch and channel axes that it lacks."""
+    shape = check_tensor(name, image).shape
+    if not 2 <= len(shape) <= (5 if volumes else 4):
+        also = ", or (N, C, D, H, W) for volumes" if volumes else ""
+        raise ValueError(f"{name} must have shape (H, W), (C, H, W) or (N, C, H, W){also}, got {times(shape)}")
+    batch = image[(None,) * (4 - len(shape))] if len(shape) < 4 else image
+    if any(size == 0 for size in batch.shape[1:]):
+        raise ValueError(f"{name} must have at least one channel and one pixel, got {times(shape)}")
+    if batch.shape[-1] <= 4 and batch.shape[-1] != 2 and batch.shape[1] > 4 and batch.shape[-2] > 4:
+        raise ValueError(
+            f"{name} has shape {times(shape)}, which looks channels-last; put the channels first, "
+            f"with {name}.movedim(-1, {1 if len(shape) > 3 else 0})"
+        )
+    return batch
+
+
+def _given_range(data_range: float | tuple[float, float]) -> tuple[float, float]:
+    if not isinstance(data_range, (tuple, list)):
+        return 0.0, check_number("data_range", data_range, 0, exclusive=True)
+    ends = [check_number("data_range", end) for end in data_range]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise ValueError(f"data_range must be a width, or (low, high) with low < high, got {data_range!r}")
+    return ends[0], ends[1] - ends[0]
+
+
+def _default_width(name: str, batch: Tensor) -> float:
+    if batch.is_floating_point():
+        _warn_if_out_of_range(name, batch)
+        return 1.0
+    if batch.dtype not in _INTEGER_WIDTHS:
+        raise TypeError(f"{name} is {batch.dtype}, which has no usual range; pass data_range, or use uint8 or floats")
+    return _INTEGER_WIDTHS[batch.dtype]
+
+
+def _warn_if_out_of_range(name: str, batch: Tensor) -> None:
+    """Look at about 32×32 pixels of each plane. Reading them back stalls an accelerator, so that is done once."""
+    if not holds_values(batch) or batch.device in _checked_devices or batch.numel() == 0:
+        return
+    if batch.device.type != "cpu" and name != "input":  # The input is followed by its target.
+        _checked_devices.add(batch.device)
+    sample = batch.detach()[..., :: batch.shape[-2] // 32 | 1, :: batch.shape[-1] // 32 | 1]
+    least, most = (float(end) for end in sample.float().nan_to_num(0, 0, 0).aminmax())
+    if least < _PLAUSIBLE[0] or most > _PLAUSIBLE[1]:
+        # The text holds no values, so that Python shows it once for each calling line and not at every step.
+        warnings.warn(
+            f"{name} has values far outside 0..1, the range taken for floats; "
+            "pass data_range, such as 255 or (-1, 1), or data_range=1 to keep it",
+            stacklevel=_caller_level(),
+        )
+
+
+def _caller_level() -> int:
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torchsim", "torch"):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+def prepare(image: Tensor, data_range: DataRange, *, name: str = "image", volumes: bool = False) -> Images:
+    """Check one image or batch, and settle its range."""
+    batch = as_batch(name, image, volumes=volumes)
+    low, width = (0.0, _default_width(name, batch)) if data_range is None else _given_range(data_range)
+    return Images(batch, low, width, image.ndim > 3)
+
+
+def prepare_pair(input: Tensor, target: Tensor, data_range: DataRange, *, volumes: bool = False) -> Pair:
+    """Check two images or batches. Types whose usual ranges differ, such as bytes and floats, are brought to 0..1."""
+    first = prepare(input, data_range, name="input", volumes=volumes)
+    second = prepare(target, data_range, name="target", volumes=volumes)
+    x, y = first.data, second.data
+    if x.shape[1:] != y.shape[1:] or (y.shape[0] != x.shape[0] and y.shape[0] != 1):
+        raise ValueError(
+            f"input is {times(input.shape)} and target is {times(target.shape)}; "
+            "they must have the same shape, except that the target may be a batch of one"
+        )
+    if x.device != y.device:
+        raise ValueError(f"input is on {x.device} and target is on {y.device}; move them to one device")
+    if first.width != second.width:
+        dtype = compute_dtype(x, y)
+        return Pair(first.unit(dtype), second.unit(dtype).expand(x.shape), 0.0, 1.0, max(input.ndim, target.ndim))
+    y = y if y.shape[0] == x.shape[0] else y.expand(x.shape)
+    return Pair(x, y, first.low, first.width, max(input.ndim, target.ndim))
+
+
+def prepare_mask(mask: Tensor | None, pair: Pair) -> Tensor | None:
+    """Check a mask, and return it as float weights of the pair's shape."""
+    if mask is None:
+        return None
+    shape = pair.input.shape
+    # Broadcasting an (N, H, W) mask would silently take N for the channels.
+    fits = check_tensor("mask", mask).ndim in (len(shape) - 2, pair.axes)
+    if not fits or any(have != 1 and have != want for have, want in zip(mask.shape[::-1], shape[::-1], strict=False)):
+        raise ValueError(
+            f"mask is {times(mask.shape)}; it must be {times(shape[2:])}, "
+            f"or have the axes of the input, {times(shape[-pair.axes :])}, with 1 where it is shared"
+        )
+    if mask.device != pair.input.device:
+        raise ValueError(f"mask is on {mask.device} and input is on {pair.input.device}; move them to one device")
+    return mask.to(compute_dtype(pair.input, pair.target)).expand(shape)

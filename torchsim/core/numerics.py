@@ -1,0 +1,44 @@
+"""Arithmetic that keeps its precision and has a finite gradient everywhere."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def compute_dtype(*tensors: Tensor) -> torch.dtype:
+    """float64 if any of the tensors is, else float32."""
+    return torch.float64 if torch.float64 in [tensor.dtype for tensor in tensors] else torch.float32
+
+
+def full_precision(tensor: Tensor) -> AbstractContextManager[Any]:
+    """A context without autocast on the tensor's device."""
+    device = tensor.device.type
+    if device != "meta" and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return nullcontext()
+
+
+def safe_power(value: Tensor, exponent: float | Tensor) -> Tensor:
+    """value ** exponent where value is positive, else 0 with a zero gradient. NaN stays NaN."""
+    vanishes = value <= 0
+    return torch.where(vanishes, 0, torch.where(vanishes, 1, value) ** exponent)
+
+
+def safe_sqrt(value: Tensor) -> Tensor:
+    """The square root where value is positive, else 0 with a zero gradient."""
+    return safe_power(value, 0.5)
+
+
+def signed_power(value: Tensor, exponent: float) -> Tensor:
+    """sign(value) · |value| ** exponent. The exponent 0 gives 1, so that it drops a factor from a product."""
+    if exponent in (0, 1):
+        return value if exponent else value * 0 + 1
+    return value.sign() * safe_power(value.abs(), exponent)
+
+
+def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or 0 with a zero gradient where the denominator is 0."""
+    vanishes = denominator == 0
+    return torch.where(vanishes, 0, numerator / torch.where(vanishes, 1, denominator))

@@ -1,0 +1,1 @@
+"""Whole jobs made of the metrics, as the commands run them."""

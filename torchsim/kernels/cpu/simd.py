@@ -1,0 +1,232 @@
+"""Explicit SIMD for Numba: a vector type with arithmetic, and raw pointers to load it from.
+
+LLVM's loop vectoriser stops at 256 bits, and gives up on loops that keep several rows in registers. Here a vector is
+an LLVM vector as wide as the machine's registers, which LLVM lowers for any processor. A scalar that meets a vector is
+converted to the vector's type, so a Python literal never drags float32 up to float64. Multiplies and adds may fuse;
+no other fast-math rule applies, so NaN and infinity behave. Nothing checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Vector: TypeAlias = Any
+Pointer: TypeAlias = Any
+_Typed: TypeAlias = tuple[Any, Callable[..., Any]]
+
+_REGISTER_BITS = 512 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 256
+_I32 = ir.IntType(32)
+
+
+class VectorType(types.Type):
+    """A register's worth of floats, or the truth values that compare two of them."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: VectorType) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count))
+
+
+def _vector_of(dtype: Any) -> VectorType:
+    return VectorType(dtype, _REGISTER_BITS // dtype.bitwidth)
+
+
+def _first_vector(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, VectorType)), None)
+
+
+def _repeat(builder: Any, scalar: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(scalar.type, count)(ir.Undefined), scalar, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, count)(None))
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any, vector: VectorType) -> Any:
+    if isinstance(kind, VectorType):
+        return value
+    return _repeat(builder, context.cast(builder, value, kind, vector.dtype), vector.count)
+
+
+def _call(builder: Any, name: str, vector: VectorType, result: Any, args: list[Any], suffix: str = "") -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    name = f"llvm.{name}.v{vector.count}f{vector.dtype.bitwidth}{suffix}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def _define_operator(function: Any, emit: Callable[[Any, Any, Any], Any], compares: bool = False) -> None:
+    def result(left: Any, right: Any) -> Any:
+        vector = _first_vector(left, right)
+        return VectorType(types.boolean, vector.count) if vector is not None and compares else vector
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _first_vector(*signature.args)
+        left, right = (_widen(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True))
+        return emit(builder, left, right)
+
+    type_callable(function)(lambda context: result)
+    for kinds in ((VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)):
+        lower_builtin(function, *kinds)(lower)
+
+
+def _arithmetic(instruction: str) -> Callable[[Any, Any, Any], Any]:
+    return lambda builder, left, right: getattr(builder, instruction)(left, right, flags=("contract",))
+
+
+def _comparison(symbol: str) -> Callable[[Any, Any, Any], Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define_operator(getattr(operator, _name), _arithmetic(_instruction))
+    _define_operator(getattr(operator, "i" + _name), _arithmetic(_instruction))
+for _name, _symbol in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
+    _define_operator(getattr(operator, _name), _comparison(_symbol), compares=True)
+
+
+@type_callable(operator.add)
+def _type_advance(context: Any) -> Callable[[Any, Any], Any]:
+    return lambda left, right: left if isinstance(left, types.CPointer) and isinstance(right, types.Integer) else None
+
+
+@lower_builtin(operator.add, types.CPointer, types.Integer)
+def _advance(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def pointer(typing: Any, address: Any, like: Any) -> _Typed:
+    """The integer `address` as a pointer to elements of the type of `like`: a scalar, an array or a pointer."""
+    kind = types.CPointer(getattr(like, "dtype", like))
+    return kind(address, like), lambda context, builder, _, args: builder.inttoptr(
+        args[0], context.get_value_type(kind)
+    )
+
+
+@intrinsic
+def lanes(typing: Any, like: Any) -> _Typed:
+    """The number of elements in a vector loaded from `like`."""
+    return types.intp(like), lambda context, *_: context.get_constant(types.intp, _vector_of(like.dtype).count)
+
+
+@intrinsic
+def splat(typing: Any, value: Any, like: Any) -> _Typed:
+    """`value` in every lane of a vector of the element type of `like`."""
+    vector = _vector_of(like.dtype)
+    return vector(value, like), lambda context, builder, _, args: _widen(context, builder, args[0], value, vector)
+
+
+def _lanes_below(builder: Any, count: Any, vector: VectorType) -> Any:
+    indices = ir.VectorType(_I32, vector.count)(list(range(vector.count)))
+    return builder.icmp_signed("<", indices, _repeat(builder, builder.trunc(count, _I32), vector.count))
+
+
+@intrinsic
+def load(typing: Any, source: Any) -> _Typed:
+    """The vector at `source`, which need not be aligned."""
+    vector = _vector_of(source.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.bitcast(args[0], context.get_value_type(vector).as_pointer()), align=1)
+
+    return vector(source), lower
+
+
+@intrinsic
+def store(typing: Any, destination: Any, value: Any) -> _Typed:
+    """Write a vector at `destination`, which need not be aligned."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[1], builder.bitcast(args[0], args[1].type.as_pointer()), align=1)
+
+    return types.void(destination, _vector_of(destination.dtype)), lower
+
+
+@intrinsic
+def load_first(typing: Any, source: Any, count: Any) -> _Typed:
+    """The first `count` elements at `source`, then zeros. Memory past them is not touched."""
+    vector = _vector_of(source.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(vector)
+        operands = [builder.bitcast(args[0], kind.as_pointer()), _I32(1), _lanes_below(builder, args[1], vector)]
+        return _call(builder, "masked.load", vector, kind, [*operands, kind(None)], ".p0")
+
+    return vector(source, types.int64), lower
+
+
+@intrinsic
+def store_first(typing: Any, destination: Any, value: Any, count: Any) -> _Typed:
+    """Write no more than the first `count` lanes of a vector."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(args[0], args[1].type.as_pointer())
+        operands = [args[1], address, _I32(1), _lanes_below(builder, args[2], value)]
+        _call(builder, "masked.store", value, ir.VoidType(), operands, ".p0")
+
+    return types.void(destination, _vector_of(destination.dtype), types.int64), lower
+
+
+@intrinsic
+def keep_first(typing: Any, value: Any, count: Any) -> _Typed:
+    """The first `count` lanes of a vector, then zeros."""
+    return value(value, types.int64), lambda context, builder, _, args: builder.select(
+        _lanes_below(builder, args[1], value), args[0], args[0].type(None)
+    )
+
+
+@intrinsic
+def where(typing: Any, condition: Any, yes: Any, no: Any) -> _Typed:
+    """Choose lane by lane. One of `yes` and `no` may be a scalar."""
+    vector = _first_vector(yes, no)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(
+            args[0], _widen(context, builder, args[1], yes, vector), _widen(context, builder, args[2], no, vector)
+        )
+
+    return vector(condition, yes, no), lower
+
+
+def _unary(name: str) -> Any:
+    def typed(typing: Any, value: Any) -> _Typed:
+        return value(value), lambda context, builder, _, args: _call(builder, name, value, args[0].type, [args[0]])
+
+    return intrinsic(typed)
+
+
+sqrt = _unary("sqrt")
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> _Typed:
+    """The sum of the lanes, added in pairs."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        summed, half = args[0], value.count // 2
+        while half:
+            order = ir.VectorType(_I32, value.count)([lane ^ half for lane in range(value.count)])
+            summed, half = builder.fadd(summed, builder.shuffle_vector(summed, summed, order)), half // 2
+        return builder.extract_element(summed, _I32(0))
+
+    return value.dtype(value), lower
+
+
+@intrinsic
+def claim(typing: Any, counter: Any) -> _Typed:
+    """Take the next job number from a one-element array that all threads share."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(counter)(context, builder, args[0]).data
+        return builder.atomic_rmw("add", data, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), lower

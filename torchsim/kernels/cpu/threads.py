@@ -1,0 +1,70 @@
+"""Running a kernel on as many threads as torch uses.
+
+After each of torch's own parallel ops its OpenMP threads spin for milliseconds, and would take cores from a second
+pool. So kernels borrow those very threads where torch runs on GNU OpenMP. Elsewhere, and in a forked child, where
+that runtime would hang, they run on a pool of Python threads.
+"""
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsim.kernels.dispatch import IMPORTING_PROCESS
+
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+@cache
+def _openmp() -> Any:
+    """The `GOMP_parallel` that torch is linked against, if any."""
+    if sys.platform != "linux":
+        return None
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes, parallel.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return parallel
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process: threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchsim")
+
+
+def run(work: Callable[[np.ndarray], None], jobs: int) -> None:
+    """Call `work(counter)` once on each thread. It takes job numbers with `claim(counter)` until none are left."""
+    counter = np.zeros(1, np.int64)
+    threads = torch.get_num_threads()
+    if threads == 1 or jobs == 1:
+        return work(counter)
+    # With no jobs left a call only compiles, which is best done here, where errors and Ctrl-C reach the caller.
+    work(np.full(1, jobs, np.int64))
+    errors: list[BaseException] = []
+
+    def task(_: object = None) -> None:
+        try:
+            work(counter)
+        except BaseException as error:
+            errors.append(error)
+
+    if os.getpid() == IMPORTING_PROCESS and _openmp() is not None:
+        _openmp()(_Task(task), None, threads, 0)
+    else:
+        others = [_pool(os.getpid()).submit(task) for _ in range(min(threads, jobs) - 1)]
+        try:
+            task()
+        finally:
+            for other in others:
+                if not other.cancel():
+                    other.result()
+    if errors:
+        raise errors[0]

@@ -1,0 +1,38 @@
+"""The ops of the fused SSIM kernel.
+
+`ssim(x, y, vertical, horizontal, numbers, form)` takes two (N, C, H, W) batches of one shape, each of uint8, uint16 or
+the float type to compute in, and the symmetric taps of a window that fits. `numbers` are the low end of the range,
+1 / its width, c₁ and c₂ for a range of 1, and the two weights of a distance. With a = 1 − S₁ and b = 1 − S₂, the form
+MAPS gives (2, N, C, H′, W′) maps of a and b. The others give the (N, C) mean of 1 − S₁S₂, of b, or of a distance.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchsim.core.numerics import compute_dtype
+from torchsim.kernels.ops import define
+
+MAPS, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX = range(6)
+
+_ARGUMENTS = "Tensor x, Tensor y, float[] vertical, float[] horizontal, float[] numbers, int form"
+
+
+def empty_result(
+    x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float], numbers: Sequence[float], form: int
+) -> Tensor:
+    """An uninitialised result of `ssim`."""
+    batch, channels, height, width = x.shape
+    maps = 2, batch, channels, height - len(vertical) + 1, width - len(horizontal) + 1
+    return x.new_empty(maps if form == MAPS else (batch, channels), dtype=compute_dtype(x, y))
+
+
+def _empty_gradients(upstream: Tensor, x: Tensor, *rest: Any) -> list[Tensor]:
+    return [upstream.new_empty(x.shape) for need in rest[-1] if need]
+
+
+ssim = define("ssim", f"({_ARGUMENTS}) -> Tensor", "ssim.forward", empty_result)
+ssim_backward = define(
+    "ssim_backward", f"(Tensor upstream, {_ARGUMENTS}, bool[] needed) -> Tensor[]", "ssim.backward", _empty_gradients
+)

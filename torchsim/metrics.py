@@ -1,0 +1,105 @@
+"""Every metric by name, and the scores of all pairs from two sets."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import torch
+from torch import Tensor
+
+from torchsim import structural
+from torchsim.core.checks import check_choice, times
+from torchsim.core.images import as_batch
+
+__all__ = ["Metric", "get", "names", "pairwise"]
+
+_PAIRWISE_VALUES = 1 << 24  # The most pixel values of the gallery that one call of a metric takes.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metric:
+    """A metric to call as `metric(input, target, **options)`, and what to expect of it.
+
+    Attributes:
+        function: The function itself.
+        higher_is_better: True for a similarity, False for a distance.
+        differentiable: Whether gradients reach the images with the default options.
+        best: The score of an image against itself.
+        map: The function that gives the score of each window, if there is one.
+    """
+
+    function: Callable[..., Tensor]
+    higher_is_better: bool
+    differentiable: bool = True
+    best: float
+    map: Callable[..., Tensor] | None = None
+
+    @property
+    def name(self) -> str:
+        """The metric's name, which is its function's."""
+        return self.function.__name__
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """The names of its keyword options."""
+        found: list[str] = []
+        for parameter in inspect.signature(self.function).parameters.values():
+            if parameter.kind is parameter.KEYWORD_ONLY:
+                found.append(parameter.name)
+            elif parameter.kind is parameter.VAR_KEYWORD:
+                found.extend(get_args(parameter.annotation)[0].__annotations__)
+        return tuple(found)
+
+    def __call__(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        return self.function(input, target, **options)
+
+
+_TABLE = {
+    metric.name: metric
+    for metric in (
+        Metric(function=structural.psnr, higher_is_better=True, best=float("inf")),
+        Metric(function=structural.ssim, higher_is_better=True, best=1, map=structural.ssim_map),
+        Metric(function=structural.ms_ssim, higher_is_better=True, best=1),
+        Metric(function=structural.ssim_distance, higher_is_better=False, best=0, map=structural.ssim_distance_map),
+    )
+}
+
+
+def names() -> list[str]:
+    """The names of all metrics."""
+    return list(_TABLE)
+
+
+def get(name: str) -> Metric:
+    """The metric called `name`.
+
+    Example:
+        >>> get("ssim_distance").higher_is_better
+        False
+    """
+    check_choice("the metric's name", name, _TABLE)
+    return _TABLE[name]
+
+
+def pairwise(name: str, queries: Tensor, gallery: Tensor, **options: Any) -> Tensor:
+    """The (Q, G) scores of every gallery image, as the input, against every query, as the reference.
+
+    A single image counts as a batch of one. Without gradients, memory does not grow with Q · G. `options` go to the
+    metric; a mask among them must be one that all pairs share.
+
+    Example:
+        >>> pairwise("ssim", torch.rand(2, 1, 16, 16), torch.rand(5, 1, 16, 16)).shape
+        torch.Size([2, 5])
+    """
+    metric = get(name)
+    queries, gallery = as_batch("queries", queries, volumes=True), as_batch("gallery", gallery, volumes=True)
+    if queries.shape[1:] != gallery.shape[1:]:
+        raise ValueError(
+            f"queries are {times(queries.shape[1:])} and gallery images are {times(gallery.shape[1:])}; "
+            "they must have the same shape"
+        )
+    if len(queries) == 0:
+        return metric(gallery[:0], queries, **options).new_empty(0, len(gallery))
+    parts = gallery.split(max(_PAIRWISE_VALUES // queries[0].numel(), 1))
+    return torch.stack([torch.cat([metric(part, query, **options) for part in parts]) for query in queries.split(1)])

@@ -1,0 +1,1 @@
+"""Figures. Importing any module of this package loads Matplotlib, so the commands import them when they draw."""

@@ -1,0 +1,20 @@
+"""The SSIM family: the index, its terms, its multi-scale form and the true metrics made from it."""
+
+from torchsim.structural.distance import normalized_distance, ssim_distance, ssim_distance_map
+from torchsim.structural.multiscale import ms_ssim
+from torchsim.structural.options import WindowOptions
+from torchsim.structural.peak import psnr
+from torchsim.structural.similarity import SSIMTerms, ssim, ssim_map, ssim_terms
+
+__all__ = [
+    "SSIMTerms",
+    "WindowOptions",
+    "ms_ssim",
+    "normalized_distance",
+    "psnr",
+    "ssim",
+    "ssim_distance",
+    "ssim_distance_map",
+    "ssim_map",
+    "ssim_terms",
+]

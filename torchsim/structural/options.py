@@ -1,0 +1,96 @@
+"""The options that the SSIM family shares, and the presets that copy other libraries."""
+
+from typing import Any, Literal, NamedTuple, TypedDict, get_args
+
+from torchsim.core.checks import check_choice, check_integer, check_number, check_numbers, per_axis
+from torchsim.transforms.borders import Border
+
+Preset = Literal["scikit-image", "torchmetrics", "kornia", "pytorch-msssim", "matlab"]
+
+
+class WindowOptions(TypedDict, total=False):
+    """The keyword options of every windowed function. The defaults are those of Wang et al. (2004).
+
+    Attributes:
+        preset: Take the defaults of another library. Options given beside it override it.
+        window: "gaussian" (default), "uniform", or "whole" for one uniform window over the whole image.
+        window_size: The full width, 11 by default, or one width for each axis. Even widths work.
+        sigma: The deviation of the Gaussian in pixels, 1.5 by default, or one for each axis.
+        border: "valid" (default) keeps only the windows that fit. "reflect", "symmetric", "replicate", "circular" and
+            "zeros" extend the image, so that each pixel has a window. "zeros" is the low end of the range.
+        constants: (k₁, k₂), by default (0.01, 0.03). Each stabiliser is c = (k · range)².
+        covariance: "population" divides by the n pixels of a window and "sample" by n − 1. The default is
+            "population", except for the window "whole", as in Brunet et al. (2011).
+        downsample: First average boxes of this many pixels a side. "auto" is round(shorter side / 256).
+    """
+
+    preset: Preset | None
+    window: Literal["gaussian", "uniform", "whole"]
+    window_size: int | tuple[int, ...]
+    sigma: float | tuple[float, ...]
+    border: Border
+    constants: tuple[float, float]
+    covariance: Literal["population", "sample"]
+    downsample: int | Literal["auto"]
+
+
+class Settings(NamedTuple):
+    """`WindowOptions`, checked and filled in."""
+
+    preset: Preset | None
+    window: str
+    sizes: tuple[int, ...]
+    sigmas: tuple[float, ...]
+    border: Border
+    constants: tuple[float, ...]
+    sample: bool
+    downsample: int | Literal["auto"]
+
+
+_DEFAULTS: dict[str, Any] = {
+    "preset": None,
+    "window": "gaussian",
+    "window_size": 11,
+    "sigma": 1.5,
+    "border": "valid",
+    "constants": (0.01, 0.03),
+    "covariance": None,
+    "downsample": 1,
+}
+
+PRESETS: dict[str, WindowOptions] = {
+    "scikit-image": {"window": "uniform", "window_size": 7, "covariance": "sample"},
+    "torchmetrics": {"border": "reflect"},
+    "kornia": {"border": "reflect"},
+    "pytorch-msssim": {},
+    "matlab": {"downsample": "auto"},
+}
+
+_BORDERS = get_args(Border)
+
+
+def resolve(options: WindowOptions, axes: int) -> Settings:
+    """Check `options`, and fill in the rest for images with `axes` spatial axes."""
+    for name in options:
+        if name not in _DEFAULTS:
+            raise TypeError(f"unknown option {name!r}; the window's options are {', '.join(_DEFAULTS)}")
+    preset = options.get("preset")
+    if preset is not None:
+        check_choice("preset", preset, PRESETS)
+    given: dict[str, Any] = {**_DEFAULTS, **(PRESETS[preset] if preset else {}), **options}
+    check_choice("window", given["window"], ("gaussian", "uniform", "whole"))
+    check_choice("border", given["border"], _BORDERS)
+    covariance = given["covariance"]
+    if covariance is None:
+        covariance = "sample" if given["window"] == "whole" else "population"
+    check_choice("covariance", covariance, ("population", "sample"))
+    return Settings(
+        preset,
+        given["window"],
+        tuple([check_integer("window_size", size) for size in per_axis("window_size", given["window_size"], axes)]),
+        tuple([check_number("sigma", sigma, 0, exclusive=True) for sigma in per_axis("sigma", given["sigma"], axes)]),
+        given["border"],
+        check_numbers("constants", given["constants"], 2),
+        covariance == "sample",
+        "auto" if given["downsample"] == "auto" else check_integer("downsample", given["downsample"]),
+    )

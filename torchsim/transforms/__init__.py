@@ -1,0 +1,1 @@
+"""Ways to cut up and filter images, shared by the families."""

@@ -1,0 +1,110 @@
+"""Separable windows, and the means and variances of images under them."""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchsim.core.numerics import full_precision, safe_divide
+from torchsim.core.tracing import constant
+
+Window: TypeAlias = tuple[tuple[float, ...], ...]
+"""The taps along each spatial axis. Each axis is symmetric and sums to 1."""
+
+
+class Moments(NamedTuple):
+    """Weighted means and population variances, one for each place where the window fits."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+def gaussian_taps(size: int, sigma: float) -> tuple[float, ...]:
+    """`size` samples of a centred Gaussian, scaled to sum to 1."""
+    squares = [(index - (size - 1) / 2) ** 2 for index in range(size)]
+    taps = [math.exp((squares[size // 2] - square) / (2 * sigma**2)) for square in squares]
+    return tuple([tap / sum(taps) for tap in taps])
+
+
+def uniform_taps(size: int) -> tuple[float, ...]:
+    """`size` equal taps that sum to 1."""
+    return (1 / size,) * size
+
+
+def _rounded(taps: tuple[float, ...]) -> tuple[float, ...]:
+    """Taps that still sum to exactly 1 in float32. Any excess would bias each variance by that share of its mean²."""
+    rounded = [math.floor(tap * 2**24 + 0.5) / 2**24 for tap in taps]
+    rounded[len(taps) // 2] += 1 - sum(rounded)
+    return tuple(rounded)
+
+
+def blur(planes: Tensor, window: Window) -> Tensor:
+    """The weighted mean under each window that fits in the last two or three axes."""
+    axes = len(window)
+    lead, sizes = planes.shape[:-axes], planes.shape[-axes:]
+    if planes.numel() == 0:
+        return planes.view(*lead, *[size - len(taps) + 1 for size, taps in zip(sizes, window, strict=True)])
+    # With every plane as a channel of one image, the convolutions are depthwise. On CUDA, torch runs those outside
+    # cuDNN, and so without TF32, as long as they are channels-first. On a CPU channels-last is several times faster.
+    stack = planes.reshape(1, -1, *sizes).contiguous()
+    if planes.device.type == "cpu" and planes.dtype == torch.float32:
+        stack = stack.movedim(1, -1).contiguous().movedim(-1, 1)
+    convolve = functional.conv2d if axes == 2 else functional.conv3d
+    with full_precision(planes):
+        for axis, taps in enumerate(window):
+            shape = [len(taps) if other == axis else 1 for other in range(axes)]
+            taps = _rounded(taps) if planes.dtype == torch.float32 else taps
+            weight = constant(taps, planes).view(shape).expand(stack.shape[1], 1, *shape)
+            stack = convolve(stack, weight, groups=stack.shape[1])
+    return stack.contiguous().view(*lead, *stack.shape[2:])
+
+
+def local_moments(signals: Tensor, window: Window, mask: Tensor | None = None) -> Moments:
+    """Moments from two blurs, E[v²] − E[v]². That cancels unless `signals` lie about zero, so centre them first.
+
+    `mask` weights each pixel, and each window is renormalised. A window with no weight has mean and variance 0.
+    """
+    powers = torch.stack([signals, signals.square()])
+    if mask is None:
+        mean, square = blur(powers, window)
+    else:
+        mean, square = safe_divide(blur(powers * mask, window), blur(torch.stack([mask, mask]), window)[0])
+    return Moments(mean, (square - mean.square()).clamp_min(0))
+
+
+def exact_local_moments(signals: Tensor, window: Window, mask: Tensor | None = None) -> Moments:
+    """As `local_moments`, by Welford's update, tap by tap. Slower, but a constant window has a variance of exactly 0.
+
+    Use it for a standard deviation, where the root of rounding noise would show.
+    """
+    moments = Moments(signals, torch.zeros_like(signals))
+    weights = signals.new_ones(()) if mask is None else mask
+    for axis, taps in enumerate(window, -len(window)):
+        count = moments.mean.shape[axis] - len(taps) + 1
+        mean = variance = seen = signals.new_zeros(())
+        for index, tap in enumerate(taps):
+            weight = tap * (weights if mask is None else weights.narrow(axis, index, count))
+            seen = seen + weight
+            share = safe_divide(weight, seen)
+            step = moments.mean.narrow(axis, index, count) - mean
+            mean = mean + share * step
+            variance = variance + share * (
+                moments.variance.narrow(axis, index, count) + (1 - share) * step.square() - variance
+            )
+        moments, weights = Moments(mean, variance), seen
+    return moments
+
+
+def whole_moments(signals: Tensor, axes: int, mask: Tensor | None = None) -> Moments:
+    """Moments under one uniform window that covers the last `axes` axes, which are kept with size 1."""
+    dims = tuple(range(-axes, 0))
+
+    def average(values: Tensor) -> Tensor:
+        if mask is None:
+            return values.mean(dims, keepdim=True)
+        return safe_divide((values * mask).sum(dims, keepdim=True), mask.sum(dims, keepdim=True))
+
+    mean = average(signals)
+    return Moments(mean, average((signals - mean).square()))
