@@ -1,0 +1,62 @@
+import json
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchsim
+from tests.helpers import SAMPLES, close, flat, noisy_pair
+from torchsim.io import read_image, write_image
+
+
+@pytest.fixture
+def pair(command):
+    x, y = ((image * 255).byte() for image in noisy_pair(3, 40, 50))
+    x[..., :20] = y[..., :20]
+    write_image("a.png", x)
+    write_image("b.png", y)
+    return x, y
+
+
+def test_table(command, pair):
+    rows = dict(line.split() for line in command("compare", "a.png", "b.png").splitlines())
+    assert list(rows) == ["ssim", "psnr"]
+    close(float(rows["ssim"]), torchsim.ssim(*pair))
+
+
+def test_chosen_metrics_preset_and_map(command, pair):
+    out = command("compare", "a.png", "b.png", "-m", "psnr", "-m", "ssim", "--preset=kornia", "--json", "--map=m.png")
+    close(json.loads(out)["ssim"], torchsim.ssim(*pair, preset="kornia"))
+    drawn = read_image("m.png")
+    assert drawn.shape == (1, 40, 50)
+    assert (drawn[..., :15] == 255).all()
+    assert (drawn[..., 25:] < 255).all()
+
+
+def test_json_keeps_its_stored_form(command):
+    write_image("a.png", flat(64).byte())
+    write_image("b.png", flat(64 * 257).to(torch.uint16))
+    out = command("compare", "a.png", "b.png", "--json")
+    assert json.loads(out) == json.loads((SAMPLES / "compare-v1.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["missing.png", "b.png"], "missing.png: No such file"),
+        (["small.png", "b.png"], "small.png is 11×11 and b.png is 40×50"),
+        (["a.png", "b.png", "-m", "ms_ssim"], "161×161"),
+        (["a.png", "b.png", "--map", "a.png"], "would overwrite"),
+        (["a.png", "b.png", "--map", "no/m.png"], "does not exist"),
+    ],
+)
+def test_errors_are_one_line(command, pair, arguments, message):
+    write_image("small.png", flat(0))
+    (line,) = command("compare", *arguments, code=1).splitlines()
+    assert message in line
+
+
+def test_as_a_module(pair):
+    arguments = [sys.executable, "-m", "torchsim", "compare", "a.png", "a.png", "-m", "psnr"]
+    assert subprocess.check_output(arguments, text=True).split() == ["psnr", "inf"]

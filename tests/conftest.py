@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torchsim
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["torch", "fused"])
+def backend(request):
+    with torchsim.backend(request.param):
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("TORCHSIM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("needs the test images; set TORCHSIM_DATA to their folder")
+    return folder

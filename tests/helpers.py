@@ -1,0 +1,58 @@
+"""Images and checks that many tests use."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import skimage.data
+import torch
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+def flat(value, size=11, channels=1):
+    return torch.full((1, channels, size, size), float(value))
+
+
+def ripple(mean, amplitude, size=11):
+    """A checkerboard of mean − amplitude and mean + amplitude."""
+    parity = (torch.arange(size)[:, None] + torch.arange(size)) % 2
+    return (mean + amplitude * (2.0 * parity - 1))[None, None]
+
+
+def photograph(name="camera"):
+    """A photograph that scikit-image ships, as (1, C, H, W) floats."""
+    pixels = torch.from_numpy(getattr(skimage.data, name)().copy()) / 255
+    return (pixels[None] if pixels.ndim == 2 else pixels.permute(2, 0, 1))[None].contiguous()
+
+
+def noisy_pair(*shape, dtype=torch.float32, noise=0.1):
+    target = torch.rand(shape, dtype=dtype)
+    return (target + noise * torch.randn(shape, dtype=dtype)).clamp(0, 1), target
+
+
+def gradients(function, *inputs):
+    """The value, and the gradients of a sum of it with fixed unequal weights."""
+    inputs = [tensor.detach().requires_grad_() for tensor in inputs]
+    value = function(*inputs)
+    weights = 1 + torch.arange(value.numel(), device=value.device).view(value.shape) % 7 / 7
+    return value.detach(), *torch.autograd.grad((value * weights).sum(), inputs)
+
+
+def close(actual, expected, tolerance=1e-6):
+    """Assert equal shapes, and values within an absolute tolerance."""
+    actual = torch.as_tensor(actual, dtype=torch.float64).detach().cpu()
+    expected = torch.as_tensor(expected, dtype=torch.float64).detach().cpu()
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance)
+
+
+def all_close(actual, expected, tolerance):
+    """Assert that each tensor is within a share of the largest entry of its counterpart."""
+    for got, want in zip(actual, expected, strict=True):
+        close(got, want, tolerance * float(want.abs().max()) + 1e-30)
+
+
+def run_python(code, **options):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()

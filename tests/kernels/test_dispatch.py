@@ -1,0 +1,123 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import torchsim
+from tests.helpers import all_close, close, gradients, noisy_pair, run_python
+from torchsim.losses import MSSSIMLoss, SSIMDistanceLoss, SSIMLoss
+
+
+def ran_kernel():
+    x, y = noisy_pair(1, 1, 16, 16)
+    with torch.profiler.profile() as profile:
+        torchsim.ssim(x, y)
+    return "torchsim::ssim" in {event.name for event in profile.events()}
+
+
+def test_the_kernel_is_the_default_and_blocks_nest():
+    assert ran_kernel()
+    with torchsim.backend("torch"):
+        with torchsim.backend("fused"):
+            assert ran_kernel()
+        assert not ran_kernel()
+    assert ran_kernel()
+    with pytest.raises(ValueError, match=r"backend.*'cuda'"), torchsim.backend("cuda"):
+        pass
+
+
+@pytest.mark.parametrize("options", [{"mask": torch.ones(16, 16)}, {"window": "whole"}, {"exponents": (1, 2, 3)}])
+def test_fused_raises_where_auto_falls_back(options):
+    x, y = noisy_pair(16, 16)
+    assert 0 < torchsim.ssim(x, y, **options) < 1
+    with pytest.raises(RuntimeError, match=next(iter(options))), torchsim.backend("fused"):
+        torchsim.ssim(x, y, **options)
+
+
+def test_torch_func_works():
+    x, y = noisy_pair(3, 1, 16, 16)
+    expected = torch.stack([gradients(torchsim.ssim, a, b)[1] for a, b in zip(x, y, strict=True)])
+    all_close([torch.func.vmap(torch.func.grad(torchsim.ssim))(x, y)], [expected], 1e-5)
+
+
+def test_one_tensor_as_both_arguments_has_second_derivatives():
+    x = torch.rand(12, 12, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradgradcheck(lambda a: torchsim.ssim(a, a) + torchsim.ssim(a, a.mT), [x], fast_mode=True)
+
+
+@pytest.mark.parametrize(
+    ("loss", "compiler"),
+    [(SSIMLoss(), "inductor"), (MSSSIMLoss(scales=2), "aot_eager"), (SSIMDistanceLoss(border="reflect"), "aot_eager")],
+)
+def test_a_compiled_training_step_equals_the_eager_one(loss, compiler, backend):
+    torch.compiler.reset()
+    weight = torch.full((3, 3, 1, 1), 0.3)
+
+    def step(x, weight, y):
+        return loss(torch.nn.functional.conv2d(x, weight), y)
+
+    compiled = torch.compile(step, fullgraph=True, backend=compiler if backend == "fused" else "aot_eager")
+    for shape in [(2, 3, 24, 28), (4, 3, 30, 26)][: 2 if compiler != "inductor" and backend == "fused" else 1]:
+        x, y = noisy_pair(*shape)
+        all_close(gradients(compiled, x, weight, y), gradients(step, x, weight, y), 1e-4)
+
+
+def test_calls_from_several_threads():
+    pairs = [noisy_pair(2, 3, 80, 60 + index) for index in range(16)]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda pair: gradients(torchsim.ssim, *pair), pairs))
+    for pair, result in zip(pairs, results, strict=True):
+        assert all(map(torch.equal, result, gradients(torchsim.ssim, *pair)))
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_calls_from_forked_workers(threads):
+    pairs = [[(255 * image).byte() for image in noisy_pair(3, 80, 80)] for _ in range(4)]
+    expected = torch.stack([torchsim.ssim(*pair) for pair in pairs])
+    loader = torch.utils.data.DataLoader(
+        pairs,
+        collate_fn=lambda batch: torchsim.ssim(*batch[0]),
+        num_workers=2,
+        multiprocessing_context="fork",
+        worker_init_fn=lambda _: torch.set_num_threads(threads),
+        timeout=60,
+    )
+    close(torch.stack(list(loader)), expected, 0)
+
+
+def test_a_new_process_imports_little_and_compiles_nothing():
+    gradients(torchsim.ssim, *noisy_pair(16, 16))
+    code = """
+import sys, torch, torchsim
+print([name for name in ("numba", "scipy", "PIL", "matplotlib", "torchvision", "torch._dynamo") if name in sys.modules])
+torchsim.ssim(torch.rand(40, 40, requires_grad=True), torch.rand(40, 40), window_size=5).backward()
+from torchsim.kernels.cpu.ssim import _backward, _forward
+print([(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses)) for kernel in (_forward, _backward)])
+"""
+    assert run_python(code).splitlines() == ["[]", "[(1, 0), (1, 0)]"]
+
+
+@pytest.mark.parametrize(
+    ("setup", "environment", "loaded"),
+    [
+        ("sys.modules['numba'] = None", {}, False),
+        ("", {"TORCHSIM_BACKEND": "torch"}, False),
+        # No folder to cache in, and the vectors of a processor without AVX-512.
+        (
+            "import numba.core.caching as c; c.CacheImpl._locator_classes = []",
+            {"NUMBA_CPU_NAME": "generic"},
+            True,
+        ),
+    ],
+    ids=["no-numba", "variable", "no-cache"],
+)
+def test_lesser_machines(setup, environment, loaded):
+    code = f"""
+import sys
+{setup}
+import torch, torchsim
+score = torchsim.ssim(torch.full((30, 37), 0.25), torch.full((30, 37), 0.5))
+print(round(float(score), 5), "torchsim.kernels.cpu.ssim" in sys.modules)
+"""
+    assert run_python(code, env=os.environ | environment) == f"0.80006 {loaded}"
