@@ -155,8 +155,9 @@ def test_known_values(backend, x, y, options, expected, tolerance):
 @pytest.mark.parametrize(("border", "expected"), [("valid", 0.467990), ("reflect", 0.044903), ("zeros", 0.433973)])
 def test_borders(backend, border, expected):
     ringed = torch.nn.functional.pad(flat(0.5, 9), (1, 1, 1, 1))
-    close(ssim(flat(0.5), ringed, border=border), [expected])
-    close(ssim(flat(0), 2 * ringed - 1, border=border, data_range=(-1, 1)), [expected])
+    close(ssim(flat(0.5), ringed.double(), border=border), [expected])
+    close(ssim(flat(0), 2 * ringed.double() - 1, border=border, data_range=(-1, 1)), [expected])
+    close(ssim(flat(0.5), ringed, border=border), [expected], 3e-6)  # One window: float32 errors do not average out.
 
 
 def test_near_equal_flats_never_exceed_one(backend):

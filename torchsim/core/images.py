@@ -102,13 +102,13 @@ def _default_width(name: str, batch: Tensor) -> float:
 
 
 def _warn_if_out_of_range(name: str, batch: Tensor) -> None:
-    """Look at about 32×32 pixels of each plane. Reading them back stalls an accelerator, so that is done once."""
+    """Look at about 12×12 pixels of each plane. Reading them back stalls an accelerator, so that is done once."""
     if not holds_values(batch) or batch.device in _checked_devices or batch.numel() == 0:
         return
     if batch.device.type != "cpu" and name != "input":  # The input is followed by its target.
         _checked_devices.add(batch.device)
-    sample = batch.detach()[..., :: batch.shape[-2] // 32 | 1, :: batch.shape[-1] // 32 | 1]
-    least, most = (float(end) for end in sample.float().nan_to_num(0, 0, 0).aminmax())
+    sample = batch.detach()[..., :: batch.shape[-2] // 12 | 1, :: batch.shape[-1] // 12 | 1]
+    least, most = map(float, sample.float().nan_to_num(0, 0, 0).aminmax())
     if least < _PLAUSIBLE[0] or most > _PLAUSIBLE[1]:
         # The text holds no values, so that Python shows it once for each calling line and not at every step.
         warnings.warn(

@@ -1,7 +1,5 @@
 """Making images smaller."""
 
-import itertools
-
 import torch
 from torch import Tensor
 
@@ -11,12 +9,13 @@ def box_average(image: Tensor, factor: int, axes: int, dtype: torch.dtype) -> Te
 
     No float copy of the whole image is made.
     """
-    sizes = [size // factor for size in image.shape[-axes:]]
-    if image.dtype == dtype and image.numel():
-        pool = torch.nn.functional.avg_pool2d if axes == 2 else torch.nn.functional.avg_pool3d
-        return pool(image.reshape(-1, 1, *image.shape[-axes:]), factor).view(*image.shape[:-axes], *sizes)
-    total = image.new_zeros(*image.shape[:-axes], *sizes, dtype=dtype)
-    for corner in itertools.product(range(factor), repeat=axes):
-        steps = [slice(start, size * factor, factor) for start, size in zip(corner, sizes, strict=True)]
-        total += image[(*[slice(None)] * (image.ndim - axes), *steps)].to(dtype)
-    return total.div_(factor**axes)
+    pieces = [image]
+    for axis in range(-axes, 0):  # Several times faster than `avg_pool2d` on a CPU, in both directions.
+        count = image.shape[axis] // factor
+        if image.shape[axis] % factor:
+            pieces = [piece.narrow(axis, 0, count * factor) for piece in pieces]
+        pieces = [part for piece in pieces for part in piece.unflatten(axis, (count, factor)).unbind(axis)]
+    total = pieces[0].to(dtype)
+    for piece in pieces[1:]:
+        total = total + piece.to(dtype)
+    return total / factor**axes

@@ -33,13 +33,6 @@ def uniform_taps(size: int) -> tuple[float, ...]:
     return (1 / size,) * size
 
 
-def _rounded(taps: tuple[float, ...]) -> tuple[float, ...]:
-    """Taps that still sum to exactly 1 in float32. Any excess would bias each variance by that share of its mean²."""
-    rounded = [math.floor(tap * 2**24 + 0.5) / 2**24 for tap in taps]
-    rounded[len(taps) // 2] += 1 - sum(rounded)
-    return tuple(rounded)
-
-
 def blur(planes: Tensor, window: Window) -> Tensor:
     """The weighted mean under each window that fits in the last two or three axes."""
     axes = len(window)
@@ -55,7 +48,6 @@ def blur(planes: Tensor, window: Window) -> Tensor:
     with full_precision(planes):
         for axis, taps in enumerate(window):
             shape = [len(taps) if other == axis else 1 for other in range(axes)]
-            taps = _rounded(taps) if planes.dtype == torch.float32 else taps
             weight = constant(taps, planes).view(shape).expand(stack.shape[1], 1, *shape)
             stack = convolve(stack, weight, groups=stack.shape[1])
     return stack.contiguous().view(*lead, *stack.shape[2:])

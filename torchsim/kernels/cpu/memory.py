@@ -1,13 +1,20 @@
-"""Allocating the large results of kernels."""
+"""Memory that kernels work in."""
 
 import ctypes
 import mmap
 import sys
 
+import numpy as np
+import torch
 from torch import Tensor
 
 _HUGE_PAGE = 2 << 20
 _madvise = ctypes.CDLL(None).madvise if sys.platform == "linux" else None
+
+
+def real_type(dtype: torch.dtype) -> type[np.floating]:
+    """NumPy's name for the float type that a kernel computes in."""
+    return np.float64 if dtype == torch.float64 else np.float32
 
 
 def with_huge_pages(tensor: Tensor) -> Tensor:

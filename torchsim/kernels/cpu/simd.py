@@ -113,6 +113,14 @@ def pointer(typing: Any, address: Any, like: Any) -> _Typed:
 
 
 @intrinsic
+def start_of(typing: Any, array: Any) -> _Typed:
+    """A pointer to the first element of a contiguous array, which the kernel's caller keeps alive."""
+    return types.CPointer(array.dtype)(
+        array
+    ), lambda context, builder, _, args: context.make_array(array)(context, builder, args[0]).data
+
+
+@intrinsic
 def lanes(typing: Any, like: Any) -> _Typed:
     """The number of elements in a vector loaded from `like`."""
     return types.intp(like), lambda context, *_: context.get_constant(types.intp, _vector_of(like.dtype).count)

@@ -14,9 +14,20 @@ from torch import Tensor
 from torchsim.kernels.cpu import threads
 from torchsim.kernels.cpu.images import Images, describe, read_row
 from torchsim.kernels.cpu.jit import inline, kernel, stage
-from torchsim.kernels.cpu.memory import with_huge_pages
+from torchsim.kernels.cpu.memory import real_type, with_huge_pages
 from torchsim.kernels.cpu.moments import GROUP, blur_columns, column_moments, row_moments
-from torchsim.kernels.cpu.simd import Pointer, claim, lanes, load, load_first, pointer, splat, store, store_first
+from torchsim.kernels.cpu.simd import (
+    Pointer,
+    claim,
+    lanes,
+    load,
+    load_first,
+    pointer,
+    splat,
+    start_of,
+    store,
+    store_first,
+)
 from torchsim.kernels.cpu.ssim_forms import Formula, derive_row, map_row, sum_row
 from torchsim.kernels.ssim import MAPS, empty_result
 
@@ -114,7 +125,7 @@ def _advance(
 @kernel
 def _forward(
     counter: np.ndarray,
-    memory: int,
+    memory: np.ndarray,
     x: Images,
     y: Images,
     plan: _Plan,
@@ -126,7 +137,7 @@ def _forward(
     maps: int,
     gap: int,
 ) -> None:
-    scratch, pitch = pointer(memory, vertical), plan.pitch
+    scratch, pitch = start_of(memory), plan.pitch
     rows, columns = plan.height - len(vertical) + 1, plan.width - len(horizontal) + 1
     while True:
         job = claim(counter)
@@ -190,7 +201,7 @@ def _clear(memory: Pointer, count: int) -> None:
 @kernel
 def _backward(
     counter: np.ndarray,
-    memory: int,
+    memory: np.ndarray,
     x: Images,
     y: Images,
     plan: _Plan,
@@ -204,7 +215,7 @@ def _backward(
     first_out: int,
     second_out: int,
 ) -> None:
-    scratch, pitch, mask, both = pointer(memory, vertical), plan.pitch, plan.slots - 1, second_out != 0
+    scratch, pitch, mask, both = start_of(memory), plan.pitch, plan.slots - 1, second_out != 0
     inputs = scratch + 4 * GROUP * pitch
     derived = inputs + 6 * plan.slots * pitch
     blurred = derived + 4 * plan.slots * pitch
@@ -283,16 +294,11 @@ def _launch(
     *rest: object,
 ) -> None:
     low, scale, c1, c2, w1, w2 = numbers
-    real = np.float64 if dtype == torch.float64 else np.float32
+    real = real_type(dtype)
     formula = Formula(form, c1, c2, w1, w2, (8 * torch.finfo(dtype).eps) ** 2)
     taps = np.array(vertical, real), np.array(horizontal, real)
     args = describe(x, dtype), describe(y, dtype), plan, *taps, _Range(low, scale), formula, *rest
-
-    def work(counter: np.ndarray) -> None:
-        scratch = np.zeros((8 * GROUP + 10 * plan.slots) * plan.pitch + _ALIGN, real)
-        entry(counter, _ceil(scratch.ctypes.data, 64) * 64, *args)
-
-    threads.run(work, plan.jobs)
+    threads.run(entry, plan.jobs, (8 * GROUP + 10 * plan.slots) * plan.pitch, dtype, *args)
 
 
 def forward(

@@ -16,9 +16,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchsim.kernels.cpu.memory import real_type
 from torchsim.kernels.dispatch import IMPORTING_PROCESS
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_compiled: set[tuple[object, torch.dtype]] = set()
 
 
 @cache
@@ -40,14 +42,24 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchsim")
 
 
-def run(work: Callable[[np.ndarray], None], jobs: int) -> None:
-    """Call `work(counter)` once on each thread. It takes job numbers with `claim(counter)` until none are left."""
+def run(kernel: Callable[..., None], jobs: int, scratch: int, dtype: torch.dtype, *args: Any) -> None:
+    """Call `kernel(counter, memory, *args)` on each thread, to take job numbers with `claim` until none are left.
+
+    `memory` is an array of `scratch` zeros of `dtype` that the thread has to itself, aligned to a cache line.
+    """
+
+    def work(counter: np.ndarray) -> None:
+        memory = np.zeros(scratch + 16, real_type(dtype))
+        kernel(counter, memory[-memory.ctypes.data % 64 // memory.itemsize :], *args)
+
     counter = np.zeros(1, np.int64)
     threads = torch.get_num_threads()
-    if threads == 1 or jobs == 1:
+    if threads == 1 or jobs <= 1:
         return work(counter)
-    # With no jobs left a call only compiles, which is best done here, where errors and Ctrl-C reach the caller.
-    work(np.full(1, jobs, np.int64))
+    if (kernel, dtype) not in _compiled:
+        # With no jobs left a call only compiles, which is best done here, where errors and Ctrl-C reach the caller.
+        work(np.full(1, jobs, np.int64))
+        _compiled.add((kernel, dtype))
     errors: list[BaseException] = []
 
     def task(_: object = None) -> None:
