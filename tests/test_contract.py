@@ -21,7 +21,10 @@ class Case:
     options: dict = field(default_factory=dict)
 
 
-CASES = {"ms_ssim": Case(options={"scales": 2, "window_size": 7})}
+CASES = {
+    "ms_ssim": Case(options={"scales": 2, "window_size": 7}),
+    "self_similarity_distance": Case(options={"block": 4}),
+}
 
 
 @pytest.fixture(params=metrics.names())

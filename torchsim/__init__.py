@@ -1,6 +1,7 @@
 """Fast, exact and differentiable image similarity for PyTorch."""
 
-from torchsim import io, losses, metrics, structural
+from torchsim import affine, io, losses, metrics, structural, transforms
+from torchsim.affine import self_similarity, self_similarity_distance
 from torchsim.kernels.dispatch import backend
 from torchsim.metrics import pairwise
 from torchsim.structural import ms_ssim, psnr, ssim, ssim_distance, ssim_map, ssim_terms
@@ -8,6 +9,7 @@ from torchsim.structural import ms_ssim, psnr, ssim, ssim_distance, ssim_map, ss
 __version__ = "0.1.0"
 
 __all__ = [
+    "affine",
     "backend",
     "io",
     "losses",
@@ -15,9 +17,12 @@ __all__ = [
     "ms_ssim",
     "pairwise",
     "psnr",
+    "self_similarity",
+    "self_similarity_distance",
     "ssim",
     "ssim_distance",
     "ssim_map",
     "ssim_terms",
     "structural",
+    "transforms",
 ]

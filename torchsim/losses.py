@@ -5,11 +5,11 @@ from typing import Any, ClassVar, Literal
 
 from torch import Tensor, nn
 
-from torchsim import metrics, structural
+from torchsim import metrics
 from torchsim.core.checks import check_choice
 from torchsim.structural.peak import relative_mse
 
-__all__ = ["Loss", "MSSSIMLoss", "PSNRLoss", "SSIMDistanceLoss", "SSIMLoss", "get", "names"]
+__all__ = ["Loss", "MSSSIMLoss", "PSNRLoss", "SSIMDistanceLoss", "SSIMLoss", "SelfSimilarityLoss", "get", "names"]
 
 
 class Loss(nn.Module):
@@ -36,8 +36,10 @@ class Loss(nn.Module):
                 self.register_buffer(name, value, persistent=False)
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        """The loss of each image."""
-        raise NotImplementedError
+        """The loss of each image: by default, how far its score falls short of the best."""
+        metric = metrics.get(self.metric)
+        score = metric.function(input, target, **options)
+        return metric.best - score if metric.higher_is_better else score - metric.best
 
     def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         losses = self.per_image(input, target, **{**self.options, **self._buffers, **options})
@@ -58,26 +60,17 @@ class SSIMLoss(Loss):
 
     metric = "ssim"
 
-    def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        return 1 - structural.ssim(input, target, **options)
-
 
 class MSSSIMLoss(Loss):
     """1 − `ms_ssim`. It keeps a gradient where a scale is negatively correlated."""
 
     metric = "ms_ssim"
 
-    def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        return 1 - structural.ms_ssim(input, target, **options)
-
 
 class SSIMDistanceLoss(Loss):
     """`ssim_distance` itself. Like an L1 loss, its gradient does not fade as the images meet."""
 
     metric = "ssim_distance"
-
-    def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        return structural.ssim_distance(input, target, **options)
 
 
 class PSNRLoss(Loss):
@@ -89,7 +82,13 @@ class PSNRLoss(Loss):
         return 10 / math.log(10) * (1e8 * relative_mse(input, target, **options)).log1p()
 
 
-_TABLE = {loss.metric: loss for loss in (PSNRLoss, SSIMLoss, MSSSIMLoss, SSIMDistanceLoss)}
+class SelfSimilarityLoss(Loss):
+    """`self_similarity_distance` itself."""
+
+    metric = "self_similarity_distance"
+
+
+_TABLE = {loss.metric: loss for loss in Loss.__subclasses__()}
 
 
 def names() -> list[str]:

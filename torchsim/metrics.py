@@ -8,7 +8,7 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from torchsim import structural
+from torchsim import affine, structural
 from torchsim.core.checks import check_choice, times
 from torchsim.core.images import as_batch
 
@@ -62,6 +62,7 @@ _TABLE = {
         Metric(function=structural.ssim, higher_is_better=True, best=1, map=structural.ssim_map),
         Metric(function=structural.ms_ssim, higher_is_better=True, best=1),
         Metric(function=structural.ssim_distance, higher_is_better=False, best=0, map=structural.ssim_distance_map),
+        Metric(function=affine.self_similarity_distance, higher_is_better=False, best=0),
     )
 }
 

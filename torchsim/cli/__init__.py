@@ -5,9 +5,9 @@ import sys
 from collections.abc import Sequence
 
 import torchsim
-from torchsim.cli import compare, demo
+from torchsim.cli import compare, demo, selfsim
 
-_COMMANDS = {"demo": demo, "compare": compare}
+_COMMANDS = {"demo": demo, "compare": compare, "selfsim": selfsim}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,13 +1,12 @@
 """Score an image file against a reference."""
 
 import argparse
-import os
 from typing import Any
 
 import torch
 
 from torchsim import io, metrics
-from torchsim.cli.output import print_json, print_table
+from torchsim.cli.output import print_json, print_table, refuse_to_overwrite
 from torchsim.io.writing import check_suffix
 from torchsim.structural.options import PRESETS
 
@@ -52,10 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"--data-range needs two images of one depth, got {x.dtype} and {y.dtype}")
     if arguments.map:
         check_suffix(arguments.map)
-        if os.path.exists(arguments.map) and any(
-            os.path.samefile(arguments.map, path) for path in (arguments.input, arguments.target)
-        ):
-            raise ValueError(f"--map would overwrite {arguments.map}, one of the images; choose another name")
+        refuse_to_overwrite("--map", arguments.map, arguments.input, arguments.target)
     scores = {metric.name: float(metric(x, y, **_options(metric, arguments))) for metric in chosen}
     if arguments.map:
         _write_map(x, y, chosen, arguments)

@@ -2,11 +2,18 @@
 
 import json
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 JSON_VERSION = 1
+
+
+def refuse_to_overwrite(option: str, output: str, *inputs: str | None) -> None:
+    """Refuse an output file that is one of the inputs."""
+    if os.path.exists(output) and any(path and os.path.samefile(output, path) for path in inputs):
+        raise ValueError(f"{option} would overwrite {output}, which is an input; choose another name")
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:

@@ -42,3 +42,22 @@ def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or 0 with a zero gradient where the denominator is 0."""
     vanishes = denominator == 0
     return torch.where(vanishes, 0, numerator / torch.where(vanishes, 1, denominator))
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """The matrix product in the operands' own precision, under autocast too."""
+    with full_precision(left):
+        return left @ right
+
+
+def centre(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean along the last axis, and what is left without it: exactly 0 where all the values are equal."""
+    first = values[..., :1].detach()
+    rest = values - first
+    shift = rest.mean(-1, keepdim=True)
+    return (first + shift)[..., 0], rest - shift
+
+
+def entropy(shares: Tensor) -> Tensor:
+    """−Σ p·ln p along the last axis, in nats."""
+    return 0 - (shares * torch.where(shares == 0, 1, shares).log()).sum(-1)  # Negation would give −0.

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsim.core.tiling import pull_back
+
 # `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
 _LIBRARY = torch.library.Library("torchsim", "FRAGMENT")
 
@@ -37,13 +39,10 @@ def register_gradient(op: Any, backward_op: Any, definition: Callable[..., Tenso
 
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         saved, needed = ctx.saved_tensors, list(ctx.needs_input_grad[:tensors])
+        rest = [None] * len(ctx.rest)
         if torch.is_grad_enabled():
-            saved = [tensor.view_as(tensor) for tensor in saved]  # Tells the arguments apart when they are one tensor.
-            wanted = [tensor for tensor, need in zip(saved, needed, strict=True) if need]
-            result = definition(*saved, *ctx.rest)
-            grads = iter(torch.autograd.grad(result, wanted, upstream, create_graph=True, materialize_grads=True))
-        else:
-            grads = iter(backward_op(upstream, *saved, *ctx.rest, needed))
-        return *(next(grads) if need else None for need in needed), *(None for _ in ctx.rest)
+            return *pull_back(lambda *inputs: definition(*inputs, *ctx.rest), saved, needed, upstream), *rest
+        grads = iter(backward_op(upstream, *saved, *ctx.rest, needed))
+        return *(next(grads) if need else None for need in needed), *rest
 
     torch.library.register_autograd(op, backward, setup_context=setup, lib=_LIBRARY)

@@ -16,11 +16,13 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from torchsim.kernels.cpu.jit import inline
+
 Vector: TypeAlias = Any
 Pointer: TypeAlias = Any
 _Typed: TypeAlias = tuple[Any, Callable[..., Any]]
 
-_REGISTER_BITS = 512 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 256
+REGISTER_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 _I32 = ir.IntType(32)
 
 
@@ -39,7 +41,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _vector_of(dtype: Any) -> VectorType:
-    return VectorType(dtype, _REGISTER_BITS // dtype.bitwidth)
+    return VectorType(dtype, 8 * REGISTER_BYTES // dtype.bitwidth)
 
 
 def _first_vector(*kinds: Any) -> Any:
@@ -213,6 +215,52 @@ def _unary(name: str) -> Any:
 
 
 sqrt = _unary("sqrt")
+
+
+@inline
+def at_least(value: Vector, bound: Any) -> Vector:
+    """The larger in each lane. NaN in `value` stays."""
+    return where(value < bound, bound, value)
+
+
+@inline
+def at_most(value: Vector, bound: Any) -> Vector:
+    """The smaller in each lane. NaN in `value` stays."""
+    return where(value > bound, bound, value)
+
+
+@intrinsic
+def any_lane(typing: Any, condition: Any) -> _Typed:
+    """Whether a comparison holds in some lane."""
+    bits = ir.IntType(condition.count)
+    return types.boolean(condition), lambda context, builder, _, args: builder.icmp_unsigned(
+        "!=", builder.bitcast(args[0], bits), bits(0)
+    )
+
+
+@intrinsic
+def store_whole(typing: Any, destination: Any, value: Any) -> _Typed:
+    """Write the whole part of each lane to a pointer to int32. The lanes must fit."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        whole = builder.fptosi(args[1], ir.VectorType(_I32, value.count))
+        builder.store(whole, builder.bitcast(args[0], whole.type.as_pointer()), align=1)
+
+    return types.void(types.CPointer(types.int32), value), lower
+
+
+@intrinsic
+def recast(typing: Any, source: Any, like: Any) -> _Typed:
+    """The same memory, as elements of the type of the scalar `like`."""
+    kind = types.CPointer(like)
+    return kind(source, like), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(kind))
+
+
+@inline
+def fill(memory: Pointer, count: int, value: float) -> None:
+    """Set `count` elements, rounded up to whole vectors."""
+    for i in range(0, count, lanes(memory)):
+        store(memory + i, splat(value, memory))
 
 
 @intrinsic

@@ -19,6 +19,7 @@ from torchsim.kernels.cpu.moments import GROUP, blur_columns, column_moments, ro
 from torchsim.kernels.cpu.simd import (
     Pointer,
     claim,
+    fill,
     lanes,
     load,
     load_first,
@@ -192,12 +193,6 @@ def _gradient_row(
             store_first(second + column, (other_constant + from_s - from_d) * scale, count - column)
 
 
-@inline
-def _clear(memory: Pointer, count: int) -> None:
-    for i in range(0, count, lanes(memory)):
-        store(memory + i, splat(0, memory))
-
-
 @kernel
 def _backward(
     counter: np.ndarray,
@@ -232,7 +227,7 @@ def _backward(
         count = min(stop, columns) - left
         pedestal, shift = _levels(x, y, plan, plane, scratch)
         origin, shift = 2 * (pedestal - values.low) * values.scale, shift * values.scale
-        _clear(derived, 4 * (plan.slots + GROUP) * pitch)
+        fill(derived, 4 * (plan.slots + GROUP) * pitch, 0.0)
         for top in range(filled, min(first + plan.tile_height, plan.height), GROUP):
             if top < rows:
                 filled = _advance(
@@ -246,7 +241,7 @@ def _backward(
                     slopes = pointer(upstream, out) + at
                     derive_row(moments, pitch, count, formula, origin, shift, slopes, gap, sign, out)
                 else:
-                    _clear(out, 4 * pitch)
+                    fill(out, 4 * pitch, 0.0)
             if top < first:
                 continue
             for part in range(4 if both else 3):

@@ -1,0 +1,80 @@
+"""Fits of blocks in pairs, and the whole matrix where it is small."""
+
+import math
+import os
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from torchsim.affine.model import Fit, FitOptions, make_model
+from torchsim.affine.pairs import Pairs, check_vectors, make_pairs
+from torchsim.core.checks import check_number, times
+from torchsim.core.numerics import compute_dtype, safe_divide
+
+
+def fit_blocks(ranges: Tensor, domains: Tensor, **options: Unpack[FitOptions]) -> Fit:
+    """Fit each (..., values) range block by its own domain block. The leading axes broadcast.
+
+    Example:
+        >>> fit_blocks(torch.tensor([0.5, 0.25, 0.0]), torch.tensor([0.0, 0.5, 1.0]))
+        Fit(alpha=tensor(-0.5000), beta=tensor(0.5000), score=tensor(0.))
+    """
+    x, y, _ = check_vectors(ranges, domains, 1)
+    model = make_model(options, x.shape[-1], x.dtype)
+    return model.paired(model.describe(x), model.describe(y))
+
+
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    if device.type == "meta" or not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _all_three(tile: Pairs) -> Tensor:
+    alpha, cost = tile.costs()
+    beta = tile.model.beta(alpha, tile.ranges.mean[:, :, None], tile.domains.mean[:, None])[..., 0]
+    return torch.stack([alpha, beta, tile.model.score(cost)], -1)
+
+
+def fit_all(ranges: Tensor, domains: Tensor | None = None, **options: Unpack[FitOptions]) -> Fit:
+    """The (..., R, D) fits of all (..., R, values) ranges by all (..., D, values) domains, by default the ranges.
+
+    Raises:
+        ValueError: The matrices would not fit in the device's memory.
+    """
+    x, y, lead = check_vectors(ranges, ranges if domains is None else domains, 2)
+    shape = (*lead, x.shape[-2], y.shape[-2])
+    needed = 6 * math.prod(shape) * x.element_size()  # Three matrices, as tiles and then joined.
+    if needed > _memory(x.device):
+        raise ValueError(
+            f"the {times(shape)} matrices of fits need {needed / 1e9:,.0f} GB, more than the {x.device.type} has; "
+            "use fit_statistics, best_matches or weighted_average, which never hold them"
+        )
+    return Fit(*make_pairs(ranges, domains, options)[0].map_rows(_all_three).view(*shape, 3).unbind(-1))
+
+
+def _products(input: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ a·c* and Σ |a|² + |c|² along the last axis."""
+    parts = [t if not isinstance(t, Tensor) or not t.is_complex() else t.real for t in (input, target)]
+    dtype = compute_dtype(*check_vectors(parts[0], parts[1], 1)[:2])
+    a, c = [t.to(torch.promote_types(t.dtype, dtype)) for t in (input, target)]
+    return (a * c.conj()).sum(-1), (a * a.conj() + c * c.conj()).real.sum(-1)
+
+
+def wavelet_ssim(input: Tensor, target: Tensor, *, constant: float = 0.03**2) -> Tensor:
+    """The SSIM of two (..., N) sets of wavelet coefficients: (2Σac*/(N − 1) + C) / (Σ(|a|² + |c|²)/(N − 1) + C).
+
+    Complex coefficients give a complex result (Glew 2011, 3.2.3 and B.2.1).
+    """
+    cross, energy = _products(input, target)
+    scaled = check_number("constant", constant, 0) * max(input.shape[-1] - 1, 1)
+    return 1 - safe_divide(energy - 2 * cross, energy + scaled)
+
+
+def complex_wavelet_ssim(input: Tensor, target: Tensor, *, constant: float = 0) -> Tensor:
+    """(2|Σac*| + C) / (Σ(|a|² + |c|²) + C), which ignores a common turn of phase (Glew 2011, B.2.2)."""
+    cross, energy = _products(input, target)
+    return 1 - safe_divide((energy - 2 * cross.abs()).clamp_min(0), energy + check_number("constant", constant, 0))

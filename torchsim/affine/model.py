@@ -1,0 +1,159 @@
+"""The affine fit of a range block x by a domain block y, x ≈ αy + β, from means, variances and one covariance."""
+
+import math
+from typing import Any, Literal, NamedTuple, TypedDict
+
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import check_choice, check_number, check_numbers
+from torchsim.core.numerics import centre, matmul, safe_divide, safe_sqrt
+
+FitName = Literal["identity", "shift", "affine"]
+Criterion = Literal["rmse", "ssim"]
+
+
+class FitOptions(TypedDict, total=False):
+    """The keyword options of every function that fits blocks. Values are taken to have a range of 1.
+
+    Attributes:
+        fit: "identity" (α = 1, β = 0), "shift" (α = 1) or "affine" (default).
+        criterion: "rmse" (default) minimises and reports the RMS error. "ssim" takes α = ±σx/σy and reports the SSIM
+            of x and αy + β, with sample variances.
+        max_alpha: A bound on |α| for the affine fit.
+        zero_mean: Take every mean as 0, as for wavelet coefficients. Then β = 0, and the affine fit only scales.
+        constants: SSIM's (k₁, k₂), by default (0.01, 0.03).
+    """
+
+    fit: FitName
+    criterion: Criterion
+    max_alpha: float | None
+    zero_mean: bool
+    constants: tuple[float, float]
+
+
+class Fit(NamedTuple):
+    """The best map αy + β, and its score: an RMS error or an SSIM."""
+
+    alpha: Tensor
+    beta: Tensor
+    score: Tensor
+
+
+class Blocks(NamedTuple):
+    """(..., count, values) blocks without their means, the (..., count, channels) means, and (..., count) variances."""
+
+    centred: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    def take(self, index: Tensor) -> "Blocks":
+        """From (B, count, ...) blocks, those at a (B, ...) index."""
+        batch = torch.arange(len(index), device=index.device).view(-1, *[1] * (index.ndim - 1))
+        return Blocks(*[part[batch, index] for part in self])
+
+    def unsqueezed(self, axis: int) -> "Blocks":
+        """With a new axis, counted from the front."""
+        return Blocks(*[part.unsqueeze(axis) for part in self])
+
+
+class Model(NamedTuple):
+    """`FitOptions`, checked and filled in, for blocks of a known size and type.
+
+    `c2` is scaled for population variances. `noise` is the share of two energies that rounding can leave in their
+    difference, and a variance of at most `flat` is rounding alone.
+    """
+
+    fit: str
+    criterion: str
+    max_alpha: float
+    zero_mean: bool
+    c1: float
+    c2: float
+    noise: float
+    flat: float
+
+    def for_kernel(self) -> tuple[str, str, list[float]]:
+        """The model as the arguments of an op."""
+        return self.fit, self.criterion, [self.max_alpha, self.c1, self.c2, self.noise, self.flat]
+
+    def describe(self, vectors: Tensor, channels: int = 1) -> Blocks:
+        """Summarise (..., count, values) blocks. With several channels, each has its own mean and all share α."""
+        if self.zero_mean:
+            return Blocks(vectors, vectors.new_zeros(*vectors.shape[:-1], channels), vectors.square().mean(-1))
+        mean, centred = centre(vectors.unflatten(-1, (channels, -1)))
+        return Blocks(centred.flatten(-2), mean, centred.square().mean((-2, -1)))
+
+    def alpha(self, covariance: Tensor, var_x: Tensor, var_y: Tensor) -> Tensor:
+        """The best scale. A flat domain block gets 0."""
+        if self.fit != "affine":
+            return covariance.new_ones(()).expand(covariance.shape)
+        inverse = safe_divide(var_y.new_ones(()), torch.where(var_y <= self.flat, 0, var_y))
+        if self.criterion == "rmse":
+            alpha = covariance * inverse
+        else:
+            alpha = covariance.sign() * safe_sqrt(var_x) * safe_sqrt(inverse)
+        return alpha if self.max_alpha == math.inf else alpha.clamp(-self.max_alpha, self.max_alpha)
+
+    def beta(self, alpha: Tensor, mean_x: Tensor, mean_y: Tensor) -> Tensor:
+        """The best shift, with a last axis for the channels."""
+        beta = mean_x - alpha[..., None] * mean_y
+        return beta * 0 if self.fit == "identity" else beta
+
+    def cost(self, residual: Tensor, energy: Tensor, mean_x: Tensor, mean_y: Tensor) -> Tensor:
+        """The mean squared error or 1 − SSIM, from the variance of x − αy and the sum of the variances of x and αy."""
+        cost = residual if self.criterion == "rmse" else residual / (energy + self.c2)
+        if self.fit != "identity" or self.zero_mean:
+            return cost
+        gap = (mean_x - mean_y).square()
+        if self.criterion == "rmse":
+            return cost + gap.mean(-1)
+        return cost + (1 - cost) * (gap / (mean_x.square() + mean_y.square() + self.c1)).mean(-1)
+
+    def score(self, cost: Tensor) -> Tensor:
+        """The RMS error or the SSIM."""
+        return safe_sqrt(cost) if self.criterion == "rmse" else 1 - cost
+
+    def paired(self, x: Blocks, y: Blocks) -> Fit:
+        """Fit one-channel blocks that broadcast against each other. The residual is formed, so nothing cancels."""
+        alpha = self.alpha((x.centred * y.centred).mean(-1), x.variance, y.variance)
+        residual = (x.centred - alpha[..., None] * y.centred).square().mean(-1)
+        cost = self.cost(residual, x.variance + alpha.square() * y.variance, x.mean, y.mean)
+        return Fit(alpha, self.beta(alpha, x.mean, y.mean)[..., 0], self.score(cost))
+
+    def crossed(self, x: Blocks, y: Blocks) -> tuple[Tensor, Tensor]:
+        """The (B, R, D) α and cost of all pairs, from one matrix product. A residual within rounding counts as 0."""
+        covariance = matmul(x.centred / x.centred.shape[-1], y.centred.mT)
+        var_x, var_y = x.variance[:, :, None], y.variance[:, None]
+        alpha = self.alpha(covariance, var_x, var_y)
+        energy = var_x + (alpha.square() * var_y if self.fit == "affine" else var_y)
+        residual = torch.addcmul(energy, alpha, covariance, value=-2)
+        residual = torch.where(residual <= self.noise * energy, 0, residual)
+        return alpha, self.cost(residual, energy, x.mean[:, :, None], y.mean[:, None])
+
+
+_DEFAULTS: dict[str, Any] = {
+    "fit": "affine",
+    "criterion": "rmse",
+    "max_alpha": None,
+    "zero_mean": False,
+    "constants": (0.01, 0.03),
+}
+
+
+def make_model(options: FitOptions, values: int, dtype: torch.dtype, channels: int = 1) -> Model:
+    """Check `options`, for blocks of `values` values in each of `channels`."""
+    for name in options:
+        if name not in _DEFAULTS:
+            raise TypeError(f"unknown option {name!r}; the fit's options are {', '.join(_DEFAULTS)}")
+    given: dict[str, Any] = {**_DEFAULTS, **options}
+    check_choice("fit", given["fit"], ("identity", "shift", "affine"))
+    check_choice("criterion", given["criterion"], ("rmse", "ssim"))
+    if given["zero_mean"] and given["fit"] == "shift":
+        raise ValueError('fit="shift" needs means, which wavelet coefficients lack; use "identity" or "affine"')
+    bound = math.inf if given["max_alpha"] is None else check_number("max_alpha", given["max_alpha"], 0, infinite=True)
+    c1, c2 = [max(k**2, 1e-15) for k in check_numbers("constants", given["constants"], 2)]
+    eps = torch.finfo(dtype).eps
+    noise = eps * max(math.sqrt(values * channels) / 2, 3)
+    c2 *= 1 - 1 / max(values, 2)
+    return Model(given["fit"], given["criterion"], bound, bool(given["zero_mean"]), c1, c2, noise, (4 * eps) ** 2)

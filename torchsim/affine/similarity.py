@@ -1,0 +1,136 @@
+"""How well an image's blocks are fitted by its other blocks (Vrscay 2008; Brunet et al. 2011; Glew 2011)."""
+
+from typing import Literal, Unpack
+
+import torch
+from torch import Tensor
+
+from torchsim.affine.layout import BlockOptions, Layout, make_layout
+from torchsim.affine.matches import match
+from torchsim.affine.model import make_model
+from torchsim.affine.pairs import Pairs, Progress
+from torchsim.affine.statistics import Distribution, Quantity, make_bins, survey
+from torchsim.core.checks import check_choice
+from torchsim.core.colour import grey, grey_pair
+from torchsim.core.images import DataRange, Images
+from torchsim.core.numerics import safe_sqrt
+
+
+def image_pairs(
+    image: Tensor, source: Tensor | None, data_range: DataRange, layout: Layout, itself: bool = False
+) -> tuple[Images, Pairs, tuple[int, int]]:
+    """Check an image and the source of its domain blocks, and give its luma, its pairs and its grid of blocks."""
+    images = grey(image, data_range)
+    others = None if source is None else grey(source, data_range, "source").data[:, None]
+    if others is not None and len(others) not in (1, len(images.data)):
+        raise ValueError(
+            f"source is a batch of {len(others)}; it must be a batch of one, or of {len(images.data)} as image is"
+        )
+    return images, *layout.pairs(images.data[:, None], others, itself=itself)
+
+
+def _lead(images: Images) -> tuple[int, ...]:
+    return (len(images.data),) if images.batched else ()
+
+
+def self_similarity(
+    image: Tensor,
+    *,
+    source: Tensor | None = None,
+    data_range: DataRange = None,
+    of: Quantity = "score",
+    bins: int = 100,
+    limits: tuple[float, float] | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+    **options: Unpack[BlockOptions],
+) -> Distribution:
+    """The distribution of the scores with which each block of an image is fitted by every other.
+
+    `fit` of "identity", "shift" and "affine" (default) gives the papers' Cases 1 to 3, and `domain_scale=2` Case 4.
+    `criterion="rmse"` (default) reports errors as a share of the range, and "ssim" reports S, not 1 − S.
+
+    Args:
+        image: (N, C, H, W), (C, H, W) or (H, W). Colour becomes luma.
+        source: An image of any size, or a batch of them, to take the domain blocks from.
+        data_range: As for `ssim`.
+        of, bins, limits, samples, seed, progress: As for `torchsim.affine.fit_statistics`.
+        **options: `block` (8), `fit`, `criterion`, `domain_scale`, `isometries`, `stride`, `space`, `wavelet`,
+            `max_alpha` and `constants`; see `torchsim.affine.BlockOptions`.
+
+    Returns:
+        `.mean`, `.std`, `.entropy` and `.histogram` for each image, and the `.edges` of the bins.
+
+    Example:
+        >>> ramp = torch.linspace(0, 1, 32).expand(32, 32)
+        >>> self_similarity(ramp, fit="shift").mean, self_similarity(ramp, fit="identity").mean > 0.3
+        (tensor(0.), tensor(True))
+    """
+    layout = make_layout(options)
+    images, pairs, _ = image_pairs(image, source, data_range, layout)
+    result = survey(
+        pairs, of=of, bins=bins, limits=limits, samples=samples, seed=seed, progress=progress, pooled=layout.groups
+    )
+    return result.reshaped(_lead(images))
+
+
+def _row_sums(tile: Pairs) -> Tensor:
+    return tile.fill_own(tile.dense("score"), 0).sum(-1)
+
+
+def self_similarity_map(
+    image: Tensor,
+    *,
+    source: Tensor | None = None,
+    data_range: DataRange = None,
+    reduce: Literal["mean", "best"] = "mean",
+    **options: Unpack[BlockOptions],
+) -> Tensor:
+    """The (N, rows, columns) mean or best score of each range block. See `self_similarity` for the arguments."""
+    check_choice("reduce", reduce, ("mean", "best"))
+    layout = make_layout(options)
+    images, pairs, grid = image_pairs(image, source, data_range, layout)
+    scores = pairs.map_rows(_row_sums) / pairs.choices if reduce == "mean" else match(pairs, 1).score
+    return images.shaped(scores.reshape(-1, layout.groups, *grid).mean(1))
+
+
+def block_deviation(
+    image: Tensor,
+    *,
+    data_range: DataRange = None,
+    bins: int = 100,
+    limits: tuple[float, float] | None = None,
+    **options: Unpack[BlockOptions],
+) -> Distribution:
+    """The distribution of each block's standard deviation, or for wavelets of each quadtree's √(energy / nodes).
+
+    That is the error of the fit with α = 0, and so bounds the block's affine error.
+    """
+    layout, images = make_layout(options), grey(image, data_range)
+    blocks = layout.cut(images.data[:, None]).flatten(1, 3)
+    values = safe_sqrt(make_model(layout.fit, blocks.shape[-1], blocks.dtype).describe(blocks).variance)
+    mean, counter = values.mean(1), make_bins(bins, limits, (0, 1))
+    variance = (values - mean[:, None]).square().mean(1)
+    return counter.distribution(mean, variance, counter.tally(values)).reshaped(_lead(images))
+
+
+def _squared_gaps(both: Pairs) -> Tensor:
+    first, second = both.fill_own(both.dense("score"), 0).unflatten(0, (2, -1))
+    return (first - second).square().sum(-1)
+
+
+def self_similarity_distance(
+    input: Tensor, target: Tensor, *, data_range: DataRange = None, **options: Unpack[BlockOptions]
+) -> Tensor:
+    """The RMS difference between two images' matrices of scores: how far their patterns of repetition differ.
+
+    It is 0 for images that differ only by a shift or a negation of the grey levels, so as a loss it goes beside
+    another. Time grows with the square of the number of blocks, and memory linearly. Shapes are as for `ssim`, and
+    options as for `self_similarity`.
+    """
+    layout = make_layout(options)
+    x, y = grey_pair(input, target, data_range)
+    pairs, _ = layout.pairs(torch.cat([x.data, y.data])[:, None])
+    gaps = pairs.map_rows(_squared_gaps).view(-1, layout.groups * pairs.shape[1])
+    return x.shaped(safe_sqrt(gaps.mean(1) / pairs.choices))

@@ -1,0 +1,197 @@
+"""The distribution of a value over all pairs of blocks: its moments, histogram and entropy."""
+
+from functools import partial
+from typing import Literal, NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from torchsim.affine.model import Blocks, FitOptions
+from torchsim.affine.pairs import Pairs, Progress, make_pairs
+from torchsim.core.checks import check_choice, check_integer, check_number
+from torchsim.core.numerics import entropy, safe_sqrt
+from torchsim.core.tiling import tiled
+from torchsim.kernels import pairs as kernel
+from torchsim.kernels.dispatch import use_kernel
+
+Quantity = Literal["score", "alpha", "beta"]
+
+_PAIRS_PER_CALL = 1 << 28  # Between calls of the kernel, progress is reported and Ctrl-C is heard.
+_DRAW = 1 << 14  # Pairs drawn at once: fixed, so that a seed draws the same pairs on any device and in any batch.
+
+
+class Distribution(NamedTuple):
+    """A distribution for each image. Gradients reach `mean` and `std`.
+
+    Attributes:
+        mean: The mean.
+        std: The standard deviation, dividing by the count.
+        entropy: The entropy of the histogram, in nats.
+        histogram: The share of values in each bin. The end bins also take what lies beyond them.
+        edges: The edges of the bins, the same for every image.
+    """
+
+    mean: Tensor
+    std: Tensor
+    entropy: Tensor
+    histogram: Tensor
+    edges: Tensor
+
+    def reshaped(self, lead: tuple[int, ...]) -> "Distribution":
+        """With the batch axis given another shape."""
+        mean, std, nats = (part.reshape(lead) for part in self[:3])
+        return Distribution(mean, std, nats, self.histogram.reshape(*lead, self.histogram.shape[-1]), self.edges)
+
+
+class Bins(NamedTuple):
+    """`size` equal bins from `low` to `high`."""
+
+    size: int
+    low: float
+    high: float
+
+    def tally(self, values: Tensor) -> Tensor:
+        """The counts of (B, ...) values. NaN is not counted."""
+        position = (values.detach().flatten(1) - self.low) * (self.size / (self.high - self.low))
+        index = position.clamp(0, self.size - 1).nan_to_num(self.size).long()
+        counts = index.new_zeros(len(index), self.size + 1)
+        return counts.scatter_add_(1, index, index.new_ones(()).expand(index.shape))[:, :-1]
+
+    def distribution(self, mean: Tensor, variance: Tensor, counts: Tensor) -> Distribution:
+        """The result for (B,) moments and (B, size) counts."""
+        shares = counts.to(mean.dtype) / counts.sum(1, keepdim=True) + 0 * mean.detach()[:, None]
+        edges = torch.linspace(self.low, self.high, self.size + 1, dtype=mean.dtype, device=mean.device)
+        return Distribution(mean, safe_sqrt(variance), entropy(shares), shares, edges)
+
+
+def make_bins(bins: int, limits: tuple[float, float] | None, default: tuple[float, float]) -> Bins:
+    """Check the options of a histogram."""
+    limits = default if limits is None else limits
+    if not isinstance(limits, (tuple, list)) or len(limits) != 2:
+        raise ValueError(f"limits must be (low, high), got {limits!r}")
+    low = check_number("limits", limits[0])
+    return Bins(
+        check_integer("bins", bins), low, check_number("the high end of limits", limits[1], low, exclusive=True)
+    )
+
+
+def _powers(deviations: Tensor) -> Tensor:
+    return torch.stack([deviations.flatten(1).sum(1), deviations.square().flatten(1).sum(1)], 1)
+
+
+class _Survey:
+    """Sums of v − pivot and of its square over pairs, with the histogram counted on the way."""
+
+    def __init__(self, pairs: Pairs, of: str, bins: Bins, progress: Progress | None) -> None:
+        self.pairs, self.of, self.bins, self.progress = pairs, of, bins, progress or (lambda done, total: None)
+        # Squares are summed about a typical value, so that the variance does not cancel.
+        with torch.no_grad():
+            _, rows, columns = pairs.shape
+            index = torch.arange(0, rows, max(rows // 64, 1), device=pairs.ranges.mean.device)
+            self.pivot = self.at(index, (index + rows // 2) % columns, *pairs.tensors).mean(1)
+        self.counts = self.pivot.new_zeros(len(self.pivot), bins.size, dtype=torch.int64)
+
+    def at(self, rows: Tensor, columns: Tensor, *tensors: Tensor) -> Tensor:
+        x = Blocks(*[part.index_select(1, rows) for part in tensors[:3]])
+        y = Blocks(*[part.index_select(1, columns) for part in tensors[3:]])
+        return getattr(self.pairs.model.paired(x, y), self.of)
+
+    def tile(self, tile: Pairs, count: bool = False) -> Tensor:
+        values = tile.dense(self.of)
+        if count:
+            self.counts = self.counts + self.bins.tally(tile.fill_own(values, torch.nan))
+            self.progress(tile.start + tile.shape[1], self.pairs.shape[1])
+        return _powers(tile.fill_own(values - self.pivot[:, None, None], 0))
+
+    def defined(self, *tensors: Tensor) -> Tensor:
+        return self.pairs.holding(*tensors).map_rows(partial(self.tile, count=True), summed=True)
+
+    def fused(self, *tensors: Tensor) -> Tensor:
+        batch, rows, columns = self.pairs.shape
+        mirrored = self.pairs.own == columns and self.pairs.ranges is self.pairs.domains
+        step = max(_PAIRS_PER_CALL // max(batch * columns, 1) // kernel.ROW_MULTIPLE, 1) * kernel.ROW_MULTIPLE
+        sums = []
+        for start in range(0, rows, step):
+            stop = min(start + step, rows)
+            layout = [self.pairs.own, mirrored, start, stop, kernel.QUANTITIES.index(self.of), self.bins.size]
+            part, counts = kernel.statistics(
+                *tensors, self.pivot, *self.pairs.model.for_kernel(), layout, [self.bins.low, self.bins.high]
+            )
+            sums.append(part)
+            self.counts = self.counts + counts
+            self.progress(stop * (2 * rows - stop) // rows if mirrored else stop, rows)
+        return torch.stack(sums).sum(0)
+
+    def _sample(self, samples: int, seed: int, count: bool, start: int, *tensors: Tensor) -> Tensor:
+        size, rows, own = min(_DRAW, samples - start), self.pairs.shape[1], self.pairs.own
+        generator = torch.Generator().manual_seed((seed * 1_000_003 + start // _DRAW) % 2**32)
+        i = torch.randint(rows, (size,), generator=generator)
+        j = torch.randint(self.pairs.choices, (size,), generator=generator)
+        if own:
+            j = j // (own - 1) * own + (i + 1 + j % (own - 1)) % own
+        values = self.at(i.to(self.pivot.device), j.to(self.pivot.device), *tensors)
+        if count:
+            self.counts = self.counts + self.bins.tally(values)
+            self.progress(start + size, samples)
+        return _powers(values - self.pivot[:, None])
+
+    def sampled(self, samples: int, seed: int) -> Tensor:
+        def counting(*tensors: Tensor) -> Tensor:
+            return tiled(partial(self._sample, samples, seed, True), samples, _DRAW, shared=tensors, summed=True)
+
+        again = partial(self._sample, samples, seed, False)
+        return tiled(again, samples, _DRAW, shared=self.pairs.tensors, summed=True, shortcut=counting)
+
+
+def survey(
+    pairs: Pairs,
+    *,
+    of: Quantity,
+    bins: int,
+    limits: tuple[float, float] | None,
+    samples: int | None,
+    seed: int,
+    progress: Progress | None,
+    pooled: int = 1,
+) -> Distribution:
+    """The distribution over the pairs, with each `pooled` neighbours in the batch taken together."""
+    check_choice("of", of, kernel.QUANTITIES)
+    usual = (-2, 2) if of != "score" else (0, 1) if pairs.model.criterion == "rmse" else (-1, 1)
+    work = _Survey(pairs, of, make_bins(bins, limits, usual), progress)
+    if samples is not None:
+        sums = work.sampled(check_integer("samples", samples), check_integer("seed", seed, 0))
+    else:
+        counting = work.fused if use_kernel("all-pairs", work.pivot) else work.defined
+        sums = pairs.map_rows(work.tile, summed=True, shortcut=counting)
+    means = sums / (samples or pairs.shape[1] * pairs.choices)
+    mean, variance = (work.pivot + means[:, 0]).view(-1, pooled), (means[:, 1] - means[:, 0].square()).view(-1, pooled)
+    spread = (variance + (mean - mean.mean(1, keepdim=True)).square()).mean(1)
+    return work.bins.distribution(mean.mean(1), spread, work.counts.view(-1, pooled, work.bins.size).sum(1))
+
+
+def fit_statistics(
+    ranges: Tensor,
+    domains: Tensor | None = None,
+    *,
+    of: Quantity = "score",
+    bins: int = 100,
+    limits: tuple[float, float] | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+    **options: Unpack[FitOptions],
+) -> Distribution:
+    """The distribution of the fits of all (..., R, values) ranges by all (..., D, values) domains.
+
+    Args:
+        domains: By default the ranges, and then a block is not compared with itself.
+        of: "score", "alpha" or "beta".
+        bins: How many bins the histogram has.
+        limits: Its ends: by default (0, 1) for RMS errors, (−1, 1) for SSIM, and (−2, 2) for α and β.
+        samples: Draw this many pairs at random, with replacement, in place of all.
+        seed: Decides the draw. The global generator is left alone.
+        progress: Called as `progress(done, total)` while the work goes on.
+        **options: See `FitOptions`.
+    """
+    pairs, lead = make_pairs(ranges, domains, options, own=domains is None)
+    return survey(pairs, of=of, bins=bins, limits=limits, samples=samples, seed=seed, progress=progress).reshaped(lead)

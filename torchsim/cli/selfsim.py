@@ -1,0 +1,59 @@
+"""Measure how well an image's blocks are fitted by its other blocks."""
+
+import argparse
+from typing import Any
+
+from torchsim import affine, io
+from torchsim.cli.output import print_json, print_table, progress, refuse_to_overwrite
+from torchsim.core.colour import grey
+from torchsim.evaluate.survey import survey_image
+from torchsim.io.pairs import flatten
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("image", metavar="IMAGE")
+    parser.add_argument("--block", type=int, default=8, help="the side of a block (default: %(default)s)")
+    parser.add_argument("--wavelet", metavar="NAME", help="compare the quadtrees of this wavelet, such as haar")
+    parser.add_argument("--source", metavar="IMAGE", help="take the domain blocks from this image")
+    parser.add_argument("--samples", type=int, metavar="N", help="draw N pairs at random, for very large images")
+    parser.add_argument("--seed", type=int, default=0, help="decides the draw (default: %(default)s)")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--plot", metavar="OUT.png", help="draw the histograms")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.plot:
+        from torchsim.plot import figures, selfsim
+
+        figures.figure_format(arguments.plot)
+        refuse_to_overwrite("--plot", arguments.plot, arguments.image, arguments.source)
+    image = flatten(io.read_image(arguments.image))
+    blocks: dict[str, Any] = {"block": arguments.block}
+    if arguments.wavelet:
+        blocks |= {"space": "wavelet", "wavelet": arguments.wavelet}
+    source = flatten(io.read_image(arguments.source)) if arguments.source else None
+    options = {**blocks, "source": source, "samples": arguments.samples, "seed": arguments.seed}
+    with progress("Fitting blocks") as report:
+        rows = survey_image(image, report, **options)
+        if arguments.plot:
+            alpha = affine.self_similarity(image, of="alpha", bins=201, **options)
+            figure = selfsim.draw(
+                grey(image, None).data, rows, affine.block_deviation(image, bins=400, **blocks), alpha
+            )
+    table = [
+        {"case": row.case, "fit": row.fit, "criterion": row.criterion}
+        | {name: float(getattr(row.result, name)) for name in ("mean", "std", "entropy")}
+        for row in rows
+    ]
+    if arguments.json:
+        settings = {
+            name: getattr(arguments, name) for name in ("image", "block", "wavelet", "source", "samples", "seed")
+        }
+        print_json({**settings, "results": table})
+    else:
+        cells = [
+            [f"{value:.4f}" if isinstance(value, float) else str(value) for value in row.values()] for row in table
+        ]
+        print_table([list(table[0]), *cells])
+    if arguments.plot:
+        figures.save(figure, arguments.plot)

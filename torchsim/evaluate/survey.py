@@ -1,0 +1,43 @@
+"""The papers' table of self-similarity for one image."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchsim.affine import Distribution, self_similarity
+from torchsim.core.numerics import entropy
+
+CASES: dict[int, dict[str, Any]] = {
+    1: {"fit": "identity"},
+    2: {"fit": "shift"},
+    3: {"fit": "affine"},
+    4: {"fit": "affine", "domain_scale": 2},
+}
+_FINE = 4  # Bins for drawing in each of the papers' 100.
+
+
+class Row(NamedTuple):
+    """One case under one criterion. The entropy is that of 100 bins, and the histogram is finer."""
+
+    case: int
+    fit: str
+    criterion: str
+    result: Distribution
+
+
+def survey_image(image: Tensor, progress: Callable[[int, int], None], **options: Any) -> list[Row]:
+    """Cases 1 to 4 under both criteria. In pixels Case 4 has the eight isometries; quadtrees have no Case 2."""
+    wavelets = options.get("space") == "wavelet"
+    runs = [(case, criterion) for criterion in ("rmse", "ssim") for case in CASES if case != 2 or not wavelets]
+    rows = []
+    for index, (case, criterion) in enumerate(runs):
+
+        def report(done: int, total: int, before: int = index) -> None:
+            progress(1000 * before + 1000 * done // total, 1000 * len(runs))
+
+        chosen = {**options, **CASES[case], "criterion": criterion, "isometries": case == 4 and not wavelets}
+        result = self_similarity(image, bins=100 * _FINE, progress=report, **chosen)
+        coarse = entropy(result.histogram.unflatten(-1, (100, _FINE)).sum(-1))
+        rows.append(Row(case, CASES[case]["fit"], criterion, result._replace(entropy=coarse)))
+    return rows

@@ -1,0 +1,264 @@
+"""The fused all-pairs kernel: each small square of the matrix is multiplied, fitted and reduced while in the cache.
+
+Blocks are packed in panels of three vectors' width. A panel has a row for each value of a block, then the four rows of
+a `Side`. A job is one panel of ranges against the panels of domains.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.kernels.cpu import threads
+from torchsim.kernels.cpu.fits import AFFINE, IDENTITY, Model, Side, best_alpha, cost, make_model
+from torchsim.kernels.cpu.jit import inline, kernel, stage
+from torchsim.kernels.cpu.simd import (
+    REGISTER_BYTES,
+    Pointer,
+    any_lane,
+    at_most,
+    claim,
+    fill,
+    lanes,
+    load,
+    recast,
+    splat,
+    sqrt,
+    start_of,
+    store,
+    store_whole,
+    total,
+    where,
+)
+
+_SCORE, _ALPHA, _BETA = range(3)
+_COPIES = 4  # Of the histogram, so that neighbours in one bin do not wait for each other.
+
+
+class _Matrix(NamedTuple):
+    rows: int
+    columns: int
+    values: int
+    own: int
+    first_panel: int
+    panels: int
+    jobs: int
+
+
+@stage
+def _multiply(x: Pointer, y: Pointer, values: int, out: Pointer) -> None:
+    """The covariances of two panels, four rows at a time in twelve registers."""
+    one = lanes(out)
+    width, scale = 3 * one, splat(1 / values, out)
+    for row in range(0, width, 4):
+        a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat(0, out)
+        left, right = x + row, y
+        for _ in range(values):
+            y0, y1, y2 = load(right), load(right + one), load(right + 2 * one)
+            a0, a1, a2 = a0 + left[0] * y0, a1 + left[0] * y1, a2 + left[0] * y2
+            b0, b1, b2 = b0 + left[1] * y0, b1 + left[1] * y1, b2 + left[1] * y2
+            c0, c1, c2 = c0 + left[2] * y0, c1 + left[2] * y1, c2 + left[2] * y2
+            d0, d1, d2 = d0 + left[3] * y0, d1 + left[3] * y1, d2 + left[3] * y2
+            left, right = left + width, right + width
+        at = out + row * width
+        for index, sums in enumerate((a0, a1, a2, b0, b1, b2, c0, c1, c2, d0, d1, d2)):
+            store(at + index * one, sums * scale)
+
+
+@inline
+def _one_side(sides: Pointer, width: int) -> Side:
+    return Side(
+        splat(sides[0], sides),
+        splat(sides[width], sides),
+        splat(sides[2 * width], sides),
+        splat(sides[3 * width], sides),
+    )
+
+
+@inline
+def _many_sides(sides: Pointer, width: int) -> Side:
+    return Side(load(sides), load(sides + width), load(sides + 2 * width), load(sides + 3 * width))
+
+
+@stage
+def _mark(matrix: _Matrix, top: int, left: int, was_whole: bool, counted: Pointer) -> bool:
+    """Set `counted` to 1 for the pairs of a square that count, and to 0 for the rest. Returns whether all count."""
+    width = 3 * lanes(counted)
+    if not was_whole:
+        fill(counted, width * width, 1.0)
+    whole = top + width <= matrix.rows and left + width <= matrix.columns
+    if matrix.own:
+        whole = whole and width <= (left - top) % matrix.own <= matrix.own - width
+    if not whole:
+        for row in range(width):
+            for column in range(max(matrix.columns - left, 0) if top + row < matrix.rows else 0, width):
+                counted[row * width + column] = 0
+            if matrix.own:
+                for column in range((top + row - left) % matrix.own, width, matrix.own):
+                    counted[row * width + column] = 0
+    return whole
+
+
+@stage
+def _evaluate(model: Model, quantity: int, swap: bool, x: Pointer, y: Pointer, products: Pointer, out: Pointer) -> None:
+    """A quantity for each pair of a square, or its cost for −1. With `swap`, the columns are fitted by the rows."""
+    width = 3 * lanes(out)
+    for column in range(0, width, lanes(out)):
+        across = _many_sides(y + column, width)
+        for row in range(width):
+            down, covariance = _one_side(x + row, width), load(products + (row * width + column))
+            fitted, by = (across, down) if swap else (down, across)
+            if quantity <= _SCORE:
+                value = cost(model, covariance, fitted, by)
+                if quantity == _SCORE:
+                    value = 1 - value if model.ssim else sqrt(value)
+            else:
+                value = best_alpha(model, covariance, fitted, by) if model.fit == AFFINE else splat(1, out)
+                if quantity == _BETA:
+                    value = (fitted.mean - value * by.mean) * (0 if model.fit == IDENTITY else 1)
+            store(out + (row * width + column), value)
+
+
+@stage
+def _tally(
+    values: Pointer, counted: Pointer, pivot: float, low: float, scale: float, bins: int, weight: int, counts: Pointer
+) -> tuple[float, float]:
+    """Add a square to the histogram, whose extra last bin takes what does not count. `values` is overwritten."""
+    size, index = 9 * lanes(values) ** 2, recast(values, np.int32(0))
+    sums = squares = splat(0, values)
+    for at in range(0, size, lanes(values)):
+        value, counts_here = load(values + at), load(counted + at) > 0
+        deviation = where(counts_here, value - pivot, 0)
+        sums, squares = sums + deviation, squares + deviation * deviation
+        position = (value - low) * scale
+        store_whole(index + at, where(counts_here, at_most(where(position > 0, position, 0), bins - 1), bins))
+    for at in range(0, size, _COPIES):
+        for copy in range(_COPIES):
+            counts[_COPIES * index[at + copy] + copy] += weight
+    return weight * total(sums), weight * total(squares)
+
+
+@kernel
+def _statistics(
+    counter: np.ndarray,
+    memory: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    matrix: _Matrix,
+    model: Model,
+    mirrored: bool,
+    quantity: int,
+    pivots: np.ndarray,
+    low: float,
+    scale: float,
+    sums: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    products, bins = start_of(memory), counts.shape[1] - 1
+    width = 3 * lanes(products)
+    values, counted, sides = products + width * width, products + 2 * width * width, matrix.values * width
+    symmetric = model.fit != AFFINE and quantity == _SCORE
+    while True:
+        job = claim(counter)
+        if job >= matrix.jobs:
+            return
+        image, panel = job // matrix.panels, matrix.first_panel + job % matrix.panels
+        ranges, histogram, whole = start_of(x[image, panel]), start_of(counts[job]), False
+        for other in range(panel if mirrored else 0, y.shape[1]):
+            domains, twice = start_of(y[image, other]), mirrored and other != panel
+            _multiply(ranges, domains, matrix.values, products)
+            whole = _mark(matrix, panel * width, other * width, whole, counted)
+            for turn in range(2 if twice and not symmetric else 1):
+                _evaluate(model, quantity, turn == 1, ranges + sides, domains + sides, products, values)
+                weight = 2 if twice and symmetric else 1
+                first, second = _tally(values, counted, pivots[image], low, scale, bins, weight, histogram)
+                sums[job, 0] += first
+                sums[job, 1] += second
+
+
+@stage
+def _insert(costs: Pointer, counted: Pointer, left: int, k: int, least: Pointer, index: Pointer) -> None:
+    """Merge a row of a square into a sorted list. NaN goes first."""
+    for start in range(0, 3 * lanes(costs), lanes(costs)):
+        if any_lane(where(load(costs + start) >= least[k - 1], 0, load(counted + start)) > 0):
+            for column in range(start, start + lanes(costs)):
+                value, place = costs[column] if costs[column] == costs[column] else -np.inf, k - 1
+                if counted[column] > 0 and value < least[place]:
+                    while place > 0 and value < least[place - 1]:
+                        least[place], index[place] = least[place - 1], index[place - 1]
+                        place -= 1
+                    least[place], index[place] = value, left + column
+
+
+@kernel
+def _best(
+    counter: np.ndarray,
+    memory: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    matrix: _Matrix,
+    model: Model,
+    out: np.ndarray,
+) -> None:
+    products, k = start_of(memory), out.shape[2]
+    width = 3 * lanes(products)
+    costs, counted, least = products + width * width, products + 2 * width * width, products + 3 * width * width
+    sides = matrix.values * width
+    while True:
+        job = claim(counter)
+        if job >= matrix.jobs:
+            return
+        image, panel = job // matrix.panels, job % matrix.panels
+        ranges, index, whole = start_of(x[image, panel]), start_of(out[image]) + panel * width * k, False
+        fill(least, width * k, np.inf)
+        for other in range(y.shape[1]):
+            domains = start_of(y[image, other])
+            _multiply(ranges, domains, matrix.values, products)
+            whole = _mark(matrix, panel * width, other * width, whole, counted)
+            _evaluate(model, -1, False, ranges + sides, domains + sides, products, costs)
+            for row in range(min(width, matrix.rows - panel * width)):
+                _insert(costs + row * width, counted + row * width, other * width, k, least + row * k, index + row * k)
+
+
+def _pack(blocks: Sequence[Tensor], flat: float) -> np.ndarray:
+    """(B, panels, values + 4, width), padded with zeros."""
+    centred, mean, variance = blocks
+    batch, count, values = centred.shape
+    width = 3 * REGISTER_BYTES // centred.element_size()
+    deviation = variance.sqrt()
+    sides = torch.stack([mean[..., 0], variance, deviation, torch.where(variance <= flat, 0, 1 / deviation)], -1)
+    packed, full = centred.new_zeros(batch, -(-count // width), values + 4, width), count // width
+    for rows, part in ((packed[:, :, :values].mT, centred), (packed[:, :, values:].mT, sides)):
+        rows[:, :full] = part[:, : full * width].unflatten(1, (full, width))
+        rows[:, full:, : count % width] = part[:, None, full * width :]
+    return packed.numpy()
+
+
+def statistics(*args: Any) -> tuple[Tensor, Tensor]:
+    """The CPU implementation of `torchsim::pair_statistics`."""
+    ranges, domains, pivot, fit, criterion, numbers, layout, (low, high) = args[:3], args[3:6], *args[6:]
+    own, mirrored, start, stop, quantity, bins = layout
+    x = _pack(ranges, numbers[4])
+    y = x if mirrored else _pack(domains, numbers[4])
+    (batch, rows, values), width = ranges[0].shape, x.shape[-1]
+    panels = -(-(stop - start) // width)
+    matrix = _Matrix(rows, domains[0].shape[1], values, own, start // width, panels, batch * panels)
+    sums, counts = np.zeros((matrix.jobs, 2)), np.zeros((matrix.jobs, bins + 1, _COPIES), np.int64)
+    rest = bool(mirrored), quantity, pivot.contiguous().numpy(), low, bins / (high - low), sums, counts
+    model = make_model(fit, criterion, numbers)
+    threads.run(_statistics, matrix.jobs, 3 * width**2, pivot.dtype, x, y, matrix, model, *rest)
+    counts = counts.reshape(batch, panels, bins + 1, _COPIES)[:, :, :bins].sum((1, 3))
+    return torch.from_numpy(sums.reshape(batch, panels, 2).sum(1)).to(pivot.dtype), torch.from_numpy(counts)
+
+
+def best(*args: Any) -> Tensor:
+    """The CPU implementation of `torchsim::pair_best`."""
+    ranges, domains, fit, criterion, numbers, own, k = args[:3], args[3:6], *args[6:]
+    x, y = _pack(ranges, numbers[4]), _pack(domains, numbers[4])
+    (batch, rows, values), (_, panels, _, width) = ranges[0].shape, x.shape
+    matrix = _Matrix(rows, domains[0].shape[1], values, own, 0, panels, batch * panels)
+    out, model = torch.zeros(batch, rows, k, dtype=torch.int64, device="cpu"), make_model(fit, criterion, numbers)
+    threads.run(_best, matrix.jobs, width * (3 * width + k), ranges[0].dtype, x, y, matrix, model, out.numpy())
+    return out

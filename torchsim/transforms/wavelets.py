@@ -1,0 +1,79 @@
+"""The periodic wavelet transform, through the filter banks of pytorch-wavelets.
+
+Only that package's one-axis functions are used. Its modules round the filters to the default dtype, and have a
+hand-written gradient that is wrong in some modes and cannot be differentiated again.
+"""
+
+import importlib
+import importlib.resources
+import sys
+import threading
+import types
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsim.core.numerics import full_precision
+from torchsim.core.tracing import constant
+
+_importing = threading.Lock()
+
+
+@cache
+def _filter_banks() -> Any:
+    """Import pytorch-wavelets, lending it the one function it wants from `pkg_resources`, which setuptools dropped."""
+    stand_in = types.ModuleType("pkg_resources")
+    vars(stand_in)["resource_stream"] = lambda package, name: (importlib.resources.files(package) / name).open("rb")
+    with _importing:
+        sys.modules.setdefault("pkg_resources", stand_in)
+        try:
+            return importlib.import_module("pytorch_wavelets.dwt.lowlevel")
+        finally:
+            if sys.modules["pkg_resources"] is stand_in:
+                del sys.modules["pkg_resources"]
+
+
+@cache
+def _filters(wavelet: str) -> tuple[tuple[float, ...], ...]:
+    """Low and high pass for analysis, reversed for a correlation, then low and high pass for synthesis."""
+    import pywt
+
+    if wavelet not in pywt.wavelist(kind="discrete"):
+        raise ValueError(f"wavelet must name a discrete wavelet, such as 'haar', 'db6' or 'sym8', got {wavelet!r}")
+    low, high, *synthesis = map(tuple, pywt.Wavelet(wavelet).filter_bank)
+    return low[::-1], high[::-1], *synthesis
+
+
+def _periods(planes: Tensor, axis: int, least: int) -> Tensor:
+    """Repeat a signal until it is as long as the filter. The package wraps only once, and errs on a shorter one."""
+    repeats = -(-least // planes.shape[axis])
+    return planes if repeats == 1 else torch.cat([planes] * repeats, axis)
+
+
+def analyse(planes: Tensor, wavelet: str) -> tuple[Tensor, Tensor]:
+    """One level of (P, H, W) planes with even sides: the approximation, and (P, 3, H/2, W/2) details.
+
+    The details are horizontal, vertical and diagonal, as in PyWavelets.
+    """
+    low, high = (constant(taps, planes) for taps in _filters(wavelet)[:2])
+    bands = planes[None]
+    with full_precision(planes):
+        for axis in (3, 2):
+            whole = _filter_banks().afb1d(_periods(bands, axis, len(low)), low, high, "periodization", axis)
+            bands = whole.narrow(axis, 0, bands.shape[axis] // 2)
+    bands = bands[0].unflatten(0, (-1, 4))
+    return bands[:, 0], bands[:, 1:]
+
+
+def synthesise(approximation: Tensor, details: Tensor, wavelet: str) -> Tensor:
+    """The inverse of `analyse`."""
+    low, high = (constant(taps, details) for taps in _filters(wavelet)[2:])
+    bands = torch.cat([approximation[:, None], details], 1).flatten(0, 1)[None]
+    with full_precision(details):
+        for axis in (2, 3):
+            halves = _periods(bands, axis, len(low) // 2).unflatten(1, (-1, 2)).unbind(2)
+            whole = _filter_banks().sfb1d(*halves, low, high, "periodization", axis)
+            bands = whole.narrow(axis, 0, 2 * bands.shape[axis])
+    return bands[0]
