@@ -3,6 +3,7 @@
 import argparse
 import ctypes
 import multiprocessing
+import os
 import platform
 import re
 import statistics
@@ -68,3 +69,11 @@ def peak_bytes(build: Callable[..., Callable[[], object]], warm: tuple, real: tu
     """The rise in resident memory during `build(*real)()`, after `build(*warm)()` has loaded the code. Linux only."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, build, warm, real).result()
+
+
+def data_folder() -> Path:
+    """The folder of test images, which some figures need."""
+    folder = Path(os.environ.get("TORCHSIM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        raise SystemExit("This needs the test images; set TORCHSIM_DATA to their folder.")
+    return folder

@@ -95,7 +95,7 @@ def test_weighted_average(model, tiles, power):
     x, y = vectors(37), vectors(21)
     h, sigma = (
         0.2 + torch.rand(37, dtype=torch.float64),
-        torch.tensor((0.5 if model.get("criterion") == "ssim" else 0.12) * (power - 1), dtype=torch.float64),
+        torch.tensor(0.12 * (power - 1), dtype=torch.float64),
     )
     actual = gradients(
         lambda *a: affine.weighted_average(*a[:2], h=a[2], sigma=a[3], power=power, **model), x, y, h, sigma

@@ -39,11 +39,23 @@ def off_diagonal(matrix):
     return matrix[torch.arange(rows)[:, None] != torch.arange(columns) % rows]
 
 
+def excess(x, fitted, sigma, criterion="rmse", zero_mean=False, **_):
+    """What a weight decays with, for (..., channels, values) blocks: the error beyond noise, or the like 1 − SSIM."""
+    if criterion == "rmse":
+        return ((x - fitted).square().mean((-2, -1)) - 2 * sigma**2).clamp_min(0)
+    mx, my = (v.mean(-1, keepdim=True) * (not zero_mean) for v in (x, fitted))
+    error, vx, vy, gap, level = (
+        v.mean((-2, -1))
+        for v in [(x - mx - fitted + my) ** 2, (x - mx) ** 2, (fitted - my) ** 2, (mx - my) ** 2, mx**2 + my**2]
+    )
+    rest = 1 - (error - 2 * sigma**2).clamp_min(0) / (vx + vy + 0.03**2 * (1 - 1 / x.shape[-1]))
+    return 1 - (1 - gap / (level + 0.01**2)) * rest
+
+
 def weights(ranges, domains, h, sigma=0, power=2, **options):
     """The (R, D) weights, and the fitted blocks."""
-    _, _, score, fitted = fits(ranges, domains, **options)
-    cost = 1 - score if options.get("criterion") == "ssim" else (ranges[:, None] - fitted).square().mean(-1)
-    raw = torch.exp(-((cost - 2 * sigma**2).clamp_min(0) ** (power / 2)) / h**power)
+    fitted = fits(ranges, domains, **options)[3]
+    raw = torch.exp(-(excess(ranges[:, None, None], fitted[:, :, None], sigma, **options) ** (power / 2)) / h**power)
     return raw / raw.sum(1, keepdim=True), fitted
 
 

@@ -18,8 +18,7 @@ LEAST_H = 1e-8
 
 def weigh(tile: Pairs, h: Tensor, sigma: Tensor, power: float) -> tuple[Tensor, Tensor]:
     """The dense α, and weights that sum to 1 along each row, for (B, rows) `h` and `sigma`."""
-    alpha, cost = tile.costs()
-    excess = (cost - 2 * sigma.square()[..., None]).clamp_min(0)
+    alpha, excess = tile.costs(2 * sigma.square()[..., None])
     excess = tile.fill_own(excess if power == 2 else safe_power(excess, power / 2), math.inf)
     excess = tile.fill_own(excess - excess.detach().amin(-1, keepdim=True), 0)
     sharpness = h.clamp_min(LEAST_H ** (2 / max(power, 2)))[..., None] ** -power
@@ -63,7 +62,8 @@ def weighted_average(
 ) -> Tensor:
     """Σⱼ pᵢⱼ(αᵢⱼyⱼ + βᵢⱼ) for each of the (..., R, values) ranges, with pᵢⱼ ∝ exp(−max(d² − 2σ², 0) / h²).
 
-    d² is the mean squared error of the fit, or 1 − SSIM.
+    d² is the mean squared error of the fit. For SSIM the weight is exp(−(1 − S) / h²), with the 2σ² taken off the
+    squared error inside S.
 
     Args:
         domains: By default the ranges, each block included in its own average.

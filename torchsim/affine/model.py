@@ -1,6 +1,7 @@
 """The affine fit of a range block x by a domain block y, x ≈ αy + β, from means, variances and one covariance."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, TypedDict
 
 import torch
@@ -100,15 +101,29 @@ class Model(NamedTuple):
         beta = mean_x - alpha[..., None] * mean_y
         return beta * 0 if self.fit == "identity" else beta
 
-    def cost(self, residual: Tensor, energy: Tensor, mean_x: Tensor, mean_y: Tensor) -> Tensor:
-        """The mean squared error or 1 − SSIM, from the variance of x − αy and the sum of the variances of x and αy."""
-        cost = residual if self.criterion == "rmse" else residual / (energy + self.c2)
-        if self.fit != "identity" or self.zero_mean:
-            return cost
-        gap = (mean_x - mean_y).square()
+    def cost(
+        self, residual: Tensor, energy: Tensor, gap: Tensor | None, level: Tensor | None, slack: Tensor | None
+    ) -> Tensor:
+        """The mean squared error or 1 − SSIM.
+
+        Args:
+            residual: The variance of x − αy.
+            energy: The sum of the variances of x and αy.
+            gap, level: (μx − μy)² and μx² + μy², or None where the fit matches the means.
+            slack: A squared error to forgive, as the share of noise.
+        """
+        if self.criterion == "rmse" and gap is not None:
+            residual = residual + gap
+        residual = residual if slack is None else (residual - slack).clamp_min(0)
         if self.criterion == "rmse":
-            return cost + gap.mean(-1)
-        return cost + (1 - cost) * (gap / (mean_x.square() + mean_y.square() + self.c1)).mean(-1)
+            return residual
+        cost = residual / (energy + self.c2)
+        return cost if gap is None or level is None else cost + (1 - cost) * gap / (level + self.c1)
+
+    def _means(self, mean_x: Tensor, mean_y: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        if self.fit != "identity" or self.zero_mean:
+            return None, None
+        return (mean_x - mean_y).square().mean(-1), mean_x.square().mean(-1) + mean_y.square().mean(-1)
 
     def score(self, cost: Tensor) -> Tensor:
         """The RMS error or the SSIM."""
@@ -118,10 +133,10 @@ class Model(NamedTuple):
         """Fit one-channel blocks that broadcast against each other. The residual is formed, so nothing cancels."""
         alpha = self.alpha((x.centred * y.centred).mean(-1), x.variance, y.variance)
         residual = (x.centred - alpha[..., None] * y.centred).square().mean(-1)
-        cost = self.cost(residual, x.variance + alpha.square() * y.variance, x.mean, y.mean)
+        cost = self.cost(residual, x.variance + alpha.square() * y.variance, *self._means(x.mean, y.mean), None)
         return Fit(alpha, self.beta(alpha, x.mean, y.mean)[..., 0], self.score(cost))
 
-    def crossed(self, x: Blocks, y: Blocks) -> tuple[Tensor, Tensor]:
+    def crossed(self, x: Blocks, y: Blocks, slack: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The (B, R, D) α and cost of all pairs, from one matrix product. A residual within rounding counts as 0."""
         covariance = matmul(x.centred / x.centred.shape[-1], y.centred.mT)
         var_x, var_y = x.variance[:, :, None], y.variance[:, None]
@@ -129,7 +144,7 @@ class Model(NamedTuple):
         energy = var_x + (alpha.square() * var_y if self.fit == "affine" else var_y)
         residual = torch.addcmul(energy, alpha, covariance, value=-2)
         residual = torch.where(residual <= self.noise * energy, 0, residual)
-        return alpha, self.cost(residual, energy, x.mean[:, :, None], y.mean[:, None])
+        return alpha, self.cost(residual, energy, *self._means(x.mean[:, :, None], y.mean[:, None]), slack)
 
 
 _DEFAULTS: dict[str, Any] = {
@@ -139,6 +154,12 @@ _DEFAULTS: dict[str, Any] = {
     "zero_mean": False,
     "constants": (0.01, 0.03),
 }
+
+
+def model_from_kernel(fit: str, criterion: str, numbers: Sequence[float]) -> Model:
+    """The inverse of `Model.for_kernel`, for blocks with means."""
+    bound, *rest = numbers
+    return Model(fit, criterion, bound, False, *rest)
 
 
 def make_model(options: FitOptions, values: int, dtype: torch.dtype, channels: int = 1) -> Model:

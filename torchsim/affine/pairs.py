@@ -59,9 +59,9 @@ class Pairs(NamedTuple):
         numbers = torch.arange(self.start, self.start + rows, device=values.device)
         return values.masked_fill(torch.arange(columns, device=values.device) % self.own == numbers[:, None], fill)
 
-    def costs(self) -> tuple[Tensor, Tensor]:
+    def costs(self, slack: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The dense α and cost."""
-        return self.model.crossed(self.ranges, self.domains)
+        return self.model.crossed(self.ranges, self.domains, slack)
 
     def dense(self, of: str) -> Tensor:
         """The dense "alpha", "beta" or "score"."""

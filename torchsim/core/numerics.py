@@ -1,5 +1,6 @@
 """Arithmetic that keeps its precision and has a finite gradient everywhere."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -61,3 +62,9 @@ def centre(values: Tensor) -> tuple[Tensor, Tensor]:
 def entropy(shares: Tensor) -> Tensor:
     """−Σ p·ln p along the last axis, in nats."""
     return 0 - (shares * torch.where(shares == 0, 1, shares).log()).sum(-1)  # Negation would give −0.
+
+
+def quantile(values: Tensor, share: float) -> Tensor:
+    """The least value along the last axis that at least `share` of them do not exceed. Any length works."""
+    count = min(max(math.ceil(share * values.shape[-1] - 1e-9), 1), values.shape[-1])
+    return values.topk(count, largest=False, sorted=False).values.amax(-1)

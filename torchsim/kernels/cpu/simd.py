@@ -6,6 +6,7 @@ converted to the vector's type, so a Python literal never drags float32 up to fl
 no other fast-math rule applies, so NaN and infinity behave. Nothing checks bounds.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -227,6 +228,45 @@ def at_least(value: Vector, bound: Any) -> Vector:
 def at_most(value: Vector, bound: Any) -> Vector:
     """The smaller in each lane. NaN in `value` stays."""
     return where(value > bound, bound, value)
+
+
+@intrinsic
+def _exp(typing: Any, value: Any) -> _Typed:
+    """eˣ as 2ⁿ times a Taylor series, to the last bit or two, for x that keeps it a normal number."""
+    bits = value.dtype.bitwidth
+    mantissa, bias, degree = (23, 127, 6) if bits == 32 else (52, 1023, 13)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, whole = args[0].type, ir.VectorType(ir.IntType(bits), value.count)
+
+        def fused(left: Any, right: Any, addend: Any) -> Any:
+            return _call(builder, "fmuladd", value, kind, [left, right, addend])
+
+        def constant(number: float, of: Any = kind) -> Any:
+            return of([number] * value.count)
+
+        magic = constant(1.5 * 2**mantissa + bias)  # Adding it rounds to n, and leaves n + bias in the low bits.
+        shifted = fused(args[0], constant(1 / math.log(2)), magic)
+        rest = fused(builder.fsub(shifted, magic), constant(-math.log(2)), args[0])
+        series = constant(1 / math.factorial(degree))
+        for power in reversed(range(degree)):
+            series = fused(series, rest, constant(1 / math.factorial(power)))
+        scale = builder.shl(builder.bitcast(shifted, whole), constant(mantissa, whole))
+        return builder.fmul(series, builder.bitcast(scale, kind))
+
+    return value(value), lower
+
+
+@inline
+def decay(value: Vector) -> Vector:
+    """e⁻ˣ for x ≥ 0. Past e⁻⁴⁰ it is 0, which keeps products clear of denormal numbers, on which a processor crawls."""
+    return where(value > 40, 0, _exp(0 - at_most(value, 40)))
+
+
+@inline
+def add_first(destination: Pointer, value: Vector, count: int) -> None:
+    """Add no more than the first `count` lanes of a vector to memory."""
+    store_first(destination, load_first(destination, count) + value, count)
 
 
 @intrinsic

@@ -1,0 +1,76 @@
+"""One pass of non-local means over a search window, on images of range 1."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsim.affine.average import LEAST_H
+from torchsim.affine.model import Model
+from torchsim.denoise.sums import search_sums, spread_boxes, sum_boxes
+from torchsim.transforms.borders import pad
+
+
+class Pass(NamedTuple):
+    """The settings of a pass that are not tensors."""
+
+    model: Model
+    patch: int
+    search: int
+    spread: bool
+
+
+def _variances(padded: Tensor, patch: int) -> Tensor:
+    """Each patch's variance, as the mean over channels, by the law of total variance. A flat patch gives exactly 0."""
+    within, means = torch.var_mean(padded.unfold(-2, patch, 1), -1, correction=0)
+    between = means.unfold(-1, patch, 1).var(-1, correction=0)
+    return (between + within.unfold(-1, patch, 1).mean(-1)).mean(1, keepdim=True)
+
+
+def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, settings: Pass) -> Tensor:
+    """Average (N, C, H, W) `image` with weights from `guide` or itself. `h` and `sigma` broadcast to (N, 1, H, W)."""
+    model, patch, search, spread = settings
+    batch, channels, height, width = image.shape
+    radius, moves = patch // 2, model.fit != "identity"
+    # About a typical value, sums keep their low bits, and a constant image comes back exactly.
+    level = image.detach()[..., height // 2, :].nan_to_num(0, 0, 0).sort().values[..., width // 2, None, None]
+    values = pad(image - level, [(radius, radius)] * 2, "reflect")
+    guides = values if guide is None else pad(guide, [(radius, radius)] * 2, "reflect")
+    none = image[:, :0].detach()
+    means = sum_boxes(values, patch) / patch**2 if moves else none
+    guide_means = (
+        none
+        if not moves and model.criterion == "rmse"
+        else means
+        if moves and guide is None
+        else sum_boxes(guides, patch) / patch**2
+    )
+    extras = []
+    if model.fit == "affine" or model.criterion == "ssim":
+        extras = [
+            _variances(guides, patch),
+            (guide_means + (level if guide is None else 0)).square().mean(1, keepdim=True),
+        ]
+
+    def sums(gain: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        planes = [h.clamp_min(LEAST_H) ** -2, 2 * sigma.square(), gain, *extras]
+        sides = torch.cat([plane.expand(batch, 1, height, width) for plane in planes], 1)
+        found = search_sums(
+            [values[:, :count], guides, means[:, :count], guide_means, sides], model, patch, search, spread
+        )
+        mapped, rest = found.split([count, found.shape[1] - count], 1)
+        # Each pixel's own patch is an exact fit, which rounding must not be allowed to spoil.
+        return mapped, rest[:, :1, :height, :width] + gain, rest[:, 1:, :height, :width]
+
+    def crop(padded: Tensor) -> Tensor:
+        return padded[..., radius : radius + height, radius : radius + width]
+
+    one = image.new_ones(())
+    gain = 1 / sums(one, 0)[1] if spread else one  # Each patch's weights must sum to 1 before patches are averaged.
+    mapped, total, moved = sums(gain, channels)
+    shifts = (total - gain) * means - moved if moves else None
+    if spread:
+        gain, total = crop(spread_boxes(gain, patch)), crop(spread_boxes(total, patch))
+        shifts = None if shifts is None else crop(spread_boxes(shifts, patch))
+    result = crop(mapped) + gain * crop(values)
+    return (result if shifts is None else result + shifts) / total + level
