@@ -22,6 +22,9 @@ class Case:
 
 
 CASES = {
+    "cw_ssim": Case(options={"scales": 2}),
+    "ri_scd": Case((57, 60)),
+    "ri_lri_plus": Case((57, 60)),
     "ms_ssim": Case(options={"scales": 2, "window_size": 7}),
     "self_similarity_distance": Case(options={"block": 4}),
 }

@@ -1,25 +1,30 @@
 """Fast, exact and differentiable image similarity for PyTorch."""
 
-from torchsim import affine, denoise, io, losses, metrics, structural, transforms
+from torchsim import affine, denoise, evaluate, io, losses, metrics, structural, texture, transforms
 from torchsim.affine import self_similarity, self_similarity_distance
 from torchsim.denoise import nl_means
 from torchsim.kernels.dispatch import backend
 from torchsim.metrics import pairwise
-from torchsim.structural import ms_ssim, psnr, ssim, ssim_distance, ssim_map, ssim_terms
+from torchsim.structural import cw_ssim, ms_ssim, psnr, ssim, ssim_distance, ssim_map, ssim_terms
+from torchsim.texture import lri_plus, ri_lri_plus, stsim, stsim2
 
 __version__ = "0.1.0"
 
 __all__ = [
     "affine",
     "backend",
+    "cw_ssim",
     "denoise",
+    "evaluate",
     "io",
     "losses",
+    "lri_plus",
     "metrics",
     "ms_ssim",
     "nl_means",
     "pairwise",
     "psnr",
+    "ri_lri_plus",
     "self_similarity",
     "self_similarity_distance",
     "ssim",
@@ -27,5 +32,8 @@ __all__ = [
     "ssim_map",
     "ssim_terms",
     "structural",
+    "stsim",
+    "stsim2",
+    "texture",
     "transforms",
 ]

@@ -8,9 +8,12 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from torchsim import affine, structural
+from torchsim import affine, structural, texture
 from torchsim.core.checks import check_choice, times
+from torchsim.core.colour import grey
 from torchsim.core.images import as_batch
+from torchsim.texture import descriptors
+from torchsim.texture.index import compare_all
 
 __all__ = ["Metric", "get", "names", "pairwise"]
 
@@ -62,7 +65,23 @@ _TABLE = {
         Metric(function=structural.ssim, higher_is_better=True, best=1, map=structural.ssim_map),
         Metric(function=structural.ms_ssim, higher_is_better=True, best=1),
         Metric(function=structural.ssim_distance, higher_is_better=False, best=0, map=structural.ssim_distance_map),
+        Metric(function=structural.cw_ssim, higher_is_better=True, best=1),
         Metric(function=affine.self_similarity_distance, higher_is_better=False, best=0),
+        *[
+            Metric(function=function, higher_is_better=True, best=1)
+            for function in (texture.stsim, texture.stsim2, texture.scd, texture.ri_scd)
+        ],
+        *[
+            Metric(function=function, higher_is_better=False, differentiable=False, best=0)
+            for function in (
+                texture.lri_plus,
+                texture.ri_lri_plus,
+                texture.lri_distance,
+                texture.ri_lri_distance,
+                texture.lbp_distance,
+                texture.lebc_distance,
+            )
+        ],
     )
 }
 
@@ -86,8 +105,8 @@ def get(name: str) -> Metric:
 def pairwise(name: str, queries: Tensor, gallery: Tensor, **options: Any) -> Tensor:
     """The (Q, G) scores of every gallery image, as the input, against every query, as the reference.
 
-    A single image counts as a batch of one. Without gradients, memory does not grow with Q · G. `options` go to the
-    metric; a mask among them must be one that all pairs share.
+    A single image counts as a batch of one. Without gradients, memory does not grow with Q · G. A texture metric
+    extracts each image's features once. `options` go to the metric; a mask among them must be one that all pairs share.
 
     Example:
         >>> pairwise("ssim", torch.rand(2, 1, 16, 16), torch.rand(5, 1, 16, 16)).shape
@@ -95,6 +114,11 @@ def pairwise(name: str, queries: Tensor, gallery: Tensor, **options: Any) -> Ten
     """
     metric = get(name)
     queries, gallery = as_batch("queries", queries, volumes=True), as_batch("gallery", gallery, volumes=True)
+    if name in descriptors.NAMES and options.get("window_size") is None:
+        data_range = options.pop("data_range", None)
+        sets = grey(queries, data_range, "queries"), grey(gallery, data_range, "gallery")
+        descriptor = descriptors.describe_pair(name, *sets, options)
+        return compare_all(descriptor.compare, *[descriptor.extract(images.data) for images in sets])
     if queries.shape[1:] != gallery.shape[1:]:
         raise ValueError(
             f"queries are {times(queries.shape[1:])} and gallery images are {times(gallery.shape[1:])}; "

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Sequence
 
 import torchsim
-from torchsim.cli import compare, demo, denoise, selfsim
+from torchsim.cli import compare, demo, denoise, retrieve, selfsim
 
-_COMMANDS = {"demo": demo, "compare": compare, "selfsim": selfsim, "denoise": denoise}
+_COMMANDS = {"demo": demo, "compare": compare, "selfsim": selfsim, "denoise": denoise, "retrieve": retrieve}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

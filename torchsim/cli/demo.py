@@ -6,6 +6,8 @@ from torchsim import metrics
 from torchsim.cli.output import print_table, progress
 from torchsim.evaluate import showcase
 
+_SHOWN = ("psnr", "ssim", "ms_ssim", "ssim_distance", "cw_ssim", "stsim2")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", default="torchsim-demo.png", help="the figure (default: %(default)s)")
@@ -20,10 +22,10 @@ def run(arguments: argparse.Namespace) -> None:
         distorted = showcase.distortions(original)
         restored, history = showcase.restore(distorted["noise"], original)
         rows = [
-            [label, *(f"{metrics.get(name)(image, original):.4f}" for name in metrics.names())]
+            [label, *(f"{metrics.get(name)(image, original):.4f}" for name in _SHOWN)]
             for label, image in {**distorted, "noise, restored": restored}.items()
         ]
     print("Five distortions with the same squared error, and one undone by descending the SSIM loss:\n")
-    print_table([["", *metrics.names()], *rows])
+    print_table([["", *_SHOWN], *rows])
     figures.save(demo.draw(original, distorted, restored, history), arguments.output)
     print(f"\nWrote {arguments.output}")

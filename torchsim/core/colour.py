@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsim.core.images import DataRange, Images, prepare, prepare_pair
+from torchsim.core.images import DataRange, Images, check_pair, prepare
 from torchsim.core.numerics import compute_dtype
 
 
@@ -17,15 +17,17 @@ def luma(batch: Tensor, dtype: torch.dtype) -> Tensor:
     return green + 0.299 * (red - green) + 0.114 * (blue - green)  # Equal channels give that very value.
 
 
+def _grey(images: Images, dtype: torch.dtype) -> Images:
+    return images._replace(data=images._replace(data=luma(images.data, dtype)).unit())
+
+
 def grey(image: Tensor, data_range: DataRange, name: str = "image") -> Images:
-    """Check an image, and make it (N, H, W) floats of range 1."""
-    images = prepare(image, data_range, name=name)
-    planes = images._replace(data=luma(images.data, compute_dtype(image)))
-    return Images(planes.unit(), 0.0, 1.0, images.batched)
+    """Check an image, and make its data (N, H, W) floats of range 1. `low` and `width` stay the caller's."""
+    return _grey(prepare(image, data_range, name=name), compute_dtype(image))
 
 
-def grey_pair(input: Tensor, target: Tensor, data_range: DataRange) -> tuple[Images, Images]:
-    """Check two images, and make both (N, H, W) floats of range 1."""
-    x, y, low, width, axes = prepare_pair(input, target, data_range)
-    first, second = [Images(luma(batch, compute_dtype(x, y)), low, width, True).unit() for batch in (x, y)]
-    return Images(first, 0.0, 1.0, axes > 3), Images(second, 0.0, 1.0, axes > 3)
+def grey_pair(input: Tensor, target: Tensor, data_range: DataRange, *, expand: bool = True) -> tuple[Images, Images]:
+    """Check two images, and make both `grey`. Without `expand`, a target batch of one stays so."""
+    first, second = check_pair(input, target, data_range)
+    x, y = [_grey(images, compute_dtype(input, target)) for images in (first, second)]
+    return x._replace(batched=x.batched or y.batched), y._replace(data=y.data.expand(x.data.shape)) if expand else y

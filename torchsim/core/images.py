@@ -132,8 +132,8 @@ def prepare(image: Tensor, data_range: DataRange, *, name: str = "image", volume
     return Images(batch, low, width, image.ndim > 3)
 
 
-def prepare_pair(input: Tensor, target: Tensor, data_range: DataRange, *, volumes: bool = False) -> Pair:
-    """Check two images or batches. Types whose usual ranges differ, such as bytes and floats, are brought to 0..1."""
+def check_pair(input: Tensor, target: Tensor, data_range: DataRange, *, volumes: bool = False) -> tuple[Images, Images]:
+    """Check that two images or batches can be compared, and settle the range of each."""
     first = prepare(input, data_range, name="input", volumes=volumes)
     second = prepare(target, data_range, name="target", volumes=volumes)
     x, y = first.data, second.data
@@ -144,6 +144,13 @@ def prepare_pair(input: Tensor, target: Tensor, data_range: DataRange, *, volume
         )
     if x.device != y.device:
         raise ValueError(f"input is on {x.device} and target is on {y.device}; move them to one device")
+    return first, second
+
+
+def prepare_pair(input: Tensor, target: Tensor, data_range: DataRange, *, volumes: bool = False) -> Pair:
+    """Check two images or batches. Types whose usual ranges differ, such as bytes and floats, are brought to 0..1."""
+    first, second = check_pair(input, target, data_range, volumes=volumes)
+    x, y = first.data, second.data
     if first.width != second.width:
         dtype = compute_dtype(x, y)
         return Pair(first.unit(dtype), second.unit(dtype).expand(x.shape), 0.0, 1.0, max(input.ndim, target.ndim))

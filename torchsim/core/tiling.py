@@ -120,3 +120,15 @@ def tiled(
     if shortcut:
         shortcut(*[tensor.detach() for tensor in tensors])
     return loop.traced(*tensors)
+
+
+def in_batches(function: Callable[[Tensor], Tensor], batch: Tensor, depth: int = 1) -> Tensor:
+    """`function(batch)`, a few images at a time, if it needs `depth` values for each value of the batch."""
+    if len(batch) == 0:  # An FFT refuses an empty batch.
+        return function(batch.new_zeros(1, *batch.shape[1:]))[:0]
+    step = tile_length(batch, depth * batch[0].numel() // 8)
+    return (
+        tiled(lambda _, part: function(part[0])[None], len(batch), step, [batch[None]])[0]
+        if step < len(batch)
+        else function(batch)
+    )

@@ -1,7 +1,10 @@
 """Telling real tensors from the stand-ins of tracers, and keeping constants that are safe for both."""
 
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
@@ -25,3 +28,16 @@ def constant(values: tuple[float, ...], like: Tensor) -> Tensor:
     if holds_values(like):
         return _cached(values, like.dtype, like.device)
     return torch.tensor(values, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=32)  # Few, since these have the size of an image.
+def _built(build: Callable[..., np.ndarray], key: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(build(*key), dtype=dtype, device=device)
+
+
+def table(build: Callable[..., np.ndarray], key: tuple[Any, ...], like: Tensor) -> Tensor:
+    """The real array `build(*key)`, kept like a `constant`."""
+    if holds_values(like):
+        return _built(build, key, like.dtype, like.device)
+    return torch.as_tensor(build(*key)).to(like.dtype).to(like.device)

@@ -27,5 +27,5 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
 def show(axes: Axes, image: Tensor, title: str, colours: str = "gray") -> None:
     """Draw a one-channel image whose range is 0..1."""
     axes.imshow(image.detach().reshape(image.shape[-2:]).numpy(), cmap=colours, vmin=0, vmax=1)
-    axes.set_title(title, fontsize=10)
+    axes.set_title(title, fontsize=10, parse_math=False)
     axes.set_axis_off()

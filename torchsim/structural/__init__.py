@@ -1,5 +1,6 @@
 """The SSIM family: the index, its terms, its multi-scale form and the true metrics made from it."""
 
+from torchsim.structural.complex_wavelet import cw_ssim
 from torchsim.structural.distance import normalized_distance, ssim_distance, ssim_distance_map
 from torchsim.structural.multiscale import ms_ssim
 from torchsim.structural.options import WindowOptions
@@ -9,6 +10,7 @@ from torchsim.structural.similarity import SSIMTerms, ssim, ssim_map, ssim_terms
 __all__ = [
     "SSIMTerms",
     "WindowOptions",
+    "cw_ssim",
     "ms_ssim",
     "normalized_distance",
     "psnr",

@@ -17,8 +17,8 @@ from torchsim.kernels.cpu.jit import inline, kernel, stage
 from torchsim.kernels.cpu.simd import (
     REGISTER_BYTES,
     Pointer,
-    any_lane,
     at_most,
+    bits,
     claim,
     fill,
     lanes,
@@ -182,7 +182,7 @@ def _statistics(
 def _insert(costs: Pointer, counted: Pointer, left: int, k: int, least: Pointer, index: Pointer) -> None:
     """Merge a row of a square into a sorted list. NaN goes first."""
     for start in range(0, 3 * lanes(costs), lanes(costs)):
-        if any_lane(where(load(costs + start) >= least[k - 1], 0, load(counted + start)) > 0):
+        if bits(where(load(costs + start) >= least[k - 1], 0, load(counted + start)) > 0):
             for column in range(start, start + lanes(costs)):
                 value, place = costs[column] if costs[column] == costs[column] else -np.inf, k - 1
                 if counted[column] > 0 and value < least[place]:

@@ -270,12 +270,17 @@ def add_first(destination: Pointer, value: Vector, count: int) -> None:
 
 
 @intrinsic
-def any_lane(typing: Any, condition: Any) -> _Typed:
-    """Whether a comparison holds in some lane."""
-    bits = ir.IntType(condition.count)
-    return types.boolean(condition), lambda context, builder, _, args: builder.icmp_unsigned(
-        "!=", builder.bitcast(args[0], bits), bits(0)
+def bits(typing: Any, condition: Any) -> _Typed:
+    """A comparison as an integer, with bit i for lane i."""
+    return types.int64(condition), lambda context, builder, _, args: builder.zext(
+        builder.bitcast(args[0], ir.IntType(condition.count)), ir.IntType(64)
     )
+
+
+@intrinsic
+def count_bits(typing: Any, value: Any) -> _Typed:
+    """How many bits of an integer are set."""
+    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
 @intrinsic

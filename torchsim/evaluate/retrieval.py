@@ -1,0 +1,99 @@
+"""Judging a metric by how well it retrieves and classifies."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import times
+from torchsim.core.images import check_tensor
+
+Labels = Tensor | Sequence[Hashable]
+
+
+class Retrieval(NamedTuple):
+    """Scores from 0 to 1, averaged over the queries that have something to find.
+
+    Attributes:
+        precision_at_1: How often the nearest item has the query's class.
+        mrr: The mean of 1 / the rank of the first such item.
+        map: The mean average precision.
+        auroc: The chance that a pair of one class scores better than a pair of two, over all pairs.
+        precision: The best precision at or beyond each `recall`.
+        recall: 101 steps from 0 to 1.
+    """
+
+    precision_at_1: float
+    mrr: float
+    map: float
+    auroc: float
+    precision: Tensor
+    recall: Tensor
+
+
+def _as_list(name: str, labels: Labels, count: int) -> list[Hashable]:
+    values = labels.tolist() if isinstance(labels, Tensor) else list(labels)
+    if len(values) != count:
+        raise ValueError(f"{name} must hold {count} labels, as the scores do, got {len(values)}")
+    return values
+
+
+def _costs(scores: Tensor, higher_is_better: bool) -> Tensor:
+    if check_tensor("scores", scores).ndim != 2 or scores.numel() == 0:
+        raise ValueError(f"scores must be (queries, gallery) and not empty, got {times(scores.shape)}")
+    if scores.isnan().any():
+        raise ValueError("scores hold NaN, which has no rank")
+    return (-scores if higher_is_better else scores).detach().cpu()
+
+
+def retrieval_scores(
+    scores: Tensor, labels: Labels, gallery_labels: Labels | None = None, *, higher_is_better: bool
+) -> Retrieval:
+    """Score a (Q, G) matrix, such as `pairwise` gives. Among ties, items of another class rank first.
+
+    Args:
+        labels: The class of each query.
+        gallery_labels: The class of each gallery item. Without them the gallery is the queries, and each query is left
+            out of its own search.
+    """
+    costs = _costs(scores, higher_is_better)
+    rows = _as_list("labels", labels, len(costs))
+    columns = _as_list("gallery_labels", rows if gallery_labels is None else gallery_labels, costs.shape[1])
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(rows + columns))}
+    same = torch.tensor([numbers[label] for label in rows])[:, None] == torch.tensor(
+        [numbers[label] for label in columns]
+    )
+    if gallery_labels is None:
+        others = ~torch.eye(len(rows), dtype=torch.bool)
+        costs, same = (matrix[others].view(len(rows), -1) for matrix in (costs, same))
+    if same.all() or not same.any():
+        raise ValueError("the labels need two classes or more, and a class that occurs twice")
+    wrong, right = costs[~same].sort().values, costs[same]
+    beaten = sum(len(wrong) - torch.searchsorted(wrong, right, right=side).double().mean() for side in (False, True))
+    recall, totals, curve = (
+        torch.linspace(0, 1, 101, dtype=torch.float64),
+        torch.zeros(3).double(),
+        torch.zeros(101).double(),
+    )
+    for row, hits in zip(costs, same, strict=True):
+        if hits.any():
+            found = torch.arange(1, int(hits.sum()) + 1, dtype=torch.float64)
+            ranks = found + torch.searchsorted(row[~hits].sort().values, row[hits].sort().values, right=True)
+            precision = found / ranks
+            totals += torch.stack([(ranks[0] == 1).double(), 1 / ranks[0], precision.mean()])
+            curve += (
+                precision.flip(0)
+                .cummax(0)
+                .values.flip(0)[((recall * len(found) - 1e-9).ceil().long() - 1).clamp_min(0)]
+            )
+    count = int(same.any(1).sum())
+    first, reciprocal, average = (totals / count).tolist()
+    return Retrieval(first, reciprocal, average, float(beaten) / (2 * len(wrong)), curve / count, recall)
+
+
+def classify(scores: Tensor, gallery_labels: Labels, *, higher_is_better: bool) -> list[Hashable]:
+    """The label of each query's nearest gallery item, from a (Q, G) matrix."""
+    costs = _costs(scores, higher_is_better)
+    labels = _as_list("gallery_labels", gallery_labels, costs.shape[1])
+    return [labels[index] for index in costs.argmin(1).tolist()]

@@ -1,0 +1,136 @@
+"""The fused texture kernels. Comparisons become bit masks that are counted at once; no index is ever stored.
+
+A job is a strip of rows of one image, and has its own row of the result.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.kernels.cpu import threads
+from torchsim.kernels.cpu.jit import inline, kernel
+from torchsim.kernels.cpu.simd import bits, claim, count_bits, lanes, load_first, splat, start_of, total, where
+
+_STRIP = 64
+_DOWN, _ACROSS = np.array([0, -1, -1, -1, 0, 1, 1, 1]), np.array([1, 1, 0, -1, -1, -1, 0, 1])
+
+
+@inline
+def _strip(planes: np.ndarray, job: int, above: int, below: int) -> tuple[int, range]:
+    """The image of a job, and its rows that have so many rows above and below them."""
+    height = planes.shape[1]
+    image, strip = divmod(job, -(-height // _STRIP))
+    return image, range(max(strip * _STRIP, above), min((strip + 1) * _STRIP, height - below))
+
+
+@kernel
+def _lri(
+    counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, out: np.ndarray, limits: np.ndarray, adjacent: bool
+) -> None:
+    """Count the darker and brighter runs of at least each length, or else the first edges at each distance."""
+    width, radius = planes.shape[2], out.shape[2]
+    while True:
+        job = claim(counter)
+        if job >= len(out):
+            return
+        image, rows = _strip(planes, job, radius, radius)
+        pixels = start_of(planes[image])
+        up, down = splat(limits[image], pixels), splat(-limits[image], pixels)
+        for row in rows:
+            for direction in range(8):
+                step, counts = _DOWN[direction] * width + _ACROSS[direction], start_of(out[job, direction])
+                for x in range(radius, width - radius, lanes(pixels)):
+                    at, left = pixels + (row * width + x), width - radius - x
+                    middle = load_first(at, left)
+                    darker = brighter = smooth = -1
+                    for distance in range(radius):
+                        gap = load_first(at + (distance + 1) * step, left) - middle
+                        if adjacent:
+                            darker, brighter = darker & bits(gap <= down), brighter & bits(gap >= up)
+                        else:
+                            darker, brighter = smooth & bits(gap <= down), smooth & bits(gap >= up)
+                            smooth &= ~(darker | brighter)
+                        counts[2 * distance] += count_bits(darker)
+                        counts[2 * distance + 1] += count_bits(brighter)
+
+
+@kernel
+def _lbp(counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, out: np.ndarray, tie: float) -> None:
+    width = planes.shape[2]
+    while True:
+        job = claim(counter)
+        if job >= len(out):
+            return
+        image, rows = _strip(planes, job, 1, 1)
+        pixels, counts = start_of(planes[image]), start_of(out[job])
+        for row in rows:
+            for x in range(1, width - 1, lanes(pixels)):
+                at, left = pixels + (row * width + x), width - 1 - x
+                middle, unit = load_first(at, left), splat(1, pixels)
+                ones = changes = splat(0, pixels)
+                previous = where(load_first(at + (width + 1), left) - middle >= -tie, unit, 0)
+                for direction in range(8):
+                    bit = where(
+                        load_first(at + (_DOWN[direction] * width + _ACROSS[direction]), left) - middle >= -tie, unit, 0
+                    )
+                    ones, changes, previous = ones + bit, changes + (bit - previous) * (bit - previous), bit
+                code, inside = where(changes <= 2, ones, 9), (1 << min(left, lanes(pixels))) - 1
+                for value in range(10):
+                    counts[value] += count_bits(bits(code == value) & inside)
+
+
+@kernel
+def _differences(counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, out: np.ndarray) -> None:
+    """Sum each difference and its square."""
+    width = planes.shape[2]
+    while True:
+        job = claim(counter)
+        if job >= len(out):
+            return
+        for steps in range(1, out.shape[1] + 1):
+            for direction in range(4):
+                down, across = steps * _DOWN[direction], steps * _ACROSS[direction]
+                image, rows = _strip(planes, job, -down, 0 * down)
+                pixels, count = start_of(planes[image]) + max(-across, 0), width - abs(across)
+                for row in rows:
+                    sums = squares = splat(0, pixels)
+                    for x in range(0, count, lanes(pixels)):
+                        at = pixels + (row * width + x)
+                        gap = load_first(at + (down * width + across), count - x) - load_first(at, count - x)
+                        sums, squares = sums + gap, squares + gap * gap
+                    out[job, steps - 1, direction, 0] += total(sums)
+                    out[job, steps - 1, direction, 1] += total(squares)
+
+
+def _summed(entry: Callable[..., None], planes: Tensor, shape: tuple[int, ...], dtype: type, *rest: Any) -> np.ndarray:
+    strips = -(-planes.shape[1] // _STRIP)
+    out: np.ndarray = np.zeros((len(planes) * strips, *shape), dtype)
+    threads.run(entry, len(out), 0, planes.dtype, planes.detach().contiguous().numpy(), out, *rest)
+    return out.reshape(len(planes), strips, *shape).sum(1)
+
+
+def lri_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
+    """The CPU implementation of `torchsim::lri_counts`."""
+    counts = _summed(_lri, planes, (8, radius, 2), np.int64, limit.contiguous().numpy(), kind == "a")
+    if kind == "a":
+        counts[:, :, :-1] -= counts[:, :, 1:].copy()
+    else:
+        counts[:, :, -1] = 0
+    zeros = (planes.shape[1] - 2 * radius) * (planes.shape[2] - 2 * radius) - counts.sum((2, 3))
+    return torch.from_numpy(np.concatenate([counts[:, :, ::-1, 0], zeros[..., None], counts[..., 1]], 2))
+
+
+def lbp_counts(planes: Tensor, tie: float) -> Tensor:
+    """The CPU implementation of `torchsim::lbp_counts`."""
+    return torch.from_numpy(_summed(_lbp, planes, (10,), np.int64, tie))
+
+
+def difference_variances(planes: Tensor, radius: int) -> Tensor:
+    """The CPU implementation of `torchsim::difference_variances`."""
+    steps = np.arange(1, radius + 1)[:, None]
+    pixels = (planes.shape[1] - steps * abs(_DOWN[:4])) * (planes.shape[2] - steps * abs(_ACROSS[:4]))
+    mean, square = np.moveaxis(_summed(_differences, planes, (radius, 4, 2), np.float64), -1, 0) / pixels
+    return torch.from_numpy(np.maximum(square - mean**2, 0)).to(planes.dtype)

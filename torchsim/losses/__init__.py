@@ -1,0 +1,61 @@
+"""The metrics as `nn.Module` losses. Each is 0 at a match, holds no state, and takes any number of channels."""
+
+from typing import Any
+
+from torchsim import metrics
+from torchsim.core.checks import check_choice
+from torchsim.losses.base import Loss
+from torchsim.losses.structural import CWSSIMLoss, MSSSIMLoss, PSNRLoss, SelfSimilarityLoss, SSIMDistanceLoss, SSIMLoss
+from torchsim.losses.texture import (
+    LBPLoss,
+    LEBCLoss,
+    LRILoss,
+    LRIPlusLoss,
+    RILRILoss,
+    RILRIPlusLoss,
+    RISCDLoss,
+    SCDLoss,
+    STSIM2Loss,
+    STSIMLoss,
+    STSIMMLoss,
+)
+
+__all__ = [
+    "CWSSIMLoss",
+    "LBPLoss",
+    "LEBCLoss",
+    "LRILoss",
+    "LRIPlusLoss",
+    "Loss",
+    "MSSSIMLoss",
+    "PSNRLoss",
+    "RILRILoss",
+    "RILRIPlusLoss",
+    "RISCDLoss",
+    "SCDLoss",
+    "SSIMDistanceLoss",
+    "SSIMLoss",
+    "STSIM2Loss",
+    "STSIMLoss",
+    "STSIMMLoss",
+    "SelfSimilarityLoss",
+    "get",
+    "names",
+]
+
+_TABLE: dict[str, type[Loss]] = {
+    globals()[name].metric: globals()[name]
+    for name in __all__
+    if getattr(globals().get(name), "metric", None) in metrics.names()
+}
+
+
+def names() -> list[str]:
+    """The names of the metrics that have a loss."""
+    return [name for name in metrics.names() if name in _TABLE]
+
+
+def get(name: str, **options: Any) -> Loss:
+    """A new loss for the metric called `name`."""
+    check_choice("the loss's name", name, _TABLE)
+    return _TABLE[name](**options)

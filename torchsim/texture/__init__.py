@@ -1,0 +1,47 @@
+"""Texture similarity: STSIM, the Local Radius Index and its companions, and an index to search by them."""
+
+from torchsim.texture.index import FeatureIndex, Neighbours
+from torchsim.texture.lbp import lbp_codes, lbp_histogram
+from torchsim.texture.lri import lri_histogram, lri_indices, ri_lri_histogram
+from torchsim.texture.scores import (
+    intensity_penalty,
+    lbp_distance,
+    lebc_distance,
+    lri_distance,
+    lri_plus,
+    ri_lri_distance,
+    ri_lri_plus,
+    ri_scd,
+    scd,
+    stsim,
+    stsim2,
+    stsim_features,
+    stsim_m,
+    stsim_variances,
+)
+from torchsim.texture.tessellation import predicted_lri
+
+__all__ = [
+    "FeatureIndex",
+    "Neighbours",
+    "intensity_penalty",
+    "lbp_codes",
+    "lbp_distance",
+    "lbp_histogram",
+    "lebc_distance",
+    "lri_distance",
+    "lri_histogram",
+    "lri_indices",
+    "lri_plus",
+    "predicted_lri",
+    "ri_lri_distance",
+    "ri_lri_histogram",
+    "ri_lri_plus",
+    "ri_scd",
+    "scd",
+    "stsim",
+    "stsim2",
+    "stsim_features",
+    "stsim_m",
+    "stsim_variances",
+]

@@ -1,0 +1,68 @@
+"""What the features built on comparisons share: exact or soft steps, counting in strips, and histograms."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import check_number, times
+from torchsim.core.tiling import tile_length, tiled
+
+DIRECTIONS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))
+"""(down, across), counter-clockwise from east with north up."""
+
+ROUNDING = 1.8e-7
+"""What float32 can do to the difference of two values from 0 to 1. Within it, values tie."""
+
+
+def check_softness(softness: float | None) -> float | None:
+    """None for an exact feature, or a positive width."""
+    return None if softness is None else check_number("softness", softness, 0, exclusive=True)
+
+
+def tie_margin(softness: float) -> float:
+    """How far to move a soft step for a tie to fall on its side: half an 8-bit level, or less as the step sharpens."""
+    return min(20 * softness, 0.5 / 255)
+
+
+def check_reach(planes: Tensor, reach: int) -> None:
+    """Refuse images in which no pixel is `reach` away from the border."""
+    if min(planes.shape[-2:]) <= 2 * reach:
+        least = 2 * reach + 1
+        raise ValueError(f"image is {times(planes.shape[-2:])}, but this radius needs at least {least}×{least}")
+
+
+def neighbours(planes: Tensor, reach: int, down: int, across: int) -> Tensor:
+    """For each pixel at least `reach` from the border, the pixel at an offset."""
+    height, width = planes.shape[-2:]
+    return planes[..., reach + down : height - reach + down, reach + across : width - reach + across]
+
+
+def count_in_strips(count: Callable[..., Tensor], planes: Tensor, reach: int, depth: int, *shared: Tensor) -> Tensor:
+    """The sum of `count(strip, *shared)` over strips of rows that overlap by 2 · `reach`, recomputed in backward."""
+    step = tile_length(planes, len(planes) * planes.shape[-1] * depth // 8, 16)
+
+    def on_strip(start: int, whole: Tensor, *rest: Tensor) -> Tensor:
+        return count(whole[:, start : start + step + 2 * reach], *rest)
+
+    return tiled(on_strip, planes.shape[-2] - 2 * reach, step, shared=(planes, *shared), summed=True)
+
+
+def tally(codes: Tensor, bins: int, weights: Tensor | None = None) -> Tensor:
+    """The (N, bins) counts of (N, ...) whole numbers, each counted `weights` times."""
+    codes = codes.flatten(1).long()
+    amounts = codes.new_ones(()).expand(codes.shape) if weights is None else weights.flatten(1).long()
+    return codes.new_zeros(len(codes), bins).scatter_add_(1, codes, amounts)
+
+
+def to_shares(counts: Tensor, planes: Tensor, prior: float = 0.5) -> Tensor:
+    """Counts with `prior` added to each bin, scaled to sum to 1. An image that holds NaN gives NaN."""
+    padded = counts.to(planes.dtype).flatten(1) + prior
+    return (padded / (padded.sum(1, keepdim=True) + 0 * planes.detach().sum((1, 2))[:, None])).view(counts.shape)
+
+
+def divergence(input: Tensor, target: Tensor) -> Tensor:
+    """D(target ‖ input) in nats along the last axis, as a sum of terms that are each at least 0."""
+    gap = target - input
+    ratio = torch.where(gap > -0.5 * input, (gap / input).clamp_min(-0.5).log1p(), (target / input).log())
+    return (target * ratio - gap).clamp_min(0).sum(-1)

@@ -1,0 +1,157 @@
+"""A gallery of textures kept as feature vectors, to search, save and load."""
+
+import json
+import os
+import zipfile
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import check_integer
+from torchsim.core.colour import grey
+from torchsim.core.files import atomic_write
+from torchsim.core.images import DataRange
+from torchsim.core.tiling import tile_length, tiled
+from torchsim.texture.descriptors import Comparison, describe
+
+_FORMAT, _VERSION = "torchsim feature index", 1
+
+
+class Neighbours(NamedTuple):
+    """The (Q, k) scores of the nearest textures, nearest first, and their places in the index."""
+
+    scores: Tensor
+    indices: Tensor
+
+
+def compare_all(compare: Comparison, queries: Tensor, gallery: Tensor) -> Tensor:
+    """The (Q, G) comparisons of (G, F) vectors with (Q, F) references, a tile at a time."""
+    if len(queries) == 0 or len(gallery) == 0:
+        return queries.new_empty(len(queries), len(gallery))
+    columns = min(tile_length(gallery, gallery.shape[1]), len(gallery))
+
+    def rows(_: int, some: Tensor, every: Tensor) -> Tensor:
+        return tiled(lambda _, part, few: compare(part, few), len(every), columns, [every[None]], [some[0, :, None]])[
+            None
+        ]
+
+    return tiled(rows, len(queries), tile_length(gallery, columns * gallery.shape[1]), [queries[None]], [gallery])[0]
+
+
+class FeatureIndex:
+    """The feature vectors of many textures under one metric. Images of different sizes can share an index.
+
+    Args:
+        metric: A texture metric's name. For "stsim_m" the variances are fitted on the index itself, unless given.
+        **options: Options of the metric. A given `threshold` is a share of the range here.
+
+    Attributes:
+        keys: A name for each texture, by default its number.
+
+    Example:
+        >>> textures = torch.stack([torch.rand(1, 32, 32), torch.rand(1, 32, 32).sort().values])
+        >>> index = FeatureIndex("lri_plus", variant="b")
+        >>> index.add(textures, ["noise", "ramp"])
+        >>> index.keys[index.search(torch.rand(48, 40), k=1).indices[0, 0]]
+        'noise'
+    """
+
+    def __init__(self, metric: str = "lri_plus", **options: Any) -> None:
+        self._descriptor = describe(metric, 1, options)
+        self.metric, self.options = metric, options
+        self.keys: list[str] = []
+        self._parts: list[Tensor] = []
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def higher_is_better(self) -> bool:
+        """Whether the metric is a similarity."""
+        return self._descriptor.higher_is_better
+
+    @property
+    def features(self) -> Tensor:
+        """The (G, F) vectors."""
+        if not self._parts:
+            raise ValueError("the index is empty; add images first")
+        if len(self._parts) > 1:
+            self._parts = [torch.cat(self._parts)]
+        return self._parts[0]
+
+    def extract(self, images: Tensor, *, data_range: DataRange = None) -> Tensor:
+        """The (N, F) float32 vectors of an image or a batch."""
+        with torch.no_grad():
+            return self._descriptor.extract(grey(images, data_range, "images").data).float()
+
+    def add(self, images: Tensor, keys: Sequence[str] | None = None, *, data_range: DataRange = None) -> None:
+        """Add an image or a batch. The index stays on the device of the first."""
+        vectors = self.extract(images, data_range=data_range)
+        names = (
+            [str(len(self) + number) for number in range(len(vectors))]
+            if keys is None
+            else [keys]
+            if isinstance(keys, str)
+            else list(map(str, keys))
+        )
+        if len(names) != len(vectors):
+            raise ValueError(f"keys must name each of the {len(vectors)} images, got {len(names)}")
+        self._parts.append(vectors.to(self._parts[0].device) if self._parts else vectors)
+        self.keys += names
+
+    def _comparison(self) -> Comparison:
+        if self.metric != "stsim_m" or "variances" in self.options:
+            return self._descriptor.compare
+        if len(self) < 2:
+            raise ValueError("stsim_m fits its variances on the index, which needs two images or more")
+        return describe(self.metric, 1, {"variances": self.features.var(0)}).compare
+
+    def scores(self, vectors: Tensor) -> Tensor:
+        """The (Q, G) scores of the whole index against (Q, F) query vectors from `extract` or `features`."""
+        return compare_all(self._comparison(), vectors.to(self.features), self.features)
+
+    def search(self, queries: Tensor, *, k: int = 5, data_range: DataRange = None) -> Neighbours:
+        """The `k` nearest textures to each query image, or all if there are fewer. Memory does not grow with Q · G."""
+        k, gallery, compare = min(check_integer("k", k), len(self)), self.features, self._comparison()
+        vectors, found = self.extract(queries, data_range=data_range).to(gallery), []
+        for part in vectors.split(tile_length(gallery, len(gallery))):
+            scores = compare_all(compare, part, gallery)
+            costs = (-scores if self.higher_is_better else scores).nan_to_num(torch.inf, torch.inf, -torch.inf)
+            indices = costs.topk(k, largest=False).indices
+            found.append((scores.gather(1, indices), indices))
+        return Neighbours(*map(torch.cat, zip(*found, strict=True)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the index atomically, as a NumPy `.npz` archive with no pickle in it."""
+        options = {name: value.tolist() if isinstance(value, Tensor) else value for name, value in self.options.items()}
+        header = {"format": _FORMAT, "version": _VERSION, "metric": self.metric, "options": options, "keys": self.keys}
+        features = self.features.cpu().numpy()
+        with atomic_write(path) as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), features=features)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> "FeatureIndex":
+        """Read what `save` wrote. A damaged or foreign file raises `ValueError`."""
+        with open(path, "rb") as file:
+            try:
+                if not zipfile.is_zipfile(file):
+                    raise ValueError("it is not an archive")
+                file.seek(0)
+                with np.load(file, allow_pickle=False) as archive:
+                    header, features = json.loads(archive["header"].tobytes()), archive["features"]
+                if header["format"] != _FORMAT or header["version"] != _VERSION:
+                    raise ValueError(f"it is version {header['version']} of {header['format']!r}; upgrade torchsim")
+                options = dict(header["options"])
+                if "variances" in options:
+                    options["variances"] = torch.tensor(options["variances"])
+                index = cls(header["metric"], **options)
+                index.keys, length = list(map(str, header["keys"])), index.extract(torch.zeros(128, 128)).shape[1]
+                if features.shape != (len(index), length) or features.dtype != np.float32:
+                    raise ValueError("its vectors do not fit its header")
+            except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+                raise ValueError(f"cannot read {path} as a feature index: {error}") from error
+        index._parts = [torch.from_numpy(features).to(device)]
+        return index

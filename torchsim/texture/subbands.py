@@ -1,0 +1,120 @@
+"""The statistics of complex steerable bands on which STSIM rests (Zhai 2015, 2.1.5 and 2.1.6), and their comparison."""
+
+import itertools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import check_integer
+from torchsim.core.numerics import safe_power, safe_sqrt
+from torchsim.transforms.pyramid import Spectrum, check_depth
+from torchsim.transforms.windows import blur, uniform_taps
+
+_CONSTANT = (0.1 / 255) ** 2  # A tenth of an 8-bit level, squared.
+PER_BAND = 6
+
+
+def _power(values: Tensor) -> Tensor:
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+class Subbands(NamedTuple):
+    """The pyramid's shape, and the side of a sliding window, or None for one window over each band."""
+
+    scales: int = 3
+    orientations: int = 4
+    window_size: int | None = None
+
+    @property
+    def size(self) -> int:
+        """How many bands there are."""
+        return self.scales * self.orientations + 2
+
+    def bands(self, planes: Tensor) -> list[Tensor]:
+        """The (N, count, h, w) high-pass band, each scale's bands and the low-pass band, without decimation gain."""
+        check_depth(planes.shape[1:], self.scales, 2 * (self.window_size or 2) - 1)
+        spectrum = Spectrum(planes)
+        oriented = [
+            spectrum.bands(level, self.orientations, True) / spectrum.gain(level) for level in range(self.scales)
+        ]
+        return [
+            spectrum.highpass()[:, None],
+            *oriented,
+            spectrum.lowpass(self.scales)[:, None] / spectrum.gain(self.scales),
+        ]
+
+    def _average(self, values: Tensor, shorter: int | None = None) -> Tensor:
+        """The mean over each window, which has one pixel fewer along the axis `shorter`."""
+        if self.window_size is None:
+            return values.mean((-2, -1), keepdim=True)
+        if values.is_complex():
+            return torch.complex(*self._average(torch.stack([values.real, values.imag]), shorter))
+        return blur(values, tuple([uniform_taps(self.window_size - (axis == shorter)) for axis in (-2, -1)]))
+
+    def within(self, band: Tensor) -> Tensor:
+        """(N, count, h, w, 6): |mean|, deviation, and the real and imaginary neighbour correlation across and down."""
+        level = band.mean((-2, -1), keepdim=True)
+        band = band - level
+        mean = level * 0 if self.window_size is None else self._average(band)
+        variance = (self._average(_power(band)) - _power(mean)).clamp_min(0)
+        found = [safe_sqrt(_power(mean + level)), safe_sqrt(variance)]
+        for axis in (-1, -2):
+            first, second = band.narrow(axis, 0, band.shape[axis] - 1), band.narrow(axis, 1, band.shape[axis] - 1)
+            product = self._average(first * second.conj(), axis)
+            if self.window_size is not None:
+                product = (
+                    product
+                    + _power(mean)
+                    - self._average(first, axis) * mean.conj()
+                    - mean * self._average(second, axis).conj()
+                )
+            correlation = (product + _CONSTANT) / (variance + _CONSTANT)
+            found += [correlation.real, correlation.imag if band.is_complex() else torch.zeros_like(correlation)]
+        return torch.stack(found, -1)
+
+    def _correlation(self, first: Tensor, second: Tensor, rows: list[int], columns: list[int]) -> Tensor:
+        """Between the bands `rows` of `first` and the bands `columns` of `second`."""
+        x, y = [bands - bands.mean((-2, -1), keepdim=True) for bands in (first, second)]
+        mean_x, mean_y = self._average(x), self._average(y)
+        std_x, std_y = [safe_sqrt(self._average(v.square()) - m.square()) for v, m in ((x, mean_x), (y, mean_y))]
+        found = [
+            (self._average(x[:, i] * y[:, j]) - mean_x[:, i] * mean_y[:, j] + _CONSTANT)
+            / (std_x[:, i] * std_y[:, j] + _CONSTANT)
+            for i, j in zip(rows, columns, strict=True)
+        ]
+        return torch.stack(found, 1)
+
+    def between(self, bands: list[Tensor]) -> list[Tensor]:
+        """The (N, count, h, w) correlations of magnitudes: between orientations in each scale, then between scales.
+
+        The finer of two scales is taken at the places where the coarser one is sampled.
+        """
+        sizes, every = [safe_sqrt(_power(band)) for band in bands[1:-1]], list(range(self.orientations))
+        rows, columns = map(list, zip(*itertools.combinations(every, 2), strict=True))
+        return [
+            *[self._correlation(size, size, rows, columns) for size in sizes],
+            *[
+                self._correlation(fine[..., ::2, ::2], coarse, every, every)
+                for fine, coarse in itertools.pairwise(sizes)
+            ],
+        ]
+
+
+def make_subbands(scales: int = 3, orientations: int = 4, window_size: int | None = None) -> Subbands:
+    """Check the options of STSIM."""
+    window = None if window_size is None else check_integer("window_size", window_size, 2)
+    return Subbands(check_integer("scales", scales), check_integer("orientations", orientations, 2), window)
+
+
+def compare_within(input: Tensor, target: Tensor) -> Tensor:
+    """(l · c · c₀₁ · c₁₀)^¼ from the last axis of `Subbands.within`."""
+    gap = input - target
+    levels = 1 - gap[..., :2].square() / (input[..., :2].square() + target[..., :2].square() + _CONSTANT)
+    correlations = (1 - 0.5 * safe_sqrt(gap[..., 2::2].square() + gap[..., 3::2].square())).clamp_min(0)
+    return safe_power(levels[..., 0] * levels[..., 1] * correlations[..., 0] * correlations[..., 1], 0.25)
+
+
+def compare_between(input: Tensor, target: Tensor) -> Tensor:
+    """1 − |ρx − ρy| / 2."""
+    return 1 - 0.5 * (input - target).abs()

@@ -1,0 +1,165 @@
+"""The steerable pyramid (Simoncelli and Freeman 1995), built in the frequency domain, with a periodic border."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import check_integer, times
+from torchsim.core.images import check_tensor
+from torchsim.core.numerics import compute_dtype
+from torchsim.core.tracing import table
+
+
+class Pyramid(NamedTuple):
+    """An image's subbands, scaled as in pyrtools: each halving of the sides makes values four times larger.
+
+    Attributes:
+        highpass: The (..., H, W) residual of high frequencies.
+        bands: For each scale, finest first, (..., orientations, h, w) bands with sides halved and rounded up.
+        lowpass: The residual of low frequencies, halved once more.
+    """
+
+    highpass: Tensor
+    bands: tuple[Tensor, ...]
+    lowpass: Tensor
+
+
+def level_size(size: Sequence[int], level: int) -> tuple[int, int]:
+    """The sides of the bands of a level."""
+    return -(-size[0] // 2**level), -(-size[1] // 2**level)
+
+
+def _polar(size: tuple[int, int], level: int) -> tuple[np.ndarray, np.ndarray]:
+    """The octave, 0 at the image's Nyquist frequency, and the angle of each frequency that a level keeps."""
+    down, across = [
+        np.fft.fftfreq(kept, 1 / kept) * 2 / side for kept, side in zip(level_size(size, level), size, strict=True)
+    ]
+    return np.log2(np.maximum(np.hypot(down[:, None], across), 1e-30)), np.arctan2(down[:, None], across)
+
+
+def _rising(octaves: np.ndarray) -> np.ndarray:
+    """0 up to −1, and 1 from 0. Its square and that of `_rising(-1 - octaves)` sum to 1."""
+    return np.sin(np.pi / 2 * np.clip(octaves + 1, 0, 1))
+
+
+def _high_mask(size: tuple[int, int]) -> np.ndarray:
+    return _rising(_polar(size, 0)[0])
+
+
+def _low_mask(size: tuple[int, int], level: int) -> np.ndarray:
+    return _rising(-1 - _polar(size, level)[0] - level)
+
+
+def _band_masks(size: tuple[int, int], level: int, orientations: int, analytic: bool) -> np.ndarray:
+    octave, angle = _polar(size, level)
+    order = orientations - 1
+    cosine = np.cos(angle - np.pi * np.arange(orientations)[:, None, None] / orientations)
+    angular = math.sqrt(4**order / (orientations * math.comb(2 * order, order))) * cosine**order
+    return (
+        _rising(octave + level + 1)
+        * _rising(-1 - octave - level)
+        * (2 * angular * (cosine > 0) if analytic else angular)
+    )
+
+
+def _resized(spectrum: Tensor, size: Sequence[int]) -> Tensor:
+    """A spectrum with high frequencies dropped, or added as zeros."""
+    for axis, wanted in zip((-2, -1), size, strict=True):
+        have = spectrum.shape[axis]
+        if have != wanted:
+            kept, gap = min(have, wanted), list(spectrum.shape)
+            gap[axis] = wanted - kept
+            positive, negative = (
+                spectrum.narrow(axis, 0, (kept + 1) // 2),
+                spectrum.narrow(axis, have - kept // 2, kept // 2),
+            )
+            spectrum = torch.cat([positive, spectrum.new_zeros(gap), negative], axis)
+    return spectrum
+
+
+class Spectrum:
+    """The Fourier transform of (..., H, W) floats, from which any part of their pyramid can be had alone."""
+
+    def __init__(self, image: Tensor) -> None:
+        # Without its offset, a flat image gives bands of exactly 0, and rounding scales with the contrast.
+        self._offset, self._like, self.size = image[..., :1, :1].detach(), image, (image.shape[-2], image.shape[-1])
+        self._values = torch.fft.fft2(image - self._offset)
+
+    def gain(self, level: int) -> float:
+        """How many times larger the values of a level are than they would be without decimation."""
+        return math.prod(self.size) / math.prod(level_size(self.size, level))
+
+    def _real(self, values: Tensor, masks: Tensor) -> Tensor:
+        half = masks.shape[-1] // 2 + 1
+        return torch.fft.irfft2(values[..., :half] * masks[..., :half], masks.shape[-2:])
+
+    def highpass(self) -> Tensor:
+        """The residual of high frequencies."""
+        return self._real(self._values, table(_high_mask, (self.size,), self._like))
+
+    def lowpass(self, level: int) -> Tensor:
+        """What `level` scales leave over."""
+        mask = table(_low_mask, (self.size, level), self._like)
+        return self._real(_resized(self._values, mask.shape), mask) + self._offset * self.gain(level)
+
+    def bands(self, level: int, orientations: int, analytic: bool) -> Tensor:
+        """The oriented bands of a level, complex if `analytic`."""
+        masks = table(_band_masks, (self.size, level, orientations, analytic), self._like)
+        values = _resized(self._values, masks.shape[1:]).unsqueeze(-3) * (1, -1j, -1, 1j)[(orientations - 1) % 4]
+        return torch.fft.ifft2(values * masks) if analytic else self._real(values, masks)
+
+
+def check_depth(size: Sequence[int], scales: int, least: int, name: str = "image") -> None:
+    """Refuse images whose coarsest oriented bands would have a side under `least`."""
+
+    def need(count: int) -> int:
+        return (least - 1) * 2 ** (count - 1) + 1
+
+    if min(size) < need(check_integer("scales", scales)):
+        fewer = [count for count in range(1, scales) if min(size) >= need(count)]
+        advice = f"; pass scales={fewer[-1]}" if fewer else ""
+        raise ValueError(
+            f"{name} is {times(size)}, but {scales} scales need at least {need(scales)}×{need(scales)}{advice}"
+        )
+
+
+def to_pyramid(image: Tensor, *, scales: int = 3, orientations: int = 4, complex: bool = False) -> Pyramid:
+    """The steerable pyramid of a (..., H, W) image of any size, in its own units.
+
+    Band b responds to change along the direction b·180° / `orientations`, clockwise from east. The real part of a
+    `complex` band is the real pyramid's band, and the imaginary part its Hilbert transform.
+
+    Example:
+        >>> [band.shape[-3:] for band in to_pyramid(torch.rand(33, 35), scales=2).bands]
+        [torch.Size([4, 33, 35]), torch.Size([4, 17, 18])]
+    """
+    if check_tensor("image", image).ndim < 2 or image.numel() == 0:
+        raise ValueError(f"image must be (..., H, W) and not empty, got {times(image.shape)}")
+    check_depth(image.shape[-2:], scales, 2)
+    check_integer("orientations", orientations, 2 if complex else 1)
+    spectrum = Spectrum(image.to(compute_dtype(image)))
+    bands = tuple([spectrum.bands(level, orientations, complex) for level in range(scales)])
+    return Pyramid(spectrum.highpass(), bands, spectrum.lowpass(scales))
+
+
+def from_pyramid(pyramid: Pyramid) -> Tensor:
+    """The inverse of `to_pyramid`. Of complex bands it uses the real parts."""
+    highpass, bands, lowpass = pyramid
+    size = highpass.shape[-2], highpass.shape[-1]
+    for level, part in enumerate([*bands, lowpass]):
+        if part.shape[-2:] != level_size(size, level):
+            raise ValueError(
+                f"level {level} of pyramid is {times(part.shape[-2:])}, not {times(level_size(size, level))}"
+            )
+    values = torch.fft.fft2(lowpass) * table(_low_mask, (size, len(bands)), highpass)
+    for level, band in reversed(list(enumerate(bands))):
+        masks = table(_band_masks, (size, level, band.shape[-3], False), highpass)
+        oriented = (torch.fft.fft2(band.real) * masks).sum(-3) * (1, 1j, -1, -1j)[(band.shape[-3] - 1) % 4]
+        values = _resized(values, masks.shape[1:]) + oriented
+    return torch.fft.ifft2(
+        _resized(values, size) + torch.fft.fft2(highpass) * table(_high_mask, (size,), highpass)
+    ).real
