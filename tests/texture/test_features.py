@@ -91,7 +91,7 @@ def test_soft_features_tend_to_the_exact_ones(feature):
     image = few_levels(2, 1, 40, 21).float().requires_grad_()
     exact = feature(image, data_range=255)
     assert not exact.requires_grad
-    errors = [(feature(image, softness=t, data_range=255) - exact).abs().max() for t in (1e-2, 1e-3, 1e-5)]
+    errors = [(feature(image, softness=t, data_range=255) - exact).abs().max() for t in (0.3, 0.03, 1e-4)]
     assert errors[0] > errors[1] >= errors[2]
     assert errors[2] < 1e-6
 

@@ -2,12 +2,13 @@
 
 import io
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.losses import SSIMLoss
+from torchsim.losses import Loss, SSIMLoss
 from torchsim.transforms.borders import pad
 from torchsim.transforms.windows import blur, gaussian_taps
 
@@ -42,15 +43,37 @@ def distortions(image: Tensor) -> dict[str, Tensor]:
     return {name: image + direction * (size / direction.norm()) for name, direction in directions.items()}
 
 
-def restore(start: Tensor, target: Tensor, steps: int = 100) -> tuple[Tensor, list[float]]:
-    """Descend the SSIM loss from `start`. Returns the result, and the loss before each step."""
-    image, loss, history = start.clone().requires_grad_(), SSIMLoss(border="reflect"), []
+def descend(
+    loss: Callable[[Tensor, Tensor], Tensor], start: Tensor, target: Tensor, steps: int, rate: float
+) -> tuple[Tensor, list[float]]:
+    """Descend a loss on the pixels, which stay within 0..1. Returns the result, and the loss before each step."""
+    image, history = start.clone().requires_grad_(), []
     optimizer = torch.optim.Adam([image], eps=1e-12)
     for step in range(steps):
-        optimizer.param_groups[0]["lr"] = 0.005 * (1 + math.cos(math.pi * step / steps))
+        optimizer.param_groups[0]["lr"] = rate / 2 * (1 + math.cos(math.pi * step / steps))
         optimizer.zero_grad()
         value = loss(image, target)
         value.backward()
         optimizer.step()
+        image.detach().clamp_(0, 1)
         history.append(value.item())
     return image.detach(), history
+
+
+def restore(start: Tensor, target: Tensor) -> tuple[Tensor, list[float]]:
+    """Descend the SSIM loss from `start`."""
+    return descend(SSIMLoss(border="reflect"), start, target, 100, 0.01)
+
+
+def synthesise(loss: Loss, target: Tensor, steps: int = 300) -> tuple[Tensor, Tensor]:
+    """Descend a texture loss from white noise, sharpening any soft steps on the way.
+
+    Returns the noise and the result.
+    """
+    start = 0.5 + 0.1 * torch.randn(target.shape, generator=torch.Generator().manual_seed(0))
+    widths = iter(torch.logspace(-0.8, -2, steps).tolist())
+
+    def sharpening(image: Tensor, target: Tensor) -> Tensor:
+        return loss(image, target, softness=next(widths))
+
+    return start, descend(sharpening if "softness" in loss.known_options() else loss, start, target, steps, 0.01)[0]

@@ -50,28 +50,28 @@ class LRILoss(_TextureLoss):
     """The soft `lri_distance`."""
 
     metric = "lri_distance"
-    softness = 0.005
+    softness = 0.1
 
 
 class RILRILoss(_TextureLoss):
     """The soft `ri_lri_distance`."""
 
     metric = "ri_lri_distance"
-    softness = 0.005
+    softness = 0.1
 
 
 class LBPLoss(_TextureLoss):
     """The soft `lbp_distance`."""
 
     metric = "lbp_distance"
-    softness = 0.005
+    softness = 0.05
 
 
 class LEBCLoss(_TextureLoss):
     """The soft `lebc_distance`."""
 
     metric = "lebc_distance"
-    softness = 0.005
+    softness = 0.03
 
 
 class LRIPlusLoss(_TextureLoss):
@@ -81,14 +81,14 @@ class LRIPlusLoss(_TextureLoss):
     """
 
     metric = "lri_plus"
-    softness = 0.005
+    softness = 0.1
 
 
 class RILRIPlusLoss(_TextureLoss):
     """p₁√RI-LRI + p₂√LBP + p₃√(−ln RI-SCD / 10), with soft histograms."""
 
     metric = "ri_lri_plus"
-    softness = 0.005
+    softness = 0.1
 
 
 class STSIMMLoss(_TextureLoss):

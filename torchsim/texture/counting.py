@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_number, times
+from torchsim.core.numerics import centre, safe_sqrt
 from torchsim.core.tiling import tile_length, tiled
 
 DIRECTIONS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))
@@ -20,9 +21,21 @@ def check_softness(softness: float | None) -> float | None:
     return None if softness is None else check_number("softness", softness, 0, exclusive=True)
 
 
-def tie_margin(softness: float) -> float:
-    """How far to move a soft step for a tie to fall on its side: half an 8-bit level, or less as the step sharpens."""
-    return min(20 * softness, 0.5 / 255)
+def deviation(planes: Tensor) -> Tensor:
+    """The (N, 1, 1) standard deviation of each plane."""
+    return safe_sqrt(centre(planes.flatten(1))[1].square().mean(1))[:, None, None]
+
+
+def step_width(planes: Tensor, softness: float | None) -> Tensor:
+    """The (N, 1, 1) width of the soft steps. It follows the contrast, which the exact features ignore too."""
+    if softness is None:
+        return planes.new_zeros(len(planes), 1, 1)
+    return softness * (deviation(planes).square() + 255**-2).sqrt()
+
+
+def tie_margin(width: Tensor) -> Tensor:
+    """How far to move a step for a tie to fall on its side: half an 8-bit level, or less as the step sharpens."""
+    return (20 * width).clamp(ROUNDING, 0.5 / 255)
 
 
 def check_reach(planes: Tensor, reach: int) -> None:
@@ -64,5 +77,5 @@ def to_shares(counts: Tensor, planes: Tensor, prior: float = 0.5) -> Tensor:
 def divergence(input: Tensor, target: Tensor) -> Tensor:
     """D(target ‖ input) in nats along the last axis, as a sum of terms that are each at least 0."""
     gap = target - input
-    ratio = torch.where(gap > -0.5 * input, (gap / input).clamp_min(-0.5).log1p(), (target / input).log())
+    ratio = (gap / input).clamp_min(torch.finfo(gap.dtype).eps - 1).log1p()
     return (target * ratio - gap).clamp_min(0).sum(-1)

@@ -17,6 +17,7 @@ from torchsim.texture.counting import (
     check_softness,
     count_in_strips,
     neighbours,
+    step_width,
     tally,
     tie_margin,
     to_shares,
@@ -56,10 +57,9 @@ class Circle(NamedTuple):
         ones = self.gaps(planes) >= -ROUNDING
         return torch.where((ones != ones.roll(1, 1)).sum(1) <= 2, ones.sum(1), self.points + 1)
 
-    def chances(self, planes: Tensor) -> Tensor:
+    def chances(self, planes: Tensor, width: Tensor) -> Tensor:
         """The (N, points + 2, h, w) probability of each code, with each comparison a sigmoid."""
-        assert self.softness is not None
-        one = ((self.gaps(planes) + tie_margin(self.softness)) / self.softness).clamp_min(-20).sigmoid()
+        one = ((self.gaps(planes) + tie_margin(width)[:, None]) / width[:, None]).clamp_min(-20).sigmoid()
         ones, zeros = [one], [1 - one]  # The chance of a run of each length that starts at each point.
         for length in range(1, self.points):
             turned = one.roll(-length, 1)
@@ -69,8 +69,12 @@ class Circle(NamedTuple):
         uniform = torch.stack([zeros[-1][:, 0], *mixed, ones[-1][:, 0]], 1)
         return torch.cat([uniform, 1 - uniform.sum(1, keepdim=True)], 1)
 
-    def _count(self, planes: Tensor) -> Tensor:
-        return tally(self.codes(planes), self.points + 2) if self.softness is None else self.chances(planes).sum((2, 3))
+    def _count(self, planes: Tensor, width: Tensor) -> Tensor:
+        return (
+            tally(self.codes(planes), self.points + 2)
+            if self.softness is None
+            else self.chances(planes, width).sum((2, 3))
+        )
 
     def histogram(self, planes: Tensor) -> Tensor:
         """The (N, points + 2) shares, for (N, H, W) planes of range 1."""
@@ -80,7 +84,9 @@ class Circle(NamedTuple):
             if use_kernel("LBP", planes, None if self[:3] == (8, 1, False) else "patterns but the 8 nearest pixels"):
                 return to_shares(kernel.lbp_counts(planes, ROUNDING), planes)
         depth = self.points if self.softness is None else self.points**2
-        return to_shares(count_in_strips(self._count, planes, self.reach, depth), planes)
+        return to_shares(
+            count_in_strips(self._count, planes, self.reach, depth, step_width(planes, self.softness)), planes
+        )
 
 
 def make_circle(points: int = 8, radius: float = 1, interpolate: bool = False, softness: float | None = None) -> Circle:

@@ -6,17 +6,21 @@ from torch import Tensor
 from torchsim.core.numerics import matmul, safe_divide, safe_sqrt
 from torchsim.core.tiling import in_batches
 from torchsim.texture.contrast import standardised, variance
-from torchsim.texture.counting import check_reach, neighbours, tally, to_shares
+from torchsim.texture.counting import check_reach, neighbours, step_width, tally, to_shares
 from torchsim.texture.lbp import Circle
 from torchsim.transforms.rfs import filtered
 
 
-def _margins(planes: Tensor) -> Tensor:
+def _margins(planes: Tensor, softness: float | None) -> Tensor:
     """The (N, 7, H, W) pixel and six filter responses, each less its mean."""
     unit, chosen = standardised(planes), []
     for responses in filtered(unit, "reflect"):
-        strongest = variance(responses.detach()).argmax(1)
-        chosen.append(responses[torch.arange(len(unit), device=unit.device), strongest])
+        variances = variance(responses)
+        if softness is None:
+            weights = torch.arange(8, device=unit.device) == variances.argmax(1, keepdim=True)
+        else:  # A sudden change of orientation would make the loss jump.
+            weights = (safe_divide(variances, variances.mean(1, keepdim=True)) / softness).softmax(1)
+        chosen.append((responses * weights[..., None, None]).sum(1))
     responses = torch.stack(chosen, 1)
     length = safe_sqrt(responses.square().sum(1, keepdim=True))
     features = torch.cat([unit[:, None], responses * safe_divide((length / 0.03).log1p(), length)], 1)  # Weber's law.
@@ -29,15 +33,14 @@ def lebc_shares(planes: Tensor, softness: float | None) -> Tensor:
     circle = Circle(softness=softness)
 
     def count(part: Tensor) -> Tensor:
-        margins = neighbours(_margins(part), 1, 0, 0)
+        margins = neighbours(_margins(part, softness), 1, 0, 0)
         if softness is None:
             powers = 2 ** torch.arange(7, device=part.device)[:, None, None]
             return tally(((margins >= 0) * powers).sum(1) * 10 + circle.codes(part), 1280)
-        # The margins are in deviations of the image, and a texture's is about a tenth of the range.
         chances = part.new_ones(len(part), 1, 1)
-        for bit in (margins.flatten(2) / (10 * softness)).clamp(-12, 12).sigmoid().split(1, 1):
+        for bit in (margins.flatten(2) / softness).clamp(-12, 12).sigmoid().split(1, 1):
             chances = torch.cat([chances * (1 - bit), chances * bit], 1)
-        return matmul(chances, circle.chances(part).flatten(2).mT).flatten(1)
+        return matmul(chances, circle.chances(part, step_width(part, softness)).flatten(2).mT).flatten(1)
 
     return to_shares(in_batches(count, planes.detach() if softness is None else planes, 32), planes, 0)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsim.core.checks import check_choice, check_integer, check_number, times
 from torchsim.core.colour import grey
 from torchsim.core.images import DataRange
-from torchsim.core.numerics import centre, matmul, quantile, safe_sqrt
+from torchsim.core.numerics import matmul, quantile
 from torchsim.core.tracing import constant
 from torchsim.kernels import texture as kernel
 from torchsim.kernels.dispatch import use_kernel
@@ -20,7 +20,9 @@ from torchsim.texture.counting import (
     check_reach,
     check_softness,
     count_in_strips,
+    deviation,
     neighbours,
+    step_width,
     tally,
     tie_margin,
     to_shares,
@@ -36,21 +38,21 @@ def differences(planes: Tensor, steps: int) -> list[Tensor]:
 
 
 class Operator(NamedTuple):
-    """The settings of LRI. A given `threshold` is in the units of images whose range is `width`."""
+    """The settings of LRI. A given `threshold` is in the units of images whose range is `span`."""
 
     kind: str
     radius: int
     threshold: Threshold
     edge_share: float
     softness: float | None
-    width: float
+    span: float
 
-    def limit(self, planes: Tensor) -> Tensor:
+    def limit(self, planes: Tensor, width: Tensor | None = None) -> Tensor:
         """The (N, 1, 1) difference that makes an edge. A tie with the threshold does, and a zero difference never."""
         check_reach(planes, self.radius)
-        margin = ROUNDING if self.softness is None else tie_margin(self.softness)
+        margin = ROUNDING if width is None else tie_margin(width)[:, 0, 0]
         if self.threshold is None:
-            return (safe_sqrt(centre(planes.flatten(1))[1].square().mean(1)) / 2).clamp_min(margin)[:, None, None]
+            return (deviation(planes)[:, 0, 0] / 2).clamp_min(margin)[:, None, None]
         if isinstance(self.threshold, str):
             level = quantile(
                 torch.cat([part.flatten(1) for part in differences(planes, 1)], 1).abs(), 1 - self.edge_share
@@ -60,9 +62,9 @@ class Operator(NamedTuple):
                 raise ValueError(
                     f"threshold is {times(self.threshold.shape)}; it must hold one value, or {len(planes)}"
                 )
-            level = self.threshold.to(planes).expand(len(planes)) / self.width
+            level = self.threshold.to(planes).expand(len(planes)) / self.span
         else:
-            level = planes.new_full((len(planes),), self.threshold / self.width)
+            level = planes.new_full((len(planes),), self.threshold / self.span)
         return (level - margin).clamp_min(margin)[:, None, None]
 
     def indices(self, planes: Tensor, limit: Tensor) -> Tensor:
@@ -81,14 +83,13 @@ class Operator(NamedTuple):
             found.append(index)
         return torch.stack(found, 1)
 
-    def chances(self, planes: Tensor, limit: Tensor) -> Tensor:
+    def chances(self, planes: Tensor, limit: Tensor, width: Tensor) -> Tensor:
         """The (N, 8, 2·radius + 1, pixels) probability of each index, with each comparison a sigmoid."""
-        assert self.softness is not None
-        middle, scale = neighbours(planes, self.radius, 0, 0)[:, None], limit[:, None] / self.softness
+        middle, scale = neighbours(planes, self.radius, 0, 0)[:, None], (limit / width)[:, None]
         alive, reached = planes.new_ones(()), []
         for step in range(1, self.radius + 1):
             ring = torch.stack([neighbours(planes, self.radius, step * i, step * j) for i, j in DIRECTIONS], 1)
-            gap = (ring - middle) / self.softness
+            gap = (ring - middle) / width[:, None]
             edges = (torch.stack([-gap, gap]) - scale).clamp_min(-20).sigmoid()  # Products stay clear of denormals.
             reached.append(alive * edges)
             alive = reached[-1] if self.kind == "a" else alive * (1 - edges.sum(0))
@@ -99,30 +100,31 @@ class Operator(NamedTuple):
         darker, brighter = torch.stack(exactly, 3).flatten(4)
         return torch.cat([darker.flip(2), 1 - (darker + brighter).sum(2, keepdim=True), brighter], 2)
 
-    def _count(self, planes: Tensor, limit: Tensor) -> Tensor:
+    def _count(self, planes: Tensor, limit: Tensor, width: Tensor) -> Tensor:
         if self.softness is not None:
-            return self.chances(planes, limit).sum(-1)
+            return self.chances(planes, limit, width).sum(-1)
         bins = 2 * self.radius + 1
         return tally(self.indices(planes, limit).flatten(0, 1) + self.radius, bins).view(len(planes), 8, bins)
 
     def histogram(self, planes: Tensor) -> Tensor:
         """The (N, 8, 2·radius + 1) shares, for (N, H, W) planes of range 1."""
         planes = planes.detach() if self.softness is None else planes
-        limit = self.limit(planes)
+        width = step_width(planes, self.softness)
+        limit = self.limit(planes, width)
         if self.softness is None and use_kernel("LRI", planes):
             return to_shares(kernel.lri_counts(planes, limit.detach().flatten(), self.radius, self.kind), planes)
         return to_shares(
-            count_in_strips(self._count, planes, self.radius, 8 if self.softness is None else 64, limit), planes
+            count_in_strips(self._count, planes, self.radius, 8 if self.softness is None else 64, limit, width), planes
         )
 
-    def _count_turned(self, planes: Tensor, limit: Tensor) -> Tensor:
+    def _count_turned(self, planes: Tensor, limit: Tensor, width: Tensor) -> Tensor:
         """Eight times the counts of the pairs of indices along and to the left of the dominant axis."""
         bins = 2 * self.radius + 1
         if self.softness is None:
             means = (indices := self.indices(planes, limit).flatten(2)).to(planes.dtype)
         else:
             levels = constant(tuple(range(-self.radius, self.radius + 1)), planes)
-            means = ((chances := self.chances(planes, limit)) * levels[:, None]).sum(2)
+            means = ((chances := self.chances(planes, limit, width)) * levels[:, None]).sum(2)
         down, across = [
             (means * constant(axis, planes)[:, None]).sum(1, keepdim=True) for axis in zip(*DIRECTIONS, strict=True)
         ]
@@ -136,13 +138,15 @@ class Operator(NamedTuple):
             votes = best * (8 // best.sum(1, keepdim=True))
             codes = (indices.long() + self.radius) * bins + indices.roll(-2, 1) + self.radius
             return tally(codes, bins**2, votes + votes.roll(4, 1)).view(-1, bins, bins)
-        votes = 8 * (alignment * (0.02 / self.softness)).softmax(1)
+        votes = 8 * (alignment * (0.1 / self.softness)).softmax(1)
         return matmul(chances * (votes + votes.roll(4, 1))[:, :, None], chances.roll(-2, 1).mT).sum(1)
 
     def turned_histogram(self, planes: Tensor) -> Tensor:
         """The (N, 2·radius + 1, 2·radius + 1) shares of RI-LRI."""
         planes = planes.detach() if self.softness is None else planes
-        return to_shares(count_in_strips(self._count_turned, planes, self.radius, 64, self.limit(planes)), planes, 4)
+        width = step_width(planes, self.softness)
+        counts = count_in_strips(self._count_turned, planes, self.radius, 64, self.limit(planes, width), width)
+        return to_shares(counts, planes, 4)
 
 
 def make_operator(
@@ -204,8 +208,8 @@ def lri_histogram(
 ) -> Tensor:
     """The (N, 8, 2·radius + 1) histograms of `lri_indices`, with half a count added to each bin, summing to 1 in all.
 
-    `softness` is the width of a sigmoid that stands for each comparison, as a share of the range. With it the result is
-    differentiable; without it, exact and detached.
+    `softness` is the width of a sigmoid that stands for each comparison, as a share of the image's deviation. With it
+    the result is differentiable; without it, exact and detached.
     """
     images = grey(image, data_range)
     return images.shaped(
