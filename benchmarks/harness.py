@@ -29,9 +29,9 @@ def start(description: str | None) -> argparse.Namespace:
     return arguments
 
 
-def in_turns(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+def in_turns(contenders: Mapping[str, Callable[[], object]], rounds: int, warm: bool = True) -> dict[str, float]:
     """Median seconds a call. After one warm-up each, contenders take turns of at least one call and 0.1 s."""
-    for call in contenders.values():
+    for call in contenders.values() if warm else ():
         call()
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):

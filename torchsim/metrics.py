@@ -1,15 +1,14 @@
 """Every metric by name, and the scores of all pairs from two sets."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsim import affine, structural, texture
-from torchsim.core.checks import check_choice, times
+from torchsim.core.checks import check_choice, keyword_options, times
 from torchsim.core.colour import grey
 from torchsim.core.images import as_batch
 from torchsim.texture import descriptors
@@ -46,13 +45,7 @@ class Metric:
     @property
     def options(self) -> tuple[str, ...]:
         """The names of its keyword options."""
-        found: list[str] = []
-        for parameter in inspect.signature(self.function).parameters.values():
-            if parameter.kind is parameter.KEYWORD_ONLY:
-                found.append(parameter.name)
-            elif parameter.kind is parameter.VAR_KEYWORD:
-                found.extend(get_args(parameter.annotation)[0].__annotations__)
-        return tuple(found)
+        return keyword_options(self.function)
 
     def __call__(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         return self.function(input, target, **options)

@@ -1,13 +1,15 @@
 """The `torchsim` command. Each module here is one subcommand, with `configure(parser)` and `run(arguments)`."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 
 import torchsim
-from torchsim.cli import compare, demo, denoise, retrieve, selfsim
+from torchsim.cli import compare, demo, denoise, retrieve, run, selfsim
+from torchsim.evaluate.scoring import describe_error
 
-_COMMANDS = {"demo": demo, "compare": compare, "selfsim": selfsim, "denoise": denoise, "retrieve": retrieve}
+_COMMANDS = {"demo": demo, "compare": compare, "selfsim": selfsim, "denoise": denoise, "retrieve": retrieve, "run": run}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,11 +20,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, module in _COMMANDS.items():
         module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
     arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name may hold what the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _COMMANDS[arguments.command].run(arguments)
     except (ValueError, OSError) as error:
-        named = isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
-        print(f"torchsim {arguments.command}: {named or error}", file=sys.stderr)
+        print(f"torchsim {arguments.command}: {describe_error(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

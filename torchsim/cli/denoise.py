@@ -5,7 +5,7 @@ import argparse
 import torch
 
 from torchsim import denoise, io
-from torchsim.cli.output import progress, refuse_to_overwrite
+from torchsim.cli.output import check_output, progress
 from torchsim.io.pairs import split_alpha
 from torchsim.io.writing import check_writable
 
@@ -27,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     image = io.read_image(arguments.input)
-    refuse_to_overwrite("OUT", arguments.output, arguments.input)
+    check_output("OUT", arguments.output, arguments.input)
     if check_writable(arguments.output, image) != image.dtype:
         raise ValueError(f"{arguments.input} holds floats, which {arguments.output} would not keep; use .tif or .npy")
     colour, alpha = split_alpha(image)

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 import torch
 
 from torchsim import io
-from torchsim.cli.output import print_json, print_table, progress, refuse_to_overwrite
+from torchsim.cli.output import check_output, print_json, print_table, progress
 from torchsim.core.checks import check_integer
 from torchsim.core.colour import grey
 from torchsim.evaluate.retrieval import retrieval_scores
@@ -136,7 +136,7 @@ def run(arguments: argparse.Namespace) -> None:
     index, skipped = _index(arguments)
     for option, path in (("--plot", arguments.plot), ("--save", arguments.save)):
         if path:
-            refuse_to_overwrite(option, path, *arguments.queries, *filter(os.path.exists, index.keys))
+            check_output(option, path, *arguments.queries, *filter(os.path.exists, index.keys))
     if arguments.save:
         index.save(arguments.save)
     (_search if arguments.queries else _evaluate)(index, arguments)

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from torchsim import affine, io
-from torchsim.cli.output import print_json, print_table, progress, refuse_to_overwrite
+from torchsim.cli.output import check_output, print_json, print_table, progress
 from torchsim.core.colour import grey
 from torchsim.evaluate.survey import survey_image
 from torchsim.io.pairs import flatten
@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
         from torchsim.plot import figures, selfsim
 
         figures.figure_format(arguments.plot)
-        refuse_to_overwrite("--plot", arguments.plot, arguments.image, arguments.source)
+        check_output("--plot", arguments.plot, arguments.image, arguments.source)
     image = flatten(io.read_image(arguments.image))
     blocks: dict[str, Any] = {"block": arguments.block}
     if arguments.wavelet:

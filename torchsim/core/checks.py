@@ -1,9 +1,10 @@
 """Checks of options. Each error names the argument, what came and what would do."""
 
+import inspect
 import math
 import numbers
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, get_args
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -56,3 +57,14 @@ def per_axis(name: str, value: Any, axes: int) -> tuple[Any, ...]:
 def times(shape: Sequence[int]) -> str:
     """A shape for a message, as in 3×256×256."""
     return "×".join([f"{size}" for size in shape]) or "a scalar"
+
+
+def keyword_options(function: Callable[..., Any]) -> tuple[str, ...]:
+    """The names of a function's keyword-only options, with those of its `**options: Unpack[...]`."""
+    found: list[str] = []
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind is parameter.KEYWORD_ONLY:
+            found.append(parameter.name)
+        elif parameter.kind is parameter.VAR_KEYWORD:
+            found.extend(get_args(parameter.annotation)[0].__annotations__)
+    return tuple(found)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsim.affine.model import Criterion, FitName, make_model
-from torchsim.core.checks import check_choice, check_integer, times
+from torchsim.core.checks import check_choice, check_integer, keyword_options, times
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.tiling import tiled
 from torchsim.denoise.strength import Level, as_plane, noise_plane, restore
@@ -118,7 +118,7 @@ class NLMeans(nn.Module):
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
-        known = [name for name in nl_means.__kwdefaults__ or () if name != "strength"]
+        known = [name for name in keyword_options(nl_means) if name != "strength"]
         for name in options:
             if name not in known:
                 raise TypeError(f"NLMeans has no option {name!r}; it takes {', '.join(known)}")

@@ -17,7 +17,8 @@ def relative_mse(input: Tensor, target: Tensor, *, data_range: DataRange = None,
     error = pair.input.to(dtype) - pair.target.to(dtype)
     error = error if pair.width == 1 else error / pair.width
     if weights is None:
-        return pair.shaped(error.square().mean(dims))
+        # Row by row first, so that the order of the sums does not depend on the batch or the threads.
+        return pair.shaped(error.square().mean(-1).mean(dims[:-1]))
     squares = torch.where(weights != 0, error, 0).square()
     return pair.shaped(safe_divide((squares * weights).sum(dims), weights.sum(dims)))
 

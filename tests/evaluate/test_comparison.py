@@ -1,0 +1,150 @@
+import csv
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.stats
+import skimage.color
+import skimage.metrics
+import torch
+
+import torchsim
+from tests.helpers import SAMPLES, close, flat, noisy_pair
+from torchsim.evaluate import Row, Table, compare_dataset, compare_folders
+from torchsim.evaluate.sources import FolderPairs
+from torchsim.io import read_pair, write_image
+
+NAMES = ["=1+1.png", "a.png", "b c.png", "sub/deep/é.png", "z.v2.png"]
+
+
+@pytest.fixture
+def _folders(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for index, name in enumerate(NAMES):
+        for side, image, suffix in zip("xy", noisy_pair(3, 20 + index % 2, 24), (".png", ".BMP"), strict=True):
+            Path(side, name).parent.mkdir(parents=True, exist_ok=True)
+            write_image(Path(side, name).with_suffix(suffix), image)
+
+
+pytestmark = pytest.mark.usefixtures("_folders")
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_rows_are_in_name_order_and_equal_the_metric(workers):
+    for name in ("x/.hidden.png", "x/notes.txt", "x/only.png", "y/alone.jpg"):
+        Path(name).touch()
+    table = compare_folders("x", "y", ["psnr", "ssim"], options={"window_size": 5}, batch_size=2, workers=workers)
+    assert [row.name for row in table.rows] == NAMES
+    assert table.unpaired == ["x/only.png", "y/alone.jpg"]
+    for row in table.rows:
+        pair = read_pair(Path("x", row.name), Path("y", row.name).with_suffix(".BMP"))
+        assert row.scores == {"psnr": torchsim.psnr(*pair), "ssim": torchsim.ssim(*pair, window_size=5)}
+
+
+def test_a_bad_pair_costs_only_its_own_row():
+    Path("x/a.png").write_bytes(b"not an image")
+    shutil.copy("x/z.v2.png", "x/z.v2.tif")
+    write_image("x/b c.png", flat(0))
+    for side in "xy":
+        write_image(f"{side}/tiny.png", flat(0, 4))
+        write_image(f"{side}/nan.tif", flat(torch.nan))
+    rows = {row.name: row for row in compare_folders("x", "y").rows}
+    errors = {
+        "a.png": "not a PNG",
+        "b c.png": "11×11.*20×24",
+        "z.v2.png": "ambiguous",
+        "tiny.png": "^ssim.*window",
+        "nan.tif": "NaN",
+    }
+    for name, row in rows.items():
+        assert re.search(errors[name], row.error) if name in errors else len(row.scores) == 2
+    assert rows["tiny.png"].scores == {"psnr": float("inf")}
+
+
+def test_luma_and_crop_follow_the_super_resolution_convention():
+    pair = read_pair("x/a.png", "y/a.BMP")
+    x, y = (skimage.color.rgb2ycbcr(image.permute(1, 2, 0).numpy())[2:-2, 2:-2, 0] for image in pair)
+    options = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 255}
+    expected = [
+        skimage.metrics.structural_similarity(x, y, **options),
+        skimage.metrics.peak_signal_noise_ratio(x, y, data_range=255),
+    ]
+    for given in ({}, {"data_range": 255}):
+        close(list(compare_dataset([pair], luma=True, crop=2, options=given).rows[0].scores.values()), expected, 1e-5)
+
+
+def test_the_summary_agrees_with_scipy():
+    values = np.random.default_rng(1).random(400)
+    table = Table(["ssim_distance"], [Row(str(i), {"ssim_distance": v}, None) for i, v in enumerate(values)], [])
+    summary = table.summary("ssim_distance", worst=2)
+    close([summary.low, summary.high], scipy.stats.bootstrap([values], np.mean, rng=0).confidence_interval, 0.004)
+    assert (summary.mean, [name for name, _ in summary.worst]) == (
+        values.mean(),
+        list(map(str, values.argsort()[:-3:-1])),
+    )
+
+
+def test_tables_keep_their_stored_forms():
+    rows = [
+        Row("=cmd.png", {"ssim": 1.0, "psnr": float("inf")}, None),
+        Row('é, "b".png', {"psnr": 20.5}, "ssim: too small"),
+    ]
+    for name in ("table-v1.csv", "table-v1.jsonl"):
+        Table(["ssim", "psnr"], rows, []).save(name)
+        assert Path(name).read_text("utf-8") == (SAMPLES / name).read_text("utf-8")
+
+
+def test_a_killed_run_resumes_losing_and_repeating_nothing(monkeypatch):
+    code = """
+import os, torchsim
+kill = lambda done, total: done == 3 and os.kill(os.getpid(), 9)
+torchsim.evaluate.compare_folders("x", "y", output="out.csv", batch_size=1, workers=0, progress=kill)
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
+    (rows,) = Path("out.csv.journal").glob("rows-*")
+    rows.write_text(rows.read_text() + '["sub/de')
+    with pytest.raises(ValueError, match="unfinished run"):
+        compare_folders("x", "y", output="out.csv")
+    with pytest.raises(ValueError, match="crop 0, not 1"):
+        compare_folders("x", "y", output="out.csv", resume=True, crop=1)
+    write_image("x/a.png", torch.rand(3, 21, 24))
+    compare_folders("x", "y", output="whole.csv")
+    read, original = [], FolderPairs.__getitem__
+    monkeypatch.setattr(FolderPairs, "__getitem__", lambda self, place: read.append(place) or original(self, place))
+    compare_folders("x", "y", output="out.csv", resume=True)
+    assert read == [1, 3, 4]
+    assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()
+
+
+def test_a_stored_journal_is_still_resumed():
+    shutil.copytree(SAMPLES / "table-v1.journal", "out.jsonl.journal")
+    table = compare_dataset([(flat(0), flat(0))] * 2, ["ssim"], output="out.jsonl", resume=True)
+    assert table.column("ssim") == {"0": 0.25, "1": 1}
+    assert json.loads(Path("out.jsonl").read_text().splitlines()[0])["ssim"] == 0.25
+
+
+def test_uneven_and_empty_ranks_give_the_table_of_one_process():
+    compare_folders("x", "y", output="one.csv")
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        "--nproc-per-node=3",
+    ]
+    command = ["-m", "torchsim", "compare", "x", "y", "-o", "three.csv", "--batch-size=3"]
+    printed = subprocess.check_output(
+        launch + command, text=True, timeout=200, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    )
+    assert printed.count("Worst ssim") == 1
+    assert Path("three.csv").read_bytes() == Path("one.csv").read_bytes()
+    with open("three.csv", encoding="utf-8") as file:
+        assert len(list(csv.reader(file))) == 6

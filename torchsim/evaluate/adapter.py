@@ -1,0 +1,36 @@
+"""The torchmetrics adapter. Importing this module loads torchmetrics."""
+
+from typing import Any
+
+import torch
+import torchmetrics
+from torch import Tensor
+
+from torchsim import metrics
+
+
+class MeanScore(torchmetrics.Metric):
+    """The mean score of all images seen."""
+
+    full_state_update = False
+    total: Tensor
+    images: Tensor
+
+    def __init__(self, metric: str, options: dict[str, Any]) -> None:
+        super().__init__()
+        self.metric, self.options = metrics.get(metric), options
+        # The base class takes these for constants of a class, and refuses to set them.
+        vars(self).update(higher_is_better=self.metric.higher_is_better, is_differentiable=self.metric.differentiable)
+        self.add_state("total", torch.zeros(()), "sum")
+        self.add_state("images", torch.zeros((), dtype=torch.int64), "sum")
+
+    def update(self, preds: Tensor, target: Tensor) -> None:
+        scores = self.metric(preds, target, **self.options)
+        self.total, self.images = self.total + scores.sum(), self.images + scores.numel()
+
+    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
+        super()._reduce_states(incoming_state)
+        self.total = self.total.detach()  # Calling the metric gives a batch's mean with its graph; keep none of that.
+
+    def compute(self) -> Tensor:
+        return self.total / self.images

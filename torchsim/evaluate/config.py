@@ -1,0 +1,70 @@
+"""Reading the description of an experiment, and checking it against the function that runs it."""
+
+import difflib
+import inspect
+import os
+import tomllib
+import types
+import typing
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from torchsim.core.text import read_text
+
+_VERSION = 1
+_WORDS = {
+    str: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    list: "a list",
+    dict: "a table",
+}
+
+
+def check_key(key: object, known: Collection[str], what: str) -> None:
+    """Refuse a key that is not known, and suggest the nearest that is."""
+    if not isinstance(key, str) or key not in known:
+        near = difflib.get_close_matches(str(key).lower(), known, 1)
+        advice = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(known)}"
+        raise ValueError(f"unknown {what} {key!r}; {advice}")
+
+
+def _check_value(key: str, value: Any, kind: Any) -> None:
+    kind = typing.get_args(kind)[0] if isinstance(kind, types.UnionType) else kind  # TOML has no None.
+    outer, inner = typing.get_origin(kind) or kind, typing.get_args(kind)
+    if outer is Any:
+        return
+    if type(value) is not outer and not (outer is float and type(value) is int):
+        raise ValueError(f"{key} must be {_WORDS[outer]}, got {value!r}")
+    for item in value.values() if outer is dict else value if outer is list else ():
+        _check_value(f"each entry of {key}", item, inner[-1])
+
+
+def read_config(
+    path: str | os.PathLike[str], experiments: Mapping[str, Callable[..., Any]]
+) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """The experiment that a TOML file names, and its keyword arguments."""
+    text = read_text(path)
+    try:
+        settings = tomllib.loads(text)
+        if (version := settings.pop("version", _VERSION)) != _VERSION:
+            raise ValueError(f"it has version {version!r}, and this torchsim reads version {_VERSION}")
+        if "experiment" not in settings:
+            near = difflib.get_close_matches("experiment", settings, 1)
+            raise ValueError(
+                f"it needs the key 'experiment'{f', not {near[0]!r}' if near else ''}: one of {', '.join(experiments)}"
+            )
+        check_key(name := settings.pop("experiment"), experiments, "experiment")
+        parameters = {
+            key: p for key, p in inspect.signature(experiments[name]).parameters.items() if p.kind is p.KEYWORD_ONLY
+        }
+        for key, value in settings.items():
+            check_key(key, parameters, "key")
+            _check_value(key, value, parameters[key].annotation)
+        for key, parameter in parameters.items():
+            if parameter.default is parameter.empty and not settings.get(key):
+                raise ValueError(f"the experiment {name!r} needs the key {key!r}")
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    return experiments[name], settings

@@ -1,0 +1,174 @@
+"""The experiments that `torchsim run` knows. Each takes the data folder, and its config's keys as keywords."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsim import affine, denoise, io, texture
+from torchsim import metrics as known_metrics
+from torchsim.core.checks import keyword_options
+from torchsim.core.colour import grey
+from torchsim.core.images import prepare
+from torchsim.evaluate.comparison import compare_folders
+from torchsim.evaluate.config import check_key
+from torchsim.evaluate.retrieval import classify, retrieval_scores
+from torchsim.evaluate.table import Table
+from torchsim.io.pairs import flatten
+from torchsim.texture import FeatureIndex
+from torchsim.texture.descriptors import NAMES
+from torchsim.transforms import extract_blocks
+
+Rows = Iterator[list[str]]
+"""A heading, and then rows as they are found."""
+
+
+def _paths(data: Path, patterns: list[str]) -> list[Path]:
+    found = []
+    for pattern in patterns:
+        root = Path(Path(pattern).anchor or data)
+        matches = (
+            [data / pattern]
+            if (data / pattern).is_file()
+            else sorted(root.glob(pattern.removeprefix(Path(pattern).anchor)))
+        )
+        if not matches:
+            raise ValueError(f"no file matches {data / pattern}; pass the folder that holds the images as --data")
+        found += matches
+    return found
+
+
+def _read(path: Path) -> Tensor:
+    return flatten(io.read_image(path))
+
+
+def _split(row: dict[str, Any], key: str, choices: Any, options_of: Callable[[str], Any]) -> tuple[str, dict[str, Any]]:
+    """A row's choice for `key`, and the rest of its keys, checked as the options of that choice."""
+    if key not in row:
+        raise ValueError(f"each row needs the key {key!r}, got {', '.join(row) or 'none'}")
+    check_key(row[key], choices, key)
+    options = {name: value for name, value in row.items() if name != key}
+    for name in options:
+        check_key(name, options_of(row[key]), "key")
+    return row[key], options
+
+
+def compare(
+    data: Path,
+    *,
+    input: str,
+    target: str,
+    metrics: list[str],
+    options: dict[str, Any] | None = None,
+    luma: bool = False,
+    crop: int = 0,
+    output: str | None = None,
+    resume: bool = False,
+    device: str | None = None,
+) -> Table:
+    """Every image of a folder against its reference."""
+    for name in metrics:
+        check_key(name, known_metrics.names(), "metric")
+    for name in options or {}:
+        check_key(name, [option for metric in metrics for option in known_metrics.get(metric).options], "key")
+    return compare_folders(
+        data / input,
+        data / target,
+        metrics,
+        options=options or {},
+        luma=luma,
+        crop=crop,
+        output=output,
+        resume=resume,
+        device=device,
+    )
+
+
+def self_similarity(data: Path, *, images: list[str], rows: dict[str, dict[str, Any]]) -> Rows:
+    """A statistic of self-similarity for each row and image."""
+    paths = _paths(data, images)
+    chosen = {
+        label: _split(row, "statistic", ("mean", "std", "entropy"), lambda _: keyword_options(affine.self_similarity))
+        for label, row in rows.items()
+    }
+    yield ["", *(path.stem for path in paths)]
+    for label, (statistic, options) in chosen.items():
+        yield [label, *(f"{getattr(affine.self_similarity(_read(path), **options), statistic):.5f}" for path in paths)]
+
+
+def denoising(
+    data: Path, *, images: list[str], noise: float, clip: bool = False, seed: int = 0, rows: dict[str, dict[str, Any]]
+) -> Rows:
+    """The RMS error that each denoiser leaves, for images of range 1 with Gaussian noise."""
+    denoisers, generator = ("nl_means", "block_nl_means", "wavelet_nl_means"), torch.Generator().manual_seed(seed)
+    chosen = {
+        label: _split(row, "denoiser", denoisers, lambda name: keyword_options(getattr(denoise, name)))
+        for label, row in rows.items()
+    }
+    paths = _paths(data, images)
+    clean = [prepare(_read(path), None).unit() for path in paths]
+    noisy = [image + noise * torch.randn(image.shape, generator=generator) for image in clean]
+    yield ["", *(path.stem for path in paths)]
+    for label, (name, options) in chosen.items():
+        results = (getattr(denoise, name)(x.clamp(0, 1) if clip else x, **{"data_range": 1} | options) for x in noisy)
+        yield [label, *(f"{(x - y).square().mean().sqrt():.4f}" for x, y in zip(results, clean, strict=True))]
+
+
+def retrieval(
+    data: Path,
+    *,
+    gallery: list[str],
+    queries: list[str] | None = None,
+    tile: int = 128,
+    noise: list[float] | None = None,
+    seed: int = 0,
+    rows: dict[str, dict[str, Any]],
+) -> Rows:
+    """Percentages for each texture metric on 8-bit tiles, whose class is their file's folder.
+
+    P@1 and MAP leave each gallery tile out in turn. `queries` are classified by their nearest gallery tile. Each level
+    of `noise`, out of 255, is added to the gallery for another P@1.
+    """
+    chosen = {
+        label: _split(row, "metric", NAMES, lambda name: keyword_options(getattr(texture, name)))
+        for label, row in rows.items()
+    }
+
+    def tiles(paths: list[Path]) -> tuple[Tensor, list[str]]:
+        parts = [
+            extract_blocks(255 * grey(_read(path), None).data, tile).reshape(-1, 1, tile, tile).round().byte()
+            for path in paths
+        ]
+        return torch.cat(parts), [path.parent.name for path, part in zip(paths, parts, strict=True) for _ in part]
+
+    def indexed(name: str, options: dict[str, Any], images: Tensor) -> FeatureIndex:
+        index = FeatureIndex(name, **options)
+        for part in images.split(128):
+            index.add(part)
+        return index
+
+    known, generator = _paths(data, gallery), torch.Generator().manual_seed(seed)
+    images, labels = tiles(known)
+    asked = tiles([path for path in _paths(data, queries) if path not in known]) if queries else None
+    noisy = [
+        (images + level * torch.randn(images.shape, generator=generator)).round().clamp(0, 255).byte()
+        for level in noise or []
+    ]
+    yield ["", "P@1", "MAP", *(["classified"] if asked else []), *(f"P@1, σ = {level:g}" for level in noise or [])]
+    for label, metric in chosen.items():
+        indexes = [indexed(*metric, part) for part in (images, *noisy)]
+        index = indexes[0]
+        direction = {"higher_is_better": index.higher_is_better}
+        plain, *rest = (retrieval_scores(each.scores(each.features), labels, None, **direction) for each in indexes)
+        cells = [plain.precision_at_1, plain.map]
+        if asked:
+            guesses = classify(index.scores(indexed(*metric, asked[0]).features), labels, **direction)
+            cells.append(sum(guess == truth for guess, truth in zip(guesses, asked[1], strict=True)) / len(guesses))
+        yield [label, *(f"{100 * cell:.1f}" for cell in (*cells, *(result.precision_at_1 for result in rest)))]
+
+
+EXPERIMENTS: dict[str, Callable[..., Table | Rows]] = {
+    function.__name__: function for function in (compare, self_similarity, denoising, retrieval)
+}

@@ -1,0 +1,63 @@
+"""The record from which a killed comparison resumes.
+
+It is the folder OUTPUT.journal: `settings.json`, a file of JSON lines for each process of each run, and the empty file
+`finished` once the table is written. Nothing is appended to an older file, so a cut-off line spoils only itself.
+"""
+
+import json
+import os
+import secrets
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from torchsim.core.files import atomic_write
+from torchsim.evaluate.scoring import Row
+
+_VERSION = 1
+
+
+class Journal:
+    """The journal of the table at `output`."""
+
+    def __init__(self, output: str | os.PathLike[str]) -> None:
+        self.folder, self._name = Path(f"{os.fspath(output)}.journal"), f"rows-{secrets.token_hex(6)}.jsonl"
+
+    def begin(self, settings: dict[str, Any], resume: bool) -> dict[str, tuple[Row, list[int]]]:
+        """Start a run. Returns each row that an earlier one scored without error, with the stamp of its files."""
+        path, finished = self.folder / "settings.json", self.folder / "finished"
+        settings = json.loads(json.dumps({"version": _VERSION, **settings}, default=lambda value: value.tolist()))
+        files, done = sorted(self.folder.glob("rows-*.jsonl"), key=os.path.getmtime), {}
+        if resume and path.exists():
+            stored = json.loads(path.read_bytes())
+            for key in settings:
+                if stored.get(key) != settings[key]:
+                    raise ValueError(
+                        f"cannot resume from {self.folder}: it has {key} {stored.get(key)}, not {settings[key]}"
+                    )
+            for line in (line for file in files for line in file.read_bytes().splitlines()):
+                try:
+                    name, scores, stamp = json.loads(line)
+                except ValueError:
+                    continue
+                done[name] = Row(name, scores, None), stamp
+        elif files and not finished.exists():
+            raise ValueError(f"{self.folder} holds an unfinished run; resume it (--resume), or delete that folder")
+        else:
+            self.folder.mkdir(exist_ok=True)
+            for file in files:
+                file.unlink()
+            with atomic_write(path) as out:
+                out.write(json.dumps(settings).encode())
+        finished.unlink(missing_ok=True)
+        return done
+
+    def record(self, rows: Iterable[tuple[Row, list[int]]]) -> None:
+        """Add rows with their stamps. Those that failed are left to be tried again."""
+        self.folder.mkdir(exist_ok=True)
+        with open(self.folder / self._name, "a", encoding="ascii") as file:
+            file.writelines(json.dumps([row.name, row.scores, stamp]) + "\n" for row, stamp in rows if not row.error)
+
+    def finish(self) -> None:
+        """Mark that the table holds every row."""
+        (self.folder / "finished").touch()

@@ -1,0 +1,16 @@
+"""A picture of where two images differ."""
+
+from torch import Tensor
+
+from torchsim import metrics
+from torchsim.evaluate.scoring import Scorer
+
+
+def agreement_map(scorer: Scorer, x: Tensor, y: Tensor, first: str | None = None) -> Tensor:
+    """An (H, W) map that is 1 where a (C, H, W) pair is equal, by the first metric that has a map, or else by SSIM."""
+    name = next(name for name in (*([first] if first else scorer.options), "ssim") if metrics.get(name).map)
+    metric, given = metrics.get(name), next(iter(scorer.options.values()))
+    assert metric.map
+    options = scorer.options.get(name, {"data_range": given.get("data_range")})
+    values = metric.map(x, y, **options | {"border": "reflect", "downsample": 1}).mean(0)
+    return values if metric.higher_is_better else 1 - values
