@@ -15,11 +15,14 @@ from pathlib import Path
 import torch
 
 
-def start(description: str | None) -> argparse.Namespace:
+def start(description: str | None, devices: bool = False) -> argparse.Namespace:
     """Read the common options, and print what the figures depend on."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=5, help="how many turns each contender takes")
+    if devices:
+        parser.add_argument("--device", default="cpu", help="such as cuda")
+        parser.add_argument("--small", action="store_true", help="leave out the large images")
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     torch.manual_seed(0)
@@ -39,6 +42,8 @@ def in_turns(contenders: Mapping[str, Callable[[], object]], rounds: int, warm: 
             turn = time.perf_counter()
             while (before := time.perf_counter()) - turn < 0.1:
                 call()
+                if torch.cuda.is_initialized():
+                    torch.cuda.synchronize()
                 times[name].append(time.perf_counter() - before)
     return {name: statistics.median(taken) for name, taken in times.items()}
 

@@ -7,6 +7,10 @@ from hypothesis import HealthCheck, settings
 
 import torchsim
 
+# Without a GPU, Triton's interpreter runs its kernels on CPU tensors. Triton reads this on import.
+os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
+DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -22,6 +26,11 @@ def _seed():
 def backend(request):
     with torchsim.backend(request.param):
         yield request.param
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
 
 
 @pytest.fixture(scope="session")

@@ -191,9 +191,16 @@ def test_deterministic_mode(loss, pair, backend):
 def test_no_value_is_read_back_and_no_device_is_mixed(metric, loss, case):
     x = torch.empty(2, 3, *case.size, device="meta")
     assert all(part.is_meta for part in gradients(loss, x, x))
-    with FakeTensorMode():
-        x = torch.empty(2, 3, *case.size, device="cuda")
-        assert metric(x, x).device.type == "cuda"
+    for chosen in ("auto", "torch"):
+        with FakeTensorMode(), torchsim.backend(chosen):
+            x = torch.empty(2, 3, *case.size, device="cuda")
+            assert metric(x, x).device.type == "cuda"
+
+
+def test_every_device_gives_the_float64_result(metric, loss, pair, device):
+    here, exact = [image.to(device) for image in pair], [image.double() for image in pair]
+    assert metric(*here).device.type == device.type
+    all_close([metric(*here), *gradients(loss, *here)], [metric(*exact), *gradients(loss, *exact)], 2e-3)
 
 
 def test_training_after_inference_mode(loss, pair, backend):

@@ -7,6 +7,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.helpers import all_close, close, gradients
+from torchsim import backend
 from torchsim.denoise import block_nl_means, nl_means, wavelet_nl_means
 
 
@@ -70,5 +71,11 @@ def test_gradients_with_the_noise_estimated(denoiser):
 
 def test_no_value_is_read_back_and_no_device_is_mixed(denoiser):
     assert gradients(denoiser, torch.empty(2, 3, 13, 18, device="meta"))[1].is_meta
-    with FakeTensorMode():
-        assert denoiser(torch.empty(2, 3, 13, 18, device="cuda")).device.type == "cuda"
+    for chosen in ("auto", "torch"):
+        with FakeTensorMode(), backend(chosen):
+            assert denoiser(torch.empty(2, 3, 13, 18, device="cuda")).device.type == "cuda"
+
+
+def test_every_device_gives_the_float64_result(denoiser, images, device):
+    call = partial(denoiser, sigma=0.1, h=0.3)
+    all_close(gradients(call, images.to(device) / 255), gradients(call, images.double() / 255), 1e-4)

@@ -1,6 +1,7 @@
 """Arithmetic that keeps its precision and has a finite gradient everywhere."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -45,10 +46,36 @@ def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(vanishes, 0, numerator / torch.where(vanishes, 1, denominator))
 
 
-def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """The matrix product in the operands' own precision, under autocast too."""
+def _may_use_tf32(tensor: Tensor, convolution: bool) -> bool:
+    if tensor.device.type != "cuda" or tensor.dtype != torch.float32:
+        return False
+    if convolution:  # cuDNN does by default.
+        return True
+    settings = torch.backends.cuda.matmul
+    if torch.compiler.is_compiling() or not hasattr(torch.backends, "fp32_precision"):
+        return bool(settings.allow_tf32)
+    return bool(settings.fp32_precision == "tf32")
+
+
+def bilinear(product: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor, *, convolution: bool) -> Tensor:
+    """A matrix product or a convolution in its operands' own precision, whatever autocast and TF32 are set to.
+
+    Where TF32 might cut the operands to 11 bits, each is split into those bits and the rest, for three products.
+    """
     with full_precision(left):
-        return left @ right
+        if not _may_use_tf32(left, convolution):
+            return product(left, right)
+        high_left, high_right = [
+            ((t.detach().view(torch.int32) + 4096) & -8192).view(torch.float32) for t in (left, right)
+        ]
+        return product(high_left, high_right) + (
+            product(left - high_left, high_right) + product(high_left, right - high_right)
+        )
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """The matrix product, as `bilinear` takes it."""
+    return bilinear(torch.matmul, left, right, convolution=False)
 
 
 def centre(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,11 +14,14 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_choice
+from torchsim.kernels import guard
 
 Backend = Literal["auto", "torch", "fused"]
 
 IMPORTING_PROCESS = os.getpid()
 _NUMBA_FOUND = importlib.util.find_spec("numba") is not None
+_TRITON_FOUND = importlib.util.find_spec("triton") is not None
+_ON_TRITON = ("SSIM", "non-local means", "LRI", "LBP")
 _DEFAULT = os.environ.get("TORCHSIM_BACKEND") or "auto"
 
 
@@ -55,10 +58,20 @@ def _numba_loads() -> bool:
         return False
 
 
-def _general_obstacle(tensor: Tensor) -> str | None:
-    if tensor.device.type != "cpu":
+def uses_triton(tensor: Tensor) -> bool:
+    """Whether a kernel for this tensor would be a Triton kernel."""
+    return tensor.device.type in guard.DEVICES
+
+
+def _general_obstacle(operation: str, tensor: Tensor) -> str | None:
+    if uses_triton(tensor) and operation in _ON_TRITON:
+        if not _TRITON_FOUND or operation in guard.failed:
+            return "this machine, where Triton is missing or has failed"
+        if tensor.dtype == torch.float64:
+            return "float64 on a GPU"
+    elif tensor.device.type != "cpu":
         return f"{tensor.device.type} tensors"
-    if not _NUMBA_FOUND or not (torch.compiler.is_compiling() or _numba_loads()):
+    elif not _NUMBA_FOUND or not (torch.compiler.is_compiling() or _numba_loads()):
         return "a machine without Numba"
     if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
         return "torch.func transforms or forward-mode gradients"
@@ -71,7 +84,7 @@ def use_kernel(operation: str, tensor: Tensor, obstacle: str | None = None) -> b
     check_choice("TORCHSIM_BACKEND", chosen, ("auto", "torch", "fused"))
     if chosen == "torch":
         return False
-    obstacle = obstacle or _general_obstacle(tensor)
+    obstacle = obstacle or _general_obstacle(operation, tensor)
     if obstacle and chosen == "fused":
         raise RuntimeError(f'the fused {operation} kernel does not serve {obstacle}; use backend "auto" or "torch"')
     return obstacle is None

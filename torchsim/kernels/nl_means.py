@@ -17,9 +17,11 @@ All have one float type.
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchsim.kernels.ops import define
+from torchsim.kernels.guard import noise_like
+from torchsim.kernels.ops import define, for_backward
 
 SHARPNESS, SLACK, GAIN, VARIANCE, LEVEL = range(5)
 
@@ -39,10 +41,32 @@ def _empty_gradients(upstream: Tensor, *rest: Any) -> list[Tensor]:
     return [upstream.new_empty(tensor.shape) for tensor, need in zip(rest, needed, strict=False) if need]
 
 
-nl_sums = define("nl_sums", f"({_ARGUMENTS}) -> Tensor", "nl_means.forward", empty_result)
+def _variant(*args: Any) -> tuple[Any, ...]:
+    fit, criterion, _, patch, _, spread = args[5:]
+    return *[tensor.shape[1] for tensor in args[:5]], fit, criterion, patch, spread
+
+
+def _sample(*args: Any) -> tuple[Any, ...]:
+    """Inputs that hold together, so that the weights are neither all 0 nor all 1."""
+    (values, guide, means, guide_means, sides), patch = args[:5], args[8]
+    values, guide = [
+        noise_like(t, (1, t.shape[1], 2 + patch, 22 + patch), seed) for seed, t in enumerate((values, guide))
+    ]
+    patches = guide.unfold(2, patch, 1).unfold(3, patch, 1).flatten(-2)
+    moments = [moment.mean(1, keepdim=True) for moment in (patches.var(-1, correction=0), patches.mean(-1).square())]
+    strengths = noise_like(sides, (1, 3, 3, 23), 3) + 1
+    strengths[:, SLACK] = -0.01  # No distance lies on the kink.
+    sides = torch.cat([strengths, *moments], 1)[:, : sides.shape[1]]
+    means = noise_like(means, (1, means.shape[1], 3, 23), 4)
+    return values, guide, means, patches.mean(-1)[:, : guide_means.shape[1]], sides, *args[5:9], 3, args[10]
+
+
+_TRITON = "non-local means", _variant, _sample
+nl_sums = define("nl_sums", f"({_ARGUMENTS}) -> Tensor", "nl_means.forward", empty_result, _TRITON)
 nl_sums_backward = define(
     "nl_sums_backward",
     f"(Tensor upstream, {_ARGUMENTS}, bool[] needed) -> Tensor[]",
     "nl_means.backward",
     _empty_gradients,
+    for_backward(_TRITON, empty_result),
 )

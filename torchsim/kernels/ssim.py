@@ -1,7 +1,8 @@
 """The ops of the fused SSIM kernel.
 
 `ssim(x, y, vertical, horizontal, numbers, form)` takes two (N, C, H, W) batches of one shape, each of uint8, uint16 or
-the float type to compute in, and the symmetric taps of a window that fits. `numbers` are the low end of the range,
+the float type to compute in (on CUDA also half floats),
+ and the symmetric taps of a window that fits. `numbers` are the low end of the range,
 1 / its width, c₁ and c₂ for a range of 1, and the two weights of a distance. With a = 1 − S₁ and b = 1 − S₂, the form
 MAPS gives (2, N, C, H′, W′) maps of a and b. The others give the (N, C) mean of 1 − S₁S₂, of b, or of a distance.
 """
@@ -12,7 +13,8 @@ from typing import Any
 from torch import Tensor
 
 from torchsim.core.numerics import compute_dtype
-from torchsim.kernels.ops import define
+from torchsim.kernels.guard import noise_like
+from torchsim.kernels.ops import define, for_backward
 
 MAPS, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX = range(6)
 
@@ -32,7 +34,26 @@ def _empty_gradients(upstream: Tensor, x: Tensor, *rest: Any) -> list[Tensor]:
     return [upstream.new_empty(x.shape) for need in rest[-1] if need]
 
 
-ssim = define("ssim", f"({_ARGUMENTS}) -> Tensor", "ssim.forward", empty_result)
+def _variant(
+    x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float], *rest: Any
+) -> tuple[Any, ...]:
+    return x.dtype, y.dtype, len(vertical), len(horizontal), rest[-1]
+
+
+def _sample(
+    x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float], *rest: Any
+) -> tuple[Any, ...]:
+    shape, scale = (1, 1, len(vertical) + 1, len(horizontal) + 130), 1.0 if x.is_floating_point() else 1 / 255
+    numbers = [0.0, scale, 1e-4, 9e-4, 0.5, 1.5]
+    return noise_like(x, shape, 1), noise_like(y, shape, 2), vertical, horizontal, numbers, rest[-1]
+
+
+_TRITON = "SSIM", _variant, _sample
+ssim = define("ssim", f"({_ARGUMENTS}) -> Tensor", "ssim.forward", empty_result, _TRITON)
 ssim_backward = define(
-    "ssim_backward", f"(Tensor upstream, {_ARGUMENTS}, bool[] needed) -> Tensor[]", "ssim.backward", _empty_gradients
+    "ssim_backward",
+    f"(Tensor upstream, {_ARGUMENTS}, bool[] needed) -> Tensor[]",
+    "ssim.backward",
+    _empty_gradients,
+    for_backward(_TRITON, empty_result),
 )

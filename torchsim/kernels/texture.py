@@ -6,9 +6,12 @@ edge. `lbp_counts` gives the (N, 10) counts of LBP codes over the 8 nearest pixe
 apart, in the first four directions.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchsim.kernels.guard import noise_like
 from torchsim.kernels.ops import define
 
 
@@ -16,14 +19,34 @@ def _empty_lri(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
     return planes.new_empty(len(planes), 8, 2 * radius + 1, dtype=torch.int64)
 
 
+def counts_by_index(found: Tensor, planes: Tensor, kind: str) -> Tensor:
+    """The result of `lri_counts` from what the kernels count: (N, 8, radius, 2), darker and brighter.
+
+    Those are the runs of at least each length for LRI-A, and the first edges at each distance for LRI-D.
+    """
+    radius, last = found.shape[2], found[:, :, -1:]
+    sizes = torch.cat([found[:, :, :-1] - found[:, :, 1:], last] if kind == "a" else [found[:, :, :-1], 0 * last], 2)
+    zeros = (planes.shape[1] - 2 * radius) * (planes.shape[2] - 2 * radius) - sizes.sum((2, 3))
+    return torch.cat([sizes[..., 0].flip(2), zeros[..., None], sizes[..., 1]], 2)
+
+
+def _sample_lri(planes: Tensor, limit: Tensor, radius: int, kind: str) -> tuple[Any, ...]:
+    return noise_like(planes, (2, 2 * radius + 9, 2 * radius + 131), 1), noise_like(limit, (2,), 2) / 2, radius, kind
+
+
 lri_counts = define(
-    "lri_counts", "(Tensor planes, Tensor limit, int radius, str kind) -> Tensor", "texture.lri_counts", _empty_lri
+    "lri_counts",
+    "(Tensor planes, Tensor limit, int radius, str kind) -> Tensor",
+    "texture.lri_counts",
+    _empty_lri,
+    ("LRI", lambda *args: args[2:], _sample_lri),
 )
 lbp_counts = define(
     "lbp_counts",
     "(Tensor planes, float tie) -> Tensor",
     "texture.lbp_counts",
     lambda planes, tie: planes.new_empty(len(planes), 10, dtype=torch.int64),
+    ("LBP", lambda *args: None, lambda planes, tie: (noise_like(planes, (2, 11, 133), 1), tie)),
 )
 difference_variances = define(
     "difference_variances",

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchsim.core.numerics import compute_dtype, safe_divide, safe_sqrt
 from torchsim.kernels import ssim as kernel
-from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.dispatch import use_kernel, uses_triton
 from torchsim.kernels.ops import register_gradient
 from torchsim.structural.scene import Scene
 from torchsim.transforms.windows import Window, blur, local_moments, whole_moments
+
+_WIDEST_FOR_TRITON = 21  # Four values for each row of the window must fit in a thread's registers.
 
 
 def level(image: Tensor, mask: Tensor | None) -> Tensor:
@@ -84,11 +86,16 @@ register_gradient(kernel.ssim, kernel.ssim_backward, _define_op, tensors=2)
 def _fused(scene: Scene, window: Window | None, form: int, weights: Sequence[float]) -> Tensor | None:
     """The kernel's result, or None where the definition is to run."""
     x, y, low, width, _ = scene.pair
+    dtype, triton = compute_dtype(x, y), uses_triton(x)
     obstacle = "masks" if scene.mask is not None else "volumes" if scene.axes == 3 else None
-    if not use_kernel("SSIM", x, obstacle if window else 'the window "whole"') or window is None:
+    if window is None:
+        obstacle = 'the window "whole"'
+    elif triton and max(scene.settings.sizes) > _WIDEST_FOR_TRITON:
+        obstacle = f"windows over {_WIDEST_FOR_TRITON} pixels on a GPU"
+    if not use_kernel("SSIM", x if x.dtype == dtype else y, obstacle) or window is None:
         return None
-    dtype = compute_dtype(x, y)
-    x, y = [image if image.dtype in (torch.uint8, torch.uint16) else image.to(dtype) for image in (x, y)]
+    read = (torch.uint8, torch.uint16, *((torch.float16, torch.bfloat16) if triton else ()))
+    x, y = [image if image.dtype in read else image.to(dtype) for image in (x, y)]
     return kernel.ssim(x, y, window[0], window[1], [low, 1 / width, *scene.stabilisers(), *weights], form)
 
 

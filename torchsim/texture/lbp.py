@@ -11,6 +11,7 @@ from torchsim.core.colour import grey
 from torchsim.core.images import DataRange
 from torchsim.kernels import texture as kernel
 from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.ops import register_definition
 from torchsim.texture.counting import (
     ROUNDING,
     check_reach,
@@ -87,6 +88,9 @@ class Circle(NamedTuple):
         return to_shares(
             count_in_strips(self._count, planes, self.reach, depth, step_width(planes, self.softness)), planes
         )
+
+
+register_definition(kernel.lbp_counts, lambda planes, tie: tally(Circle().codes(planes), 10))
 
 
 def make_circle(points: int = 8, radius: float = 1, interpolate: bool = False, softness: float | None = None) -> Circle:

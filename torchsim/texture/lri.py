@@ -14,6 +14,7 @@ from torchsim.core.numerics import matmul, quantile
 from torchsim.core.tracing import constant
 from torchsim.kernels import texture as kernel
 from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.ops import register_definition
 from torchsim.texture.counting import (
     DIRECTIONS,
     ROUNDING,
@@ -147,6 +148,14 @@ class Operator(NamedTuple):
         width = step_width(planes, self.softness)
         counts = count_in_strips(self._count_turned, planes, self.radius, 64, self.limit(planes, width), width)
         return to_shares(counts, planes, 4)
+
+
+register_definition(
+    kernel.lri_counts,
+    lambda planes, limit, radius, kind: Operator(kind, radius, None, 0, None, 1)._count(
+        planes, limit[:, None, None], limit
+    ),
+)
 
 
 def make_operator(

@@ -9,13 +9,13 @@ import importlib.resources
 import sys
 import threading
 import types
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsim.core.numerics import full_precision
+from torchsim.core.numerics import bilinear
 from torchsim.core.tracing import constant
 
 _importing = threading.Lock()
@@ -52,28 +52,36 @@ def _periods(planes: Tensor, axis: int, least: int) -> Tensor:
     return planes if repeats == 1 else torch.cat([planes] * repeats, axis)
 
 
+def _split(axis: int, bands: Tensor, bank: Tensor) -> Tensor:
+    return _filter_banks().afb1d(bands, *bank, "periodization", axis)
+
+
+def _merge(axis: int, bands: Tensor, bank: Tensor) -> Tensor:
+    return _filter_banks().sfb1d(*bands.unflatten(1, (-1, 2)).unbind(2), *bank, "periodization", axis)
+
+
 def analyse(planes: Tensor, wavelet: str) -> tuple[Tensor, Tensor]:
     """One level of (P, H, W) planes with even sides: the approximation, and (P, 3, H/2, W/2) details.
 
     The details are horizontal, vertical and diagonal, as in PyWavelets.
     """
-    low, high = (constant(taps, planes) for taps in _filters(wavelet)[:2])
-    bands = planes[None]
-    with full_precision(planes):
-        for axis in (3, 2):
-            whole = _filter_banks().afb1d(_periods(bands, axis, len(low)), low, high, "periodization", axis)
-            bands = whole.narrow(axis, 0, bands.shape[axis] // 2)
+    low, high = _filters(wavelet)[:2]
+    bands, bank = planes[None], constant(low + high, planes).view(2, -1)
+    for axis in (3, 2):
+        whole = bilinear(partial(_split, axis), _periods(bands, axis, len(low)), bank, convolution=True)
+        bands = whole.narrow(axis, 0, bands.shape[axis] // 2)
     bands = bands[0].unflatten(0, (-1, 4))
     return bands[:, 0], bands[:, 1:]
 
 
 def synthesise(approximation: Tensor, details: Tensor, wavelet: str) -> Tensor:
     """The inverse of `analyse`."""
-    low, high = (constant(taps, details) for taps in _filters(wavelet)[2:])
-    bands = torch.cat([approximation[:, None], details], 1).flatten(0, 1)[None]
-    with full_precision(details):
-        for axis in (2, 3):
-            halves = _periods(bands, axis, len(low) // 2).unflatten(1, (-1, 2)).unbind(2)
-            whole = _filter_banks().sfb1d(*halves, low, high, "periodization", axis)
-            bands = whole.narrow(axis, 0, 2 * bands.shape[axis])
+    low, high = _filters(wavelet)[2:]
+    bands, bank = (
+        torch.cat([approximation[:, None], details], 1).flatten(0, 1)[None],
+        constant(low + high, details).view(2, -1),
+    )
+    for axis in (2, 3):
+        whole = bilinear(partial(_merge, axis), _periods(bands, axis, len(low) // 2), bank, convolution=True)
+        bands = whole.narrow(axis, 0, 2 * bands.shape[axis])
     return bands[0]

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsim.kernels.cpu import threads
 from torchsim.kernels.cpu.jit import inline, kernel
 from torchsim.kernels.cpu.simd import bits, claim, count_bits, lanes, load_first, splat, start_of, total, where
+from torchsim.kernels.texture import counts_by_index
 
 _STRIP = 64
 _DOWN, _ACROSS = np.array([0, -1, -1, -1, 0, 1, 1, 1]), np.array([1, 1, 0, -1, -1, -1, 0, 1])
@@ -115,12 +116,7 @@ def _summed(entry: Callable[..., None], planes: Tensor, shape: tuple[int, ...], 
 def lri_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
     """The CPU implementation of `torchsim::lri_counts`."""
     counts = _summed(_lri, planes, (8, radius, 2), np.int64, limit.contiguous().numpy(), kind == "a")
-    if kind == "a":
-        counts[:, :, :-1] -= counts[:, :, 1:].copy()
-    else:
-        counts[:, :, -1] = 0
-    zeros = (planes.shape[1] - 2 * radius) * (planes.shape[2] - 2 * radius) - counts.sum((2, 3))
-    return torch.from_numpy(np.concatenate([counts[:, :, ::-1, 0], zeros[..., None], counts[..., 1]], 2))
+    return counts_by_index(torch.from_numpy(counts), planes, kind)
 
 
 def lbp_counts(planes: Tensor, tie: float) -> Tensor:

@@ -1,0 +1,69 @@
+"""What is not a metric or a denoiser also stays on its device, reads nothing back, and is safe from TF32."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchsim
+from tests.helpers import all_close
+from torchsim import affine, denoise, texture, transforms
+from torchsim.core import numerics
+
+OPERATIONS = {
+    "blocks": lambda x: transforms.fold_blocks(
+        transforms.isometries(transforms.extract_blocks(x, 4, stride=3)), stride=3
+    ),
+    "decimate": transforms.decimate,
+    "quadtrees": lambda x: transforms.from_quadtrees(transforms.to_quadtrees(x, wavelet="db3")),
+    "pyramid": lambda x: transforms.from_pyramid(transforms.to_pyramid(x, complex=True)),
+    "rfs": transforms.rfs_max_responses,
+    "terms": lambda x: torchsim.ssim_terms(x, x.flip(0), mask=x > 0.1, border="reflect"),
+    "self-similarity": lambda x: torchsim.self_similarity(x, block=4)[:2],
+    "sampled": lambda x: torchsim.self_similarity(x, block=4, samples=50)[:2],
+    "best match": lambda x: affine.self_similarity_map(x, block=4, reduce="best"),
+    "measure": lambda x: affine.BlockOperator(x, h=0.2, block=4).measure(levels=4),
+    "information": lambda x: affine.mutual_information(x, block=8, levels=4),
+    "extremes": lambda x: affine.ssim_extremes(x, 0.5).ssim,
+    "noise": lambda x: denoise.estimate_noise(x, method="blocks"),
+    "lri": lambda x: texture.lri_histogram(x, threshold="quantile", softness=0.1),
+    "stsim": lambda x: (texture.stsim_features(x), torchsim.stsim2(x, x.flip(0), window_size=2)),
+    "pairwise": lambda x: torchsim.pairwise("stsim", x, x),
+}
+
+
+@pytest.fixture(params=OPERATIONS)
+def operation(request):
+    return lambda image: tree_leaves(OPERATIONS[request.param](image))
+
+
+def test_fake_cuda_and_meta(operation):
+    with FakeTensorMode():
+        assert {part.device.type for part in operation(torch.empty(2, 1, 16, 19, device="cuda"))} == {"cuda"}
+    assert all(part.is_meta for part in operation(torch.empty(2, 1, 16, 19, device="meta")))
+
+
+def test_every_device_gives_the_float64_result(operation, device):
+    image = torch.rand(2, 1, 16, 19)
+    all_close(operation(image.to(device)), operation(image.double()), 1e-4)
+
+
+class TF32(TorchDispatchMode):
+    """Cuts the operands of products to 10 bits of mantissa, as a GPU may."""
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if op.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm, torch.ops.aten.convolution):
+            args = *[(operand.view(torch.int32) & -8192).view(torch.float32) for operand in args[:2]], *args[2:]
+        return op(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("name", ["quadtrees", "self-similarity"])
+def test_tf32_changes_no_result(name, monkeypatch):
+    image = torch.rand(2, 1, 16, 19)
+    expected = tree_leaves(OPERATIONS[name](image))
+    with TF32(), torchsim.backend("torch"):
+        with pytest.raises(AssertionError):
+            all_close(tree_leaves(OPERATIONS[name](image)), expected, 5e-6)
+        monkeypatch.setattr(numerics, "_may_use_tf32", lambda *_: True)
+        all_close(tree_leaves(OPERATIONS[name](image)), expected, 5e-6)

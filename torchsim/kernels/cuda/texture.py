@@ -1,0 +1,96 @@
+"""The LRI and LBP counts for CUDA. Each program counts a run of one image's inner pixels into its own row."""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+from triton.language import tensor as Value
+
+from torchsim.kernels.cuda import launch
+from torchsim.kernels.texture import counts_by_index
+
+_PIXELS = 1024
+
+
+@triton.jit
+def _inner(planes: Value, height: Value, width: Value, reach: Value, PIXELS: tl.constexpr) -> Any:
+    """The image of this program, pointers to its pixels, and which of them exist."""
+    columns = width - 2 * reach
+    count = (tl.program_id(0).to(tl.int64) * 0 + height - 2 * reach) * columns
+    runs = (count + PIXELS - 1) // PIXELS
+    image, pixel = tl.program_id(0) // runs, tl.program_id(0) % runs * PIXELS + tl.arange(0, PIXELS)
+    return image, planes + (image * height + pixel // columns + reach) * width + pixel % columns + reach, pixel < count
+
+
+@triton.jit
+def _step(direction: Value, width: Value) -> Any:
+    """The offset of the next pixel, counter-clockwise from east."""
+    down = ((direction > 4).to(tl.int32) - ((direction > 0) & (direction < 4)).to(tl.int32)) * width
+    return down + ((direction < 2) | (direction > 6)).to(tl.int32) - ((direction > 2) & (direction < 6)).to(tl.int32)
+
+
+@triton.jit
+def _lri(
+    planes: Value,
+    limits: Value,
+    out: Value,
+    height: Value,
+    width: Value,
+    RADIUS: tl.constexpr,
+    ADJACENT: tl.constexpr,
+    PIXELS: tl.constexpr,
+) -> None:
+    image, at, inside = _inner(planes, height, width, RADIUS, PIXELS)
+    middle, limit, direction = tl.load(at, inside, 0), tl.load(limits + image), tl.program_id(0) * 0
+    out += tl.program_id(0).to(tl.int64) * (16 * RADIUS)
+    while direction < 8:
+        step, darker, brighter, smooth = _step(direction, width), inside, inside, inside
+        for distance in tl.static_range(RADIUS):
+            gap = tl.load(at + (distance + 1) * step, inside, 0) - middle
+            if ADJACENT:
+                darker, brighter = darker & (gap <= -limit), brighter & (gap >= limit)
+            else:
+                darker, brighter = smooth & (gap <= -limit), smooth & (gap >= limit)
+                smooth = smooth & (tl.abs(gap) < limit)
+            both = tl.sum(darker.to(tl.int32) + brighter.to(tl.int32) * 65536)  # One reduction for the two counts.
+            tl.store(out + (direction * RADIUS + distance) * 2, both % 65536)
+            tl.store(out + (direction * RADIUS + distance) * 2 + 1, both // 65536)
+        direction += 1
+
+
+@triton.jit
+def _lbp(planes: Value, out: Value, height: Value, width: Value, tie: Value, PIXELS: tl.constexpr) -> None:
+    _, at, inside = _inner(planes, height, width, 1, PIXELS)
+    middle, zero = tl.load(at, inside, 0), tl.program_id(0) * 0
+    previous = (tl.load(at + width + 1, inside, 0) - middle >= -tie).to(tl.int32)
+    ones, changes = tl.zeros_like(previous), tl.zeros_like(previous)
+    for direction in tl.static_range(8):
+        bit = (tl.load(at + _step(zero + direction, width), inside, 0) - middle >= -tie).to(tl.int32)
+        ones, changes, previous = ones + bit, changes + (bit ^ previous), bit
+    code = tl.where(inside, tl.where(changes <= 2, ones, 9), -1)
+    for value in tl.static_range(10):
+        tl.store(out + tl.program_id(0).to(tl.int64) * 10 + value, tl.sum((code == value).to(tl.int32)))
+
+
+def _rows(planes: Tensor, reach: int, *shape: int) -> Tensor:
+    runs = triton.cdiv((planes.shape[1] - 2 * reach) * (planes.shape[2] - 2 * reach), _PIXELS)
+    return planes.new_empty(len(planes), runs, *shape, dtype=torch.int32)
+
+
+def lri_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
+    """The CUDA implementation of `torchsim::lri_counts`."""
+    out = _rows(planes, radius, 8, radius, 2)
+    tensors = planes.contiguous(), limit.contiguous(), out
+    launch.launch(
+        _lri, out.shape[:2].numel(), *tensors, *planes.shape[1:], RADIUS=radius, ADJACENT=kind == "a", PIXELS=_PIXELS
+    )
+    return counts_by_index(out.sum(1), planes, kind)
+
+
+def lbp_counts(planes: Tensor, tie: float) -> Tensor:
+    """The CUDA implementation of `torchsim::lbp_counts`."""
+    out = _rows(planes, 1, 10)
+    launch.launch(_lbp, out.shape[:2].numel(), planes.contiguous(), out, *planes.shape[1:], tie, PIXELS=_PIXELS)
+    return out.sum(1)
