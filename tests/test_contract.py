@@ -10,7 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsim
 from tests.helpers import all_close, close, flat, gradients, noisy_pair, ripple
-from torchsim import losses, metrics
+from torchsim import bilevel, losses, metrics
 
 
 @dataclass
@@ -19,9 +19,11 @@ class Case:
 
     size: tuple = (19, 26)
     options: dict = field(default_factory=dict)
+    bilevel: bool = False
 
 
 CASES = {
+    **{name: Case(options={"window_size": 8}, bilevel=True) for name in metrics.names() if hasattr(bilevel, name)},
     "cw_ssim": Case(options={"scales": 2}),
     "ri_scd": Case((57, 60)),
     "ri_lri_plus": Case((57, 60)),
@@ -47,12 +49,19 @@ def metric(name, case):
 
 @pytest.fixture
 def loss(name, case):
-    return losses.get(name, reduction="none", **case.options)
+    """A metric without a loss gets a stand-in, so that the tests of both still try the metric."""
+    return (
+        losses.get(name, reduction="none", **case.options)
+        if name in losses.names()
+        else losses.PSNRLoss(reduction="none")
+    )
 
 
 @pytest.fixture
 def pair(case):
     """Floats that are exactly bytes."""
+    if case.bilevel:
+        return [image.round().repeat(1, 3, 1, 1) for image in noisy_pair(3, 1, *case.size)]
     return [(image * 255).round() / 255 for image in noisy_pair(3, 3, *case.size)]
 
 
@@ -137,8 +146,13 @@ def test_precision(metric, pair, backend):
         assert torch.equal(under_autocast, metric(x, y))
 
 
-def test_a_range_that_looks_wrong_is_warned_of(metric, pair):
+def test_a_range_that_looks_wrong_is_warned_of(metric, case, pair):
     x, y = pair
+    if case.bilevel:
+        same(metric(x * 255, y), metric(x, y))
+        with pytest.raises(ValueError, match="threshold"):
+            metric(x * 1.2, y)
+        return
     for scale, shift in ((255, 0), (2, -1)):
         with pytest.warns(UserWarning, match="data_range") as caught:
             metric(x * scale + shift, y * scale + shift)
@@ -175,7 +189,7 @@ def test_gradients_are_finite_on_degenerate_pairs(name, metric, loss, case, back
     pairs = [(flat(0.5, size), noise), (flat(0, size),) * 2, (flat(0, size), flat(1, size)), (noise, noise)]
     for x, y in [*pairs, (noise, 1 - noise), (board, 1 - board)]:
         assert all(part.isfinite().all() for part in gradients(loss, x, y))
-        assert not metric(x, y).isnan().any()
+        assert not metric(*((x > 0.5, y > 0.5) if case.bilevel else (x, y))).isnan().any()
         if metrics.get(name).differentiable:
             assert all(part.isfinite().all() for part in gradients(metric, x, y)[1:])
 
@@ -188,7 +202,9 @@ def test_deterministic_mode(loss, pair, backend):
         torch.use_deterministic_algorithms(False)
 
 
-def test_no_value_is_read_back_and_no_device_is_mixed(metric, loss, case):
+def test_no_value_is_read_back_and_no_device_is_mixed(name, metric, loss, case):
+    if name == "connected_components":
+        pytest.skip("labelling reads back whether it is done")
     x = torch.empty(2, 3, *case.size, device="meta")
     assert all(part.is_meta for part in gradients(loss, x, x))
     for chosen in ("auto", "torch"):
@@ -219,7 +235,7 @@ def test_training_after_inference_mode(loss, pair, backend):
         (torch.rand(32), torch.rand(32), {}, ValueError, r"input.*\(N, C, H, W\)"),
         (torch.rand(0, 32), torch.rand(0, 32), {}, ValueError, "input.*one pixel"),
         (torch.rand(32, 32), torch.rand(32, 32).numpy(), {}, TypeError, "target.*from_numpy"),
-        (torch.rand(32, 32).long(), torch.rand(32, 32), {}, TypeError, "input.*int64.*data_range"),
+        (torch.arange(64).view(8, 8), torch.rand(8, 8), {}, (TypeError, ValueError), "input.*(data_range|threshold)"),
         (torch.rand(32, 32).cfloat(), torch.rand(32, 32), {}, TypeError, "input.*complex64"),
         (torch.rand(32, 32), torch.rand(32, 32, device="meta"), {}, ValueError, "cpu.*meta"),
         (torch.rand(32, 32), torch.rand(32, 32), {"data_range": 0}, ValueError, "data_range"),

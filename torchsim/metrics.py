@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsim import affine, structural, texture
+from torchsim import affine, bilevel, structural, texture
 from torchsim.core.checks import check_choice, keyword_options, times
 from torchsim.core.colour import grey
 from torchsim.core.images import as_batch
@@ -51,6 +52,17 @@ class Metric:
         return self.function(input, target, **options)
 
 
+_BILEVEL: dict[Callable[..., Tensor], float] = {
+    bilevel.percentage_error: 0,
+    bilevel.overlap: 1,
+    bilevel.smsim: 1,
+    bilevel.ape: 0,
+    bilevel.gradient_histogram: 0,
+    bilevel.ape_gh: 0,
+    bilevel.connected_components: 0,
+    bilevel.bilevel_lbp: 0,
+    bilevel.bilevel_lri: 0,
+}
 _TABLE = {
     metric.name: metric
     for metric in (
@@ -74,6 +86,16 @@ _TABLE = {
                 texture.lbp_distance,
                 texture.lebc_distance,
             )
+        ],
+        *[
+            Metric(
+                function=function,
+                higher_is_better=bool(best),
+                differentiable=False,
+                best=best,
+                map=partial(bilevel.window_map, function.__name__),
+            )
+            for function, best in _BILEVEL.items()
         ],
     )
 }

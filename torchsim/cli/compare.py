@@ -19,7 +19,7 @@ from torchsim.evaluate.table import Table
 from torchsim.io.writing import check_suffix
 from torchsim.structural.options import PRESETS
 
-_FOR_METRICS = ("preset", "data_range")
+_FOR_METRICS = ("preset", "data_range", "threshold", "window_size")
 _FOR_FOLDERS = ("output", "resume", "report", "sort")
 
 
@@ -38,6 +38,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--preset", choices=list(PRESETS), help="give the SSIM that this library gives")
     add("--data-range", type=float, metavar="WIDTH", help="the value of white, such as 4095 for 12 bits")
+    add(
+        "--threshold", type=float, metavar="LEVEL", help="for bilevel metrics on grey images: levels from here up are 1"
+    )
+    add("--window-size", type=int, metavar="N", help="the side of the windows")
     add("--luma", action="store_true", help="score the Y of YCbCr, as papers on super-resolution do")
     add("--crop", type=int, default=0, metavar="N", help="drop N pixels from each border")
     add("--device", help="such as cpu or cuda:1 (default: the best at hand)")

@@ -32,6 +32,11 @@ class Images(NamedTuple):
         data = data - self.low if self.low else data
         return data / self.width if self.width != 1 else data
 
+    def restore(self, result: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """A batch of range 1 in the range and shape that the caller gave."""
+        result = result if self.width == 1 else result * self.width
+        return (result + self.low if self.low else result).reshape(shape)
+
     def shaped(self, result: Tensor) -> Tensor:
         """A result for each image, without the batch axis if the caller gave none."""
         return result if self.batched else result[0]

@@ -8,7 +8,7 @@ from torchsim.affine.model import Criterion, FitName, FitOptions
 from torchsim.affine.pairs import make_pairs
 from torchsim.core.checks import check_integer
 from torchsim.core.images import DataRange, prepare
-from torchsim.denoise.strength import Level, as_plane, noise_plane, restore
+from torchsim.denoise.strength import Level, as_plane, noise_plane
 from torchsim.transforms.blocks import extract_blocks, fold_blocks
 from torchsim.transforms.borders import pad
 from torchsim.transforms.quadtrees import from_quadtrees, to_quadtrees
@@ -83,7 +83,7 @@ def block_nl_means(
     usual = (0.25 if fit == "affine" else 0.5) / unit.shape[1] ** 0.25
     blocks = average(pairs, *_widths(unit, images.width, h, sigma, usual, criterion, block, layout.stride))
     folded = fold_blocks(blocks.view(len(unit), *grid, unit.shape[1], block, block).movedim(3, 1), stride=layout.stride)
-    return restore(folded[..., : unit.shape[2], : unit.shape[3]], images, image.shape)
+    return images.restore(folded[..., : unit.shape[2], : unit.shape[3]], image.shape)
 
 
 def wavelet_nl_means(
@@ -113,4 +113,4 @@ def wavelet_nl_means(
         part.repeat_interleave(3, 0) for part in _widths(unit, images.width, h, sigma, usual, criterion, side, side)
     ]
     averaged = average(pairs, widths[0], widths[1]).view(trees.shape).movedim(4, 1)
-    return restore(from_quadtrees(quadtrees._replace(trees=averaged)), images, image.shape)
+    return images.restore(from_quadtrees(quadtrees._replace(trees=averaged)), image.shape)

@@ -9,7 +9,7 @@ from torchsim.affine.model import Criterion, FitName, make_model
 from torchsim.core.checks import check_choice, check_integer, keyword_options, times
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.tiling import tiled
-from torchsim.denoise.strength import Level, as_plane, noise_plane, restore
+from torchsim.denoise.strength import Level, as_plane, noise_plane
 from torchsim.denoise.windowed import Pass, filter_once
 
 
@@ -97,7 +97,7 @@ def nl_means(
         noise = noise_plane(sigma, unit, images.width)
     width = _usual_h(noise, settings, channels) if h is None else as_plane("h", h, unit) / images.width
     if not polish:
-        return restore(filter_once(unit, guides, gain * width, slack, settings), images, image.shape)
+        return images.restore(filter_once(unit, guides, gain * width, slack, settings), image.shape)
 
     def first_pass(_: int, x: Tensor, h: Tensor, sigma: Tensor, guide: Tensor | None = None) -> Tensor:
         return filter_once(x, guide, h, sigma, settings)
@@ -106,7 +106,7 @@ def nl_means(
     result = tiled(first_pass, 1, 1, shared=[unit, gain * width, slack, *([] if guides is None else [guides])])
     light = Pass(make_model({"fit": "identity"}, 9, unit.dtype), 3, min(reach, 9), True)
     result = filter_once(result, None, gain * noise * (0.08 + 0.6 * noise), torch.zeros_like(noise), light)
-    return restore(result, images, image.shape)
+    return images.restore(result, image.shape)
 
 
 class NLMeans(nn.Module):

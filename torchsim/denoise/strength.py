@@ -5,7 +5,7 @@ from typing import TypeAlias
 from torch import Tensor
 
 from torchsim.core.checks import check_number, times
-from torchsim.core.images import Images, check_tensor
+from torchsim.core.images import check_tensor
 from torchsim.denoise.noise import estimate_noise
 
 Level: TypeAlias = float | Tensor
@@ -30,9 +30,3 @@ def as_plane(name: str, value: Level, like: Tensor) -> Tensor:
 def noise_plane(sigma: Level | None, unit: Tensor, width: float) -> Tensor:
     """`sigma` as a share of the range, estimated from the images `unit` if it is None."""
     return estimate_noise(unit)[:, None, None, None] if sigma is None else as_plane("sigma", sigma, unit) / width
-
-
-def restore(result: Tensor, images: Images, shape: tuple[int, ...]) -> Tensor:
-    """A batch of range 1 in the range and shape that the caller gave."""
-    result = result if images.width == 1 else result * images.width
-    return (result + images.low if images.low else result).reshape(shape)

@@ -2,20 +2,38 @@
 
 from torchsim.evaluate.accumulator import Accumulator, as_torchmetric
 from torchsim.evaluate.comparison import RunOptions, compare_dataset, compare_folders
+from torchsim.evaluate.ratings import (
+    Agreement,
+    Logistic,
+    Product,
+    Screening,
+    correlate,
+    fit_product,
+    scale_ratings,
+    screen_subjects,
+)
 from torchsim.evaluate.retrieval import Retrieval, classify, retrieval_scores
 from torchsim.evaluate.scoring import Row
 from torchsim.evaluate.table import Summary, Table
 
 __all__ = [
     "Accumulator",
+    "Agreement",
+    "Logistic",
+    "Product",
     "Retrieval",
     "Row",
     "RunOptions",
+    "Screening",
     "Summary",
     "Table",
     "as_torchmetric",
     "classify",
     "compare_dataset",
     "compare_folders",
+    "correlate",
+    "fit_product",
     "retrieval_scores",
+    "scale_ratings",
+    "screen_subjects",
 ]

@@ -68,3 +68,16 @@ def read_config(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     return experiments[name], settings
+
+
+def split_row(
+    row: dict[str, Any], key: str, choices: Any, options_of: Callable[[str], Any]
+) -> tuple[str, dict[str, Any]]:
+    """A row's choice for `key`, and the rest of its keys, checked as the options of that choice."""
+    if key not in row:
+        raise ValueError(f"each row needs the key {key!r}, got {', '.join(row) or 'none'}")
+    check_key(row[key], choices, key)
+    options = {name: value for name, value in row.items() if name != key}
+    for name in options:
+        check_key(name, options_of(row[key]), "key")
+    return row[key], options

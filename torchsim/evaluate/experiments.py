@@ -13,8 +13,9 @@ from torchsim.core.checks import keyword_options
 from torchsim.core.colour import grey
 from torchsim.core.images import prepare
 from torchsim.evaluate.comparison import compare_folders
-from torchsim.evaluate.config import check_key
+from torchsim.evaluate.config import check_key, split_row
 from torchsim.evaluate.retrieval import classify, retrieval_scores
+from torchsim.evaluate.study import ratings
 from torchsim.evaluate.table import Table
 from torchsim.io.pairs import flatten
 from torchsim.texture import FeatureIndex
@@ -42,17 +43,6 @@ def _paths(data: Path, patterns: list[str]) -> list[Path]:
 
 def _read(path: Path) -> Tensor:
     return flatten(io.read_image(path))
-
-
-def _split(row: dict[str, Any], key: str, choices: Any, options_of: Callable[[str], Any]) -> tuple[str, dict[str, Any]]:
-    """A row's choice for `key`, and the rest of its keys, checked as the options of that choice."""
-    if key not in row:
-        raise ValueError(f"each row needs the key {key!r}, got {', '.join(row) or 'none'}")
-    check_key(row[key], choices, key)
-    options = {name: value for name, value in row.items() if name != key}
-    for name in options:
-        check_key(name, options_of(row[key]), "key")
-    return row[key], options
 
 
 def compare(
@@ -90,7 +80,9 @@ def self_similarity(data: Path, *, images: list[str], rows: dict[str, dict[str, 
     """A statistic of self-similarity for each row and image."""
     paths = _paths(data, images)
     chosen = {
-        label: _split(row, "statistic", ("mean", "std", "entropy"), lambda _: keyword_options(affine.self_similarity))
+        label: split_row(
+            row, "statistic", ("mean", "std", "entropy"), lambda _: keyword_options(affine.self_similarity)
+        )
         for label, row in rows.items()
     }
     yield ["", *(path.stem for path in paths)]
@@ -104,7 +96,7 @@ def denoising(
     """The RMS error that each denoiser leaves, for images of range 1 with Gaussian noise."""
     denoisers, generator = ("nl_means", "block_nl_means", "wavelet_nl_means"), torch.Generator().manual_seed(seed)
     chosen = {
-        label: _split(row, "denoiser", denoisers, lambda name: keyword_options(getattr(denoise, name)))
+        label: split_row(row, "denoiser", denoisers, lambda name: keyword_options(getattr(denoise, name)))
         for label, row in rows.items()
     }
     paths = _paths(data, images)
@@ -132,7 +124,7 @@ def retrieval(
     of `noise`, out of 255, is added to the gallery for another P@1.
     """
     chosen = {
-        label: _split(row, "metric", NAMES, lambda name: keyword_options(getattr(texture, name)))
+        label: split_row(row, "metric", NAMES, lambda name: keyword_options(getattr(texture, name)))
         for label, row in rows.items()
     }
 
@@ -170,5 +162,5 @@ def retrieval(
 
 
 EXPERIMENTS: dict[str, Callable[..., Table | Rows]] = {
-    function.__name__: function for function in (compare, self_similarity, denoising, retrieval)
+    function.__name__: function for function in (compare, self_similarity, denoising, retrieval, ratings)
 }

@@ -1,6 +1,7 @@
 """A picture of where two images differ."""
 
 from torch import Tensor
+from torch.nn import functional
 
 from torchsim import metrics
 from torchsim.evaluate.scoring import Scorer
@@ -12,5 +13,7 @@ def agreement_map(scorer: Scorer, x: Tensor, y: Tensor, first: str | None = None
     metric, given = metrics.get(name), next(iter(scorer.options.values()))
     assert metric.map
     options = scorer.options.get(name, {"data_range": given.get("data_range")})
-    values = metric.map(x, y, **options | {"border": "reflect", "downsample": 1}).mean(0)
+    every_pixel = {"border": "reflect", "downsample": 1} if "border" in metric.options else {}
+    values = metric.map(x, y, **options | every_pixel)
+    values = functional.interpolate(values.view(1, -1, *values.shape[-2:]), x.shape[1:])[0].mean(0)
     return values if metric.higher_is_better else 1 - values

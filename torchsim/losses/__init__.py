@@ -5,6 +5,7 @@ from typing import Any
 from torchsim import metrics
 from torchsim.core.checks import check_choice
 from torchsim.losses.base import Loss
+from torchsim.losses.bilevel import APEGHLoss, APELoss, GradientHistogramLoss, OverlapLoss, PercentageErrorLoss
 from torchsim.losses.structural import CWSSIMLoss, MSSSIMLoss, PSNRLoss, SelfSimilarityLoss, SSIMDistanceLoss, SSIMLoss
 from torchsim.losses.texture import (
     LBPLoss,
@@ -21,14 +22,19 @@ from torchsim.losses.texture import (
 )
 
 __all__ = [
+    "APEGHLoss",
+    "APELoss",
     "CWSSIMLoss",
+    "GradientHistogramLoss",
     "LBPLoss",
     "LEBCLoss",
     "LRILoss",
     "LRIPlusLoss",
     "Loss",
     "MSSSIMLoss",
+    "OverlapLoss",
     "PSNRLoss",
+    "PercentageErrorLoss",
     "RILRILoss",
     "RILRIPlusLoss",
     "RISCDLoss",

@@ -1,0 +1,43 @@
+"""The measures that compare the connected components of each window's foreground."""
+
+import torch
+from torch import Tensor
+
+from torchsim.bilevel.inputs import Foreground, Sheets
+from torchsim.bilevel.morphology import grown, roots
+from torchsim.core.checks import check_choice
+from torchsim.core.numerics import safe_divide
+
+_VISIBLE = 10  # A smaller component counts as a fraction of one.
+
+
+def _sum_by(index: Tensor, values: Tensor, length: int) -> Tensor:
+    return values.new_zeros(length).index_add_(0, index, values)
+
+
+def connected_components(
+    sheets: Sheets, variant: str = "shape", dilate: bool = True, foreground: Foreground = "minority"
+) -> Tensor:
+    """CC¹, or CC² over the window's area."""
+    check_choice("variant", variant, ("count", "shape"))
+    front, inside = sheets.ones_in_front(foreground), sheets.windows.cut(torch.ones_like(sheets.y[:1]))
+    pixels, found = inside.shape[-2:].numel(), []
+    for planes in (sheets.x, sheets.y):
+        bits = (sheets.windows.cut(planes) == front[..., None, None]) & inside
+        bits = (grown(bits) & inside if dilate else bits).flatten(0, 2)
+        root, marked = roots(bits).flatten(), bits.flatten()
+        found.append((marked, root, _sum_by(root, marked.int(), len(root))))
+    (in_x, root_x, size_x), (in_y, root_y, size_y) = found
+    if variant == "count":
+        x, y = [size.clamp_max(_VISIBLE).view(-1, pixels).sum(1).to(sheets.dtype) for size in (size_x, size_y)]
+        return safe_divide((x - y).abs(), torch.maximum(x, y)).view(front.shape)
+    # Each component is known by its root. Those of the target and the input that meet are listed once for each pair.
+    shared = (in_x & in_y).nonzero()[:, 0]
+    pairs, meeting = (root_y[shared] * pixels + root_x[shared] % pixels).unique_consecutive(return_counts=True)
+    pairs, inverse = pairs.unique(return_inverse=True)
+    meeting, own = _sum_by(inverse, meeting, len(pairs)), pairs // pixels
+    other = own - own % pixels + pairs % pixels
+    owners, place, partners = own.unique(return_inverse=True, return_counts=True)
+    matched = (size_y[owners] + _sum_by(place, size_x[other] - 2 * meeting, len(owners))) * partners
+    errors = (2 * size_y.index_fill(0, owners, 0) + size_x.index_fill(0, other, 0)).view(-1, pixels).sum(1)
+    return errors.index_add(0, owners // pixels, matched).view(front.shape) / sheets.area()

@@ -1,0 +1,84 @@
+"""The measures that compare contours. Each pixel's feature sees its neighbours in the image, whose edge is repeated."""
+
+import torch
+from torch import Tensor
+
+from torchsim.bilevel.inputs import Sheets
+from torchsim.core.checks import check_choice, check_number
+from torchsim.texture.counting import DIRECTIONS, divergence, neighbours
+from torchsim.texture.lbp import Circle
+from torchsim.texture.lri import make_operator
+from torchsim.transforms.borders import pad
+
+
+def _bordered(planes: Tensor, reach: int) -> Tensor:
+    return pad(planes, [(reach, reach)] * 2, "replicate")
+
+
+def _signs(ahead: Tensor, behind: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Whether, or how likely it is that, a difference is 0, +1 and −1."""
+    if ahead.dtype == torch.bool:
+        ahead, behind = ahead.view(torch.uint8), behind.view(torch.uint8)
+        changes = ahead ^ behind
+        return changes ^ 1, changes & ahead, changes & behind
+    rising, falling = ahead * (1 - behind), behind * (1 - ahead)
+    return 1 - rising - falling, rising, falling
+
+
+def _gradient_counts(sheets: Sheets, planes: Tensor) -> Tensor:
+    padded = _bordered(planes, 1)
+    down, across = [_signs(neighbours(padded, 1, i, j), neighbours(padded, 1, -i, -j)) for i, j in ((1, 0), (0, 1))]
+    each = (down[i] * across[j] for i, j in DIRECTIONS)
+    return torch.stack([sheets.total(m.view(torch.bool) if m.dtype == torch.uint8 else m) for m in each], -1).clamp_min(
+        1
+    )
+
+
+def gradient_histogram(sheets: Sheets, variant: str = "divergence") -> Tensor:
+    """GH¹, GH² or GH³."""
+    check_choice("variant", variant, ("product", "divergence", "weighted"))
+    x, y = _gradient_counts(sheets, sheets.x), _gradient_counts(sheets, sheets.y)
+    if variant == "product":
+        return 0 - (-((x - y).square() / (2 * x * y)).log1p().sum(-1)).expm1()
+    total_x, total_y = x.sum(-1), y.sum(-1)
+    nats = divergence(x / total_x[..., None], y / total_y[..., None])
+    return nats if variant == "divergence" else nats * torch.maximum(total_x, total_y) / torch.minimum(total_x, total_y)
+
+
+def smoothness_terms(sheets: Sheets, alpha: float = 1, beta: float = 1) -> Tensor:
+    """The (N, 5, rows, columns) means of SmSIM's terms: for single pixels, and for pairs in four directions."""
+
+    def agreement(p: Tensor, q: Tensor) -> Tensor:
+        return sheets.total(2 * (p * q).sqrt() / (p + q)) / sheets.area()
+
+    def chance(planes: Tensor, down: int, across: int) -> Tensor:
+        padded = _bordered(planes, 1)
+        alike = [(neighbours(padded, 1, sign * down, sign * across) == planes).to(sheets.dtype) for sign in (1, -1)]
+        return (4 * beta * (alike[0] + alike[1] - 1)).sigmoid()
+
+    for name, value in (("alpha", alpha), ("beta", beta)):
+        if check_number(name, value, 0) > 10:
+            raise ValueError(f"{name} must be at most 10, got {value}")
+    same = (2 * alpha * (2 * (sheets.x == sheets.y).to(sheets.dtype) - 1)).sigmoid()
+    pairs = [agreement(chance(sheets.x, *step), chance(sheets.y, *step)) for step in DIRECTIONS[:4]]
+    return torch.stack([agreement(same, torch.full_like(same, 2 * alpha).sigmoid()), *pairs], 1)
+
+
+def _compare_codes(sheets: Sheets, codes: list[Tensor], values: range) -> Tensor:
+    """The divergence between the windows' histograms of (N, kinds, H, W) codes, with half a count added to each bin."""
+    x, y = [torch.cat([sheets.total(found == value) for value in values], 1).movedim(1, -1) + 0.5 for found in codes]
+    return divergence(x / x.sum(-1, keepdim=True), y / y.sum(-1, keepdim=True))
+
+
+def lbp(sheets: Sheets) -> Tensor:
+    """The divergence of the histograms of LBP over the 8 nearest pixels."""
+    return _compare_codes(
+        sheets, [Circle().codes(_bordered(planes, 1).float())[:, None] for planes in sheets[:2]], range(10)
+    )  # type: ignore[arg-type]
+
+
+def lri(sheets: Sheets, radius: int = 4) -> Tensor:
+    """The divergence of the histograms of LRI-A, for which every change is an edge."""
+    operator, limit = make_operator(1, radius=radius), sheets.x.new_ones((), dtype=torch.int8)
+    codes = [operator.indices(_bordered(planes, radius).to(torch.int8), limit) for planes in (sheets.x, sheets.y)]
+    return _compare_codes(sheets, codes, range(-radius, radius + 1))

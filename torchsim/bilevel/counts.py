@@ -1,0 +1,70 @@
+"""Measures of four counts: a in both foregrounds, b in the target's alone, c in the input's alone, d in neither."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsim.bilevel.inputs import Foreground, Sheets
+from torchsim.bilevel.morphology import grown
+from torchsim.core.checks import check_choice
+from torchsim.core.numerics import safe_divide, safe_sqrt
+
+INDICES: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
+    "jaccard": lambda a, b, c, d: safe_divide(a, a + b + c),
+    "kulczynski_1": lambda a, b, c, d: safe_divide(a, b + c),
+    "kulczynski_2": lambda a, b, c, d: (safe_divide(a, a + b) + safe_divide(a, a + c)) / 2,
+    "braun_blanquet": lambda a, b, c, d: safe_divide(a, a + torch.maximum(b, c)),
+    "dice": lambda a, b, c, d: safe_divide(2 * a, 2 * a + b + c),
+    "ochiai": lambda a, b, c, d: safe_divide(a, safe_sqrt((a + b) * (a + c))),
+    "sokal_michener": lambda a, b, c, d: (a + d) / (a + b + c + d),
+    "simpson": lambda a, b, c, d: safe_divide(a, a + torch.minimum(b, c)),
+    "rogers_tanimoto": lambda a, b, c, d: (a + d) / (a + d + 2 * (b + c)),
+    "sokal_sneath_1": lambda a, b, c, d: 2 * (a + d) / (2 * (a + d) + b + c),
+    "sokal_sneath_2": lambda a, b, c, d: safe_divide(a, a + 2 * (b + c)),
+}
+
+
+def _counts(sheets: Sheets, foreground: Foreground) -> tuple[Tensor, ...]:
+    """Probabilities count as fuzzy sets, so that equal images have no errors."""
+    x, y, ones = sheets.x, sheets.y, sheets.total(sheets.y)
+    lost, gained = (y & ~x, x & ~y) if x.dtype == torch.bool else ((y - x).relu(), (x - y).relu())
+    b, c, front = sheets.total(lost), sheets.total(gained), sheets.ones_in_front(foreground)
+    found = ones - b, b, c, sheets.area() - ones - c
+    return tuple([torch.where(front, own, swapped) for own, swapped in zip(found, found[::-1], strict=True)])
+
+
+def percentage_error(sheets: Sheets) -> Tensor:
+    """The share of pixels that differ."""
+    x, y = sheets.x, sheets.y
+    return sheets.total(x ^ y if x.dtype == torch.bool else (x - y).abs()) / sheets.area()
+
+
+def overlap(sheets: Sheets, index: str = "dice", foreground: Foreground = "minority") -> Tensor:
+    """An overlap index, which is at its best in a window without errors."""
+    check_choice("index", index, INDICES)
+    a, b, c, d = _counts(sheets, foreground)
+    return torch.where(b + c == 0, math.inf if index == "kulczynski_1" else 1, INDICES[index](a, b, c, d))
+
+
+def _dilated_counts(sheets: Sheets, foreground: Foreground) -> tuple[Tensor, Tensor]:
+    """The size of each window's dilated foreground, and the errors in it."""
+    (x, y), front = map(sheets.windows.cut, (sheets.x, sheets.y)), sheets.ones_in_front(foreground)[..., None, None]
+    inside = sheets.windows.cut(torch.ones_like(sheets.y[:1]))
+    if x.dtype == torch.bool:
+        region, errors = grown((y == front) & inside) & inside, x ^ y
+    else:
+        near = (torch.where(front, y, 1 - y) * inside).flatten(1, 2)
+        region, errors = torch.nn.functional.max_pool2d(near, 3, 1, 1).view(y.shape) * inside, (x - y).abs()
+    return region.sum((-2, -1), dtype=sheets.dtype), (region * errors).sum((-2, -1), dtype=sheets.dtype)
+
+
+def ape(sheets: Sheets, variant: str = "plain", foreground: Foreground = "minority") -> Tensor:
+    """The adjusted percentage error. A rate over an empty set is 0."""
+    check_choice("variant", variant, ("plain", "dilated", "foreground"))
+    a, b, c, _ = _counts(sheets, foreground)
+    if variant == "foreground":
+        return safe_divide(b + c, a + b)
+    size, errors = (a + b, b) if variant == "plain" else _dilated_counts(sheets, foreground)
+    return (safe_divide(errors, size) + safe_divide(b + c - errors, sheets.area() - size)) / 2

@@ -1,0 +1,83 @@
+"""Operations on single bilevel images: the distortions of Zhai (2015, 8.2), and exact connected components."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchsim.bilevel.inputs import as_bits
+from torchsim.core.checks import check_integer, check_number
+from torchsim.kernels import labels as kernel
+from torchsim.kernels.dispatch import use_kernel
+
+
+def grown(bits: Tensor) -> Tensor:
+    """One step of dilation by a 3×3 square, over the last two axes."""
+    padded = functional.pad(bits, (1, 1, 1, 1))
+    rows = padded[..., :-2, :] | padded[..., 1:-1, :] | padded[..., 2:, :]
+    return rows[..., :-2] | rows[..., 1:-1] | rows[..., 2:]
+
+
+def _bits(image: Tensor) -> Tensor:
+    bits = as_bits("image", image)[0][:, None]
+    return bits[(0,) * (4 - image.ndim)]
+
+
+def dilate(image: Tensor, steps: int = 1) -> Tensor:
+    """Grow the ones by a 3×3 square, `steps` times. The result is bool, with one channel."""
+    bits = _bits(image)
+    for _ in range(check_integer("steps", steps, 0)):
+        bits = grown(bits)
+    return bits
+
+
+def erode(image: Tensor, steps: int = 1) -> Tensor:
+    """Grow the zeros by a 3×3 square, `steps` times. The image's edge does not erode."""
+    return ~dilate(~_bits(image), steps)
+
+
+def flip_bits(image: Tensor, probability: float, *, generator: torch.Generator | None = None) -> Tensor:
+    """Flip each pixel on its own with a probability. The result is bool, with one channel."""
+    if check_number("probability", probability, 0) > 1:
+        raise ValueError(f"probability must be at most 1, got {probability}")
+    bits = _bits(image)
+    return bits ^ (torch.rand(bits.shape, generator=generator, device=bits.device) < probability)
+
+
+def roots(bits: Tensor) -> Tensor:
+    """For (N, H, W) truth values, the flat index of the first pixel of each pixel's 8-connected component.
+
+    A pixel that is not set is its own root.
+    """
+    if use_kernel("labelling", bits):
+        return kernel.component_roots(bits)
+    parent = torch.arange(bits.numel(), device=bits.device)
+    number, every, head, tail = parent.view(bits.shape), slice(None), slice(None, -1), slice(1, None)
+    sides = [
+        ((every, head), (every, tail)),
+        ((head, every), (tail, every)),
+        ((head, head), (tail, tail)),
+        ((head, tail), (tail, head)),
+    ]
+    ends = [torch.stack([number[:, *a], number[:, *b]])[:, bits[:, *a] & bits[:, *b]] for a, b in sides]
+    links = torch.cat(ends, 1)
+    while links.numel():  # Hang each root on the least that it touches, then shorten every path to one step.
+        parent = parent.scatter_reduce(0, links.amax(0), links.amin(0), "amin")
+        while not torch.equal(further := parent[parent], parent):
+            parent = further
+        links = parent[links]
+        links = links[:, links[0] != links[1]]
+    return parent.view(bits.shape)
+
+
+def label_components(image: Tensor) -> Tensor:
+    """Number the 8-connected components of each image's ones from 1, in reading order. Zeros get 0.
+
+    Example:
+        >>> label_components(torch.tensor([[1, 0, 1, 1]]))
+        tensor([[1, 0, 2, 2]])
+    """
+    bits = _bits(image)
+    planes = bits.reshape(-1, *bits.shape[-2:])
+    root = roots(planes)
+    firsts = planes & (root == torch.arange(root.numel(), device=root.device).view(root.shape))
+    return (firsts.flatten(1).cumsum(1).flatten()[root] * planes).view(bits.shape)
