@@ -1,6 +1,6 @@
 """Fast, exact and differentiable image similarity for PyTorch."""
 
-from torchsim import affine, denoise, evaluate, io, losses, metrics, structural, texture, transforms
+from torchsim import affine, bilevel, codecs, denoise, evaluate, io, losses, metrics, structural, texture, transforms
 from torchsim.affine import self_similarity, self_similarity_distance
 from torchsim.denoise import nl_means
 from torchsim.kernels.dispatch import backend
@@ -13,6 +13,8 @@ __version__ = "0.1.0"
 __all__ = [
     "affine",
     "backend",
+    "bilevel",
+    "codecs",
     "cw_ssim",
     "denoise",
     "evaluate",

@@ -6,10 +6,19 @@ import sys
 from collections.abc import Sequence
 
 import torchsim
-from torchsim.cli import compare, demo, denoise, retrieve, run, selfsim
+from torchsim.cli import compare, decode, demo, denoise, encode, retrieve, run, selfsim
 from torchsim.evaluate.scoring import describe_error
 
-_COMMANDS = {"demo": demo, "compare": compare, "selfsim": selfsim, "denoise": denoise, "retrieve": retrieve, "run": run}
+_COMMANDS = {
+    "demo": demo,
+    "compare": compare,
+    "selfsim": selfsim,
+    "denoise": denoise,
+    "retrieve": retrieve,
+    "encode": encode,
+    "decode": decode,
+    "run": run,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

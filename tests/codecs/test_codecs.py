@@ -1,0 +1,205 @@
+import hashlib
+import io
+import struct
+import tracemalloc
+import zlib
+
+import numpy as np
+import pytest
+import scipy.fft
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from tests.helpers import SAMPLES, close, photograph
+from torchsim import psnr, ssim
+from torchsim.codecs import fractal, mtc, planes
+from torchsim.codecs.mtc import baseline, matches, search
+from torchsim.codecs.mtc.codec import encode_with_picture
+from torchsim.codecs.stream import Reader, write_stream
+from torchsim.io import read_image
+from torchsim.transforms import decimate
+
+both = pytest.mark.parametrize("codec", [fractal, mtc], ids=["fractal", "mtc"])
+
+
+def picture(name, height, width):
+    return (photograph(name)[0, :, 100 : 100 + height, 150 : 150 + width] * 255).round().byte()
+
+
+def stored(codec):
+    return (SAMPLES / f"{codec.__name__.split('.')[-1]}-v1.bin").read_bytes()
+
+
+def sealed(body):
+    return body + zlib.crc32(body).to_bytes(4, "big")
+
+
+@pytest.mark.parametrize(("name", "expected"), [("lena", 30.79), ("mandrill", 22.01), ("boat", 28.34)])
+def test_fractal_coding_gives_the_checked_values(data, name, expected):
+    image = read_image(data / "classic" / f"{name}.png")
+    close(psnr(fractal.collage(image).decode()[0], image), expected, 0.01)
+    stream = fractal.encode(image)
+    assert 8 * len(stream) / 512**2 <= 0.5
+    assert psnr(fractal.decode(stream), image) > expected - 0.5
+
+
+def test_the_fractal_code_has_a_fixed_point_at_every_scale_and_gradients():
+    image = picture("astronaut", 32, 48)[None] / 255
+    code = fractal.collage(image, block=4)
+    fixed = code.decode()
+    close(code.transform(fixed), fixed, 1e-5)
+    close(decimate(code.decode(scale=2)), fixed, 1e-5)
+    assert code.alpha.abs().max() <= 1
+    by_ssim = fractal.collage(image, block=4, criterion="ssim")
+    assert psnr(code.transform(image), image) > psnr(by_ssim.transform(image), image)
+    inputs = [torch.rand(8, 16, dtype=torch.float64, requires_grad=True)]
+    assert torch.autograd.gradcheck(lambda x: fractal.collage(x, block=4).decode(), inputs, fast_mode=True)
+
+
+def test_the_wavelet_form_beats_its_low_pass_band():
+    image = picture("camera", 125, 130) / 255
+    result = fractal.wavelet_approximation(image)
+    assert psnr(result, image) > psnr(fractal.wavelet_approximation(image, max_alpha=0), image) + 3
+    close(decimate(result, 8), decimate(image, 8), 1e-5)
+
+
+@both
+@pytest.mark.parametrize(("name", "height", "width"), [("camera", 1, 1), ("astronaut", 3, 70), ("coffee", 97, 45)])
+def test_any_size_and_colour(codec, name, height, width):
+    image = picture(name, height, width)
+    decoded = codec.decode(codec.encode(image, quality=90))
+    assert (decoded.shape, decoded.dtype) == (image.shape, torch.uint8)
+    assert psnr(decoded, image) > 22
+    assert codec.encode(image / 255, quality=90) == codec.encode(image, quality=90)
+
+
+def test_fractal_tiles_and_zoom():
+    image = photograph("hubble_deep_field")[0, :, :70, :1000]
+    stream = fractal.encode(image, quality=80)
+    assert psnr(fractal.decode(stream), image) > 30
+    assert set(fractal.block_map(stream).unique().tolist()) >= {4, 8, 16}
+    assert psnr(decimate(fractal.decode(stream, scale=2)) / 255, fractal.decode(stream)) > 38
+
+
+@both
+def test_quality_and_rate(codec):
+    image = picture("camera", 128, 160)
+    streams = [codec.encode(image, quality=quality) for quality in (10, 50, 90)]
+    assert len(streams[0]) < len(streams[1]) < len(streams[2])
+    assert ssim(codec.decode(streams[0]), image) < ssim(codec.decode(streams[2]), image)
+    assert 0.55 < 8 * len(codec.encode(image, bpp=0.6)) / image.numel() <= 0.6
+    with pytest.raises(ValueError, match="smallest stream"):
+        codec.encode(image, bpp=0.001)
+
+
+@pytest.mark.parametrize("metric", ["lri_plus", "stsim2"])
+def test_the_mtc_decoder_reproduces_the_encoder(metric):
+    image = torch.cat(
+        [picture("grass", 150, 100), picture("brick", 150, 70), picture("gravel", 30, 40).repeat(1, 5, 2)], 2
+    )
+    stream, own = encode_with_picture(image.numpy(), 55, metric)
+    assert torch.equal(mtc.decode(stream), own)
+    assert {3, 4} <= set(mtc.block_map(stream).unique().tolist())
+    assert len(stream) < len(mtc.encode(image, quality=55, metric=None))
+
+
+def test_the_integer_transforms_equal_their_floating_forms():
+    generator = np.random.default_rng(0)
+    plane, ones = generator.integers(-200, 200, (16, 24)), np.ones((8, 8), int)
+    close(baseline.quantise(plane, ones), scipy.fft.dctn(baseline.as_blocks(plane, 8), axes=(2, 3), norm="ortho"), 1)
+    close(baseline.dequantise(baseline.quantise(plane, ones), ones), plane, 1)
+    x = baseline.low_frequencies(generator.integers(40, size=(2, 2)), 6)[7:, 7:]
+    close(
+        [x[4, 8], x[4, 4], x[2, 2]],
+        [
+            (x[0, 8] + x[8, 8]) / 2,
+            (x[0, 4] + x[8, 4] + x[4, 0] + x[4, 8]) / 4,
+            (x[0, 2] + x[4, 2] + x[2, 0] + x[2, 4]) / 4,
+        ],
+        1,
+    )
+    colours = picture("astronaut", 20, 20).numpy()
+    close(planes.split(colours)[0], np.array(Image.fromarray(np.moveaxis(colours, 0, -1)).convert("L")), 0)
+
+
+@given(st.integers(0, 5), st.sampled_from([0, 0.02, 0.5, 1]), st.sampled_from([3, 4000]))
+def test_levels_come_back(count, density, most):
+    generator = np.random.default_rng(0)
+    levels = generator.integers(-most, most, (count, 8, 8)) * (generator.random((count, 8, 8)) < density)
+    reader = Reader(write_stream(b"TEST", (1, 1, 1), baseline.write_levels(levels)), b"TEST", "test")
+    assert np.array_equal(baseline.read_levels(reader, count), levels)
+
+
+def test_the_seam_follows_the_cheapest_path_and_lone_errors_are_forgiven():
+    path = np.array([0, 1, 2, 3, 3, 2])
+    assert matches._cheapest_paths((np.arange(4) != path[:, None])[None].astype(int)).tolist() == [path.tolist()]
+    errors = np.zeros((8, 8), int)
+    errors[2, 2:4] = 50
+    assert search.max_error(errors) == 0
+    errors[3, 2] = -9
+    assert search.max_error(errors) == 9
+
+
+def test_stored_streams_still_decode():
+    assert {3, 4} <= set(mtc.block_map(stored(mtc)).unique().tolist())
+    assert (
+        hashlib.sha256(mtc.decode(stored(mtc)).numpy()).hexdigest() == (SAMPLES / "mtc-v1.sha256").read_text().strip()
+    )
+    close(fractal.decode(stored(fractal)), read_image(SAMPLES / "fractal-v1.png"), 2)
+
+
+@both
+def test_cut_altered_and_foreign_streams(codec):
+    data, file = stored(codec), io.BytesIO()
+    Image.new("L", (8, 8)).save(file, "PNG")
+    cases = [data[:length] for length in (0, 4, 17, len(data) - 1)] + [data[:40] + b"?" + data[41:], data + b"\0"]
+    for damaged in [
+        *cases,
+        file.getvalue(),
+        stored(mtc if codec is fractal else fractal),
+        sealed(data[:4] + b"\2" + data[5:-4]),
+    ]:
+        with pytest.raises(ValueError, match="stream"):
+            codec.decode(damaged)
+
+
+@both
+@pytest.mark.parametrize("side", [16000, 2**31])
+def test_a_huge_claim_allocates_nothing(codec, side):
+    data = sealed(stored(codec)[:6] + struct.pack(">II", side, side) + stored(codec)[14:-4])
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="damaged"):
+        codec.decode(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e6
+
+
+@both
+@settings(max_examples=250)
+@given(
+    st.lists(st.tuples(st.integers(0, 999), st.integers(0, 9999), st.integers(0, 255)), min_size=1, max_size=3),
+    st.booleans(),
+)
+def test_fuzzing_with_the_checksum_repaired(codec, changes, inside_sections):
+    data = stored(codec)
+    if inside_sections:  # Past the entropy coder too, so that the parser meets any value.
+        reader, sections = Reader(data, data[:4], ""), []
+        while reader._rest:
+            sections.append(reader.take(1 << 20, exact=False))
+        filled = [section for section in sections if len(section)]
+        for which, place, value in changes:
+            filled[which % len(filled)][place % len(filled[which % len(filled)])] = value
+        data = write_stream(data[:4], reader.shape, sections)
+    else:
+        body = bytearray(data[:-4])
+        for _, place, value in changes:
+            body[place % len(body)] = value
+        data = sealed(bytes(body))
+    try:
+        outcome = tuple(codec.decode(data).shape)
+    except ValueError as error:
+        outcome = str(error)
+    assert outcome == struct.unpack(">BII", data[5:14]) or "stream" in outcome

@@ -1,0 +1,30 @@
+"""Turn a stream of either codec back into an image."""
+
+import argparse
+from pathlib import Path
+
+from torchsim import io
+from torchsim.cli.output import check_output
+from torchsim.codecs import fractal, mtc
+from torchsim.core.checks import times
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="IN")
+    parser.add_argument("output", metavar="OUT")
+    parser.add_argument("--scale", type=int, default=1, help="decode a fractal stream this many times as large")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    data = Path(arguments.input).read_bytes()
+    check_output("OUT", arguments.output, arguments.input)
+    if data.startswith(fractal.codec.MAGIC):
+        image = fractal.decode(data, scale=arguments.scale)
+    elif not data.startswith(mtc.codec.MAGIC):
+        raise ValueError(f"{arguments.input} is not a stream that torchsim encode wrote")
+    elif arguments.scale != 1:
+        raise ValueError(f"--scale is for fractal streams, and {arguments.input} is of MTC")
+    else:
+        image = mtc.decode(data)
+    io.write_image(arguments.output, image)
+    print(f"Wrote {arguments.output}: {times(image.shape)}")

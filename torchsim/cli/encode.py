@@ -1,0 +1,59 @@
+"""Compress an image with the fractal codec or with Matched Texture Coding."""
+
+import argparse
+import sys
+from typing import Any
+
+from torchsim import io, psnr
+from torchsim.cli.output import check_output, progress
+from torchsim.codecs import fractal, mtc
+from torchsim.core.colour import grey
+from torchsim.core.files import atomic_write
+from torchsim.io.pairs import flatten
+
+_OWN_OPTIONS = {"block": "fractal", "criterion": "fractal", "metric": "mtc"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="IN")
+    parser.add_argument("output", metavar="OUT")
+    parser.add_argument("--codec", choices=["mtc", "fractal"], default="mtc", help="(default: %(default)s)")
+    parser.add_argument("--quality", type=float, help="from 0 to 100")
+    parser.add_argument("--bpp", type=float, help="in place of --quality: the most bits a pixel")
+    parser.add_argument("--block", type=int, help="for fractal, in place of both: one side for all blocks (default: 8)")
+    parser.add_argument("--criterion", choices=["rmse", "ssim"], help="for fractal: what each block's fit optimises")
+    parser.add_argument("--metric", choices=["lri_plus", "stsim2", "none"], help="for mtc: what judges a match")
+    parser.add_argument("--plot", metavar="OUT.png", help="draw how each block was coded")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    options: dict[str, Any] = {"quality": arguments.quality, "bpp": arguments.bpp}
+    for name, owner in _OWN_OPTIONS.items():
+        if (value := getattr(arguments, name)) is not None:
+            if owner != arguments.codec:
+                raise ValueError(f"--{name} is for --codec {owner}")
+            options[name] = None if value == "none" else value
+    stored, codec = io.read_image(arguments.input), mtc if arguments.codec == "mtc" else fractal
+    for option, path in (("OUT", arguments.output), ("--plot", arguments.plot)):
+        if path:
+            check_output(option, path, arguments.input)
+    image = flatten(stored)
+    if len(image) != len(stored):
+        print("torchsim encode: alpha is not stored; what is transparent becomes grey", file=sys.stderr)
+    with progress("Encoding") as report:
+        data = codec.encode(image, progress=report, **options)
+    with atomic_write(arguments.output) as file:
+        file.write(data)
+    decoded = codec.decode(data)
+    summary = (
+        f"{len(data):,} bytes, {8 * len(data) / image[0].numel():.3f} bits a pixel, PSNR {psnr(decoded, image):.2f} dB"
+    )
+    print(f"Wrote {arguments.output}: {summary}")
+    if arguments.plot:
+        from torchsim.plot import blocks, figures
+
+        kinds = codec.block_map(data)
+        names = (
+            dict(enumerate(mtc.MODES)) if codec is mtc else {side: f"{side}×{side}" for side in kinds.unique().tolist()}
+        )
+        figures.save(blocks.draw(grey(decoded, None).data, kinds, names, summary), arguments.plot)

@@ -1,0 +1,211 @@
+"""Fractal codes as bytes: quantised, split by a quadtree, and entropy-coded.
+
+Each plane is cut into tiles that are coded on their own, so that time grows only with the pixels.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.affine.model import Criterion
+from torchsim.codecs import planes as colour
+from torchsim.codecs.fractal.code import FractalCode, collage
+from torchsim.codecs.rate import Progress, at_rate, check_quality
+from torchsim.codecs.stream import MAX_PIXELS, Reader, require, write_stream
+from torchsim.core.checks import check_integer
+from torchsim.core.images import DataRange
+from torchsim.transforms import extract_blocks
+
+MAGIC = b"TSFC"
+_TILE, _SIDES = 512, (64, 32, 16, 8, 4)
+_ALPHA_STEPS, _MEAN_STEP = 15, 2
+_MAP_BITS, _FLAT_BITS = 24, 6  # About what a block costs with and without a domain.
+
+
+class _Level(NamedTuple):
+    """The whole-number maps of all blocks of one side in a tile, and which of the blocks are leaves of the quadtree."""
+
+    side: int
+    domain: np.ndarray
+    alpha: np.ndarray
+    mean: np.ndarray
+    leaf: np.ndarray
+
+    def code(self) -> FractalCode:
+        parts = self.domain, (self.alpha / _ALPHA_STEPS).astype("f4"), (self.mean * _MEAN_STEP / 255).astype("f4")
+        domain, alpha, mean = (torch.from_numpy(part)[None, None] for part in parts)
+        return FractalCode(
+            domain, alpha, mean, self.side, True, (len(self.leaf) * self.side, self.leaf.shape[1] * self.side)
+        )
+
+
+def _tiles(shape: tuple[int, int], largest: int) -> Iterator[tuple[slice, slice]]:
+    ends = [side + -side % (2 * largest) for side in shape]
+    return itertools.product(
+        *[[slice(start, min(start + _TILE, end)) for start in range(0, end, _TILE)] for end in ends]
+    )
+
+
+def _enlarged(grid: np.ndarray, factor: int) -> np.ndarray:
+    return grid.repeat(factor, 0).repeat(factor, 1)
+
+
+def _fit(tile: Tensor, side: int, criterion: Criterion) -> tuple[_Level, np.ndarray, np.ndarray]:
+    """A level, and each block's squared error with its map and with its mean alone."""
+    code = collage(tile, block=side, criterion=criterion, data_range=1)
+    alpha, mean = (code.alpha * _ALPHA_STEPS).round(), (code.mean * 255 / _MEAN_STEP).round()
+    domain, alphas, means = (part[0, 0].long().numpy() for part in (code.domain, alpha, mean))
+    level = _Level(side, domain, alphas, means, np.ones(means.shape, bool))
+    errors = [level._replace(alpha=kept * alphas).code().apply(tile[None, None])[0, 0] - tile for kept in (1, 0)]
+    mapped, flat = (extract_blocks(255 * error, side).square().sum((-2, -1)).numpy() for error in errors)
+    return level, mapped, flat
+
+
+def _prune(fits: list[tuple[_Level, np.ndarray, np.ndarray]], price: float) -> list[_Level]:
+    """The quadtree with the least squared error plus `price` for each bit."""
+    levels, below = [], None
+    for level, mapped, flat in reversed(fits):
+        mapped, flat = mapped + price * _MAP_BITS, flat + price * _FLAT_BITS
+        cost, leaf = np.minimum(mapped, flat), level.leaf
+        if below is not None:
+            split = below.reshape(len(cost), 2, -1, 2).sum((1, 3))
+            cost, leaf = np.minimum(cost, split), cost <= split
+        levels.append(level._replace(alpha=level.alpha * (mapped < flat if price else 1), leaf=leaf))
+        below = cost
+    return levels[::-1]
+
+
+def _sections(tiles: list[list[_Level]]) -> list[np.ndarray]:
+    """For each side: the leaf flags, then the leaves' α, steps of their means, and two bytes of domain."""
+    sections, open_blocks = [], [np.ones_like(levels[0].leaf) for levels in tiles]
+    for depth in range(len(tiles[0])):
+        levels = [tile[depth] for tile in tiles]
+        flags = np.concatenate([level.leaf[mask] for level, mask in zip(levels, open_blocks, strict=True)])
+        leaves = [np.stack(level[1:4])[:, mask & level.leaf] for level, mask in zip(levels, open_blocks, strict=True)]
+        domain, alpha, mean = np.concatenate(leaves, 1)
+        domain = domain[alpha != 0]
+        sections += [
+            np.packbits(flags),
+            alpha + _ALPHA_STEPS,
+            np.diff(mean, prepend=0) % 256,
+            domain & 255,
+            domain >> 8,
+        ]
+        open_blocks = [_enlarged(mask & ~level.leaf, 2) for level, mask in zip(levels, open_blocks, strict=True)]
+    return sections
+
+
+def encode(
+    image: Tensor,
+    *,
+    quality: float | None = None,
+    bpp: float | None = None,
+    block: int | None = None,
+    criterion: Criterion = "rmse",
+    data_range: DataRange = None,
+    progress: Progress | None = None,
+) -> bytes:
+    """Code one grey or RGB image, at 8 bits. With no setting, every block is 8×8, for about 0.37 bits a grey pixel.
+
+    Args:
+        quality: From 0 to 100. Blocks of 32×32 are split, down to 4×4, where that is worth its bits.
+        bpp: In place of `quality`: the most bits a pixel that the whole stream may have.
+        block: In place of both: one side for all blocks, from 4, 8, 16, 32 and 64.
+        criterion: What the choice of each domain block optimises.
+        progress: Called as `progress(done, total)`.
+    """
+    check_quality(quality, bpp)
+    adaptive = quality is not None or bpp is not None
+    if block is not None and (adaptive or block not in _SIDES):
+        raise ValueError(f"block must be one of {_SIDES}, and goes with neither quality nor bpp; got {block!r}")
+    sides, pixels = _SIDES[1:] if adaptive else (block or 8,), colour.to_bytes(image, data_range)
+    planes = [colour.padded(plane, 2 * sides[0]) for plane in colour.split(pixels)]
+    tiles, fits = [plane[place] for plane in planes for place in _tiles(plane.shape, sides[0])], []
+    for tile in tiles:
+        fits.append([_fit(torch.from_numpy(tile).float() / 255, side, criterion) for side in sides])
+        if progress:
+            progress(len(fits), len(tiles))
+
+    def at(quality: float | None) -> bytes:
+        price = 0 if quality is None else 2 ** (14 - quality / 8)
+        return write_stream(
+            MAGIC, pixels.shape, [np.array([sides[0], len(sides)]), *_sections([_prune(fit, price) for fit in fits])]
+        )
+
+    return at(quality) if bpp is None else at_rate(at, bpp, pixels[0].size)
+
+
+def _read(data: bytes) -> tuple[list[tuple[int, int]], int, list[list[_Level]]]:
+    """The planes' shapes, the largest side, and the levels of each tile."""
+    reader = Reader(data, MAGIC, "fractal")
+    largest, depths = map(int, reader.take(2))
+    require(largest in _SIDES and depths >= 1 and largest >> depths - 1 >= _SIDES[-1], "its block sizes are impossible")
+    shapes = colour.plane_shapes(reader.shape)
+    count = sum(4 * -(-height // (2 * largest)) * -(-width // (2 * largest)) for height, width in shapes)
+    found = []
+    for depth in range(depths):
+        flags = np.unpackbits(reader.take(-(-count // 8)).astype(np.uint8), count=count).astype(bool)
+        require(depth < depths - 1 or flags.all(), "a smallest block is split")
+        alpha = reader.take(int(flags.sum())) - _ALPHA_STEPS
+        mean, domain = reader.take(len(alpha)).cumsum() % 256, np.zeros_like(alpha)
+        domain[alpha != 0] = reader.take(used := int(np.count_nonzero(alpha))) + (reader.take(used) << 8)
+        require((alpha <= _ALPHA_STEPS).all(), "a scale is over 1")
+        found.append((flags, np.stack([domain, alpha, mean])))
+        count = 4 * (count - len(alpha))
+    reader.finish()
+    tiles = []
+    for rows, columns in (place for shape in shapes for place in _tiles(shape, largest)):
+        mask, levels = (
+            np.ones(((rows.stop - rows.start) // largest, (columns.stop - columns.start) // largest), bool),
+            [],
+        )
+        for depth, (flags, maps) in enumerate(found):
+            leaf, grids = np.zeros_like(mask), np.zeros((3, *mask.shape), np.int64)
+            leaf[mask] = flags[: mask.sum()]
+            grids[:, leaf] = maps[:, : leaf.sum()]
+            require(grids[0].max() < 2 * mask.size, "a domain block lies outside its tile")
+            found[depth] = flags[mask.sum() :], maps[:, leaf.sum() :]
+            levels.append(_Level(largest >> depth, grids[0], grids[1], grids[2], leaf))
+            mask = _enlarged(mask & ~leaf, 2)
+        tiles.append(levels)
+    return shapes, largest, tiles
+
+
+def _assemble(shape: tuple[int, int], largest: int, pictures: Iterator[np.ndarray], scale: int) -> np.ndarray:
+    plane = np.empty((shape[0] * scale, shape[1] * scale), np.uint8)
+    for place in _tiles(shape, largest):
+        part = plane[tuple(slice(side.start * scale, side.stop * scale) for side in place)]
+        part[:] = next(pictures)[: part.shape[0], : part.shape[1]]
+    return plane
+
+
+def _fixed_point(levels: list[_Level], scale: int) -> np.ndarray:
+    used = [
+        (level.code(), torch.from_numpy(_enlarged(level.leaf, level.side * scale)))
+        for level in levels
+        if level.leaf.any()
+    ]
+    planes = torch.zeros(1, 1, *used[0][1].shape, dtype=torch.float32)
+    for _ in range((levels[0].side * scale).bit_length() + 2 * (len(used) - 1)):
+        planes = torch.stack([code.apply(planes, scale) * mask for code, mask in used]).sum(0)
+    return (planes[0, 0].clamp(0, 1) * 255).round().byte().numpy()
+
+
+def decode(data: bytes, *, scale: int = 1) -> Tensor:
+    """The (C, H, W) uint8 image of a stream, `scale` times as large. A damaged stream raises `ValueError`."""
+    shapes, largest, tiles = _read(data)
+    if check_integer("scale", scale) ** 2 * shapes[0][0] * shapes[0][1] > MAX_PIXELS or scale > 16:
+        raise ValueError(f"scale must be at most 16 and give at most {MAX_PIXELS:,} pixels, got {scale}")
+    pictures = (_fixed_point(levels, scale) for levels in tiles)
+    return colour.join([_assemble(shape, largest, pictures, scale) for shape in shapes])
+
+
+def block_map(data: bytes) -> Tensor:
+    """The (H, W) side of the block that codes each pixel of the luma."""
+    shapes, largest, tiles = _read(data)
+    pictures = (np.sum([_enlarged(level.leaf * level.side, level.side) for level in levels], 0) for levels in tiles)
+    return torch.from_numpy(_assemble(shapes[0], largest, pictures, 1))

@@ -1,0 +1,182 @@
+"""Matched Texture Coding, from image to bytes and back. All that the decoder does is in integers."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.codecs import planes as colour
+from torchsim.codecs.mtc import baseline
+from torchsim.codecs.mtc.matches import blend, paste
+from torchsim.codecs.mtc.search import SMOOTH, Search
+from torchsim.codecs.rate import Progress, at_rate, check_quality
+from torchsim.codecs.stream import Reader, require, write_stream
+from torchsim.core.checks import check_choice
+from torchsim.core.images import DataRange
+
+MAGIC = b"TSMT"
+MODES = ("low frequencies only", "DCT, smooth", "DCT, textured", "16×16 match", "32×32 match")
+"""How a 16×16 block can be coded, by the numbers that `block_map` gives."""
+
+_EMPTY, _SMOOTH, _TEXTURED, _MATCH_16, _MATCH_32 = range(5)
+_LEAST_LEVELS = {32: 10, 16: 4}  # A block with fewer coefficients costs about as little as a pointer.
+
+
+class Plane(NamedTuple):
+    """All that a stream holds of a plane: `factors` are the smooth and textured ones, in sixty-fourths."""
+
+    step: int
+    factors: np.ndarray
+    feet: np.ndarray
+    modes: np.ndarray
+    levels: np.ndarray
+    matches: np.ndarray
+
+    def steps(self) -> np.ndarray:
+        """The DCT steps of each 8×8 block."""
+        return baseline.step_tables(self.factors[_for_eighths(self.modes == _TEXTURED).astype(int)])
+
+    def picture(self, residual: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The finished plane, from its residual with the matches in place."""
+        whole = baseline.low_frequencies(self.feet, self.step) + blend(residual, self.matches)
+        return whole[: shape[0], : shape[1]].clip(0, 255)
+
+
+def _for_eighths(grid: np.ndarray) -> np.ndarray:
+    return grid.repeat(2, 0).repeat(2, 1)
+
+
+def _match_corners(modes: np.ndarray) -> np.ndarray:
+    """The (side, row, column) of each match, in reading order."""
+    firsts = np.zeros(modes.shape, bool)
+    firsts[::2, ::2] = True
+    rows, columns = np.nonzero((modes == _MATCH_16) | ((modes == _MATCH_32) & firsts))
+    return np.column_stack([np.where(modes[rows, columns] == _MATCH_32, 32, 16), 16 * rows, 16 * columns])
+
+
+def _code_plane(
+    pixels: np.ndarray, quality: float, metric: str | None, progress: Progress | None
+) -> tuple[Plane, np.ndarray]:
+    """A plane's code, and the encoder's own reconstruction."""
+    source, coarseness = colour.padded(pixels, 32).astype(np.int64), 2 ** ((50 - quality) / 14)
+    step, factors = (
+        min(max(round(6 * coarseness**0.5), 2), 20),
+        np.rint(64 * coarseness * np.array([2, 4.5])).astype(int),
+    )
+    feet = baseline.find_feet(source, step)
+    residual = source - baseline.low_frequencies(feet, step)
+    modes = np.where(baseline.as_blocks(residual, 16).var((2, 3)) < SMOOTH, _SMOOTH, _TEXTURED)
+    plane = Plane(step, factors, feet, modes, feet, np.empty((0, 5), np.int64))
+    levels = baseline.quantise(residual, plane.steps())
+    decoded = baseline.dequantise(levels, plane.steps())
+    costs = baseline.as_blocks(np.count_nonzero(levels, (2, 3)), 2).sum((2, 3))
+    modes[costs == 0] = _EMPTY
+    found = [plane.matches]
+    for top in range(32, len(source) if metric else 0, 32):
+        search, rows = Search(residual, decoded, str(metric)), np.s_[top // 16 : top // 16 + 2]
+        for side, mode in ((32, _MATCH_32), (16, _MATCH_16)):
+            open_costs = baseline.as_blocks(costs[rows] * (modes[rows] < _MATCH_16), side // 16).sum((2, 3))
+            found.append(search.find(top, side * np.argwhere(open_costs >= _LEAST_LEVELS[side]) + (top, 0), side))
+            for row, column in found[-1][:, 1:3] // 16:
+                modes[row : row + side // 16, column : column + side // 16] = mode
+        paste(decoded, np.concatenate(found[-2:]))
+        if progress:
+            progress(top + 32, len(source))
+    matches = np.concatenate(found)
+    plane = plane._replace(levels=levels, matches=matches[np.lexsort(matches.T[2:0:-1])])
+    return plane, plane.picture(decoded, pixels.shape)
+
+
+def _coded(modes: np.ndarray) -> np.ndarray:
+    return _for_eighths((modes == _SMOOTH) | (modes == _TEXTURED))
+
+
+def _write_plane(plane: Plane) -> list[np.ndarray]:
+    settings = np.concatenate([[plane.step], plane.factors & 255, plane.factors >> 8])
+    # A foot is predicted as left + above − above left.
+    surprises = np.diff(np.diff(plane.feet, axis=0, prepend=0), axis=1, prepend=0) % 256
+    offsets = plane.matches[:, 1:3] - plane.matches[:, 3:] + (0, 128)
+    return [settings, plane.modes, surprises, offsets.T, *baseline.write_levels(plane.levels[_coded(plane.modes)])]
+
+
+def _read_plane(reader: Reader, shape: tuple[int, int]) -> Plane:
+    settings, (rows, columns) = reader.take(5), (2 * -(-side // 32) for side in shape)
+    modes = reader.take(rows * columns).reshape(rows, columns)
+    large = baseline.as_blocks(modes == _MATCH_32, 2).sum((2, 3))
+    require(modes.max() < len(MODES) and not (large % 4).any(), "a block has an impossible mode")
+    feet = reader.take(4 * rows * columns).reshape(2 * rows, -1).cumsum(0).cumsum(1) % 256
+    corners = _match_corners(modes)
+    sources = corners[:, 1:] - reader.take(2 * len(corners)).reshape(2, -1).T + (0, 128)
+    ends = sources + corners[:, :1]
+    decoded = (
+        (sources >= 0).all() and (ends[:, 0] <= corners[:, 1] // 32 * 32).all() and (ends[:, 1] <= 16 * columns).all()
+    )
+    require(decoded, "a match points outside the decoded region")
+    found = baseline.read_levels(reader, int(_coded(modes).sum()))
+    levels = np.zeros((*feet.shape, 8, 8), np.int16)
+    levels[_coded(modes)] = found.clip(-4096, 4096)
+    return Plane(
+        int(settings[0]), settings[1:3] + (settings[3:] << 8), feet, modes, levels, np.column_stack([corners, sources])
+    )
+
+
+def encode_with_picture(
+    pixels: np.ndarray, quality: float, metric: str | None, progress: Progress | None = None
+) -> tuple[bytes, Tensor]:
+    """The stream of (C, H, W) bytes, and the image as the encoder reconstructed it. Only the luma is matched."""
+    coded = [
+        _code_plane(plane, quality, None if index else metric, progress)
+        for index, plane in enumerate(colour.split(pixels))
+    ]
+    sections = [section for plane, _ in coded for section in _write_plane(plane)]
+    return write_stream(MAGIC, pixels.shape, sections), colour.join([picture for _, picture in coded])
+
+
+def encode(
+    image: Tensor,
+    *,
+    quality: float | None = None,
+    bpp: float | None = None,
+    metric: Literal["lri_plus", "stsim2"] | None = "lri_plus",
+    data_range: DataRange = None,
+    progress: Progress | None = None,
+) -> bytes:
+    """Code one grey or RGB image, at 8 bits.
+
+    Args:
+        quality: From 0 to 100. The default, 50, has the thesis's JPEG factors: 2 in smooth blocks and 4.5 elsewhere.
+        bpp: In place of `quality`: the most bits a pixel that the whole stream may have. This takes several encodings.
+        metric: What judges a match: LRI⁺b, the slower STSIM-2, or None to match nothing.
+        progress: Called as `progress(done, total)`.
+    """
+    check_quality(quality, bpp)
+    if metric is not None:
+        check_choice("metric", metric, ("lri_plus", "stsim2"))
+    pixels = colour.to_bytes(image, data_range)
+    if bpp is None:
+        return encode_with_picture(pixels, 50 if quality is None else quality, metric, progress)[0]
+    return at_rate(lambda quality: encode_with_picture(pixels, quality, metric)[0], bpp, pixels[0].size, progress)
+
+
+def _read(data: bytes) -> list[tuple[Plane, tuple[int, int]]]:
+    reader = Reader(data, MAGIC, "MTC")
+    planes = [(_read_plane(reader, shape), shape) for shape in colour.plane_shapes(reader.shape)]
+    reader.finish()
+    return planes
+
+
+def decode(data: bytes) -> Tensor:
+    """The (C, H, W) uint8 image of a stream, the same on every machine. A damaged stream raises `ValueError`."""
+    pictures = []
+    for plane, shape in _read(data):
+        residual = baseline.dequantise(plane.levels, plane.steps())
+        paste(residual, plane.matches)
+        pictures.append(plane.picture(residual, shape))
+    return colour.join(pictures)
+
+
+def block_map(data: bytes) -> Tensor:
+    """The (H, W) number, in `MODES`, of the way that each pixel of the luma is coded."""
+    plane, (height, width) = _read(data)[0]
+    return torch.from_numpy(plane.modes.astype(np.uint8).repeat(16, 0).repeat(16, 1)[:height, :width])

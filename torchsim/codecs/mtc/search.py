@@ -1,0 +1,110 @@
+"""The encoder's search for a decoded block that can stand for a new one, for a whole row of blocks at once.
+
+Candidates lie in the rows of blocks above, within a fixed reach, so that the cost grows only with the pixels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchsim.codecs.mtc.baseline import as_blocks
+from torchsim.codecs.mtc.matches import cut
+from torchsim.texture.descriptors import describe
+
+SMOOTH = 50
+"""A block with less variance than this is smooth."""
+
+_REACH, _SHORTLIST, _FINALISTS = 120, 8, 6
+_NEIGHBOURHOOD = np.mgrid[-3:5, -3:5].reshape(2, -1).T
+# How much worse than the baseline's own result a match may score: in log₁₀ LRI⁺, or in STSIM-2.
+_JUDGES = {"lri_plus": ({"variant": "b", "log": True}, 0.5), "stsim2": ({}, 0.03)}
+
+
+def max_error(errors: np.ndarray) -> np.ndarray:
+    """The largest of (..., n, n) errors that is not alone: each counts no more than its second largest neighbour."""
+    padded = np.pad(np.abs(errors), [(0, 0)] * (errors.ndim - 2) + [(1, 1)] * 2)
+    around = np.stack([padded[..., :-2, 1:-1], padded[..., 2:, 1:-1], padded[..., 1:-1, :-2], padded[..., 1:-1, 2:]])
+    return np.minimum(np.abs(errors), np.sort(around, 0)[2]).max((-2, -1))
+
+
+def _is_texture(blocks: np.ndarray) -> np.ndarray:
+    """Whether each block's energy is even across it, mostly in details under four pixels, and in no one direction."""
+    count, side, _ = blocks.shape
+    energies = blocks.reshape(count, side // 8, 8, side // 8, 8).var((2, 4))
+    coarse = blocks.reshape(count, side // 4, 4, side // 4, 4).mean((2, 4)).var((1, 2))
+    # Squaring a gradient doubles its angle, so that those of stripes add up and others cancel.
+    gradients = (
+        np.diff(blocks[:, 1:] + blocks[:, :-1], axis=2) + 1j * np.diff(blocks[:, :, 1:] + blocks[:, :, :-1], axis=1)
+    ) ** 2
+    undirected = np.abs(gradients.sum((1, 2))) < 0.35 * np.abs(gradients).sum((1, 2))
+    return undirected & (energies.std((1, 2)) < 0.5 * energies.mean((1, 2))) & (coarse < 0.45 * blocks.var((1, 2)))
+
+
+class Search(NamedTuple):
+    """A residual plane, the same as decoded so far with the baseline below, and what judges a match."""
+
+    original: np.ndarray
+    decoded: np.ndarray
+    metric: str
+
+    def _by_variance(self, top: int, corners: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Stage 1: on the lattice of 8, the candidates whose 8×8 variances are nearest the target's."""
+        side, first = targets.shape[-1], max(top - _REACH, 0)
+        cells, table = side // 8, as_blocks(self.decoded[first:top], 8).var((2, 3))
+        wanted = targets.reshape(-1, cells, 8, cells, 8).var((2, 4))
+        lattice = np.mgrid[: len(table) - cells + 1, -_REACH // 8 : _REACH // 8 + 1].reshape(2, -1).T
+        places = lattice + corners[:, None] // 8 * (0, 1)
+        outside = (places[..., 1] < 0) | (places[..., 1] > table.shape[1] - cells)
+        places[..., 1] = places[..., 1].clip(0, table.shape[1] - cells)
+        gaps = np.abs(cut(table, places, cells) - wanted[:, None]).mean((2, 3)) + 1e9 * outside
+        return 8 * np.take_along_axis(places, gaps.argsort(1, kind="stable")[:, :_SHORTLIST, None], 1) + (first, 0)
+
+    def _by_border(self, top: int, places: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Stage 2: the best place near each candidate by the squared error of the block's outer quarter, best first."""
+        side, first = targets.shape[-1], max(top - _REACH - 8, 0)
+        ring = np.pad(np.zeros((side // 2,) * 2, "f4"), side // 4, constant_values=1).ravel() / (0.75 * side**2)
+        near = (places[:, :, None] + _NEIGHBOURHOOD).clip(0, (top - side, self.decoded.shape[1] - side))
+        strip, errors = self.decoded[first:top].astype("f4"), np.empty(near.shape[:3], "f4")
+        for index, target in enumerate(targets.astype("f4")):
+            gaps = cut(strip, near[index] - (first, 0), side) - target
+            errors[index] = np.einsum("abk,k", np.square(gaps, out=gaps).reshape(*gaps.shape[:2], -1), ring)
+        best = errors.argmin(2)[..., None]
+        places, errors = (
+            np.take_along_axis(near, best[..., None], 2)[:, :, 0],
+            np.take_along_axis(errors, best, 2)[..., 0],
+        )
+        order = errors.argsort(1, kind="stable")[:, :_FINALISTS]
+        return np.take_along_axis(places, order[..., None], 1), np.take_along_axis(errors, order, 1)
+
+    def _by_texture(
+        self, targets: np.ndarray, baselines: np.ndarray, candidates: np.ndarray, owners: np.ndarray
+    ) -> np.ndarray:
+        """Stage 3: whether each candidate is as like its owner, by the texture metric, as the baseline's block is."""
+        options, allowance = _JUDGES[self.metric]
+        descriptor, (used, owners) = describe(self.metric, 1, options), np.unique(owners, return_inverse=True)
+        planes = torch.from_numpy(np.concatenate([targets[used], baselines[used], candidates])).float() / 255 + 0.5
+        wanted, plain, found = descriptor.extract(planes).split([len(used), len(used), len(candidates)])
+        gain = descriptor.compare(found, wanted[owners]) - descriptor.compare(plain, wanted)[owners]
+        return ((gain if descriptor.higher_is_better else -gain) >= -allowance).numpy()
+
+    def find(self, top: int, corners: np.ndarray, side: int) -> np.ndarray:
+        """The matches found for the blocks at (count, 2) `corners`, from the rows above `top`."""
+        if len(corners) == 0:
+            return np.empty((0, 5), np.int64)
+        targets, baselines = cut(self.original, corners, side), cut(self.decoded, corners, side)
+        places, errors = self._by_border(top, self._by_variance(top, corners, targets), targets)
+        candidates, variances = cut(self.decoded, places, side), targets.var((1, 2))
+        smooth = variances < SMOOTH
+        # Another sample of a texture will do for it, but an edge, stripes or a feature must be matched place by place.
+        close = (
+            np.square(candidates - targets[:, None]).mean((2, 3))
+            <= 1.5 * np.square(baselines - targets).mean((1, 2))[:, None]
+        )
+        passed = ~smooth[:, None] & (close | (_is_texture(targets)[:, None] & (errors <= 1.5 * variances[:, None])))
+        if passed.any():
+            passed[passed] = self._by_texture(targets, baselines, candidates[passed], np.nonzero(passed)[0])
+        limits = max_error(baselines[smooth] - targets[smooth]) + 2
+        passed[smooth] = max_error(candidates[smooth] - targets[smooth, None]) <= limits[:, None]
+        sources = places[np.arange(len(places)), passed.argmax(1)]
+        return np.column_stack([np.full(len(corners), side), corners, sources])[passed.any(1)]

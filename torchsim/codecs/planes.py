@@ -1,0 +1,66 @@
+"""An image as planes of bytes, by integer arithmetic: grey, or YCbCr with the two chroma planes at half size."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.codecs.stream import MAX_PIXELS
+from torchsim.core.checks import times
+from torchsim.core.images import DataRange, prepare
+
+_TO_YCBCR = np.array([[19595, 38470, 7471], [-11059, -21709, 32768], [32768, -27439, -5329]], np.int32)
+_TO_RGB = np.array([[65536, 0, 91881], [65536, -22554, -46802], [65536, 116130, 0]], np.int32)
+_MIDDLE = np.array([0, 128, 128], np.int32)
+
+
+def padded(plane: np.ndarray, multiple: int) -> np.ndarray:
+    """A plane with its last row and column repeated up to a multiple."""
+    return np.pad(plane, [(0, -side % multiple) for side in plane.shape], "edge")
+
+
+def to_bytes(image: Tensor, data_range: DataRange) -> np.ndarray:
+    """One image as (C, H, W) bytes."""
+    images = prepare(image, data_range)
+    if len(images.data) != 1 or images.data.shape[1] not in (1, 3) or images.data.shape[2:].numel() > MAX_PIXELS:
+        raise ValueError(
+            f"image must be one image of 1 or 3 channels and at most {MAX_PIXELS:,} pixels, got {times(image.shape)}"
+        )
+    unit = images.unit()[0].detach().cpu()
+    if unit.isnan().any():
+        raise ValueError("image holds NaN, which no byte stands for")
+    return (unit.clamp(0, 1) * 255).round().byte().numpy()
+
+
+def plane_shapes(shape: Sequence[int]) -> list[tuple[int, int]]:
+    """The shapes of the planes of a (C, H, W) image."""
+    channels, height, width = shape
+    return [(height, width)] + [(-(-height // 2), -(-width // 2))] * (channels - 1)
+
+
+def split(pixels: np.ndarray) -> list[np.ndarray]:
+    """The planes of (C, H, W) bytes."""
+    if len(pixels) == 1:
+        return [pixels[0].astype(np.int32)]
+    luma, *chroma = np.moveaxis(((np.moveaxis(pixels, 0, -1) @ _TO_YCBCR.T + 32768) >> 16) + _MIDDLE, -1, 0).clip(
+        0, 255
+    )
+    even = [padded(plane, 2) for plane in chroma]
+    return [luma, *[(p[::2, ::2] + p[1::2, ::2] + p[::2, 1::2] + p[1::2, 1::2] + 2) >> 2 for p in even]]
+
+
+def _doubled(plane: np.ndarray) -> np.ndarray:
+    """Twice the rows by linear interpolation, times four, and transposed."""
+    edged = np.pad(plane, [(1, 1), (0, 0)], "edge")
+    return np.stack([3 * plane + edged[:-2], 3 * plane + edged[2:]], 1).reshape(-1, plane.shape[1]).T
+
+
+def join(planes: Sequence[np.ndarray]) -> Tensor:
+    """The inverse of `split`."""
+    luma, *chroma = (plane.astype(np.int32) for plane in planes)
+    if not chroma:
+        return torch.from_numpy(luma[None].astype(np.uint8))
+    full = [(_doubled(_doubled(plane))[: luma.shape[0], : luma.shape[1]] + 8) >> 4 for plane in chroma]
+    colours = ((np.stack([luma, *full], -1) - _MIDDLE) @ _TO_RGB.T + 32768) >> 16
+    return torch.from_numpy(np.ascontiguousarray(np.moveaxis(colours.clip(0, 255), -1, 0), np.uint8))
