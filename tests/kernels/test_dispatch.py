@@ -9,6 +9,14 @@ from tests.helpers import all_close, close, gradients, noisy_pair, run_python
 from torchsim.losses import MSSSIMLoss, SSIMDistanceLoss, SSIMLoss
 
 
+@pytest.fixture
+def _two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
 def ran_kernel():
     x, y = noisy_pair(1, 1, 16, 16)
     with torch.profiler.profile() as profile:
@@ -63,6 +71,7 @@ def test_a_compiled_training_step_equals_the_eager_one(loss, compiler, backend):
         all_close(gradients(compiled, x, weight, y), gradients(step, x, weight, y), 1e-4)
 
 
+@pytest.mark.usefixtures("_two_threads")
 def test_calls_from_several_threads():
     pairs = [noisy_pair(2, 3, 80, 60 + index) for index in range(16)]
     with ThreadPoolExecutor(4) as pool:
@@ -72,6 +81,7 @@ def test_calls_from_several_threads():
 
 
 @pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.usefixtures("_two_threads")
 def test_calls_from_forked_workers(threads):
     pairs = [[(255 * image).byte() for image in noisy_pair(3, 80, 80)] for _ in range(4)]
     expected = torch.stack([torchsim.ssim(*pair) for pair in pairs])

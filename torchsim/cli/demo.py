@@ -1,4 +1,4 @@
-"""Distort a photograph, score it, restore it with the SSIM loss, and draw the result."""
+"""Distort a photograph, score it, restore it with the SSIM loss, and draw that beside each other family."""
 
 import argparse
 
@@ -21,11 +21,13 @@ def run(arguments: argparse.Namespace) -> None:
         original = showcase.photograph()
         distorted = showcase.distortions(original)
         restored, history = showcase.restore(distorted["noise"], original)
+        others = showcase.other_families(original, distorted["noise"])
         rows = [
             [label, *(f"{metrics.get(name)(image, original):.4f}" for name in _SHOWN)]
             for label, image in {**distorted, "noise, restored": restored}.items()
         ]
     print("Five distortions with the same squared error, and one undone by descending the SSIM loss:\n")
     print_table([["", *_SHOWN], *rows])
-    figures.save(demo.draw(original, distorted, restored, history), arguments.output)
+    print("\nThe other families:", *others, sep="\n  ")
+    figures.save(demo.draw(original, distorted, restored, history, others), arguments.output)
     print(f"\nWrote {arguments.output}")

@@ -8,7 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.losses import Loss, SSIMLoss
+from torchsim import affine, bilevel
+from torchsim.codecs import fractal, mtc
+from torchsim.denoise import nl_means
+from torchsim.losses import Loss, SSIMLoss, STSIM2Loss
+from torchsim.structural import psnr
+from torchsim.texture import lri_plus
 from torchsim.transforms.borders import pad
 from torchsim.transforms.windows import blur, gaussian_taps
 
@@ -77,3 +82,23 @@ def synthesise(loss: Loss, target: Tensor, steps: int = 300) -> tuple[Tensor, Te
         return loss(image, target, softness=next(widths))
 
     return start, descend(sharpening if "softness" in loss.known_options() else loss, start, target, steps, 0.01)[0]
+
+
+def other_families(image: Tensor, noisy: Tensor) -> dict[str, Tensor]:
+    """A captioned picture from each family beyond SSIM, for the grey `photograph` and a noisy copy."""
+    denoised, best = nl_means(noisy), affine.self_similarity_map(image, criterion="ssim", reduce="best")
+    grass = image[:, 416:480, 432:496]
+    grown = synthesise(STSIM2Loss(), grass, 60)[1]
+    mask = image < 0.4
+    spoilt = bilevel.flip_bits(bilevel.dilate(mask), 0.02, generator=torch.Generator().manual_seed(0))
+    pictures = {
+        f"NL-means of the noise, {psnr(denoised, image):.1f} dB": denoised,
+        f"self-similarity: best SSIM {best.mean():.2f}": best,
+        f"grass, and from noise: LRI⁺ {lri_plus(grown, grass, variant='b'):.0e}": torch.cat([grass, grown], 2),
+        f"bilevel: APE {bilevel.ape(spoilt, mask):.3f}": spoilt.logical_not().float(),
+    }
+    for name, codec in {"fractal": fractal, "MTC": mtc}.items():
+        stream = codec.encode(image)
+        decoded = codec.decode(stream) / 255
+        pictures[f"{name}, {8 * len(stream) / image.numel():.2f} bpp, {psnr(decoded, image):.1f} dB"] = decoded
+    return pictures

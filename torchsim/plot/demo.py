@@ -9,10 +9,16 @@ from torchsim.plot.figures import show
 from torchsim.structural import psnr, ssim, ssim_map
 
 
-def draw(original: Tensor, distorted: Mapping[str, Tensor], restored: Tensor, history: Sequence[float]) -> Figure:
-    """The distortions above their SSIM maps, between the original and the restoration."""
-    figure = Figure(figsize=(16, 5.4), layout="constrained")
-    top, bottom = figure.subplots(2, len(distorted) + 2)
+def draw(
+    original: Tensor,
+    distorted: Mapping[str, Tensor],
+    restored: Tensor,
+    history: Sequence[float],
+    others: Mapping[str, Tensor],
+) -> Figure:
+    """The distortions above their SSIM maps, between the original and the restoration; then the rest."""
+    figure = Figure(figsize=(17, 8), layout="constrained")
+    top, bottom, rest = figure.subplots(3, len(distorted) + 2)
     show(top[0], original, "original")
     bottom[0].set_axis_off()
     bottom[0].text(0.5, 0.5, "SSIM maps\n\nbright: alike\ndark: different", ha="center", va="center")
@@ -23,4 +29,8 @@ def draw(original: Tensor, distorted: Mapping[str, Tensor], restored: Tensor, hi
     bottom[-1].semilogy(history)
     bottom[-1].set(xlabel="step", box_aspect=1)
     bottom[-1].set_title("SSIM loss", fontsize=10)
+    rest[0].set_axis_off()
+    rest[0].text(0.5, 0.5, "the other families", ha="center", va="center")
+    for axes, (title, picture) in zip(rest[1:], others.items(), strict=True):
+        show(axes, picture, title)
     return figure

@@ -1,0 +1,66 @@
+"""Draw the manual's pictures, from the photograph that PyWavelets ships: python docs/make_pictures.py"""
+
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+
+import torchsim
+from torchsim import affine, bilevel, losses
+from torchsim.codecs import fractal, mtc
+from torchsim.evaluate import showcase
+from torchsim.plot.figures import show
+
+
+def pictures():
+    image = showcase.photograph()
+    distorted, face = showcase.distortions(image), (..., slice(80, 240), slice(170, 330))
+    compressed, noisy, grass, mask = distorted["JPEG"], distorted["noise"], image[:, 410:506, 410:506], image > 0.4
+    eroded = bilevel.erode(mask)
+    return {
+        "ssim": {
+            "JPEG": compressed,
+            "ssim_map": torchsim.ssim_map(compressed, image),
+            "contrast term": torchsim.ssim_terms(compressed, image).contrast,
+        },
+        "self-similarity": {
+            "image": image,
+            "best SSIM of each block": affine.self_similarity_map(image, criterion="ssim", reduce="best"),
+            "matched_noise": affine.matched_noise(image, block=16),
+        },
+        "denoising": {
+            "noisy": noisy[face],
+            "nl_means": torchsim.nl_means(noisy)[face],
+            "block_nl_means": torchsim.denoise.block_nl_means(noisy)[face],
+        },
+        "texture": {
+            "target": grass,
+            **{
+                name: showcase.synthesise(getattr(losses, name)(), grass, 100)[1]
+                for name in ("STSIM2Loss", "LRIPlusLoss")
+            },
+        },
+        "bilevel": {
+            "target": mask,
+            "eroded": eroded,
+            "APE of each window": 2 * bilevel.window_map("ape", eroded, mask),
+        },
+        "codecs": {
+            "original": image[face],
+            **{
+                f"{name}, 0.25 bpp": codec.decode(codec.encode(image, bpp=0.25))[face] / 255
+                for name, codec in (("fractal", fractal), ("MTC", mtc))
+            },
+        },
+    }
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    folder = Path(__file__).parent / "pictures"
+    folder.mkdir(exist_ok=True)
+    for page, panels in pictures().items():
+        figure = Figure(figsize=(6.6, 2.45), layout="constrained")
+        for axes, (title, panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+            show(axes, panel.float(), title)
+        figure.savefig(folder / f"{page}.jpg", dpi=100, pil_kwargs={"quality": 85})
