@@ -20,7 +20,7 @@ LAYERS = [
     {"plot"},
     {"cli"},
 ]
-RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
+RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in sorted(layer)}
 
 
 def imported_parts(path):

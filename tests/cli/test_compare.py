@@ -60,3 +60,14 @@ def test_errors_are_one_line(command, pair, arguments, message):
 def test_as_a_module(pair):
     arguments = [sys.executable, "-m", "torchsim", "compare", "a.png", "a.png", "-m", "psnr"]
     assert subprocess.check_output(arguments, text=True).split() == ["psnr", "inf"]
+
+
+@pytest.mark.parametrize(("white", "dtype"), [(255, torch.uint8), (4095, torch.uint16)])
+def test_transparency_keeps_the_levels_that_options_are_given_in(command, white, dtype):
+    alpha = torch.full((1, 16, 16), torch.iinfo(dtype).max).index_fill(1, torch.arange(4), 0)
+    for name, level in (("a.png", white), ("b.png", 0)):
+        write_image(name, torch.cat([torch.full((1, 16, 16), level), alpha]).to(dtype))
+    options = "-m", "psnr", "percentage_error", "--data-range", white, "--threshold", 100, "--json"
+    scores = json.loads(command("compare", "a.png", "b.png", *options))
+    close([10 ** (-scores["psnr"] / 10), scores["percentage_error"]], [0.75, 0.75])
+    assert "threshold" in command("compare", "a.png", "b.png", *options, "--luma", code=1)

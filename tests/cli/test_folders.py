@@ -51,6 +51,7 @@ def test_a_bad_file_is_named_and_fails_the_command(command):
     [
         (["x", "missing"], "missing: No such file"),
         (["x", "y", "-o", "out.xlsx"], "'.csv'"),
+        (["x", "y", "--report", "x/a.png"], "'.html'"),
         (["x", "y", "--resume"], "needs the output"),
         (["x", "y", "--device", "abacus"], "device 'abacus'"),
         (["x", "y", "-m", "psnr", "--preset", "kornia"], "preset is not an option of psnr"),

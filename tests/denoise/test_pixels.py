@@ -128,6 +128,9 @@ def test_the_layer_learns_its_strength():
         optimizer.step()
     assert psnr(layer(noisy), clean) > before + 3
     assert list(layer.state_dict()) == ["log_strength"]
+    guided = NLMeans(sigma=torch.nn.Parameter(torch.tensor(0.1)), guide=clean, search=3).to("meta")
+    assert guided(noisy.to("meta")).is_meta
+    assert len(list(guided.parameters())) == 2
     with pytest.raises(TypeError, match="patch_size"):
         NLMeans(patch_size=3)
 

@@ -121,7 +121,7 @@ def test_pairs_meet_in_channels_and_alpha(tmp_path):
     write_image(tmp_path / "opaque.png", torch.cat([grey, grey, grey, torch.full_like(grey, 255)]))
     write_image(tmp_path / "clear.png", torch.cat([grey, torch.zeros_like(grey)]))
     assert torch.equal(*read_pair(tmp_path / "grey.png", tmp_path / "opaque.png"))
-    assert (read_pair(tmp_path / "clear.png", tmp_path / "grey.png")[0] == 0.5).all()
+    assert (read_pair(tmp_path / "clear.png", tmp_path / "grey.png")[0] == 128).all()
 
 
 @pytest.mark.parametrize(
@@ -137,3 +137,24 @@ def test_writing_never_drops_data_silently(tmp_path, name, image, message):
     with pytest.raises(ValueError, match=message):
         write_image(tmp_path / name, image)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("stored", "photometric", "extra", "expected"),
+    [
+        ([10, 20, 30, 0], "rgb", ["unspecified"], [10, 20, 30]),
+        ([128, 64, 0, 128], "rgb", ["assocalpha"], [255, 128, 0, 128]),
+        ([55, 255], "miniswhite", ["unassalpha"], [200, 255]),
+        ([0, 65535, 300, 0], "separated", None, [65535, 0, 65235]),
+    ],
+)
+def test_what_a_tiff_says_of_its_samples(tmp_path, stored, photometric, extra, expected):
+    pixels = np.tile(np.array(stored, np.uint8 if extra else np.uint16), (5, 6, 1))
+    tifffile.imwrite(tmp_path / "a.tif", pixels, photometric=photometric, extrasamples=extra, planarconfig="contig")
+    assert read_image(tmp_path / "a.tif")[:, 0, 0].tolist() == expected
+
+
+@pytest.mark.parametrize("shape", [(3, 1, 1), (4, 1, 2), (1, 2, 1)])
+def test_the_smallest_images(tmp_path, shape):
+    write_image(tmp_path / "a.png", torch.ones(shape))
+    close(read_image(tmp_path / "a.png"), torch.full(shape, 255), 0)

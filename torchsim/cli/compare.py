@@ -11,6 +11,7 @@ from torch import distributed as dist
 
 from torchsim import io, metrics
 from torchsim.cli.output import check_output, print_json, print_table, progress
+from torchsim.core.checks import check_choice
 from torchsim.evaluate.comparison import choose_device, run_comparison
 from torchsim.evaluate.maps import agreement_map
 from torchsim.evaluate.scoring import Scorer
@@ -57,7 +58,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _files(arguments: argparse.Namespace, scorer: Scorer) -> None:
-    x, y = scorer.prepared(*io.read_pair(arguments.input, arguments.target))
+    x, y = scorer.prepared(*io.read_pair(arguments.input, arguments.target, data_range=scorer.data_range))
     for name in _FOR_FOLDERS:
         if getattr(arguments, name):
             raise ValueError(f"--{name} is for folders, and {arguments.input} is a file")
@@ -121,8 +122,9 @@ def _folders(arguments: argparse.Namespace, scorer: Scorer) -> None:
     if arguments.map:
         raise ValueError("--map is for two files; for folders, --report shows the maps of the worst pairs")
     if arguments.report:
-        check_output("--report", arguments.report, arguments.target)
-    source = FolderPairs(arguments.input, arguments.target)
+        check_choice("the extension of --report", os.path.splitext(arguments.report)[1].lower(), (".html", ".htm"))
+        check_output("--report", arguments.report)
+    source = FolderPairs(arguments.input, arguments.target, scorer.data_range)
     run = {name: getattr(arguments, name) for name in ("output", "resume", "device", "batch_size", "workers")}
     with _process_group() as distributed:
         first = not distributed or dist.get_rank() == 0

@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 from torchsim import io, psnr
-from torchsim.cli.output import check_output, progress
+from torchsim.cli.output import check_output, check_plot, progress
 from torchsim.codecs import fractal, mtc
 from torchsim.core.colour import grey
 from torchsim.core.files import atomic_write
@@ -34,9 +34,8 @@ def run(arguments: argparse.Namespace) -> None:
                 raise ValueError(f"--{name} is for --codec {owner}")
             options[name] = None if value == "none" else value
     stored, codec = io.read_image(arguments.input), mtc if arguments.codec == "mtc" else fractal
-    for option, path in (("OUT", arguments.output), ("--plot", arguments.plot)):
-        if path:
-            check_output(option, path, arguments.input)
+    check_output("OUT", arguments.output, arguments.input)
+    check_plot(arguments.plot, arguments.input)
     image = flatten(stored)
     if len(image) != len(stored):
         print("torchsim encode: alpha is not stored; what is transparent becomes grey", file=sys.stderr)

@@ -16,6 +16,15 @@ def check_output(option: str, output: str, *inputs: str | None) -> None:
         raise ValueError(f"{option} would overwrite {output}, which is an input; choose another name")
 
 
+def check_plot(path: str | None, *inputs: str | None) -> None:
+    """`check_output` for the figure of `--plot`, if one is asked for."""
+    if path:
+        from torchsim.plot.figures import figure_format
+
+        figure_format(path)
+        check_output("--plot", path, *inputs)
+
+
 def print_table(rows: Sequence[Sequence[str]]) -> None:
     """Print aligned columns, the first to the left and the rest to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 import torch
 
 from torchsim import io
-from torchsim.cli.output import check_output, print_json, print_table, progress
+from torchsim.cli.output import check_output, check_plot, print_json, print_table, progress
 from torchsim.core.checks import check_integer
 from torchsim.core.colour import grey
 from torchsim.evaluate.retrieval import retrieval_scores
@@ -133,6 +133,7 @@ def _evaluate(index: FeatureIndex, arguments: argparse.Namespace) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_integer("-k", arguments.k)
+    check_plot(arguments.plot)
     index, skipped = _index(arguments)
     for option, path in (("--plot", arguments.plot), ("--save", arguments.save)):
         if path:

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from torchsim import affine, io
-from torchsim.cli.output import check_output, print_json, print_table, progress
+from torchsim.cli.output import check_plot, print_json, print_table, progress
 from torchsim.core.colour import grey
 from torchsim.evaluate.survey import survey_image
 from torchsim.io.pairs import flatten
@@ -22,11 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.plot:
-        from torchsim.plot import figures, selfsim
-
-        figures.figure_format(arguments.plot)
-        check_output("--plot", arguments.plot, arguments.image, arguments.source)
+    check_plot(arguments.plot, arguments.image, arguments.source)
     image = flatten(io.read_image(arguments.image))
     blocks: dict[str, Any] = {"block": arguments.block}
     if arguments.wavelet:
@@ -36,6 +32,8 @@ def run(arguments: argparse.Namespace) -> None:
     with progress("Fitting blocks") as report:
         rows = survey_image(image, report, **options)
         if arguments.plot:
+            from torchsim.plot import figures, selfsim
+
             alpha = affine.self_similarity(image, of="alpha", bins=201, **options)
             figure = selfsim.draw(
                 grey(image, None).data, rows, affine.block_deviation(image, bins=400, **blocks), alpha

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchsim.affine.model import Criterion, FitName, make_model
 from torchsim.core.checks import check_choice, check_integer, keyword_options, times
 from torchsim.core.images import DataRange, prepare
+from torchsim.core.modules import Configured
 from torchsim.core.tiling import tiled
 from torchsim.denoise.strength import Level, as_plane, noise_plane
 from torchsim.denoise.windowed import Pass, filter_once
@@ -109,24 +110,17 @@ def nl_means(
     return images.restore(result, image.shape)
 
 
-class NLMeans(nn.Module):
+class NLMeans(Configured):
     """`nl_means` as a layer. Its one parameter, `log_strength`, is the logarithm of a factor on h, and starts at 0.
 
     Args:
         **options: Options of `nl_means`. Those that change with each batch, such as `guide`, can go to the call.
+            An `nn.Parameter` among them, as for `sigma`, is trained too.
     """
 
     def __init__(self, **options: Any) -> None:
-        super().__init__()
-        known = [name for name in keyword_options(nl_means) if name != "strength"]
-        for name in options:
-            if name not in known:
-                raise TypeError(f"NLMeans has no option {name!r}; it takes {', '.join(known)}")
-        self.options = options
+        super().__init__(options, [name for name in keyword_options(nl_means) if name != "strength"])
         self.log_strength = nn.Parameter(torch.zeros(()))
 
     def forward(self, image: Tensor, **options: Any) -> Tensor:
-        return nl_means(image, strength=self.log_strength.exp(), **{**self.options, **options})
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+        return nl_means(image, strength=self.log_strength.exp(), **self.merged(options))

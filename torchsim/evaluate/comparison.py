@@ -161,7 +161,8 @@ def compare_folders(
 
     `target` may also be one file. A pair that cannot be scored gets a row with an error. See `RunOptions`.
     """
-    return run_comparison(FolderPairs(input, target), _scorer(metrics, run), **run)
+    scorer = _scorer(metrics, run)
+    return run_comparison(FolderPairs(input, target, scorer.data_range), scorer, **run)
 
 
 def compare_dataset(dataset: Any, metrics: Sequence[str] = ("ssim", "psnr"), **run: Unpack[RunOptions]) -> Table:

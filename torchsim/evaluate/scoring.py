@@ -51,6 +51,11 @@ class Scorer:
         for option in options:
             if not any(option in metric.options for metric in chosen):
                 raise ValueError(f"{option} is not an option of {' or '.join(metric.name for metric in chosen)}")
+        if luma and "threshold" in options:
+            raise ValueError(
+                "luma changes the levels that threshold is given in; leave it out, as these metrics take luma"
+            )
+        self.data_range = options.get("data_range")
         self.luma, self.crop = luma, check_integer("crop", crop, 0)
         self.options = {m.name: {key: value for key, value in options.items() if key in m.options} for m in chosen}
 
@@ -60,15 +65,17 @@ class Scorer:
 
     def prepared(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """A (C, H, W) pair as it is scored."""
-        data_range = next(iter(self.options.values())).get("data_range")
-        if data_range is not None and x.dtype != y.dtype:
-            raise ValueError(f"a given data range needs two images of one depth, got {x.dtype} and {y.dtype}")
+        for option in ("data_range", "threshold"):
+            if x.dtype != y.dtype and any(
+                isinstance(own.get(option), (int, float, tuple, list)) for own in self.options.values()
+            ):
+                raise ValueError(f"a given {option} needs two images of one depth, got {x.dtype} and {y.dtype}")
         if self.crop:
             if min(x.shape[1:]) <= 2 * self.crop:
                 raise ValueError(f"the images are {times(x.shape[1:])}, and a crop of {self.crop} leaves nothing")
             x, y = (image[:, self.crop : -self.crop, self.crop : -self.crop] for image in (x, y))
         if self.luma and len(x) == 3:
-            x, y = (self._studio_luma(image, data_range) for image in (x, y))
+            x, y = (self._studio_luma(image, self.data_range) for image in (x, y))
         return x, y
 
     @staticmethod

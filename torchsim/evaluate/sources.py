@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import times
-from torchsim.core.images import as_batch
+from torchsim.core.images import DataRange, as_batch
 from torchsim.io import read_pair
 from torchsim.io.folders import find_images
 
@@ -30,8 +30,10 @@ class FolderPairs:
         unpaired: The paths of the files that have no partner.
     """
 
-    def __init__(self, input: str | os.PathLike[str], target: str | os.PathLike[str]) -> None:
-        self.input, self.target = Path(input), Path(target)
+    def __init__(
+        self, input: str | os.PathLike[str], target: str | os.PathLike[str], data_range: DataRange = None
+    ) -> None:
+        self.input, self.target, self._range = Path(input), Path(target), data_range
         if self.target.is_file():
             files = {name: ([self.input / name], [self.target]) for name in find_images(self.input)}
             self._files = {name: pair for name, pair in files.items() if pair[0][0].resolve() != self.target.resolve()}
@@ -68,7 +70,7 @@ class FolderPairs:
         for paths in (inputs, targets):
             if len(paths) > 1:
                 raise ValueError(f"ambiguous: {' and '.join(map(str, paths))} differ only in their extension")
-        return read_pair(inputs[0], targets[0])
+        return read_pair(inputs[0], targets[0], data_range=self._range)
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""

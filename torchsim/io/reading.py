@@ -68,6 +68,25 @@ def _read_with_pillow(file: BinaryIO) -> tuple[np.ndarray, int]:
     return np.array(image), orientation
 
 
+def _straight_alpha(pixels: np.ndarray, extras: list[int]) -> np.ndarray:
+    """A TIFF's colour, and its alpha if it has one.
+
+    An extra sample is padding (0), premultiplied alpha (1) or alpha (2).
+    """
+    colours = pixels.shape[-1] - len(extras)
+    if colours == 1 and len(extras) > 1 and not any(extras):
+        return pixels  # Several bands of equal standing.
+    if not any(extras):
+        return pixels[..., :colours]
+    place = next(place for place, kind in enumerate(extras) if kind)
+    pixels = pixels[..., [*range(colours), colours + place]]
+    if extras[place] == 1:
+        full = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
+        straight = pixels[..., :-1] * (full / np.maximum(pixels[..., -1:].astype(float), 1e-12))
+        pixels[..., :-1] = straight if pixels.dtype.kind == "f" else np.rint(straight).clip(0, full)
+    return pixels
+
+
 def _read_tiff(file: BinaryIO) -> tuple[np.ndarray, int]:
     import tifffile
 
@@ -75,6 +94,11 @@ def _read_tiff(file: BinaryIO) -> tuple[np.ndarray, int]:
         page = tiff.pages.first
         _check_size(page.imagelength, page.imagewidth * page.imagedepth * math.ceil(page.samplesperpixel / 4))
         kinds = tifffile.PHOTOMETRIC
+        if page.photometric == kinds.SEPARATED and page.dtype == np.uint16:  # Pillow would keep 8 bits of this CMYK.
+            paper = 1 - np.moveaxis(page.asarray(), page.axes.index("S"), -1) / 65535
+            return np.rint(65535 * paper[..., :3] * paper[..., 3:4]).astype(np.uint16), int(
+                page.tags.valueof(_ORIENTATION, 1)
+            )
         if page.photometric not in (kinds.MINISBLACK, kinds.MINISWHITE, kinds.RGB):
             file.seek(0)
             return _read_with_pillow(file)  # Palettes, CMYK and YCbCr.
@@ -83,8 +107,11 @@ def _read_tiff(file: BinaryIO) -> tuple[np.ndarray, int]:
             pixels = np.moveaxis(pixels, 0, -1)
         if pixels.dtype.kind == "u" and page.bitspersample < 8 * pixels.itemsize:
             pixels = np.rint(pixels * (np.iinfo(pixels.dtype).max / (2**page.bitspersample - 1))).astype(pixels.dtype)
+        if pixels.dtype.kind in "uf" and page.extrasamples:
+            pixels = _straight_alpha(pixels, [int(kind) for kind in page.extrasamples])
         if page.photometric == kinds.MINISWHITE:
-            pixels = 1 - pixels if pixels.dtype.kind == "f" else ~pixels
+            grey = pixels if pixels.ndim == 2 else pixels[..., 0]
+            grey[:] = 1 - grey if pixels.dtype.kind == "f" else ~grey
         return pixels, int(page.tags.valueof(_ORIENTATION, 1))
 
 

@@ -48,7 +48,7 @@ def write_image(path: str | os.PathLike[str], image: Tensor) -> None:
     if dtype == torch.uint8 and planes.dtype != dtype:
         planes = (planes.float().nan_to_num(0).clamp(0, 1) * 255).round()
     planes, alpha = planes.to(dtype), len(planes) in (2, 4)
-    pixels = np.ascontiguousarray(planes[0].numpy() if len(planes) == 1 else np.moveaxis(planes.numpy(), 0, -1))
+    pixels = (planes[0].numpy() if len(planes) == 1 else np.moveaxis(planes.numpy(), 0, -1)).copy()
     with atomic_write(path) as file:
         if suffix == ".npy":
             np.save(file, planes.numpy())

@@ -2,13 +2,14 @@
 
 from typing import Any, ClassVar, Literal
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsim import metrics
 from torchsim.core.checks import check_choice
+from torchsim.core.modules import Configured
 
 
-class Loss(nn.Module):
+class Loss(Configured):
     """The base of all losses: `loss(input, target)`, with the options of its metric fixed at construction.
 
     Args:
@@ -19,17 +20,9 @@ class Loss(nn.Module):
     metric: ClassVar[str]
 
     def __init__(self, *, reduction: Literal["mean", "sum", "none"] = "mean", **options: Any) -> None:
-        super().__init__()
+        super().__init__(options, self.known_options())
         check_choice("reduction", reduction, ("mean", "sum", "none"))
-        known = self.known_options()
-        for name in options:
-            if name not in known:
-                raise TypeError(f"{type(self).__name__} has no option {name!r}; it takes reduction, {', '.join(known)}")
         self.reduction = reduction
-        self.options = {name: value for name, value in options.items() if not isinstance(value, Tensor)}
-        for name, value in options.items():
-            if isinstance(value, Tensor):  # As a buffer it follows the module from device to device.
-                self.register_buffer(name, value, persistent=False)
 
     def known_options(self) -> tuple[str, ...]:
         """The names of the options."""
@@ -42,8 +35,8 @@ class Loss(nn.Module):
         return metric.best - score if metric.higher_is_better else score - metric.best
 
     def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        losses = self.per_image(input, target, **{**self.options, **self._buffers, **options})
+        losses = self.per_image(input, target, **self.merged(options))
         return losses if self.reduction == "none" else losses.mean() if self.reduction == "mean" else losses.sum()
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in {"reduction": self.reduction, **self.options}.items())
+        return f"reduction={self.reduction!r}, {super().extra_repr()}".rstrip(", ")

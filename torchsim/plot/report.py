@@ -61,7 +61,7 @@ def _histogram(metric: str, values: list[float]) -> str:
 def _pair(source: Source, scorer: Scorer, metric: str, name: str) -> str:
     x, y = scorer.prepared(*source[source.names.index(name)])
     colours = colormaps["magma"](agreement_map(scorer, x, y, metric).clamp(0, 1).numpy())
-    units = [prepare(image, scorer.options[metric].get("data_range")).unit()[0] for image in (x, y)]
+    units = [prepare(image, scorer.data_range).unit()[0] for image in (x, y)]
     parts = [*units, torch.from_numpy(colours[..., :3]).permute(2, 0, 1)]
     return f'<div class="pair">{"".join(map(_picture, parts, ("input", "target", "map: dark is different")))}</div>'
 
