@@ -47,3 +47,8 @@ def test_mistakes_are_caught_at_construction():
     for table in (losses, torchsim.metrics):
         with pytest.raises(ValueError, match=r"'ssim'.*got 'SSIM'"):
             table.get("SSIM")
+
+
+def test_a_small_ssim_loss_keeps_its_digits(backend):
+    x, y = noisy_pair(32, 32, noise=1e-5)
+    close(losses.SSIMLoss()(x, y) / (1 - torchsim.ssim(x.double(), y.double())), 1, 1e-4)

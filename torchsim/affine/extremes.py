@@ -93,15 +93,16 @@ def _search(circle: _Circle, sign: float) -> Tensor:
     quarter = torch.linspace(-12, 12, 97, dtype=circle.level.dtype, device=circle.level.device).exp().atan()
     grid = torch.cat([quarter + turn * math.pi / 2 for turn in range(4)])
     gaps = (grid.roll(-1) - grid) % (2 * math.pi)
-    values = sign * circle.at(grid)
-    peaks = torch.where((values >= values.roll(1, -1)) & (values >= values.roll(-1, -1)), values, -2).topk(4).indices
-    low, high = grid[peaks] - gaps.roll(1)[peaks], grid[peaks] + gaps[peaks]
+    # Slopes tell a peak where values, on so fine a grid, would only tie.
+    values, climbing = sign * circle.at(grid), sign * circle.slope(grid) > 0
+    peaks = (
+        torch.where(climbing & ~climbing.roll(-1, -1), values.maximum(values.roll(-1, -1)), values - 4).topk(4).indices
+    )
+    low, high = grid[peaks], grid[peaks] + gaps[peaks]
     for _ in range(50 if circle.level.dtype == torch.float64 else 22):
         rising = sign * circle.slope(middle := (low + high) / 2) > 0
         low, high = torch.where(rising, middle, low), torch.where(rising, high, middle)
-    angles = torch.cat([low, grid[peaks]], -1)
-    rank = sign * circle.at(angles) - 4 * torch.finfo(low.dtype).eps * (torch.arange(8, device=low.device) >= 4)
-    return angles.gather(-1, rank.argmax(-1, keepdim=True))
+    return low.gather(-1, (sign * circle.at(low)).argmax(-1, keepdim=True))
 
 
 def ssim_extremes(blocks: Tensor, distance: float | Tensor, *, constants: tuple[float, float] = (0, 0)) -> Points:

@@ -87,7 +87,7 @@ class _Recompute(torch.autograd.Function):
         loop, tensors, needed = ctx.loop, ctx.saved_tensors, ctx.needs_input_grad[2:]
         totals = [upstream.new_zeros(t.shape) if need else None for t, need in zip(tensors, needed, strict=True)]
         for start in range(0, loop.length, loop.step):
-            part = upstream if loop.summed else loop.span(upstream, start)
+            part = upstream if loop.summed or loop.step >= loop.length else loop.span(upstream, start)
             grads = pull_back(partial(loop.function, start), loop.arguments(start, tensors), needed, part)
             for index, (total, grad) in enumerate(zip(totals, grads, strict=True)):
                 if total is not None and grad is not None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsim.losses.base import Loss
 from torchsim.structural.peak import relative_mse
+from torchsim.structural.similarity import ssim_deficit
 
 
 class SSIMLoss(Loss):
@@ -19,6 +20,9 @@ class SSIMLoss(Loss):
     """
 
     metric = "ssim"
+
+    def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        return ssim_deficit(input, target, **options)
 
 
 class MSSSIMLoss(Loss):

@@ -64,6 +64,24 @@ def _map(scene: Scene, exponents: tuple[float, ...]) -> tuple[Tensor, Tensor | N
     return product * signed_power(terms.structure, structure), weights
 
 
+def ssim_deficit(
+    input: Tensor,
+    target: Tensor,
+    *,
+    data_range: DataRange = None,
+    mask: Tensor | None = None,
+    exponents: tuple[float, float, float] = (1, 1, 1),
+    **options: Unpack[WindowOptions],
+) -> Tensor:
+    """1 − `ssim`, which keeps its digits when it is small."""
+    powers = check_numbers("exponents", exponents, 3)
+    scene = prepare_scene(input, target, data_range, mask, options)
+    if powers == (1, 1, 1):
+        return scene.pair.shaped(mean_deficit(scene, SSIM).mean(1))
+    index, weights = _map(scene, powers)
+    return scene.pair.shaped(pool(1 - index, weights).mean(1))
+
+
 def ssim(
     input: Tensor,
     target: Tensor,
@@ -92,14 +110,7 @@ def ssim(
         >>> ssim(torch.full((16, 16), 0.25), torch.full((16, 16), 0.5))
         tensor(0.8001)
     """
-    powers = check_numbers("exponents", exponents, 3)
-    scene = prepare_scene(input, target, data_range, mask, options)
-    if powers == (1, 1, 1):
-        deficit = mean_deficit(scene, SSIM)
-    else:
-        index, weights = _map(scene, powers)
-        deficit = pool(1 - index, weights)
-    return scene.pair.shaped(1 - deficit.mean(1))
+    return 1 - ssim_deficit(input, target, data_range=data_range, mask=mask, exponents=exponents, **options)
 
 
 def ssim_map(
