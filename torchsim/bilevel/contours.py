@@ -28,10 +28,9 @@ def _signs(ahead: Tensor, behind: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _gradient_counts(sheets: Sheets, planes: Tensor) -> Tensor:
     padded = _bordered(planes, 1)
     down, across = [_signs(neighbours(padded, 1, i, j), neighbours(padded, 1, -i, -j)) for i, j in ((1, 0), (0, 1))]
-    each = (down[i] * across[j] for i, j in DIRECTIONS)
-    return torch.stack([sheets.total(m.view(torch.bool) if m.dtype == torch.uint8 else m) for m in each], -1).clamp_min(
-        1
-    )
+    hard = planes.dtype == torch.bool
+    each = ((down[i] & across[j]).view(torch.bool) if hard else down[i] * across[j] for i, j in DIRECTIONS)
+    return torch.stack([sheets.total(found) for found in each], -1).clamp_min(1)
 
 
 def gradient_histogram(sheets: Sheets, variant: str = "divergence") -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from torchsim.core.checks import check_integer, check_number
 from torchsim.core.colour import grey_pair, luma
-from torchsim.core.images import DataRange, as_batch, check_pair, prepare
+from torchsim.core.images import DataRange, Images, as_batch, check_pair, prepare
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.tiling import in_batches
 from torchsim.core.tracing import holds_values
@@ -118,6 +118,23 @@ def as_bits(
     return bits, has_nan | is_grey
 
 
+def _as_probabilities(image: Tensor, unit: Images, threshold: float | None, softness: float | None) -> Tensor:
+    """Whole numbers are labels, so a mask of 0 and 1 is as good as one of 0 and 255."""
+    if threshold is None and not image.is_floating_point():
+        return (unit.data > 0).to(unit.data.dtype)
+    level = 0.5 if threshold is None else (threshold - unit.low) / unit.width
+    if softness is not None:
+        return ((unit.data - level) / check_number("softness", softness, 0, exclusive=True)).sigmoid()
+    return unit.data if image.is_floating_point() else (unit.data >= level).to(unit.data.dtype)
+
+
+def _windows(shape: tuple[int, ...], size: int | None, stride: int | None) -> Windows:
+    sides = shape if size is None else tuple([min(check_integer("window_size", size), side) for side in shape])
+    if stride is not None and (size is None or check_integer("stride", stride) > size):
+        raise ValueError(f"stride must be at most window_size, {size}, got {stride}")
+    return Windows(shape, sides, tuple([min(stride or side, side) for side in sides]))
+
+
 def measure(
     formula: Callable[[Sheets], Tensor],
     input: Tensor,
@@ -132,40 +149,18 @@ def measure(
             raise TypeError(
                 f"unknown option {name!r}; all bilevel metrics take {', '.join(BilevelOptions.__annotations__)}"
             )
-    threshold, data_range, dtype = (
-        options.get("threshold"),
-        options.get("data_range"),
-        compute_dtype(input, target) if isinstance(input, Tensor) and isinstance(target, Tensor) else torch.float32,
-    )
+    threshold, data_range = options.get("threshold"), options.get("data_range")
     first, _ = check_pair(input, target, 1 if data_range is None else data_range)
-    shape, size, stride = tuple(first.data.shape[2:]), options.get("window_size", 32), options.get("stride")
-    sides = shape if size is None else tuple([min(check_integer("window_size", size), side) for side in shape])
-    if stride is not None and (size is None or check_integer("stride", stride) > size):
-        raise ValueError(f"stride must be at most window_size, {size}, got {stride}")
-    windows = Windows(shape, sides, tuple([min(stride or side, side) for side in sides]))
+    windows = _windows(tuple(first.data.shape[2:]), options.get("window_size", 32), options.get("stride"))
+    dtype = compute_dtype(input, target)
     if probabilities or softness is not None:
-        planes = []
-        for image, unit in zip((input, target), grey_pair(input, target, data_range), strict=True):
-            level = 0.5 if threshold is None else (threshold - unit.low) / unit.width
-            if softness is not None:
-                width = check_number("softness", softness, 0, exclusive=True)
-                planes.append(
-                    ((unit.data - level) / width).sigmoid()
-                    if image.is_floating_point() or threshold is not None
-                    else (unit.data > 0).to(dtype)
-                )
-            else:  # Whole numbers are labels, and a mask of 0 and 1 is as good as one of 0 and 255.
-                planes.append(
-                    unit.data
-                    if image.is_floating_point()
-                    else (unit.data > 0 if threshold is None else unit.data >= level).to(dtype)
-                )
-        values = formula(Sheets(planes[0], planes[1], windows, dtype))
+        units = grey_pair(input, target, data_range)
+        x = _as_probabilities(input, units[0], threshold, softness)
+        y = _as_probabilities(target, units[1], threshold, softness)
+        values = formula(Sheets(x, y, windows, dtype))
     else:
-        (x, spoilt_x), (y, spoilt_y) = (
-            as_bits("input", input, threshold, data_range),
-            as_bits("target", target, threshold, data_range),
-        )
+        x, spoilt_x = as_bits("input", input, threshold, data_range)
+        y, spoilt_y = as_bits("target", target, threshold, data_range)
         both = torch.stack([x, y.expand(x.shape)], 1)
         values = in_batches(lambda part: formula(Sheets(part[:, 0], part[:, 1], windows, dtype)), both)
         values = values.masked_fill((spoilt_x | spoilt_y).view(-1, *[1] * (values.ndim - 1)), torch.nan)

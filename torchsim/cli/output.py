@@ -44,8 +44,9 @@ def progress(label: str, show: bool = True) -> Iterator[Callable[[int, int], Non
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    with Progress(
-        console=console, transient=True, redirect_stdout=False, disable=not (show and console.is_terminal)
-    ) as bars:
+    if not (show and console.is_terminal):
+        yield lambda done, total: None
+        return
+    with Progress(console=console, transient=True, redirect_stdout=False) as bars:
         task = bars.add_task(label, total=None)
         yield lambda done, total: bars.update(task, completed=done, total=total)

@@ -39,20 +39,36 @@ def _open(file: BinaryIO) -> "ImageFile":
     raise ValueError("it is not a PNG, JPEG, TIFF, BMP, PNM, WebP, GIF or NumPy file")
 
 
+def _read_png(file: BinaryIO) -> tuple[np.ndarray, int]:
+    """libpng is faster than Pillow, which also cuts 16-bit colour to 8 bits and misreads some transparent levels."""
+    import imagecodecs
+
+    file.seek(0)
+    _open(file).verify()
+    file.seek(0)
+    data = memoryview(file.read())
+    kept, place, kind, has_metadata = [data[:8]], 8, b"", False
+    while kind != b"IEND":  # Only the chunks that hold pixels go to libpng, which logs complaints about the others.
+        end, kind = place + 12 + int.from_bytes(data[place : place + 4]), bytes(data[place + 4 : place + 8])
+        if end > len(data):
+            raise ValueError("it is cut short")
+        if kind in (b"IHDR", b"tRNS", b"IDAT", b"IEND"):
+            kept.append(data[place:end])
+        has_metadata |= kind == b"eXIf" or data[place + 8 : place + 12] in (b"Raw ", b"XML:", b"exif")
+        place = end
+    file.seek(0)
+    # To look for an orientation, Pillow decodes the whole image.
+    return imagecodecs.png_decode(b"".join(kept)), _open(file).getexif().get(_ORIENTATION, 1) if has_metadata else 1
+
+
 def _read_with_pillow(file: BinaryIO) -> tuple[np.ndarray, int]:
     image = _open(file)
     _check_size(image.height, image.width)
     file.seek(0)
     header = file.read(25)
     tile = image.tile[0] if image.tile else None
-    if image.format == "PNG" and (header[24] == 16 or (header[24] < 8 and image.mode != "P")):
-        import imagecodecs  # Pillow cuts 16-bit colour to 8 bits, and misreads the transparent level of other depths.
-
-        image.verify()
-        file.seek(0)
-        pixels = imagecodecs.png_decode(file.read())
-        file.seek(0)
-        return pixels, _open(file).getexif().get(_ORIENTATION, 1)
+    if image.format == "PNG" and image.mode != "P" and (header[24] != 8 or not image.info.get("interlace")):
+        return _read_png(file)
     if image.format == "PPM" and image.mode == "RGB" and tile and isinstance(tile[3], tuple) and tile[3][-1] > 255:
         file.seek(tile[2])
         count = 3 * image.height * image.width
