@@ -84,7 +84,9 @@ def test_the_summary_agrees_with_scipy():
     values = np.random.default_rng(1).random(400)
     table = Table(["ssim_distance"], [Row(str(i), {"ssim_distance": v}, None) for i, v in enumerate(values)], [])
     summary = table.summary("ssim_distance", worst=2)
-    close([summary.low, summary.high], scipy.stats.bootstrap([values], np.mean, rng=0).confidence_interval, 0.004)
+    close(
+        [summary.low, summary.high], scipy.stats.bootstrap([values], np.mean, random_state=0).confidence_interval, 0.004
+    )
     assert (summary.mean, [name for name, _ in summary.worst]) == (
         values.mean(),
         list(map(str, values.argsort()[:-3:-1])),

@@ -99,7 +99,7 @@ def ms_ssim(
     finer = settings._replace(border=options.get("border", "valid")) if settings.preset == "torchmetrics" else settings
     deficits = []
     for _ in powers[1:]:
-        deficits.append(mean_deficit(scene._replace(settings=finer), STRUCTURE))
+        deficits.append(mean_deficit(Scene(scene.pair, scene.mask, finer), STRUCTURE))
         scene = _halve(scene)
     terms = 1 - torch.stack([*deficits, mean_deficit(scene, SSIM)], -1)
     if settings.preset == "torchmetrics":

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,7 +18,8 @@ from torchsim.transforms.windows import Window, gaussian_taps, uniform_taps
 _LEAST_CONSTANT = 1e-15  # Stands in for a stabiliser of 0, so that two flat windows give 1 and not 0 / 0.
 
 
-class Scene(NamedTuple):
+@dataclass
+class Scene:
     """Two batches in the caller's units, with the weight of each pixel. Pixels without weight hold finite values."""
 
     pair: Pair
