@@ -118,3 +118,10 @@ def test_distortions():
         for sparse in (image & image.roll(1, 2) & image.roll(5, 3), image | image.roll(1, 2) | image.roll(5, 3)):
             close(ours(sparse, 2), step(step(sparse.float())), 0)
     close((bilevel.flip_bits(image, 0.1) != image).float().mean(), 0.1, 0.005)
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.float32])
+def test_a_bad_softness_is_refused_for_every_type(dtype):
+    image = torch.eye(8).to(dtype)
+    with pytest.raises(ValueError, match="softness"):
+        bilevel.ape(image, image, softness=-1)

@@ -120,11 +120,12 @@ def as_bits(
 
 def _as_probabilities(image: Tensor, unit: Images, threshold: float | None, softness: float | None) -> Tensor:
     """Whole numbers are labels, so a mask of 0 and 1 is as good as one of 0 and 255."""
+    width = None if softness is None else check_number("softness", softness, 0, exclusive=True)
     if threshold is None and not image.is_floating_point():
         return (unit.data > 0).to(unit.data.dtype)
     level = 0.5 if threshold is None else (threshold - unit.low) / unit.width
-    if softness is not None:
-        return ((unit.data - level) / check_number("softness", softness, 0, exclusive=True)).sigmoid()
+    if width is not None:
+        return ((unit.data - level) / width).sigmoid()
     return unit.data if image.is_floating_point() else (unit.data >= level).to(unit.data.dtype)
 
 

@@ -52,7 +52,7 @@ def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, s
             (guide_means + (level if guide is None else 0)).square().mean(1, keepdim=True),
         ]
 
-    def sums(gain: Tensor, count: int) -> "tuple[Tensor, Tensor, Tensor]":
+    def sums(gain: Tensor, count: int) -> "tuple[Tensor, Tensor, Tensor]":  # Quoted, for the compiler of torch 2.6.
         planes = [h.clamp_min(LEAST_H) ** -2, 2 * sigma.square(), gain, *extras]
         sides = torch.cat([plane.expand(batch, 1, height, width) for plane in planes], 1)
         found = search_sums(

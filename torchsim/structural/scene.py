@@ -18,7 +18,7 @@ from torchsim.transforms.windows import Window, gaussian_taps, uniform_taps
 _LEAST_CONSTANT = 1e-15  # Stands in for a stabiliser of 0, so that two flat windows give 1 and not 0 / 0.
 
 
-@dataclass
+@dataclass  # torch 2.6 cannot compile the properties of a NamedTuple.
 class Scene:
     """Two batches in the caller's units, with the weight of each pixel. Pixels without weight hold finite values."""
 
