@@ -1,0 +1,52 @@
+"""Nothing that a release offered goes away. Things may be added, as long as old calls need not mention them."""
+
+import copy
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.released.surface import surface
+
+RECORDS = sorted(Path(__file__).parent.glob("*.json"))
+
+
+def breaks(old, new, path=""):
+    """What a program written against `old` would trip over in `new`."""
+    if isinstance(old, list):
+        # An empty list of choices is no limit.
+        unlimited = path.endswith("choices") and not new
+        return [] if unlimited else [f"{path} lost {item}" for item in old if item not in new]
+    if not isinstance(old, dict):
+        return [] if old == new else [f"{path} was {old} and is {new}"]
+    found = [f"{path}/{key} is gone" for key in old if key not in new and key != "required"]
+    for key, value in new.items():
+        if key in old:
+            found += breaks(old[key], value, f"{path}/{key}")
+        elif key == "required" or (isinstance(value, dict) and value.get("required")):
+            found.append(f"{path}/{key} is newly required")
+    return found
+
+
+@pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.stem)
+def test_all_that_was_released_is_still_there(record):
+    assert breaks(json.loads(record.read_text()), surface()) == []
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda now: now["exports"].pop("torchsim.texture.scd"), "torchsim.texture.scd is gone"),
+        (lambda now: now["exports"]["torchsim.ssim"]["parameters"].pop("sigma"), "sigma is gone"),
+        (lambda now: now["exports"]["torchsim.ssim"]["parameters"]["target"].update(place=2), "was 1 and is 2"),
+        (lambda now: now["exports"]["torchsim.ssim"]["parameters"].update(new={"required": True}), "newly required"),
+        (lambda now: now["exports"]["torchsim.losses.LBPLoss"]["options"].remove("points"), "lost points"),
+        (lambda now: now["commands"]["torchsim retrieve"].pop("--sheet"), "--sheet is gone"),
+    ],
+)
+def test_a_break_is_noticed(change, message):
+    released = json.loads(RECORDS[0].read_text())
+    changed = copy.deepcopy(released)
+    change(changed)
+    (found,) = breaks(released, changed)
+    assert message in found
