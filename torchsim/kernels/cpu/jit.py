@@ -1,9 +1,12 @@
 """How kernels are compiled and cached."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+
+from torchsim.kernels.cpu.cache import KernelCache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -12,14 +15,11 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: _F) -> _F:
-    """Compile an entry point on its first call, and keep the machine code on disk where a folder is writable.
-
-    Numba dates that code by the entry point's own file: after editing a helper in another file, touch this one.
-    """
-    try:
-        return cast(_F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # Numba found no writable folder, so each process compiles for itself.
-        return cast(_F, numba.njit(**_OPTIONS)(function))
+    """Compile an entry point on its first call, and keep the machine code on disk where a folder is writable."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # Without a cache, each process compiles for itself.
+        dispatcher._cache = KernelCache(function)
+    return cast(_F, dispatcher)
 
 
 def stage(function: _F) -> _F:
