@@ -220,7 +220,7 @@ def test_every_device_gives_the_float64_result(metric, loss, pair, device):
 
 
 def test_training_after_inference_mode(loss, pair, backend):
-    torchsim.core.tracing._cached.cache_clear()
+    torchsim.core.constants._small.cache_clear()
     with torch.inference_mode():
         expected = loss(*pair)
     same(gradients(loss, *pair)[0], expected)

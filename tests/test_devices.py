@@ -65,5 +65,6 @@ def test_tf32_changes_no_result(name, monkeypatch):
     with TF32(), torchsim.backend("torch"):
         with pytest.raises(AssertionError):
             all_close(tree_leaves(OPERATIONS[name](image)), expected, 5e-6)
-        monkeypatch.setattr(numerics, "_may_use_tf32", lambda *_: True)
+        monkeypatch.setattr(numerics, "bilinear", lambda product, *operands, **_: numerics._split_products(product, *operands))
+        monkeypatch.setattr(transforms.wavelets, "bilinear", numerics.bilinear)
         all_close(tree_leaves(OPERATIONS[name](image)), expected, 5e-6)

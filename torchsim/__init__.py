@@ -2,8 +2,8 @@
 
 from torchsim import affine, bilevel, codecs, denoise, evaluate, io, losses, metrics, structural, texture, transforms
 from torchsim.affine import self_similarity, self_similarity_distance
+from torchsim.core.backends import backend
 from torchsim.denoise import nl_means
-from torchsim.kernels.dispatch import backend
 from torchsim.metrics import pairwise
 from torchsim.structural import cw_ssim, ms_ssim, psnr, ssim, ssim_distance, ssim_map, ssim_terms
 from torchsim.texture import lri_plus, ri_lri_plus, stsim, stsim2

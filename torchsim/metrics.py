@@ -140,6 +140,6 @@ def pairwise(name: str, queries: Tensor, gallery: Tensor, **options: Any) -> Ten
             "they must have the same shape"
         )
     if len(queries) == 0:
-        return metric(gallery[:0], queries, **options).new_empty(0, len(gallery))
+        return metric(gallery[:0], queries, **options).new_empty((0, len(gallery)))
     parts = gallery.split(max(_PAIRWISE_VALUES // queries[0].numel(), 1))
     return torch.stack([torch.cat([metric(part, query, **options) for part in parts]) for query in queries.split(1)])

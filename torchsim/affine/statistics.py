@@ -125,8 +125,8 @@ class _Survey:
     def _sample(self, samples: int, seed: int, count: bool, start: int, *tensors: Tensor) -> Tensor:
         size, rows, own = min(_DRAW, samples - start), self.pairs.shape[1], self.pairs.own
         generator = torch.Generator().manual_seed((seed * 1_000_003 + start // _DRAW) % 2**32)
-        i = torch.randint(rows, (size,), generator=generator)
-        j = torch.randint(self.pairs.choices, (size,), generator=generator)
+        i = torch.randint(rows, (size,), generator=generator, device="cpu")
+        j = torch.randint(self.pairs.choices, (size,), generator=generator, device="cpu")
         if own:
             j = j // (own - 1) * own + (i + 1 + j % (own - 1)) % own
         values = self.at(i.to(self.pivot.device), j.to(self.pivot.device), *tensors)

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsim.core.internals import constant_when_compiled
+
 
 def compute_dtype(*tensors: Tensor) -> torch.dtype:
     """float64 if any of the tensors is, else float32."""
@@ -46,31 +48,43 @@ def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(vanishes, 0, numerator / torch.where(vanishes, 1, denominator))
 
 
-def _may_use_tf32(tensor: Tensor, convolution: bool) -> bool:
-    if tensor.device.type != "cuda" or tensor.dtype != torch.float32:
-        return False
-    if convolution:  # cuDNN does by default.
-        return True
-    settings = torch.backends.cuda.matmul
-    if torch.compiler.is_compiling() or not hasattr(torch.backends, "fp32_precision"):
-        return bool(settings.allow_tf32)
-    return bool(settings.fp32_precision == "tf32")
+def _precision(backend: str, operation: str) -> str:
+    """What torch may round float32 operands to. Its older flags raise once the newer ones have been used."""
+    settings = getattr(getattr(torch.backends, backend), operation, None)
+    if hasattr(torch.backends, "fp32_precision"):
+        return str(getattr(settings, "fp32_precision", "ieee"))
+    if backend == "cuda":
+        return "tf32" if torch.backends.cuda.matmul.allow_tf32 else "ieee"
+    return "bf16" if operation == "matmul" and torch.get_float32_matmul_precision() == "medium" else "ieee"
+
+
+@constant_when_compiled
+def _is_lowered(device: str, convolution: bool) -> bool:
+    if device == "cpu":
+        return _precision("mkldnn", "conv" if convolution else "matmul") in ("bf16", "tf32")
+    return device == "cuda" and (convolution or _precision("cuda", "matmul") == "tf32")  # cuDNN does by default.
+
+
+def may_lose_bits(tensor: Tensor, *, convolution: bool) -> bool:
+    """Whether torch's settings let a product round this operand to TF32 or bfloat16."""
+    return tensor.dtype == torch.float32 and _is_lowered(tensor.device.type, convolution)
+
+
+def _split_products(product: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
+    """Split each operand into the 11 bits that TF32 keeps and the rest, and sum the three products that matter."""
+    high_left, high_right = [((t.detach().view(torch.int32) + 4096) & -8192).view(torch.float32) for t in (left, right)]
+    corrections = product(left - high_left, high_right) + product(high_left, right - high_right)
+    return product(high_left, high_right) + corrections
 
 
 def bilinear(product: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor, *, convolution: bool) -> Tensor:
-    """A matrix product or a convolution in its operands' own precision, whatever autocast and TF32 are set to.
-
-    Where TF32 might cut the operands to 11 bits, each is split into those bits and the rest, for three products.
-    """
+    """A matrix product or a convolution in its operands' own precision, whatever autocast and torch are set to."""
     with full_precision(left):
-        if not _may_use_tf32(left, convolution):
+        if not may_lose_bits(left, convolution=convolution):
             return product(left, right)
-        high_left, high_right = [
-            ((t.detach().view(torch.int32) + 4096) & -8192).view(torch.float32) for t in (left, right)
-        ]
-        return product(high_left, high_right) + (
-            product(left - high_left, high_right) + product(high_left, right - high_right)
-        )
+        if left.device.type == "cpu":  # Splitting for bfloat16 would take six products, and float64 takes two's time.
+            return product(left.double(), right.double()).float()
+        return _split_products(product, left, right)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:

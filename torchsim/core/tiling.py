@@ -9,6 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchsim.core.backends import backend, chosen_backend
+from torchsim.core.internals import transforms_active
+from torchsim.core.tracing import is_exporting
+
 TILE_VALUES = {"cpu": 1 << 18, "accelerator": 1 << 24}
 """The values in a tile: few enough for a processor's cache, or enough to keep every core of a GPU busy."""
 
@@ -26,10 +30,11 @@ def needs_gradient(*tensors: Tensor) -> bool:
 def pull_back(function: Callable[..., Tensor], tensors: Any, needed: Any, upstream: Tensor) -> list[Tensor | None]:
     """Inside a backward, run `function` again to find the gradients that are `needed`."""
     again = torch.is_grad_enabled()
+    stay_in_graph = again or transforms_active()  # A transform forbids making new leaves.
     with torch.enable_grad():
         # A view tells two arguments apart when they are one tensor.
         tensors = [
-            tensor.view_as(tensor) if again else tensor.detach().requires_grad_(need)
+            tensor.view_as(tensor) if stay_in_graph else tensor.detach().requires_grad_(need)
             for tensor, need in zip(tensors, needed, strict=True)
         ]
         result = function(*tensors)
@@ -60,7 +65,7 @@ class _Loop:
         first = self.function(0, *self.arguments(0, tensors))
         if self.step >= self.length:
             return first
-        out = first.clone() if self.summed else first.new_empty(len(first), self.length, *first.shape[2:])
+        out = first.clone() if self.summed else first.new_empty((len(first), self.length, *first.shape[2:]))
         for start in range(self.step if self.summed else 0, self.length, self.step):
             part = self.function(start, *self.arguments(start, tensors)) if start else first
             out.add_(part) if self.summed else self.span(out, start).copy_(part)
@@ -69,16 +74,18 @@ class _Loop:
     def traced(self, *tensors: Tensor) -> Tensor:
         """The same without writing in place, for `torch.compile` and `torch.func`."""
         function = self.function
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() and not is_exporting():
             function = partial(checkpoint, function, use_reentrant=False)
-        parts = [function(start, *self.arguments(start, tensors)) for start in range(0, self.length, self.step)]
+        # A compiled graph then depends on the number of tiles, and not on the length.
+        starts = [index * self.step for index in range((self.length - 1) // self.step + 1)]
+        parts = [function(start, *self.arguments(start, tensors)) for start in starts]
         return sum(parts[1:], parts[0]) if self.summed else torch.cat(parts, 1)
 
 
 class _Recompute(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, loop: _Loop, shortcut: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        ctx.loop = loop
+        ctx.loop, ctx.backend = loop, chosen_backend()
         ctx.save_for_backward(*tensors)
         return shortcut(*tensors)
 
@@ -88,7 +95,11 @@ class _Recompute(torch.autograd.Function):
         totals = [upstream.new_zeros(t.shape) if need else None for t, need in zip(tensors, needed, strict=True)]
         for start in range(0, loop.length, loop.step):
             part = upstream if loop.summed or loop.step >= loop.length else loop.span(upstream, start)
-            grads = pull_back(partial(loop.function, start), loop.arguments(start, tensors), needed, part)
+            with torch.enable_grad():
+                arguments = loop.arguments(start, tensors)
+            # A kernel cannot serve a transform that began after forward.
+            with backend("auto" if ctx.backend == "fused" else ctx.backend):
+                grads = pull_back(partial(loop.function, start), arguments, needed, part)
             for index, (total, grad) in enumerate(zip(totals, grads, strict=True)):
                 if total is not None and grad is not None:
                     (loop.span(total, start) if index < loop.cut else total).add_(grad)
@@ -112,7 +123,7 @@ def tiled(
     `shortcut(*cut, *shared)` gives the whole result another way. It runs once, so it may have side effects.
     """
     loop, tensors = _Loop(function, length, step, len(cut), summed), (*cut, *shared)
-    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active()
     if not needs_gradient(*tensors):
         return (shortcut or (loop.traced if traced else loop))(*tensors)
     if not traced:

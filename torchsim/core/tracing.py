@@ -1,43 +1,46 @@
-"""Telling real tensors from the stand-ins of tracers, and keeping constants that are safe for both."""
+"""Telling real tensors from the stand-ins of tracers."""
 
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
+import sys
+from typing import TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
+
+from torchsim.core.internals import constant_when_compiled, dispatch_mode_active, transforms_active
+
+_Number = TypeVar("_Number", int, float)
 
 
 def holds_values(tensor: Tensor) -> bool:
-    """False under `torch.compile`, `torch.jit.trace` and `torch.func`, and for meta and fake tensors."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+    """False under compilers, tracers and `torch.func`, and for meta, fake and other wrapper tensors."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active() or dispatch_mode_active():
         return False
-    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+    is_wrapper = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    return not (tensor.is_meta or is_wrapper)
 
 
-@lru_cache(maxsize=256)
-def _cached(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):  # A constant first needed for validation is later saved for backward.
-        return torch.tensor(values, dtype=dtype, device=device)
+@constant_when_compiled
+def is_exporting() -> bool:
+    """Whether a graph is being recorded to run elsewhere: by `torch.export`, or for ONNX."""
+    if hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting():
+        return True
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
-def constant(values: tuple[float, ...], like: Tensor) -> Tensor:
-    """`values` with the type and device of `like`, copied to that device once. Never write to the result."""
-    if holds_values(like):
-        return _cached(values, like.dtype, like.device)
-    return torch.tensor(values, dtype=like.dtype, device=like.device)
+def fixed(number: _Number) -> _Number:
+    """A number that `torch.compile(dynamic=True)` must not take for a variable.
+
+    That is an option that shapes the graph, or a float constant that is first read inside a tile, which the compiler
+    would otherwise tie to that tile's own graph.
+    """
+    if not torch.compiler.is_dynamo_compiling():
+        return number
+    from torch.fx.experimental.symbolic_shapes import guard_scalar
+
+    return guard_scalar(number)  # type: ignore[return-value]
 
 
-@lru_cache(maxsize=32)  # Few, since these have the size of an image.
-def _built(build: Callable[..., np.ndarray], key: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(build(*key), dtype=dtype, device=device)
-
-
-def table(build: Callable[..., np.ndarray], key: tuple[Any, ...], like: Tensor) -> Tensor:
-    """The real array `build(*key)`, kept like a `constant`."""
-    if holds_values(like):
-        return _built(build, key, like.dtype, like.device)
-    return torch.as_tensor(build(*key)).to(like.dtype).to(like.device)
+def fix_sides(image: Tensor) -> None:
+    """Compile for this height and width alone. Tracing wavelets and blocks for any size takes minutes."""
+    for side in image.shape[-2:]:
+        fixed(side)

@@ -8,6 +8,7 @@ from torchsim.affine.model import Criterion, FitName, FitOptions
 from torchsim.affine.pairs import make_pairs
 from torchsim.core.checks import check_integer
 from torchsim.core.images import DataRange, prepare
+from torchsim.core.tracing import fix_sides
 from torchsim.denoise.strength import Level, as_plane, noise_plane
 from torchsim.transforms.blocks import extract_blocks, fold_blocks
 from torchsim.transforms.borders import pad
@@ -16,6 +17,7 @@ from torchsim.transforms.quadtrees import from_quadtrees, to_quadtrees
 
 def _covered(planes: Tensor, block: int, stride: int) -> Tensor:
     """The planes, mirrored at the bottom and right until blocks cover them."""
+    fix_sides(planes)
     return pad(planes, [(0, max(block - side, (block - side) % stride)) for side in planes.shape[-2:]], "symmetric")
 
 

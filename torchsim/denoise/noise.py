@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsim.core.checks import check_choice, times
 from torchsim.core.images import as_batch
 from torchsim.core.numerics import centre, compute_dtype, quantile, safe_sqrt
+from torchsim.core.tracing import fix_sides
 from torchsim.transforms.blocks import extract_blocks
 from torchsim.transforms.wavelets import analyse
 
@@ -15,6 +16,7 @@ _MEDIAN_OF_NORMAL = 0.6744897501960817  # The median of |z| for a standard norma
 
 
 def _wavelet_median(batch: Tensor) -> Tensor:
+    fix_sides(batch)
     height, width = batch.shape[-2:]
     planes = batch[..., : height - height % 2, : width - width % 2].flatten(0, 1)
     sizes = analyse(planes - planes[:, :1, :1].detach(), "db4")[1][:, 2].abs().reshape(len(batch), -1)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsim.affine.average import LEAST_H
 from torchsim.affine.model import Model
+from torchsim.core.tracing import fixed
 from torchsim.denoise.sums import search_sums, spread_boxes, sum_boxes
 from torchsim.transforms.borders import pad
 
@@ -53,7 +54,7 @@ def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, s
         ]
 
     def sums(gain: Tensor, count: int) -> "tuple[Tensor, Tensor, Tensor]":  # Quoted, for the compiler of torch 2.6.
-        planes = [h.clamp_min(LEAST_H) ** -2, 2 * sigma.square(), gain, *extras]
+        planes = [h.clamp_min(fixed(LEAST_H)) ** -2, 2 * sigma.square(), gain, *extras]
         sides = torch.cat([plane.expand(batch, 1, height, width) for plane in planes], 1)
         found = search_sums(
             [values[:, :count], guides, means[:, :count], guide_means, sides], model, patch, search, spread

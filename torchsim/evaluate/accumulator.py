@@ -29,7 +29,9 @@ class Accumulator:
 
     def reset(self) -> None:
         """Forget all images."""
-        self._sum, self._lost, self._count = torch.zeros(()), torch.zeros(()), 0
+        # A scalar on the CPU can be added to a tensor on any device.
+        self._sum = self._lost = torch.zeros((), device="cpu")
+        self._count = 0
 
     def update(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         """Add a batch. Returns its scores, detached."""

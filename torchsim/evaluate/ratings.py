@@ -162,12 +162,14 @@ def screen_subjects(
     limits = [
         usual * items / 315 if limit is None else limit for limit, usual in zip(given, (600, 33, 19), strict=True)
     ]
-    taken = torch.full((subjects,), torch.inf) if seconds is None else torch.from_numpy(_array("seconds", seconds, 1))
+    taken = (
+        ratings.new_full((subjects,), torch.inf) if seconds is None else torch.from_numpy(_array("seconds", seconds, 1))
+    )
     if len(taken) != subjects:
         raise ValueError(f"seconds must hold one total for each of {subjects} subjects, got {len(taken)}")
     deviations = ratings - ratings.nanmean(0)
     outliers = deviations.abs() > 1.96 * deviations.square().nanmean(0).sqrt() + 1e-12
-    rise = sum((ratings[:, list(run)].diff().clamp_min(0).nansum(1) for run in series), torch.zeros(subjects))
+    rise = sum((ratings[:, list(run)].diff().clamp_min(0).nansum(1) for run in series), ratings.new_zeros(subjects))
     rules = (
         taken < limits[0],
         outliers.sum(1) > limits[1],

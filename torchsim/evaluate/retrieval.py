@@ -61,24 +61,21 @@ def retrieval_scores(
     rows = _as_list("labels", labels, len(costs))
     columns = _as_list("gallery_labels", rows if gallery_labels is None else gallery_labels, costs.shape[1])
     numbers = {label: number for number, label in enumerate(dict.fromkeys(rows + columns))}
-    same = torch.tensor([numbers[label] for label in rows])[:, None] == torch.tensor(
-        [numbers[label] for label in columns]
-    )
+    row_classes = torch.tensor([numbers[label] for label in rows], device=costs.device)
+    column_classes = torch.tensor([numbers[label] for label in columns], device=costs.device)
+    same = row_classes[:, None] == column_classes
     if gallery_labels is None:
-        others = ~torch.eye(len(rows), dtype=torch.bool)
+        others = ~torch.eye(len(rows), dtype=torch.bool, device=costs.device)
         costs, same = (matrix[others].view(len(rows), -1) for matrix in (costs, same))
     if same.all() or not same.any():
         raise ValueError("the labels need two classes or more, and a class that occurs twice")
     wrong, right = costs[~same].sort().values, costs[same]
     beaten = sum(len(wrong) - torch.searchsorted(wrong, right, right=side).double().mean() for side in (False, True))
-    recall, totals, curve = (
-        torch.linspace(0, 1, 101, dtype=torch.float64),
-        torch.zeros(3).double(),
-        torch.zeros(101).double(),
-    )
+    recall = torch.linspace(0, 1, 101, dtype=torch.float64, device=costs.device)
+    totals, curve = recall.new_zeros(3), torch.zeros_like(recall)
     for row, hits in zip(costs, same, strict=True):
         if hits.any():
-            found = torch.arange(1, int(hits.sum()) + 1, dtype=torch.float64)
+            found = torch.arange(1, int(hits.sum()) + 1, dtype=torch.float64, device=costs.device)
             ranks = found + torch.searchsorted(row[~hits].sort().values, row[hits].sort().values, right=True)
             precision = found / ranks
             totals += torch.stack([(ranks[0] == 1).double(), 1 / ranks[0], precision.mean()])

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsim.core.constants import nothing_kept
+
 DEVICES = {"cuda"}
 """The kinds of device on which Triton kernels run. Tests add "cpu", for Triton's interpreter."""
 
@@ -48,6 +50,10 @@ class Guard:
     passed: set[Hashable] = field(default_factory=set)
 
     def __call__(self, *args: Any) -> Any:
+        with nothing_kept():
+            return self._run(*args)
+
+    def _run(self, *args: Any) -> Any:
         assert self.definition
         key = args[0].device, self.variant(*args)
         # A check reads values back, which capturing a CUDA graph forbids.

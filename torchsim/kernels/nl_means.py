@@ -33,7 +33,7 @@ _ARGUMENTS = (
 
 def empty_result(values: Tensor, guide: Tensor, means: Tensor, *rest: Any) -> Tensor:
     """An uninitialised result of `nl_sums`."""
-    return values.new_empty(len(values), values.shape[1] + 1 + means.shape[1], *values.shape[2:])
+    return values.new_empty((len(values), values.shape[1] + 1 + means.shape[1], *values.shape[2:]))
 
 
 def _empty_gradients(upstream: Tensor, *rest: Any) -> list[Tensor]:

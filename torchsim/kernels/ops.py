@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsim.core.internals import is_batched, resumed_autograd, transforms_active
 from torchsim.core.tiling import pull_back
 from torchsim.kernels import guard
 
 # `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
 _LIBRARY = torch.library.Library("torchsim", "FRAGMENT")
-_exclude = torch._C._SetExcludeDispatchKeyGuard
 _guards: dict[Any, guard.Guard] = {}
 
 
@@ -59,7 +59,7 @@ def register_gradient(op: Any, backward_op: Any, definition: Callable[..., Tenso
     """Give `op`, whose first `tensors` arguments are tensors, its gradient.
 
     `backward_op(upstream, *args, needed)` returns the gradients that are needed. Where the gradient must itself be
-    differentiable, it comes from `definition`, which computes `op` in torch from the same arguments.
+    differentiable or is batched, it comes from `definition`, which computes `op` in torch from the same arguments.
     """
 
     def setup(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
@@ -69,15 +69,13 @@ def register_gradient(op: Any, backward_op: Any, definition: Callable[..., Tenso
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         saved, needed = ctx.saved_tensors, list(ctx.needs_input_grad[:tensors])
         rest = [None] * len(ctx.rest)
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or transforms_active() or is_batched(upstream):
             return *pull_back(lambda *inputs: definition(*inputs, *ctx.rest), saved, needed, upstream), *rest
         grads = iter(backward_op(upstream, *saved, *ctx.rest, needed))
         return *(next(grads) if need else None for need in needed), *rest
 
     def define_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
-        # An op's implementation runs with autograd switched off at a level that `enable_grad` does not reach.
-        keys = torch._C.DispatchKey
-        with _exclude(keys.AutogradFunctionality, False), _exclude(keys.ADInplaceOrView, False), torch.no_grad():
+        with resumed_autograd(), torch.no_grad():
             inputs = [tensor.to(upstream.dtype) for tensor in args[:tensors]]
             grads = pull_back(lambda *inputs: definition(*inputs, *args[tensors:-1]), inputs, args[-1], upstream)
         wanted = [(grad, tensor) for grad, tensor, need in zip(grads, inputs, args[-1], strict=True) if need]

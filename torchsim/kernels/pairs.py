@@ -25,11 +25,11 @@ _MODEL = "str fit, str criterion, float[] numbers"
 
 
 def _empty_statistics(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    return x.new_empty(len(x), 2), x.new_empty(len(x), rest[-2][-1], dtype=torch.int64)
+    return x.new_empty((len(x), 2)), x.new_empty((len(x), rest[-2][-1]), dtype=torch.int64)
 
 
 def _empty_best(x: Tensor, *rest: Any) -> Tensor:
-    return x.new_empty(*x.shape[:2], rest[-1], dtype=torch.int64)
+    return x.new_empty((*x.shape[:2], rest[-1]), dtype=torch.int64)
 
 
 statistics = define(

@@ -16,7 +16,7 @@ from torchsim.kernels.ops import define
 
 
 def _empty_lri(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
-    return planes.new_empty(len(planes), 8, 2 * radius + 1, dtype=torch.int64)
+    return planes.new_empty((len(planes), 8, 2 * radius + 1), dtype=torch.int64)
 
 
 def counts_by_index(found: Tensor, planes: Tensor, kind: str) -> Tensor:
@@ -45,12 +45,12 @@ lbp_counts = define(
     "lbp_counts",
     "(Tensor planes, float tie) -> Tensor",
     "texture.lbp_counts",
-    lambda planes, tie: planes.new_empty(len(planes), 10, dtype=torch.int64),
+    lambda planes, tie: planes.new_empty((len(planes), 10), dtype=torch.int64),
     ("LBP", lambda *args: None, lambda planes, tie: (noise_like(planes, (2, 11, 133), 1), tie)),
 )
 difference_variances = define(
     "difference_variances",
     "(Tensor planes, int radius) -> Tensor",
     "texture.difference_variances",
-    lambda planes, radius: planes.new_empty(len(planes), radius, 4),
+    lambda planes, radius: planes.new_empty((len(planes), radius, 4)),
 )

@@ -2,16 +2,24 @@
 
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_choice, check_integer, check_number
+from torchsim.core.constants import Table
 from torchsim.core.images import DataRange, Images, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_sqrt
 from torchsim.core.tiling import in_batches
-from torchsim.core.tracing import constant as as_tensor
 from torchsim.transforms.pyramid import Spectrum, check_depth
 from torchsim.transforms.windows import blur, gaussian_taps, uniform_taps
+
+
+def _gaussian(rows: int, columns: int, band_height: int) -> np.ndarray:
+    return np.outer(gaussian_taps(rows, band_height / 4), gaussian_taps(columns, band_height / 4))
+
+
+_pooling = Table(_gaussian, shape=lambda rows, columns, _: (rows, columns))
 
 
 def _deficit(x: Tensor, y: Tensor, window_size: int, constant: float) -> Tensor:
@@ -19,8 +27,8 @@ def _deficit(x: Tensor, y: Tensor, window_size: int, constant: float) -> Tensor:
     cross, energy = x * y.conj(), (x * x.conj() + y * y.conj()).real
     real, imaginary, energy = blur(torch.stack([cross.real, cross.imag, energy]), (uniform_taps(window_size),) * 2)
     deficit = (energy - 2 * safe_sqrt(real.square() + imaginary.square())).clamp_min(0) / (energy + constant)
-    down, across = [as_tensor(gaussian_taps(side, x.shape[-2] / 4), deficit) for side in deficit.shape[-2:]]
-    return (deficit * (down[:, None] * across)).sum((-2, -1)).mean(-1)
+    weights = _pooling(*deficit.shape[-2:], x.shape[-2], like=deficit)
+    return (deficit * weights).sum((-2, -1)).mean(-1)
 
 
 def cw_ssim(

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_integer, check_numbers, times
+from torchsim.core.constants import constant
 from torchsim.core.images import DataRange
 from torchsim.core.numerics import safe_power
-from torchsim.core.tracing import constant
 from torchsim.kernels.ssim import SSIM, STRUCTURE
 from torchsim.structural.deficits import mean_deficit
 from torchsim.structural.options import WindowOptions

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsim.core.checks import check_number, times
 from torchsim.core.numerics import centre, safe_sqrt
 from torchsim.core.tiling import tile_length, tiled
+from torchsim.core.tracing import fixed
 
 DIRECTIONS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))
 """(down, across), counter-clockwise from east with north up."""
@@ -35,7 +36,7 @@ def step_width(planes: Tensor, softness: float | None) -> Tensor:
 
 def tie_margin(width: Tensor) -> Tensor:
     """How far to move a step for a tie to fall on its side: half an 8-bit level, or less as the step sharpens."""
-    return (20 * width).clamp(ROUNDING, 0.5 / 255)
+    return (20 * width).clamp(fixed(ROUNDING), 0.5 / 255)
 
 
 def check_reach(planes: Tensor, reach: int) -> None:

@@ -30,7 +30,7 @@ class Neighbours(NamedTuple):
 def compare_all(compare: Comparison, queries: Tensor, gallery: Tensor) -> Tensor:
     """The (Q, G) comparisons of (G, F) vectors with (Q, F) references, a tile at a time."""
     if len(queries) == 0 or len(gallery) == 0:
-        return queries.new_empty(len(queries), len(gallery))
+        return queries.new_empty((len(queries), len(gallery)))
     columns = min(tile_length(gallery, gallery.shape[1]), len(gallery))
 
     def rows(_: int, some: Tensor, every: Tensor) -> Tensor:
@@ -146,9 +146,12 @@ class FeatureIndex:
                     raise ValueError(f"it is version {header['version']} of {header['format']!r}; upgrade torchsim")
                 options = dict(header["options"])
                 if "variances" in options:
-                    options["variances"] = torch.tensor(options["variances"])
+                    options["variances"] = torch.tensor(options["variances"], device="cpu")
                 index = cls(header["metric"], **options)
-                index.keys, length = list(map(str, header["keys"])), index.extract(torch.zeros(128, 128)).shape[1]
+                index.keys, length = (
+                    list(map(str, header["keys"])),
+                    index.extract(torch.zeros(128, 128, device="cpu")).shape[1],
+                )
                 if features.shape != (len(index), length) or features.dtype != np.float32:
                     raise ValueError("its vectors do not fit its header")
             except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchsim.core.checks import check_integer, check_number
 from torchsim.core.colour import grey
 from torchsim.core.images import DataRange
+from torchsim.core.internals import constant_when_compiled
+from torchsim.core.tracing import fixed
 from torchsim.kernels import texture as kernel
 from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.ops import register_definition
@@ -25,6 +27,20 @@ from torchsim.texture.counting import (
 )
 
 
+@constant_when_compiled
+def _samples(points: int, radius: float, interpolate: bool) -> tuple[tuple[tuple[int, int, float], ...], ...]:
+    """For each point of the circle, the (down, across, weight) of the pixels that it is taken from."""
+    found = []
+    for point in range(points):
+        angle = 2 * math.pi * point / points
+        place = [round(radius * value, 9) for value in (-math.sin(angle), math.cos(angle))]
+        down, across = place if interpolate else [math.copysign(math.floor(abs(v) + 0.5), v) for v in place]
+        rows = range(math.floor(down), math.ceil(down) + 1)
+        columns = range(math.floor(across), math.ceil(across) + 1)
+        found.append(tuple((i, j, (1 - abs(down - i)) * (1 - abs(across - j))) for i in rows for j in columns))
+    return tuple(found)
+
+
 class Circle(NamedTuple):
     """The settings of LBP."""
 
@@ -36,19 +52,14 @@ class Circle(NamedTuple):
     @property
     def reach(self) -> int:
         """How far from the border a pixel must be."""
-        return math.ceil(self.radius)
+        return math.ceil(fixed(self.radius))
 
     def gaps(self, planes: Tensor) -> Tensor:
         """The (N, points, h, w) samples less the centre. Differences are interpolated, so that ties stay exact."""
         middle, found = neighbours(planes, self.reach, 0, 0), []
-        for point in range(self.points):
-            angle = 2 * math.pi * point / self.points
-            place = [round(self.radius * value, 9) for value in (-math.sin(angle), math.cos(angle))]
-            down, across = place if self.interpolate else [math.copysign(math.floor(abs(v) + 0.5), v) for v in place]
+        for pixels in _samples(fixed(self.points), fixed(self.radius), self.interpolate):
             terms = [
-                (1 - abs(down - i)) * (1 - abs(across - j)) * (neighbours(planes, self.reach, i, j) - middle)
-                for i in range(math.floor(down), math.ceil(down) + 1)
-                for j in range(math.floor(across), math.ceil(across) + 1)
+                weight * (neighbours(planes, self.reach, down, across) - middle) for down, across, weight in pixels
             ]
             found.append(sum(terms[1:], terms[0]))
         return torch.stack(found, 1)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsim.core.checks import check_choice, check_integer, check_number, times
 from torchsim.core.colour import grey
+from torchsim.core.constants import constant
 from torchsim.core.images import DataRange
 from torchsim.core.numerics import matmul, quantile
-from torchsim.core.tracing import constant
 from torchsim.kernels import texture as kernel
 from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.ops import register_definition

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_integer, times
+from torchsim.core.constants import Table
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype
-from torchsim.core.tracing import table
 
 
 class Pyramid(NamedTuple):
@@ -30,7 +30,7 @@ class Pyramid(NamedTuple):
 
 def level_size(size: Sequence[int], level: int) -> tuple[int, int]:
     """The sides of the bands of a level."""
-    return -(-size[0] // 2**level), -(-size[1] // 2**level)
+    return (size[0] - 1) // 2**level + 1, (size[1] - 1) // 2**level + 1
 
 
 def _polar(size: tuple[int, int], level: int) -> tuple[np.ndarray, np.ndarray]:
@@ -46,16 +46,16 @@ def _rising(octaves: np.ndarray) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip(octaves + 1, 0, 1))
 
 
-def _high_mask(size: tuple[int, int]) -> np.ndarray:
-    return _rising(_polar(size, 0)[0])
+def _high_values(height: int, width: int) -> np.ndarray:
+    return _rising(_polar((height, width), 0)[0])
 
 
-def _low_mask(size: tuple[int, int], level: int) -> np.ndarray:
-    return _rising(-1 - _polar(size, level)[0] - level)
+def _low_values(height: int, width: int, level: int) -> np.ndarray:
+    return _rising(-1 - _polar((height, width), level)[0] - level)
 
 
-def _band_masks(size: tuple[int, int], level: int, orientations: int, analytic: bool) -> np.ndarray:
-    octave, angle = _polar(size, level)
+def _band_values(height: int, width: int, level: int, orientations: int, analytic: int) -> np.ndarray:
+    octave, angle = _polar((height, width), level)
     order = orientations - 1
     cosine = np.cos(angle - np.pi * np.arange(orientations)[:, None, None] / orientations)
     angular = math.sqrt(4**order / (orientations * math.comb(2 * order, order))) * cosine**order
@@ -66,18 +66,26 @@ def _band_masks(size: tuple[int, int], level: int, orientations: int, analytic: 
     )
 
 
+_high_mask = Table(_high_values, shape=lambda height, width: (height, width))
+_low_mask = Table(_low_values, shape=lambda height, width, level: level_size((height, width), level))
+_band_masks = Table(
+    _band_values, shape=lambda height, width, level, count, _: (count, *level_size((height, width), level))
+)
+
+
 def _resized(spectrum: Tensor, size: Sequence[int]) -> Tensor:
     """A spectrum with high frequencies dropped, or added as zeros."""
     for axis, wanted in zip((-2, -1), size, strict=True):
         have = spectrum.shape[axis]
-        if have != wanted:
-            kept, gap = min(have, wanted), list(spectrum.shape)
-            gap[axis] = wanted - kept
-            positive, negative = (
-                spectrum.narrow(axis, 0, (kept + 1) // 2),
-                spectrum.narrow(axis, have - kept // 2, kept // 2),
-            )
-            spectrum = torch.cat([positive, spectrum.new_zeros(gap), negative], axis)
+        if have == wanted:
+            continue
+        kept = wanted if wanted < have else have
+        positive = spectrum.narrow(axis, 0, (kept + 1) // 2)
+        negative = spectrum.narrow(axis, have - kept // 2, kept // 2)
+        gap = list(spectrum.shape)
+        gap[axis] = wanted - kept
+        joined = torch.cat([positive, spectrum.new_zeros(gap), negative], axis)
+        spectrum = joined.narrow(axis, 0, wanted)  # The whole, but a compiler would carry the sum of the halves along.
     return spectrum
 
 
@@ -99,16 +107,16 @@ class Spectrum:
 
     def highpass(self) -> Tensor:
         """The residual of high frequencies."""
-        return self._real(self._values, table(_high_mask, (self.size,), self._like))
+        return self._real(self._values, _high_mask(*self.size, like=self._like))
 
     def lowpass(self, level: int) -> Tensor:
         """What `level` scales leave over."""
-        mask = table(_low_mask, (self.size, level), self._like)
+        mask = _low_mask(*self.size, level, like=self._like)
         return self._real(_resized(self._values, mask.shape), mask) + self._offset * self.gain(level)
 
     def bands(self, level: int, orientations: int, analytic: bool) -> Tensor:
         """The oriented bands of a level, complex if `analytic`."""
-        masks = table(_band_masks, (self.size, level, orientations, analytic), self._like)
+        masks = _band_masks(*self.size, level, orientations, int(analytic), like=self._like)
         values = _resized(self._values, masks.shape[1:]).unsqueeze(-3) * (1, -1j, -1, 1j)[(orientations - 1) % 4]
         return torch.fft.ifft2(values * masks) if analytic else self._real(values, masks)
 
@@ -155,11 +163,9 @@ def from_pyramid(pyramid: Pyramid) -> Tensor:
             raise ValueError(
                 f"level {level} of pyramid is {times(part.shape[-2:])}, not {times(level_size(size, level))}"
             )
-    values = torch.fft.fft2(lowpass) * table(_low_mask, (size, len(bands)), highpass)
+    values = torch.fft.fft2(lowpass) * _low_mask(*size, len(bands), like=highpass)
     for level, band in reversed(list(enumerate(bands))):
-        masks = table(_band_masks, (size, level, band.shape[-3], False), highpass)
+        masks = _band_masks(*size, level, band.shape[-3], 0, like=highpass)
         oriented = (torch.fft.fft2(band.real) * masks).sum(-3) * (1, 1j, -1, -1j)[(band.shape[-3] - 1) % 4]
         values = _resized(values, masks.shape[1:]) + oriented
-    return torch.fft.ifft2(
-        _resized(values, size) + torch.fft.fft2(highpass) * table(_high_mask, (size,), highpass)
-    ).real
+    return torch.fft.ifft2(_resized(values, size) + torch.fft.fft2(highpass) * _high_mask(*size, like=highpass)).real

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsim.core.checks import check_integer, times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype
+from torchsim.core.tracing import fix_sides
 from torchsim.transforms.blocks import extract_blocks, fold_blocks
 from torchsim.transforms.borders import pad
 from torchsim.transforms.wavelets import analyse, synthesise
@@ -52,11 +53,12 @@ def to_quadtrees(image: Tensor, *, wavelet: str = "haar", levels: int = 3) -> Qu
     step = 2 ** check_integer("levels", levels)
     if check_tensor("image", image).ndim < 2 or 2 * min(image.shape[-2:]) <= step:
         raise ValueError(f"image is {times(image.shape[-2:])}; for levels={levels} each side must exceed {step // 2}")
+    fix_sides(image)
     *lead, height, width = image.shape
     planes = pad(image.to(compute_dtype(image)), [(0, -height % step), (0, -width % step)], "symmetric")
     grid = planes.shape[-2] // step, planes.shape[-1] // step
     if image.numel() == 0:
-        trees = planes.new_empty(*lead, 3, *grid, (step**2 - 1) // 3)
+        trees = planes.new_empty((*lead, 3, *grid, (step**2 - 1) // 3))
         return Quadtrees(planes[..., ::step, ::step], trees, wavelet, (height, width))
     planes, nodes = planes.reshape(-1, *planes.shape[-2:]), []
     for level in range(1, levels + 1):
@@ -76,7 +78,7 @@ def from_quadtrees(quadtrees: Quadtrees) -> Tensor:
             f"trees must be {times((*lead, 3, rows, columns))} × 1, 5, 21, ... nodes, got {times(trees.shape)}"
         )
     if trees.numel() == 0:
-        return trees.new_empty(*lead, height, width)
+        return trees.new_empty((*lead, height, width))
     planes = approximation.reshape(-1, rows, columns)
     for level, nodes in enumerate(trees.split([4**level for level in range(levels)], -1)):
         planes = synthesise(planes, fold_blocks(nodes.reshape(-1, 3, rows, columns, 2**level, 2**level)), wavelet)

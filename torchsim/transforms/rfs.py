@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_choice, times
+from torchsim.core.constants import Table
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype
-from torchsim.core.tracing import table
 from torchsim.transforms.borders import Border, pad
 
 SUPPORT = 49
@@ -28,13 +28,21 @@ def _bank() -> np.ndarray:
 
 
 def _fast_length(length: int) -> int:
-    """The next length with no prime factor over 5."""
-    return min(n << max((-(-length // n) - 1).bit_length(), 0) for n in (1, 3, 5, 9, 15, 25, 27, 45))
+    """The next length that is a power of two times one of a few small numbers with no prime factor over 5."""
+    candidates = []
+    for candidate in (1, 3, 5, 9, 15, 25, 27, 45):
+        while candidate < length:  # Comparisons alone, so that one compiled graph serves all lengths up to the result.
+            candidate *= 2
+        candidates.append(candidate)
+    return min(candidates)
 
 
-def _spectra(height: int, width: int, kind: int) -> np.ndarray:
+def _spectrum_values(height: int, width: int, kind: int) -> np.ndarray:
     values = np.fft.rfft2(_bank()[kind], (height, width))
     return np.stack([values.real, values.imag], -1)
+
+
+_spectra = Table(_spectrum_values, shape=lambda height, width, kind: (8, height, width // 2 + 1, 2))
 
 
 def filtered(image: Tensor, border: Border) -> Iterator[Tensor]:
@@ -47,7 +55,7 @@ def filtered(image: Tensor, border: Border) -> Iterator[Tensor]:
     size = _fast_length(height), _fast_length(width)
     spectrum = torch.fft.rfft2(image - image[..., :1, :1].detach(), size).unsqueeze(-3)  # Each filter sums to 0.
     for kind in range(6):
-        filters = torch.view_as_complex(table(_spectra, (*size, kind), image))
+        filters = torch.view_as_complex(_spectra(*size, kind, like=image))
         yield torch.fft.irfft2(spectrum * filters, size)[..., SUPPORT - 1 : height, SUPPORT - 1 : width]
 
 

@@ -10,33 +10,33 @@ import sys
 import threading
 import types
 from functools import cache, partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsim.core.constants import constant
+from torchsim.core.internals import constant_when_compiled
 from torchsim.core.numerics import bilinear
-from torchsim.core.tracing import constant
 
 _importing = threading.Lock()
 
 
 @cache
-def _filter_banks() -> Any:
+def _import_filter_banks() -> None:
     """Import pytorch-wavelets, lending it the one function it wants from `pkg_resources`, which setuptools dropped."""
     stand_in = types.ModuleType("pkg_resources")
     vars(stand_in)["resource_stream"] = lambda package, name: (importlib.resources.files(package) / name).open("rb")
     with _importing:
         sys.modules.setdefault("pkg_resources", stand_in)
         try:
-            return importlib.import_module("pytorch_wavelets.dwt.lowlevel")
+            importlib.import_module("pytorch_wavelets.dwt.lowlevel")
         finally:
             if sys.modules["pkg_resources"] is stand_in:
                 del sys.modules["pkg_resources"]
 
 
 @cache
-def _filters(wavelet: str) -> tuple[tuple[float, ...], ...]:
+def _find_filters(wavelet: str) -> tuple[tuple[float, ...], ...]:
     """Low and high pass for analysis, reversed for a correlation, then low and high pass for synthesis."""
     import pywt
 
@@ -46,6 +46,12 @@ def _filters(wavelet: str) -> tuple[tuple[float, ...], ...]:
     return low[::-1], high[::-1], *synthesis
 
 
+@constant_when_compiled
+def _filters(wavelet: str) -> tuple[tuple[float, ...], ...]:
+    _import_filter_banks()
+    return _find_filters(wavelet)
+
+
 def _periods(planes: Tensor, axis: int, least: int) -> Tensor:
     """Repeat a signal until it is as long as the filter. The package wraps only once, and errs on a shorter one."""
     repeats = -(-least // planes.shape[axis])
@@ -53,11 +59,15 @@ def _periods(planes: Tensor, axis: int, least: int) -> Tensor:
 
 
 def _split(axis: int, bands: Tensor, bank: Tensor) -> Tensor:
-    return _filter_banks().afb1d(bands, *bank, "periodization", axis)
+    from pytorch_wavelets.dwt.lowlevel import afb1d
+
+    return afb1d(bands, *bank, "periodization", axis)
 
 
 def _merge(axis: int, bands: Tensor, bank: Tensor) -> Tensor:
-    return _filter_banks().sfb1d(*bands.unflatten(1, (-1, 2)).unbind(2), *bank, "periodization", axis)
+    from pytorch_wavelets.dwt.lowlevel import sfb1d
+
+    return sfb1d(*bands.unflatten(1, (-1, 2)).unbind(2), *bank, "periodization", axis)
 
 
 def analyse(planes: Tensor, wavelet: str) -> tuple[Tensor, Tensor]:

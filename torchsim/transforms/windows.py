@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.core.numerics import full_precision, safe_divide
-from torchsim.core.tracing import constant
+from torchsim.core.constants import constant
+from torchsim.core.numerics import full_precision, may_lose_bits, safe_divide
 
 Window: TypeAlias = tuple[tuple[float, ...], ...]
 """The taps along each spatial axis. Each axis is symmetric and sums to 1."""
@@ -39,6 +39,8 @@ def blur(planes: Tensor, window: Window) -> Tensor:
     lead, sizes = planes.shape[:-axes], planes.shape[-axes:]
     if planes.numel() == 0:
         return planes.view(*lead, *[size - len(taps) + 1 for size, taps in zip(sizes, window, strict=True)])
+    if planes.device.type == "cpu" and may_lose_bits(planes, convolution=True):
+        return blur(planes.double(), window).float()
     # With every plane as a channel of one image, the convolutions are depthwise. On CUDA, torch runs those outside
     # cuDNN, and so without TF32, as long as they are channels-first. On a CPU channels-last is several times faster.
     stack = planes.reshape(1, -1, *sizes).contiguous()

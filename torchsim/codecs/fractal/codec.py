@@ -189,7 +189,7 @@ def _fixed_point(levels: list[_Level], scale: int) -> np.ndarray:
         for level in levels
         if level.leaf.any()
     ]
-    planes = torch.zeros(1, 1, *used[0][1].shape, dtype=torch.float32)
+    planes = torch.zeros(1, 1, *used[0][1].shape, dtype=torch.float32, device="cpu")
     for _ in range((levels[0].side * scale).bit_length() + 2 * (len(used) - 1)):
         planes = torch.stack([code.apply(planes, scale) * mask for code, mask in used]).sum(0)
     return (planes[0, 0].clamp(0, 1) * 255).round().byte().numpy()

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchsim.core.internals import linked_function
 from torchsim.kernels.cpu.memory import real_type
 from torchsim.kernels.dispatch import IMPORTING_PROCESS
 
@@ -26,11 +27,8 @@ _compiled: set[tuple[object, torch.dtype]] = set()
 @cache
 def _openmp() -> Any:
     """The `GOMP_parallel` that torch is linked against, if any."""
-    if sys.platform != "linux":
-        return None
-    try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
+    parallel = linked_function("GOMP_parallel") if sys.platform == "linux" else None
+    if parallel is None:
         return None
     parallel.argtypes, parallel.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
     return parallel

@@ -1,0 +1,61 @@
+"""The caller's choice between definitions and kernels, which backward takes over from forward."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Literal, get_args
+from weakref import WeakKeyDictionary
+
+import torch
+
+from torchsim.core.checks import check_choice
+from torchsim.core.internals import checkpoint_region
+
+Backend = Literal["auto", "torch", "fused"]
+
+_NAMES = get_args(Backend)
+_DEFAULT = os.environ.get("TORCHSIM_BACKEND") or "auto"
+
+
+class _State(threading.local):
+    """A thread's innermost block: its choice, and the checkpoint that it was entered in."""
+
+    def __init__(self) -> None:
+        self.backend = _DEFAULT
+        self.region: object | None = None
+
+
+_state = _State()
+_first_runs: WeakKeyDictionary[object, str] = WeakKeyDictionary()
+
+
+def _region() -> object | None:
+    return None if torch.compiler.is_compiling() else checkpoint_region(search_stack=_state.backend != _DEFAULT)
+
+
+@contextmanager
+def backend(name: Backend) -> Iterator[None]:
+    """Choose what runs in this thread, for the length of a `with` block, and in the backward of all that it ran.
+
+    `"auto"` takes a fused kernel where one applies and the torch definition elsewhere. `"torch"` always takes the
+    definition. `"fused"` raises `RuntimeError` where an operation has a kernel that cannot serve the call. Outside any
+    block, the environment variable `TORCHSIM_BACKEND` decides, as it stood on import.
+    """
+    check_choice("backend", name, _NAMES)
+    previous_backend, previous_region = _state.backend, _state.region
+    _state.backend = name
+    _state.region = _region()
+    try:
+        yield
+    finally:
+        _state.backend, _state.region = previous_backend, previous_region
+
+
+def chosen_backend() -> Backend:
+    """The choice in force. A checkpoint that runs again gets that of its first run, unless it has its own block."""
+    chosen, region = _state.backend, _region()
+    if region is not None and region is not _state.region:
+        chosen = _first_runs.setdefault(region, chosen)
+    check_choice("TORCHSIM_BACKEND", chosen, _NAMES)
+    return chosen  # type: ignore[return-value]

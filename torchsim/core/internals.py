@@ -1,0 +1,107 @@
+"""Every private name of torch that the package uses.
+
+Each is looked up once, and has a cautious answer for a torch that lacks it. Losing one costs a kernel or a nicety, and
+never the import.
+"""
+
+import ctypes
+import sys
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from operator import attrgetter
+from types import FrameType
+from typing import Any, TypeVar
+
+import torch
+from torch.autograd import forward_ad
+from torch.utils import checkpoint
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+def _find(path: str) -> Any:
+    try:
+        return attrgetter(path)(torch)
+    except AttributeError:
+        return None
+
+
+_functorch_is_active = _find("_C._are_functorch_transforms_active")
+_is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
+_count_dispatch_modes = _find("_C._len_torch_dispatch_stack")
+_exclude_key = _find("_C._SetExcludeDispatchKeyGuard")
+_autograd_keys = [_find("_C.DispatchKey.AutogradFunctionality"), _find("_C.DispatchKey.ADInplaceOrView")]
+_saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
+_running_node = _find("_C._current_autograd_node")
+_library_file = _find("_C.__file__")
+
+CAN_RESUME_AUTOGRAD = _exclude_key is not None and None not in _autograd_keys
+
+
+def constant_when_compiled(function: _F) -> _F:
+    """`torch.compiler.assume_constant_result`, without the seconds that importing the compiler takes."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+def transforms_active() -> bool:
+    """Whether a `torch.func` transform or forward-mode differentiation may be at work."""
+    if _functorch_is_active is None or _functorch_is_active():
+        return True
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def is_batched(gradient: torch.Tensor) -> bool:
+    """Whether a gradient may stand for many, as under `jacobian(vectorize=True)` and `is_grads_batched`."""
+    return _is_legacy_batched is None or _is_legacy_batched(gradient)
+
+
+def dispatch_mode_active() -> bool:
+    """Whether a mode, such as that of a tracer or of fake tensors, sees each op."""
+    return _count_dispatch_modes is not None and _count_dispatch_modes() > 0
+
+
+@contextmanager
+def resumed_autograd() -> Iterator[None]:
+    """Let autograd work inside an op, where it is switched off at a level that `enable_grad` does not reach."""
+    with _exclude_key(_autograd_keys[0], False), _exclude_key(_autograd_keys[1], False):
+        yield
+
+
+def checkpoint_region(*, search_stack: bool) -> object | None:
+    """An object that stands for the innermost `checkpoint` call, the same in its first run and in its second.
+
+    The first run of a reentrant checkpoint shows only on Python's stack, which is searched if `search_stack`.
+    """
+    hooks = _saved_tensor_hooks(False) if _saved_tensor_hooks else None
+    if hooks is not None:
+        return _region_of_hook(hooks[0])
+    node = _running_node() if _running_node else None
+    if hasattr(node, "run_function"):
+        return node
+    frame: FrameType | None = sys._getframe() if search_stack else None
+    while frame is not None:
+        if frame.f_code is checkpoint.CheckpointFunction.forward.__code__:
+            return frame.f_locals.get("ctx")
+        frame = frame.f_back
+    return None
+
+
+def _region_of_hook(pack: Any) -> object | None:
+    while hasattr(pack, "__wrapped__"):
+        pack = pack.__wrapped__
+    for cell in getattr(pack, "__closure__", None) or ():
+        held = cell.cell_contents
+        held = held() if isinstance(held, weakref.ref) else held
+        if hasattr(held, "recompute_fn"):
+            return held
+    return None
+
+
+def linked_function(name: str) -> Any:
+    """A C function from a library that torch is linked against, or None."""
+    try:
+        return getattr(ctypes.CDLL(_library_file), name) if _library_file else None
+    except (OSError, AttributeError):
+        return None
