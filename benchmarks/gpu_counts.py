@@ -12,19 +12,14 @@ import triton
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
 
 import torchsim
 from torchsim.kernels import guard, ops
 from torchsim.kernels.cuda import launch
 
 SHAPE, TARGETS = (5, 5, 1080, 1920), (75, 80, 90)
-TYPES = {
-    torch.float32: "*fp32",
-    torch.float16: "*fp16",
-    torch.bfloat16: "*bf16",
-    torch.uint8: "*u8",
-    torch.int32: "*i32",
-}
 
 
 def size(tensors):
@@ -72,14 +67,19 @@ def counted(function, leaf, *rest):
     return counter, sum(storages.values()) - sum(storages.get(t.untyped_storage()._cdata, 0) for t in inputs)
 
 
+def specialised(kernel, args, constants, target=TARGETS[0]):
+    """What Triton would compile for a launch: the source with its types, constants and hints, and the options."""
+    backend = make_backend(GPUTarget("cuda", target, 32))
+    constants = {**constants, "num_warps": launch.WARPS}
+    bound = create_function_from_signature(kernel.signature, kernel.params, backend)(*args, **constants)
+    options, signature, constexprs, hints = kernel._pack_args(backend, constants, *bound)
+    return ASTSource(kernel, signature, constexprs, hints), vars(options)
+
+
 def resources(kernel, args, constants, target):
     """Compile a launch for a GPU. Returns its registers, shared bytes and spilled bytes."""
-    kinds = [TYPES[a.dtype] if torch.is_tensor(a) else "fp32" if isinstance(a, float) else "i32" for a in args]
-    signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(constants), strict=True))
-    ones = {name: 1 for name, a in zip(kernel.arg_names, args, strict=False) if type(a) is int and a == 1}
-    signature, constants = signature | dict.fromkeys(ones, "constexpr"), constants | ones  # As Triton does at a launch.
-    source = triton.compiler.ASTSource(kernel, signature, constants)
-    compiled = triton.compile(source, GPUTarget("cuda", target, 32), {"num_warps": launch.WARPS})
+    source, options = specialised(kernel, args, constants, target)
+    compiled = triton.compile(source, GPUTarget("cuda", target, 32), options)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "k.cubin").write_bytes(compiled.asm["cubin"])
         usage = subprocess.check_output(

@@ -13,6 +13,7 @@ import torch
 import torchsim
 from tests.helpers import all_close, close, flat, gradients, noisy_pair, ripple, run_python
 from torchsim import texture
+from torchsim.core import constants
 from torchsim.kernels import dispatch, guard, ops
 from torchsim.kernels import ssim as ssim_ops
 
@@ -152,3 +153,38 @@ def test_every_kernel_compiles_for_three_targets_without_spills():
         "lbp",
     }
     assert {cell.split(" / ")[2] for row in rows for cell in row[2:]} == {"0"}
+
+
+def test_the_check_on_first_use_runs_the_machine_code_that_it_vouches_for():
+    code = """
+import torch, torchsim
+from benchmarks import gpu_counts
+from torchsim.kernels import ops
+
+def binaries(check, args):
+    launches = []
+    with gpu_counts.mock.patch.object(gpu_counts.launch, "launch", lambda k, _, *a, **c: launches.append((k, a, c))):
+        check.kernel(*args)
+    return {gpu_counts.specialised(*launch)[0].hash() for launch in launches}
+
+def compare(check, *args):
+    print(check.operation, binaries(check, args) == binaries(check, check.sample(*args)) != set())
+    return check.definition(*args)
+
+ops.guard.DEVICES, ops.guard.Guard.__call__ = {"cpu"}, compare
+for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand(2, 17, 19, 3).movedim(3, 1):
+    x.requires_grad_()
+    (torchsim.ssim(x, x / 2) + torchsim.nl_means(x, h=0.1, sigma=0.1, search=3).mean()).sum().backward()
+    torchsim.lri_plus(x, x)
+"""
+    printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
+    assert set(printed.splitlines()) == {f"{name} True" for name in ("SSIM", "non-local means", "LRI", "LBP")}
+
+
+def test_an_op_keeps_no_memory_even_when_it_checks_itself(monkeypatch):
+    for op in (ssim_ops.ssim, ssim_ops.ssim_backward):
+        monkeypatch.setattr(ops._guards[op], "passed", set())
+    constants._small.cache_clear()
+    gradients(partial(torchsim.ssim, window_size=2), *map(strided, noisy_pair(1, 1, 2, 9)))
+    assert ops._guards[ssim_ops.ssim].passed
+    assert constants._small.cache_info().currsize == 0

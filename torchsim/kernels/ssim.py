@@ -10,6 +10,7 @@ MAPS gives (2, N, C, H′, W′) maps of a and b. The others give the (N, C) mea
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsim.core.numerics import compute_dtype
@@ -34,18 +35,24 @@ def _empty_gradients(upstream: Tensor, x: Tensor, *rest: Any) -> list[Tensor]:
     return [upstream.new_empty(x.shape) for need in rest[-1] if need]
 
 
+def has_dense_rows(x: Tensor, y: Tensor) -> bool:
+    """Whether the pixels of a row lie side by side in both batches."""
+    return x.stride(-1) == 1 and y.stride(-1) == 1
+
+
 def _variant(
     x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float], *rest: Any
 ) -> tuple[Any, ...]:
-    return x.dtype, y.dtype, len(vertical), len(horizontal), rest[-1]
+    return x.dtype, y.dtype, has_dense_rows(x, y), len(vertical), len(horizontal), rest[-1]
 
 
 def _sample(
     x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float], *rest: Any
 ) -> tuple[Any, ...]:
-    shape, scale = (1, 1, len(vertical) + 1, len(horizontal) + 130), 1.0 if x.is_floating_point() else 1 / 255
-    numbers = [0.0, scale, 1e-4, 9e-4, 0.5, 1.5]
-    return noise_like(x, shape, 1), noise_like(y, shape, 2), vertical, horizontal, numbers, rest[-1]
+    shape, scale = (2, 2, len(vertical) + 1, len(horizontal) + 130), 1.0 if x.is_floating_point() else 1 / 255
+    layout = torch.contiguous_format if has_dense_rows(x, y) else torch.channels_last
+    x, y = [noise_like(image, shape, seed).contiguous(memory_format=layout) for seed, image in enumerate((x, y))]
+    return x, y, vertical, horizontal, [0.0, scale, 1e-4, 9e-4, 0.5, 1.5], rest[-1]
 
 
 _TRITON = "SSIM", _variant, _sample

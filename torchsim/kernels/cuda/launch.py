@@ -1,11 +1,26 @@
-"""Starting a Triton kernel."""
+"""Declaring and starting a Triton kernel."""
 
+import inspect
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
 import torch
+import triton
+import triton.language as tl
 
 WARPS = 4
+
+
+def entry(function: Callable[..., None]) -> Any:
+    """A kernel whose machine code depends on its `constexpr` arguments and its types, and on nothing else.
+
+    Triton would otherwise compile anew for sizes of 1 or multiples of 16 and for aligned pointers, and the code that
+    passed the check on first use would not be the code that runs. Declare what may pass 2³¹ as `tl.int64`.
+    """
+    parameters = inspect.signature(function).parameters.values()
+    variables = [parameter.name for parameter in parameters if parameter.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=variables, do_not_specialize_on_alignment=variables)
 
 
 def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:

@@ -75,7 +75,7 @@ def _spread(
     return total
 
 
-@triton.jit
+@launch.entry
 def _pairs(
     values: Value, guide: Value, means: Value, guide_means: Value, sides: Value, sums: Value, left: Value,
     to_sides: Value, height: Value, width: Value, first: Value, count: Value, reach_down: Value, reach_across: Value,
@@ -196,7 +196,7 @@ def _pairs(
             _add(to_sides, image * SIDES + _LEVEL, row, column, height, width, d_level)
 
 
-@triton.jit
+@launch.entry
 def _gather(
     values: Value, means: Value, sums: Value, left: Value, height: Value, width: Value, first: Value, count: Value,
     reach_down: Value, reach_across: Value, VALUES: tl.constexpr, MEANS: tl.constexpr, PATCH: tl.constexpr,
@@ -234,7 +234,7 @@ def _gather_gaps(
         _add(to, plane, row, column, height, width, 2 * total)
 
 
-@triton.jit
+@launch.entry
 def _gather_gradients(
     guide: Value, guide_means: Value, sums: Value, left: Value, to_values: Value, to_guide: Value, to_means: Value,
     to_guide_means: Value, to_sides: Value, height: Value, width: Value, first: Value, count: Value, reach_down: Value,

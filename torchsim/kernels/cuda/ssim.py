@@ -13,7 +13,6 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import tensor as Value
 
-from torchsim.core.tracing import constant
 from torchsim.kernels import ssim as op
 from torchsim.kernels.cuda import launch
 
@@ -61,7 +60,7 @@ def _join(means: Value, variances: Value, taps: Value, SIZE: tl.constexpr) -> An
     centre = means[SIZE // 2]
     mean, square = tl.zeros_like(centre), tl.zeros_like(centre)
     for k in tl.static_range(SIZE):
-        gap, tap = means[k] - centre, tl.load(taps + k)
+        gap, tap = means[k] - centre, taps[k]
         mean += tap * gap
         square += tap * (gap * gap + variances[k])
     variance = square - mean * mean
@@ -105,15 +104,17 @@ def _slopes(a: Value, b: Value, w1: Value, w2: Value, FORM: tl.constexpr) -> Any
     return by_a, by_b
 
 
-@triton.jit
+@launch.entry
 def _sweep(
     x: Value, y: Value, vertical: Value, horizontal: Value, upstream: Value, out: Value, channels: Value, height: Value,
-    width: Value, gap: Value, x_batch: Value, x_channel: Value, x_row: Value, x_column: Value, y_batch: Value,
-    y_channel: Value, y_row: Value, y_column: Value, low: Value, scale: Value, c1: Value, c2: Value, w1: Value,
-    w2: Value, share: Value, sign: Value, TALL: tl.constexpr, WIDE: tl.constexpr, FORM: tl.constexpr,
-    PLANES: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    width: Value, gap: tl.int64, x_batch: tl.int64, x_channel: tl.int64, x_row: Value, x_column: Value,
+    y_batch: tl.int64, y_channel: tl.int64, y_row: Value, y_column: Value, low: Value, scale: Value, c1: Value,
+    c2: Value, w1: Value, w2: Value, share: Value, sign: Value, TALL: tl.constexpr, WIDE: tl.constexpr,
+    FORM: tl.constexpr, PLANES: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr, DENSE: tl.constexpr,
 ) -> None:  # fmt: skip
     """Write each program's share of the mean, or two maps, or `PLANES` derivative planes. Planes are `gap` apart."""
+    if DENSE:
+        x_column, y_column = 1, 1
     rows, columns = height - TALL + 1, width - WIDE + 1
     plane, top, column = _place(rows, columns, ROWS, COLUMNS)
     inside, wide = column < columns, column.to(tl.int64)
@@ -133,7 +134,7 @@ def _sweep(
         sum_s, square_s, sum_d, square_d = zero, zero, zero, zero
         for k in tl.static_range(WIDE):
             s, d = _signals(x + k * x_column, y + k * y_column, inside, pedestal, scale)
-            s, d, tap = s - centre_s, d - centre_d, tl.load(horizontal + k)
+            s, d, tap = s - centre_s, d - centre_d, horizontal[k]
             sum_s, square_s, sum_d, square_d = (
                 sum_s + tap * s,
                 square_s + tap * s * s,
@@ -178,7 +179,7 @@ def _sweep(
 def _along(plane: Value, taps: Value, column: Value, columns: Value, there: Value, SIZE: tl.constexpr) -> Any:
     total = tl.zeros(column.shape, tl.float32)
     for k in tl.static_range(SIZE):
-        total += tl.load(taps + k) * tl.load(plane - k, there & (column >= k) & (column - k < columns), 0)
+        total += taps[k] * tl.load(plane - k, there & (column >= k) & (column - k < columns), 0)
     return total
 
 
@@ -186,17 +187,20 @@ def _along(plane: Value, taps: Value, column: Value, columns: Value, there: Valu
 def _down(rows: Value, taps: Value, SIZE: tl.constexpr) -> Any:
     total = tl.zeros_like(rows[0])
     for k in tl.static_range(SIZE):
-        total += tl.load(taps + k) * rows[k]
+        total += taps[k] * rows[k]
     return total
 
 
-@triton.jit
+@launch.entry
 def _blur_back(
     x: Value, y: Value, vertical: Value, horizontal: Value, planes: Value, first: Value, second: Value, channels: Value,
-    height: Value, width: Value, gap: Value, x_batch: Value, x_channel: Value, x_row: Value, x_column: Value,
-    y_batch: Value, y_channel: Value, y_row: Value, y_column: Value, scale: Value, sign: Value, TALL: tl.constexpr,
-    WIDE: tl.constexpr, PLANES: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    height: Value, width: Value, gap: tl.int64, x_batch: tl.int64, x_channel: tl.int64, x_row: Value, x_column: Value,
+    y_batch: tl.int64, y_channel: tl.int64, y_row: Value, y_column: Value, scale: Value, sign: Value,
+    TALL: tl.constexpr, WIDE: tl.constexpr, PLANES: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    DENSE: tl.constexpr,
 ) -> None:  # fmt: skip
+    if DENSE:
+        x_column, y_column = 1, 1
     rows, columns = height - TALL + 1, width - WIDE + 1
     plane, top, column = _place(height, width, ROWS, COLUMNS)
     inside, wide = column < width, column.to(tl.int64)
@@ -234,15 +238,14 @@ def _tiles(rows: int, columns: int) -> int:
     return triton.cdiv(rows, _ROWS) * triton.cdiv(columns, _COLUMNS)
 
 
-def _shared(
-    x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float], like: Tensor
-) -> tuple[Any, ...]:
+def _shared(x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float]) -> tuple[Any, ...]:
     """The windows' rows and columns, and the kernels' common arguments: tensors, then sizes, strides and constants."""
     (batch, channels, height, width), tall, wide = x.shape, len(vertical), len(horizontal)
     rows, columns = height - tall + 1, width - wide + 1
-    tensors = x, y, constant(tuple(vertical), like), constant(tuple(horizontal), like)
+    tensors = x, y, tuple(vertical), tuple(horizontal)  # Taps go by value, so that an op keeps no memory.
     sizes = channels, height, width, batch * channels * rows * columns, *x.stride(), *y.stride()
-    return rows, columns, tensors, sizes, {"TALL": tall, "WIDE": wide, "ROWS": _ROWS, "COLUMNS": _COLUMNS}
+    constants = {"TALL": tall, "WIDE": wide, "ROWS": _ROWS, "COLUMNS": _COLUMNS, "DENSE": op.has_dense_rows(x, y)}
+    return rows, columns, tensors, sizes, constants
 
 
 def forward(
@@ -250,8 +253,8 @@ def forward(
 ) -> Tensor:
     """The CUDA implementation of `torchsim::ssim`."""
     out = op.empty_result(x, y, vertical, horizontal, numbers, form)
-    rows, columns, tensors, sizes, shape = _shared(x, y, vertical, horizontal, out)
-    out = out if form == op.MAPS else out.new_empty(*x.shape[:2], _tiles(rows, columns))
+    rows, columns, tensors, sizes, shape = _shared(x, y, vertical, horizontal)
+    out = out if form == op.MAPS else out.new_empty((*x.shape[:2], _tiles(rows, columns)))
     rest = out, out, *sizes, *numbers, 1 / (rows * columns), 1.0
     launch.launch(
         _sweep, x.shape[0] * x.shape[1] * _tiles(rows, columns), *tensors, *rest, FORM=form, PLANES=0, **shape
@@ -263,9 +266,9 @@ def backward(upstream: Tensor, x: Tensor, y: Tensor, *options: Any) -> list[Tens
     """The CUDA implementation of `torchsim::ssim_backward`."""
     vertical, horizontal, numbers, form, needed = options
     grads = [upstream.new_empty(x.shape) for need in needed if need]
-    rows, columns, tensors, sizes, shape = _shared(x, y, vertical, horizontal, upstream)
+    rows, columns, tensors, sizes, shape = _shared(x, y, vertical, horizontal)
     planes, count, sign = (
-        upstream.new_empty(2 + len(grads), sizes[3]),
+        upstream.new_empty((2 + len(grads), sizes[3])),
         x.shape[0] * x.shape[1],
         1.0 if needed[0] else -1.0,
     )

@@ -31,7 +31,7 @@ def _step(direction: Value, width: Value) -> Any:
     return down + ((direction < 2) | (direction > 6)).to(tl.int32) - ((direction > 2) & (direction < 6)).to(tl.int32)
 
 
-@triton.jit
+@launch.entry
 def _lri(
     planes: Value,
     limits: Value,
@@ -60,7 +60,7 @@ def _lri(
         direction += 1
 
 
-@triton.jit
+@launch.entry
 def _lbp(planes: Value, out: Value, height: Value, width: Value, tie: Value, PIXELS: tl.constexpr) -> None:
     _, at, inside = _inner(planes, height, width, 1, PIXELS)
     middle, zero = tl.load(at, inside, 0), tl.program_id(0) * 0
@@ -76,7 +76,7 @@ def _lbp(planes: Value, out: Value, height: Value, width: Value, tie: Value, PIX
 
 def _rows(planes: Tensor, reach: int, *shape: int) -> Tensor:
     runs = triton.cdiv((planes.shape[1] - 2 * reach) * (planes.shape[2] - 2 * reach), _PIXELS)
-    return planes.new_empty(len(planes), runs, *shape, dtype=torch.int32)
+    return planes.new_empty((len(planes), runs, *shape), dtype=torch.int32)
 
 
 def lri_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
