@@ -7,15 +7,44 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+_WRITE_BITS = 0o222
+
+
+def is_read_only(path: Path) -> bool:
+    """Whether a file or folder may not be written. Having no write bits counts even for root, who could."""
+    return not path.stat().st_mode & _WRITE_BITS or not os.access(path, os.W_OK)
+
+
+def check_destination(path: str | os.PathLike[str]) -> Path:
+    """Refuse a path that `atomic_write` could not or should not write. Returns it with its links followed."""
+    destination = Path(os.path.realpath(path))
+    folder = destination.parent
+    try:
+        has_folder, exists = folder.is_dir(), destination.exists()
+    except OSError as error:
+        raise _named(error, path) from error
+    if not has_folder:
+        raise FileNotFoundError(f"cannot write {path}: the folder {folder} does not exist")
+    if exists and not destination.is_file():
+        raise OSError(f"cannot write {path}: it is not a regular file")
+    if exists and is_read_only(destination):
+        raise PermissionError(f"cannot write {path}: it is read-only; make it writable, or choose another name")
+    if is_read_only(folder):
+        raise PermissionError(f"cannot write {path}: the folder {folder} is not writable; choose another folder")
+    return destination
+
+
+def _named(error: OSError, path: str | os.PathLike[str]) -> OSError:
+    """The system's error, told of the path that the user gave."""
+    named = type(error)(f"cannot write {path}: {error.strerror}")
+    named.errno = error.errno
+    return named
+
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Open a hidden file beside `path`, which takes its place only when the block ends well."""
-    destination = Path(os.path.realpath(path))
-    if not destination.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {destination.parent} does not exist")
-    if destination.exists() and not destination.is_file():
-        raise OSError(f"cannot write {path}: it is not a regular file")
+    destination = check_destination(path)
     partial = destination.with_name(f".{secrets.token_hex(6)}.partial")
     try:
         with open(partial, "xb") as file:
@@ -25,5 +54,10 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         if destination.exists():
             partial.chmod(destination.stat().st_mode)
         partial.replace(destination)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(partial), partial):
+            raise
+        raise _named(error, path) from error
     finally:
-        partial.unlink(missing_ok=True)
+        if os.path.exists(partial):
+            partial.unlink()
