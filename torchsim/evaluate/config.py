@@ -3,15 +3,17 @@
 import difflib
 import inspect
 import os
+import re
 import tomllib
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from torchsim.core.text import read_text
+from torchsim.core.text import describe_lookalike, read_text
 
 _VERSION = 1
+_STRING = re.compile("\"[^\"]*\"|'[^']*'")
 _WORDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -27,6 +29,8 @@ def check_key(key: object, known: Collection[str], what: str) -> None:
     if not isinstance(key, str) or key not in known:
         near = difflib.get_close_matches(str(key).lower(), known, 1)
         advice = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(known)}"
+        if lookalike := describe_lookalike(str(key)):
+            advice = f"it holds {lookalike}"
         raise ValueError(f"unknown {what} {key!r}; {advice}")
 
 
@@ -41,15 +45,38 @@ def _check_value(key: str, value: Any, kind: Any) -> None:
         _check_value(f"each entry of {key}", item, inner[-1])
 
 
+def _parse(text: str) -> dict[str, Any]:
+    """Parse TOML. The parser says where it stopped, but not that what it met there only looks right."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        lines = text.split("\n")
+        place = re.search(r"at line (\d+), column (\d+)", str(error))
+        number, column = (int(place[1]), int(place[2])) if place else (len(lines), 1)
+        line = lines[number - 1]
+        code = line.partition("#")[0]
+        if lookalike := describe_lookalike(line[column - 1 : column]) or describe_lookalike(_STRING.sub("", code)):
+            raise ValueError(f"line {number} holds {lookalike}") from error
+        if "\\" in code:
+            raise ValueError(f"{error}; write paths with / or in single quotes") from error
+        raise
+
+
+def _check_version(version: object) -> None:
+    if not isinstance(version, (int, float)):
+        raise ValueError(f"version must be a whole number without quotes, as in version = {_VERSION}; got {version!r}")
+    if version != _VERSION:
+        raise ValueError(f"it has version {version!r}, and this torchsim reads version {_VERSION}")
+
+
 def read_config(
     path: str | os.PathLike[str], experiments: Mapping[str, Callable[..., Any]]
 ) -> tuple[Callable[..., Any], dict[str, Any]]:
     """The experiment that a TOML file names, and its keyword arguments."""
     text = read_text(path)
     try:
-        settings = tomllib.loads(text)
-        if (version := settings.pop("version", _VERSION)) != _VERSION:
-            raise ValueError(f"it has version {version!r}, and this torchsim reads version {_VERSION}")
+        settings = _parse(text)
+        _check_version(settings.pop("version", _VERSION))
         if "experiment" not in settings:
             near = difflib.get_close_matches("experiment", settings, 1)
             raise ValueError(
