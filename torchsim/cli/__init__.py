@@ -1,13 +1,17 @@
-"""The `torchsim` command. Each module here is one subcommand, with `configure(parser)` and `run(arguments)`."""
+"""The `torchsim` command. Each subcommand is a module, with `configure(parser)` and `run(arguments)`."""
 
 import argparse
 import io
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
+
+import torch
 
 import torchsim
 from torchsim.cli import compare, decode, demo, denoise, encode, retrieve, run, selfsim
-from torchsim.evaluate.scoring import describe_error
+from torchsim.cli.output import plain_warnings
+from torchsim.evaluate.scoring import describe_error, is_out_of_memory
 
 _COMMANDS = {
     "demo": demo,
@@ -31,9 +35,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name may hold what the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Files are read to the CPU, whatever default device a program that calls this has set.
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     try:
-        _COMMANDS[arguments.command].run(arguments)
-    except (ValueError, OSError) as error:
+        with plain_warnings(arguments.command), on_cpu:
+            _COMMANDS[arguments.command].run(arguments)
+    except Exception as error:
+        if not isinstance(error, (ValueError, OSError, Warning)) and not is_out_of_memory(error):
+            raise
         print(f"torchsim {arguments.command}: {describe_error(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

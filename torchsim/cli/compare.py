@@ -10,12 +10,13 @@ from datetime import timedelta
 from torch import distributed as dist
 
 from torchsim import io, metrics
+from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_output, print_json, print_table, progress
 from torchsim.core.checks import check_choice
 from torchsim.evaluate.comparison import choose_device, run_comparison
 from torchsim.evaluate.maps import agreement_map
 from torchsim.evaluate.scoring import Scorer
-from torchsim.evaluate.sources import FolderPairs
+from torchsim.evaluate.sources import FolderPairs, file_pair
 from torchsim.evaluate.table import Table
 from torchsim.io.writing import check_suffix
 from torchsim.structural.options import PRESETS
@@ -38,7 +39,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"any of {', '.join(metrics.names())} (default: ssim psnr)",
     )
     add("--preset", choices=list(PRESETS), help="give the SSIM that this library gives")
-    add("--data-range", type=float, metavar="WIDTH", help="the value of white, such as 4095 for 12 bits")
     add(
         "--threshold", type=float, metavar="LEVEL", help="for bilevel metrics on grey images: levels from here up are 1"
     )
@@ -48,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--device", help="such as cpu or cuda:1 (default: the best at hand)")
     add("--json", action="store_true", help="print one JSON object")
     add("--map", metavar="OUT.png", help="for two files, write where they differ: white is equal, black is not")
+    add_reading_options(parser)
     add = parser.add_argument_group("for folders").add_argument
     add("-o", "--output", metavar="OUT.csv", help="write the rows to .csv or .jsonl, and not to the terminal")
     add("--resume", action="store_true", help="go on with the run that was writing OUT.csv")
@@ -58,17 +59,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _files(arguments: argparse.Namespace, scorer: Scorer) -> None:
-    x, y = scorer.prepared(*io.read_pair(arguments.input, arguments.target, data_range=scorer.data_range))
+    os.stat(arguments.input)  # A mistyped folder is not there, rather than a file.
     for name in _FOR_FOLDERS:
         if getattr(arguments, name):
             raise ValueError(f"--{name} is for folders, and {arguments.input} is a file")
     if arguments.map:
         check_suffix(arguments.map)
         check_output("--map", arguments.map, arguments.input, arguments.target)
-    x, y = (image.to(choose_device(arguments.device)) for image in (x, y))
-    scores = {name: float(metrics.get(name)(x, y, **options)) for name, options in scorer.options.items()}
+    device = choose_device(arguments.device)
+    pair = file_pair(arguments.input, arguments.target, reading_of(arguments), scorer.data_range)
+    scores = scorer.score_pair(pair, device)
     if arguments.map:
-        io.write_image(arguments.map, agreement_map(scorer, x, y))
+        agreement, frame = agreement_map(scorer, pair, device)
+        io.write_image(arguments.map, agreement)
+        if len(pair.input.frames) > 1:
+            pair.notes.add(f"the map is of frame {frame + 1}, which agrees least", arguments.map)
+    pair.notes.warn()
     if arguments.json:
         print_json({"input": arguments.input, "target": arguments.target, **scores})
     else:
@@ -125,7 +131,7 @@ def _folders(arguments: argparse.Namespace, scorer: Scorer) -> None:
     if arguments.report:
         check_choice("the extension of --report", os.path.splitext(arguments.report)[1].lower(), (".html", ".htm"))
         check_output("--report", arguments.report)
-    source = FolderPairs(arguments.input, arguments.target, scorer.data_range)
+    source = FolderPairs(arguments.input, arguments.target, scorer.data_range, reading_of(arguments))
     run = {name: getattr(arguments, name) for name in ("output", "resume", "device", "batch_size", "workers")}
     with _process_group() as distributed:
         first = not distributed or dist.get_rank() == 0

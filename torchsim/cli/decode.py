@@ -7,6 +7,7 @@ from torchsim import io
 from torchsim.cli.output import check_output
 from torchsim.codecs import fractal, mtc
 from torchsim.core.checks import times
+from torchsim.io.writing import check_suffix
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     data = Path(arguments.input).read_bytes()
+    check_suffix(arguments.output)
     check_output("OUT", arguments.output, arguments.input)
     if data.startswith(fractal.codec.MAGIC):
         image = fractal.decode(data, scale=arguments.scale)

@@ -3,7 +3,7 @@
 import argparse
 
 from torchsim import metrics
-from torchsim.cli.output import print_table, progress
+from torchsim.cli.output import check_output, print_table, progress
 from torchsim.evaluate import showcase
 
 _SHOWN = ("psnr", "ssim", "ms_ssim", "ssim_distance", "cw_ssim", "stsim2")
@@ -17,6 +17,7 @@ def run(arguments: argparse.Namespace) -> None:
     from torchsim.plot import demo, figures
 
     figures.figure_format(arguments.output)
+    check_output("--output", arguments.output)
     with progress("Running; the first run on a machine also compiles the kernels"):
         original = showcase.photograph()
         distorted = showcase.distortions(original)

@@ -1,15 +1,18 @@
 """Compress an image with the fractal codec or with Matched Texture Coding."""
 
 import argparse
-import sys
 from typing import Any
 
-from torchsim import io, psnr
+import torch
+
+from torchsim import psnr
+from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_output, check_plot, progress
 from torchsim.codecs import fractal, mtc
 from torchsim.core.colour import grey
 from torchsim.core.files import atomic_write
-from torchsim.io.pairs import flatten
+from torchsim.io.notes import Notes
+from torchsim.io.stills import read_still
 
 _OWN_OPTIONS = {"block": "fractal", "criterion": "fractal", "metric": "mtc"}
 
@@ -24,6 +27,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--criterion", choices=["rmse", "ssim"], help="for fractal: what each block's fit optimises")
     parser.add_argument("--metric", choices=["lri_plus", "stsim2", "none"], help="for mtc: what judges a match")
     parser.add_argument("--plot", metavar="OUT.png", help="draw how each block was coded")
+    add_reading_options(parser)
+
+
+def _read(arguments: argparse.Namespace) -> torch.Tensor:
+    """The image to encode, with a warning for whatever of the file a stream cannot hold."""
+    notes = Notes()
+    image = read_still(arguments.input, notes, reading_of(arguments), arguments.data_range)
+    if len(image) not in (1, 3):
+        raise ValueError(f"{arguments.input} has {len(image)} bands, and a stream holds 1 or 3; save them apart")
+    if image.dtype != torch.uint8:
+        notes.add("a stream holds 8 bits, so the levels were rounded to 0..255", arguments.input)
+    notes.warn()
+    return image
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -33,12 +49,9 @@ def run(arguments: argparse.Namespace) -> None:
             if owner != arguments.codec:
                 raise ValueError(f"--{name} is for --codec {owner}")
             options[name] = None if value == "none" else value
-    stored, codec = io.read_image(arguments.input), mtc if arguments.codec == "mtc" else fractal
     check_output("OUT", arguments.output, arguments.input)
     check_plot(arguments.plot, arguments.input)
-    image = flatten(stored)
-    if len(image) != len(stored):
-        print("torchsim encode: alpha is not stored; what is transparent becomes grey", file=sys.stderr)
+    image, codec = _read(arguments), mtc if arguments.codec == "mtc" else fractal
     with progress("Encoding") as report:
         data = codec.encode(image, progress=report, **options)
     with atomic_write(arguments.output) as file:

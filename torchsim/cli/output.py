@@ -1,19 +1,22 @@
 """What the commands print: tables, JSON and progress."""
 
 import os
+import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from torchsim.core.files import check_destination
 from torchsim.core.jsonlines import json_line
 
 
 def check_output(option: str, output: str, *inputs: str | None) -> None:
-    """Before any work is done, refuse an output file that has no folder or is one of the inputs."""
-    if not os.path.isdir(folder := os.path.dirname(output) or "."):
-        raise FileNotFoundError(f"cannot write {output}: the folder {folder} does not exist")
-    if os.path.exists(output) and any(path and os.path.samefile(output, path) for path in inputs):
+    """Before any work is done, refuse an output file that is one of the inputs or cannot be written."""
+    existing = [path for path in inputs if path and os.path.exists(path)]
+    if os.path.exists(output) and any(os.path.samefile(output, path) for path in existing):
         raise ValueError(f"{option} would overwrite {output}, which is an input; choose another name")
+    check_destination(output)
 
 
 def check_plot(path: str | None, *inputs: str | None) -> None:
@@ -23,6 +26,24 @@ def check_plot(path: str | None, *inputs: str | None) -> None:
 
         figure_format(path)
         check_output("--plot", path, *inputs)
+
+
+@contextmanager
+def plain_warnings(command: str) -> Iterator[None]:
+    """Print each warning once, as one line of standard error without Python's file, class and source."""
+    shown = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        line = " ".join(str(message).split())
+        if "data_range" in line and "--data-range" not in line and command != "run":
+            line += " (here: --data-range)"
+        if line not in shown:
+            shown.add(line)
+            print(f"torchsim {command}: {line}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:

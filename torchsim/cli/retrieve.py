@@ -3,17 +3,19 @@
 import argparse
 import os
 import sys
+import warnings
 from pathlib import Path, PurePosixPath
 
 import torch
 
-from torchsim import io
+from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_output, check_plot, print_json, print_table, progress
 from torchsim.core.checks import check_integer
 from torchsim.core.colour import grey
 from torchsim.evaluate.retrieval import retrieval_scores
-from torchsim.io.folders import find_images
-from torchsim.io.pairs import flatten
+from torchsim.io.folders import describe_skipped, list_folder
+from torchsim.io.notes import Notes
+from torchsim.io.stills import read_for_grey
 from torchsim.texture import FeatureIndex
 from torchsim.texture.descriptors import NAMES
 
@@ -31,9 +33,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--save", metavar="INDEX.npz", help="keep the gallery's features for later searches")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_reading_options(parser)
 
 
-def _index(arguments: argparse.Namespace) -> tuple[FeatureIndex, int]:
+def _read(path: str | Path, arguments: argparse.Namespace, notes: Notes) -> torch.Tensor:
+    return read_for_grey(path, notes, reading_of(arguments), arguments.data_range)
+
+
+def _index(arguments: argparse.Namespace, notes: Notes) -> tuple[FeatureIndex, int]:
     """The gallery, and how many of its files could not be used."""
     if os.path.isfile(arguments.gallery):
         index = FeatureIndex.load(arguments.gallery)
@@ -51,12 +58,15 @@ def _index(arguments: argparse.Namespace) -> tuple[FeatureIndex, int]:
     options = ({"log": True} if metric.endswith("plus") else {}) | (
         {"variant": arguments.variant} if arguments.variant else {}
     )
-    index, names = FeatureIndex(metric, **options), find_images(arguments.gallery)
+    index = FeatureIndex(metric, **options)
+    names, skipped = list_folder(arguments.gallery)
+    if skipped:
+        warnings.warn(describe_skipped(skipped), stacklevel=1)
     with progress("Reading the gallery") as report:
         for done, name in enumerate(names):
             path = Path(arguments.gallery, name)
             try:
-                image = flatten(io.read_image(path))
+                image = _read(path, arguments, notes)
                 if image.is_floating_point() and not image.isfinite().all():
                     raise ValueError("it holds NaN or infinity")
                 index.add(image, [path.absolute().as_posix()])
@@ -68,15 +78,16 @@ def _index(arguments: argparse.Namespace) -> tuple[FeatureIndex, int]:
     return index, len(names) - len(index)
 
 
-def _tile(path: str, note: str) -> tuple[torch.Tensor, str]:
+def _tile(path: str, note: str, arguments: argparse.Namespace) -> tuple[torch.Tensor, str]:
     name = "/".join(Path(path).parts[-2:])
-    return grey(flatten(io.read_image(path)), None).data, f"{name if len(name) <= 26 else '…' + name[-25:]}\n{note}"
+    image = _read(path, arguments, Notes())  # What is assumed was told when it was searched.
+    return grey(image, None).data, f"{name if len(name) <= 26 else '…' + name[-25:]}\n{note}"
 
 
-def _search(index: FeatureIndex, arguments: argparse.Namespace) -> None:
+def _search(index: FeatureIndex, arguments: argparse.Namespace, notes: Notes) -> None:
     results = {}
     for query in arguments.queries:
-        scores, places = index.search(flatten(io.read_image(query)), k=arguments.k)
+        scores, places = index.search(_read(query, arguments, notes), k=arguments.k)
         results[query] = [
             (index.keys[place], score) for place, score in zip(places[0].tolist(), scores[0].tolist(), strict=True)
         ]
@@ -91,7 +102,7 @@ def _search(index: FeatureIndex, arguments: argparse.Namespace) -> None:
         from torchsim.plot import figures, retrieval
 
         rows = [
-            [_tile(query, "query"), *[_tile(path, f"{score:.4g}") for path, score in found]]
+            [_tile(query, "query", arguments), *[_tile(path, f"{score:.4g}", arguments) for path, score in found]]
             for query, found in results.items()
         ]
         figures.save(retrieval.contact_sheet(rows), arguments.plot)
@@ -133,13 +144,21 @@ def _evaluate(index: FeatureIndex, arguments: argparse.Namespace) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_integer("-k", arguments.k)
-    check_plot(arguments.plot)
-    index, skipped = _index(arguments)
+    reading_of(arguments)  # A wrong option is refused once, and not for each file.
+    check_plot(arguments.plot, *arguments.queries)
+    if arguments.save:
+        check_output("--save", arguments.save, *arguments.queries)
+    notes = Notes()
+    index, left_out = _index(arguments, notes)
     for option, path in (("--plot", arguments.plot), ("--save", arguments.save)):
         if path:
-            check_output(option, path, *arguments.queries, *filter(os.path.exists, index.keys))
+            check_output(option, path, *index.keys)
     if arguments.save:
         index.save(arguments.save)
-    (_search if arguments.queries else _evaluate)(index, arguments)
-    if skipped:
-        raise ValueError(f"{skipped} of the gallery's files were left out")
+    if arguments.queries:
+        _search(index, arguments, notes)
+    else:
+        _evaluate(index, arguments)
+    notes.warn()
+    if left_out:
+        raise ValueError(f"{left_out} of the gallery's files were left out")

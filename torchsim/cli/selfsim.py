@@ -3,11 +3,13 @@
 import argparse
 from typing import Any
 
-from torchsim import affine, io
+from torchsim import affine
+from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_plot, print_json, print_table, progress
 from torchsim.core.colour import grey
 from torchsim.evaluate.survey import survey_image
-from torchsim.io.pairs import flatten
+from torchsim.io.notes import Notes
+from torchsim.io.stills import read_for_grey
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,15 +21,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="decides the draw (default: %(default)s)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--plot", metavar="OUT.png", help="draw the histograms")
+    add_reading_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     check_plot(arguments.plot, arguments.image, arguments.source)
-    image = flatten(io.read_image(arguments.image))
+    notes, reading = Notes(), reading_of(arguments)
+    image = read_for_grey(arguments.image, notes, reading, arguments.data_range)
+    source = read_for_grey(arguments.source, notes, reading, arguments.data_range) if arguments.source else None
+    notes.warn()
     blocks: dict[str, Any] = {"block": arguments.block}
     if arguments.wavelet:
         blocks |= {"space": "wavelet", "wavelet": arguments.wavelet}
-    source = flatten(io.read_image(arguments.source)) if arguments.source else None
     options = {**blocks, "source": source, "samples": arguments.samples, "seed": arguments.seed}
     with progress("Fitting blocks") as report:
         rows = survey_image(image, report, **options)

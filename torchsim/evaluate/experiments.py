@@ -7,17 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsim import affine, denoise, io, texture
+from torchsim import affine, denoise, texture
 from torchsim import metrics as known_metrics
 from torchsim.core.checks import keyword_options
 from torchsim.core.colour import grey
-from torchsim.core.images import prepare
+from torchsim.core.images import DataRange, prepare
 from torchsim.evaluate.comparison import compare_folders
 from torchsim.evaluate.config import check_key, split_row
 from torchsim.evaluate.retrieval import classify, retrieval_scores
 from torchsim.evaluate.study import ratings
 from torchsim.evaluate.table import Table
-from torchsim.io.pairs import flatten
+from torchsim.io.notes import Notes
+from torchsim.io.options import Reading
+from torchsim.io.stills import read_for_grey, read_still
 from torchsim.texture import FeatureIndex
 from torchsim.texture.descriptors import NAMES
 from torchsim.transforms import extract_blocks
@@ -41,8 +43,14 @@ def _paths(data: Path, patterns: list[str]) -> list[Path]:
     return found
 
 
-def _read(path: Path) -> Tensor:
-    return flatten(io.read_image(path))
+def _read_all(
+    paths: list[Path], read: Callable[..., Tensor] = read_for_grey, data_range: DataRange = None
+) -> Iterator[Tensor]:
+    """The image in each file, and at the end a warning for each thing that had to be assumed."""
+    notes = Notes()
+    for path in paths:
+        yield read(path, notes, Reading(), data_range)
+    notes.warn()
 
 
 def compare(
@@ -57,6 +65,10 @@ def compare(
     output: str | None = None,
     resume: bool = False,
     device: str | None = None,
+    axes: str | None = None,
+    alpha: str | None = None,
+    background: str | None = None,
+    frame: int | None = None,
 ) -> Table:
     """Every image of a folder against its reference."""
     for name in metrics:
@@ -73,6 +85,10 @@ def compare(
         output=output,
         resume=resume,
         device=device,
+        axes=axes,
+        alpha=alpha,
+        background=background,
+        frame=frame,
     )
 
 
@@ -87,7 +103,9 @@ def self_similarity(data: Path, *, images: list[str], rows: dict[str, dict[str, 
     }
     yield ["", *(path.stem for path in paths)]
     for label, (statistic, options) in chosen.items():
-        yield [label, *(f"{getattr(affine.self_similarity(_read(path), **options), statistic):.5f}" for path in paths)]
+        loaded = _read_all(paths, data_range=options.pop("data_range", None))
+        results = [affine.self_similarity(image, **options) for image in loaded]
+        yield [label, *(f"{getattr(result, statistic):.5f}" for result in results)]
 
 
 def denoising(
@@ -100,7 +118,7 @@ def denoising(
         for label, row in rows.items()
     }
     paths = _paths(data, images)
-    clean = [prepare(_read(path), None).unit() for path in paths]
+    clean = [prepare(image, None).unit() for image in _read_all(paths, read_still)]
     noisy = [image + noise * torch.randn(image.shape, generator=generator) for image in clean]
     yield ["", *(path.stem for path in paths)]
     for label, (name, options) in chosen.items():
@@ -130,8 +148,8 @@ def retrieval(
 
     def tiles(paths: list[Path]) -> tuple[Tensor, list[str]]:
         parts = [
-            extract_blocks(255 * grey(_read(path), None).data, tile).reshape(-1, 1, tile, tile).round().byte()
-            for path in paths
+            extract_blocks(255 * grey(image, None).data, tile).reshape(-1, 1, tile, tile).round().byte()
+            for image in _read_all(paths)
         ]
         return torch.cat(parts), [path.parent.name for path, part in zip(paths, parts, strict=True) for _ in part]
 

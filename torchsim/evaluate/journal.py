@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torchsim.core.files import atomic_write
+from torchsim.core.files import atomic_write, check_destination, is_read_only
 from torchsim.evaluate.scoring import Row
 
 _VERSION = 1
@@ -23,17 +23,27 @@ class Journal:
     def __init__(self, output: str | os.PathLike[str]) -> None:
         self.folder, self._name = Path(f"{os.fspath(output)}.journal"), f"rows-{secrets.token_hex(6)}.jsonl"
 
+    def _check_writable(self) -> None:
+        if self.folder.exists() and not self.folder.is_dir():
+            raise OSError(
+                f"cannot write the journal {self.folder}: it is not a folder; remove it, or choose another name"
+            )
+        nearest = self.folder if self.folder.exists() else self.folder.parent
+        if is_read_only(nearest):
+            raise PermissionError(f"cannot write the journal {self.folder}: the folder {nearest} is not writable")
+
     def begin(self, settings: dict[str, Any], resume: bool) -> dict[str, tuple[Row, list[int]]]:
         """Start a run. Returns each row that an earlier one scored without error, with the stamp of its files."""
+        self._check_writable()
         path, finished = self.folder / "settings.json", self.folder / "finished"
         settings = json.loads(json.dumps({"version": _VERSION, **settings}, default=lambda value: value.tolist()))
         files, done = sorted(self.folder.glob("rows-*.jsonl"), key=os.path.getmtime), {}
         if resume and path.exists():
             stored = json.loads(path.read_bytes())
-            for key in settings:
-                if stored.get(key) != settings[key]:
+            for key in settings | stored:  # An option that is not set is in neither.
+                if stored.get(key) != settings.get(key):
                     raise ValueError(
-                        f"cannot resume from {self.folder}: it has {key} {stored.get(key)}, not {settings[key]}"
+                        f"cannot resume from {self.folder}: it has {key} {stored.get(key)}, not {settings.get(key)}"
                     )
             for line in (line for file in files for line in file.read_bytes().splitlines()):
                 try:
@@ -45,6 +55,7 @@ class Journal:
             raise ValueError(f"{self.folder} holds an unfinished run; resume it (--resume), or delete that folder")
         else:
             self.folder.mkdir(exist_ok=True)
+            check_destination(path)
             for file in files:
                 file.unlink()
             with atomic_write(path) as out:

@@ -1,19 +1,37 @@
 """A picture of where two images differ."""
 
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchsim import metrics
-from torchsim.evaluate.scoring import Scorer
+from torchsim.evaluate.operands import Operands, Pair
+from torchsim.evaluate.scoring import Scorer, on_device
 
 
-def agreement_map(scorer: Scorer, x: Tensor, y: Tensor, first: str | None = None) -> Tensor:
-    """An (H, W) map that is 1 where a (C, H, W) pair is equal, by the first metric that has a map, or else by SSIM."""
-    name = next(name for name in (*([first] if first else scorer.options), "ssim") if metrics.get(name).map)
+class AgreementMap(NamedTuple):
+    """An (H, W) map that is 1 where the images are equal, and the frame that it is of, counted from 0."""
+
+    values: Tensor
+    frame: int
+
+
+def _frame_map(scorer: Scorer, name: str, operands: Operands) -> Tensor:
     metric = metrics.get(name)
     assert metric.map
-    options = scorer.options.get(name, {"data_range": scorer.data_range})
     every_pixel = {"border": "reflect", "downsample": 1} if "border" in metric.options else {}
-    values = metric.map(x, y, **options | every_pixel)
-    values = functional.interpolate(values.view(1, -1, *values.shape[-2:]), x.shape[1:])[0].mean(0)
+    values = metric.map(operands.input, operands.target, **scorer.options_for(name, operands) | every_pixel)
+    values = functional.interpolate(values.view(1, -1, *values.shape[-2:]), operands.input.shape[2:])[0].mean(0)
     return values if metric.higher_is_better else 1 - values
+
+
+def agreement_map(scorer: Scorer, pair: Pair, device: torch.device, first: str | None = None) -> AgreementMap:
+    """The map of the frame that agrees least, by the first metric that has a map, or else by SSIM."""
+    candidates = [first] if first else list(scorer.options)
+    name = next((name for name in candidates if metrics.get(name).map), "ssim")
+    x, y, data_range = scorer.prepared(pair, [name])
+    frames = (Operands(x[index : index + 1], y[index : index + 1], data_range) for index in range(len(x)))
+    maps = (AgreementMap(_frame_map(scorer, name, on_device(one, device)), index) for index, one in enumerate(frames))
+    return min(maps, key=lambda found: float(found.values.mean()))

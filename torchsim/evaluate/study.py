@@ -6,12 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchsim import metrics as known_metrics
 from torchsim.evaluate.config import check_key, split_row
 from torchsim.evaluate.ratings import correlate, fit_product, scale_ratings, screen_subjects
+from torchsim.evaluate.scoring import Scorer
+from torchsim.evaluate.sources import file_pair
 from torchsim.evaluate.spreadsheets import Record, read_records
-from torchsim.io import read_pair
+from torchsim.io.notes import Notes
+from torchsim.io.options import Reading
 
 Item = tuple[str, str]
 
@@ -52,6 +56,23 @@ def _mean_ratings(records: list[Record], sign: int) -> tuple[dict[Item, float], 
     return {item: mean for item, mean in means if item[0] != item[1] and not np.isnan(mean)}, note
 
 
+def _score(
+    folder: Path, items: list[Item], scorers: dict[str, Scorer], reading: Reading, notes: Notes
+) -> dict[str, list[float]]:
+    """Each row's score of each pair of files."""
+    scores = defaultdict(list)
+    for input, target in items:
+        by_range = {}  # The range decides how a file's background and single bits are read.
+        for label, scorer in scorers.items():
+            key = repr(scorer.data_range)
+            if key not in by_range:
+                by_range[key] = file_pair(folder / input, folder / target, reading, scorer.data_range)
+            (score,) = scorer.score_pair(by_range[key], torch.device("cpu")).values()
+            scores[label].append(score)
+            notes.update(by_range[key].notes)
+    return scores
+
+
 def ratings(
     data: Path,
     *,
@@ -60,6 +81,10 @@ def ratings(
     product: list[str] | None = None,
     higher_is_better: bool = True,
     encoding: str | None = None,
+    axes: str | None = None,
+    alpha: str | None = None,
+    background: str | None = None,
+    frame: int | None = None,
 ) -> Iterator[list[str]]:
     """Each metric's agreement with the ratings in `file`, and that of the fitted product of the rows in `product`."""
     chosen = {
@@ -68,14 +93,16 @@ def ratings(
     }
     for label in product or ():
         check_key(label, rows, "row in product")
-    means, rejected = _mean_ratings(
-        read_records(data / file, ("input", "target", "rating"), encoding), 1 if higher_is_better else -1
-    )
-    folder, scores, opinions = (data / file).parent, defaultdict(list), list(means.values())
-    for input, target in means:
-        pair = read_pair(folder / input, folder / target)
-        for label, (name, options) in chosen.items():
-            scores[label].append(float(known_metrics.get(name)(*pair, **options)))
+    reading, notes = Reading(axes=axes, alpha=alpha, background=background, frame=frame), Notes()
+    records = read_records(data / file, ("input", "target", "rating"), encoding)
+    for present, absent in (("series", "level"), ("level", "series")):
+        if present in records[0].cells and absent not in records[0].cells and "subject" in records[0].cells:
+            notes.add(f"the column {present!r} was not used, as there is no column {absent!r}", str(data / file))
+    means, rejected = _mean_ratings(records, 1 if higher_is_better else -1)
+    scorers = {label: Scorer([name], options) for label, (name, options) in chosen.items()}
+    scores = _score((data / file).parent, list(means), scorers, reading, notes)
+    opinions = list(means.values())
+    notes.warn()
     yield [f"{len(means)} pairs" + (f"; subjects rejected: {rejected}" if rejected else ""), "Pearson", "Spearman"]
     for label in chosen:
         try:

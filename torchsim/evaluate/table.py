@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from torchsim import metrics
 from torchsim.core.checks import check_choice
-from torchsim.core.files import atomic_write
+from torchsim.core.files import atomic_write, check_destination
 from torchsim.core.jsonlines import json_line
 from torchsim.evaluate.scoring import Row
 
@@ -33,8 +33,7 @@ def check_table_path(path: str | os.PathLike[str]) -> str:
     """The extension of a file that a table can be saved to."""
     suffix = Path(path).suffix.lower()
     check_choice(f"the extension of {path}", suffix, (".csv", ".jsonl"))
-    if not Path(path).parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {Path(path).parent} does not exist")
+    check_destination(path)
     return suffix
 
 
@@ -51,11 +50,13 @@ class Table:
         metrics: The names of the columns.
         rows: Each has a `name`, its `scores` by metric, and an `error` that says why any is missing.
         unpaired: The files that had no partner.
+        skipped: The files that were passed over, as they do not have an image's extension.
     """
 
     metrics: list[str]
     rows: list[Row]
     unpaired: list[str]
+    skipped: list[str] = field(default_factory=list)
 
     def column(self, metric: str) -> dict[str, float]:
         """The scores of a metric by name, for the pairs that have one."""

@@ -1,7 +1,9 @@
 """Finding the images in a folder."""
 
 import os
+from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 _SUFFIXES = {
     ".png",
@@ -16,27 +18,52 @@ _SUFFIXES = {
     ".pgm",
     ".ppm",
     ".pnm",
+    ".pam",
     ".webp",
     ".gif",
     ".npy",
 }
+_MOST_NAMED = 10
+
+
+class Listing(NamedTuple):
+    """The files under a folder.
+
+    Attributes:
+        images: The sorted paths of those with an image's extension, relative to the folder and with "/".
+        skipped: The sorted paths of the others, starting with the folder.
+    """
+
+    images: list[str]
+    skipped: list[str]
 
 
 def _raise(error: OSError) -> None:
     raise error
 
 
-def find_images(folder: str | os.PathLike[str]) -> list[str]:
-    """The sorted paths, relative to `folder` and with "/", of the files under it that have an image's extension.
-
-    Hidden files and folders are left out. Links are followed, except back into a folder above them.
-    """
-    found, above = [], {os.fspath(folder): {os.path.realpath(folder)}}
+def list_folder(folder: str | os.PathLike[str]) -> Listing:
+    """The files under `folder`, but for hidden ones. Links are followed, except back into a folder above them."""
+    images, skipped = [], []
+    above = {os.fspath(folder): {os.path.realpath(folder)}}
     for parent, folders, files in os.walk(folder, onerror=_raise, followlinks=True):
         chain = above.pop(parent)
         real = {name: os.path.realpath(os.path.join(parent, name)) for name in folders if not name.startswith(".")}
         folders[:] = [name for name, path in real.items() if path not in chain]
         above.update({os.path.join(parent, name): chain | {real[name]} for name in folders})
-        images = [name for name in files if not name.startswith(".") and Path(name).suffix.lower() in _SUFFIXES]
-        found += [Path(parent, name).relative_to(folder).as_posix() for name in images]
-    return sorted(found)
+        for path in (Path(parent, name) for name in files if not name.startswith(".")):
+            if path.suffix.lower() in _SUFFIXES:
+                images.append(path.relative_to(folder).as_posix())
+            else:
+                skipped.append(str(path))
+    return Listing(sorted(images), sorted(skipped))
+
+
+def describe_skipped(paths: list[str]) -> str:
+    """One line that counts the files and names them. Of many, it names the first few and counts each extension."""
+    named = ", ".join(paths[:_MOST_NAMED])
+    if rest := paths[_MOST_NAMED:]:
+        counts = Counter(Path(path).suffix.lower() or "without extension" for path in rest)
+        kinds = ", ".join(f"{count} {suffix}" for suffix, count in counts.most_common())
+        named += f" and {len(rest)} more ({kinds})"
+    return f"skipped {len(paths)} file{'s' * (len(paths) > 1)} of no format that torchsim reads in folders: {named}"

@@ -1,54 +1,113 @@
 """Reading two files so that they can be compared."""
 
 import os
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim.core.checks import times
-from torchsim.core.images import DataRange, prepare
-from torchsim.io.reading import read_image
+from torchsim.core.images import DataRange
+from torchsim.io.levels import as_bytes, flatten, is_one_bit, range_ends, with_mask_white
+from torchsim.io.notes import Notes
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture, usual_white
+from torchsim.io.reading import read_picture, whole_range_tensor
 
 
-def split_alpha(image: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The colour of what `read_image` gave, and its alpha channel if it has one."""
-    return (image[:-1], image[-1:]) if len(image) in (2, 4) else (image, None)
+def _without_padding(picture: Picture, other: Picture) -> Picture:
+    """A blank fourth band is padding, unless the other file has something else there."""
+    if not picture.is_padded:
+        return picture
+    if other.bands.shape[1] == 4 and not np.array_equal(picture.bands[:, 3], other.bands[:, 3]):
+        return picture
+    if other.bands.shape[1] == 4 and not other.is_padded:
+        return picture
+    return replace(picture, bands=picture.bands[:, :3])
 
 
-def flatten(image: Tensor, data_range: DataRange = None) -> Tensor:
-    """Drop an opaque alpha channel. Lay real transparency over mid-grey, where dark and light content both show.
+def _with_levels(picture: Picture, data_range: DataRange) -> Picture:
+    """One bit has no levels of its own: it is the black and the white of whatever range is in use."""
+    if data_range is None:
+        return as_bytes(with_mask_white(picture))
+    if not is_one_bit(picture) or picture.alpha is not None or range_ends(data_range) == (0, 255):
+        return as_bytes(picture)
+    return replace(picture, bands=np.array(range_ends(data_range), np.float32)[picture.bands])
 
-    The result keeps the image's type and units.
-    """
-    colour, alpha = split_alpha(image)
-    if alpha is None:
-        return colour
-    full = 1 if image.is_floating_point() else torch.iinfo(image.dtype).max
-    opacity = alpha.float() / full
-    if (opacity == 1).all():
-        return colour
-    _, low, width, _ = prepare(colour, full if data_range is None else data_range)
-    mixed = colour.float() * opacity + (low + width * 128 / 255) * (1 - opacity)
-    return mixed if image.is_floating_point() else mixed.round().clamp(0, full).to(image.dtype)
+
+def _check_alike(x: Picture, y: Picture, notes: Notes) -> None:
+    (frames, bands, *size), (other_frames, other_bands, *other_size) = x.bands.shape, y.bands.shape
+    hint = ", or their axes must be set with --axes" if any(len(p.axes or "") > 2 for p in (x, y)) else ""
+    if size != other_size:
+        raise ValueError(
+            f"{x.name} is {times(size)} and {y.name} is {times(other_size)} (height×width); "
+            f"they must be the same size{hint}"
+        )
+    if frames != other_frames:
+        raise ValueError(
+            f"{x.name} has {frames} frame{'s' * (frames > 1)} and {y.name} has {other_frames}; "
+            f"they must have as many, or one must be chosen with --frame{hint}"
+        )
+    if bands != other_bands and 1 not in (bands, other_bands):
+        raise ValueError(f"{x.name} has {bands} channels and {y.name} has {other_bands}; they must have as many{hint}")
+    if bands != other_bands and 3 not in (bands, other_bands):
+        notes.add("the one band was compared with each band of the other file", x.name if bands == 1 else y.name)
+
+
+def _opaque_pair(x: Picture, y: Picture, reading: Reading, data_range: DataRange, notes: Notes) -> list[Picture]:
+    unpadded = _without_padding(x, y), _without_padding(y, x)
+    pair = [flatten(picture, reading.background, data_range) for picture in unpadded]
+    _check_alike(pair[0], pair[1], notes)
+    for picture in pair:
+        notes.add_each(picture.notes, picture.name)
+    return pair
+
+
+def read_pictures(
+    input: str | os.PathLike[str], target: str | os.PathLike[str], reading: Reading, data_range: DataRange, notes: Notes
+) -> list[Picture]:
+    """Two opaque pictures of one size and as many frames, in their stored numbers. One may be grey and one not."""
+    x, y = (_with_levels(read_picture(path, reading), data_range) for path in (input, target))
+    return _opaque_pair(x, y, reading, data_range, notes)
 
 
 def read_pair(
-    input: str | os.PathLike[str], target: str | os.PathLike[str], *, data_range: DataRange = None
+    input: str | os.PathLike[str],
+    target: str | os.PathLike[str],
+    *,
+    data_range: DataRange = None,
+    axes: str | None = None,
+    alpha: str | None = None,
+    background: str | None = None,
+    frame: int | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Read two files as images of one shape, without alpha. Grey is repeated if the other image is in colour.
+    """Read two files as (C, H, W) images of one shape, without alpha. Grey is repeated if the other is in colour.
 
-    `data_range` says where mid-grey lies, for transparent images that do not use their type's whole range.
+    Args:
+        data_range: The range that the images will be scored with. With it they hold the stored numbers, and it says
+            where the background's colour lies. Without it, levels are stretched as by `read_image`.
+        axes: The axes of an array that names none, in the letters F (frames), C (bands), H and W, such as "HWC".
+        alpha: "last" takes the last of two or four bands for alpha. "data" takes alpha for one more band.
+        background: The colour to lay transparent images over, such as "white". By default it is mid-grey.
+        frame: Which frame or page to read, counted from 1. By default it is the first.
+
+    Warns:
+        UserWarning: Frames were left out, or something had to be assumed.
 
     Raises:
         ValueError: Their sizes differ. Nothing is resized.
     """
-    x, y = flatten(read_image(input), data_range), flatten(read_image(target), data_range)
-    if x.shape[1:] != y.shape[1:]:
-        raise ValueError(
-            f"{input} is {times(x.shape[1:])} and {target} is {times(y.shape[1:])} (height×width); "
-            "they must be the same size"
-        )
-    if len(x) != len(y) and 1 not in (len(x), len(y)):
-        raise ValueError(f"{input} has {len(x)} channels and {target} has {len(y)}; they must have as many")
-    x, y = torch.broadcast_tensors(x, y)
-    return x, y
+    reading = Reading(axes=axes, alpha=alpha, background=background, frame=1 if frame is None else frame)
+    notes = Notes()
+    x, y = (as_bytes(read_picture(path, reading)) for path in (input, target))
+    images = []
+    for picture in _opaque_pair(x, y, reading, data_range, notes):
+        if picture.unread and frame is None:
+            notes.add(f"only the first of {picture.unread + 1} frames was read", picture.name)
+        # A range that is the type's own asks for stretched levels too.
+        is_stretched = data_range is None or range_ends(data_range) == (0, usual_white(picture.bands.dtype))
+        images.append(whole_range_tensor(picture.bands[0], picture.white if is_stretched else None))
+    notes.warn(stacklevel=2)
+    first, second = torch.broadcast_tensors(*images)
+    return first, second

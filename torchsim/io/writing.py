@@ -1,7 +1,10 @@
-"""Encoding image files."""
+"""Writing image files, in a format that can hold all of the image or not at all."""
 
 import os
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import torch
@@ -10,58 +13,113 @@ from torch import Tensor
 from torchsim.core.checks import check_choice, times
 from torchsim.core.files import atomic_write
 from torchsim.core.images import as_batch
+from torchsim.io.formats import netpbm, npy, pillow, png, tiff
+from torchsim.io.picture import Picture, from_pixels, usual_white
 
-_PILLOW = {".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP", ".webp": "WEBP", ".pgm": "PPM", ".ppm": "PPM"}
-_SUFFIXES = (".png", ".tif", ".tiff", ".npy", *_PILLOW)
+
+def _png_keeps_white(picture: Picture) -> bool:
+    return picture.white in png.PACKED_WHITES and picture.bands.shape[1] == 1 and picture.alpha is None
+
+
+def _tiff_keeps_white(picture: Picture) -> bool:
+    return (picture.white or 0) + 1 == 2 ** int(picture.white or 0).bit_length()
+
+
+class _Format(NamedTuple):
+    """What a format can hold. `most_bits` is that of unsigned integers, or None for numbers of any type."""
+
+    write: Callable[[BinaryIO, Picture], None]
+    most_bits: int | None
+    alpha: bool = False
+    any_bands: bool = False
+    frames: bool = False
+    keeps_white: Callable[[Picture], bool] = lambda picture: False
+    """Whether it can say that white is the picture's, where that is not its type's own."""
+
+
+_TIFF = _Format(tiff.write, None, alpha=True, any_bands=True, frames=True, keeps_white=_tiff_keeps_white)
+_JPEG = _Format(partial(pillow.write, format="JPEG"), 8)
+_NETPBM = _Format(netpbm.write, 16, frames=True, keeps_white=lambda picture: True)
+_FORMATS = {
+    ".png": _Format(png.write, 16, alpha=True, frames=True, keeps_white=_png_keeps_white),
+    ".tif": _TIFF,
+    ".tiff": _TIFF,
+    ".npy": _Format(npy.write, None, alpha=True, any_bands=True, frames=True),
+    ".jpg": _JPEG,
+    ".jpeg": _JPEG,
+    ".bmp": _Format(partial(pillow.write, format="BMP"), 8),
+    ".webp": _Format(partial(pillow.write, format="WEBP"), 8, alpha=True),
+    ".pgm": _NETPBM,
+    ".ppm": _NETPBM,
+    ".pnm": _NETPBM,
+    ".pam": _NETPBM._replace(write=partial(netpbm.write, as_pam=True), alpha=True, any_bands=True),
+}
 
 
 def check_suffix(path: str | os.PathLike[str]) -> str:
     """The lower-case extension of `path`, which must be one that `write_image` knows."""
     suffix = Path(path).suffix.lower()
-    check_choice(f"the extension of {path}", suffix, _SUFFIXES)
+    check_choice(f"the extension of {path}", suffix, _FORMATS)
     return suffix
 
 
-def check_writable(path: str | os.PathLike[str], image: Tensor) -> torch.dtype:
-    """Refuse a file that could not hold the image. Returns the type that it would be stored as."""
-    suffix, batch = check_suffix(path), as_batch("image", image)
-    if len(batch) != 1 or (batch.shape[1] > 4 and suffix != ".npy"):
-        raise ValueError(f"image must be one image of 1 to 4 channels, got {times(image.shape)}")
-    if not image.is_floating_point() and image.dtype not in (torch.uint8, torch.uint16, torch.bool):
-        raise TypeError(f"image must be uint8, uint16, bool or floats, got {image.dtype}")
-    if suffix in _PILLOW and (image.dtype == torch.uint16 or (batch.shape[1] in (2, 4) and suffix != ".webp")):
-        lost = "16 bits" if image.dtype == torch.uint16 else "alpha"
-        raise ValueError(f"cannot write {path}: {suffix} would not keep {lost}; use .png or .tif")
-    if image.is_floating_point() and suffix in (".tif", ".tiff", ".npy"):
-        return torch.float32
-    return torch.uint16 if image.dtype == torch.uint16 else torch.uint8
+def _loss(format: _Format, picture: Picture) -> str | None:
+    """What of the picture the format would not keep."""
+    frames, bands = picture.bands.shape[:2]
+    dtype = picture.bands.dtype
+    if format.most_bits is not None and dtype not in (np.uint8, np.uint16):
+        return "floats" if dtype.kind == "f" else f"samples of {dtype}"
+    if format.most_bits is not None and 8 * dtype.itemsize > format.most_bits:
+        return "16 bits"
+    if picture.alpha is not None and not format.alpha:
+        return "alpha"
+    if bands not in (1, 3) and not format.any_bands:
+        return f"{bands} bands"
+    if frames > 1 and not format.frames:
+        return f"{frames} frames"
+    if picture.white != usual_white(dtype) and not format.keeps_white(picture):
+        return f"a white level of {picture.white}"
+    return None
+
+
+def check_holds(path: str | os.PathLike[str], picture: Picture) -> None:
+    """Refuse a format that could not hold the picture, and name some that could."""
+    suffix = check_suffix(path)
+    if lost := _loss(_FORMATS[suffix], picture):
+        able = [other for other in (".png", ".tif", ".npy", ".pnm", ".pam") if not _loss(_FORMATS[other], picture)]
+        advice = f"; use {' or '.join(able[:2])}" if able else ""
+        raise ValueError(f"cannot write {path}: {suffix} would not keep {lost}{advice}")
+
+
+def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
+    """Write every frame and band, the alpha and the levels, atomically."""
+    check_holds(path, picture)
+    with atomic_write(path) as file:
+        _FORMATS[check_suffix(path)].write(file, picture)
+
+
+def _as_picture(planes: Tensor, format: _Format) -> Picture:
+    if planes.is_floating_point() and format.most_bits is None:
+        planes = planes.float()
+    elif planes.is_floating_point() or planes.dtype == torch.bool:
+        planes = (planes.float().nan_to_num(0).clamp(0, 1) * 255).round().byte()
+    samples = planes.numpy()
+    if len(samples) > 4:
+        return Picture(bands=samples[None], white=usual_white(samples.dtype))
+    return from_pixels(np.moveaxis(samples, 0, -1)[None])
 
 
 def write_image(path: str | os.PathLike[str], image: Tensor) -> None:
     """Write a (C, H, W) or (H, W) image atomically, in the format that the extension names.
 
-    TIFF and `.npy` keep uint8, uint16 and floats; PNG keeps uint8 and uint16. Floats in another format are clipped to
-    0..1 and rounded to 8 bits. Only JPEG is lossy. A format that would drop alpha or 8 of 16 bits is refused.
+    The last of two or four channels is alpha. TIFF and `.npy` keep floats, any integers and any number of channels;
+    PNG and Netpbm keep uint8 and uint16. Floats in another format are clipped to 0..1 and rounded to 8 bits. Only JPEG
+    is lossy. A format that would drop channels or 8 of 16 bits is refused, and so is a read-only file.
     """
-    suffix, dtype = check_suffix(path), check_writable(path, image)
-    planes = as_batch("image", image)[0].detach().cpu()
-    if dtype == torch.uint8 and planes.dtype != dtype:
-        planes = (planes.float().nan_to_num(0).clamp(0, 1) * 255).round()
-    planes, alpha = planes.to(dtype), len(planes) in (2, 4)
-    pixels = (planes[0].numpy() if len(planes) == 1 else np.moveaxis(planes.numpy(), 0, -1)).copy()
-    with atomic_write(path) as file:
-        if suffix == ".npy":
-            np.save(file, planes.numpy())
-        elif suffix == ".png":
-            import imagecodecs
-
-            file.write(imagecodecs.png_encode(pixels))
-        elif suffix in _PILLOW:
-            from PIL import Image
-
-            Image.fromarray(pixels).save(file, _PILLOW[suffix], quality=95, lossless=True, exact=True)
-        else:
-            import tifffile
-
-            kind, extra = "rgb" if len(planes) > 2 else "minisblack", ["unassalpha"] if alpha else None
-            tifffile.imwrite(file, pixels, photometric=kind, extrasamples=extra, compression="zlib", metadata=None)
+    format, batch = _FORMATS[check_suffix(path)], as_batch("image", image)
+    if len(batch) != 1:
+        raise ValueError(f"image must be one image, got {times(image.shape)}")
+    is_usual = image.is_floating_point() or image.dtype in (torch.uint8, torch.uint16, torch.bool)
+    if not is_usual and format.most_bits is not None:
+        raise TypeError(f"image must be uint8, uint16, bool or floats, or go to .tif or .npy; got {image.dtype}")
+    write_picture(path, _as_picture(batch[0].detach().cpu(), format))

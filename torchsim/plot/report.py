@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsim.core.files import atomic_write
 from torchsim.core.images import prepare
 from torchsim.evaluate.maps import agreement_map
+from torchsim.evaluate.operands import Side
 from torchsim.evaluate.scoring import Scorer
 from torchsim.evaluate.sources import Source
 from torchsim.evaluate.table import Table
@@ -35,7 +36,8 @@ def _embedded(png: io.BytesIO, description: str) -> str:
 
 def _picture(unit: Tensor, caption: str) -> str:
     """A (C, H, W) image of range 1, at no more than 480 pixels a side."""
-    planes = (unit.nan_to_num(0).clamp(0, 1) * 255).round().byte()
+    shown = unit if len(unit) == 3 else unit.mean(0, keepdim=True)
+    planes = (shown.nan_to_num(0).clamp(0, 1) * 255).round().byte()
     image, png = Image.fromarray((planes.permute(1, 2, 0) if len(planes) == 3 else planes[0]).numpy()), io.BytesIO()
     image.thumbnail((480, 480))
     image.save(png, "PNG")
@@ -58,12 +60,30 @@ def _histogram(metric: str, values: list[float]) -> str:
     return _embedded(png, f"The distribution of {metric}")
 
 
+def _as_shown(side: Side, frame: int, scorer: Scorer) -> Tensor:
+    """A frame with a range of 1. A mask, or whole numbers of no known range, are shown with the greatest as white."""
+    image = side.frames[frame]
+    if scorer.crop:
+        image = image[:, scorer.crop : -scorer.crop, scorer.crop : -scorer.crop]
+    if scorer.data_range is not None:
+        return prepare(image, scorer.data_range).unit()[0]
+    white = side.white
+    if white is None or (image.dtype == torch.uint8 and image.max() == 1):  # A mask of 0 and 1 would look black.
+        return image / image.max().clamp_min(1)
+    return image.float() / white
+
+
 def _pair(source: Source, scorer: Scorer, metric: str, name: str) -> str:
-    x, y = scorer.prepared(*source[source.names.index(name)])
-    colours = colormaps["magma"](agreement_map(scorer, x, y, metric).clamp(0, 1).numpy())
-    units = [prepare(image, scorer.data_range).unit()[0] for image in (x, y)]
-    parts = [*units, torch.from_numpy(colours[..., :3]).permute(2, 0, 1)]
-    return f'<div class="pair">{"".join(map(_picture, parts, ("input", "target", "map: dark is different")))}</div>'
+    pair = source[source.names.index(name)]
+    agreement, frame = agreement_map(scorer, pair, torch.device("cpu"), metric)
+    colours = colormaps["magma"](agreement.clamp(0, 1).numpy())
+    which = f", frame {frame + 1}" if len(pair.input.frames) > 1 else ""
+    figures = [
+        _picture(_as_shown(pair.input, frame, scorer), f"input{which}"),
+        _picture(_as_shown(pair.target, frame, scorer), f"target{which}"),
+        _picture(torch.from_numpy(colours[..., :3]).permute(2, 0, 1), "map: dark is different"),
+    ]
+    return f'<div class="pair">{"".join(figures)}</div>'
 
 
 def write_report(path: str | os.PathLike[str], title: str, table: Table, source: Source, scorer: Scorer) -> None:
@@ -76,9 +96,9 @@ def write_report(path: str | os.PathLike[str], title: str, table: Table, source:
         *(f"<tr><td>{m}<td>{s.pairs}<td>{s.mean:.5g}<td>{s.low:.5g} to {s.high:.5g}" for m, s in summaries.items()),
         "</table>",
     ]
-    problems = [f"{row.name}: {row.error}" for row in table.rows if row.error] + [
-        f"{name}: no partner" for name in table.unpaired
-    ]
+    problems = [f"{row.name}: {row.error}" for row in table.rows if row.error]
+    problems += [f"{name}: no partner" for name in table.unpaired]
+    problems += [f"{name}: not an image's extension" for name in table.skipped]
     if problems:
         page += [f'<details><summary class="failed">Not scored: {len(problems)}</summary><ul>']
         page += [*(f"<li>{escape(problem)}" for problem in problems), "</ul></details>"]

@@ -1,0 +1,75 @@
+"""Telling masks from grey images, so that a threshold meant for one side of a pair does not blank the other."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.core.images import DataRange
+from torchsim.evaluate.operands import Operands, Pair, Side, check_one_unit
+from torchsim.io.levels import range_ends
+from torchsim.io.notes import Notes
+
+
+def _palette_bits(side: Side, threshold: float | None, notes: Notes) -> Tensor | None:
+    """The ones of a palette image of two colours: the colour that is not black, or else the later entry."""
+    if side.palette is None:
+        return None
+    indices, colours = side.palette
+    off, on = int(indices.min()), int(indices.max())
+    if ((indices != off) & (indices != on)).any():
+        return None
+    if off == on:  # An empty or a full mask uses only one of its colours.
+        off, on = 0, max(on, 1)
+    if on >= colours.shape[1]:
+        return None
+    is_grey = (colours[:, [off, on]] == colours[0, [off, on]]).all()
+    if np.array_equal(colours[:, off], colours[:, on]) or (is_grey and threshold is not None):
+        return None
+    if not colours[:, on].any():
+        on = off
+    elif colours[:, off].any():
+        notes.add("neither colour of the mask is black, so the later one in the palette was taken for 1", side.name)
+    return torch.from_numpy(indices == on)[:, None].expand(side.frames.shape)
+
+
+def _level_bits(side: Side, threshold: float | None, data_range: DataRange, notes: Notes) -> Tensor | None:
+    """The ones of an image that holds only 0 and one of the levels that masks are saved with."""
+    frames = side.frames.float() if side.frames.dtype in (torch.uint16, torch.bool) else side.frames.detach()
+    bits, top = frames != 0, frames.max()
+    if (bits & (frames != top)).any():
+        return None
+    whites = (0, 1, 255, side.white, None if data_range is None else range_ends(data_range)[1])
+    is_below = threshold is not None and 0 < top.item() < threshold
+    if top.item() not in whites:
+        if is_below:
+            notes.add("there are two levels, and both are below the threshold", side.name)
+        return None
+    if is_below:
+        notes.add(
+            f"the only levels are 0 and {top.item():g}, so it was taken for a mask without a threshold", side.name
+        )
+    return bits
+
+
+def _as_mask(side: Side, threshold: float | None, data_range: DataRange, notes: Notes) -> Tensor | None:
+    """A side that is already bilevel, in levels that the metric will take for what they are. None for any other."""
+    bits = _palette_bits(side, threshold, notes)
+    if bits is None:
+        bits = _level_bits(side, threshold, data_range, notes)
+    if bits is None:
+        return None
+    if threshold is None:
+        return bits.byte()
+    margin = max(abs(threshold), 1)
+    return bits.float() * 2 * margin + (threshold - margin)
+
+
+def for_bilevel(pair: Pair, threshold: float | None, data_range: DataRange) -> Operands:
+    """The operands of a bilevel metric, whose threshold is in stored levels and bears only on grey images."""
+    x, y = pair.input, pair.target
+    if data_range is not None and range_ends(data_range)[0] != 0:  # Black is not 0, and the metric knows where it is.
+        return Operands(x.frames, y.frames, data_range)
+    first, second = (_as_mask(side, threshold, data_range, pair.notes) for side in (x, y))
+    if first is None and second is None and threshold is not None and data_range is None:
+        check_one_unit(x, y)
+    return Operands(x.frames if first is None else first, y.frames if second is None else second, data_range)

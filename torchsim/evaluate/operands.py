@@ -1,0 +1,93 @@
+"""A pair of images, and how their levels are brought together for a metric."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsim.core.images import DataRange
+from torchsim.io.levels import no_range_error, range_ends
+from torchsim.io.notes import Notes
+from torchsim.io.picture import Palette
+
+_INTEGER_WHITES = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
+
+
+def usual_white(image: Tensor) -> float | None:
+    """The white that the metrics take for an image when they are given no range."""
+    return 1 if image.is_floating_point() else _INTEGER_WHITES.get(image.dtype)
+
+
+class Side(NamedTuple):
+    """The input or the target: (F, C, H, W) frames in their stored numbers, and what their source says of them."""
+
+    name: str
+    frames: Tensor
+    white: float | None
+    palette: Palette | None = None
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two sides of one shape, and what was assumed in reading them. It unpacks to their frames."""
+
+    input: Side
+    target: Side
+    notes: Notes
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.input.frames, self.target.frames))
+
+
+class Operands(NamedTuple):
+    """What a metric is called with: two (N, C, H, W) batches and their range."""
+
+    input: Tensor
+    target: Tensor
+    data_range: DataRange
+
+
+def check_one_unit(x: Side, y: Side) -> None:
+    """Refuse a threshold for two sides in which one level means different things."""
+    if x.white != y.white and None not in (x.white, y.white):
+        raise ValueError(
+            f"a given threshold needs two images of one depth, and white is {x.white} in {x.name} and {y.white} in "
+            f"{y.name}; if their numbers are on one scale, give --data-range"
+        )
+
+
+def _note_misfits(pair: Pair, data_range: DataRange) -> None:
+    """Tell of whole numbers whose own white says that the given range is not theirs."""
+    low, high = range_ends(data_range)
+    sides = pair.input, pair.target
+    for side in sides:
+        if side.frames.is_floating_point() or side.white in (None, high):
+            continue
+        assert side.white
+        if side.white < high:
+            pair.notes.add(
+                f"white is {side.white}, yet the stored numbers were scored on a range to {high:g}", side.name
+            )
+        elif pair.input.white != pair.target.white and side.frames.float().max() > high + (high - low):
+            pair.notes.add(f"the stored numbers go far above {high:g}, and were scored as they are", side.name)
+
+
+def _with_usual_white(side: Side) -> Tensor:
+    assert side.white
+    return side.frames if side.white == usual_white(side.frames) else side.frames.float() / side.white
+
+
+def on_one_range(pair: Pair, data_range: DataRange) -> Operands:
+    """With a range, the stored numbers. Without one, each side's own white is its range."""
+    x, y = pair.input, pair.target
+    if data_range is not None:
+        _note_misfits(pair, data_range)
+        return Operands(x.frames, y.frames, data_range)
+    for side in (x, y):
+        if side.white is None:
+            raise no_range_error(side.name)
+    if x.white == y.white and x.white != usual_white(x.frames):
+        return Operands(x.frames, y.frames, x.white)
+    return Operands(_with_usual_white(x), _with_usual_white(y), None)

@@ -1,0 +1,115 @@
+"""Going through the chunks of a comparison, with as much help from other processes or threads as is safe."""
+
+import multiprocessing
+import os
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+
+import torch
+from torch.utils.data import DataLoader, Dataset
+
+from torchsim.evaluate.scoring import Loaded, Scored, Scorer
+from torchsim.evaluate.sources import FolderPairs, Source
+from torchsim.io.notes import Notes
+
+_MOST_WORKERS = 8
+_FEWEST_CHUNKS = 5
+"""With fewer, starting workers costs more than they save."""
+
+
+def _spare_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), _MOST_WORKERS)
+
+
+def _can_fork() -> bool:
+    """Whether workers need nothing of the caller. Any other way to start them runs its script again, and pickles."""
+    method = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
+    return method == "fork" and not multiprocessing.current_process().daemon
+
+
+@contextmanager
+def _warnings_as(notes: Notes) -> Iterator[None]:
+    """Keep the warnings that would be shown, so that each is given once and in the caller's process."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for warning in caught:
+        notes.add(str(warning.message))
+
+
+def _unchanged(item: Loaded | Scored) -> Loaded | Scored:
+    return item
+
+
+class Chunks(Dataset[Loaded | Scored]):
+    """Lists of places in a source. For a CPU a worker also scores them, and so sends no images back."""
+
+    def __init__(self, source: Source, scorer: Scorer, chunks: list[list[int]], device: torch.device) -> None:
+        self.source, self.scorer, self.chunks, self.device = source, scorer, chunks, device
+
+    def __getitem__(self, index: int) -> Loaded | Scored:
+        loaded = self._load(index)
+        return self._score(loaded) if self.device.type == "cpu" else loaded
+
+    def _load(self, index: int) -> Loaded:
+        warned = Notes()
+        with _warnings_as(warned):
+            loaded = self.scorer.load(self.source, self.chunks[index])
+        loaded.notes.update(warned)
+        return loaded
+
+    def _score(self, loaded: Loaded) -> Scored:
+        with _warnings_as(loaded.notes):
+            return self.scorer.score(loaded, self.source.names, self.device)
+
+    def _in_processes(self, indices: range, count: int, pinned: bool) -> Iterator[Scored]:
+        with torch.device("cpu"):  # The loader draws its seed into a tensor on the default device.
+            loader = DataLoader(
+                self,
+                batch_size=None,
+                sampler=indices,
+                num_workers=count,
+                collate_fn=_unchanged,  # type: ignore[arg-type]
+                pin_memory=pinned,
+                generator=torch.Generator(),
+            )
+            items = iter(loader)
+        for item in items:
+            yield self._score(item) if isinstance(item, Loaded) else item
+
+    def _in_threads(self, indices: range, count: int) -> Iterator[Scored]:
+        """The decoders let go of the interpreter's lock, so threads can read ahead while this one scores."""
+        waiting: deque[Future[Loaded]] = deque()
+        with ThreadPoolExecutor(count) as pool:
+            for index in indices:
+                waiting.append(pool.submit(self.scorer.load, self.source, self.chunks[index]))
+                if len(waiting) > count:
+                    yield self._score(waiting.popleft().result())
+            while waiting:
+                yield self._score(waiting.popleft().result())
+
+    def scored(self, workers: int | None) -> Iterator[Scored]:
+        """The result of each chunk. `workers` is a number of processes, or None for whatever suits."""
+        if workers and multiprocessing.current_process().daemon:
+            raise ValueError("a worker of a pool cannot start processes of its own; leave workers out, or set it to 0")
+        if not self.chunks:
+            return
+        first = self._load(0)  # Here, so that kernels are loaded once and not in each worker.
+        is_on_cpu = first.is_on_cpu  # A forked process cannot use a GPU, and only a CPU's memory can be pinned.
+        yield self._score(first)
+        del first
+        rest = range(1, len(self.chunks))
+        threads = 0
+        if workers is None:
+            helpers = _spare_cores() if len(self.chunks) >= _FEWEST_CHUNKS and is_on_cpu else 0
+            workers = helpers if _can_fork() else 0
+            threads = helpers if isinstance(self.source, FolderPairs) else 0  # A dataset may not be thread-safe.
+        if workers and rest:
+            yield from self._in_processes(rest, min(workers, len(rest)), is_on_cpu and self.device.type == "cuda")
+        elif threads:
+            yield from self._in_threads(rest, threads)
+        else:
+            yield from (self._score(self._load(index)) for index in rest)

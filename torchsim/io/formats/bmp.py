@@ -1,0 +1,57 @@
+"""BMP."""
+
+import struct
+from dataclasses import replace
+from io import BytesIO
+from typing import BinaryIO
+
+import numpy as np
+
+from torchsim.io.formats.pillow import current_frame
+from torchsim.io.limits import check_size
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture, from_palette
+
+_FILE_HEADER, _CORE_HEADER = 14, 12
+
+
+def _with_palette(data: bytes, header: int, bits: int, is_grey: bool) -> Picture:
+    from PIL.BmpImagePlugin import BmpImageFile
+
+    if header == _CORE_HEADER:
+        entry, count = 3, 1 << bits
+    else:
+        entry, count = 4, struct.unpack_from("<I", data, 46)[0] or 1 << bits
+    start = _FILE_HEADER + header
+    entries = np.frombuffer(data, np.uint8, count * entry, start).reshape(count, entry)
+    # Pillow guesses the depth of a grey palette from its length, often wrongly. With a red entry it gives the indices.
+    reddened = data[:start] + b"\0\0\xff" + data[start + 3 :]
+    indices = np.asarray(BmpImageFile(BytesIO(reddened)))
+    picture = from_palette(indices[None], entries[:, 2::-1].T)
+    return replace(picture, bands=picture.bands[:, :1], is_rgb=False) if is_grey else picture
+
+
+def _has_unused_byte(data: bytes, pixels: int) -> bool:
+    """Whether the fourth bytes of 32-bit pixels vary. Some programs keep alpha there without saying so."""
+    (start,) = struct.unpack_from("<I", data, 10)
+    fourth = np.frombuffer(data, np.uint8)[start + 3 : start + 4 * pixels : 4]
+    return bool(fourth.min() != fourth.max())
+
+
+def read(file: BinaryIO, reading: Reading) -> Picture:
+    """The picture, with alpha only if the header has a mask for it and it is in use."""
+    from PIL.BmpImagePlugin import BmpImageFile
+
+    data = file.read()
+    image = BmpImageFile(BytesIO(data))
+    check_size(image.height, image.width)
+    (header,) = struct.unpack_from("<I", data, _FILE_HEADER)
+    (bits,) = struct.unpack_from("<H", data, 24 if header == _CORE_HEADER else 28)
+    if bits <= 8:
+        return _with_palette(data, header, bits, is_grey=image.mode in ("1", "L"))
+    picture = current_frame(image)
+    if picture.alpha is not None and not picture.alpha.any():
+        return replace(picture, alpha=None)  # Writers that know no alpha leave its bits at 0.
+    if bits == 32 and image.info["compression"] == 0 and _has_unused_byte(data, image.height * image.width):
+        return picture.noting("the fourth byte of each pixel is not declared as alpha, and was left out")
+    return picture

@@ -1,0 +1,53 @@
+"""GIF, still or animated."""
+
+import struct
+from io import BytesIO
+from typing import BinaryIO
+
+from torchsim.io.formats.pillow import read_frames
+from torchsim.io.limits import check_size
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture
+
+_EXTENSION, _IMAGE, _END = b"!,;"
+
+
+def _palette_length(flags: int) -> int:
+    return 3 * (2 << (flags & 7)) if flags & 0x80 else 0
+
+
+def _after_blocks(data: bytes, place: int) -> int:
+    while data[place]:
+        place += data[place] + 1
+    return place + 1
+
+
+def _survey(data: bytes) -> tuple[int, bool]:
+    """The number of frames, and whether the end mark is there. Pillow would take a cut for the end of the animation."""
+    width, height, flags = struct.unpack_from("<HHB", data, 6)
+    place, frames = 13 + _palette_length(flags), 0
+    while place < len(data) and data[place] != _END:
+        if data[place] == _EXTENSION:
+            place = _after_blocks(data, place + 2)
+        elif data[place] == _IMAGE:
+            left, top, columns, rows, flags = struct.unpack_from("<HHHHB", data, place + 1)
+            width, height = max(width, left + columns), max(height, top + rows)
+            check_size(height, width)
+            place = _after_blocks(data, place + 11 + _palette_length(flags))
+            frames += 1
+        else:
+            place += 1  # Some writers leave a stray byte between blocks.
+    return frames, place < len(data)
+
+
+def read(file: BinaryIO, reading: Reading) -> Picture:
+    """Each frame as it is shown, laid over those before it."""
+    from PIL.GifImagePlugin import GifImageFile
+
+    data = file.read()
+    try:
+        frames, has_end = _survey(data)
+    except (IndexError, struct.error):
+        raise ValueError("it is cut short") from None
+    picture = read_frames(GifImageFile(BytesIO(data)), range(frames), reading)
+    return picture if has_end else picture.noting("the end mark is missing, so later frames may have been cut off")

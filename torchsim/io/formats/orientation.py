@@ -1,0 +1,46 @@
+"""Turning a picture the way that its EXIF or XMP data say."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchsim.io.picture import Picture
+
+TAG = 274
+
+
+def _turn(planes: np.ndarray, orientation: object) -> np.ndarray:
+    if orientation in (5, 6, 7, 8):
+        planes = planes.swapaxes(-2, -1)
+    if orientation in (3, 4, 7, 8):
+        planes = planes[..., ::-1, :]
+    if orientation in (2, 3, 6, 7):
+        planes = planes[..., ::-1]
+    return planes
+
+
+def turned(picture: Picture, orientation: object) -> Picture:
+    """The picture upright. An orientation that is not one of 2 to 8 leaves it as it is."""
+    palette = picture.palette
+    return replace(
+        picture,
+        bands=_turn(picture.bands, orientation),
+        alpha=None if picture.alpha is None else _turn(picture.alpha, orientation),
+        palette=palette and palette._replace(indices=_turn(palette.indices, orientation)),
+    )
+
+
+def upright(picture: Picture, metadata: dict[Any, Any]) -> Picture:
+    """The picture turned as `metadata` says, which has the keys of a Pillow image's `info`."""
+    if not metadata:
+        return picture
+    from PIL import Image
+
+    holder = Image.Image()
+    holder.info = metadata
+    try:
+        orientation = holder.getexif().get(TAG)
+    except Exception:  # On damaged data the parser raises nearly every kind of error, and the pixels are still good.
+        return picture.noting("the EXIF data are damaged, so no rotation was applied")
+    return turned(picture, orientation)

@@ -1,0 +1,51 @@
+"""What the formats that Pillow decodes share.
+
+They call its plugins directly: `PIL.Image.open` would apply a pixel limit that is global, and lower than some cameras'.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, BinaryIO
+
+import numpy as np
+
+from torchsim.io.limits import check_size
+from torchsim.io.options import Reading
+from torchsim.io.picture import Palette, Picture, from_pixels, join_frames
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+
+def current_frame(image: "Image") -> Picture:
+    """The frame that an image stands at, as grey or RGB, with alpha if it has any."""
+    check_size(image.height, image.width)
+    image.load()
+    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    if image.has_transparency_data:
+        mode += "A"
+    pixels = np.asarray(image if image.mode == mode else image.convert(mode))
+    picture = from_pixels(pixels.reshape(1, image.height, image.width, -1))
+    if image.mode != "P":
+        return picture
+    colours = np.array(image.getpalette("RGB"), np.uint8).reshape(-1, 3).T
+    return replace(picture, palette=Palette(np.asarray(image)[None], colours))
+
+
+def read_frames(image: "Image", places: range | list[int], reading: Reading) -> Picture:
+    """Those that are asked for of the frames at `places`, each as it is shown."""
+    chosen = reading.frames_of(len(places))
+    check_size(image.height, image.width, frames=len(chosen))
+    frames = []
+    for index in chosen:
+        image.seek(places[index])
+        frames.append(current_frame(image))
+    return replace(join_frames(frames), unread=len(places) - len(chosen))
+
+
+def write(file: BinaryIO, picture: Picture, *, format: str) -> None:
+    """Write one frame of bytes, without loss if the format allows."""
+    from PIL import Image
+
+    (frame,) = picture.samples
+    pixels = frame[0] if len(frame) == 1 else np.moveaxis(frame, 0, -1)
+    Image.fromarray(pixels.copy()).save(file, format, quality=95, lossless=True, exact=True)

@@ -1,0 +1,113 @@
+"""TIFF and BigTIFF, with the stacks of ImageJ, OME and tifffile."""
+
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from torchsim.io import axes as array_axes
+from torchsim.io.formats import orientation, tiff_checks, tiff_samples
+from torchsim.io.formats.logs import held_back
+from torchsim.io.formats.pillow import current_frame
+from torchsim.io.formats.tiff_stacks import ORDER, Stack, find_stacks, of_page
+from torchsim.io.limits import check_size
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture, join_frames, one_frame, usual_white
+
+MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_MOST_CLASSIC_BYTES = 2**32 - 2**26
+
+
+def _check(stacks: list[Stack]) -> list[str]:
+    """Refuse stacks that are too large or not whole, before any is decoded. Returns any notes."""
+    total = sum(stack.sizes[0] for stack in stacks)
+    notes: list[str] = []
+    for stack in stacks:
+        _, channels, samples, height, width = stack.sizes
+        check_size(height, width, frames=total, bands=channels * samples)
+        if stack.layout.dtype is None:
+            raise ValueError(f"its samples of {stack.layout.bitspersample} bits are of a kind that cannot be decoded")
+        tiff_checks.check_tiles(stack.layout, total * channels)
+        for page in stack.pages:
+            notes += tiff_checks.check_segments(page)
+    return notes
+
+
+def _decode_with_pillow(file: BinaryIO, stack: Stack) -> Picture:
+    """Pillow turns the pages upright itself."""
+    from PIL.TiffImagePlugin import TiffImageFile
+
+    frames = []
+    for page in stack.pages:
+        file.seek(0)
+        image = TiffImageFile(file)
+        image.seek(page.index)
+        frames.append(current_frame(image))
+    return join_frames(frames)
+
+
+def _decode(file: BinaryIO, stack: Stack) -> Picture:
+    if tiff_samples.needs_pillow(stack.layout):
+        return _decode_with_pillow(file, stack)
+    frames, channels, samples, height, width = stack.sizes
+    array = array_axes.arrange(stack.source.asarray().reshape(stack.shape), stack.axes, ORDER)
+    if channels == 1:
+        picture = tiff_samples.interpret(array[:, 0], stack.layout)
+    else:  # A palette is then only the colour that a channel is shown in.
+        bands = array.reshape(frames, channels * samples, height, width)
+        picture = Picture(bands=bands, white=tiff_samples.white_of(stack.layout, bands.dtype))
+    picture = replace(picture, axes=stack.axes if stack.is_array else None)
+    return orientation.turned(picture, stack.layout.tags.valueof(orientation.TAG))
+
+
+def _locate(stacks: list[Stack], index: int) -> tuple[Stack, int]:
+    """The least that must be decoded for a frame, and the frame's place in that."""
+    for stack in stacks:
+        frames, channels, *_ = stack.sizes
+        if index < frames:
+            break
+        index -= frames
+    is_page = channels == 1 and len(stack.pages) == frames and stack.sizes[2:] == of_page(stack.layout).sizes[2:]
+    return (of_page(stack.pages[index].aspage()), 0) if is_page else (stack, index)
+
+
+def read(file: BinaryIO, reading: Reading) -> Picture:
+    """The stored numbers of each page. Thumbnails, pyramid levels and masks are not frames."""
+    import tifffile
+
+    # Without `_multifile`, an OME file could have other files read that its description names.
+    with held_back("tifffile") as complaints, tifffile.TiffFile(file, _multifile=False) as tiff:
+        tiff_checks.check_chain(tiff)
+        stacks, notes = find_stacks(tiff, reading.axes, complaints)
+        count = sum(stack.sizes[0] for stack in stacks)
+        chosen = reading.frames_of(count)
+        if len(chosen) == count:
+            notes += _check(stacks)
+            picture = join_frames([_decode(file, stack) for stack in stacks])
+        else:
+            stack, place = _locate(stacks, chosen.start)
+            notes += _check([stack])
+            picture = replace(one_frame(_decode(file, stack), place), unread=count - 1)
+    return picture.noting(*dict.fromkeys(notes))
+
+
+def write(file: BinaryIO, picture: Picture) -> None:
+    """Write a page for each frame. A white that is not its type's own is kept by packing fewer bits."""
+    import tifffile
+
+    samples = picture.samples
+    is_rgb = picture.is_rgb and picture.bands.shape[1] >= 3
+    extras = ["unspecified"] * (picture.bands.shape[1] - (3 if is_rgb else 1))
+    if picture.alpha is not None:
+        extras.append("unassalpha")
+    options: dict[str, Any] = {"photometric": "rgb" if is_rgb else "minisblack", "metadata": None}
+    if samples.shape[1] > 1:
+        options |= {"planarconfig": "contig", "extrasamples": extras or None}
+    if picture.white and picture.white != usual_white(samples.dtype):
+        options["bitspersample"] = int(picture.white).bit_length()
+    else:
+        options["compression"] = "zlib"
+    with tifffile.TiffWriter(file, bigtiff=samples.nbytes > _MOST_CLASSIC_BYTES) as writer:
+        for frame in samples:
+            pixels = frame[0] if len(frame) == 1 else np.moveaxis(frame, 0, -1)
+            writer.write(pixels.copy(), **options)

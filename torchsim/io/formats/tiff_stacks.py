@@ -1,0 +1,118 @@
+"""Which pages of a TIFF are its frames, and what their axes are."""
+
+import math
+from typing import Any, NamedTuple
+
+from torchsim.io import axes as array_axes
+
+ORDER = "FCSHW"
+"""Frames, channels that lie in pages of their own, the samples of a pixel, height and width."""
+_LETTERS = {"Y": "H", "X": "W", "S": "S", "C": "C", "E": "C"}  # tifffile's E is wavelength. Any other axis is frames.
+_BLACK_IS_ZERO = 1
+_EXTRAS_OF_SLIDES = ("thumbnail", "label", "macro", "overview")
+
+
+class Stack(NamedTuple):
+    """Pages that are decoded together.
+
+    Attributes:
+        source: A page or a series of tifffile.
+        pages: The pages in it.
+        shape: The shape of its samples.
+        axes: A letter of `ORDER` for each axis.
+        is_array: Whether the file holds an array whose axes it does not name.
+    """
+
+    source: Any
+    pages: list[Any]
+    shape: tuple[int, ...]
+    axes: str
+    is_array: bool = False
+
+    @property
+    def layout(self) -> Any:
+        """The page whose tags hold for all."""
+        return self.source.keyframe
+
+    @property
+    def sizes(self) -> list[int]:
+        """The size along each letter of `ORDER`."""
+        return array_axes.sizes(self.shape, self.axes, ORDER)
+
+
+def of_page(page: Any) -> Stack:
+    """One page. Its samples lie in planes or in pixels, and a volume's slices are frames."""
+    return Stack(page, [page], page.shaped, "SFHWS")
+
+
+def _of_array(series: Any, given_axes: str | None) -> Stack:
+    """tifffile saves any array as pages of its last two axes, even one whose last axis is the bands."""
+    shape = tuple(series.shape)
+    if given_axes:
+        axes = array_axes.check_fit(given_axes, shape)
+    elif array_axes.has_bands_last(shape):
+        axes = "F" * (len(shape) - 3) + "HWC"
+    else:
+        axes = "F" * (len(shape) - 2) + "HW"
+    return Stack(series, list(series.pages), shape, axes, is_array=True)
+
+
+def _of_series(series: Any, given_axes: str | None) -> Stack:
+    layout, pages = series.keyframe, list(series.pages)
+    if "Q" not in series.axes and series.axes.count("Y") == series.axes.count("X") == 1:  # Q is an unnamed axis.
+        axes = "".join(_LETTERS.get(letter, "F") for letter in series.axes)
+        return Stack(series, pages, tuple(series.shape), axes)
+    count = math.prod(series.shape) // math.prod(layout.shaped)
+    is_grey = layout.samplesperpixel == 1 and layout.photometric == _BLACK_IS_ZERO
+    if series.kind == "shaped" and count > 1 and is_grey:
+        return _of_array(series, given_axes)
+    return Stack(series, pages, (count, *layout.shaped), "FSFHWS")
+
+
+def _is_extra(page: Any) -> bool:
+    return bool(page.is_reduced or page.is_mask)
+
+
+def _is_smaller_copy(stack: Stack, first: Stack) -> bool:
+    """Whether pages have the shape of the first at half its size or less, as thumbnails and pyramid levels do."""
+    (height, width), (full_height, full_width) = stack.sizes[-2:], first.sizes[-2:]
+    is_small = 2 * height <= full_height + 1 and 2 * width <= full_width + 1
+    is_in_proportion = abs(height * full_width - width * full_height) <= full_height + full_width
+    return is_small and is_in_proportion and (height, width) != (full_height, full_width)
+
+
+def _described(tiff: Any, given_axes: str | None) -> list[Stack] | None:
+    """The stacks of a file that describes them, as ImageJ, OME and tifffile do. None if pages are missing from them."""
+    series = [
+        one
+        for one in tiff.series
+        if not _is_extra(one.keyframe) and not (tiff.pages.first.is_tiled and one.name.lower() in _EXTRAS_OF_SLIDES)
+    ]
+    if any(page is None for one in series for page in one.pages):
+        return None
+    return [_of_series(one, given_axes) for one in series]
+
+
+def _plain(tiff: Any) -> list[Stack]:
+    """Each page that is not marked as a reduced copy or a mask."""
+    pages = [page.aspage() for page in tiff.pages]
+    full = [page for page in pages if not _is_extra(page)]
+    if not full:  # The first page is a preview, and the image hangs below it.
+        full = [page for page in pages[0].pages or () if not _is_extra(page)]
+    return [of_page(page) for page in full or pages[:1]]
+
+
+def find_stacks(tiff: Any, given_axes: str | None, complaints: list[str]) -> tuple[list[Stack], list[str]]:
+    """The stacks that hold the file's frames, and notes. `complaints` gathers what tifffile logs."""
+    has_description = tiff.series[0].kind not in ("generic", "uniform")
+    stacks = _described(tiff, given_axes) if has_description else []
+    notes = []
+    if stacks is None or any("series" in complaint for complaint in complaints):
+        notes.append("the description does not fit the pages, which were read as they lie in the file")
+    stacks = stacks or _plain(tiff)
+    frames = [stack for stack in stacks if not _is_smaller_copy(stack, stacks[0])]
+    if len(frames) < len(stacks):
+        notes.append("pages that look like smaller copies of the first were left out")
+    if not given_axes:
+        notes += [array_axes.guess_note(stack.axes) for stack in frames if stack.is_array]
+    return frames, notes

@@ -1,0 +1,41 @@
+"""WebP, still or animated."""
+
+from collections.abc import Iterator
+from io import BytesIO
+from typing import BinaryIO
+
+from torchsim.io.formats.orientation import upright
+from torchsim.io.formats.pillow import read_frames
+from torchsim.io.limits import check_size
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture, from_pixels
+
+_METADATA = {b"EXIF": "exif", b"XMP ": "xmp"}
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
+    place, end = 12, 8 + int.from_bytes(data[4:8], "little")
+    if end > len(data):
+        raise ValueError("it is cut short")
+    while place + 8 <= end:
+        length = int.from_bytes(data[place + 4 : place + 8], "little")
+        yield data[place : place + 4], memoryview(data)[place + 8 : place + 8 + length]
+        place += 8 + length + length % 2
+
+
+def read(file: BinaryIO, reading: Reading) -> Picture:
+    """Each frame as it is shown, laid over those before it."""
+    import imagecodecs
+    from PIL.WebPImagePlugin import WebPImageFile
+
+    data = file.read()
+    chunks = dict(_chunks(data))
+    if canvas := chunks.get(b"VP8X"):  # Without this chunk, a side cannot exceed 16384.
+        width, height = int.from_bytes(canvas[4:7], "little") + 1, int.from_bytes(canvas[7:10], "little") + 1
+        check_size(height, width)
+    if b"ANMF" in chunks:
+        image = WebPImageFile(BytesIO(data))
+        picture = read_frames(image, range(image.n_frames), reading)
+    else:  # Pillow would apply its own pixel limit.
+        picture = from_pixels(imagecodecs.webp_decode(data)[None])
+    return upright(picture, {key: bytes(chunks[kind]) for kind, key in _METADATA.items() if kind in chunks})

@@ -1,0 +1,36 @@
+"""Saying what was assumed: one warning for each assumption, however many files it was made for."""
+
+import warnings
+from collections.abc import Iterable
+
+
+class Notes:
+    """Assumptions, each with the files that it was made for."""
+
+    def __init__(self) -> None:
+        self._files: dict[str, set[str]] = {}
+
+    def add(self, text: str, *files: str) -> None:
+        """Record an assumption."""
+        self._files.setdefault(text, set()).update(files)
+
+    def add_each(self, texts: Iterable[str], file: str) -> None:
+        """Record the assumptions made for one file."""
+        for text in texts:
+            self.add(text, file)
+
+    def update(self, other: "Notes") -> None:
+        """Take in what was assumed elsewhere, such as in a worker."""
+        for text, files in other._files.items():
+            self.add(text, *files)
+
+    def warn(self, stacklevel: int = 1) -> None:
+        """Give each assumption as a warning. `stacklevel` counts from the caller."""
+        for text, files in self._files.items():
+            warnings.warn(f"{_listed(sorted(files))}: {text}" if files else text, stacklevel=stacklevel + 1)
+
+
+def _listed(files: list[str]) -> str:
+    if len(files) <= 2:
+        return " and ".join(files)
+    return f"{files[0]} and {len(files) - 1} other files"

@@ -1,0 +1,149 @@
+"""What an image file says, as every format's reader hands it on."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Palette(NamedTuple):
+    """The (F, H, W) indices of a palette image, and the (3, N) colours that they stand for."""
+
+    indices: np.ndarray
+    colours: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Picture:
+    """The samples of a file, and what it says of them.
+
+    Attributes:
+        bands: (F, C, H, W): the colour or data bands of each frame, in the stored numbers.
+        white: The level of white, or None for a type that has no usual range.
+        alpha: (F, 1, H, W) in the same levels, only where the file says that it is alpha.
+        is_rgb: Whether the first three bands are red, green and blue.
+        palette: What the colours were looked up from.
+        axes: For a bare array, the order in which its axes were read, such as "HWC".
+        unread: How many more frames the file holds, if only one was asked for.
+        notes: What had to be assumed. They hold no sizes, so that one line can serve a folder of such files.
+        name: The file's path, for messages.
+    """
+
+    bands: np.ndarray
+    white: float | None
+    alpha: np.ndarray | None = None
+    is_rgb: bool = False
+    palette: Palette | None = None
+    axes: str | None = None
+    unread: int = 0
+    notes: tuple[str, ...] = ()
+    name: str = ""
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The bands, and then alpha if there is any."""
+        return self.bands if self.alpha is None else np.concatenate([self.bands, self.alpha], axis=1)
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether RGB is followed by one band that is all black or all white, as programs pad pixels to four bytes."""
+        if not self.is_rgb or self.bands.shape[1] != 4:
+            return False
+        fourth = self.bands[:, 3]
+        return not fourth.any() or bool((fourth == self.white).all())
+
+    def noting(self, *notes: str) -> "Picture":
+        """The picture with more notes."""
+        return replace(self, notes=self.notes + notes)
+
+
+def usual_white(dtype: np.dtype) -> float | None:
+    """The white of a type, for a file that gives no other."""
+    if dtype.kind in "bf":
+        return 1
+    if dtype.kind == "u" and dtype.itemsize <= 2:
+        return np.iinfo(dtype).max
+    return None
+
+
+def from_pixels(pixels: np.ndarray, *, white: float | None = None) -> Picture:
+    """(F, H, W, S) pixels of a format in which S of 1 to 4 means grey, grey and alpha, RGB, and RGB and alpha."""
+    samples = np.moveaxis(pixels, -1, 1)
+    colours = 1 if samples.shape[1] < 3 else 3
+    return Picture(
+        bands=samples[:, :colours],
+        alpha=samples[:, colours:] if samples.shape[1] > colours else None,
+        white=white or usual_white(pixels.dtype),
+        is_rgb=colours == 3,
+    )
+
+
+def _look_up(column: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """An index past the end of the palette is black, as other readers show it."""
+    table = np.zeros(256**indices.itemsize, np.uint8)
+    table[: len(column)] = column[: len(table)]
+    if indices.itemsize > 1:
+        return table[indices]
+    looked_up = indices.tobytes().translate(table.tobytes())  # Several times as fast as indexing.
+    return np.frombuffer(looked_up, np.uint8).reshape(indices.shape)
+
+
+def from_palette(indices: np.ndarray, colours: np.ndarray, opacities: np.ndarray | None = None) -> Picture:
+    """(F, H, W) indices into (3, N) bytes of colour, and into (N,) bytes of alpha if there are any."""
+    bands = np.empty((len(indices), 3, *indices.shape[1:]), np.uint8)
+    for band, column in enumerate(colours):
+        bands[:, band] = _look_up(column, indices)
+    alpha = None if opacities is None else _look_up(opacities, indices)[:, None]
+    return Picture(bands=bands, white=255, alpha=alpha, is_rgb=True, palette=Palette(indices, colours))
+
+
+def join_frames(parts: list[Picture]) -> Picture:
+    """The frames of several pictures as one. Grey frames are repeated to meet colour, and missing alpha is opaque."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    is_rgb = any(part.is_rgb for part in parts)
+    frames = []
+    for part in parts:
+        is_grey_among_colour = is_rgb and part.bands.shape[1] == 1
+        frames.append(part.bands.repeat(3, axis=1) if is_grey_among_colour else part.bands)
+    layouts = {(bands.shape[1:], bands.dtype, part.white) for bands, part in zip(frames, parts, strict=True)}
+    if len(layouts) > 1:
+        raise ValueError("its frames differ in size, bands or depth; choose one with --frame, or save them apart")
+    alpha = None
+    if any(part.alpha is not None for part in parts):
+        alpha = np.concatenate([_alpha_or_opaque(part) for part in parts])
+    notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+    return Picture(
+        bands=np.concatenate(frames),
+        white=first.white,
+        alpha=alpha,
+        is_rgb=is_rgb,
+        palette=_shared_palette(parts),
+        notes=notes,
+    )
+
+
+def _alpha_or_opaque(picture: Picture) -> np.ndarray:
+    if picture.alpha is not None:
+        return picture.alpha
+    return np.full_like(picture.bands[:, :1], picture.white or np.iinfo(picture.bands.dtype).max)
+
+
+def _shared_palette(parts: list[Picture]) -> Palette | None:
+    palettes = [part.palette for part in parts if part.palette]
+    if len(palettes) < len(parts) or not all(np.array_equal(p.colours, palettes[0].colours) for p in palettes):
+        return None
+    return Palette(np.concatenate([palette.indices for palette in palettes]), palettes[0].colours)
+
+
+def one_frame(picture: Picture, index: int) -> Picture:
+    """The frame at `index`, with the others counted as unread."""
+    chosen = slice(index, index + 1)
+    return replace(
+        picture,
+        bands=picture.bands[chosen],
+        alpha=None if picture.alpha is None else picture.alpha[chosen],
+        palette=picture.palette and picture.palette._replace(indices=picture.palette.indices[chosen]),
+        unread=picture.unread + len(picture.bands) - 1,
+    )
