@@ -79,6 +79,12 @@ def test_a_config_runs_however_it_was_saved(command, encoding, newline):
         ("crop = 1", 'crop = "1"', "crop must be a whole number"),
         ('input = "x"', "", "needs the key 'input'"),
         ("version = 1", "version = 2", "version 2"),
+        ("version = 1", 'version = "1"', "version must be a whole number without quotes"),
+        ("crop = 1", "crop\u00a0= 1", "line 7 holds a no-break space (U+00A0); type a plain space"),
+        ("crop = 1", "\u200bcrop = 1", "line 7 holds a zero width space"),
+        ('"x"', "“x”", "line 3 holds a left double quotation mark"),
+        ('"ssim"', '"ssim\u00a0"', "it holds a no-break space"),
+        ('"x"', '"C:\\Users\\x"', "write paths with /"),
         ("luma = true", "luma = yes", "line 6"),
     ],
 )

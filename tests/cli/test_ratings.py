@@ -1,12 +1,13 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 from tests.helpers import SAMPLES
 from torchsim import bilevel
-from torchsim.io import write_image
+from torchsim.io import read_image, write_image
 
 CSV = (SAMPLES / "ratings-v1.csv").read_text("utf-8")
 CONFIG = (Path(__file__).parents[2] / "configs" / "ratings.toml").read_text()
@@ -43,7 +44,9 @@ def test_however_a_spreadsheet_saved_it(study):
         (CSV.replace("0.7\n", "0,7\n"), "utf-8", "line 3 of ratings.csv has a cell under no heading"),
         (CSV.replace("0.7\n", "good\n"), "utf-8", "line 3 of ratings.csv has the rating 'good'"),
         (CSV.replace("0.7\n", "\n"), "utf-8", "line 3 of ratings.csv has no rating"),
-        (CSV.replace("rating", "score"), "utf-8", "no line with the headings"),
+        (CSV.replace("rating", "score"), "utf-8", "line 1 lacks the column 'rating'; add it, or rename one of 'score'"),
+        (CSV.replace(",", ";").replace("target", "targets"), "utf-8", "lacks the column 'target'; rename 'targets'"),
+        ("a,b\n1,2", "utf-8", "no line with the headings input, target, rating"),
         (CSV.replace("é 2", "é 1"), "utf-8", "rates café 1.png again"),
     ],
 )
@@ -60,6 +63,12 @@ def test_raw_ratings_are_scaled_and_screened(study):
     heading, first, *_ = study("\n".join(lines)).splitlines()
     assert heading.startswith("7 pairs; subjects rejected: s4 ")
     assert first.split()[2] == "1.000"
+
+
+def test_the_study_reads_masks_as_compare_does(study):
+    expected = study(CSV)
+    np.save("clean.npy", (read_image("clean.png") // 255).long().numpy())
+    assert study(CSV.replace("clean.png", "clean.npy")) == expected
 
 
 def test_bilevel_metrics_in_compare(command, study):

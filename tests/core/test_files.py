@@ -1,5 +1,10 @@
+import os
+import subprocess
+import sys
+
 import pytest
 
+from torchsim.core import files
 from torchsim.core.files import atomic_write
 
 
@@ -24,3 +29,36 @@ def test_links_and_permissions_survive(tmp_path):
     with atomic_write(link) as file:
         file.write(b"new")
     assert (link.is_symlink(), real.read_bytes(), real.stat().st_mode & 0o777) == (True, b"new", 0o600)
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid() != 0, reason="only root can become another user")
+def test_the_permissions_of_another_user():
+    code = """
+import os, runpy, sys, tempfile
+atomic_write = runpy.run_path(sys.argv[1])["atomic_write"]
+with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+    os.chdir(folder)
+    for name, mode in {".": 0o755, "open": 0o777, "closed": 0o700, "sticky": 0o1777}.items():
+        os.makedirs(name, exist_ok=True)
+        os.chmod(name, mode)
+    for name, mode in {"open/theirs": 0o644, "sticky/theirs": 0o666}.items():
+        open(name, "w").close()
+        os.chmod(name, mode)
+    if os.fork():
+        os.wait()
+        sys.exit()
+    os.setgroups([])
+    os.setgid(65534)
+    os.setuid(65534)
+    for name in ("new", "open/theirs", "closed/new", "sticky/theirs", "open/new"):
+        try:
+            with atomic_write(name):
+                pass
+        except PermissionError as error:
+            print(error, flush=True)
+    os._exit(0)
+"""
+    lines = subprocess.check_output([sys.executable, "-c", code, files.__file__], text=True).splitlines()
+    refused = ["new", "open/theirs", "closed/new", "sticky/theirs"]
+    assert [line.split(":")[0] for line in lines] == [f"cannot write {name}" for name in refused]
+    assert ".partial" not in "".join(lines)

@@ -17,8 +17,9 @@ import torch
 
 import torchsim
 from tests.helpers import SAMPLES, close, flat, noisy_pair
-from torchsim.evaluate import Row, Table, compare_dataset, compare_folders
-from torchsim.evaluate.sources import FolderPairs
+from torchsim.evaluate import Row, Table, compare_dataset, compare_folders, comparison
+from torchsim.evaluate.scoring import Scorer
+from torchsim.evaluate.sources import DatasetPairs, FolderPairs
 from torchsim.io import read_pair, write_image
 
 NAMES = ["=1+1.png", "a.png", "b c.png", "sub/deep/é.png", "z.v2.png"]
@@ -40,9 +41,11 @@ pytestmark = pytest.mark.usefixtures("_folders")
 def test_rows_are_in_name_order_and_equal_the_metric(workers):
     for name in ("x/.hidden.png", "x/notes.txt", "x/only.png", "y/alone.jpg"):
         Path(name).touch()
-    table = compare_folders("x", "y", ["psnr", "ssim"], options={"window_size": 5}, batch_size=2, workers=workers)
+    with pytest.warns(UserWarning, match="skipped 1 file .*: x/notes.txt$"):
+        table = compare_folders("x", "y", ["psnr", "ssim"], options={"window_size": 5}, batch_size=2, workers=workers)
     assert [row.name for row in table.rows] == NAMES
     assert table.unpaired == ["x/only.png", "y/alone.jpg"]
+    assert table.skipped == ["x/notes.txt"]
     for row in table.rows:
         pair = read_pair(Path("x", row.name), Path("y", row.name).with_suffix(".BMP"))
         assert row.scores == {"psnr": torchsim.psnr(*pair), "ssim": torchsim.ssim(*pair, window_size=5)}
@@ -116,6 +119,8 @@ torchsim.evaluate.compare_folders("x", "y", output="out.csv", batch_size=1, work
         compare_folders("x", "y", output="out.csv")
     with pytest.raises(ValueError, match="crop 0, not 1"):
         compare_folders("x", "y", output="out.csv", resume=True, crop=1)
+    with pytest.raises(ValueError, match="background None, not white"):
+        compare_folders("x", "y", output="out.csv", resume=True, background="white")
     write_image("x/a.png", torch.rand(3, 21, 24))
     compare_folders("x", "y", output="whole.csv")
     read, original = [], FolderPairs.__getitem__
@@ -150,3 +155,77 @@ def test_uneven_and_empty_ranks_give_the_table_of_one_process():
     assert Path("three.csv").read_bytes() == Path("one.csv").read_bytes()
     with open("three.csv", encoding="utf-8") as file:
         assert len(list(csv.reader(file))) == 6
+
+
+UNGUARDED = """
+import multiprocessing, sys, torch
+from torchsim.evaluate import compare_dataset, compare_folders
+
+class Unpicklable(list):
+    hook = None
+
+def both(_=None):
+    pairs = Unpicklable([(torch.zeros(1, 16, 16), torch.full((1, 16, 16), 0.1))] * 41)
+    pairs.hook = lambda: None
+    tables = compare_dataset(pairs, ["psnr"]), compare_folders("many", "y/a.BMP", ["psnr"])
+    return [len(table.column("psnr")) for table in tables]
+
+torch.set_num_threads(1)
+for method in multiprocessing.get_all_start_methods():
+    multiprocessing.set_start_method(method, force=True)
+    print(both())
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.map(both, [0])[0])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks a pool")
+def test_the_default_workers_need_no_guard_and_work_in_a_pool():
+    Path("many").mkdir()
+    for index in range(41):
+        shutil.copy("x/a.png", f"many/{index}.png")
+    Path("script.py").write_text(UNGUARDED)
+    assert (
+        subprocess.check_output([sys.executable, "script.py"], text=True, timeout=200).splitlines() == ["[41, 41]"] * 4
+    )
+
+
+def test_pairs_on_an_accelerator_are_neither_forked_nor_pinned(monkeypatch):
+    pairs = [(flat(0).to("meta"), flat(0).to("meta"))] * 41
+    loaded = Scorer(["psnr"], {}).load(DatasetPairs(pairs), [0])
+    assert loaded.pin_memory() is loaded
+    monkeypatch.setattr("torchsim.evaluate.workers.DataLoader", None)
+    monkeypatch.setattr(Scorer, "_call", lambda self, name, operands: [1.0] * len(operands.input))
+    assert len(compare_dataset(pairs, ["psnr"], device="meta").column("psnr")) == 41
+
+
+def test_pairs_on_any_device(device):
+    x, y = noisy_pair(41, 1, 16, 16)
+    table = compare_dataset(list(zip(x.to(device), y.to(device), strict=True)), ["ssim"])
+    close(list(table.column("ssim").values()), torchsim.ssim(x, y), 1e-5)
+
+
+def test_each_rank_takes_its_own_gpu(monkeypatch):
+    current = []
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    for name, value in {"is_initialized": True, "get_rank": 1, "get_world_size": 2}.items():
+        monkeypatch.setattr(torch.distributed, name, lambda value=value: value)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "set_device", current.append)
+    monkeypatch.setattr(torch, "empty", lambda *_, **__: None)
+    comparison._join_ranks(distributed=True, device=comparison.choose_device(None))
+    assert current == [torch.device("cuda", 1)]
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_the_default_device_does_not_matter(backend, workers):
+    pairs = [noisy_pair(3, 16, 16) for _ in range(3)]
+
+    def both():
+        options = {"batch_size": 1, "workers": workers, "luma": True}
+        return compare_dataset(pairs, **options), compare_folders("x", "y", **options)
+
+    expected = both()
+    with torch.device("meta"):
+        assert both() == expected

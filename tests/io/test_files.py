@@ -18,6 +18,7 @@ def random_image(channels, dtype):
     return torch.randint(torch.iinfo(dtype).max + 1, (channels, 9, 13)).to(dtype)
 
 
+@pytest.mark.filterwarnings("ignore:.*the axes are not named")
 @pytest.mark.parametrize(
     ("suffix", "dtypes", "channels"),
     [
@@ -121,7 +122,8 @@ def test_pairs_meet_in_channels_and_alpha(tmp_path):
     write_image(tmp_path / "opaque.png", torch.cat([grey, grey, grey, torch.full_like(grey, 255)]))
     write_image(tmp_path / "clear.png", torch.cat([grey, torch.zeros_like(grey)]))
     assert torch.equal(*read_pair(tmp_path / "grey.png", tmp_path / "opaque.png"))
-    assert (read_pair(tmp_path / "clear.png", tmp_path / "grey.png")[0] == 128).all()
+    with pytest.warns(UserWarning, match="mid-grey"):
+        assert (read_pair(tmp_path / "clear.png", tmp_path / "grey.png")[0] == 128).all()
 
 
 @pytest.mark.parametrize(
