@@ -166,6 +166,7 @@ MASKS = {
     "sixteen.png": lambda name, mask: save(name, mask.astype(np.uint16) * 255),
     "colour.png": lambda name, mask: save(name, np.stack([mask] * 3, -1)),
     "voc.png": lambda name, mask: save(name, mask, [0, 0, 0, 128, 0, 0]),
+    "dim.png": lambda name, mask: save(name, mask, [0, 0, 0, 90, 90, 90]),
     "voc.gif": lambda name, mask: save(name, 1 - mask, [128, 0, 0, 0, 0, 0]),
     "viridis.tif": lambda name, mask: save(name, mask, [68, 1, 84, 253, 231, 37]),
     "int64.npy": lambda name, mask: np.save(name, mask.astype(np.int64)),

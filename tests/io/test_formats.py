@@ -64,6 +64,16 @@ def test_alpha_among_bands_and_infrared_after_rgb():
     assert np.array_equal(pixels("b.tif"), stored[..., :4])
 
 
+def test_a_fourth_sample_that_a_tiff_does_not_explain():
+    tifffile.imwrite("a.tif", noise(9, 13, 4), photometric="rgb")
+    Path("a.tif").write_bytes(
+        Path("a.tif").read_bytes().replace(struct.pack("<HH", 338, 3), struct.pack("<HH", 999, 3))
+    )
+    with pytest.warns(UserWarning, match="--alpha last"):
+        assert len(read_pair("a.tif", "a.tif")[0]) == 4
+    assert len(read_pair("a.tif", "a.tif", alpha="last", background="black")[0]) == 3
+
+
 @pytest.mark.parametrize("suffix", [".tif", ".png", ".gif", ".webp"])
 def test_frames_are_all_read_and_read_image_warns(suffix):
     stored = noise(3, 9, 13)
@@ -317,7 +327,12 @@ def test_limits_count_what_would_be_allocated():
         rewrite_tags("pages.tif", page, **dict.fromkeys(["ImageWidth", "ImageLength", "RowsPerStrip"], lambda _: 16384))
     Path("empty.png").write_bytes(png_bytes(20000, 20000, 16, 6, chunk(b"IDAT", png_rows(noise(9, 13)))))
     Path("empty.ppm").write_bytes(b"P6 20000 20000 65535\n")
+    Path("empty.bmp").write_bytes(bmp_bytes(noise(1, 1, 3), 24).replace(b"\1\0\0\0", (20000).to_bytes(4, "little"), 2))
+    Image.new("RGB", (17, 17)).save("empty.jpg")
+    Path("empty.jpg").write_bytes(Path("empty.jpg").read_bytes().replace(b"\0\x11" * 2, (20000).to_bytes(2) * 2))
     causes = {
+        "empty.bmp": "cut short",
+        "empty.jpg": "cut short",
         "tile.tif": "tiles of 49152×49152 are over the limit",
         "pages.tif": "in 3 frames, over the limit",
         "empty.png": "data is missing",
@@ -326,6 +341,8 @@ def test_limits_count_what_would_be_allocated():
     for name, cause in causes.items():
         with pytest.raises(ValueError, match=cause):
             picture(name)
+    with pytest.raises(ValueError, match="cut short"):
+        read_image("pages.tif")
 
 
 def test_files_stay_on_the_cpu_whatever_the_default_device():

@@ -64,7 +64,7 @@ def assert_shown_alike(name, tolerance=1e-4):
         (2, "-alpha off -depth 12 a.ppm"),
         (2, "-alpha off -monochrome a.pbm"),
         (2, "-alpha off -monochrome -compress None a.pbm"),
-        (1, "-depth 10 a.pam"),
+        (1, "-depth 8 a.pam"),
         (1, "-alpha off a.pfm"),
     ],
 )

@@ -18,17 +18,21 @@ def _palette_bits(side: Side, threshold: float | None, notes: Notes) -> Tensor |
     off, on = int(indices.min()), int(indices.max())
     if ((indices != off) & (indices != on)).any():
         return None
-    if off == on:  # An empty or a full mask uses only one of its colours.
+    is_uniform = off == on
+    if is_uniform:  # An empty or a full mask uses only one of its colours.
         off, on = 0, max(on, 1)
-    if on >= colours.shape[1]:
+    if on >= colours.shape[1] or np.array_equal(colours[:, off], colours[:, on]):
         return None
     is_grey = (colours[:, [off, on]] == colours[0, [off, on]]).all()
-    if np.array_equal(colours[:, off], colours[:, on]) or (is_grey and threshold is not None):
+    could_hold_more = is_uniform or colours.shape[1] > 2
+    if is_grey and could_hold_more and threshold is not None:  # It is a grey image that happens to use few levels.
         return None
     if not colours[:, on].any():
-        on = off
-    elif colours[:, off].any():
+        off, on = on, off
+    if colours[:, off].any():
         notes.add("neither colour of the mask is black, so the later one in the palette was taken for 1", side.name)
+    elif is_uniform and not is_grey and (indices == on).all():
+        notes.add("the mask has one colour, which is not black, and so was taken for 1", side.name)
     return torch.from_numpy(indices == on)[:, None].expand(side.frames.shape)
 
 
@@ -60,6 +64,8 @@ def _as_mask(side: Side, threshold: float | None, data_range: DataRange, notes: 
         return None
     if threshold is None:
         return bits.byte()
+    if threshold > 0 and torch.equal(side.frames.float() >= threshold, bits):
+        return side.frames
     margin = max(abs(threshold), 1)
     return bits.float() * 2 * margin + (threshold - margin)
 

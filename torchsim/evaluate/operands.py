@@ -67,11 +67,12 @@ def _note_misfits(pair: Pair, data_range: DataRange) -> None:
             continue
         assert side.white
         if side.white < high:
-            pair.notes.add(
-                f"white is {side.white}, yet the stored numbers were scored on a range to {high:g}", side.name
-            )
+            misfit = f"white is {side.white}, yet the stored numbers were scored on a range to {high:g}"
         elif pair.input.white != pair.target.white and side.frames.float().max() > high + (high - low):
-            pair.notes.add(f"the stored numbers go far above {high:g}, and were scored as they are", side.name)
+            misfit = f"the stored numbers go far above {high:g}, and were scored as they are"
+        else:
+            continue
+        pair.notes.add(f"{misfit}; without --data-range, each image's own white is used", side.name)
 
 
 def _with_usual_white(side: Side) -> Tensor:

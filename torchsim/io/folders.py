@@ -51,11 +51,12 @@ def list_folder(folder: str | os.PathLike[str]) -> Listing:
         real = {name: os.path.realpath(os.path.join(parent, name)) for name in folders if not name.startswith(".")}
         folders[:] = [name for name, path in real.items() if path not in chain]
         above.update({os.path.join(parent, name): chain | {real[name]} for name in folders})
-        for path in (Path(parent, name) for name in files if not name.startswith(".")):
-            if path.suffix.lower() in _SUFFIXES:
-                images.append(path.relative_to(folder).as_posix())
+        relative = Path(parent).relative_to(folder).parts
+        for name in (name for name in files if not name.startswith(".")):
+            if os.path.splitext(name)[1].lower() in _SUFFIXES:
+                images.append("/".join([*relative, name]))
             else:
-                skipped.append(str(path))
+                skipped.append(str(Path(parent, name)))
     return Listing(sorted(images), sorted(skipped))
 
 

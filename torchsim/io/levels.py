@@ -79,6 +79,9 @@ def flatten(picture: Picture, background: str | None, data_range: DataRange = No
         return replace(picture, alpha=None)
     if data_range is None and picture.white is None:
         raise no_range_error(picture.name)
+    if data_range is None and bands.dtype == np.uint8:  # A few levels could not hold the mixture.
+        bands = stretched(bands, picture.white)
+        picture = replace(picture, white=255)
     if background is None:
         picture = picture.noting("what is transparent was laid over mid-grey; for another colour, set --background")
     shares = parse_colour(background or "grey")

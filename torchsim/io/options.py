@@ -6,6 +6,7 @@ from typing import Any
 from torchsim.core.checks import check_choice, check_integer
 
 ALPHA_CHOICES = ("last", "data")
+UNDECLARED_ALPHA = "every band was taken for data; if the last is alpha, set --alpha last"
 
 
 @dataclass(frozen=True, kw_only=True)

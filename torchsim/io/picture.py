@@ -68,7 +68,7 @@ def usual_white(dtype: np.dtype) -> float | None:
 
 def from_pixels(pixels: np.ndarray, *, white: float | None = None) -> Picture:
     """(F, H, W, S) pixels of a format in which S of 1 to 4 means grey, grey and alpha, RGB, and RGB and alpha."""
-    samples = np.moveaxis(pixels, -1, 1)
+    samples = pixels.transpose(0, 3, 1, 2)
     colours = 1 if samples.shape[1] < 3 else 3
     return Picture(
         bands=samples[:, :colours],
@@ -97,11 +97,11 @@ def from_palette(indices: np.ndarray, colours: np.ndarray, opacities: np.ndarray
     return Picture(bands=bands, white=255, alpha=alpha, is_rgb=True, palette=Palette(indices, colours))
 
 
-def join_frames(parts: list[Picture]) -> Picture:
+def join_frames(parts: list[Picture], *, unread: int = 0) -> Picture:
     """The frames of several pictures as one. Grey frames are repeated to meet colour, and missing alpha is opaque."""
     first = parts[0]
     if len(parts) == 1:
-        return first
+        return replace(first, unread=unread) if unread else first
     is_rgb = any(part.is_rgb for part in parts)
     frames = []
     for part in parts:
@@ -120,6 +120,7 @@ def join_frames(parts: list[Picture]) -> Picture:
         alpha=alpha,
         is_rgb=is_rgb,
         palette=_shared_palette(parts),
+        unread=unread,
         notes=notes,
     )
 

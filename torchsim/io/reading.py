@@ -40,6 +40,8 @@ def _reader_for(start: bytes) -> Callable[[BinaryIO, Reading], Picture]:
 
 def _native(samples: np.ndarray) -> np.ndarray:
     """Samples as numbers in this machine's byte order, and floats as float32 or float64."""
+    if samples.dtype == np.uint8:
+        return samples
     kind = samples.dtype.kind
     if kind not in "buif":
         raise ValueError(f"its samples are {samples.dtype}; save real numbers")
@@ -50,12 +52,12 @@ def _native(samples: np.ndarray) -> np.ndarray:
     return samples.astype(samples.dtype.newbyteorder("="), copy=False)
 
 
-def _as_asked(picture: Picture, reading: Reading) -> Picture:
+def _as_asked(picture: Picture, reading: Reading, name: str) -> Picture:
     """Apply what the user says of frames and alpha."""
     if not picture.unread and reading.frame is not None:
         picture = one_frame(picture, reading.frames_of(len(picture.bands)).start)
-    bands = _native(picture.bands)
-    picture = replace(picture, bands=bands, alpha=None if picture.alpha is None else _native(picture.alpha))
+    bands, alpha = _native(picture.bands), None if picture.alpha is None else _native(picture.alpha)
+    picture = replace(picture, bands=bands, alpha=alpha, name=name)
     if reading.alpha == "data" and picture.alpha is not None:
         return replace(picture, bands=picture.samples, alpha=None, is_rgb=False, palette=None)
     if reading.alpha == "last" and picture.alpha is None and bands.shape[1] in (2, 4):
@@ -69,12 +71,11 @@ def read_picture(path: str | os.PathLike[str], reading: Reading) -> Picture:
         start = file.read(12)
         file.seek(0)
         try:
-            picture = _as_asked(_reader_for(start)(file, reading), reading)
+            return _as_asked(_reader_for(start)(file, reading), reading, name=str(path))
         except (MemoryError, ImportError):
             raise
         except Exception as error:  # On a damaged file the decoders raise nearly every kind of error.
             raise ValueError(f"cannot read {path}: {str(error) or 'it is damaged'}") from error
-    return replace(picture, name=str(path))
 
 
 def whole_range_tensor(samples: np.ndarray, white: float | None) -> Tensor:

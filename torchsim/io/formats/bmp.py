@@ -47,6 +47,9 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     check_size(image.height, image.width)
     (header,) = struct.unpack_from("<I", data, _FILE_HEADER)
     (bits,) = struct.unpack_from("<H", data, 24 if header == _CORE_HEADER else 28)
+    is_run_length_coded = image.info["compression"] in (1, 2)
+    if not is_run_length_coded and image.height * image.width * bits > 8 * len(data):
+        raise ValueError("it is cut short")
     if bits <= 8:
         return _with_palette(data, header, bits, is_grey=image.mode in ("1", "L"))
     picture = current_frame(image)

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchsim.io.formats.orientation import upright
 from torchsim.io.formats.pillow import current_frame, read_frames
+from torchsim.io.limits import check_size
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
 
@@ -14,6 +15,8 @@ END = b"\xff\xd9"
 _SCAN = 0xDA
 _FRAME_HEADERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _MP_ENTRIES = 0xB002
+_MOST_PIXELS_A_BYTE = 8 * 64  # With Huffman codes, a block of 8×8 takes at least one bit.
+_FEW_PIXELS = 1 << 24
 
 
 def _find_marker(data: bytes, kinds: set[int]) -> int | None:
@@ -53,8 +56,8 @@ def _check_complete(data: bytes, first: np.ndarray) -> None:
         raise ValueError("it is cut short")
 
 
-def _full_frames(image: Any) -> list[int]:
-    """The places of an MPO's images that are like its first. The others are previews, depth maps and gain maps."""
+def _full_frames(image: Any) -> tuple[list[int], tuple[str, ...]]:
+    """The places of an MPO's images that are like its first, and notes. The others are previews and depth maps."""
     places, first = [0], (image.size, image.mode)
     for place, entry in enumerate(image.mpinfo[_MP_ENTRIES][1:], 1):
         kind = entry["Attribute"]["MPType"]
@@ -65,10 +68,11 @@ def _full_frames(image: Any) -> list[int]:
         except (ValueError, SyntaxError, OSError):
             if kind.startswith("Multi-Frame"):
                 raise ValueError("it is cut short") from None
-            continue  # Editors drop the extra images, and keep the list of them.
+            # Editors drop the extra images, and keep the list of them.
+            return places, ("some of the images that the file lists are not in it",)
         if (image.size, image.mode) == first:
             places.append(place)
-    return places
+    return places, ()
 
 
 def read(file: BinaryIO, reading: Reading) -> Picture:
@@ -78,8 +82,11 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     data = file.read()
     image = jpeg_factory(BytesIO(data))
     metadata = dict(image.info)
-    places = _full_frames(jpeg_factory(BytesIO(data))) if image.format == "MPO" else [0]
-    picture = read_frames(image, places, reading)
+    check_size(image.height, image.width)
+    if image.height * image.width > max(_MOST_PIXELS_A_BYTE * len(data), _FEW_PIXELS):
+        raise ValueError("it is cut short")
+    places, notes = _full_frames(jpeg_factory(BytesIO(data))) if image.format == "MPO" else ([0], ())
+    picture = read_frames(image, places, reading).noting(*notes)
     if reading.frame in (None, 1):
         _check_complete(data, picture.bands[0])
     return upright(picture, metadata)

@@ -1,7 +1,6 @@
 """Netpbm: PBM, PGM and PPM as text or bytes, PAM and PFM. A file may hold several images, one after another."""
 
 import re
-from dataclasses import replace
 from itertools import islice
 from typing import BinaryIO, NamedTuple
 
@@ -130,7 +129,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         space = _SPACE.match(data, end)
         place = space.end() if space else end
     chosen = [images[index] for index in reading.frames_of(len(images))]
-    picture = replace(join_frames(chosen), unread=len(images) - len(chosen))
+    picture = join_frames(chosen, unread=len(images) - len(chosen))
     return picture if place == len(data) else picture.noting("the bytes that follow the last image were left out")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from torchsim.core.checks import times
 from torchsim.io import axes as array_axes
 from torchsim.io.limits import check_size
-from torchsim.io.options import Reading
+from torchsim.io.options import UNDECLARED_ALPHA, Reading
 from torchsim.io.picture import Picture, usual_white
 
 
@@ -33,7 +33,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     frames, bands, height, width = array_axes.sizes(array.shape, axes)
     check_size(height, width, frames=len(reading.frames_of(frames)), bands=bands)
     if bands in (2, 4) and reading.alpha is None:
-        notes.append("every band was taken for data; if the last is alpha, set --alpha last")
+        notes.append(UNDECLARED_ALPHA)
     return Picture(
         bands=array_axes.arrange(array, axes),
         white=usual_white(array.dtype),

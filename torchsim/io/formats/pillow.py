@@ -39,7 +39,7 @@ def read_frames(image: "Image", places: range | list[int], reading: Reading) -> 
     for index in chosen:
         image.seek(places[index])
         frames.append(current_frame(image))
-    return replace(join_frames(frames), unread=len(places) - len(chosen))
+    return join_frames(frames, unread=len(places) - len(chosen))
 
 
 def write(file: BinaryIO, picture: Picture, *, format: str) -> None:

@@ -1,7 +1,6 @@
 """PNG, still or animated, through libpng. Pillow is slower, cuts 16-bit colour to 8 bits and accepts missing rows."""
 
 import zlib
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import BinaryIO
@@ -59,7 +58,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     by_kind = {chunk.kind: chunk for chunk in chunks}
     decode = partial(_decode, palette=by_kind.get(b"PLTE"), transparency=by_kind.get(b"tRNS"))
     shown = list(islice(apng.play(header, frames, decode), chosen.start, chosen.stop))
-    picture = replace(join_frames(shown), unread=len(frames) - len(chosen))
+    picture = join_frames(shown, unread=len(frames) - len(chosen))
     return upright(picture, png_chunks.orientation_data(chunks))
 
 

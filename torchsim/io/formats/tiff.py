@@ -11,7 +11,7 @@ from torchsim.io.formats.logs import held_back
 from torchsim.io.formats.pillow import current_frame
 from torchsim.io.formats.tiff_stacks import ORDER, Stack, find_stacks, of_page
 from torchsim.io.limits import check_size
-from torchsim.io.options import Reading
+from torchsim.io.options import UNDECLARED_ALPHA, Reading
 from torchsim.io.picture import Picture, join_frames, one_frame, usual_white
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -40,13 +40,14 @@ def _decode_with_pillow(file: BinaryIO, stack: Stack) -> Picture:
     frames = []
     for page in stack.pages:
         file.seek(0)
-        image = TiffImageFile(file)
-        image.seek(page.index)
-        frames.append(current_frame(image))
+        with held_back("PIL.TiffImagePlugin"):
+            image = TiffImageFile(file)
+            image.seek(page.index)
+            frames.append(current_frame(image))
     return join_frames(frames)
 
 
-def _decode(file: BinaryIO, stack: Stack) -> Picture:
+def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
     if tiff_samples.needs_pillow(stack.layout):
         return _decode_with_pillow(file, stack)
     frames, channels, samples, height, width = stack.sizes
@@ -56,6 +57,9 @@ def _decode(file: BinaryIO, stack: Stack) -> Picture:
     else:  # A palette is then only the colour that a channel is shown in.
         bands = array.reshape(frames, channels * samples, height, width)
         picture = Picture(bands=bands, white=tiff_samples.white_of(stack.layout, bands.dtype))
+    is_unexplained = picture.is_rgb and picture.bands.shape[1] == 4 and not stack.layout.extrasamples
+    if is_unexplained and reading.alpha is None and not picture.is_padded:  # OpenCV writes RGBA so.
+        picture = picture.noting(UNDECLARED_ALPHA)
     picture = replace(picture, axes=stack.axes if stack.is_array else None)
     return orientation.turned(picture, stack.layout.tags.valueof(orientation.TAG))
 
@@ -83,11 +87,11 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         chosen = reading.frames_of(count)
         if len(chosen) == count:
             notes += _check(stacks)
-            picture = join_frames([_decode(file, stack) for stack in stacks])
+            picture = join_frames([_decode(file, stack, reading) for stack in stacks])
         else:
             stack, place = _locate(stacks, chosen.start)
             notes += _check([stack])
-            picture = replace(one_frame(_decode(file, stack), place), unread=count - 1)
+            picture = replace(one_frame(_decode(file, stack, reading), place), unread=count - 1)
     return picture.noting(*dict.fromkeys(notes))
 
 
@@ -110,4 +114,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
     with tifffile.TiffWriter(file, bigtiff=samples.nbytes > _MOST_CLASSIC_BYTES) as writer:
         for frame in samples:
             pixels = frame[0] if len(frame) == 1 else np.moveaxis(frame, 0, -1)
-            writer.write(pixels.copy(), **options)
+            try:
+                writer.write(pixels.copy(), **options)
+            except NotImplementedError as error:
+                raise ValueError("this imagecodecs cannot pack a TIFF's bits; upgrade it, or write .pam") from error

@@ -10,6 +10,8 @@ from torchsim.io.limits import MAX_PIXELS
 JPEG = 7
 _LARGEST_SPARE_TILE = 1 << 24
 """The pixels that a tile may have however small its image is."""
+_BEST_RATIOS = {1: 1, 5: 4096, 8: 1032, 32946: 1032, 32773: 128}
+"""The most that no compression, LZW, the two kinds of Deflate and PackBits can shrink data by."""
 _GDAL_TAGS = (33550, 34264, 34735, 42112, 42113)
 
 
@@ -47,6 +49,13 @@ def _check_jpeg(page: Any, offset: int, count: int) -> None:
         raise ValueError("its JPEG data claims far more pixels than the image has")
 
 
+def _is_too_little(layout: Any, stored_bytes: int) -> bool:
+    """Whether so few bytes could not be the page however well they are compressed."""
+    if layout.compression not in _BEST_RATIOS or not isinstance(layout.bitspersample, int) or layout.is_subsampled:
+        return False
+    return stored_bytes * _BEST_RATIOS[layout.compression] < math.prod(layout.shaped) * layout.bitspersample // 8
+
+
 def check_segments(page: Any) -> tuple[str, ...]:
     """Refuse a page that lacks some of its strips or tiles, which would be filled with zeros. Returns any notes."""
     layout = page.keyframe
@@ -58,11 +67,12 @@ def check_segments(page: Any) -> tuple[str, ...]:
     missing = expected - len(stored) - omitted
     if missing > 0:
         raise ValueError(f"{missing} of its {expected} {'tiles' if layout.is_tiled else 'strips'} are missing")
-    if layout.is_contiguous:  # Such a page is read by its size, whatever the counts say.
-        is_cut = stored[0][0] + layout.nbytes > page.parent.filehandle.size
-        is_cut |= len(stored) > 1 and sum(count for _, count in stored) < layout.nbytes
+    file_size = page.parent.filehandle.size
+    if layout.is_contiguous and expected == 1:  # Such a page is read by its size, as old writers give wrong counts.
+        is_cut = stored[0][0] + layout.nbytes > file_size
     else:
-        is_cut = any(offset + count > page.parent.filehandle.size for offset, count in stored)
+        is_cut = any(offset + count > file_size for offset, count in stored)
+        is_cut |= not omitted and _is_too_little(layout, sum(count for _, count in stored))
     if is_cut:
         raise ValueError("it is cut short")
     if layout.compression == JPEG:

@@ -110,6 +110,8 @@ def find_stacks(tiff: Any, given_axes: str | None, complaints: list[str]) -> tup
     if stacks is None or any("series" in complaint for complaint in complaints):
         notes.append("the description does not fit the pages, which were read as they lie in the file")
     stacks = stacks or _plain(tiff)
+    if any("invalid value offset" in complaint for complaint in complaints):
+        notes.append("some tags lie past the end of the file, which may be cut short, and were passed over")
     frames = [stack for stack in stacks if not _is_smaller_copy(stack, stacks[0])]
     if len(frames) < len(stacks):
         notes.append("pages that look like smaller copies of the first were left out")
