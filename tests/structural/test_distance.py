@@ -48,7 +48,7 @@ def test_triangle_inequality_and_symmetry(images, norm, blend, window):
     x, y, z = images
 
     def distance(a, b):
-        return ssim_distance(a, b, **norm, **window)
+        return ssim_distance(a, b, data_range=1, **norm, **window)
 
     close(distance(x, y), distance(y, x), 1e-7)
     for middle in (z, x.lerp(y, blend)):  # A point between the two is where 1 − SSIM fails.

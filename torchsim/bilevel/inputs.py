@@ -151,7 +151,7 @@ def measure(
                 f"unknown option {name!r}; all bilevel metrics take {', '.join(BilevelOptions.__annotations__)}"
             )
     threshold, data_range = options.get("threshold"), options.get("data_range")
-    first, _ = check_pair(input, target, 1 if data_range is None else data_range)
+    first, _ = check_pair(input, target, 1 if data_range is None else data_range, warn=False)
     windows = _windows(tuple(first.data.shape[2:]), options.get("window_size", 32), options.get("stride"))
     dtype = compute_dtype(input, target)
     if probabilities or softness is not None:

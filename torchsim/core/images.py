@@ -1,21 +1,13 @@
-"""The input contract: what counts as an image or a pair of images, and what their range is."""
+"""The input contract: what counts as an image or a pair of images."""
 
-import sys
-import warnings
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import check_number, times
+from torchsim.core.checks import times
 from torchsim.core.numerics import compute_dtype
-from torchsim.core.tracing import holds_values
-
-DataRange: TypeAlias = float | tuple[float, float] | None
-
-_INTEGER_WIDTHS = {torch.uint8: 255.0, torch.uint16: 65535.0, torch.bool: 1.0}
-_PLAUSIBLE = (-0.5, 2.0)  # Noise and a network's overshoot stay inside this; the ranges −1..1 and 0..255 do not.
-_checked_devices: set[torch.device] = set()
+from torchsim.core.ranges import DataRange, find_range, warn_if_range_is_doubtful
 
 
 class Images(NamedTuple):
@@ -76,7 +68,8 @@ def as_batch(name: str, image: Tensor, *, volumes: bool = False) -> Tensor:
     shape = check_tensor(name, image).shape
     if not 2 <= len(shape) <= (5 if volumes else 4):
         also = ", or (N, C, D, H, W) for volumes" if volumes else ""
-        raise ValueError(f"{name} must have shape (H, W), (C, H, W) or (N, C, H, W){also}, got {times(shape)}")
+        advice = f"; for the frames of videos, pass {name}.flatten(0, 1)" if len(shape) == 5 else ""
+        raise ValueError(f"{name} must have shape (H, W), (C, H, W) or (N, C, H, W){also}, got {times(shape)}{advice}")
     batch = image[(None,) * (4 - len(shape))] if len(shape) < 4 else image
     if any(size == 0 for size in batch.shape[1:]):
         raise ValueError(f"{name} must have at least one channel and one pixel, got {times(shape)}")
@@ -88,59 +81,24 @@ def as_batch(name: str, image: Tensor, *, volumes: bool = False) -> Tensor:
     return batch
 
 
-def _given_range(data_range: float | tuple[float, float]) -> tuple[float, float]:
-    if not isinstance(data_range, (tuple, list)):
-        return 0.0, check_number("data_range", data_range, 0, exclusive=True)
-    ends = [check_number("data_range", end) for end in data_range]
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise ValueError(f"data_range must be a width, or (low, high) with low < high, got {data_range!r}")
-    return ends[0], ends[1] - ends[0]
-
-
-def _default_width(name: str, batch: Tensor) -> float:
-    if batch.is_floating_point():
-        _warn_if_out_of_range(name, batch)
-        return 1.0
-    if batch.dtype not in _INTEGER_WIDTHS:
-        raise TypeError(f"{name} is {batch.dtype}, which has no usual range; pass data_range, or use uint8 or floats")
-    return _INTEGER_WIDTHS[batch.dtype]
-
-
-def _warn_if_out_of_range(name: str, batch: Tensor) -> None:
-    """Look at about 12×12 pixels of each plane. Reading them back stalls an accelerator, so that is done once."""
-    if not holds_values(batch) or batch.device in _checked_devices or batch.numel() == 0:
-        return
-    if batch.device.type != "cpu" and name != "input":  # The input is followed by its target.
-        _checked_devices.add(batch.device)
-    sample = batch.detach()[..., :: batch.shape[-2] // 12 | 1, :: batch.shape[-1] // 12 | 1]
-    least, most = map(float, sample.float().nan_to_num(0, 0, 0).aminmax())
-    if least < _PLAUSIBLE[0] or most > _PLAUSIBLE[1]:
-        # The text holds no values, so that Python shows it once for each calling line and not at every step.
-        warnings.warn(
-            f"{name} has values far outside 0..1, the range taken for floats; "
-            "pass data_range, such as 255 or (-1, 1), or data_range=1 to keep it",
-            stacklevel=_caller_level(),
-        )
-
-
-def _caller_level() -> int:
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torchsim", "torch"):
-        level, frame = level + 1, frame.f_back
-    return level
+def _settle(name: str, image: Tensor, data_range: DataRange, volumes: bool) -> Images:
+    batch = as_batch(name, image, volumes=volumes)
+    return Images(batch, *find_range(name, batch, data_range), image.ndim > 3)
 
 
 def prepare(image: Tensor, data_range: DataRange, *, name: str = "image", volumes: bool = False) -> Images:
     """Check one image or batch, and settle its range."""
-    batch = as_batch(name, image, volumes=volumes)
-    low, width = (0.0, _default_width(name, batch)) if data_range is None else _given_range(data_range)
-    return Images(batch, low, width, image.ndim > 3)
+    images = _settle(name, image, data_range, volumes)
+    warn_if_range_is_doubtful({name: images.data}, data_range)
+    return images
 
 
-def check_pair(input: Tensor, target: Tensor, data_range: DataRange, *, volumes: bool = False) -> tuple[Images, Images]:
-    """Check that two images or batches can be compared, and settle the range of each."""
-    first = prepare(input, data_range, name="input", volumes=volumes)
-    second = prepare(target, data_range, name="target", volumes=volumes)
+def check_pair(
+    input: Tensor, target: Tensor, data_range: DataRange, *, volumes: bool = False, warn: bool = True
+) -> tuple[Images, Images]:
+    """Check that two images or batches can be compared, and settle the range of each. `warn` looks at the values."""
+    first = _settle("input", input, data_range, volumes)
+    second = _settle("target", target, data_range, volumes)
     x, y = first.data, second.data
     if x.shape[1:] != y.shape[1:] or (y.shape[0] != x.shape[0] and y.shape[0] != 1):
         raise ValueError(
@@ -149,6 +107,8 @@ def check_pair(input: Tensor, target: Tensor, data_range: DataRange, *, volumes:
         )
     if x.device != y.device:
         raise ValueError(f"input is on {x.device} and target is on {y.device}; move them to one device")
+    if warn:
+        warn_if_range_is_doubtful({"input": x, "target": y}, data_range)
     return first, second
 
 

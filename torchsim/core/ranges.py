@@ -1,0 +1,126 @@
+"""The range of an image's values: what the caller or the type says, and a warning where the values say otherwise."""
+
+import sys
+import warnings
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import check_number
+from torchsim.core.tracing import holds_values
+
+DataRange: TypeAlias = float | tuple[float, float] | None
+
+_INTEGER_WIDTHS = {torch.uint8: 255.0, torch.uint16: 65535.0, torch.bool: 1.0}
+_PLAUSIBLE = (-0.5, 2.0)  # Noise and a network's overshoot stay inside this; the ranges −1..1 and 0..255 do not.
+_FAINT = 1 / 127  # The share of a range that 0..1 fills of 0..255, or 0..255 of 0..65535, with room for overshoot.
+_checked_devices: set[torch.device] = set()
+
+
+def find_range(name: str, batch: Tensor, data_range: DataRange) -> tuple[float, float]:
+    """The low end and the width of the range."""
+    if data_range is None:
+        if batch.is_floating_point():
+            return 0.0, 1.0
+        if batch.dtype not in _INTEGER_WIDTHS:
+            raise TypeError(
+                f"{name} is {batch.dtype}, which has no usual range; pass data_range, or use uint8 or floats"
+            )
+        return 0.0, _INTEGER_WIDTHS[batch.dtype]
+    if not isinstance(data_range, (tuple, list)):
+        return 0.0, check_number("data_range", data_range, 0, exclusive=True)
+    ends = [check_number("data_range", end) for end in data_range]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise ValueError(f"data_range must be a width, or (low, high) with low < high, got {data_range!r}")
+    return ends[0], ends[1] - ends[0]
+
+
+class _Glance(NamedTuple):
+    """An image with the width of its range, and its least and greatest value on about 12×12 pixels of each plane."""
+
+    name: str
+    batch: Tensor
+    width: float
+    least: float
+    most: float
+
+    def stays_within(self, bound: float) -> bool:
+        """Whether no value is further than `bound` from 0. Only if none in the sample is are all looked at."""
+        return max(-self.least, self.most) <= bound and max(map(abs, _extremes(self.batch))) <= bound
+
+    def is_blank(self) -> bool:
+        return self.stays_within(0)
+
+
+def _extremes(values: Tensor) -> tuple[float, float]:
+    least, most = values.detach().float().nan_to_num(0, 0, 0).aminmax()
+    return float(least), float(most)
+
+
+def _glance(name: str, batch: Tensor, width: float) -> _Glance:
+    sample = batch.detach()[..., :: batch.shape[-2] // 12 | 1, :: batch.shape[-1] // 12 | 1]
+    return _Glance(name, batch, width, *_extremes(sample))
+
+
+def _doubt_about_usual_range(images: list[_Glance]) -> str | None:
+    for image in images:
+        if image.batch.is_floating_point() and (image.least < _PLAUSIBLE[0] or image.most > _PLAUSIBLE[1]):
+            return (
+                f"{image.name} has values far outside 0..1, the range taken for floats; "
+                "pass data_range, such as 255 or (-1, 1), or data_range=1 to keep it"
+            )
+    # One faint image beside a bright one is just a poor match, as at the start of training.
+    if not all(image.stays_within(_FAINT * image.width) for image in images):
+        return None
+    for image in images:
+        if not image.is_blank():
+            return (
+                f"{image.name} fills under 1% of 0..{image.width:g}, the range taken for its type, so differences "
+                f"will hardly count; pass its true data_range, or data_range={image.width:g} to keep it"
+            )
+    return None
+
+
+def _doubt_about_given_range(images: list[_Glance], low: float) -> str | None:
+    for image in images:
+        if not image.batch.is_floating_point():
+            if image.width <= _PLAUSIBLE[1] and image.most > low + 4 * image.width:
+                return f"{image.name} has whole numbers far above the data_range given; leave that out, or widen it"
+            continue
+        looks_unit = image.width * _FAINT >= _PLAUSIBLE[1] and image.stays_within(_PLAUSIBLE[1])
+        if not looks_unit or image.is_blank():
+            continue
+        others = [other for other in images if other.batch.is_floating_point() and other is not image]
+        is_untrained = image.batch.requires_grad and any(not other.stays_within(_PLAUSIBLE[1]) for other in others)
+        if not is_untrained:
+            return (
+                f"{image.name} is floats of about 0..1, far below the data_range given, which holds for every image; "
+                "leave that out, so that each image has the range of its type"
+            )
+    return None
+
+
+def warn_if_range_is_doubtful(images: dict[str, Tensor], data_range: DataRange) -> None:
+    """Warn if the values of images, by name, belie their range. Reading stalls an accelerator, so there it is once."""
+    batches = list(images.values())
+    device = batches[0].device
+    if not all(holds_values(batch) and batch.numel() for batch in batches) or device in _checked_devices:
+        return
+    if device.type != "cpu":
+        _checked_devices.add(device)
+    ranges = {name: find_range(name, batch, data_range) for name, batch in images.items()}
+    glances = [_glance(name, batch, ranges[name][1]) for name, batch in images.items()]
+    if data_range is None:
+        doubt = _doubt_about_usual_range(glances)
+    else:
+        doubt = _doubt_about_given_range(glances, low=ranges[glances[0].name][0])
+    if doubt:  # The text holds no values, so that Python shows it once for each calling line and not at every step.
+        warnings.warn(doubt, stacklevel=_caller_level())
+
+
+def _caller_level() -> int:
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torchsim", "torch"):
+        level, frame = level + 1, frame.f_back
+    return level
