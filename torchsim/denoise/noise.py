@@ -4,6 +4,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchsim.core.checks import check_choice, times
 from torchsim.core.images import as_batch
@@ -13,28 +14,71 @@ from torchsim.transforms.blocks import extract_blocks
 from torchsim.transforms.wavelets import analyse
 
 _MEDIAN_OF_NORMAL = 0.6744897501960817  # The median of |z| for a standard normal z.
+_LEAST_CELLS = 64  # With fewer noisy cells than this, the image is taken as a whole.
+
+
+def _any_within(marks: Tensor, reach: int) -> Tensor:
+    """Whether any of (N, C, H, W) marks lies within `reach` of each place."""
+    padded = functional.pad(marks, (reach,) * 4)
+    height, width = marks.shape[-2:]
+    rows = padded[..., :height, :]
+    for step in range(1, 2 * reach + 1):
+        rows = rows | padded[..., step : step + height, :]
+    found = rows[..., :width]
+    for step in range(1, 2 * reach + 1):
+        found = found | rows[..., step : step + width]
+    return found
+
+
+def _noisy_cells(batch: Tensor) -> Tensor:
+    """Which 2×2 cells lie clear of areas without noise, such as padding, masks, clipped highlights and renders.
+
+    The edges of those areas are left out with them, so that a clean drawing is not taken for noise.
+    """
+    top_left, top_right, bottom_left, bottom_right = extract_blocks(batch.detach(), 2).flatten(-2).unbind(-1)
+    twist = ((top_left - top_right) - (bottom_left - bottom_right)).abs()
+    rounding = 4 * torch.finfo(batch.dtype).eps * top_left.abs()
+    rough = twist > rounding + 1e-3 * twist.mean((1, 2, 3), keepdim=True)
+    still = ~_any_within(rough, 1)
+    return ~_any_within(still, 4)
+
+
+def _enough_or_all(kept: Tensor, least: int) -> Tensor:
+    return kept | (kept.sum(1, keepdim=True) < least)
 
 
 def _wavelet_median(batch: Tensor) -> Tensor:
-    fix_sides(batch)
     height, width = batch.shape[-2:]
     planes = batch[..., : height - height % 2, : width - width % 2].flatten(0, 1)
     sizes = analyse(planes - planes[:, :1, :1].detach(), "db4")[1][:, 2].abs().reshape(len(batch), -1)
+    kept = _enough_or_all(_noisy_cells(batch).flatten(1), _LEAST_CELLS)
+    # The others go in turn to the two ends, where they do not move the median.
+    goes_up = (~kept).cumsum(1) % 2 == 1
+    sizes = torch.where(kept, sizes, torch.where(goes_up, torch.inf, 0.0))
     return quantile(sizes, 0.5) / _MEDIAN_OF_NORMAL
 
 
 def _block_peak(batch: Tensor) -> Tensor:
     """The mean of the fifth of the blocks' deviations that lie closest together."""
     _, centred = centre(extract_blocks(batch, 8).flatten(-2))
-    deviations = safe_sqrt(centred.square().sum(-1) / 62).flatten(1).sort().values  # With n − 2, the peak is at σ.
-    runs = deviations.unfold(1, max(deviations.shape[1] // 5, 1), 1)
-    return runs[torch.arange(len(runs), device=runs.device), (runs[..., -1] - runs[..., 0]).argmin(1)].mean(1)
+    deviations = safe_sqrt(centred.square().sum(-1) / 62).flatten(1)  # With n − 2, the peak is at σ.
+    kept = _enough_or_all(extract_blocks(_noisy_cells(batch), 4).flatten(-2).all(-1).flatten(1), _LEAST_CELLS // 16)
+    ordered = torch.where(kept, deviations, torch.inf).sort().values
+    count = kept.sum(1, keepdim=True)
+    length = (count // 5).clamp_min(1)
+    first = torch.arange(ordered.shape[1], device=ordered.device)
+    last = first + length - 1
+    spans = ordered.detach().gather(1, last.minimum(count - 1)) - ordered.detach()
+    start = torch.where(last < count, spans, torch.inf).argmin(1, keepdim=True)
+    in_run = (first >= start) & (first < start + length)
+    return torch.where(in_run, ordered, 0).sum(1) / length[:, 0]
 
 
 def estimate_noise(image: Tensor, *, method: Literal["wavelet", "blocks"] = "wavelet") -> Tensor:
     """The deviation of each image's white noise, in the image's own units: (N,), or a scalar for one image.
 
-    Fine texture counts as noise, and correlated noise, as from a camera's demosaicing, is underestimated.
+    Areas without any noise, such as padding or a masked background, are left out. Fine texture counts as noise, and
+    correlated noise, as from a camera's demosaicing, is underestimated.
 
     Args:
         method: "wavelet" takes the median size of the finest diagonal details. "blocks" takes the peak of the
@@ -50,6 +94,7 @@ def estimate_noise(image: Tensor, *, method: Literal["wavelet", "blocks"] = "wav
         raise ValueError(
             f"image is {times(batch.shape[-2:])}; estimating its noise needs {least}×{least}, so pass sigma"
         )
+    fix_sides(batch)
     nans = 0 * batch.detach().sum((1, 2, 3))  # A median would hide them.
     sigma = nans if len(batch) == 0 else nans + (_wavelet_median if method == "wavelet" else _block_peak)(batch)
     return sigma if image.ndim == 4 else sigma[0]
