@@ -79,3 +79,28 @@ def test_psnr(pair):
     mask = torch.zeros(x.shape[2:], dtype=torch.bool)
     mask[:50] = True
     close(psnr(x.where(mask, torch.nan), y, mask=mask), psnr(x[:, :, :50], y[:, :, :50]), 1e-5)
+
+
+@pytest.mark.parametrize("sigma", [0.5, 1, 3])
+def test_the_window_follows_sigma_where_the_peer_has_it_so(pair, sigma, backend):
+    x, y = [image[..., :61, :70].double() for image in pair]  # In float32 the peers' own rounding passes 1e-5.
+    theirs = torchmetrics.structural_similarity_index_measure(x, y, data_range=1.0, reduction=None, sigma=sigma)
+    close(ssim(x, y, preset="torchmetrics", sigma=sigma), theirs, 1e-5)
+    options = {"data_range": 1, "channel_axis": 0, "gaussian_weights": True, "sigma": sigma}
+    theirs = skimage.metrics.structural_similarity(x[0].numpy(), y[0].numpy(), **options)
+    close(ssim(x[0], y[0], preset="scikit-image", sigma=sigma), theirs, 1e-5)
+    theirs = pytorch_msssim.ssim(x, y, data_range=1, size_average=False, win_sigma=sigma)
+    close(ssim(x, y, preset="pytorch-msssim", sigma=sigma), theirs, 1e-5)
+    options = {"data_range": 1.0, "reduction": None, "sigma": sigma, "betas": (0.4, 0.6)}
+    theirs = torchmetrics.multiscale_structural_similarity_index_measure(x, y, **options)
+    close(ms_ssim(x, y, preset="torchmetrics", sigma=sigma, weights=(0.4, 0.6)), theirs, 1e-5)
+
+
+def test_what_the_manual_says_of_the_peers_other_options(pair):
+    x, y = [image.double() for image in pair]
+    theirs = skimage.metrics.structural_similarity(
+        x[0, 0].numpy(), y[0, 0].numpy(), data_range=1, gaussian_weights=True
+    )
+    close(ssim(x[0, 0], y[0, 0], preset="scikit-image", window="gaussian"), theirs, 1e-5)
+    theirs = torchmetrics.structural_similarity_index_measure(x, y, data_range=(0.25, 0.75), kernel_size=5)
+    close(ssim(x.clamp(0.25, 0.75), y.clamp(0.25, 0.75), preset="torchmetrics", data_range=0.5).mean(), theirs, 1e-5)

@@ -222,3 +222,11 @@ def test_maps_have_the_axes_of_the_input():
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
         ssim(*noisy_pair(3, 3, 16, 16), **options)
+
+
+@pytest.mark.parametrize("function", [ssim, torchsim.ms_ssim, torchsim.ssim_distance, torchsim.cw_ssim])
+def test_videos_are_told_to_score_their_frames(function):
+    video = torch.rand(1, 4, 3, 64, 64)
+    with pytest.raises(ValueError, match=r"flatten\(0, 1\)") as caught:
+        function(video, video)
+    assert "border" not in str(caught.value)

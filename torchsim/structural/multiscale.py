@@ -45,10 +45,10 @@ def _check_size(scene: Scene, scales: int) -> None:
 
     if not fits(scales):
         fewer = [count for count in range(1, scales) if fits(count)]
+        advice = f"pass scales={fewer[-1]} or a smaller window_size" if fewer else "pass a smaller window_size"
         raise ValueError(
             f"input and target are {times(shape)}, but {scales} scales need at least "
-            f"{times(_least_shape(scene, scales))}; pass {f'scales={fewer[-1]} or ' if fewer else ''}"
-            "a smaller window_size"
+            f"{times(_least_shape(scene, scales))}; {advice if fewer else scene.about_volumes() or advice}"
         )
 
 

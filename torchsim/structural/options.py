@@ -3,6 +3,7 @@
 from typing import Any, Literal, NamedTuple, TypedDict, get_args
 
 from torchsim.core.checks import check_choice, check_integer, check_number, check_numbers, per_axis
+from torchsim.core.tracing import fixed
 from torchsim.transforms.borders import Border
 
 Preset = Literal["scikit-image", "torchmetrics", "kornia", "pytorch-msssim", "matlab"]
@@ -12,7 +13,8 @@ class WindowOptions(TypedDict, total=False):
     """The keyword options of every windowed function. The defaults are those of Wang et al. (2004).
 
     Attributes:
-        preset: Take the defaults of another library. Options given beside it override it.
+        preset: Take the defaults of another library. Options given beside it override it. Under "scikit-image"
+            and "torchmetrics", the size of a Gaussian window follows `sigma`, as it does there.
         window: "gaussian" (default), "uniform", or "whole" for one uniform window over the whole image.
         window_size: The full width, 11 by default, or one width for each axis. Even widths work.
         sigma: The deviation of the Gaussian in pixels, 1.5 by default, or one for each axis.
@@ -66,6 +68,7 @@ PRESETS: dict[str, WindowOptions] = {
     "matlab": {"downsample": "auto"},
 }
 
+_SIZED_BY_SIGMA = ("scikit-image", "torchmetrics")
 _BORDERS = get_args(Border)
 
 
@@ -78,17 +81,24 @@ def resolve(options: WindowOptions, axes: int) -> Settings:
     if preset is not None:
         check_choice("preset", preset, PRESETS)
     given: dict[str, Any] = {**_DEFAULTS, **(PRESETS[preset] if preset else {}), **options}
+    if preset == "scikit-image" and "sigma" in options and "window" not in options:
+        given["window"] = "gaussian"
     check_choice("window", given["window"], ("gaussian", "uniform", "whole"))
     check_choice("border", given["border"], _BORDERS)
     covariance = given["covariance"]
     if covariance is None:
         covariance = "sample" if given["window"] == "whole" else "population"
     check_choice("covariance", covariance, ("population", "sample"))
+    sigmas = tuple(
+        [check_number("sigma", sigma, 0, exclusive=True) for sigma in per_axis("sigma", given["sigma"], axes)]
+    )
+    if preset in _SIZED_BY_SIGMA and given["window"] == "gaussian" and "window_size" not in options:
+        given["window_size"] = [2 * int(3.5 * fixed(sigma) + 0.5) + 1 for sigma in sigmas]
     return Settings(
         preset,
         given["window"],
         tuple([check_integer("window_size", size) for size in per_axis("window_size", given["window_size"], axes)]),
-        tuple([check_number("sigma", sigma, 0, exclusive=True) for sigma in per_axis("sigma", given["sigma"], axes)]),
+        sigmas,
         given["border"],
         check_numbers("constants", given["constants"], 2),
         covariance == "sample",

@@ -31,6 +31,15 @@ class Scene:
         """The number of spatial axes."""
         return self.pair.input.ndim - 2
 
+    def about_volumes(self) -> str:
+        """Advice for five axes that are too shallow for their window, since they may be frames and not a volume."""
+        if self.axes == 2:
+            return ""
+        return (
+            "five axes mean volumes, (N, C, D, H, W): for (N, T, C, H, W) videos score the frames, with "
+            ".flatten(0, 1) on both, and for a thin volume give window_size for each axis, such as (1, 11, 11)"
+        )
+
     def padded(self, widths: Sequence[tuple[int, int]], border: Border) -> "Scene":
         """The scene extended past its edges. A border of zeros counts as data, whatever the mask."""
         x, y, low = self.pair.input, self.pair.target, self.pair.low
@@ -64,10 +73,10 @@ class Scene:
         if settings.window == "whole":
             return self, None
         if settings.border == "valid" and any(have < need for have, need in zip(shape, settings.sizes, strict=True)):
+            advice = self.about_volumes() or 'pass a smaller window_size, or a border such as "reflect"'
             raise ValueError(
                 f"input and target are {times(shape)}{'' if settings.downsample == 1 else ' once downsampled'}, "
-                f"smaller than the {times(settings.sizes)} window; "
-                'pass a smaller window_size, or a border such as "reflect"'
+                f"smaller than the {times(settings.sizes)} window; {advice}"
             )
         window = [
             gaussian_taps(size, sigma) if settings.window == "gaussian" else uniform_taps(size)
