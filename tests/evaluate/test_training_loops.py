@@ -1,4 +1,5 @@
 import os
+import pickle
 
 import pytest
 import torch
@@ -24,7 +25,8 @@ def test_the_mean_is_over_images_and_holds_no_graph(make):
         (mean if callable(mean) else mean.update)(*batch)
     close(mean.compute(), 0.933355)
     state = [value for name, value in vars(mean).items() if torch.is_tensor(value) and name != "_forward_cache"]
-    assert [(value.ndim, value.grad_fn) for value in state[-2:]] == [(0, None)] * 2
+    assert len(state) >= 2
+    assert {(value.ndim, value.grad_fn) for value in state[-3:]} == {(0, None)}
     mean.reset()
     mean.update(*batches()[1])
     close(mean.compute(), 0.800064)
@@ -84,3 +86,18 @@ def on_two_ranks(rank, store):
 
 def test_ranks_and_ddp(tmp_path):
     torch.multiprocessing.start_processes(on_two_ranks, (tmp_path / "store",), 2, start_method="fork")
+
+
+@pytest.mark.parametrize("form", [list, dict])
+def test_a_collection_never_merges_different_metrics(form):
+    members = {"ape": as_torchmetric("ape"), "percentage_error": as_torchmetric("percentage_error")}
+    if form is dict:
+        members["small"] = as_torchmetric("ape", window_size=2)
+    collection = torchmetrics.MetricCollection(members if form is dict else list(members.values()))
+    collection = pickle.loads(pickle.dumps(collection.clone()))
+    empty, (x, y) = torch.zeros(1, 1, 8, 8), (torch.rand(2, 1, 1, 8, 8) < 0.2).float()
+    collection.update(empty, empty)
+    collection.update(x, y)
+    expected = {name: member.metric(x, y, **member.options)[0] / 2 for name, member in members.items()}
+    assert len(set(map(float, expected.values()))) == len(members)
+    assert collection.compute() == expected

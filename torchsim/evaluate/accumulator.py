@@ -60,7 +60,7 @@ class Accumulator:
 def as_torchmetric(metric: str, **options: Any) -> "torchmetrics.Metric":
     """A `torchmetrics.Metric` for the mean of any metric, as Lightning logs it. It needs the extra "torchmetrics"."""
     try:
-        from torchsim.evaluate.adapter import MeanScore
+        from torchsim.evaluate.adapter import named_class
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(f"as_torchmetric needs torchmetrics ({error}); pip install torchmetrics") from error
-    return MeanScore(metric, options)
+    return named_class(metric)(metric, options)

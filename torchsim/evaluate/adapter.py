@@ -1,5 +1,7 @@
 """The torchmetrics adapter. Importing this module loads torchmetrics."""
 
+import zlib
+from functools import cache
 from typing import Any
 
 import torch
@@ -7,6 +9,11 @@ import torchmetrics
 from torch import Tensor
 
 from torchsim import metrics
+
+
+def _fingerprint(options: dict[str, Any]) -> int:
+    plain = {name: value.tolist() if isinstance(value, Tensor) else value for name, value in options.items()}
+    return zlib.crc32(repr(sorted(plain.items())).encode())
 
 
 class MeanScore(torchmetrics.Metric):
@@ -23,6 +30,8 @@ class MeanScore(torchmetrics.Metric):
         vars(self).update(higher_is_better=self.metric.higher_is_better, is_differentiable=self.metric.differentiable)
         self.add_state("total", torch.zeros(()), "sum")
         self.add_state("images", torch.zeros((), dtype=torch.int64), "sum")
+        # A collection merges metrics whose states are equal after one batch, unless the states' names differ.
+        self.add_state(f"is_{metric}_{_fingerprint(options)}", torch.zeros(()), "sum")
 
     def update(self, preds: Tensor, target: Tensor) -> None:
         scores = self.metric(preds, target, **self.options)
@@ -34,3 +43,16 @@ class MeanScore(torchmetrics.Metric):
 
     def compute(self) -> Tensor:
         return self.total / self.images
+
+
+@cache
+def named_class(metric: str) -> type[MeanScore]:
+    """`MeanScore` under the name of a metric, since a collection made from a list takes its keys from the classes."""
+    return type(metrics.get(metric).name, (MeanScore,), {"__module__": __name__})
+
+
+def __getattr__(name: str) -> type[MeanScore]:
+    """Let pickle find those classes."""
+    if name not in metrics.names():
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return named_class(name)
