@@ -1,6 +1,7 @@
 import hashlib
 import io
 import struct
+import sys
 import tracemalloc
 import zlib
 
@@ -12,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from tests.helpers import SAMPLES, close, photograph
+from tests.helpers import SAMPLES, close, photograph, run_python
 from torchsim import psnr, ssim
 from torchsim.codecs import fractal, mtc, planes
 from torchsim.codecs.mtc import baseline, matches, search
@@ -203,3 +204,61 @@ def test_fuzzing_with_the_checksum_repaired(codec, changes, inside_sections):
     except ValueError as error:
         outcome = str(error)
     assert outcome == struct.unpack(">BII", data[5:14]) or "stream" in outcome
+
+
+def blank_stream(codec, height, width):
+    """A valid stream of a black image, made without the image."""
+    if codec is mtc:
+        blocks = 4 * -(-height // 32) * -(-width // 32)
+        sections = [np.array([6, 128, 32, 0, 1]), np.zeros(blocks), np.zeros(4 * blocks), *[np.zeros(0)] * 3]
+    else:
+        blocks = 4 * -(-height // 128) * -(-width // 128)
+        leaves = np.packbits(np.ones(blocks, bool))
+        sections = [np.array([64, 1]), leaves, np.full(blocks, 15), np.zeros(blocks), *[np.zeros(0)] * 2]
+    return write_stream(codec.codec.MAGIC, (1, height, width), sections)
+
+
+def test_a_thin_stream_takes_a_few_bytes_for_each_pixel_of_its_blocks():
+    data = blank_stream(mtc, 1, 1 << 17)
+    tracemalloc.start()
+    image = mtc.decode(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (image.shape, int(image.max())) == ((1, 1, 1 << 17), 0)
+    assert peak < 12 * 32 * image.numel()
+
+
+@both
+def test_the_limit_counts_whole_blocks(codec):
+    with pytest.raises(ValueError, match="whole blocks"):
+        codec.decode(blank_stream(codec, 1, 1 << 25))
+    with pytest.raises(ValueError, match="whole blocks"):
+        codec.encode(torch.zeros(1, 1 << 26, dtype=torch.uint8))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_what_does_not_fit_in_memory_is_refused(tmp_path):
+    for codec in (fractal, mtc):
+        (tmp_path / codec.__name__).write_bytes(blank_stream(codec, 16384, 16384))
+    code = """
+import resource
+from torchsim.codecs import fractal, mtc
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + (300 << 20),) * 2)
+for codec in (fractal, mtc):
+    try:
+        codec.decode(open(codec.__name__, "rb").read())
+    except ValueError as error:
+        print(error)
+"""
+    lines = run_python(code, cwd=tmp_path).splitlines()
+    assert ["16384×16384 is too large for the memory" in line for line in lines] == [True, True]
+
+
+@pytest.mark.parametrize("shape", [(24, 9000), (700, 600)])
+def test_decoding_in_parts_leaves_no_seams(shape, monkeypatch):
+    image = picture("grass", 512, 512).repeat(1, 2, 18)[:, : shape[0], : shape[1]]
+    stream = mtc.encode(image, metric=None)
+    expected = mtc.decode(stream)
+    monkeypatch.setattr(baseline, "parts", lambda grid: [(slice(0, grid[0]), slice(0, grid[1]))])
+    assert torch.equal(mtc.decode(stream), expected)

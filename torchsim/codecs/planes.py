@@ -56,11 +56,17 @@ def _doubled(plane: np.ndarray) -> np.ndarray:
     return np.stack([3 * plane + edged[:-2], 3 * plane + edged[2:]], 1).reshape(-1, plane.shape[1]).T
 
 
+def memory_to_join(shape: Sequence[int]) -> int:
+    """The most bytes that the planes of a (C, H, W) image and `join` take."""
+    channels, height, width = shape
+    return (2 if channels == 1 else 56) * (height + 2) * (width + 2)
+
+
 def join(planes: Sequence[np.ndarray]) -> Tensor:
     """The inverse of `split`."""
+    if len(planes) == 1:
+        return torch.from_numpy(planes[0][None].astype(np.uint8))
     luma, *chroma = (plane.astype(np.int32) for plane in planes)
-    if not chroma:
-        return torch.from_numpy(luma[None].astype(np.uint8))
     full = [(_doubled(_doubled(plane))[: luma.shape[0], : luma.shape[1]] + 8) >> 4 for plane in chroma]
     colours = ((np.stack([luma, *full], -1) - _MIDDLE) @ _TO_RGB.T + 32768) >> 16
     return torch.from_numpy(np.ascontiguousarray(np.moveaxis(colours.clip(0, 255), -1, 0), np.uint8))

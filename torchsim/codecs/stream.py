@@ -11,6 +11,16 @@ _HEADER = struct.Struct(">4sBBII")
 MAX_PIXELS = 1 << 28
 
 
+def padded_pixels(height: int, width: int, multiple: int) -> int:
+    """The pixels of a plane once it is padded to whole blocks, which is what a codec works on. Too many are refused."""
+    count = (height + -height % multiple) * (width + -width % multiple)
+    if count > 2 * MAX_PIXELS:
+        raise ValueError(
+            f"a stream of {height}×{width} fills {count:,} pixels of whole blocks, over the limit of {2 * MAX_PIXELS:,}"
+        )
+    return count
+
+
 def _deflate(content: bytes, strategy: int) -> bytes:
     coder = zlib.compressobj(9, zlib.DEFLATED, -15, 9, strategy)
     return coder.compress(content) + coder.flush()

@@ -5,6 +5,7 @@ Each plane is cut into tiles that are coded on their own, so that time grows onl
 
 import itertools
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +16,17 @@ from torchsim.affine.model import Criterion
 from torchsim.codecs import planes as colour
 from torchsim.codecs.fractal.code import FractalCode, collage
 from torchsim.codecs.rate import Progress, at_rate, check_quality
-from torchsim.codecs.stream import MAX_PIXELS, Reader, require, write_stream
+from torchsim.codecs.stream import MAX_PIXELS, Reader, padded_pixels, require, write_stream
 from torchsim.core.checks import check_integer
 from torchsim.core.images import DataRange
+from torchsim.core.memory import refused_if_too_large, reserve
 from torchsim.transforms import extract_blocks
 
 MAGIC = b"TSFC"
 _TILE, _SIDES = 512, (64, 32, 16, 8, 4)
 _ALPHA_STEPS, _MEAN_STEP = 15, 2
 _MAP_BITS, _FLAT_BITS = 24, 6  # About what a block costs with and without a domain.
+_BYTES_A_BLOCK = 48  # The maps of a smallest block, and its share of those above it.
 
 
 class _Level(NamedTuple):
@@ -123,6 +126,7 @@ def encode(
     if block is not None and (adaptive or block not in _SIDES):
         raise ValueError(f"block must be one of {_SIDES}, and goes with neither quality nor bpp; got {block!r}")
     sides, pixels = _SIDES[1:] if adaptive else (block or 8,), colour.to_bytes(image, data_range)
+    padded_pixels(pixels.shape[1], pixels.shape[2], multiple=2 * sides[0])
     planes = [colour.padded(plane, 2 * sides[0]) for plane in colour.split(pixels)]
     tiles, fits = [plane[place] for plane in planes for place in _tiles(plane.shape, sides[0])], []
     for tile in tiles:
@@ -139,12 +143,27 @@ def encode(
     return at(quality) if bpp is None else at_rate(at, bpp, pixels[0].size)
 
 
-def _read(data: bytes) -> tuple[list[tuple[int, int]], int, list[list[_Level]]]:
-    """The planes' shapes, the largest side, and the levels of each tile."""
+@contextmanager
+def _opened(data: bytes, scale: int) -> Iterator[tuple[list[tuple[int, int]], int, list[list[_Level]]]]:
+    """The planes' shapes, the largest side and the levels of each tile, if there is memory to decode them."""
     reader = Reader(data, MAGIC, "fractal")
+    channels, height, width = reader.shape
+    if check_integer("scale", scale) ** 2 * height * width > MAX_PIXELS or scale > 16:
+        raise ValueError(f"scale must be at most 16 and give at most {MAX_PIXELS:,} pixels, got {scale}")
     largest, depths = map(int, reader.take(2))
     require(largest in _SIDES and depths >= 1 and largest >> depths - 1 >= _SIDES[-1], "its block sizes are impossible")
+    smallest_blocks = channels * padded_pixels(height, width, 2 * largest) // (largest >> depths - 1) ** 2
     shapes = colour.plane_shapes(reader.shape)
+    with refused_if_too_large(f"this stream of {height}×{width}"):
+        sections = _read_sections(reader, shapes, largest, depths)
+        reserve(_BYTES_A_BLOCK * smallest_blocks + colour.memory_to_join((channels, scale * height, scale * width)))
+        yield shapes, largest, _into_tiles(sections, shapes, largest)
+
+
+def _read_sections(
+    reader: Reader, shapes: list[tuple[int, int]], largest: int, depths: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each side of block, the leaf flags and the leaves' maps."""
     count = sum(4 * -(-height // (2 * largest)) * -(-width // (2 * largest)) for height, width in shapes)
     found = []
     for depth in range(depths):
@@ -157,6 +176,12 @@ def _read(data: bytes) -> tuple[list[tuple[int, int]], int, list[list[_Level]]]:
         found.append((flags, np.stack([domain, alpha, mean])))
         count = 4 * (count - len(alpha))
     reader.finish()
+    return found
+
+
+def _into_tiles(
+    found: list[tuple[np.ndarray, np.ndarray]], shapes: list[tuple[int, int]], largest: int
+) -> list[list[_Level]]:
     tiles = []
     for rows, columns in (place for shape in shapes for place in _tiles(shape, largest)):
         mask, levels = (
@@ -172,7 +197,7 @@ def _read(data: bytes) -> tuple[list[tuple[int, int]], int, list[list[_Level]]]:
             levels.append(_Level(largest >> depth, grids[0], grids[1], grids[2], leaf))
             mask = _enlarged(mask & ~leaf, 2)
         tiles.append(levels)
-    return shapes, largest, tiles
+    return tiles
 
 
 def _assemble(shape: tuple[int, int], largest: int, pictures: Iterator[np.ndarray], scale: int) -> np.ndarray:
@@ -196,16 +221,17 @@ def _fixed_point(levels: list[_Level], scale: int) -> np.ndarray:
 
 
 def decode(data: bytes, *, scale: int = 1) -> Tensor:
-    """The (C, H, W) uint8 image of a stream, `scale` times as large. A damaged stream raises `ValueError`."""
-    shapes, largest, tiles = _read(data)
-    if check_integer("scale", scale) ** 2 * shapes[0][0] * shapes[0][1] > MAX_PIXELS or scale > 16:
-        raise ValueError(f"scale must be at most 16 and give at most {MAX_PIXELS:,} pixels, got {scale}")
-    pictures = (_fixed_point(levels, scale) for levels in tiles)
-    return colour.join([_assemble(shape, largest, pictures, scale) for shape in shapes])
+    """The (C, H, W) uint8 image of a stream, `scale` times as large.
+
+    A stream that is damaged, or too large for the memory at hand, raises `ValueError`.
+    """
+    with _opened(data, scale) as (shapes, largest, tiles):
+        pictures = (_fixed_point(levels, scale) for levels in tiles)
+        return colour.join([_assemble(shape, largest, pictures, scale) for shape in shapes])
 
 
 def block_map(data: bytes) -> Tensor:
     """The (H, W) side of the block that codes each pixel of the luma."""
-    shapes, largest, tiles = _read(data)
-    pictures = (np.sum([_enlarged(level.leaf * level.side, level.side) for level in levels], 0) for levels in tiles)
-    return torch.from_numpy(_assemble(shapes[0], largest, pictures, 1))
+    with _opened(data, scale=1) as (shapes, largest, tiles):
+        pictures = (np.sum([_enlarged(level.leaf * level.side, level.side) for level in levels], 0) for levels in tiles)
+        return torch.from_numpy(_assemble(shapes[0], largest, pictures, 1))

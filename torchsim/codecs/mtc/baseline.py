@@ -1,8 +1,12 @@
 """The parts of MTC that need no search, all in integers: the low frequencies, and the DCT of what they leave."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 
 from torchsim.codecs.stream import Reader, require
+from torchsim.core.memory import reserve
 
 # JPEG's usual steps for luminance (ITU-T T.81, table K.1).
 STEPS = np.array(
@@ -23,6 +27,7 @@ _BASIS = np.rint(
 ).astype(np.int64)
 _ZIGZAG = np.array(sorted(range(64), key=lambda k: (k // 8 + k % 8, k // 8 if (k // 8 + k % 8) % 2 else k % 8)))
 _END, _ESCAPE, _LONG_RUN = 255, 14, 15
+_PART = 4096  # The 8×8 blocks that are decoded at once.
 
 
 def as_blocks(plane: np.ndarray, side: int) -> np.ndarray:
@@ -35,18 +40,35 @@ def as_plane(blocks: np.ndarray) -> np.ndarray:
     return blocks.swapaxes(1, 2).reshape(len(blocks) * blocks.shape[2], -1)
 
 
+def parts(grid: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
+    """Rectangles of a few thousand blocks that cover a grid of them."""
+    rows = min(grid[0], 64)
+    sides = rows, _PART // rows
+    spans = [
+        [slice(start, start + side) for start in range(0, end, side)] for end, side in zip(grid, sides, strict=True)
+    ]
+    return itertools.product(spans[0], spans[1])
+
+
+def pixels_of(part: tuple[slice, slice]) -> tuple[slice, ...]:
+    """The pixels of a rectangle of 8×8 blocks."""
+    return tuple(slice(8 * span.start, 8 * span.stop) for span in part)
+
+
 def find_feet(plane: np.ndarray, step: int) -> np.ndarray:
     """For the lower right pixel of each 8×8 block, the mean of the 16×16 pixels about it, in units of `step`."""
     sums = np.pad(as_blocks(plane, 8).sum((2, 3)), (0, 1), "edge")
     return (sums[:-1, :-1] + sums[1:, :-1] + sums[:-1, 1:] + sums[1:, 1:] + 128 * step) // (256 * step)
 
 
-def low_frequencies(feet: np.ndarray, step: int) -> np.ndarray:
+def low_frequencies(feet: np.ndarray, step: int, part: tuple[slice, slice] = np.s_[0:, 0:]) -> np.ndarray:
     """The plane that halving and averaging between the feet gives, which is their bilinear interpolation."""
-    values, ramp = feet * step, np.arange(1, 9)[:, None]
+    # A block also needs the feet above it and to its left. At the edge its own stand in.
+    rows, columns = [range(side)[span] for side, span in zip(feet.shape, part, strict=True)]
+    needed = [np.arange(span.start - 1, span.stop).clip(0) for span in (rows, columns)]
+    values, ramp = feet[np.ix_(*needed)] * step, np.arange(1, 9)[:, None]
     for _ in range(2):
-        above = np.concatenate([values[:1], values[:-1]])
-        values = (above[:, None] * (8 - ramp) + values[:, None] * ramp).reshape(-1, values.shape[1]).T
+        values = (values[:-1, None] * (8 - ramp) + values[1:, None] * ramp).reshape(-1, values.shape[1]).T
     return (values + 32) >> 6
 
 
@@ -84,6 +106,7 @@ def write_levels(levels: np.ndarray) -> list[np.ndarray]:
 def read_levels(reader: Reader, count: int) -> np.ndarray:
     """The inverse of `write_levels`, for `count` blocks."""
     symbols = reader.take(65 * count, exact=False)
+    reserve(72 * len(symbols) + 128 * count)
     ends = symbols == _END
     require(ends.sum() == count and ends[-1:].all(), "it has the wrong number of blocks")
     block, runs, codes = ends.cumsum()[~ends], symbols[~ends] >> 4, symbols[~ends] & 15
@@ -96,6 +119,6 @@ def read_levels(reader: Reader, count: int) -> np.ndarray:
     passed = np.concatenate([[0], (runs + 1).cumsum()])
     place = passed[1:] - passed[np.searchsorted(block, block)] - 1
     require((place < 64).all(), "a block has too many coefficients")
-    levels = np.zeros((count, 64), np.int64)
-    levels[block, _ZIGZAG[place]] = (codes // 2 + 1) * (1 - 2 * (codes % 2))
+    levels = np.zeros((count, 64), np.int16)
+    levels[block, _ZIGZAG[place]] = (codes // 2 + 1).clip(0, 4096) * (1 - 2 * (codes % 2))
     return levels.reshape(count, 8, 8)

@@ -1,5 +1,7 @@
 """Matched Texture Coding, from image to bytes and back. All that the decoder does is in integers."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,9 +13,10 @@ from torchsim.codecs.mtc import baseline
 from torchsim.codecs.mtc.matches import blend, paste
 from torchsim.codecs.mtc.search import SMOOTH, Search
 from torchsim.codecs.rate import Progress, at_rate, check_quality
-from torchsim.codecs.stream import Reader, require, write_stream
-from torchsim.core.checks import check_choice
+from torchsim.codecs.stream import Reader, padded_pixels, require, write_stream
+from torchsim.core.checks import check_choice, times
 from torchsim.core.images import DataRange
+from torchsim.core.memory import refused_if_too_large, reserve
 
 MAGIC = b"TSMT"
 MODES = ("low frequencies only", "DCT, smooth", "DCT, textured", "16×16 match", "32×32 match")
@@ -21,6 +24,7 @@ MODES = ("low frequencies only", "DCT, smooth", "DCT, textured", "16×16 match",
 
 _EMPTY, _SMOOTH, _TEXTURED, _MATCH_16, _MATCH_32 = range(5)
 _LEAST_LEVELS = {32: 10, 16: 4}  # A block with fewer coefficients costs about as little as a pointer.
+_BYTES_A_PIXEL = 8  # The residual, two copies while it is blended, and the picture.
 
 
 class Plane(NamedTuple):
@@ -37,10 +41,26 @@ class Plane(NamedTuple):
         """The DCT steps of each 8×8 block."""
         return baseline.step_tables(self.factors[_for_eighths(self.modes == _TEXTURED).astype(int)])
 
+    def residual(self) -> np.ndarray:
+        """What the levels stand for, with the matches in place."""
+        residual = np.zeros([8 * side for side in self.feet.shape], np.int16)
+        textured = _for_eighths(self.modes == _TEXTURED).view(np.uint8)
+        tables = baseline.step_tables(self.factors)
+        for part in baseline.parts(self.feet.shape):
+            if self.levels[part].any():
+                pixels = baseline.dequantise(self.levels[part], tables[textured[part]])
+                residual[baseline.pixels_of(part)] = pixels
+        paste(residual, self.matches)
+        return residual
+
     def picture(self, residual: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """The finished plane, from its residual with the matches in place."""
-        whole = baseline.low_frequencies(self.feet, self.step) + blend(residual, self.matches)
-        return whole[: shape[0], : shape[1]].clip(0, 255)
+        blended = blend(residual, self.matches)
+        picture = np.empty(residual.shape, np.uint8)
+        for part in baseline.parts(self.feet.shape):
+            place = baseline.pixels_of(part)
+            picture[place] = (baseline.low_frequencies(self.feet, self.step, part) + blended[place]).clip(0, 255)
+        return picture[: shape[0], : shape[1]]
 
 
 def _for_eighths(grid: np.ndarray) -> np.ndarray:
@@ -115,7 +135,7 @@ def _read_plane(reader: Reader, shape: tuple[int, int]) -> Plane:
     require(decoded, "a match points outside the decoded region")
     found = baseline.read_levels(reader, int(_coded(modes).sum()))
     levels = np.zeros((*feet.shape, 8, 8), np.int16)
-    levels[_coded(modes)] = found.clip(-4096, 4096)
+    levels[_coded(modes)] = found
     return Plane(
         int(settings[0]), settings[1:3] + (settings[3:] << 8), feet, modes, levels, np.column_stack([corners, sources])
     )
@@ -154,29 +174,36 @@ def encode(
     if metric is not None:
         check_choice("metric", metric, ("lri_plus", "stsim2"))
     pixels = colour.to_bytes(image, data_range)
+    padded_pixels(pixels.shape[1], pixels.shape[2], multiple=32)
     if bpp is None:
         return encode_with_picture(pixels, 50 if quality is None else quality, metric, progress)[0]
     return at_rate(lambda quality: encode_with_picture(pixels, quality, metric)[0], bpp, pixels[0].size, progress)
 
 
-def _read(data: bytes) -> list[tuple[Plane, tuple[int, int]]]:
+@contextmanager
+def _opened(data: bytes) -> Iterator[list[tuple[Plane, tuple[int, int]]]]:
+    """Each plane with its shape, if there is memory to decode them."""
     reader = Reader(data, MAGIC, "MTC")
-    planes = [(_read_plane(reader, shape), shape) for shape in colour.plane_shapes(reader.shape)]
-    reader.finish()
-    return planes
+    shapes = colour.plane_shapes(reader.shape)
+    pixels = sum(padded_pixels(*shape, multiple=32) for shape in shapes)
+    with refused_if_too_large(f"this stream of {times(shapes[0])}"):
+        planes = [(_read_plane(reader, shape), shape) for shape in shapes]
+        reader.finish()
+        reserve(_BYTES_A_PIXEL * pixels + colour.memory_to_join(reader.shape))
+        yield planes
 
 
 def decode(data: bytes) -> Tensor:
-    """The (C, H, W) uint8 image of a stream, the same on every machine. A damaged stream raises `ValueError`."""
-    pictures = []
-    for plane, shape in _read(data):
-        residual = baseline.dequantise(plane.levels, plane.steps())
-        paste(residual, plane.matches)
-        pictures.append(plane.picture(residual, shape))
-    return colour.join(pictures)
+    """The (C, H, W) uint8 image of a stream, the same on every machine.
+
+    A stream that is damaged, or too large for the memory at hand, raises `ValueError`.
+    """
+    with _opened(data) as planes:
+        return colour.join([plane.picture(plane.residual(), shape) for plane, shape in planes])
 
 
 def block_map(data: bytes) -> Tensor:
     """The (H, W) number, in `MODES`, of the way that each pixel of the luma is coded."""
-    plane, (height, width) = _read(data)[0]
-    return torch.from_numpy(plane.modes.astype(np.uint8).repeat(16, 0).repeat(16, 1)[:height, :width])
+    with _opened(data) as planes:
+        plane, (height, width) = planes[0]
+        return torch.from_numpy(plane.modes.astype(np.uint8).repeat(16, 0).repeat(16, 1)[:height, :width])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 MARGIN = 4
+_AT_ONCE = 256
 
 
 def cut(plane: np.ndarray, corners: np.ndarray, side: int) -> np.ndarray:
@@ -38,9 +39,11 @@ def blend(residual: np.ndarray, matches: np.ndarray) -> np.ndarray:
     """Let each matched block spread into its neighbours, on all four sides, up to where the two agree best."""
     plain = np.pad(residual, MARGIN, "edge")
     blended = plain.copy()
-    for side in (32, 16):
-        chosen, wide = matches[matches[:, 0] == side], side + 2 * MARGIN
-        sources = cut(plain, chosen[:, 3:], wide)
+    of_each_side = [matches[matches[:, 0] == side] for side in (32, 16)]
+    groups = [same[start : start + _AT_ONCE] for same in of_each_side for start in range(0, len(same), _AT_ONCE)]
+    for chosen in groups:
+        wide = int(chosen[0, 0]) + 2 * MARGIN
+        sources = cut(plain, chosen[:, 3:], wide).astype(np.int64)
         costs, inside = (sources - cut(plain, chosen[:, 1:3], wide)) ** 2, np.ones(sources.shape, bool)
         for turns in range(4):
             seam = _cheapest_paths(np.rot90(costs, turns, (1, 2))[:, :, :MARGIN])
