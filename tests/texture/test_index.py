@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchsim
-from tests.helpers import SAMPLES, all_close, photograph
+from tests.helpers import SAMPLES, all_close, close, photograph
 from torchsim.core import tiling
 from torchsim.texture import FeatureIndex, stsim_m, stsim_variances
 from torchsim.texture.descriptors import NAMES
@@ -53,3 +53,60 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     np.savez(path, header=np.frombuffer(header, np.uint8), features=np.zeros(1))
     with pytest.raises(ValueError, match=r"version 2.*upgrade"):
         FeatureIndex.load(path)
+
+
+def test_a_stored_lebc_index_searches_as_it_did_and_survives_saving(tmp_path):
+    FeatureIndex.load(SAMPLES / "index-v1-lebc.npz").save(tmp_path / "again.npz")
+    for path in (SAMPLES / "index-v1-lebc.npz", tmp_path / "again.npz"):
+        scores, places = FeatureIndex.load(path).search(tiles(128), k=1)
+        close(scores.flatten(), [0.3323, 0.4669, 0.5179], 2e-3)
+        assert places.flatten().tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("stsim2", {"scales": 7, "orientations": 3}),
+        ("stsim", {"scales": 2}),
+        ("lri_plus", {"variant": "b", "radius": 2}),
+        ("ri_lri_plus", {"radius": 3, "threshold": torch.tensor([0.1])}),
+        ("lbp_distance", {"points": 12, "radius": 70}),
+        ("scd", {"estimated": True}),
+        ("stsim_m", {"variances": torch.ones(82)}),
+    ],
+)
+def test_an_index_with_any_options_opens_again(name, options, tmp_path):
+    index, image = FeatureIndex(name, **options), photograph("grass")[..., :200, :200]
+    index.add(image)
+    index.save(tmp_path / "index")
+    assert torch.equal(FeatureIndex.load(tmp_path / "index").extract(image), index.features)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"options": {"points": 10**9}},
+        {"options": {"radius": 10**400}},
+        {"metric": "stsim2", "options": {"orientations": 10**6, "scales": 10**6}},
+        {"metric": "stsim_m", "options": {"variances": [[1], "a"]}},
+        {"metric": "stsim_m", "options": {"variances": 1}},
+        {"options": {"metric": 1, "self": 2}},
+        {"options": None},
+        {"keys": 5},
+        {"metric": ["scd"]},
+    ],
+)
+def test_a_header_cannot_make_loading_work_or_fail_otherwise(change, tmp_path):
+    header = {"format": "torchsim feature index", "version": 1, "metric": "lbp_distance", "options": {}, "keys": ["a"]}
+    content = np.frombuffer(json.dumps(header | change).encode(), np.uint8)
+    np.savez(tmp_path / "index.npz", header=content, features=np.zeros((1, 10), np.float32))
+    with pytest.raises(ValueError, match="cannot read"):
+        FeatureIndex.load(tmp_path / "index.npz")
+
+
+def test_archives_that_are_bombs_are_refused(tmp_path):
+    np.savez_compressed(tmp_path / "zeros.npz", header=np.zeros(1), features=np.zeros(10**7, np.float32))
+    np.savez(tmp_path / "deep.npz", header=np.frombuffer(b"[" * 10**5, np.uint8), features=np.zeros(1))
+    for name, message in {"zeros.npz": "claims to unpack", "deep.npz": "recursion"}.items():
+        with pytest.raises(ValueError, match=message):
+            FeatureIndex.load(tmp_path / name)

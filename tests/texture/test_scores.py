@@ -79,14 +79,17 @@ def test_stsim_m():
     close(losses.STSIMMLoss(variances=variances)(images, images[:1]), expected.mean())
 
 
-def test_lebc():
+@pytest.mark.parametrize("orientation", ["pixel", "image"])
+def test_lebc(orientation):
     def histogram(image):
         unit = (image - image.mean()) / image.std()
         kinds = [
             [scipy.signal.fftconvolve(np.pad(unit, 24, "reflect"), kernel, "valid") for kernel in kind]
             for kind in rfs_filters().double().numpy()
         ]
-        responses = np.array([max(kind, key=np.var) for kind in kinds])
+        responses = np.array(
+            [np.abs(kind).max(0) if orientation == "pixel" else max(kind, key=np.var) for kind in kinds]
+        )
         length = np.linalg.norm(responses, axis=0)
         planes = [unit, *(responses * np.log(1 + length / 0.03) / length)]
         codes = sum((plane >= plane.mean()) * 2**bit for bit, plane in enumerate(planes))[1:-1, 1:-1]
@@ -95,5 +98,13 @@ def test_lebc():
     x, y = patch("grass") / 255, patch("gravel") / 255
     p, q = histogram(x.numpy()), histogram(y.numpy())
     expected = ((p - q) ** 2 / np.maximum(p + q, 1e-30)).sum()
-    close(texture.lebc_distance(x, y), expected)
-    close(texture.lebc_distance(x, y, softness=1e-8), expected, 1e-3)
+    close(texture.lebc_distance(x, y, orientation=orientation), expected)
+    close(texture.lebc_distance(x, y, orientation=orientation, softness=1e-8), expected, 1e-3)
+
+
+@pytest.mark.parametrize("turns", [1, 2, 3])
+def test_lebc_ignores_quarter_turns(turns):
+    brick = photograph("brick")[0, 0]
+    patch, other = brick[:128, :128], brick[256:384, 256:384]
+    assert texture.lebc_distance(patch.rot90(turns), patch) < 1e-3
+    assert texture.lebc_distance(other, patch) > 0.05

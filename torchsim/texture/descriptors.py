@@ -12,10 +12,9 @@ from torchsim.core.checks import check_choice, check_numbers, times
 from torchsim.core.images import Images, check_tensor
 from torchsim.core.numerics import safe_divide, safe_sqrt
 from torchsim.core.tiling import in_batches
-from torchsim.texture import contrast
+from torchsim.texture import contrast, lebc
 from torchsim.texture.counting import check_softness, divergence
 from torchsim.texture.lbp import make_circle
-from torchsim.texture.lebc import chi_square, lebc_shares
 from torchsim.texture.lri import Operator, Threshold, make_operator
 from torchsim.texture.subbands import PER_BAND, Subbands, compare_between, compare_within, make_subbands
 
@@ -25,11 +24,12 @@ _JUST_NOTICEABLE = 10 / 255
 
 
 class Descriptor(NamedTuple):
-    """`extract` takes (N, H, W) planes of range 1 to (N, F). `compare(input, target)` broadcasts, and drops F.
+    """`extract` takes (N, H, W) planes of range 1 to (N, `length`). `compare(input, target)` broadcasts.
 
     `pull` is a comparison to descend, where the score itself would make a poor loss.
     """
 
+    length: int
     extract: Callable[[Tensor], Tensor]
     compare: Comparison
     higher_is_better: bool = False
@@ -52,7 +52,12 @@ def _log_tangent(log_scd: Tensor) -> Tensor:
 
 
 def _product(
-    operator: Operator, turned: bool, deviations: Callable[[Tensor], Tensor], exponents: Sequence[float], log: bool
+    operator: Operator,
+    turned: bool,
+    deviations: Callable[[Tensor], Tensor],
+    bands: int,
+    exponents: Sequence[float],
+    log: bool,
 ) -> Descriptor:
     """LRI⁺, or RI-LRI⁺ if `turned`. The vector is the LRI histogram, that of LBP, the deviations and the mean."""
     powers, circle = check_numbers("exponents", exponents, 3, exclusive=True), make_circle(softness=operator.softness)
@@ -82,7 +87,7 @@ def _product(
         terms = zip((*powers, 0 if turned else 1), (lri, lbp, -log_scd / 10, (mean_x - mean_y).square()), strict=True)
         return torch.stack([power * term / ((term + 1e-8).sqrt() + 1e-4) for power, term in terms]).sum(0)
 
-    return Descriptor(extract, compare, pull=pull)
+    return Descriptor(bins + 10 + bands + 1, extract, compare, pull=pull)
 
 
 def _lri_plus(
@@ -100,7 +105,7 @@ def _lri_plus(
     deviations = (
         partial(contrast.difference_deviations, radius=radius) if variant == "b" else contrast.pyramid_deviations
     )
-    return _product(operator, False, deviations, exponents, log)
+    return _product(operator, False, deviations, 4 * radius if variant == "b" else 12, exponents, log)
 
 
 def _ri_lri_plus(
@@ -113,39 +118,44 @@ def _ri_lri_plus(
     softness: float | None = None,
 ) -> Descriptor:
     operator = make_operator(width, "a", radius, threshold, edge_share, softness)
-    return _product(operator, True, contrast.rfs_deviations, exponents, log)
+    return _product(operator, True, contrast.rfs_deviations, 48, exponents, log)
 
 
 def _lri_distance(width: float, **options: Any) -> Descriptor:
     operator = make_operator(width, **options)
-    return Descriptor(lambda planes: operator.histogram(planes).flatten(1), divergence)
+    return Descriptor(8 * (2 * operator.radius + 1), lambda planes: operator.histogram(planes).flatten(1), divergence)
 
 
 def _ri_lri_distance(width: float, **options: Any) -> Descriptor:
     operator = make_operator(width, "a", **options)
-    return Descriptor(lambda planes: operator.turned_histogram(planes).flatten(1), divergence)
+    return Descriptor(
+        (2 * operator.radius + 1) ** 2, lambda planes: operator.turned_histogram(planes).flatten(1), divergence
+    )
 
 
 def _lbp_distance(width: float, **options: Any) -> Descriptor:
-    return Descriptor(make_circle(**options).histogram, divergence)
+    circle = make_circle(**options)
+    return Descriptor(circle.points + 2, circle.histogram, divergence)
 
 
-def _lebc_distance(width: float, softness: float | None = None) -> Descriptor:
-    return Descriptor(partial(lebc_shares, softness=check_softness(softness)), chi_square)
+def _lebc_distance(width: float, orientation: str = "pixel", softness: float | None = None) -> Descriptor:
+    check_choice("orientation", orientation, ("pixel", "image"))
+    extract = partial(lebc.lebc_shares, orientation=orientation, softness=check_softness(softness))
+    return Descriptor(lebc.BINS, extract, lebc.chi_square)
 
 
-def _agreement(extract: Callable[[Tensor], Tensor], constant: float) -> Descriptor:
+def _agreement(bands: int, extract: Callable[[Tensor], Tensor], constant: float) -> Descriptor:
     logarithm = partial(contrast.log_agreement, constant=constant)
-    return Descriptor(extract, lambda x, y: logarithm(x, y).exp(), True, lambda x, y: 0 - logarithm(x, y))
+    return Descriptor(bands, extract, lambda x, y: logarithm(x, y).exp(), True, lambda x, y: 0 - logarithm(x, y))
 
 
 def _scd(width: float, estimated: bool = False) -> Descriptor:
     extract = partial(contrast.difference_deviations, radius=4) if estimated else contrast.pyramid_deviations
-    return _agreement(extract, contrast.SCD_CONSTANT)
+    return _agreement(16 if estimated else 12, extract, contrast.SCD_CONSTANT)
 
 
 def _ri_scd(width: float) -> Descriptor:
-    return _agreement(contrast.rfs_deviations, contrast.RI_SCD_CONSTANT)
+    return _agreement(48, contrast.rfs_deviations, contrast.RI_SCD_CONSTANT)
 
 
 def _structural(
@@ -167,7 +177,8 @@ def _structural(
         within = compare_within(*[vectors[..., :length].unflatten(-1, (-1, PER_BAND)) for vectors in (input, target)])
         return torch.cat([within, compare_between(input[..., length:], target[..., length:])], -1).mean(-1)
 
-    return Descriptor(partial(in_batches, extract, depth=16), compare, True)
+    pairs = scales * math.comb(orientations, 2) + (scales - 1) * orientations
+    return Descriptor(length + between * pairs, partial(in_batches, extract, depth=16), compare, True)
 
 
 def stsim_vectors(planes: Tensor) -> Tensor:
@@ -192,7 +203,7 @@ def _stsim_m(width: float, variances: Tensor | None = None) -> Descriptor:
 
     if variances is not None and check_tensor("variances", variances).shape != (82,):
         raise ValueError(f"variances must hold 82 values, got {times(variances.shape)}")
-    return Descriptor(stsim_vectors, compare)
+    return Descriptor(82, stsim_vectors, compare)
 
 
 _BUILDERS: dict[str, Callable[..., Descriptor]] = {

@@ -1,23 +1,18 @@
 """A gallery of textures kept as feature vectors, to search, save and load."""
 
-import json
 import os
-import zipfile
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_integer
 from torchsim.core.colour import grey
-from torchsim.core.files import atomic_write
 from torchsim.core.images import DataRange
 from torchsim.core.tiling import tile_length, tiled
+from torchsim.texture.archive import Archive, read_archive, write_archive
 from torchsim.texture.descriptors import Comparison, describe
-
-_FORMAT, _VERSION = "torchsim feature index", 1
 
 
 class Neighbours(NamedTuple):
@@ -127,34 +122,25 @@ class FeatureIndex:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the index atomically, as a NumPy `.npz` archive with no pickle in it."""
         options = {name: value.tolist() if isinstance(value, Tensor) else value for name, value in self.options.items()}
-        header = {"format": _FORMAT, "version": _VERSION, "metric": self.metric, "options": options, "keys": self.keys}
-        features = self.features.cpu().numpy()
-        with atomic_write(path) as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), features=features)
+        if self.metric == "lebc_distance":
+            options.setdefault("orientation", "pixel")
+        write_archive(path, Archive(self.metric, options, self.keys, self.features.cpu().numpy()))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> "FeatureIndex":
         """Read what `save` wrote. A damaged or foreign file raises `ValueError`."""
         with open(path, "rb") as file:
             try:
-                if not zipfile.is_zipfile(file):
-                    raise ValueError("it is not an archive")
-                file.seek(0)
-                with np.load(file, allow_pickle=False) as archive:
-                    header, features = json.loads(archive["header"].tobytes()), archive["features"]
-                if header["format"] != _FORMAT or header["version"] != _VERSION:
-                    raise ValueError(f"it is version {header['version']} of {header['format']!r}; upgrade torchsim")
-                options = dict(header["options"])
-                if "variances" in options:
-                    options["variances"] = torch.tensor(options["variances"], device="cpu")
-                index = cls(header["metric"], **options)
-                index.keys, length = (
-                    list(map(str, header["keys"])),
-                    index.extract(torch.zeros(128, 128, device="cpu")).shape[1],
-                )
-                if features.shape != (len(index), length) or features.dtype != np.float32:
+                metric, options, keys, features = read_archive(file)
+                if metric == "lebc_distance":  # A file that does not say was written when there was no other.
+                    options.setdefault("orientation", "image")
+                for name in {"variances", "threshold"} & options.keys():
+                    if isinstance(options[name], list):
+                        options[name] = torch.tensor(options[name], dtype=torch.float32, device="cpu")
+                index = cls(metric, **options)
+                if features.shape[1] != index._descriptor.length:
                     raise ValueError("its vectors do not fit its header")
-            except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            except (ValueError, TypeError, OverflowError) as error:
                 raise ValueError(f"cannot read {path} as a feature index: {error}") from error
-        index._parts = [torch.from_numpy(features).to(device)]
+        index.keys, index._parts = keys, [torch.from_numpy(features).to(device)]
         return index

@@ -8,36 +8,44 @@ from torchsim.core.tiling import in_batches
 from torchsim.texture.contrast import standardised, variance
 from torchsim.texture.counting import check_reach, neighbours, step_width, tally, to_shares
 from torchsim.texture.lbp import Circle
-from torchsim.transforms.rfs import filtered
+from torchsim.transforms.rfs import filtered, rfs_max_responses
+
+BINS = 1280
 
 
-def _margins(planes: Tensor, softness: float | None) -> Tensor:
+def _strongest_band(responses: Tensor, softness: float | None) -> Tensor:
+    """Of (N, 8, H, W) responses, those of the one orientation whose variance is largest."""
+    variances = variance(responses)
+    if softness is None:
+        weights = torch.arange(8, device=responses.device) == variances.argmax(1, keepdim=True)
+    else:  # A sudden change of orientation would make the loss jump.
+        weights = (safe_divide(variances, variances.mean(1, keepdim=True)) / softness).softmax(1)
+    return (responses * weights[..., None, None]).sum(1)
+
+
+def _margins(planes: Tensor, orientation: str, softness: float | None) -> Tensor:
     """The (N, 7, H, W) pixel and six filter responses, each less its mean."""
-    unit, chosen = standardised(planes), []
-    for responses in filtered(unit, "reflect"):
-        variances = variance(responses)
-        if softness is None:
-            weights = torch.arange(8, device=unit.device) == variances.argmax(1, keepdim=True)
-        else:  # A sudden change of orientation would make the loss jump.
-            weights = (safe_divide(variances, variances.mean(1, keepdim=True)) / softness).softmax(1)
-        chosen.append((responses * weights[..., None, None]).sum(1))
-    responses = torch.stack(chosen, 1)
+    unit = standardised(planes)
+    if orientation == "pixel":
+        responses = rfs_max_responses(unit)
+    else:
+        responses = torch.stack([_strongest_band(kind, softness) for kind in filtered(unit, "reflect")], 1)
     length = safe_sqrt(responses.square().sum(1, keepdim=True))
     features = torch.cat([unit[:, None], responses * safe_divide((length / 0.03).log1p(), length)], 1)  # Weber's law.
     return features - features.mean((2, 3), keepdim=True)
 
 
-def lebc_shares(planes: Tensor, softness: float | None) -> Tensor:
+def lebc_shares(planes: Tensor, orientation: str, softness: float | None) -> Tensor:
     """The (N, 1280) joint histogram of the seven-bit code and LBP, for (N, H, W) planes of range 1."""
     check_reach(planes, 1)
     circle = Circle(softness=softness)
 
     def count(part: Tensor) -> Tensor:
-        margins = neighbours(_margins(part, softness), 1, 0, 0)
+        margins = neighbours(_margins(part, orientation, softness), 1, 0, 0)
         if softness is None:
             powers = 2 ** torch.arange(7, device=part.device)[:, None, None]
-            return tally(((margins >= 0) * powers).sum(1) * 10 + circle.codes(part), 1280)
-        chances = part.new_ones(len(part), 1, 1)
+            return tally(((margins >= 0) * powers).sum(1) * 10 + circle.codes(part), BINS)
+        chances = part.new_ones((len(part), 1, 1))
         for bit in (margins.flatten(2) / softness).clamp(-12, 12).sigmoid().split(1, 1):
             chances = torch.cat([chances * (1 - bit), chances * bit], 1)
         return matmul(chances, circle.chances(part, step_width(part, softness)).flatten(2).mT).flatten(1)

@@ -21,7 +21,7 @@ def score(
 ) -> Tensor:
     """The metric `name`, or with `pull` its loss."""
     x, y = grey_pair(input, target, data_range, expand=False)
-    extract, compare, higher_is_better, loss = describe_pair(name, x, y, options)
+    _, extract, compare, higher_is_better, loss = describe_pair(name, x, y, options)
     vectors = extract(x.data), extract(y.data)
     if pull and loss:
         return x.shaped(loss(*vectors))
@@ -130,10 +130,20 @@ def lbp_distance(
 
 
 def lebc_distance(
-    input: Tensor, target: Tensor, *, softness: float | None = None, data_range: DataRange = None
+    input: Tensor,
+    target: Tensor,
+    *,
+    orientation: Literal["pixel", "image"] = "pixel",
+    softness: float | None = None,
+    data_range: DataRange = None,
 ) -> Tensor:
-    """The chi-square distance, from 0 to 2, between joint histograms of LBP and seven thresholded filter responses."""
-    return score("lebc_distance", input, target, data_range, softness=softness)
+    """The chi-square distance, from 0 to 2, between joint histograms of LBP and seven thresholded filter responses.
+
+    Args:
+        orientation: Take each filter's largest response at each "pixel", which ignores rotation. "image" keeps the one
+            orientation that varies most over the image, as Zhai (2015) words it, and does not.
+    """
+    return score("lebc_distance", input, target, data_range, orientation=orientation, softness=softness)
 
 
 def scd(input: Tensor, target: Tensor, *, estimated: bool = False, data_range: DataRange = None) -> Tensor:
