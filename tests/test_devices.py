@@ -2,13 +2,14 @@
 
 import pytest
 import torch
+from monai.data import MetaTensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsim
 from tests.helpers import all_close
-from torchsim import affine, denoise, texture, transforms
+from torchsim import affine, bilevel, codecs, denoise, evaluate, texture, transforms
 from torchsim.core import numerics
 
 OPERATIONS = {
@@ -65,6 +66,41 @@ def test_tf32_changes_no_result(name, monkeypatch):
     with TF32(), torchsim.backend("torch"):
         with pytest.raises(AssertionError):
             all_close(tree_leaves(OPERATIONS[name](image)), expected, 5e-6)
-        monkeypatch.setattr(numerics, "bilinear", lambda product, *operands, **_: numerics._split_products(product, *operands))
+        monkeypatch.setattr(
+            numerics, "bilinear", lambda product, *operands, **_: numerics._split_products(product, *operands)
+        )
         monkeypatch.setattr(transforms.wavelets, "bilinear", numerics.bilinear)
         all_close(tree_leaves(OPERATIONS[name](image)), expected, 5e-6)
+
+
+def searched(image):
+    index = texture.FeatureIndex("stsim")
+    index.add(image)
+    return index.search(image, k=2)
+
+
+def epoch_mean(image):
+    mean = evaluate.Accumulator("ssim")
+    mean.update(image, image.flip(0))
+    return mean.compute()
+
+
+ON_THE_HOST = {
+    "fractal": lambda x: codecs.fractal.decode(codecs.fractal.encode(x[0], quality=50)),
+    "mtc": lambda x: codecs.mtc.decode(codecs.mtc.encode(x[0].repeat(1, 6, 4))),
+    "retrieval": lambda x: evaluate.retrieval_scores(x[0, 0, :4, :4], [0, 0, 1, 1], higher_is_better=True)[4:],
+    "screening": lambda x: evaluate.screen_subjects(evaluate.scale_ratings(x[0, 0])),
+    "components": lambda x: bilevel.connected_components(x > 0.5, x > 0.6),
+    "index": searched,
+    "accumulator": epoch_mean,
+}
+
+
+@pytest.mark.parametrize("name", [*OPERATIONS, *ON_THE_HOST])
+def test_results_follow_the_input_whatever_the_default_device_or_subclass(name):
+    function, image = (OPERATIONS | ON_THE_HOST)[name], torch.rand(2, 1, 16, 19)
+    expected = [part.double() for part in tree_leaves(function(image))]
+    with torch.device("meta"):
+        elsewhere = tree_leaves(function(image))
+    all_close(elsewhere, expected, 1e-6)
+    all_close(tree_leaves(function(MetaTensor(image))), expected, 1e-6)

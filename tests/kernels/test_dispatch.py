@@ -1,11 +1,18 @@
 import os
+import re
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
+from functorch.compile import aot_function, nop
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils.checkpoint import checkpoint
 
 import torchsim
 from tests.helpers import all_close, close, gradients, noisy_pair, run_python
+from torchsim.core import constants
 from torchsim.losses import MSSSIMLoss, SSIMDistanceLoss, SSIMLoss
 
 
@@ -131,3 +138,80 @@ score = torchsim.ssim(torch.full((30, 37), 0.25), torch.full((30, 37), 0.5))
 print(round(float(score), 5), "torchsim.kernels.cpu.ssim" in sys.modules)
 """
     assert run_python(code, env=os.environ | environment) == f"0.80006 {loaded}"
+
+
+def test_a_checkpoint_runs_again_as_it_first_ran():
+    x, y = noisy_pair(16, 16)
+
+    def mixed(a):
+        fused = torchsim.ssim(a, y)
+        with torchsim.backend("torch"):
+            return fused * torchsim.ssim(a, y, window_size=5)
+
+    expected = gradients(mixed, x)[1]
+    for outer, later in (("auto", "torch"), ("torch", "auto"), ("fused", "fused")):
+        with torchsim.backend(outer):
+            value = checkpoint(mixed, x.requires_grad_(), use_reentrant=False)
+        with torchsim.backend(later):
+            all_close(torch.autograd.grad(value, x), [expected], 1e-4)
+
+
+def test_tracing_leaves_no_stand_in_among_the_constants():
+    (x, y), mask = noisy_pair(1, 1, 16, 16), torch.rand(16, 16) > 0.2
+    expected = torchsim.ssim(x, y, mask=mask)
+    constants._small.cache_clear()
+
+    def failing(a):
+        torchsim.ssim(a, y, mask=mask)
+        raise KeyError
+
+    with pytest.raises((KeyError, AssertionError)):
+        aot_function(failing, nop)(x)
+    aot_function(lambda *tensors: torchsim.ssim(*tensors[:2], mask=tensors[2]), nop)(x, y, mask)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        torchsim.ssim(x, y, mask=mask)
+    assert torch.equal(torchsim.ssim(x, y, mask=mask), expected)
+
+
+def test_constants_that_a_cuda_graph_has_read_are_never_freed(monkeypatch):
+    like = torch.zeros(1)
+    unread = weakref.ref(constants.constant((0.5, 7.0), like))
+    with monkeypatch.context() as patch:
+        patch.setattr(constants, "_is_capturing", lambda _: True)
+        read = weakref.ref(constants.constant((0.25, 7.0), like))
+    for value in range(300):
+        constants.constant((value,), like)
+    assert (unread(), read().tolist()) == (None, [0.25, 7])
+
+
+def test_compiling_on_a_machine_whose_numba_is_broken_and_whose_matmuls_are_tf32(tmp_path):
+    (tmp_path / "numba.py").write_text("raise AttributeError('built for another NumPy')")
+    code = """
+import torch, torchsim
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torchsim.core.numerics import may_lose_bits
+torch.backends.fp32_precision = "tf32"
+x, y = torch.rand(2, 1, 1, 16, 16)
+for loss in torchsim.losses.SSIMLoss(), torchsim.losses.SelfSimilarityLoss(block=4):
+    print(bool(torch.compile(loss, fullgraph=True, backend="aot_eager")(x, y).isclose(loss(x, y))))
+with FakeTensorMode():
+    on_gpu = torch.empty(1, device="cuda")
+    print(torch.compile(lambda a: may_lose_bits(a, convolution=False), fullgraph=True, backend="eager")(on_gpu))
+"""
+    assert run_python(code, cwd=tmp_path).split() == ["True"] * 3
+
+
+def test_private_names_of_torch_stay_in_one_file_and_none_is_needed():
+    package = Path(torchsim.__file__).parent
+    users = {path.name for path in package.rglob("*.py") if re.search(r"\btorch(\.\w+)*\._[A-Za-z]", path.read_text())}
+    assert users <= {"internals.py"}
+    code = """
+import operator, torch
+real = operator.attrgetter
+operator.attrgetter = lambda *names: real("missing") if "_C." in names[0] else real(*names)
+import torchsim
+x = torch.full((1, 1, 11, 11), 0.25, requires_grad=True)
+(torchsim.ssim(x, 2 * x.detach()) + 0 * torchsim.nl_means(x, search=3).sum()).backward()
+print(torchsim.core.internals.CAN_RESUME_AUTOGRAD, round(float(x.grad.sum()), 3))
+"""
+    assert run_python(code) == "False 1.919"

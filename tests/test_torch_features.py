@@ -1,0 +1,194 @@
+"""Every loss and denoiser under what people wrap them in: compilers, export, transforms, subclasses and settings."""
+
+import contextlib
+from functools import partial
+
+import pytest
+import torch
+from monai.data import MetaTensor, list_data_collate
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
+
+import torchsim
+from tests.helpers import all_close, gradients, noisy_pair
+from tests.test_contract import CASES, Case
+from torchsim import denoise, losses
+from torchsim.core import tiling
+
+DENOISERS = {
+    "nl_means": partial(denoise.nl_means, search=3),
+    "block_nl_means": partial(denoise.block_nl_means, block=4, stride=3),
+    "wavelet_nl_means": partial(denoise.wavelet_nl_means, levels=2),
+}
+LOSSES = {loss.__name__: loss for loss in map(vars(losses).get, losses.__all__) if hasattr(loss, "metric")}
+
+
+class Denoising(torch.nn.Module):
+    def __init__(self, denoiser):
+        super().__init__()
+        self.denoiser = denoiser
+
+    def forward(self, x, y):
+        return (self.denoiser(x) - y).square().mean((1, 2, 3))
+
+
+@pytest.fixture(params=[*LOSSES, *DENOISERS])
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def case(name):
+    return CASES.get(LOSSES[name].metric, Case()) if name in LOSSES else Case()
+
+
+@pytest.fixture
+def module(name, case):
+    if name in DENOISERS:
+        return Denoising(DENOISERS[name])
+    required = {"variances": torch.rand(82) + 0.1} if name == "STSIMMLoss" else {}
+    return LOSSES[name](reduction="none", **case.options, **required)
+
+
+@pytest.fixture
+def pair(case):
+    return noisy_pair(2, 3, *case.size)
+
+
+@pytest.fixture
+def _small_tiles(monkeypatch):
+    monkeypatch.setitem(tiling.TILE_VALUES, "cpu", 1)
+
+
+def agree(actual, expected):
+    all_close(actual, expected, 1e-3)
+
+
+def gradient(module, x, y):
+    x = x.detach().requires_grad_()
+    return torch.autograd.grad(module(x, y).sum(), x)[0]
+
+
+def test_it_compiles_whole(module, pair):
+    """Options and constants are variables here. The sizes are not, as tracing then takes three times as long."""
+    torch.compiler.reset()
+    for image in pair:
+        torch._dynamo.mark_static(image.requires_grad_())
+    total = torch.compile(module, fullgraph=True, dynamic=True, backend="eager")(*pair).sum()
+    agree([total, torch.autograd.grad(total, pair[0])[0]], [module(*pair).sum().detach(), gradient(module, *pair)])
+
+
+@pytest.mark.parametrize("name", ["RISCDLoss", "LBPLoss", "SelfSimilarityLoss", "OverlapLoss"])
+def test_one_graph_serves_several_sizes(module):
+    torch.compiler.reset()
+    counter = CompileCounterWithBackend("eager")
+    compiled = torch.compile(module, fullgraph=True, dynamic=True, backend=counter)
+    for height in (57, 59):
+        pair = noisy_pair(2, 3, height, 62)
+        agree(gradients(compiled, *pair), gradients(module, *pair))
+    assert counter.frame_count == 1
+
+
+@pytest.mark.parametrize("name", ["CWSSIMLoss", "nl_means"])
+def test_backward_compiles_too(module, pair):
+    torch.compiler.reset()
+    agree(gradients(torch.compile(module, fullgraph=True, backend="aot_eager"), *pair), gradients(module, *pair))
+
+
+def test_it_exports_to_a_graph_of_torchs_own_ops(module, pair):
+    x, y = pair
+    program = torch.export.export(module, (x, y))
+    assert "torch.ops.torchsim" not in program.graph_module.code
+    agree([program.module()(y, x)], [module(y, x)])
+
+
+@pytest.mark.parametrize("name", ["SSIMLoss", "MSSSIMLoss", "SSIMDistanceLoss", "PSNRLoss", "OverlapLoss"])
+def test_onnx_runtime_agrees(module, pair):
+    x, y = pair
+    agree(torch.onnx.export(module.eval(), (x, y), dynamo=True, verbose=False)(y, x), [module(y, x)])
+
+
+@pytest.mark.usefixtures("_small_tiles")
+def test_torch_func(module, pair):
+    x, y = pair
+    expected = gradient(module, x, y)
+    each = torch.func.vmap(torch.func.grad(lambda a, b: module(a[None], b[None])[0]))(x, y)
+    _, slope = torch.func.jvp(lambda a: module(a, y).sum(), (x,), (expected,))
+    agree([each, slope], [expected, expected.square().sum()])
+
+
+@pytest.mark.usefixtures("_small_tiles")
+def test_batched_gradients(module, pair, backend):
+    x, y = pair
+    expected = gradient(module, x, y)
+    jacobian = torch.autograd.functional.jacobian(lambda a: module(a, y), x, vectorize=True)
+    values = module(x.requires_grad_(), y)
+    rows = torch.vmap(lambda upstream: torch.autograd.grad(values, x, upstream)[0])(torch.eye(2))
+    agree([jacobian.sum(0), rows.sum(0)], [expected, expected])
+
+
+@pytest.mark.usefixtures("_small_tiles")
+@pytest.mark.parametrize("requires_grad", [False, True])
+def test_forward_mode(module, pair, requires_grad):
+    x, y = pair
+    expected = gradient(module, x, y)
+    with forward_ad.dual_level():
+        dual = module(forward_ad.make_dual(x.requires_grad_(requires_grad), expected), y)
+        agree([forward_ad.unpack_dual(dual).tangent.sum()], [expected.square().sum()])
+
+
+def kernels_in(function):
+    with torch.profiler.profile() as profile:
+        result = function()
+    return result, {event.name for event in profile.events() if event.name.startswith("torchsim::")}
+
+
+@pytest.mark.parametrize("reentrant", [None, False, True], ids=["plain", "checkpoint", "reentrant"])
+def test_backward_keeps_the_backend_of_forward(module, pair, reentrant):
+    x, y = pair
+    call = module if reentrant is None else partial(checkpoint, module, use_reentrant=reentrant)
+    with torchsim.backend("torch"):
+        expected = gradient(module, x, y)
+        total = call(x.requires_grad_(), y).square().sqrt().sum()
+    assert kernels_in(total.backward)[1] == set()
+    agree([x.grad], [expected])
+
+
+def test_monai_tensors(module, pair, backend):
+    expected = gradients(module, *pair)
+    agree(gradients(module, *map(MetaTensor, pair)), expected)
+    agree(gradients(module, *[list_data_collate(list(map(MetaTensor, batch))) for batch in pair]), expected)
+
+
+def test_the_default_device_does_not_matter(module, pair, backend):
+    expected = gradients(module, *pair)
+    with torch.device("meta"):
+        actual = gradients(module, *pair)
+    agree(actual, expected)
+
+
+@contextlib.contextmanager
+def precision(name):
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision(name)
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
+class BFloat16Products(torch.utils._python_dispatch.TorchDispatchMode):
+    """Rounds the float32 operands of matrix products, as newer processors do under the precision "medium"."""
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if op.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm) and args[0].dtype == torch.float32:
+            args = [operand.bfloat16().float() for operand in args]
+        return op(*args, **kwargs or {})
+
+
+def test_lowered_matmul_precision_changes_nothing(module, pair):
+    with torchsim.backend("torch"):
+        expected = gradients(module, *pair)
+        with precision("medium"), BFloat16Products():
+            all_close(gradients(module, *pair), expected, 2e-4)
