@@ -47,6 +47,8 @@ def test_however_a_spreadsheet_saved_it(study):
         (CSV.replace("rating", "score"), "utf-8", "line 1 lacks the column 'rating'; add it, or rename one of 'score'"),
         (CSV.replace(",", ";").replace("target", "targets"), "utf-8", "lacks the column 'target'; rename 'targets'"),
         ("a,b\n1,2", "utf-8", "no line with the headings input, target, rating"),
+        (CSV.replace("é 2", "é\u00a02"), "utf-8", "the name holds a no-break space"),
+        (CSV.replace("é 2", "é 9"), "utf-8", "line 3 of ratings.csv names 'café 9.png'"),
         (CSV.replace("é 2", "é 1"), "utf-8", "rates café 1.png again"),
     ],
 )

@@ -59,7 +59,7 @@ def _parse(text: str) -> dict[str, Any]:
             raise ValueError(f"line {number} holds {lookalike}") from error
         if "\\" in code:
             raise ValueError(f"{error}; write paths with / or in single quotes") from error
-        raise
+        raise ValueError(f"{error}: {line.strip()[:80]!r}") from error
 
 
 def _check_version(version: object) -> None:

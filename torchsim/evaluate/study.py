@@ -1,7 +1,7 @@
 """The experiment that judges metrics against a CSV file of ratings."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchsim import metrics as known_metrics
+from torchsim.core.text import describe_lookalike
 from torchsim.evaluate.config import check_key, split_row
 from torchsim.evaluate.ratings import correlate, fit_product, scale_ratings, screen_subjects
 from torchsim.evaluate.scoring import Scorer
@@ -56,6 +57,16 @@ def _mean_ratings(records: list[Record], sign: int) -> tuple[dict[Item, float], 
     return {item: mean for item, mean in means if item[0] != item[1] and not np.isnan(mean)}, note
 
 
+def _check_files(folder: Path, records: list[Record], items: Collection[Item]) -> None:
+    """Before any pair is scored, name the line of a file that is not there."""
+    for record in (record for record in records if _item(record) in items):
+        for name in _item(record):
+            if not (folder / name).is_file():
+                lookalike = describe_lookalike(name)
+                cause = f"; the name holds {lookalike}" if lookalike else ""
+                raise FileNotFoundError(f"{record.place} names {name!r}, and there is no such file in {folder}{cause}")
+
+
 def _score(
     folder: Path, items: list[Item], scorers: dict[str, Scorer], reading: Reading, notes: Notes
 ) -> dict[str, list[float]]:
@@ -99,6 +110,7 @@ def ratings(
         if present in records[0].cells and absent not in records[0].cells and "subject" in records[0].cells:
             notes.add(f"the column {present!r} was not used, as there is no column {absent!r}", str(data / file))
     means, rejected = _mean_ratings(records, 1 if higher_is_better else -1)
+    _check_files((data / file).parent, records, means)
     scorers = {label: Scorer([name], options) for label, (name, options) in chosen.items()}
     scores = _score((data / file).parent, list(means), scorers, reading, notes)
     opinions = list(means.values())
