@@ -159,6 +159,21 @@ def test_a_hyperstack_says_which_axis_is_channels(axes, options):
     assert not picture("a.tif").notes
 
 
+@pytest.mark.parametrize("options", [{"imagej": True}, {"ome": True}, {}], ids=["imagej", "ome", "tifffile"])
+def test_pages_that_the_description_omits_still_count(options):
+    stored = noise(3, 9, 13)
+    tifffile.imwrite("one.tif", stored[:2], **options)
+    description = tifffile.tiffcomment("one.tif").encode()
+    write_pages("a.tif", stored, description=description)
+    assert np.array_equal(picture("a.tif").bands[:, 0], stored)
+
+
+def test_colour_pages_of_imagej_are_frames():
+    stored = noise(5, 9, 13, 3)
+    tifffile.imwrite("a.tif", stored, imagej=True)
+    assert np.array_equal(picture("a.tif").bands, stored.transpose(0, 3, 1, 2))
+
+
 def test_the_slices_of_a_volume_are_frames():
     stored = noise(3, 32, 48)
     tifffile.imwrite("a.tif", stored, photometric="minisblack", volumetric=True, tile=(1, 16, 16))

@@ -11,10 +11,10 @@ from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, join_frames
 
 MAGIC = re.compile(rb"P[1-7fF][\s#]")
-_COMMENT = re.compile(rb"#[^\r\n]*+")
-_FIELD = re.compile(rb"(?:\s|#[^\r\n]*+)*+([^\s#]+)(?:#[^\r\n]*+)?\s")
+_COMMENT = re.compile(rb"#[^\r\n]*")
+_FIELD = re.compile(rb"(?:\s|#[^\r\n]*[\r\n])*([^\s#]+)(?:#[^\r\n]*)?\s")
 _SPACE = re.compile(rb"\s*")
-_NEXT_IMAGE = re.compile(rb"#[^\r\n]*+|(P)")
+_NEXT_IMAGE = re.compile(rb"#[^\r\n]*|(P)")
 _BITMAPS, _TEXT, _FLOATS, _COLOUR = (b"P1", b"P4"), (b"P1", b"P2", b"P3"), (b"Pf", b"PF"), (b"P3", b"P6", b"PF")
 
 

@@ -61,8 +61,10 @@ def _of_series(series: Any, given_axes: str | None) -> Stack:
     layout, pages = series.keyframe, list(series.pages)
     if "Q" not in series.axes and series.axes.count("Y") == series.axes.count("X") == 1:  # Q is an unnamed axis.
         axes = "".join(_LETTERS.get(letter, "F") for letter in series.axes)
+        if layout.samplesperpixel > 1:  # Channels that are whole colour images are no bands of one image.
+            axes = axes.replace("C", "F")
         return Stack(series, pages, tuple(series.shape), axes)
-    count = math.prod(series.shape) // math.prod(layout.shaped)
+    count = _page_count(series)
     is_grey = layout.samplesperpixel == 1 and layout.photometric == _BLACK_IS_ZERO
     if series.kind == "shaped" and count > 1 and is_grey:
         return _of_array(series, given_axes)
@@ -81,14 +83,33 @@ def _is_smaller_copy(stack: Stack, first: Stack) -> bool:
     return is_small and is_in_proportion and (height, width) != (full_height, full_width)
 
 
+def _page_count(series: Any) -> int:
+    return math.prod(series.shape) // math.prod(series.keyframe.shaped)
+
+
+def _lacks_pages(series: Any) -> bool:
+    """Whether pages are described that are not there, as when a program has copied a description with one page."""
+    is_presumed = series.kind == "shaped" and series.is_truncated and "truncated" not in series.keyframe.description
+    return is_presumed or any(page is None for page in series.pages)
+
+
+def _omits_pages(tiff: Any) -> bool:
+    """Whether the file has more pages than it describes, as when described files are joined."""
+    levels = [level for series in tiff.series for level in series.levels if not level.keyframe.is_subifd]
+    if sum(map(_page_count, levels)) >= len(tiff.pages):
+        return False
+    described = sum(_page_count(level) for level in levels if not _is_extra(level.keyframe))
+    return described < sum(not _is_extra(page.aspage()) for page in tiff.pages)
+
+
 def _described(tiff: Any, given_axes: str | None) -> list[Stack] | None:
-    """The stacks of a file that describes them, as ImageJ, OME and tifffile do. None if pages are missing from them."""
+    """The stacks of a file that describes them, as ImageJ, OME and tifffile do. None if that does not fit."""
     series = [
         one
         for one in tiff.series
         if not _is_extra(one.keyframe) and not (tiff.pages.first.is_tiled and one.name.lower() in _EXTRAS_OF_SLIDES)
     ]
-    if any(page is None for one in series for page in one.pages):
+    if any(map(_lacks_pages, series)) or _omits_pages(tiff):
         return None
     return [_of_series(one, given_axes) for one in series]
 
