@@ -7,7 +7,7 @@ import torch
 
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
-from torchsim.evaluate.showcase import photograph
+from torchsim.demo.showcase import photograph
 
 
 def enlarged(side):

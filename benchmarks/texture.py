@@ -8,7 +8,7 @@ from skimage.feature import local_binary_pattern
 
 import torchsim
 from benchmarks.harness import in_turns, report, start
-from torchsim.evaluate.showcase import photograph
+from torchsim.demo.showcase import photograph
 from torchsim.texture import FeatureIndex
 
 

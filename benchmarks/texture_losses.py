@@ -10,7 +10,7 @@ import torch
 import torchsim
 from benchmarks.harness import start
 from torchsim import losses, metrics, texture
-from torchsim.evaluate.showcase import synthesise
+from torchsim.demo.showcase import synthesise
 
 
 def main():

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import torchsim
 from torchsim import affine, bilevel, losses
 from torchsim.codecs import fractal, mtc
-from torchsim.evaluate import showcase
+from torchsim.demo import showcase
 from torchsim.plot.figures import show
 
 

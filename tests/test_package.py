@@ -18,6 +18,7 @@ LAYERS = [
     {"losses", "codecs"},
     {"evaluate"},
     {"plot"},
+    {"demo"},
     {"cli"},
 ]
 RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in sorted(layer)}

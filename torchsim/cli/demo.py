@@ -4,7 +4,7 @@ import argparse
 
 from torchsim import metrics
 from torchsim.cli.output import check_output, print_table, progress
-from torchsim.evaluate import showcase
+from torchsim.demo import showcase
 
 _SHOWN = ("psnr", "ssim", "ms_ssim", "ssim_distance", "cw_ssim", "stsim2")
 
@@ -14,7 +14,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from torchsim.plot import demo, figures
+    from torchsim.demo.figure import draw
+    from torchsim.plot import figures
 
     figures.figure_format(arguments.output)
     check_output("--output", arguments.output)
@@ -30,5 +31,5 @@ def run(arguments: argparse.Namespace) -> None:
     print("Five distortions with the same squared error, and one undone by descending the SSIM loss:\n")
     print_table([["", *_SHOWN], *rows])
     print("\nThe other families:", *others, sep="\n  ")
-    figures.save(demo.draw(original, distorted, restored, history, others), arguments.output)
+    figures.save(draw(original, distorted, restored, history, others), arguments.output)
     print(f"\nWrote {arguments.output}")

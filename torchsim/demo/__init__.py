@@ -1,0 +1,1 @@
+"""What only `torchsim demo` uses: its experiments and its figure."""
