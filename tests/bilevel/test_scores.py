@@ -78,7 +78,11 @@ def test_every_metric_and_loss_equals_the_loop(pair, size, stride, backend):
             close(1 - loss if name == "overlap" else loss, np.mean(expected), 1e-10)
     terms = reference.smsim_terms(*pair)
     close(bilevel.smsim(x, y, **shared), np.mean([terms[place].mean((1, 2)) for place in places], 0).prod(), 1e-10)
-    expected = bilevel.ape(x, y, **shared) ** 0.2 * bilevel.gradient_histogram(x, y, **shared) ** 0.4
+    expected = (
+        1
+        - (-bilevel.ape(x, y, **shared) / 0.05).exp() ** 0.2
+        * (-bilevel.gradient_histogram(x, y, **shared)).exp() ** 0.4
+    )
     close([bilevel.ape_gh(x, y, **shared), losses.APEGHLoss(**shared)(x, y)], [expected] * 2, 1e-10)
 
 

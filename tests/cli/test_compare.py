@@ -4,6 +4,7 @@ import sys
 
 import pytest
 import torch
+from PIL import Image
 
 import torchsim
 from tests.helpers import SAMPLES, close, flat, noisy_pair
@@ -71,3 +72,34 @@ def test_transparency_keeps_the_levels_that_options_are_given_in(command, white,
     scores = json.loads(command("compare", "a.png", "b.png", *options))
     close([10 ** (-scores["psnr"] / 10), scores["percentage_error"]], [0.75, 0.75])
     assert "threshold" in command("compare", "a.png", "b.png", *options, "--luma", code=1)
+
+
+def test_the_whole_image_as_one_window(command):
+    x, y = torch.rand(2, 1, 50, 70) < 0.3
+    write_image("a.png", x)
+    write_image("b.png", y)
+    options = "--window-size", "whole", "--foreground", 1, "--index", "jaccard", "--json"
+    scores = json.loads(command("compare", "a.png", "b.png", "-m", "overlap", "ssim", "stsim", *options))
+    close(scores["overlap"], (x & y).sum() / (x | y).sum())
+    close([scores["ssim"], scores["stsim"]], [torchsim.ssim(x, y, window="whole"), torchsim.stsim(x, y)])
+
+
+@pytest.mark.parametrize("palette", [False, True])
+def test_maps_of_labels(command, palette):
+    guess, truth = torch.randint(3, (2, 20, 30), dtype=torch.uint8)
+    truth[:5] = 255
+    for name, labels in (("a.png", guess), ("b.png", truth)):
+        image = Image.fromarray(labels.numpy())
+        if palette:
+            image.putpalette(torch.randperm(768).remainder(256).tolist())
+        image.save(name)
+    options = "--window-size", "whole", "--foreground", 1, "--classes", 3, "--ignore-index", 255, "--json"
+    x, y = guess[5:], truth[5:]
+    dice = [2 * ((x == label) & (y == label)).sum() / ((x == label).sum() + (y == label).sum()) for label in range(3)]
+    close(json.loads(command("compare", "a.png", "b.png", "-m", "overlap", *options))["overlap"], sum(dice) / 3)
+
+
+def test_a_threshold_on_colour_files_bears_on_their_luma(command, pair):
+    x, y = ((image.float() * torch.tensor([0.299, 0.587, 0.114])[:, None, None]).sum(0) >= 100.5 for image in pair)
+    printed = command("compare", "a.png", "b.png", "-m", "ape", "--threshold", 100.5, "--json")
+    close(json.loads(printed)["ape"], torchsim.bilevel.ape(x, y))

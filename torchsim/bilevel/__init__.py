@@ -1,6 +1,6 @@
 """Similarity of two-level images, such as binarised documents and segmentation masks."""
 
-from torchsim.bilevel.inputs import BilevelOptions
+from torchsim.bilevel.measures import BilevelOptions
 from torchsim.bilevel.morphology import dilate, erode, flip_bits, label_components
 from torchsim.bilevel.scores import (
     ape,

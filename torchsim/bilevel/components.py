@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsim.bilevel.inputs import Foreground, Sheets
 from torchsim.bilevel.morphology import grown, roots
+from torchsim.bilevel.windows import Foreground, Sheets
 from torchsim.core.checks import check_choice
 from torchsim.core.numerics import safe_divide
 
@@ -20,7 +20,7 @@ def connected_components(
 ) -> Tensor:
     """CC¹, or CC² over the window's area."""
     check_choice("variant", variant, ("count", "shape"))
-    front, inside = sheets.ones_in_front(foreground), sheets.windows.cut(torch.ones_like(sheets.y[:1]))
+    front, inside = sheets.ones_in_front(foreground), sheets.inside()
     pixels, found = inside.shape[-2:].numel(), []
     for planes in (sheets.x, sheets.y):
         bits = (sheets.windows.cut(planes) == front[..., None, None]) & inside

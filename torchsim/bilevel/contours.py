@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsim.bilevel.inputs import Sheets
+from torchsim.bilevel.windows import Sheets
 from torchsim.core.checks import check_choice, check_number
 from torchsim.texture.counting import DIRECTIONS, divergence, neighbours
 from torchsim.texture.lbp import Circle
@@ -16,13 +16,14 @@ def _bordered(planes: Tensor, reach: int) -> Tensor:
 
 
 def _signs(ahead: Tensor, behind: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Whether, or how likely it is that, a difference is 0, +1 and −1."""
+    """Whether, or how far, a difference is 0, +1 and −1. An even grey has no contours, though a draw from it would."""
     if ahead.dtype == torch.bool:
         ahead, behind = ahead.view(torch.uint8), behind.view(torch.uint8)
         changes = ahead ^ behind
         return changes ^ 1, changes & ahead, changes & behind
-    rising, falling = ahead * (1 - behind), behind * (1 - ahead)
-    return 1 - rising - falling, rising, falling
+    step = ahead - behind
+    changes = step.square()
+    return 1 - changes, changes * (1 + step) / 2, changes * (1 - step) / 2
 
 
 def _gradient_counts(sheets: Sheets, planes: Tensor) -> Tensor:
@@ -71,9 +72,8 @@ def _compare_codes(sheets: Sheets, codes: list[Tensor], values: range) -> Tensor
 
 def lbp(sheets: Sheets) -> Tensor:
     """The divergence of the histograms of LBP over the 8 nearest pixels."""
-    return _compare_codes(
-        sheets, [Circle().codes(_bordered(planes, 1).float())[:, None] for planes in sheets[:2]], range(10)
-    )  # type: ignore[arg-type]
+    codes = [Circle().codes(_bordered(planes, 1).float())[:, None] for planes in (sheets.x, sheets.y)]
+    return _compare_codes(sheets, codes, range(10))
 
 
 def lri(sheets: Sheets, radius: int = 4) -> Tensor:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsim.bilevel.inputs import Foreground, Sheets
 from torchsim.bilevel.morphology import grown
+from torchsim.bilevel.windows import Foreground, Sheets
 from torchsim.core.checks import check_choice
 from torchsim.core.numerics import safe_divide, safe_sqrt
 
@@ -24,6 +24,7 @@ INDICES: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
     "sokal_sneath_1": lambda a, b, c, d: 2 * (a + d) / (2 * (a + d) + b + c),
     "sokal_sneath_2": lambda a, b, c, d: safe_divide(a, a + 2 * (b + c)),
 }
+_COUNT_BACKGROUND = ("sokal_michener", "rogers_tanimoto", "sokal_sneath_1")
 
 
 def _counts(sheets: Sheets, foreground: Foreground) -> tuple[Tensor, ...]:
@@ -41,17 +42,29 @@ def percentage_error(sheets: Sheets) -> Tensor:
     return sheets.total(x ^ y if x.dtype == torch.bool else (x - y).abs()) / sheets.area()
 
 
+def _emptiness(sheets: Sheets, errors: Tensor) -> Tensor:
+    """Where the target has no foreground, an index falls from 1 to 0 with the first wrong pixel, and has no slope.
+
+    This has the same values on 0 and 1, and in between pulls on every pixel, and most on the worst.
+    """
+    worst = sheets.windows.cut((sheets.x - sheets.y).abs()).amax((-2, -1))
+    return (1 - worst) * (1 - errors / sheets.area())
+
+
 def overlap(sheets: Sheets, index: str = "dice", foreground: Foreground = "minority") -> Tensor:
     """An overlap index, which is at its best in a window without errors."""
     check_choice("index", index, INDICES)
     a, b, c, d = _counts(sheets, foreground)
-    return torch.where(b + c == 0, math.inf if index == "kulczynski_1" else 1, INDICES[index](a, b, c, d))
+    values = INDICES[index](a, b, c, d)
+    if sheets.x.is_floating_point() and index not in _COUNT_BACKGROUND:
+        values = torch.where(a + b == 0, _emptiness(sheets, c), values)
+    return torch.where(b + c == 0, math.inf if index == "kulczynski_1" else 1, values)
 
 
 def _dilated_counts(sheets: Sheets, foreground: Foreground) -> tuple[Tensor, Tensor]:
     """The size of each window's dilated foreground, and the errors in it."""
     (x, y), front = map(sheets.windows.cut, (sheets.x, sheets.y)), sheets.ones_in_front(foreground)[..., None, None]
-    inside = sheets.windows.cut(torch.ones_like(sheets.y[:1]))
+    inside = sheets.inside()
     if x.dtype == torch.bool:
         region, errors = grown((y == front) & inside) & inside, x ^ y
     else:

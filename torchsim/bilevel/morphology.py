@@ -4,8 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.bilevel.inputs import as_bits
+from torchsim.bilevel.masks import as_bits
 from torchsim.core.checks import check_integer, check_number
+from torchsim.core.colour import luma
+from torchsim.core.images import as_batch
+from torchsim.core.numerics import compute_dtype
 from torchsim.kernels import labels as kernel
 from torchsim.kernels.dispatch import use_kernel
 
@@ -18,7 +21,9 @@ def grown(bits: Tensor) -> Tensor:
 
 
 def _bits(image: Tensor) -> Tensor:
-    bits = as_bits("image", image)[0][:, None]
+    batch = as_batch("image", image)
+    planes = batch if batch.shape[1] == 1 else luma(batch, compute_dtype(batch))[:, None]
+    bits, _ = as_bits("image", planes, threshold=None, data_range=65535 if batch.dtype == torch.uint16 else None)
     return bits[(0,) * (4 - image.ndim)]
 
 

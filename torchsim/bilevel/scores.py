@@ -4,67 +4,71 @@ Those that take `softness` become differentiable with it: each pixel is then a s
 range, about the threshold or the middle of the range.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, TypeVar, Unpack
 
 import torch
 from torch import Tensor
 
 from torchsim.bilevel import components, contours, counts
-from torchsim.bilevel.inputs import BilevelOptions, Foreground, Sheets, measure
+from torchsim.bilevel.measures import BilevelOptions, Measure, evaluate
+from torchsim.bilevel.windows import Foreground, Sheets
 from torchsim.core.checks import check_choice, check_numbers
-from torchsim.core.numerics import safe_power
+
+_F = TypeVar("_F", bound=Callable[..., Tensor])
+
+_APE_SCALE, _GH_SCALE = 0.05, 1.0
+"""The distances at which the two similarities of `ape_gh` have fallen to 1/e."""
+
+MEASURES: dict[str, Measure] = {}
+FUNCTIONS: list[Callable[..., Tensor]] = []
 
 
-def _both(sheets: Sheets, foreground: Foreground = "minority") -> Tensor:
-    return torch.stack([counts.ape(sheets, foreground=foreground), contours.gradient_histogram(sheets)], 1)
+def _declared(measure: Measure) -> Callable[[_F], _F]:
+    """Enter a metric in the tables from which `torchsim.metrics`, `window_map` and its loss follow."""
+
+    def enter(function: _F) -> _F:
+        MEASURES[function.__name__] = measure
+        FUNCTIONS.append(function)
+        return function
+
+    return enter
 
 
-_FORMULAS: dict[str, Callable[..., Tensor]] = {
-    "percentage_error": counts.percentage_error,
-    "overlap": counts.overlap,
-    "ape": counts.ape,
-    "gradient_histogram": contours.gradient_histogram,
-    "connected_components": components.connected_components,
-    "smsim": contours.smoothness_terms,
-    "ape_gh": _both,
-    "bilevel_lbp": contours.lbp,
-    "bilevel_lri": contours.lri,
-}
+def _ape_and_gh(sheets: Sheets, foreground: Foreground = "minority") -> Tensor:
+    contour_gap = contours.gradient_histogram(sheets)
+    if sheets.x.is_floating_point():
+        # Contours count once a window is decided. Before that, matching them would fix stray pixels in place.
+        certainty = sheets.total((2 * sheets.x - 1).square()) / sheets.area()
+        contour_gap = contour_gap * certainty**8
+    return torch.stack([counts.ape(sheets, foreground=foreground), contour_gap], 1)
 
 
-def evaluate(
-    name: str, input: Tensor, target: Tensor, pooled: bool, probabilities: bool = False, **options: Any
-) -> Tensor:
-    """The metric `name`, or unless `pooled` its map. Floats may be taken as `probabilities`."""
-    check_choice("the bilevel metric's name", name, _FORMULAS)
-    shared: Any = {key: options.pop(key) for key in BilevelOptions.__annotations__ if key in options}
-    softness, powers = (
-        options.pop("softness", None),
-        check_numbers("exponents", options.pop("exponents", (0.2, 0.4)), 2),
-    )
-    values = measure(partial(_FORMULAS[name], **options), input, target, shared, softness, probabilities)
-    values = values.mean((-2, -1), keepdim=True) if pooled else values
-    if name == "smsim":
-        values = values.prod(-3)
-    elif name == "ape_gh":
-        values = safe_power(values.select(-3, 0), powers[0]) * safe_power(values.select(-3, 1), powers[1])
-    return values[..., 0, 0] if pooled else values
+def _join_similarities(ape: Tensor, gh: Tensor, exponents: tuple[float, float] = (0.2, 0.4)) -> Tensor:
+    ape_power, gh_power = check_numbers("exponents", exponents, 2)
+    return 0 - (-ape_power * ape / _APE_SCALE - gh_power * gh / _GH_SCALE).expm1()
+
+
+def _product(*terms: Tensor) -> Tensor:
+    return math.prod(terms[1:], start=terms[0])
 
 
 def window_map(name: str, input: Tensor, target: Tensor, **options: Any) -> Tensor:
     """The (N, rows, columns) value of the bilevel metric `name` in each window. `options` are the metric's."""
-    return evaluate(name, input, target, False, **options)
+    check_choice("the bilevel metric's name", name, MEASURES)
+    return evaluate(MEASURES[name], input, target, pooled=False, **options)
 
 
+@_declared(Measure(counts.percentage_error))
 def percentage_error(
     input: Tensor, target: Tensor, *, softness: float | None = None, **options: Unpack[BilevelOptions]
 ) -> Tensor:
     """The share of pixels that differ, from 0 to 1."""
-    return evaluate("percentage_error", input, target, True, softness=softness, **options)
+    return evaluate(MEASURES["percentage_error"], input, target, softness=softness, **options)
 
 
+@_declared(Measure(counts.overlap, best=1))
 def overlap(
     input: Tensor,
     target: Tensor,
@@ -86,9 +90,12 @@ def overlap(
         >>> overlap(torch.tensor([[1, 1, 0, 0]]), torch.tensor([[1, 0, 0, 0]]), window_size=None, foreground=1)
         tensor(0.6667)
     """
-    return evaluate("overlap", input, target, True, index=index, foreground=foreground, softness=softness, **options)
+    return evaluate(
+        MEASURES["overlap"], input, target, index=index, foreground=foreground, softness=softness, **options
+    )
 
 
+@_declared(Measure(counts.ape))
 def ape(
     input: Tensor,
     target: Tensor,
@@ -103,9 +110,12 @@ def ape(
     The variant "dilated" (APE′) first grows the foreground by a pixel. "foreground" (APE″) is all errors over the
     foreground's size.
     """
-    return evaluate("ape", input, target, True, variant=variant, foreground=foreground, softness=softness, **options)
+    return evaluate(
+        MEASURES["ape"], input, target, variant=variant, foreground=foreground, softness=softness, **options
+    )
 
 
+@_declared(Measure(contours.gradient_histogram))
 def gradient_histogram(
     input: Tensor,
     target: Tensor,
@@ -119,9 +129,10 @@ def gradient_histogram(
     "product" is GH¹. "divergence" is GH², D(target ‖ input) in nats. "weighted" is GH³, which is GH² times the ratio of
     the larger total to the smaller.
     """
-    return evaluate("gradient_histogram", input, target, True, variant=variant, softness=softness, **options)
+    return evaluate(MEASURES["gradient_histogram"], input, target, variant=variant, softness=softness, **options)
 
 
+@_declared(Measure(_ape_and_gh, join=_join_similarities, join_options=("exponents",)))
 def ape_gh(
     input: Tensor,
     target: Tensor,
@@ -131,15 +142,18 @@ def ape_gh(
     softness: float | None = None,
     **options: Unpack[BilevelOptions],
 ) -> Tensor:
-    """APE^0.2 · GH²^0.4, uncalibrated: the thesis first maps each through a logistic fit that it does not publish.
+    """1 − S(APE)^0.2 · S(GH²)^0.4, from 0 to 1: bad if either the pixels or the contours are.
 
-    With ratings of your own, `torchsim.evaluate.fit_product` makes the calibrated form.
+    The thesis makes each distance a similarity by a logistic fit that it does not publish. Here they are
+    e^(−APE / 0.05) and e^(−GH²), which no ratings have calibrated. With your own,
+    `torchsim.evaluate.fit_product` makes that form.
     """
     return evaluate(
-        "ape_gh", input, target, True, exponents=exponents, foreground=foreground, softness=softness, **options
+        MEASURES["ape_gh"], input, target, exponents=exponents, foreground=foreground, softness=softness, **options
     )
 
 
+@_declared(Measure(components.connected_components))
 def connected_components(
     input: Tensor,
     target: Tensor,
@@ -155,10 +169,17 @@ def connected_components(
     is lost, split or merged counted several times.
     """
     return evaluate(
-        "connected_components", input, target, True, variant=variant, dilate=dilate, foreground=foreground, **options
+        MEASURES["connected_components"],
+        input,
+        target,
+        variant=variant,
+        dilate=dilate,
+        foreground=foreground,
+        **options,
     )
 
 
+@_declared(Measure(contours.smoothness_terms, best=1, join=_product))
 def smsim(
     input: Tensor, target: Tensor, *, alpha: float = 1, beta: float = 1, **options: Unpack[BilevelOptions]
 ) -> Tensor:
@@ -166,14 +187,16 @@ def smsim(
 
     `alpha` is the potential of a pixel that agrees with the target, and `beta` that of two equal neighbours.
     """
-    return evaluate("smsim", input, target, True, alpha=alpha, beta=beta, **options)
+    return evaluate(MEASURES["smsim"], input, target, alpha=alpha, beta=beta, **options)
 
 
+@_declared(Measure(contours.lbp))
 def bilevel_lbp(input: Tensor, target: Tensor, **options: Unpack[BilevelOptions]) -> Tensor:
     """D(target ‖ input) between the windows' histograms of local binary patterns."""
-    return evaluate("bilevel_lbp", input, target, True, **options)
+    return evaluate(MEASURES["bilevel_lbp"], input, target, **options)
 
 
+@_declared(Measure(contours.lri))
 def bilevel_lri(input: Tensor, target: Tensor, *, radius: int = 4, **options: Unpack[BilevelOptions]) -> Tensor:
     """D(target ‖ input) between the windows' histograms of LRI-A."""
-    return evaluate("bilevel_lri", input, target, True, radius=radius, **options)
+    return evaluate(MEASURES["bilevel_lri"], input, target, radius=radius, **options)

@@ -10,6 +10,7 @@ from datetime import timedelta
 from torch import distributed as dist
 
 from torchsim import io, metrics
+from torchsim.bilevel.counts import INDICES
 from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_output, print_json, print_table, progress
 from torchsim.core.checks import check_choice
@@ -21,8 +22,14 @@ from torchsim.evaluate.table import Table
 from torchsim.io.writing import check_suffix
 from torchsim.structural.options import PRESETS
 
-_FOR_METRICS = ("preset", "data_range", "threshold", "window_size")
+_FOR_METRICS = ("preset", "data_range", "threshold", "window_size", "index", "foreground", "classes", "ignore_index")
 _FOR_FOLDERS = ("output", "resume", "report", "sort")
+
+
+def _window_size(text: str) -> int | str:
+    if text != "whole" and not text.lstrip("+-").isdigit():
+        raise argparse.ArgumentTypeError(f'give a number or "whole", got {text!r}')
+    return text if text == "whole" else int(text)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,16 +46,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"any of {', '.join(metrics.names())} (default: ssim psnr)",
     )
     add("--preset", choices=list(PRESETS), help="give the SSIM that this library gives")
-    add(
-        "--threshold", type=float, metavar="LEVEL", help="for bilevel metrics on grey images: levels from here up are 1"
-    )
-    add("--window-size", type=int, metavar="N", help="the side of the windows")
+    add("--window-size", type=_window_size, metavar="N", help='the side of the windows, or "whole" for one window')
     add("--luma", action="store_true", help="score the Y of YCbCr, as papers on super-resolution do")
     add("--crop", type=int, default=0, metavar="N", help="drop N pixels from each border")
     add("--device", help="such as cpu or cuda:1 (default: the best at hand)")
     add("--json", action="store_true", help="print one JSON object")
     add("--map", metavar="OUT.png", help="for two files, write where they differ: white is equal, black is not")
     add_reading_options(parser)
+    add = parser.add_argument_group("for bilevel metrics").add_argument
+    add("--threshold", type=float, metavar="LEVEL", help="for grey images: levels from here up are 1")
+    add(
+        "--index",
+        choices=list(INDICES),
+        metavar="NAME",
+        help="for overlap: dice (default), jaccard for IoU, or another",
+    )
+    add("--foreground", type=int, choices=[0, 1], help="the colour that counts (default: each window's minority)")
+    add("--classes", type=int, metavar="N", help="the files are maps of the labels 0 to N − 1")
+    add("--ignore-index", type=int, metavar="LABEL", help="leave out the pixels where the target has this value")
     add = parser.add_argument_group("for folders").add_argument
     add("-o", "--output", metavar="OUT.csv", help="write the rows to .csv or .jsonl, and not to the terminal")
     add("--resume", action="store_true", help="go on with the run that was writing OUT.csv")

@@ -63,7 +63,7 @@ def _glance(name: str, batch: Tensor, width: float) -> _Glance:
     return _Glance(name, batch, width, *_extremes(sample))
 
 
-def _doubt_about_usual_range(images: list[_Glance]) -> str | None:
+def _doubt_about_usual_range(images: list[_Glance], may_be_faint: bool) -> str | None:
     for image in images:
         if image.batch.is_floating_point() and (image.least < _PLAUSIBLE[0] or image.most > _PLAUSIBLE[1]):
             return (
@@ -71,7 +71,7 @@ def _doubt_about_usual_range(images: list[_Glance]) -> str | None:
                 "pass data_range, such as 255 or (-1, 1), or data_range=1 to keep it"
             )
     # One faint image beside a bright one is just a poor match, as at the start of training.
-    if not all(image.stays_within(_FAINT * image.width) for image in images):
+    if may_be_faint or not all(image.stays_within(_FAINT * image.width) for image in images):
         return None
     for image in images:
         if not image.is_blank():
@@ -101,7 +101,7 @@ def _doubt_about_given_range(images: list[_Glance], low: float) -> str | None:
     return None
 
 
-def warn_if_range_is_doubtful(images: dict[str, Tensor], data_range: DataRange) -> None:
+def warn_if_range_is_doubtful(images: dict[str, Tensor], data_range: DataRange, *, may_be_faint: bool = False) -> None:
     """Warn if the values of images, by name, belie their range. Reading stalls an accelerator, so there it is once."""
     batches = list(images.values())
     device = batches[0].device
@@ -112,14 +112,15 @@ def warn_if_range_is_doubtful(images: dict[str, Tensor], data_range: DataRange) 
     ranges = {name: find_range(name, batch, data_range) for name, batch in images.items()}
     glances = [_glance(name, batch, ranges[name][1]) for name, batch in images.items()]
     if data_range is None:
-        doubt = _doubt_about_usual_range(glances)
+        doubt = _doubt_about_usual_range(glances, may_be_faint)
     else:
         doubt = _doubt_about_given_range(glances, low=ranges[glances[0].name][0])
     if doubt:  # The text holds no values, so that Python shows it once for each calling line and not at every step.
-        warnings.warn(doubt, stacklevel=_caller_level())
+        warnings.warn(doubt, stacklevel=caller_level())
 
 
-def _caller_level() -> int:
+def caller_level() -> int:
+    """The `stacklevel` at which a warning points to the line that called torchsim."""
     level, frame = 1, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torchsim", "torch"):
         level, frame = level + 1, frame.f_back

@@ -4,7 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsim.core.colour import luma
 from torchsim.core.images import DataRange
+from torchsim.core.numerics import compute_dtype
 from torchsim.evaluate.operands import Operands, Pair, Side, check_one_unit
 from torchsim.io.levels import range_ends
 from torchsim.io.notes import Notes
@@ -74,8 +76,31 @@ def for_bilevel(pair: Pair, threshold: float | None, data_range: DataRange) -> O
     """The operands of a bilevel metric, whose threshold is in stored levels and bears only on grey images."""
     x, y = pair.input, pair.target
     if data_range is not None and range_ends(data_range)[0] != 0:  # Black is not 0, and the metric knows where it is.
-        return Operands(x.frames, y.frames, data_range)
+        return _as_one_picture(pair, Operands(x.frames, y.frames, data_range), threshold)
     first, second = (_as_mask(side, threshold, data_range, pair.notes) for side in (x, y))
     if first is None and second is None and threshold is not None and data_range is None:
         check_one_unit(x, y)
-    return Operands(x.frames if first is None else first, y.frames if second is None else second, data_range)
+    operands = Operands(x.frames if first is None else first, y.frames if second is None else second, data_range)
+    return _as_one_picture(pair, operands, threshold)
+
+
+def _as_one_picture(pair: Pair, operands: Operands, threshold: float | None) -> Operands:
+    """A threshold on a colour picture bears on its luma. Otherwise the metrics take each band for its own mask."""
+    x, y, data_range = operands
+    if x.shape[1] == 3 and threshold is not None:
+        return Operands(luma(x, compute_dtype(x))[:, None], luma(y, compute_dtype(y))[:, None], data_range)
+    if x.shape[1] == 3 and any((frames != frames[:, :1]).any() for frames in (x, y)):
+        pair.notes.add("each colour was scored as its own mask; for one mask, give --threshold", pair.input.name)
+    return operands
+
+
+def as_labels(pair: Pair, data_range: DataRange) -> Operands:
+    """The operands of a bilevel metric for maps of labels: the stored numbers, which for a palette are its indices."""
+    maps = []
+    for side in (pair.input, pair.target):
+        frames = side.frames if side.palette is None else torch.from_numpy(side.palette[0])[:, None]
+        is_repeated_grey = bool((frames == frames[:, :1]).all())
+        if not is_repeated_grey:
+            raise ValueError(f"{side.name} has colours or bands, and labels must be one band or a palette")
+        maps.append(frames[:, :1])
+    return Operands(maps[0], maps[1], data_range)

@@ -14,7 +14,7 @@ from torchsim.core.checks import check_integer, times
 from torchsim.core.colour import luma
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.numerics import compute_dtype
-from torchsim.evaluate.masks import for_bilevel
+from torchsim.evaluate.masks import as_labels, for_bilevel
 from torchsim.evaluate.operands import Operands, Pair, check_one_unit, on_one_range
 from torchsim.evaluate.sources import Source
 from torchsim.io.notes import Notes
@@ -129,6 +129,15 @@ def _mean_over_frames(metric: str, values: list[float], name: str, notes: Notes)
     return sum(values) / len(values)
 
 
+def _own_options(metric: metrics.Metric, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the options that a metric takes. Each family has its own way to say that a window is the whole image."""
+    own = {key: value for key, value in options.items() if key in metric.options}
+    if own.get("window_size") == "whole":
+        del own["window_size"]
+        own |= {"window": "whole"} if "window" in metric.options else {"window_size": None}
+    return own
+
+
 class Scorer:
     """Metrics with their options, and what is done to the images first."""
 
@@ -145,7 +154,7 @@ class Scorer:
             )
         self.data_range = options.get("data_range")
         self.luma, self.crop = luma, check_integer("crop", crop, 0)
-        self.options = {m.name: {key: value for key, value in options.items() if key in m.options} for m in chosen}
+        self.options = {metric.name: _own_options(metric, options) for metric in chosen}
         bilevel_names = tuple(name for name in self.options if name in bilevel.__all__)
         other_names = tuple(name for name in self.options if name not in bilevel_names)
         # The metrics of a family take the same operands.
@@ -173,7 +182,9 @@ class Scorer:
     def prepared(self, pair: Pair, names: Sequence[str]) -> Operands:
         """The frames of a pair as they are scored by these metrics, which are all bilevel or all not."""
         threshold, is_bilevel = self._threshold(names), names[0] in bilevel.__all__
-        if is_bilevel:
+        if is_bilevel and {"classes", "ignore_index"} & self.options[names[0]].keys():
+            x, y, data_range = as_labels(pair, self.data_range)
+        elif is_bilevel:
             x, y, data_range = for_bilevel(pair, threshold, self.data_range)
         else:
             if threshold is not None and self.data_range is None:

@@ -1,0 +1,112 @@
+"""What all bilevel metrics share: their options, and the way from a formula for each window to a score."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypedDict
+
+import torch
+from torch import Tensor
+
+from torchsim.bilevel.masks import Masks, Reading, read_masks
+from torchsim.bilevel.windows import Sheets, Windows, WindowSize, make_windows
+from torchsim.core.images import DataRange
+from torchsim.core.numerics import compute_dtype
+from torchsim.core.tiling import in_batches
+
+
+class BilevelOptions(TypedDict, total=False):
+    """The keyword options of every bilevel metric. Each channel is its own mask, and their scores are averaged.
+
+    Against an input of several channels, a target of whole numbers with one channel, or none, holds each pixel's class.
+
+    Attributes:
+        window_size: The side of a window, 32 by default, or None or "whole" for a single one. Those at the edges
+            may be smaller.
+        stride: The step between windows, by default their side.
+        threshold: For grey input: values from this up are 1, in the image's own units.
+        data_range: Only needed if the two levels are not 0 and 1, 0 and 255, or 0 and the type's usual white.
+        ignore_index: The value in the target, such as 255, that marks pixels to leave out.
+        classes: The number of classes, if the input too is a map of labels, as after an `argmax`.
+        include_background: False leaves out the first of several channels or classes.
+    """
+
+    window_size: WindowSize
+    stride: int | None
+    threshold: float | None
+    data_range: DataRange
+    ignore_index: int | None
+    classes: int | None
+    include_background: bool
+
+
+class Measure(NamedTuple):
+    """The declaration of a bilevel metric.
+
+    Attributes:
+        formula: Takes `Sheets` and the metric's own options to the (N, rows, columns) value of each window. With
+            `join`, it gives (N, terms, rows, columns).
+        best: The score of a match: 0 for a distance, 1 for a similarity.
+        join: Makes one value of the terms, after each has been averaged over the windows.
+        join_options: The names of the options that go to `join`.
+    """
+
+    formula: Callable[..., Tensor]
+    best: float = 0
+    join: Callable[..., Tensor] | None = None
+    join_options: tuple[str, ...] = ()
+
+
+def _without_background(masks: Masks) -> Masks:
+    if masks.x.shape[1] == 1:
+        return masks
+    kept = None if masks.kept is None else masks.kept[:, 1:]
+    return masks._replace(x=masks.x[:, 1:], y=masks.y[:, 1:], kept=kept)
+
+
+def _by_window(measure: Measure, masks: Masks, windows: Windows, dtype: torch.dtype, options: dict[str, Any]) -> Tensor:
+    """The (N, C, terms, rows, columns) values of the formula."""
+    x, y = masks.x.flatten(0, 1), masks.y.flatten(0, 1)
+    kept = None if masks.kept is None else masks.kept.flatten(0, 1)
+
+    def on_some(part: Tensor) -> Tensor:
+        some_kept = None if kept is None else part[:, 2]
+        return measure.formula(Sheets(part[:, 0], part[:, 1], some_kept, windows, dtype), **options)
+
+    if x.dtype == torch.bool:
+        values = in_batches(on_some, torch.stack([x, y] if kept is None else [x, y, kept], 1))
+    else:
+        values = measure.formula(Sheets(x, y, kept, windows, dtype), **options)
+    values = values if measure.join else values[:, None]
+    return values.unflatten(0, masks.x.shape[:2])
+
+
+def _mean(values: Tensor, counted: Tensor | None, dims: tuple[int, ...], otherwise: float) -> Tensor:
+    """The mean of the `counted` values, or `otherwise` where there are none."""
+    if counted is None:
+        return values.mean(dims, keepdim=True)
+    count = counted.sum(dims, keepdim=True)
+    total = torch.where(counted, values, 0).sum(dims, keepdim=True)
+    return torch.where(count == 0, otherwise, total / count.clamp_min(1))
+
+
+def evaluate(
+    measure: Measure, input: Tensor, target: Tensor, *, pooled: bool = True, probabilities: bool = False, **options: Any
+) -> Tensor:
+    """A metric's scores, or unless `pooled` its map. Floats may be taken as `probabilities`."""
+    how_to_read = {name: options.pop(name) for name in Reading._fields if name in options}
+    for_join = {name: options.pop(name) for name in measure.join_options if name in options}
+    masks = read_masks(input, target, Reading(probabilities=probabilities, **how_to_read))
+    if not options.pop("include_background", True):
+        masks = _without_background(masks)
+    windows = make_windows(tuple(masks.x.shape[2:]), options.pop("window_size", 32), options.pop("stride", None))
+    dtype = compute_dtype(input, target)
+    values = _by_window(measure, masks, windows, dtype, options)
+    counted = None if masks.kept is None else windows.total(masks.kept, dtype)[:, :, None] > 0
+    if pooled:
+        values = _mean(values, counted, (3, 4), measure.best)
+        counted = None if counted is None else counted.flatten(2).any(2)[:, :, None, None, None]
+    if measure.join:
+        values = measure.join(*values.split(1, 2), **for_join)
+    values = _mean(values, counted, (1,), measure.best)[:, 0, 0]
+    values = values.masked_fill(masks.spoilt[:, None, None], torch.nan)
+    values = values[:, 0, 0] if pooled else values
+    return values if masks.batched else values[0]

@@ -1,0 +1,87 @@
+"""Pairs of masks, cut into windows."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchsim.core.checks import check_integer
+
+Foreground = Literal["minority", 0, 1]
+WindowSize = int | Literal["whole"] | None
+
+
+class Windows(NamedTuple):
+    """Windows of `size`, `step` apart, on images of `shape`."""
+
+    shape: tuple[int, ...]
+    size: tuple[int, ...]
+    step: tuple[int, ...]
+
+    def _padded(self, planes: Tensor) -> Tensor:
+        down, across = [(size - side) % step for side, size, step in zip(self.shape, self.size, self.step, strict=True)]
+        return functional.pad(planes, (0, across, 0, down)) if down or across else planes
+
+    def cut(self, planes: Tensor) -> Tensor:
+        """(..., rows, columns, height, width) windows, with zeros past the image's edge."""
+        return self._padded(planes).unfold(-2, self.size[0], self.step[0]).unfold(-2, self.size[1], self.step[1])
+
+    def total(self, planes: Tensor, dtype: torch.dtype) -> Tensor:
+        """The (..., rows, columns) sum over each window."""
+        if planes.dtype == torch.bool and self.size[0] < 256:  # Columns are counted in bytes, many at a time.
+            columns = (
+                self._padded(planes.view(torch.uint8)).unfold(-2, self.size[0], self.step[0]).sum(-1, dtype=torch.uint8)
+            )
+        else:
+            columns = self._padded(planes).unfold(-2, self.size[0], self.step[0]).sum(-1, dtype=dtype)
+        return columns.to(dtype).unfold(-1, self.size[1], self.step[1]).sum(-1)
+
+
+def make_windows(shape: tuple[int, ...], size: WindowSize, stride: int | None) -> Windows:
+    """Check the options of the windows, for images of `shape`."""
+    size = None if size == "whole" else size
+    sides = shape if size is None else tuple([min(check_integer("window_size", size), side) for side in shape])
+    if stride is not None and (size is None or check_integer("stride", stride) > size):
+        raise ValueError(f"stride must be at most window_size, {size}, got {stride}")
+    return Windows(shape, sides, tuple([min(stride or side, side) for side in sides]))
+
+
+class Sheets(NamedTuple):
+    """(N, H, W) input and target, as bool or as probabilities, with their windows and the type of results.
+
+    `kept` marks the pixels that count, or is None for all. The others are 0 in both masks.
+    """
+
+    x: Tensor
+    y: Tensor
+    kept: Tensor | None
+    windows: Windows
+    dtype: torch.dtype
+
+    def total(self, planes: Tensor) -> Tensor:
+        """The sum over each window of (N, H, W) or (N, kinds, H, W) values."""
+        if self.kept is not None:
+            planes = planes * (self.kept if planes.ndim == 3 else self.kept[:, None])
+        return self.windows.total(planes, self.dtype)
+
+    def area(self) -> Tensor:
+        """The pixels that count in each window, or 1 where none does."""
+        if self.kept is not None:
+            return self.windows.total(self.kept, self.dtype).clamp_min(1)
+        down, across = [
+            (side - torch.arange(0, side - size + step, step, device=self.x.device)).clamp_max(size)
+            for side, size, step in zip(*self.windows, strict=True)
+        ]
+        return (down[:, None] * across).to(self.dtype)
+
+    def inside(self) -> Tensor:
+        """Which pixels of each window count, laid out as `Windows.cut` gives them."""
+        return self.windows.cut(torch.ones_like(self.y[:1], dtype=torch.bool) if self.kept is None else self.kept)
+
+    def ones_in_front(self, foreground: Foreground) -> Tensor:
+        """Whether each window's foreground is its ones. They are the target's minority if they are at most half."""
+        if foreground not in ("minority", 0, 1):
+            raise ValueError(f'foreground must be "minority", 0 or 1, got {foreground!r}')
+        few = 2 * self.total(self.y.detach()) <= self.area()
+        return few if foreground == "minority" else torch.full_like(few, bool(foreground))
