@@ -1,6 +1,6 @@
 """Feed damaged streams and indexes to their readers, under a memory cap: python -m benchmarks.fuzz [--seconds 180]
 
-Only ValueError may come out, and quickly. Each other outcome is printed, and its input is written to --keep. Linux only.
+Only ValueError may come out, and quickly. Any other outcome is printed, and its input goes to --keep. Linux only.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import torch
 from torchsim.codecs import fractal, mtc
 from torchsim.codecs.stream import Reader, write_stream
 from torchsim.texture import FeatureIndex
-from torchsim.texture.descriptors import NAMES
+from torchsim.texture.metrics import NAMES
 
 SAMPLES = Path(__file__).parents[1] / "tests" / "samples"
 SIZES = (0, 1, 2, 31, 32, 33, 64, 255, 4096, 16384, 1 << 19, 1 << 28, 2**32 - 1)

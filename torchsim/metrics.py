@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsim import affine, bilevel, structural, texture
+from torchsim import affine, bilevel, structural
+from torchsim.bilevel.scores import FUNCTIONS as BILEVEL_FUNCTIONS
+from torchsim.bilevel.scores import MEASURES
 from torchsim.core.checks import check_choice, keyword_options, times
-from torchsim.core.colour import grey
-from torchsim.core.images import as_batch
-from torchsim.texture import descriptors
+from torchsim.core.images import as_batch, prepare
+from torchsim.texture.descriptors import describe_pair
 from torchsim.texture.index import compare_all
+from torchsim.texture.metrics import TABLE as TEXTURE_TABLE
 
 __all__ = ["Metric", "get", "names", "pairwise"]
 
@@ -52,53 +54,30 @@ class Metric:
         return self.function(input, target, **options)
 
 
-_BILEVEL: dict[Callable[..., Tensor], float] = {
-    bilevel.percentage_error: 0,
-    bilevel.overlap: 1,
-    bilevel.smsim: 1,
-    bilevel.ape: 0,
-    bilevel.gradient_histogram: 0,
-    bilevel.ape_gh: 0,
-    bilevel.connected_components: 0,
-    bilevel.bilevel_lbp: 0,
-    bilevel.bilevel_lri: 0,
-}
-_TABLE = {
-    metric.name: metric
-    for metric in (
-        Metric(function=structural.psnr, higher_is_better=True, best=float("inf")),
-        Metric(function=structural.ssim, higher_is_better=True, best=1, map=structural.ssim_map),
-        Metric(function=structural.ms_ssim, higher_is_better=True, best=1),
-        Metric(function=structural.ssim_distance, higher_is_better=False, best=0, map=structural.ssim_distance_map),
-        Metric(function=structural.cw_ssim, higher_is_better=True, best=1),
-        Metric(function=affine.self_similarity_distance, higher_is_better=False, best=0),
-        *[
-            Metric(function=function, higher_is_better=True, best=1)
-            for function in (texture.stsim, texture.stsim2, texture.scd, texture.ri_scd)
-        ],
-        *[
-            Metric(function=function, higher_is_better=False, differentiable=False, best=0)
-            for function in (
-                texture.lri_plus,
-                texture.ri_lri_plus,
-                texture.lri_distance,
-                texture.ri_lri_distance,
-                texture.lbp_distance,
-                texture.lebc_distance,
-            )
-        ],
-        *[
-            Metric(
-                function=function,
-                higher_is_better=bool(best),
-                differentiable=False,
-                best=best,
-                map=partial(bilevel.window_map, function.__name__),
-            )
-            for function, best in _BILEVEL.items()
-        ],
+_STRUCTURAL = [
+    Metric(function=structural.psnr, higher_is_better=True, best=float("inf")),
+    Metric(function=structural.ssim, higher_is_better=True, best=1, map=structural.ssim_map),
+    Metric(function=structural.ms_ssim, higher_is_better=True, best=1),
+    Metric(function=structural.ssim_distance, higher_is_better=False, best=0, map=structural.ssim_distance_map),
+    Metric(function=structural.cw_ssim, higher_is_better=True, best=1),
+    Metric(function=affine.self_similarity_distance, higher_is_better=False, best=0),
+]
+_TEXTURE = [
+    Metric(function=row.function, higher_is_better=row.best > 0, differentiable=row.differentiable, best=row.best)
+    for row in TEXTURE_TABLE.values()
+    if row.listed
+]
+_BILEVEL = [
+    Metric(
+        function=function,
+        higher_is_better=measure.best > 0,
+        differentiable=False,
+        best=measure.best,
+        map=partial(bilevel.window_map, name),
     )
-}
+    for function, (name, measure) in zip(BILEVEL_FUNCTIONS, MEASURES.items(), strict=True)
+]
+_TABLE = {metric.name: metric for metric in (*_STRUCTURAL, *_TEXTURE, *_BILEVEL)}
 
 
 def names() -> list[str]:
@@ -117,6 +96,17 @@ def get(name: str) -> Metric:
     return _TABLE[name]
 
 
+def _pairwise_by_vectors(name: str, queries: Tensor, gallery: Tensor, options: dict[str, Any]) -> Tensor:
+    data_range = options.pop("data_range", None)
+    first, second = prepare(queries, data_range, name="queries"), prepare(gallery, data_range, name="gallery")
+    descriptor = describe_pair(TEXTURE_TABLE[name].describe, first, second, options)
+    channels = {queries.shape[1], gallery.shape[1]}
+    if descriptor.colour and len(channels) > 1 and channels != {1, 3}:
+        raise ValueError(f"queries have {queries.shape[1]} channels and gallery images {gallery.shape[1]}")
+    vectors = descriptor.vectors(first, like=gallery), descriptor.vectors(second, like=queries)
+    return compare_all(descriptor.compare, *vectors)
+
+
 def pairwise(name: str, queries: Tensor, gallery: Tensor, **options: Any) -> Tensor:
     """The (Q, G) scores of every gallery image, as the input, against every query, as the reference.
 
@@ -129,11 +119,8 @@ def pairwise(name: str, queries: Tensor, gallery: Tensor, **options: Any) -> Ten
     """
     metric = get(name)
     queries, gallery = as_batch("queries", queries, volumes=True), as_batch("gallery", gallery, volumes=True)
-    if name in descriptors.NAMES and options.get("window_size") is None:
-        data_range = options.pop("data_range", None)
-        sets = grey(queries, data_range, "queries"), grey(gallery, data_range, "gallery")
-        descriptor = descriptors.describe_pair(name, *sets, options)
-        return compare_all(descriptor.compare, *[descriptor.extract(images.data) for images in sets])
+    if name in TEXTURE_TABLE and options.get("window_size") is None:
+        return _pairwise_by_vectors(name, queries, gallery, options)
     if queries.shape[1:] != gallery.shape[1:]:
         raise ValueError(
             f"queries are {times(queries.shape[1:])} and gallery images are {times(gallery.shape[1:])}; "

@@ -8,7 +8,7 @@ import torchsim
 from tests.helpers import SAMPLES, all_close, close, photograph
 from torchsim.core import tiling
 from torchsim.texture import FeatureIndex, stsim_m, stsim_variances
-from torchsim.texture.descriptors import NAMES
+from torchsim.texture.metrics import NAMES
 
 
 def tiles(start):

@@ -76,7 +76,7 @@ def test_stsim_m():
     close(features[0, 56], np.corrcoef(abs(bands[1]).ravel(), abs(bands[2]).ravel())[0, 1], 1e-3)
     expected = ((features - features[0]) / features.std(0)).norm(dim=1)
     close(texture.stsim_m(images, images[:1], variances=variances), expected)
-    close(losses.STSIMMLoss(variances=variances)(images, images[:1]), expected.mean())
+    close(losses.STSIMMLoss(variances=variances, guard=0)(images, images[:1]), expected.mean())
 
 
 @pytest.mark.parametrize("orientation", ["pixel", "image"])

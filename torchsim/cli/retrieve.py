@@ -17,14 +17,14 @@ from torchsim.io.folders import describe_skipped, list_folder
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_for_grey
 from torchsim.texture import FeatureIndex
-from torchsim.texture.descriptors import NAMES
+from torchsim.texture.metrics import NAMES
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("gallery", metavar="GALLERY", help="a folder of images, or an index written by --save")
     parser.add_argument("queries", metavar="QUERY", nargs="*", help="image files")
     parser.add_argument(
-        "-m", "--metric", choices=NAMES, metavar="NAME", help=f"one of {', '.join(NAMES)} (default: the first)"
+        "-m", "--metric", choices=NAMES, metavar="NAME", help=f"one of {', '.join(NAMES)} (default: lri_plus)"
     )
     parser.add_argument("--variant", choices=["a", "b", "c"], help="of lri_plus")
     parser.add_argument("-k", type=int, default=5, help="how many neighbours (default: %(default)s)")
@@ -52,7 +52,7 @@ def _index(arguments: argparse.Namespace, notes: Notes) -> tuple[FeatureIndex, i
                 f"{arguments.gallery} holds the features of {index.metric} {index.options}; it serves no other"
             )
         return index, 0
-    metric = arguments.metric or NAMES[0]
+    metric = arguments.metric or "lri_plus"
     if arguments.variant and metric != "lri_plus":
         raise ValueError(f"--variant is for lri_plus, not {metric}")
     options = ({"log": True} if metric.endswith("plus") else {}) | (

@@ -7,6 +7,10 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any, get_args
 
 
+class TooSmallError(ValueError):
+    """An image is too small for options that are sound in themselves. It is raised only once they are all checked."""
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a `value` that is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -94,16 +94,26 @@ def prepare(image: Tensor, data_range: DataRange, *, name: str = "image", volume
 
 
 def check_pair(
-    input: Tensor, target: Tensor, data_range: DataRange, *, volumes: bool = False, warn: bool = True
+    input: Tensor,
+    target: Tensor,
+    data_range: DataRange,
+    *,
+    volumes: bool = False,
+    any_size: bool = False,
+    warn: bool = True,
 ) -> tuple[Images, Images]:
-    """Check that two images or batches can be compared, and settle the range of each. `warn` looks at the values."""
+    """Check that two images or batches can be compared, and settle the range of each.
+
+    With `any_size` their heights and widths may differ. `warn` looks whether the values fit the range.
+    """
     first = _settle("input", input, data_range, volumes)
     second = _settle("target", target, data_range, volumes)
     x, y = first.data, second.data
-    if x.shape[1:] != y.shape[1:] or (y.shape[0] != x.shape[0] and y.shape[0] != 1):
+    same_images = x.shape[1] == y.shape[1] if any_size else x.shape[1:] == y.shape[1:]
+    if not same_images or (y.shape[0] != x.shape[0] and y.shape[0] != 1):
         raise ValueError(
-            f"input is {times(input.shape)} and target is {times(target.shape)}; "
-            "they must have the same shape, except that the target may be a batch of one"
+            f"input is {times(input.shape)} and target is {times(target.shape)}; they must have the same "
+            f"{'batch and channels' if any_size else 'shape'}, except that the target may be a batch of one"
         )
     if x.device != y.device:
         raise ValueError(f"input is on {x.device} and target is on {y.device}; move them to one device")

@@ -21,7 +21,7 @@ from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.stills import read_for_grey, read_still
 from torchsim.texture import FeatureIndex
-from torchsim.texture.descriptors import NAMES
+from torchsim.texture.metrics import NAMES
 from torchsim.transforms import extract_blocks
 
 Rows = Iterator[list[str]]

@@ -81,6 +81,7 @@ def register_gradient(op: Any, backward_op: Any, definition: Callable[..., Tenso
         wanted = [(grad, tensor) for grad, tensor, need in zip(grads, inputs, args[-1], strict=True) if need]
         return [tensor.new_zeros(tensor.shape) if grad is None else grad.contiguous() for grad, tensor in wanted]
 
-    register_definition(op, definition)
-    register_definition(backward_op, define_backward)
+    if op in _guards:
+        register_definition(op, definition)
+        register_definition(backward_op, define_backward)
     torch.library.register_autograd(op, backward, setup_context=setup, lib=_LIBRARY)

@@ -3,22 +3,11 @@
 from torchsim.texture.index import FeatureIndex, Neighbours
 from torchsim.texture.lbp import lbp_codes, lbp_histogram
 from torchsim.texture.lri import lri_histogram, lri_indices, ri_lri_histogram
-from torchsim.texture.scores import (
-    intensity_penalty,
-    lbp_distance,
-    lebc_distance,
-    lri_distance,
-    lri_plus,
-    ri_lri_distance,
-    ri_lri_plus,
-    ri_scd,
-    scd,
-    stsim,
-    stsim2,
-    stsim_features,
-    stsim_m,
-    stsim_variances,
-)
+from torchsim.texture.metrics.contrasts import ri_scd, scd
+from torchsim.texture.metrics.histograms import lbp_distance, lebc_distance, lri_distance, ri_lri_distance
+from torchsim.texture.metrics.products import intensity_penalty, lri_plus, ri_lri_plus
+from torchsim.texture.metrics.structural import stsim, stsim2, stsim_features, stsim_m, stsim_variances
+from torchsim.texture.metrics.wasserstein import sliced_wasserstein
 from torchsim.texture.tessellation import predicted_lri
 
 __all__ = [
@@ -39,6 +28,7 @@ __all__ = [
     "ri_lri_plus",
     "ri_scd",
     "scd",
+    "sliced_wasserstein",
     "stsim",
     "stsim2",
     "stsim_features",

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import times
+from torchsim.core.checks import TooSmallError, times
 from torchsim.core.numerics import centre, safe_divide, safe_sqrt
 from torchsim.core.tiling import in_batches, tiled
 from torchsim.kernels import texture as kernel
@@ -54,7 +54,9 @@ def difference_deviations(planes: Tensor, radius: int) -> Tensor:
 def rfs_deviations(planes: Tensor) -> Tensor:
     """The (N, 48) deviations of the valid RFS responses of the standardised image, sorted within each kind."""
     if min(planes.shape[1:]) <= SUPPORT:
-        raise ValueError(f"image is {times(planes.shape[1:])}, but RI-SCD needs at least {SUPPORT + 1}×{SUPPORT + 1}")
+        raise TooSmallError(
+            f"image is {times(planes.shape[1:])}, but RI-SCD needs at least {SUPPORT + 1}×{SUPPORT + 1}"
+        )
 
     def variances(part: Tensor) -> Tensor:
         return torch.cat(

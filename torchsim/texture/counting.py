@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import check_number, times
+from torchsim.core.checks import TooSmallError, check_number, times
 from torchsim.core.numerics import centre, safe_sqrt
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.core.tracing import fixed
@@ -43,7 +43,7 @@ def check_reach(planes: Tensor, reach: int) -> None:
     """Refuse images in which no pixel is `reach` away from the border."""
     if min(planes.shape[-2:]) <= 2 * reach:
         least = 2 * reach + 1
-        raise ValueError(f"image is {times(planes.shape[-2:])}, but this radius needs at least {least}×{least}")
+        raise TooSmallError(f"image is {times(planes.shape[-2:])}, but this radius needs at least {least}×{least}")
 
 
 def neighbours(planes: Tensor, reach: int, down: int, across: int) -> Tensor:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_integer
-from torchsim.core.colour import grey
-from torchsim.core.images import DataRange
+from torchsim.core.images import DataRange, prepare
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.texture.archive import Archive, read_archive, write_archive
-from torchsim.texture.descriptors import Comparison, describe
+from torchsim.texture.descriptors import Comparison
+from torchsim.texture.metrics import describe
 
 
 class Neighbours(NamedTuple):
@@ -79,8 +79,13 @@ class FeatureIndex:
 
     def extract(self, images: Tensor, *, data_range: DataRange = None) -> Tensor:
         """The (N, F) float32 vectors of an image or a batch."""
+        checked = prepare(images, data_range, name="images")
+        if self._descriptor.colour and checked.data.shape[1] not in (1, 3):
+            raise ValueError(
+                f"an index of {self.metric} takes grey or RGB images, got {checked.data.shape[1]} channels"
+            )
         with torch.no_grad():
-            return self._descriptor.extract(grey(images, data_range, "images").data).float()
+            return self._descriptor.vectors(checked, like=images).float()
 
     def add(self, images: Tensor, keys: Sequence[str] | None = None, *, data_range: DataRange = None) -> None:
         """Add an image or a batch. The index stays on the device of the first."""

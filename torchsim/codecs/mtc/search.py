@@ -10,7 +10,7 @@ import torch
 
 from torchsim.codecs.mtc.baseline import as_blocks
 from torchsim.codecs.mtc.matches import cut
-from torchsim.texture.descriptors import describe
+from torchsim.texture.metrics import describe
 
 SMOOTH = 50
 """A block with less variance than this is smooth."""

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.signal
+import scipy.stats
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.utils.checkpoint import checkpoint
+
+import torchsim
+from tests.helpers import all_close, close, gradients, photograph
+from torchsim.losses import SlicedWassersteinLoss
+from torchsim.texture import FeatureIndex, sliced_wasserstein
+from torchsim.texture.metrics.wasserstein import Slicing
+from torchsim.texture.slabs import slab_integrals
+
+SHARES = (0, 0.01, 0.25, 0.5, 0.9, 1)
+
+
+def sorted_integrals(values):
+    steps = np.linspace(0, 1, len(values) + 1)
+    return np.diff(np.interp(SHARES, steps, np.append(0, np.sort(values).cumsum()) / len(values)))
+
+
+@given(st.sampled_from([1, 2, 7, 8, 9, 500, 5000]), st.sampled_from([1, 3]), st.sampled_from([0, 1e-3, 1]))
+def test_slabs_equal_those_of_a_sort_on_both_backends(count, power, spread):
+    values, results = 5 + spread * torch.randn(3, count, dtype=torch.float64) ** power, []
+    for backend in ("torch", "fused"):
+        with torchsim.backend(backend):
+            results.append(gradients(lambda rows: slab_integrals(rows, SHARES), values))
+    bin_width = max(float((values.amax(1) - values.amin(1)).max()) / 500, 2**-22)
+    close(results[0][0], np.array([sorted_integrals(row) for row in values.numpy()]), 0.1 * bin_width)
+    all_close(results[1][: 2 if spread else 1], results[0][: 2 if spread else 1], 1e-9)
+
+
+def test_it_is_scipys_distance_over_the_same_directions(backend):
+    x, y = photograph("astronaut")[0, :, :90, :70].double(), photograph("coffee")[0, :, 100:161, 200:300].double()
+    filters = Slicing(block=5, scales=3, directions=8).filters(3, torch.tensor(4), torch.float64).numpy()
+    images, distances = [x.numpy(), y.numpy()], []
+    for bank in filters:
+        for direction in bank:
+            projections = [scipy.signal.correlate(image, direction, "valid").ravel() for image in images]
+            distances.append(scipy.stats.wasserstein_distance(*projections))
+        for axis in (1, 2):
+            smooth = [scipy.ndimage.correlate1d(image, np.array([1, 3, 3, 1]) / 8, axis, origin=-1) for image in images]
+            images = [image.take(range(0, image.shape[axis], 2), axis) for image in smooth]
+    close(sliced_wasserstein(x, y, scales=3, directions=8, seed=4) / np.mean(distances), 1, 0.005)
+
+
+def test_the_directions_are_spread_evenly_and_differ_by_seed():
+    plain = [Slicing(2, 1, 8000).filters(2, torch.tensor(seed), torch.float64)[0, :4000].flatten(1) for seed in (0, 1)]
+    close(torch.cat(plain, 1).T.cov(), torch.eye(16) / 8, 0.01)
+
+
+def test_seeds_colour_and_grey():
+    x, y = photograph("grass")[..., :64, :64], photograph("gravel")[..., :80, :50]
+    state, distance = torch.get_rng_state(), sliced_wasserstein(x, y)
+    assert distance == sliced_wasserstein(x, y) == sliced_wasserstein(y, x) != sliced_wasserstein(x, y, seed=1)
+    close(sliced_wasserstein(x, y, seed=1) / distance, [1], 0.2)
+    close(sliced_wasserstein(x.expand(1, 3, -1, -1), y.expand(1, 3, -1, -1)), distance)
+    SlicedWassersteinLoss()(x, y)
+    assert torch.equal(torch.get_rng_state(), state)
+    colour = photograph("coffee")[..., :64, :64]
+    index = FeatureIndex("sliced_wasserstein")
+    for image in (colour.flip(1), x, colour.roll(3, 2)):
+        index.add(image)
+    assert index.search(colour, k=1).indices == 2
+    with pytest.raises(ValueError, match="grey or RGB"):
+        index.add(torch.rand(5, 64, 64))
+
+
+def test_the_loss_draws_new_directions_for_each_input_and_the_same_for_its_checkpoint(backend):
+    (x, y), loss = torch.rand(2, 1, 1, 40, 40), SlicedWassersteinLoss()
+    assert abs(loss(x + 1e-6, y) - loss(x, y)) > 1e-4
+    again = gradients(lambda a: checkpoint(loss, a, y, use_reentrant=False), x)
+    all_close(again, gradients(lambda a: loss(a, y), x), 0)
+    assert loss.eval()(x, y) == SlicedWassersteinLoss(redraw=False)(x, y) == sliced_wasserstein(x, y)
+
+
+def test_the_loss_compiles_while_it_draws():
+    (x, y), loss = torch.rand(2, 1, 1, 20, 20), SlicedWassersteinLoss(scales=1)
+    close(torch.compile(loss, fullgraph=True, backend="eager")(x, y), loss(x, y))

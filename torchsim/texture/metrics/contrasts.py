@@ -1,0 +1,35 @@
+"""SCD and RI-SCD: how well the deviations of subbands agree."""
+
+from collections.abc import Callable
+from functools import partial
+
+from torch import Tensor
+
+from torchsim.core.images import DataRange
+from torchsim.texture import contrast
+from torchsim.texture.descriptors import Descriptor, score
+from torchsim.transforms.rfs import SUPPORT
+
+
+def _agreement(bands: int, extract: Callable[[Tensor], Tensor], constant: float) -> Descriptor:
+    logarithm = partial(contrast.log_agreement, constant=constant)
+    return Descriptor(bands, extract, lambda x, y: logarithm(x, y).exp(), True, lambda x, y: 0 - logarithm(x, y))
+
+
+def describe_scd(width: float, estimated: bool = False) -> Descriptor:
+    extract = partial(contrast.difference_deviations, radius=4) if estimated else contrast.pyramid_deviations
+    return _agreement(16 if estimated else 12, extract, contrast.SCD_CONSTANT)
+
+
+def describe_ri_scd(width: float) -> Descriptor:
+    return _agreement(48, contrast.rfs_deviations, contrast.RI_SCD_CONSTANT)._replace(margin=SUPPORT // 2)
+
+
+def scd(input: Tensor, target: Tensor, *, estimated: bool = False, data_range: DataRange = None) -> Tensor:
+    """The product of SSIM's contrast term over 12 steerable bands, or if `estimated` over 16 pixel differences."""
+    return score(describe_scd, input, target, data_range, estimated=estimated)
+
+
+def ri_scd(input: Tensor, target: Tensor, *, data_range: DataRange = None) -> Tensor:
+    """The product of SSIM's contrast term over 48 RFS bands, sorted within each scale. It needs 50×50 pixels."""
+    return score(describe_ri_scd, input, target, data_range)

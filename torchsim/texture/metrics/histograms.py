@@ -1,0 +1,110 @@
+"""The distances between one kind of histogram: of LRI, RI-LRI, LBP or LEBC."""
+
+from functools import partial
+from typing import Any, Literal
+
+from torch import Tensor
+
+from torchsim.core.checks import check_choice
+from torchsim.core.images import DataRange
+from torchsim.texture import lebc
+from torchsim.texture.counting import check_softness, divergence
+from torchsim.texture.descriptors import Descriptor, score
+from torchsim.texture.lbp import make_circle
+from torchsim.texture.lri import Threshold, make_operator
+
+
+def describe_lri_distance(width: float, **options: Any) -> Descriptor:
+    operator = make_operator(width, **options)
+    length = 8 * (2 * operator.radius + 1)
+    return Descriptor(length, lambda planes: operator.histogram(planes).flatten(1), divergence, margin=operator.radius)
+
+
+def describe_ri_lri_distance(width: float, **options: Any) -> Descriptor:
+    operator = make_operator(width, "a", **options)
+    length = (2 * operator.radius + 1) ** 2
+    return Descriptor(
+        length, lambda planes: operator.turned_histogram(planes).flatten(1), divergence, margin=operator.radius
+    )
+
+
+def describe_lbp_distance(width: float, **options: Any) -> Descriptor:
+    circle = make_circle(**options)
+    return Descriptor(circle.points + 2, circle.histogram, divergence, margin=circle.reach)
+
+
+def describe_lebc_distance(width: float, orientation: str = "pixel", softness: float | None = None) -> Descriptor:
+    check_choice("orientation", orientation, ("pixel", "image"))
+    extract = partial(lebc.lebc_shares, orientation=orientation, softness=check_softness(softness))
+    return Descriptor(lebc.BINS, extract, lebc.chi_square, margin=1)
+
+
+def lri_distance(
+    input: Tensor,
+    target: Tensor,
+    *,
+    kind: Literal["a", "d"] = "a",
+    radius: int = 4,
+    threshold: Threshold = None,
+    edge_share: float = 0.3,
+    softness: float | None = None,
+    data_range: DataRange = None,
+) -> Tensor:
+    """The Kullback-Leibler divergence D(target ‖ input) between the images' `lri_histogram`, in nats."""
+    edges = {"radius": radius, "threshold": threshold, "edge_share": edge_share, "softness": softness}
+    return score(describe_lri_distance, input, target, data_range, kind=kind, **edges)
+
+
+def ri_lri_distance(
+    input: Tensor,
+    target: Tensor,
+    *,
+    radius: int = 4,
+    threshold: Threshold = None,
+    edge_share: float = 0.3,
+    softness: float | None = None,
+    data_range: DataRange = None,
+) -> Tensor:
+    """D(target ‖ input) between the images' `ri_lri_histogram`."""
+    edges = {"radius": radius, "threshold": threshold, "edge_share": edge_share, "softness": softness}
+    return score(describe_ri_lri_distance, input, target, data_range, **edges)
+
+
+def lbp_distance(
+    input: Tensor,
+    target: Tensor,
+    *,
+    points: int = 8,
+    radius: float = 1,
+    interpolate: bool = False,
+    softness: float | None = None,
+    data_range: DataRange = None,
+) -> Tensor:
+    """D(target ‖ input) between the images' `lbp_histogram`."""
+    return score(
+        describe_lbp_distance,
+        input,
+        target,
+        data_range,
+        points=points,
+        radius=radius,
+        interpolate=interpolate,
+        softness=softness,
+    )
+
+
+def lebc_distance(
+    input: Tensor,
+    target: Tensor,
+    *,
+    orientation: Literal["pixel", "image"] = "pixel",
+    softness: float | None = None,
+    data_range: DataRange = None,
+) -> Tensor:
+    """The chi-square distance, from 0 to 2, between joint histograms of LBP and seven thresholded filter responses.
+
+    Args:
+        orientation: Take each filter's largest response at each "pixel", which ignores rotation. "image" keeps the one
+            orientation that varies most over the image, as Zhai (2015) words it, and does not.
+    """
+    return score(describe_lebc_distance, input, target, data_range, orientation=orientation, softness=softness)

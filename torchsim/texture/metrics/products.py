@@ -1,0 +1,163 @@
+"""LRI⁺ and RI-LRI⁺: products of a divergence of edges, one of patterns, and the agreement of subbands."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import check_choice, check_numbers
+from torchsim.core.colour import grey_pair
+from torchsim.core.images import DataRange
+from torchsim.texture import contrast
+from torchsim.texture.counting import divergence
+from torchsim.texture.descriptors import Descriptor, score
+from torchsim.texture.lbp import make_circle
+from torchsim.texture.lri import Operator, Threshold, make_operator
+from torchsim.transforms.rfs import SUPPORT
+
+_JUST_NOTICEABLE = 10 / 255
+
+
+def _penalty(mean_x: Tensor, mean_y: Tensor) -> Tensor:
+    """The intensity _penalty, from two means of range 1."""
+    return (mean_x - mean_y).abs().clamp_min(_JUST_NOTICEABLE).square()
+
+
+def _log(value: Tensor) -> Tensor:
+    """The logarithm, which is −∞ with a zero gradient at 0."""
+    return torch.where(value <= 0, -math.inf, torch.where(value <= 0, 1, value).log())
+
+
+def _log_tangent(log_scd: Tensor) -> Tensor:
+    """log tan(π/2 · (1 − SCD)), as a ratio of two sines that keeps its digits at both ends."""
+    return _log((-math.pi / 2 * log_scd.expm1()).sin()) - log_scd - (math.pi / 2 * (log_scd.exp() / 2).sinc()).log()
+
+
+def _product(
+    operator: Operator,
+    turned: bool,
+    deviations: Callable[[Tensor], Tensor],
+    bands: int,
+    exponents: Sequence[float],
+    log: bool,
+) -> Descriptor:
+    """LRI⁺, or RI-LRI⁺ if `turned`. The vector is the LRI histogram, that of LBP, the deviations and the mean."""
+    powers, circle = check_numbers("exponents", exponents, 3, exclusive=True), make_circle(softness=operator.softness)
+    bins = (2 * operator.radius + 1) * (2 * operator.radius + 1 if turned else 8)
+
+    def extract(planes: Tensor) -> Tensor:
+        planes = planes.detach() if operator.softness is None else planes
+        shares = (operator.turned_histogram if turned else operator.histogram)(planes).flatten(1)
+        return torch.cat([shares, circle.histogram(planes), deviations(planes), planes.mean((1, 2))[:, None]], 1)
+
+    def factors(input: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        x, y = [vectors.split([bins, 10, vectors.shape[-1] - bins - 11, 1], -1) for vectors in (input, target)]
+        log_scd = contrast.log_agreement(x[2], y[2], contrast.RI_SCD_CONSTANT if turned else contrast.SCD_CONSTANT)
+        return divergence(x[0], y[0]), divergence(x[1], y[1]), log_scd, x[3][..., 0], y[3][..., 0]
+
+    def compare(input: Tensor, target: Tensor) -> Tensor:
+        lri, lbp, log_scd, *means = factors(input, target)
+        third = _log(-log_scd.expm1()) if turned else _log_tangent(log_scd)
+        total = (
+            powers[0] * _log(lri)
+            + powers[1] * _log(lbp)
+            + powers[2] * third
+            + (0 if turned else _penalty(*means).log())
+        )
+        return total / math.log(10) if log else total.clamp_max(80).exp()
+
+    def pull(input: Tensor, target: Tensor) -> Tensor:
+        # Each factor is quadratic near a match, so its root pulls evenly, whatever has become of the others.
+        lri, lbp, log_scd, mean_x, mean_y = factors(input, target)
+        terms = zip((*powers, 0 if turned else 1), (lri, lbp, -log_scd / 10, (mean_x - mean_y).square()), strict=True)
+        return torch.stack([power * term / ((term + 1e-8).sqrt() + 1e-4) for power, term in terms]).sum(0)
+
+    margin = max(operator.radius, SUPPORT // 2 if turned else 0)
+    return Descriptor(bins + 10 + bands + 1, extract, compare, pull=pull, margin=margin)
+
+
+def describe_lri_plus(
+    width: float,
+    variant: str = "a",
+    radius: int = 4,
+    threshold: Threshold = None,
+    edge_share: float = 0.3,
+    exponents: Sequence[float] = (1, 1.1, 1.2),
+    log: bool = False,
+    softness: float | None = None,
+) -> Descriptor:
+    check_choice("variant", variant, ("a", "b", "c"))
+    operator = make_operator(width, "d" if variant == "c" else "a", radius, threshold, edge_share, softness)
+    deviations = (
+        partial(contrast.difference_deviations, radius=radius) if variant == "b" else contrast.pyramid_deviations
+    )
+    return _product(operator, False, deviations, 4 * radius if variant == "b" else 12, exponents, log)
+
+
+def describe_ri_lri_plus(
+    width: float,
+    radius: int = 4,
+    threshold: Threshold = None,
+    edge_share: float = 0.3,
+    exponents: Sequence[float] = (0.7, 0.4, 1.3),
+    log: bool = False,
+    softness: float | None = None,
+) -> Descriptor:
+    operator = make_operator(width, "a", radius, threshold, edge_share, softness)
+    return _product(operator, True, contrast.rfs_deviations, 48, exponents, log)
+
+
+def lri_plus(
+    input: Tensor,
+    target: Tensor,
+    *,
+    variant: Literal["a", "b", "c"] = "a",
+    radius: int = 4,
+    threshold: Threshold = None,
+    edge_share: float = 0.3,
+    exponents: tuple[float, float, float] = (1, 1.1, 1.2),
+    log: bool = False,
+    softness: float | None = None,
+    data_range: DataRange = None,
+) -> Tensor:
+    """LRI^p₁ · LBP^p₂ · tan(π/2 · (1 − SCD))^p₃ · IP (Zhai 2015): 0 for equal textures, and about 1e-6 for close ones.
+
+    Args:
+        variant: "a" has LRI-A and SCD; "b" has LRI-A and the much faster estimated SCD; "c" has LRI-D and SCD.
+        log: Give the base-10 logarithm, which neither underflows nor overflows, and is −∞ at a match.
+
+    See `texture.lri_indices` and `texture.lri_histogram` for the rest.
+
+    Example:
+        >>> noise = torch.rand(2, 1, 64, 64)
+        >>> bool(lri_plus(noise[0], noise[1]) < lri_plus(noise[0].sort().values, noise[1]))
+        True
+    """
+    edges = {"radius": radius, "threshold": threshold, "edge_share": edge_share, "softness": softness}
+    return score(describe_lri_plus, input, target, data_range, variant=variant, exponents=exponents, log=log, **edges)
+
+
+def ri_lri_plus(
+    input: Tensor,
+    target: Tensor,
+    *,
+    radius: int = 4,
+    threshold: Threshold = None,
+    edge_share: float = 0.3,
+    exponents: tuple[float, float, float] = (0.7, 0.4, 1.3),
+    log: bool = False,
+    softness: float | None = None,
+    data_range: DataRange = None,
+) -> Tensor:
+    """RI-LRI^p₁ · LBP^p₂ · (1 − RI-SCD)^p₃, which ignores rotation, brightness and contrast. It needs 50×50 pixels."""
+    edges = {"radius": radius, "threshold": threshold, "edge_share": edge_share, "softness": softness}
+    return score(describe_ri_lri_plus, input, target, data_range, exponents=exponents, log=log, **edges)
+
+
+def intensity_penalty(input: Tensor, target: Tensor, *, data_range: DataRange = None) -> Tensor:
+    """max(10/255, |μx − μy|)², for images of range 1: the last factor of LRI⁺."""
+    x, y = grey_pair(input, target, data_range)
+    return x.shaped(_penalty(x.data.mean((1, 2)), y.data.mean((1, 2))))
