@@ -24,6 +24,7 @@ class Case:
 
 CASES = {
     **{name: Case(options={"window_size": 8}, bilevel=True) for name in metrics.names() if hasattr(bilevel, name)},
+    "sliced_wasserstein": Case(options={"scales": 2, "directions": 6}),
     "cw_ssim": Case(options={"scales": 2}),
     "ri_scd": Case((57, 60)),
     "ri_lri_plus": Case((57, 60)),
@@ -51,7 +52,7 @@ def metric(name, case):
 def loss(name, case):
     """A metric without a loss gets a stand-in, so that the tests of both still try the metric."""
     return (
-        losses.get(name, reduction="none", **case.options)
+        losses.get(name, reduction="none", **case.options).eval()
         if name in losses.names()
         else losses.PSNRLoss(reduction="none")
     )
@@ -244,7 +245,9 @@ def test_training_after_inference_mode(loss, pair, backend):
         (torch.rand(32, 32), torch.rand(32, 32), {"data_range": "255"}, TypeError, "data_range"),
     ],
 )
-def test_bad_input_names_its_cause(metric, x, y, options, error, message):
+def test_bad_input_names_its_cause(name, metric, x, y, options, error, message):
+    if name == "sliced_wasserstein" and "32×33" in message:  # It takes any two sizes, but not any two depths.
+        x, message = x.expand(2, -1, -1), "2×32×32.*32×33"
     with pytest.raises(error, match=message):
         metric(x, y, **options)
 

@@ -48,7 +48,7 @@ def module(name, case):
     if name in DENOISERS:
         return Denoising(DENOISERS[name])
     required = {"variances": torch.rand(82) + 0.1} if name == "STSIMMLoss" else {}
-    return LOSSES[name](reduction="none", **case.options, **required)
+    return LOSSES[name](reduction="none", **case.options, **required).eval()
 
 
 @pytest.fixture

@@ -2,13 +2,15 @@
 
 from typing import Any, Literal, NamedTuple, TypedDict
 
+import torch
 from torch import Tensor
 
-from torchsim.affine.model import Criterion, FitName, FitOptions
+from torchsim.affine.model import Criterion, FitName, FitOptions, make_model
 from torchsim.affine.pairs import Pairs, make_pairs
-from torchsim.core.checks import check_choice, check_integer, times
+from torchsim.core.checks import TooSmallError, check_choice, check_integer, times
 from torchsim.transforms.blocks import decimate, extract_blocks, isometries
 from torchsim.transforms.quadtrees import to_quadtrees
+from torchsim.transforms.wavelets import check_wavelet
 
 
 class BlockOptions(TypedDict, total=False):
@@ -56,7 +58,7 @@ class Layout(NamedTuple):
         """The (N, groups, rows, columns, values) blocks of (N, C, H, W) planes, with the channels side by side."""
         side, (height, width) = self.block * scale, planes.shape[-2:]
         if min(height, width) < side:
-            raise ValueError(f"{name} is {times((height, width))}, smaller than a block of {side}×{side}")
+            raise TooSmallError(f"{name} is {times((height, width))}, smaller than a block of {side}×{side}")
         if self.wavelet is None:
             return (
                 extract_blocks(decimate(planes, scale), self.block, stride=self.stride)
@@ -108,6 +110,8 @@ def make_layout(options: BlockOptions) -> Layout:
     stride = block if stride is None else check_integer("stride", stride)
     space, wavelet = rest.pop("space", "pixel"), rest.pop("wavelet", "haar")
     check_choice("space", space, ("pixel", "wavelet"))
+    rest["zero_mean"] = space == "wavelet"
+    make_model(rest, block**2, torch.float32)  # Only to check the options of the fit.
     if space == "pixel":
         if "wavelet" in options:
             raise ValueError(f'wavelet={wavelet!r} has no effect on pixels; pass space="wavelet" too')
@@ -116,5 +120,5 @@ def make_layout(options: BlockOptions) -> Layout:
         raise ValueError(f"for quadtrees, block and domain_scale must be powers of two, got {block} and {scale}")
     if turned or stride != block:
         raise ValueError('quadtrees have neither isometries nor a stride; use space="pixel"')
-    rest["zero_mean"] = True
+    check_wavelet(wavelet)
     return Layout(block, stride, scale, False, wavelet, rest)

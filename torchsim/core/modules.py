@@ -1,9 +1,41 @@
-"""A module that holds the options of a function."""
+"""Holding the options of a function, and checking them before its first call."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+
+from torchsim.core.backends import backend
+from torchsim.core.checks import TooSmallError
+
+
+def check_names(owner: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the name of an option that `owner` does not have."""
+    for name in names:
+        if name not in known:
+            raise TypeError(f"{owner} has no option {name!r}; it takes {', '.join(known)}")
+
+
+def check_options(
+    owner: str, function: Callable[[Tensor, Tensor], Any], options: dict[str, Any], known: Collection[str]
+) -> None:
+    """Refuse now the options that `function` would refuse later, by trying them on two tiny blank images.
+
+    Options that are tensors are left for the call, since they must fit its images.
+    """
+    check_names(owner, options, known)
+    if torch.compiler.is_compiling():
+        return
+    plain = {name: value for name, value in options.items() if not isinstance(value, Tensor)}
+    sizes = [plain.get(name) for name in ("window_size", "sigma")]
+    is_volume = any(isinstance(size, (tuple, list)) and len(size) == 3 for size in sizes)
+    channels = plain["classes"] if isinstance(plain.get("classes"), int) else 1
+    shape = (1, max(channels, 1), *[2] * (3 if is_volume else 2))
+    blank = torch.zeros(shape, dtype=torch.float32, device="cpu")
+    with suppress(TooSmallError), backend("torch"), torch.no_grad():
+        function(blank, blank, **plain)
 
 
 class Configured(nn.Module):
@@ -16,9 +48,8 @@ class Configured(nn.Module):
         super().__init__()
         self.options = {name: value for name, value in options.items() if not isinstance(value, Tensor)}
         self._tensors = [name for name in options if name not in self.options]
+        check_names(type(self).__name__, options, known)
         for name, value in options.items():
-            if name not in known:
-                raise TypeError(f"{type(self).__name__} has no option {name!r}; it takes {', '.join(known)}")
             if isinstance(value, nn.Parameter):
                 self.register_parameter(name, value)
             elif isinstance(value, Tensor):

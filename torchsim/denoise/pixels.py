@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchsim.affine.model import Criterion, FitName, make_model
 from torchsim.core.checks import check_choice, check_integer, keyword_options, times
 from torchsim.core.images import DataRange, prepare
-from torchsim.core.modules import Configured
+from torchsim.core.modules import Configured, check_options
 from torchsim.core.tiling import tiled
 from torchsim.denoise.strength import Level, as_plane, noise_plane
 from torchsim.denoise.windowed import Pass, filter_once
@@ -119,7 +119,9 @@ class NLMeans(Configured):
     """
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(options, [name for name in keyword_options(nl_means) if name != "strength"])
+        known = [name for name in keyword_options(nl_means) if name != "strength"]
+        super().__init__(options, known)
+        check_options("NLMeans", lambda image, _, **given: nl_means(image, **given), options, known)
         self.log_strength = nn.Parameter(torch.zeros(()))
 
     def forward(self, image: Tensor, **options: Any) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch import distributed as dist
 
 from torchsim import metrics
+from torchsim.core.modules import check_options
 
 if TYPE_CHECKING:
     import torchmetrics
@@ -25,6 +26,7 @@ class Accumulator:
 
     def __init__(self, metric: str, **options: Any) -> None:
         self.metric, self.options = metrics.get(metric), options
+        check_options(self.metric.name, self.metric.function, options, self.metric.options)
         self.reset()
 
     def reset(self) -> None:

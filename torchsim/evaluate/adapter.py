@@ -9,6 +9,7 @@ import torchmetrics
 from torch import Tensor
 
 from torchsim import metrics
+from torchsim.core.modules import check_options
 
 
 def _fingerprint(options: dict[str, Any]) -> int:
@@ -26,6 +27,7 @@ class MeanScore(torchmetrics.Metric):
     def __init__(self, metric: str, options: dict[str, Any]) -> None:
         super().__init__()
         self.metric, self.options = metrics.get(metric), options
+        check_options(metric, self.metric.function, options, self.metric.options)
         # The base class takes these for constants of a class, and refuses to set them.
         vars(self).update(higher_is_better=self.metric.higher_is_better, is_differentiable=self.metric.differentiable)
         self.add_state("total", torch.zeros(()), "sum")

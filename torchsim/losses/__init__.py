@@ -16,6 +16,7 @@ from torchsim.losses.texture import (
     RILRIPlusLoss,
     RISCDLoss,
     SCDLoss,
+    SlicedWassersteinLoss,
     STSIM2Loss,
     STSIMLoss,
     STSIMMLoss,
@@ -45,6 +46,7 @@ __all__ = [
     "STSIMLoss",
     "STSIMMLoss",
     "SelfSimilarityLoss",
+    "SlicedWassersteinLoss",
     "get",
     "names",
 ]

@@ -1,12 +1,22 @@
 """What all losses share."""
 
-from typing import Any, ClassVar, Literal
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
 
 from torch import Tensor
 
 from torchsim import metrics
 from torchsim.core.checks import check_choice
-from torchsim.core.modules import Configured
+from torchsim.core.modules import Configured, check_names, check_options
+
+Reduction = Literal["mean", "sum", "none"]
+BlindSpot = Literal["position", "brightness", "contrast", "negation", "colour", "rotation", "block content"]
+
+
+def arguments(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a constructor, from its `locals()`."""
+    return {name: value for name, value in variables.items() if name not in ("self", "__class__")}
 
 
 class Loss(Configured):
@@ -15,18 +25,47 @@ class Loss(Configured):
     Args:
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
         **options: Options of the metric. Those that change with each batch, such as `mask`, can go to the call.
+
+    Attributes:
+        metric: The name of the metric.
+        blind_spots: What the loss cannot see, and so cannot train. The manual's "Choosing a metric" explains each.
     """
 
     metric: ClassVar[str]
+    blind_spots: ClassVar[tuple[BlindSpot, ...]] = ()
+    _defaults: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, *, reduction: Literal["mean", "sum", "none"] = "mean", **options: Any) -> None:
-        super().__init__(options, self.known_options())
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("torchsim."):
+            _, *parameters = inspect.signature(cls.__init__).parameters.values()
+            cls._defaults = {parameter.name: parameter.default for parameter in parameters}
+            cls._defaults.pop("reduction", None)
+
+    def __new__(cls, *args: Any, reduction: Reduction = "mean", **options: Any) -> Self:
+        if cls.__module__.startswith("torchsim.") and cls._defaults:  # Python's own error would not list the options.
+            check_names(cls.__name__, options, ["reduction", *cls._defaults])
+        return super().__new__(cls)
+
+    def __init__(self, *, reduction: Reduction = "mean", **options: Any) -> None:
+        given = {name: value for name, value in options.items() if not self._is_default(name, value)}
+        super().__init__(given, self.known_options())
         check_choice("reduction", reduction, ("mean", "sum", "none"))
         self.reduction = reduction
+        if type(self).per_image.__module__.startswith("torchsim."):  # A user's own may need more of its constructor.
+            check_options(type(self).__name__, self.per_image, self.merged({}), self.known_options())
+
+    def _is_default(self, name: str, value: Any) -> bool:
+        return name in self._defaults and value is self._defaults[name]
 
     def known_options(self) -> tuple[str, ...]:
         """The names of the options."""
-        return metrics.get(self.metric).options
+        return tuple(self._defaults) or metrics.get(self.metric).options
+
+    def merged(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The constructor's defaults, the options given to it over them, and those of one call over both."""
+        defaults = {name: value for name, value in self._defaults.items() if value is not None}
+        return {**defaults, **super().merged(options)}
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         """The loss of each image: by default, how far its score falls short of the best."""
@@ -36,7 +75,9 @@ class Loss(Configured):
 
     def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         losses = self.per_image(input, target, **self.merged(options))
-        return losses if self.reduction == "none" else losses.mean() if self.reduction == "mean" else losses.sum()
+        if self.reduction == "none":
+            return losses
+        return losses.mean() if self.reduction == "mean" else losses.sum()
 
     def extra_repr(self) -> str:
         return f"reduction={self.reduction!r}, {super().extra_repr()}".rstrip(", ")

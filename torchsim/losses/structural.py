@@ -1,17 +1,31 @@
 """The losses of the SSIM family and of self-similarity."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 
-from torchsim.losses.base import Loss
+from torchsim.affine.model import Criterion, FitName
+from torchsim.core.images import DataRange
+from torchsim.losses.base import Loss, Reduction, arguments
+from torchsim.structural.complex_wavelet import Bands
+from torchsim.structural.options import Covariance, Preset, WindowName
 from torchsim.structural.peak import relative_mse
 from torchsim.structural.similarity import ssim_deficit
+from torchsim.transforms.borders import Border
 
 
 class SSIMLoss(Loss):
     """1 − `ssim`.
+
+    Args:
+        exponents: The powers of luminance, contrast and structure.
+        preset, window, window_size, sigma, border, constants, covariance, downsample: See
+            `torchsim.structural.WindowOptions`. None leaves each to the preset, or else to Wang et al. (2004): a
+            Gaussian of 11 pixels with σ = 1.5, wherever it fits.
+        mask: True, or a weight, for the pixels that count. It can also go to each call.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
 
     Example:
         >>> import torch
@@ -21,38 +35,188 @@ class SSIMLoss(Loss):
 
     metric = "ssim"
 
+    def __init__(
+        self,
+        *,
+        exponents: tuple[float, float, float] = (1, 1, 1),
+        preset: Preset | None = None,
+        window: WindowName | None = None,
+        window_size: int | tuple[int, ...] | None = None,
+        sigma: float | tuple[float, ...] | None = None,
+        border: Border | None = None,
+        constants: tuple[float, float] | None = None,
+        covariance: Covariance | None = None,
+        downsample: int | Literal["auto"] | None = None,
+        mask: Tensor | None = None,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
+
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         return ssim_deficit(input, target, **options)
 
 
 class MSSSIMLoss(Loss):
-    """1 − `ms_ssim`. It keeps a gradient where a scale is negatively correlated."""
+    """1 − `ms_ssim`. It keeps a gradient where a scale is negatively correlated.
+
+    Args:
+        scales: How many scales, by default 5, which needs 161×161 pixels.
+        weights: The power of each scale, finest first, in place of the published ones.
+        preset, window, window_size, sigma, border, constants, covariance, downsample: See
+            `torchsim.structural.WindowOptions`. None leaves each to the preset, or else to Wang et al. (2004): a
+            Gaussian of 11 pixels with σ = 1.5, wherever it fits.
+        mask: True, or a weight, for the pixels that count. It can also go to each call.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "ms_ssim"
 
+    def __init__(
+        self,
+        *,
+        scales: int | None = None,
+        weights: tuple[float, ...] | None = None,
+        preset: Preset | None = None,
+        window: WindowName | None = None,
+        window_size: int | tuple[int, ...] | None = None,
+        sigma: float | tuple[float, ...] | None = None,
+        border: Border | None = None,
+        constants: tuple[float, float] | None = None,
+        covariance: Covariance | None = None,
+        downsample: int | Literal["auto"] | None = None,
+        mask: Tensor | None = None,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
+
 
 class SSIMDistanceLoss(Loss):
-    """`ssim_distance` itself. Like an L1 loss, its gradient does not fade as the images meet."""
+    """`ssim_distance` itself. Like an L1 loss, its gradient does not fade as the images meet.
+
+    Args:
+        p: The order of the norm over the two terms, from 1 to `math.inf`.
+        weights: The weights of the means and of the rest.
+        preset, window, window_size, sigma, border, constants, covariance, downsample: See
+            `torchsim.structural.WindowOptions`. None leaves each to the preset, or else to Wang et al. (2004): a
+            Gaussian of 11 pixels with σ = 1.5, wherever it fits.
+        mask: True, or a weight, for the pixels that count. It can also go to each call.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "ssim_distance"
 
+    def __init__(
+        self,
+        *,
+        p: float = 2,
+        weights: tuple[float, float] = (1, 1),
+        preset: Preset | None = None,
+        window: WindowName | None = None,
+        window_size: int | tuple[int, ...] | None = None,
+        sigma: float | tuple[float, ...] | None = None,
+        border: Border | None = None,
+        constants: tuple[float, float] | None = None,
+        covariance: Covariance | None = None,
+        downsample: int | Literal["auto"] | None = None,
+        mask: Tensor | None = None,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
+
 
 class PSNRLoss(Loss):
-    """10·log₁₀(1 + 10⁸·MSE / range²): 80 dB − `psnr` to within 0.005 dB up to 50 dB, and 0 at a match."""
+    """10·log₁₀(1 + 10⁸·MSE / range²): 80 dB − `psnr` to within 0.005 dB up to 50 dB, and 0 at a match.
+
+    Args:
+        mask: True, or a weight, for the pixels that count. It can also go to each call.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "psnr"
+
+    def __init__(
+        self,
+        *,
+        mask: Tensor | None = None,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         return 10 / math.log(10) * (1e8 * relative_mse(input, target, **options)).log1p()
 
 
 class SelfSimilarityLoss(Loss):
-    """`self_similarity_distance` itself."""
+    """`self_similarity_distance` itself. Use it only beside another loss.
+
+    It sees how well blocks fit one another, and not what they hold. It stays 0 if each block gets another mean or
+    sign, or if the pixels of all blocks are shuffled alike.
+
+    Args:
+        block, stride, domain_scale, isometries, space, wavelet, fit, criterion, max_alpha, constants: See
+            `torchsim.affine.BlockOptions`.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "self_similarity_distance"
+    blind_spots = ("brightness", "negation", "colour", "block content")
+
+    def __init__(
+        self,
+        *,
+        block: int = 8,
+        stride: int | None = None,
+        domain_scale: int = 1,
+        isometries: bool = False,
+        space: Literal["pixel", "wavelet"] = "pixel",
+        wavelet: str | None = None,
+        fit: FitName = "affine",
+        criterion: Criterion = "rmse",
+        max_alpha: float | None = None,
+        constants: tuple[float, float] = (0.01, 0.03),
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class CWSSIMLoss(Loss):
-    """1 − `cw_ssim`."""
+    """1 − `cw_ssim`, by default over every band, so that no scale escapes it. It forgives small shifts.
+
+    Args:
+        scales, orientations: The shape of the steerable pyramid. The defaults need 49×49 pixels.
+        window_size: The side of a window in each band.
+        bands: "complete" takes every scale and both residuals. "all" and the metric's own default, "coarsest", leave
+            frequencies that training can fill with anything.
+        constant: The stabiliser for each coefficient: by default 1e-3 for "complete", and else the metric's 0.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "cw_ssim"
+
+    def __init__(
+        self,
+        *,
+        scales: int = 4,
+        orientations: int = 8,
+        window_size: int = 7,
+        bands: Bands = "complete",
+        constant: float | None = None,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
+
+    def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        if options["bands"] == "complete":
+            options.setdefault("constant", 1e-3)
+        return super().per_image(input, target, **options)

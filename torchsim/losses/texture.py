@@ -1,100 +1,389 @@
-"""The texture losses."""
+"""The texture losses. They compare the statistics of whole images, so none sees where anything lies."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from torch import Tensor
 
-from torchsim.losses.base import Loss
-from torchsim.texture.scores import score
+from torchsim.core.checks import check_number
+from torchsim.core.colour import grey_pair
+from torchsim.core.images import DataRange, Images
+from torchsim.losses.base import Loss, Reduction, arguments
+from torchsim.texture.artefacts import excess_roughness
+from torchsim.texture.descriptors import describe_pair
+from torchsim.texture.lri import Threshold
+from torchsim.texture.metrics import TABLE
+from torchsim.texture.metrics.wasserstein import compare_blocks
+from torchsim.transforms.borders import pad
 
 
 class _TextureLoss(Loss):
-    """A loss on feature vectors. `softness` is the default width of its comparisons, if it has any."""
+    """A loss on the luma's statistics, with a guard against artefacts. `softness` is the default for that option."""
 
     softness: ClassVar[float | None] = None
 
-    def known_options(self) -> tuple[str, ...]:
-        return tuple([name for name in super().known_options() if name != "log"])
+    def merged(self, options: dict[str, Any]) -> dict[str, Any]:
+        is_given = "softness" in self.options or self.softness is None
+        return super().merged(options if is_given else {"softness": self.softness, **options})
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         if self.softness is not None and options.setdefault("softness", self.softness) is None:
             raise ValueError("softness must be positive in a loss; the exact features have no gradient")
-        return score(self.metric, input, target, options.pop("data_range", None), True, **options)
+        guard = check_number("guard", options.pop("guard", 0), 0)
+        x, y = grey_pair(input, target, options.pop("data_range", None), expand=False)
+        losses = self._of_planes(x, y, guarded=guard > 0, **options)
+        return x.shaped(losses + guard * excess_roughness(x.data, y.data) if guard else losses)
+
+    def _of_planes(self, x: Images, y: Images, guarded: bool, **options: Any) -> Tensor:
+        descriptor = describe_pair(TABLE[self.metric].describe, x, y, options)
+        # The metrics count pixels near the border less or not at all, and training would fill those with outliers.
+        margin = descriptor.margin if guarded else 0
+        vectors = [descriptor.extract(pad(images.data, [(margin, margin)] * 2, "reflect")) for images in (x, y)]
+        return (descriptor.pull or descriptor.compare)(*vectors)
 
 
-class STSIMLoss(Loss):
-    """1 − `stsim`."""
+class _SubbandLoss(_TextureLoss):
+    def _of_planes(self, x: Images, y: Images, guarded: bool, **options: Any) -> Tensor:
+        return 1 - TABLE[self.metric].function(x.data[:, None], y.data[:, None], data_range=1, **options)
+
+
+class SlicedWassersteinLoss(Loss):
+    """`texture.sliced_wasserstein`: the loss that grows real textures. It sees colour, and takes any two sizes.
+
+    In training mode each new input gets new directions, so that none is left unconstrained. They follow from the
+    input's own pixels, so the loss holds no state, leaves the global generator alone, and is safe to checkpoint.
+
+    Args:
+        block: The side of a block.
+        scales: How many scales. The defaults need 33×33 pixels.
+        directions: How many directions at each scale.
+        seed: Decides the directions, together with the input if they are redrawn.
+        redraw: False keeps the metric's own directions, as `eval()` does. L-BFGS and `gradcheck` need that.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
+
+    metric = "sliced_wasserstein"
+    blind_spots = ("position",)
+
+    def __init__(
+        self,
+        *,
+        block: int = 5,
+        scales: int = 4,
+        directions: int = 32,
+        seed: int = 0,
+        redraw: bool = True,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
+
+    def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        redraw = options.pop("redraw") and self.training
+        return compare_blocks(input, target, redraw=redraw, **options)
+
+
+class STSIMLoss(_SubbandLoss):
+    """1 − `stsim`.
+
+    Args:
+        scales, orientations: The shape of the steerable pyramid.
+        window_size: Compare sliding windows of this side in each band, in place of whole bands.
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "stsim"
+    blind_spots = ("position", "brightness", "negation", "colour")
+
+    def __init__(
+        self,
+        *,
+        scales: int = 3,
+        orientations: int = 4,
+        window_size: int | None = None,
+        guard: float = 0.1,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
-class STSIM2Loss(Loss):
-    """1 − `stsim2`."""
+class STSIM2Loss(_SubbandLoss):
+    """1 − `stsim2`.
+
+    Args:
+        scales, orientations: The shape of the steerable pyramid.
+        window_size: Compare sliding windows of this side in each band, in place of whole bands.
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "stsim2"
+    blind_spots = ("position", "brightness", "negation", "colour")
+
+    def __init__(
+        self,
+        *,
+        scales: int = 3,
+        orientations: int = 4,
+        window_size: int | None = None,
+        guard: float = 0.1,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class SCDLoss(_TextureLoss):
-    """−ln `scd`, since the product itself is too near 0 to descend when the images differ much."""
+    """−ln `scd`, since the product itself is too near 0 to descend when the images differ much.
+
+    Args:
+        estimated: Use differences between pixels in place of steerable bands, which is faster.
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "scd"
+    blind_spots = ("position", "brightness", "negation", "colour")
+
+    def __init__(
+        self,
+        *,
+        estimated: bool = False,
+        guard: float = 1,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class RISCDLoss(_TextureLoss):
-    """−ln `ri_scd`."""
+    """−ln `ri_scd`.
+
+    Args:
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "ri_scd"
+    blind_spots = ("position", "brightness", "contrast", "negation", "colour", "rotation")
+
+    def __init__(
+        self,
+        *,
+        guard: float = 1,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class LRILoss(_TextureLoss):
-    """The soft `lri_distance`."""
+    """The soft `lri_distance`.
+
+    Args:
+        kind: "a" for the widths of texture elements, or "d" for the distances between edges.
+        radius, threshold, edge_share: What makes an edge, and how far to look for one. See `texture.lri_indices`.
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        softness: The width of the sigmoid that stands for each comparison, as a share of the image's deviation.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "lri_distance"
+    blind_spots = ("position", "brightness", "contrast", "colour")
     softness = 0.1
+
+    def __init__(
+        self,
+        *,
+        kind: Literal["a", "d"] = "a",
+        radius: int = 4,
+        threshold: Threshold = None,
+        edge_share: float = 0.3,
+        guard: float = 0.1,
+        softness: float = softness,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class RILRILoss(_TextureLoss):
-    """The soft `ri_lri_distance`."""
+    """The soft `ri_lri_distance`.
+
+    Args:
+        radius, threshold, edge_share: What makes an edge, and how far to look for one. See `texture.lri_indices`.
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        softness: The width of the sigmoid that stands for each comparison, as a share of the image's deviation.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "ri_lri_distance"
+    blind_spots = ("position", "brightness", "contrast", "negation", "colour", "rotation")
     softness = 0.1
+
+    def __init__(
+        self,
+        *,
+        radius: int = 4,
+        threshold: Threshold = None,
+        edge_share: float = 0.3,
+        guard: float = 0.1,
+        softness: float = softness,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class LBPLoss(_TextureLoss):
-    """The soft `lbp_distance`."""
+    """The soft `lbp_distance`.
+
+    Args:
+        points, radius, interpolate: The circle of samples about each pixel. See `texture.lbp_codes`.
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        softness: The width of the sigmoid that stands for each comparison, as a share of the image's deviation.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "lbp_distance"
+    blind_spots = ("position", "brightness", "contrast", "negation", "colour", "rotation")
     softness = 0.05
+
+    def __init__(
+        self,
+        *,
+        points: int = 8,
+        radius: float = 1,
+        interpolate: bool = False,
+        guard: float = 0.1,
+        softness: float = softness,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class LEBCLoss(_TextureLoss):
-    """The soft `lebc_distance`."""
+    """The soft `lebc_distance`.
+
+    Args:
+        orientation: Take the strongest at each "pixel", or one for the whole "image".
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        softness: The width of the sigmoid that stands for each comparison, as a share of the image's deviation.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "lebc_distance"
+    blind_spots = ("position", "brightness", "contrast", "colour", "rotation")
     softness = 0.03
+
+    def __init__(
+        self,
+        *,
+        orientation: Literal["pixel", "image"] = "pixel",
+        guard: float = 0.1,
+        softness: float = softness,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class LRIPlusLoss(_TextureLoss):
     """p₁√LRI + p₂√LBP + p₃√(−ln SCD / 10) + |μx − μy|, with soft histograms.
 
     The product in `lri_plus` vanishes with any one factor. This sum keeps pulling on them all.
+
+    Args:
+        variant: "a" has LRI-A and SCD, "b" the faster estimated SCD, and "c" LRI-D.
+        radius, threshold, edge_share: What makes an edge, and how far to look for one. See `texture.lri_indices`.
+        exponents: The weights p₁ to p₃.
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        softness: The width of the sigmoid that stands for each comparison, as a share of the image's deviation.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
     """
 
     metric = "lri_plus"
+    blind_spots = ("position", "colour")
     softness = 0.1
+
+    def __init__(
+        self,
+        *,
+        variant: Literal["a", "b", "c"] = "a",
+        radius: int = 4,
+        threshold: Threshold = None,
+        edge_share: float = 0.3,
+        exponents: tuple[float, float, float] = (1, 1.1, 1.2),
+        guard: float = 1,
+        softness: float = softness,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class RILRIPlusLoss(_TextureLoss):
-    """p₁√RI-LRI + p₂√LBP + p₃√(−ln RI-SCD / 10), with soft histograms."""
+    """p₁√RI-LRI + p₂√LBP + p₃√(−ln RI-SCD / 10), with soft histograms.
+
+    Args:
+        radius, threshold, edge_share: What makes an edge, and how far to look for one. See `texture.lri_indices`.
+        exponents: The weights p₁ to p₃.
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        softness: The width of the sigmoid that stands for each comparison, as a share of the image's deviation.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "ri_lri_plus"
+    blind_spots = ("position", "brightness", "contrast", "negation", "colour", "rotation")
     softness = 0.1
+
+    def __init__(
+        self,
+        *,
+        radius: int = 4,
+        threshold: Threshold = None,
+        edge_share: float = 0.3,
+        exponents: tuple[float, float, float] = (0.7, 0.4, 1.3),
+        guard: float = 1,
+        softness: float = softness,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
 
 
 class STSIMMLoss(_TextureLoss):
-    """`texture.stsim_m`. It needs `variances`, so it has no place in the table of names."""
+    """`texture.stsim_m`. It needs `variances`, so it has no place in the table of names.
+
+    Args:
+        variances: The (82,) result of `texture.stsim_variances`. It can also go to each call.
+        guard: The weight of a penalty on lone pixels and checkerboards. With 0 the loss is the bare statistic.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+    """
 
     metric = "stsim_m"
+    blind_spots = ("position", "negation", "colour")
 
-    def known_options(self) -> tuple[str, ...]:
-        return "variances", "data_range"
+    def __init__(
+        self,
+        *,
+        variances: Tensor | None = None,
+        guard: float = 10,
+        data_range: DataRange = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))

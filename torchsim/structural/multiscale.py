@@ -5,7 +5,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import check_integer, check_numbers, times
+from torchsim.core.checks import TooSmallError, check_integer, check_numbers, times
 from torchsim.core.constants import constant
 from torchsim.core.images import DataRange
 from torchsim.core.numerics import safe_power
@@ -46,7 +46,7 @@ def _check_size(scene: Scene, scales: int) -> None:
     if not fits(scales):
         fewer = [count for count in range(1, scales) if fits(count)]
         advice = f"pass scales={fewer[-1]} or a smaller window_size" if fewer else "pass a smaller window_size"
-        raise ValueError(
+        raise TooSmallError(
             f"input and target are {times(shape)}, but {scales} scales need at least "
             f"{times(_least_shape(scene, scales))}; {advice if fewer else scene.about_volumes() or advice}"
         )

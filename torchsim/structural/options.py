@@ -7,6 +7,8 @@ from torchsim.core.tracing import fixed
 from torchsim.transforms.borders import Border
 
 Preset = Literal["scikit-image", "torchmetrics", "kornia", "pytorch-msssim", "matlab"]
+WindowName = Literal["gaussian", "uniform", "whole"]
+Covariance = Literal["population", "sample"]
 
 
 class WindowOptions(TypedDict, total=False):
@@ -27,12 +29,12 @@ class WindowOptions(TypedDict, total=False):
     """
 
     preset: Preset | None
-    window: Literal["gaussian", "uniform", "whole"]
+    window: WindowName
     window_size: int | tuple[int, ...]
     sigma: float | tuple[float, ...]
     border: Border
     constants: tuple[float, float]
-    covariance: Literal["population", "sample"]
+    covariance: Covariance
     downsample: int | Literal["auto"]
 
 

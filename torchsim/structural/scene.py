@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import times
+from torchsim.core.checks import TooSmallError, times
 from torchsim.core.images import DataRange, Pair, prepare_mask, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_divide
 from torchsim.structural.options import Settings, WindowOptions, resolve
@@ -74,7 +74,7 @@ class Scene:
             return self, None
         if settings.border == "valid" and any(have < need for have, need in zip(shape, settings.sizes, strict=True)):
             advice = self.about_volumes() or 'pass a smaller window_size, or a border such as "reflect"'
-            raise ValueError(
+            raise TooSmallError(
                 f"input and target are {times(shape)}{'' if settings.downsample == 1 else ' once downsampled'}, "
                 f"smaller than the {times(settings.sizes)} window; {advice}"
             )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import check_integer, times
+from torchsim.core.checks import TooSmallError, check_integer, times
 from torchsim.core.constants import Table
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype
@@ -130,7 +130,7 @@ def check_depth(size: Sequence[int], scales: int, least: int, name: str = "image
     if min(size) < need(check_integer("scales", scales)):
         fewer = [count for count in range(1, scales) if min(size) >= need(count)]
         advice = f"; pass scales={fewer[-1]}" if fewer else ""
-        raise ValueError(
+        raise TooSmallError(
             f"{name} is {times(size)}, but {scales} scales need at least {need(scales)}×{need(scales)}{advice}"
         )
 

@@ -52,6 +52,11 @@ def _filters(wavelet: str) -> tuple[tuple[float, ...], ...]:
     return _find_filters(wavelet)
 
 
+def check_wavelet(wavelet: str) -> None:
+    """Refuse a name that is not that of a discrete wavelet."""
+    _filters(wavelet)
+
+
 def _periods(planes: Tensor, axis: int, least: int) -> Tensor:
     """Repeat a signal until it is as long as the filter. The package wraps only once, and errs on a shorter one."""
     repeats = -(-least // planes.shape[axis])
