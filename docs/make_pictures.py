@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import skimage.data
 import torch
 from matplotlib.figure import Figure
 
@@ -9,7 +10,9 @@ import torchsim
 from torchsim import affine, bilevel, losses
 from torchsim.codecs import fractal, mtc
 from torchsim.demo import showcase
+from torchsim.evaluate.probe import probe_metrics
 from torchsim.plot.figures import show
+from torchsim.plot.probe import draw
 
 
 def pictures():
@@ -36,8 +39,8 @@ def pictures():
         "texture": {
             "target": grass,
             **{
-                name: showcase.synthesise(getattr(losses, name)(), grass, 100)[1]
-                for name in ("STSIM2Loss", "LRIPlusLoss")
+                name: showcase.synthesise(getattr(losses, name)(), grass)[1]
+                for name in ("SlicedWassersteinLoss", "STSIM2Loss")
             },
         },
         "bilevel": {
@@ -64,3 +67,6 @@ if __name__ == "__main__":
         for axes, (title, panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
             show(axes, panel.float(), title)
         figure.savefig(folder / f"{page}.jpg", dpi=100, pil_kwargs={"quality": 85})
+    astronaut = torch.from_numpy(skimage.data.astronaut()[::2, ::2].copy()).permute(2, 0, 1) / 255
+    probe = probe_metrics(astronaut, torchsim.metrics.names(), lambda done, total: None)
+    draw(probe).savefig(folder / "probe.jpg", dpi=70, pil_kwargs={"quality": 85})

@@ -1,4 +1,4 @@
-"""Grow a texture from noise with the STSIM-2 loss, the LRI⁺ loss and both, and write the results beside the target."""
+"""Grow a texture from noise with the sliced Wasserstein loss and with the STSIM-2 loss, and write both beside it."""
 
 import argparse
 
@@ -9,29 +9,26 @@ import torchsim
 from torchsim import losses
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=150)
+parser.add_argument("--steps", type=int, default=300)
 parser.add_argument("--output", default="textures.png")
 arguments = parser.parse_args()
 
 target = torch.tensor(pywt.data.camera()[410:506, 410:506]) / 255  # Grass.
-stsim, lri = losses.STSIM2Loss(), losses.LRIPlusLoss()
-criteria = {"STSIM-2": stsim, "LRI⁺": lri, "both": lambda x, y: stsim(x, y) + 0.2 * lri(x, y)}
+criteria = {"blocks": losses.SlicedWassersteinLoss(), "STSIM-2": losses.STSIM2Loss()}
 
 
 def print_scores(label, image):
-    print(
-        f"{label:10}{torchsim.stsim2(image, target):10.3f}{torchsim.lri_plus(image, target, log=True):12.1f}",
-        flush=True,
-    )
+    distance = torchsim.texture.sliced_wasserstein(image, target)
+    print(f"{label:10}{distance:10.4f}{torchsim.stsim2(image, target):10.3f}", flush=True)
 
 
 torch.manual_seed(0)
 noise, results = 0.5 + 0.1 * torch.randn_like(target), [target]
-print(f"{'':10}   STSIM-2  log₁₀ LRI⁺")
+print(f"{'':10}{'W₁':>10}{'STSIM-2':>10}")
 print_scores("noise", noise)
 for name, criterion in criteria.items():
     image = noise.clone().requires_grad_()
-    optimizer = torch.optim.Adam([image], 0.02, eps=1e-12)
+    optimizer = torch.optim.Adam([image], 0.05, eps=1e-12)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, arguments.steps)
     for _ in range(arguments.steps):
         optimizer.zero_grad()

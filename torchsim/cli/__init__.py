@@ -9,13 +9,14 @@ from contextlib import nullcontext
 import torch
 
 import torchsim
-from torchsim.cli import compare, decode, demo, denoise, encode, retrieve, run, selfsim
+from torchsim.cli import compare, decode, demo, denoise, encode, probe, retrieve, run, selfsim
 from torchsim.cli.output import plain_warnings
 from torchsim.evaluate.scoring import describe_error, is_out_of_memory
 
 _COMMANDS = {
     "demo": demo,
     "compare": compare,
+    "probe": probe,
     "selfsim": selfsim,
     "denoise": denoise,
     "retrieve": retrieve,

@@ -1,21 +1,18 @@
 """The experiments that `torchsim demo` shows."""
 
-import io
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim import affine, bilevel
 from torchsim.codecs import fractal, mtc
 from torchsim.denoise import nl_means
-from torchsim.losses import Loss, SSIMLoss, STSIM2Loss
+from torchsim.evaluate.distortions import DISTORTIONS
+from torchsim.losses import Loss, SlicedWassersteinLoss, SSIMLoss
 from torchsim.structural import psnr
-from torchsim.texture import lri_plus
-from torchsim.transforms.borders import pad
-from torchsim.transforms.windows import blur, gaussian_taps
+from torchsim.texture import sliced_wasserstein
 
 
 def photograph() -> Tensor:
@@ -25,27 +22,12 @@ def photograph() -> Tensor:
     return torch.from_numpy(pywt.data.camera().copy())[None] / 255
 
 
-def _jpeg(image: Tensor, quality: int) -> Tensor:
-    from PIL import Image
-
-    file = io.BytesIO()
-    Image.fromarray((image[0] * 255).round().byte().numpy()).save(file, "JPEG", quality=quality)
-    return torch.from_numpy(np.array(Image.open(file)))[None] / 255
-
-
 def distortions(image: Tensor) -> dict[str, Tensor]:
-    """Five distortions of a grey image with one mean squared error, that of a coarse JPEG. They look far from equal."""
-    compressed = _jpeg(image, 4)
-    taps = gaussian_taps(13, 2.0)
-    directions = {
-        "mean shift": torch.ones_like(image),
-        "contrast": image.mean() - image,
-        "blur": blur(pad(image, [(6, 6), (6, 6)], "reflect"), (taps, taps)) - image,
-        "JPEG": compressed - image,
-        "noise": torch.randn(image.shape, generator=torch.Generator().manual_seed(0)),
-    }
-    size = (compressed - image).norm()
-    return {name: image + direction * (size / direction.norm()) for name, direction in directions.items()}
+    """Five of the probe's distortions, scaled to the squared error of a coarse JPEG. They look far from equal."""
+    amounts = {"brightness": 0.1, "contrast": 0.7, "blur": 2, "JPEG": 4, "noise": 0.1}
+    changes = {kind: DISTORTIONS[kind].apply(image[None], amount)[0] - image for kind, amount in amounts.items()}
+    size = changes["JPEG"].norm()
+    return {kind: image + change * (size / change.norm()) for kind, change in changes.items()}
 
 
 def descend(
@@ -70,7 +52,7 @@ def restore(start: Tensor, target: Tensor) -> tuple[Tensor, list[float]]:
     return descend(SSIMLoss(border="reflect"), start, target, 100, 0.01)
 
 
-def synthesise(loss: Loss, target: Tensor, steps: int = 300) -> tuple[Tensor, Tensor]:
+def synthesise(loss: Loss, target: Tensor, steps: int = 300, rate: float = 0.05) -> tuple[Tensor, Tensor]:
     """Descend a texture loss from white noise, sharpening any soft steps on the way.
 
     Returns the noise and the result.
@@ -81,20 +63,20 @@ def synthesise(loss: Loss, target: Tensor, steps: int = 300) -> tuple[Tensor, Te
     def sharpening(image: Tensor, target: Tensor) -> Tensor:
         return loss(image, target, softness=next(widths))
 
-    return start, descend(sharpening if "softness" in loss.known_options() else loss, start, target, steps, 0.01)[0]
+    return start, descend(sharpening if "softness" in loss.known_options() else loss, start, target, steps, rate)[0]
 
 
 def other_families(image: Tensor, noisy: Tensor) -> dict[str, Tensor]:
     """A captioned picture from each family beyond SSIM, for the grey `photograph` and a noisy copy."""
     denoised, best = nl_means(noisy), affine.self_similarity_map(image, criterion="ssim", reduce="best")
     grass = image[:, 416:480, 432:496]
-    grown = synthesise(STSIM2Loss(), grass, 60)[1]
+    grown = synthesise(SlicedWassersteinLoss(), grass, 100)[1]
     mask = image < 0.4
     spoilt = bilevel.flip_bits(bilevel.dilate(mask), 0.02, generator=torch.Generator().manual_seed(0))
     pictures = {
         f"NL-means of the noise, {psnr(denoised, image):.1f} dB": denoised,
         f"self-similarity: best SSIM {best.mean():.2f}": best,
-        f"grass, and from noise: LRI⁺ {lri_plus(grown, grass, variant='b'):.0e}": torch.cat([grass, grown], 2),
+        f"grass, and from noise: W₁ {sliced_wasserstein(grown, grass):.3f}": torch.cat([grass, grown], 2),
         f"bilevel: APE {bilevel.ape(spoilt, mask):.3f}": spoilt.logical_not().float(),
     }
     for name, codec in {"fractal": fractal, "MTC": mtc}.items():
