@@ -1,30 +1,28 @@
-"""What the GPU path would launch and move, counted without a GPU: python -m benchmarks.gpu_counts [--kernels]"""
+"""What a GPU would launch, move and execute, counted: python -m benchmarks.gpu_counts [--kernels | --steps]"""
 
-import re
-import subprocess
+import math
 import sys
-import tempfile
-from pathlib import Path
+from functools import partial
 from unittest import mock
 
 import torch
-import triton
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
-from triton.runtime.jit import create_function_from_signature
 
 import torchsim
+from benchmarks.machine_code import Launch, build
 from torchsim.kernels import guard, ops
 from torchsim.kernels.cuda import launch
+from torchsim.losses import SSIMLoss
 
-SHAPE, TARGETS = (5, 5, 1080, 1920), (75, 80, 90)
+SHAPE, TARGETS = (2, 3, 1080, 1920), (80, 89, 90)
 
 
 def size(tensors):
     """The bytes of distinct tensors, each read or written once. A broadcast axis costs nothing."""
-    distinct = {id(t): t for t in tree_leaves(tensors) if torch.is_tensor(t)}.values()
+    # Views that differ only by an axis of one are the same memory.
+    found = [t for t in tree_leaves(tensors) if torch.is_tensor(t)]
+    distinct = {(t.untyped_storage()._cdata, t.storage_offset(), t.numel()): t for t in found}.values()
     return sum(
         t.element_size() * torch.Size(n for n, step in zip(t.shape, t.stride(), strict=True) if step).numel()
         for t in distinct
@@ -39,17 +37,18 @@ class Counter(TorchDispatchMode):
         self.moved, self.launches = [], []
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        if op in ops._guards:
+        own = ops.REGISTRY.get(op)
+        if own and own.guard:
             with mock.patch.object(launch, "launch", self.launch), self:
-                return ops._guards[op].kernel(*args)
+                return own.guard.kernel(*own.packed(args, kwargs))
         result = op(*args, **kwargs or {})
         if not op.is_view and "empty" not in op.name():
             self.moved.append(size(args) + size(result))
         return result
 
-    def launch(self, kernel, programs, *args, **constants):
-        self.launches.append((kernel, args, constants))
-        self.moved.append(size(args))
+    def launch(self, *args, **named):
+        self.launches.append(Launch.of(*args, **named))
+        self.moved.append(size((args, named)))
 
 
 def counted(function, leaf, *rest):
@@ -67,70 +66,92 @@ def counted(function, leaf, *rest):
     return counter, sum(storages.values()) - sum(storages.get(t.untyped_storage()._cdata, 0) for t in inputs)
 
 
-def specialised(kernel, args, constants, target=TARGETS[0]):
-    """What Triton would compile for a launch: the source with its types, constants and hints, and the options."""
-    backend = make_backend(GPUTarget("cuda", target, 32))
-    constants = {**constants, "num_warps": launch.WARPS}
-    bound = create_function_from_signature(kernel.signature, kernel.params, backend)(*args, **constants)
-    options, signature, constexprs, hints = kernel._pack_args(backend, constants, *bound)
-    return ASTSource(kernel, signature, constexprs, hints), vars(options)
-
-
-def resources(kernel, args, constants, target):
-    """Compile a launch for a GPU. Returns its registers, shared bytes and spilled bytes."""
-    source, options = specialised(kernel, args, constants, target)
-    compiled = triton.compile(source, GPUTarget("cuda", target, 32), options)
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "k.cubin").write_bytes(compiled.asm["cubin"])
-        usage = subprocess.check_output(
-            [triton.knobs.nvidia.cuobjdump.path, "-res-usage", Path(folder, "k.cubin")], text=True
-        )
-    registers, stack = (int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("REG", "STACK"))
-    return registers, compiled.metadata.shared, stack
-
-
 def image(*shape, dtype=torch.float32, grad=True):
     return torch.empty(shape, dtype=dtype, device="meta", requires_grad=grad)
 
 
-def kernels():
+def kernels(targets=TARGETS, only=None):
     x, y = image(2, 3, 64, 64), image(2, 3, 64, 64, grad=False)
+    mask = image(64, 64, dtype=torch.bool, grad=False)
     uses = {
         "SSIM": lambda: torchsim.ssim(x, y),
+        "SSIM, border": lambda: torchsim.ssim(x, y, border="reflect"),
+        "SSIM, no gradient": lambda: torchsim.ssim(y, y),
+        "SSIM, mask and border": lambda: torchsim.ssim(x, y, mask=mask, border="reflect"),
+        "SSIM of volumes": lambda: torchsim.ssim(x[:, None], y[:, None], border="zeros"),
         "distance, half, both inputs": lambda: torchsim.ssim_distance(
             x.half(), x.bfloat16(), p=float("inf"), window_size=7
         ),
+        "MS-SSIM": lambda: torchsim.ms_ssim(x, y, scales=2),
+        "terms": lambda: torchsim.ssim_terms(x, y, window_size=3).structure,
+        "PSNR": lambda: torchsim.psnr(y.byte(), y.byte()),
         "NL-means": lambda: torchsim.nl_means(x[:, :1], h=0.1, sigma=0.1, search=3, aggregate="pixel"),
         "NL-means, affine, by patch": lambda: torchsim.nl_means(x, h=0.1, sigma=0.1, search=3, fit="affine"),
         "texture": lambda: torchsim.lri_plus(x, y),
     }
-    print("| Use | Kernel |", *(f"sm_{target} |" for target in TARGETS), "(registers / shared bytes / spilled bytes)")
+    print("| Use | Kernel |", *(f"sm_{target} |" for target in targets), "(registers / shared bytes / spilled bytes)")
     for use, call in uses.items():
-        # The last launch of a kernel is its largest: the first pass of patch aggregation has no values.
-        launches = {
-            (k.__name__, c.get("PLANES", 0) + c.get("KINDS", 1) > 1): (k, a, c)
-            for k, a, c in counted(lambda _, call=call: call(), x)[0].launches
+        if only and use not in only:
+            continue
+        launches = counted(lambda _, call=call: call(), x)[0].launches
+        # The last launch of a kind is its largest: the first pass of patch aggregation has no values.
+        kinds = {
+            (each.kernel.__name__, each.named.get("FORM"), each.named.get("KINDS", 1) > 1): each for each in launches
         }
-        for (name, backward), found in launches.items():
-            cells = (" / ".join(map(str, resources(*found, target))) + " |" for target in TARGETS)
+        for (name, _, backward), each in kinds.items():
+            cells = [" / ".join(map(str, build(each, target)[:3])) + " |" for target in targets]
             print(f"| {use} | {name.strip('_')}{', backward' * backward} |", *cells, flush=True)
 
 
-def step():
+def loop_trips(each):
+    """How often the loops of one of SSIM's kernels turn, summed over its programs."""
+    named = each.named
+    if each.kernel.__name__ == "add_up":
+        return [each.programs * math.ceil(named["parts"] / 1024)]
+    reach, strips = len(named["tall"]) - 1, named["strips"]
+    height = named["height"] + (reach if named["BORDER"] else 0)
+    rows = sum(min(top + named["strip"], height) - max(top - reach, 0) for top in range(0, height, named["strip"]))
+    return [each.programs // strips * rows]
+
+
+def instructions(launches, target):
+    """The instructions that all threads execute, idle lanes and the rows and columns that tiles share included."""
+    return sum(32 * each.warps * build(each, target).executed(each.programs, loop_trips(each)) for each in launches)
+
+
+def steps():
     import pytorch_msssim
 
-    print(f"One SSIM step at {SHAPE}: image-sized launches, tiny launches, MB moved, MB saved beyond the inputs")
+    x, y, pixels = image(*SHAPE), image(*SHAPE, grad=False), math.prod(SHAPE)
     losses = {
-        "torchsim": torchsim.losses.SSIMLoss(),
+        "Plain": SSIMLoss(),
+        "Reflected border": SSIMLoss(border="reflect"),
+        "Mask": partial(SSIMLoss(), mask=image(*SHAPE, dtype=torch.bool, grad=False)),
         "pytorch-msssim": lambda x, y: 1 - pytorch_msssim.ssim(x, y, data_range=1),
     }
+    print(f"One SSIM step at {SHAPE}, for each pixel")
+    print("| | Bytes moved | Bytes saved | Launches |", *(f"Instructions, sm_{target} |" for target in TARGETS))
     for name, loss in losses.items():
-        counter, saved = counted(loss, image(*SHAPE), image(*SHAPE, grad=False))
-        large = sum(moved > 1e6 for moved in counter.moved)
-        print(f"  {name:16}{large:6}{len(counter.moved) - large:6}{sum(counter.moved) / 1e6:10.0f}{saved / 1e6:8.0f}")
+        counter, saved = counted(loss, x, y)
+        counts = [instructions(counter.launches, target) / pixels for target in TARGETS]
+        cells = [f"{sum(counter.moved) / pixels:.1f}", f"{saved / pixels:.1f}", len(counter.moved)]
+        print(
+            f"| {name} |", *(f"{cell} |" for cell in cells), *(f"{count:.0f} |" if count else "|" for count in counts)
+        )
+    print(f"Programs at 16×3×64×64: {small_programs()}. Launches in the forward of MS-SSIM: {multiscale_launches()}.\n")
+
+
+def small_programs():
+    return counted(SSIMLoss(), image(16, 3, 64, 64), image(16, 3, 64, 64, grad=False))[0].launches[0].programs
+
+
+def multiscale_launches():
+    x = image(*SHAPE, grad=False)
+    return len(counted(torchsim.ms_ssim, x, x)[0].moved)
 
 
 if __name__ == "__main__":
     if "--kernels" not in sys.argv:
-        step()
-    kernels()
+        steps()
+    if "--steps" not in sys.argv:
+        kernels()

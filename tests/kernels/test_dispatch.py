@@ -42,7 +42,7 @@ def test_the_kernel_is_the_default_and_blocks_nest():
         pass
 
 
-@pytest.mark.parametrize("options", [{"mask": torch.ones(16, 16)}, {"window": "whole"}, {"exponents": (1, 2, 3)}])
+@pytest.mark.parametrize("options", [{"mask": torch.ones(16, 16, requires_grad=True)}, {"window": "whole"}])
 def test_fused_raises_where_auto_falls_back(options):
     x, y = noisy_pair(16, 16)
     assert 0 < torchsim.ssim(x, y, **options) < 1
@@ -109,8 +109,8 @@ def test_a_new_process_imports_little_and_compiles_nothing():
 import sys, torch, torchsim
 print([name for name in ("numba", "scipy", "PIL", "matplotlib", "torchvision", "torch._dynamo") if name in sys.modules])
 torchsim.ssim(torch.rand(40, 40, requires_grad=True), torch.rand(40, 40), window_size=5).backward()
-from torchsim.kernels.cpu.ssim import _backward, _forward
-print([(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses)) for kernel in (_forward, _backward)])
+from torchsim.kernels.cpu.ssim import _write_means, sweep_images
+print([(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses)) for kernel in (sweep_images, _write_means)])
 """
     assert run_python(code).splitlines() == ["[]", "[(1, 0), (1, 0)]"]
 

@@ -1,9 +1,10 @@
 import math
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -64,7 +65,16 @@ def test_a_huge_pixel_or_step_harms_only_its_own_windows():
         close(torchsim.ssim_map(x, y, data_range=1), reference.ssim_map(x, y), 1e-4)
 
 
-@pytest.mark.parametrize("function", [torchsim.ssim, torchsim.ms_ssim, torchsim.ssim_distance])
+@pytest.mark.parametrize(
+    "function",
+    [
+        torchsim.ssim,
+        torchsim.ms_ssim,
+        torchsim.ssim_distance,
+        torchsim.psnr,
+        partial(torchsim.ssim, border="reflect", mask=torch.rand(200, 200) > 0.5),
+    ],
+)
 def test_bytes_are_never_copied_to_floats(function):
     x, y = torch.randint(256, (2, 1, 1, 200, 200), dtype=torch.uint8)
     sizes = []
@@ -81,9 +91,99 @@ def test_bytes_are_never_copied_to_floats(function):
     assert max(sizes) <= x.numel() // 4
 
 
-@pytest.mark.parametrize("form", [ops.MAPS, ops.SSIM])
-def test_the_op_is_registered_correctly(form):
-    x, y = (image.requires_grad_() for image in noisy_pair(2, 1, 9, 12))
-    taps = [0.25, 0.5, 0.25]
-    results = torch.library.opcheck(ops.ssim, (x, y, taps, taps, [0.0, 1.0, 1e-4, 9e-4, 1.0, 1.0], form))
+@pytest.mark.parametrize(("form", "halving"), [(ops.MAPS, ops.NO_HALVES), (ops.SSIM, ops.REPEAT_LAST)])
+def test_the_op_is_registered_correctly(form, halving):
+    (x, y), taps = noisy_pair(2, 1, 9, 12), (0.25, 0.5, 0.25)
+    settings = ops.Sweep((), taps, taps, "reflect", form, 0.0, 1.0, 1e-4, 9e-4, halving=halving, to_input=bool(halving))
+    results = torch.library.opcheck(ops.sweep.overload, (x, y, None, None, None), settings._asdict())
     assert set(results.values()) == {"SUCCESS"}
+
+
+BORDERS = st.sampled_from(["valid", *reference.MODES])
+FORMS = st.sampled_from([*FUNCTIONS[:4], lambda *args, **options: torch.stack(torchsim.ssim_terms(*args, **options))])
+
+
+def agree_on_both(call, x, y):
+    with torchsim.backend("torch"):
+        expected = gradients(call, x, y)
+    with torchsim.backend("fused"):
+        all_close(gradients(call, x, y), expected, 1e-7)
+        all_close(gradients(lambda b: call(x, b), y), expected[::2], 1e-7)
+        all_close([call(x, y)], expected[:1], 1e-7)
+
+
+def masked_pair(shape, kind):
+    """Images with NaN wherever their mask has no weight."""
+    x, y = noisy_pair(*shape, dtype=torch.float64)
+    if kind is None:
+        return x, y, None
+    mask = (torch.rand(shape) > 0.3) & (torch.arange(shape[-1]) % 40 < 25)
+    return x.where(mask, torch.nan), y, mask if kind == "bool" else mask * torch.rand(shape, dtype=torch.float64)
+
+
+@settings(max_examples=80)
+@given(
+    function=FORMS,
+    window=st.tuples(st.integers(1, 20), st.integers(3, 20)),
+    sides=st.tuples(st.sampled_from([1, 2, 5, 23, 70]), st.sampled_from([2, 7, 30, 310, 321, 645])),
+    border=BORDERS,
+    mask=st.sampled_from([None, "bool", "weights"]),
+)
+def test_borders_and_masks_equal_the_definition(function, window, sides, border, mask):
+    sides = [max(pair) for pair in zip(sides, window, strict=True)] if border == "valid" else sides
+    x, y, mask = masked_pair((2, 1, *sides), mask)
+    agree_on_both(partial(function, window_size=window, sigma=4, border=border, mask=mask, data_range=(-0.5, 2)), x, y)
+
+
+@settings(max_examples=50)
+@given(
+    function=FORMS,
+    window=st.tuples(st.integers(1, 11), st.integers(1, 7), st.integers(3, 7)),
+    extra=st.tuples(st.sampled_from([0, 3, 4, 19]), st.sampled_from([0, 5, 66]), st.sampled_from([2, 20, 130])),
+    border=BORDERS,
+    mask=st.sampled_from([None, "bool"]),
+)
+def test_volumes_equal_the_definition(function, window, extra, border, mask):
+    x, y, mask = masked_pair((1, 2, *map(sum, zip(window, extra, strict=True))), mask)
+    agree_on_both(partial(function, window_size=window, sigma=4, border=border, mask=mask), x, y)
+
+
+@given(
+    sides=st.tuples(st.integers(20, 150), st.integers(20, 40)),
+    preset=st.sampled_from([None, "torchmetrics", "pytorch-msssim"]),
+    border=BORDERS,
+)
+def test_fused_halving_equals_the_definition(sides, preset, border):
+    options = {"scales": 3, "window_size": 5, "preset": preset, "border": border, "data_range": (-0.5, 2)}
+    agree_on_both(partial(torchsim.ms_ssim, **options), *noisy_pair(2, 2, *sides, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("options", [{}, {"border": "reflect"}, {"mask": torch.rand(30, 40) > 0.2}, {"window_size": 2}])
+def test_equal_windows_are_exactly_one_and_far_levels_cost_no_digits(options):
+    x, y = (1000 + image / 8 for image in noisy_pair(1, 1, 30, 40))
+    x[..., 13:, :] = y[..., 13:, :]
+    with torchsim.backend("fused"):
+        assert (torchsim.ssim_map(x, y, data_range=1, **options)[..., 18:, :] == 1).all()
+        call = partial(torchsim.ssim, data_range=1, **options)
+        all_close(gradients(call, x, y), gradients(call, x.double(), y.double()), 2e-5)
+
+
+def test_backward_can_run_twice_and_only_scales():
+    x, y = noisy_pair(2, 2, 30, 40)
+    scores = torchsim.ssim(x.requires_grad_(), y, border="reflect")
+    with torch.profiler.profile() as profile:
+        first, second = [
+            torch.autograd.grad(scores, x, torch.full((2,), up), retain_graph=True)[0] for up in (1.0, 2.0)
+        ]
+    assert torch.equal(2 * first, second)
+    assert "torchsim::ssim" not in {event.name for event in profile.events()}
+
+
+@given(
+    st.sampled_from([torch.uint8, torch.uint16, torch.float32]), st.integers(1, 300), st.sampled_from([2, 9, 513, 1100])
+)
+def test_psnr_equals_numpy(dtype, height, width):
+    x, y = torch.randint(200, (2, 2, 2, height, width)).to(dtype)
+    errors = x.numpy().astype(float) - y.numpy()
+    with torchsim.backend("fused"):
+        close(torchsim.psnr(x, y, data_range=200), 10 * np.log10(200**2 / (errors**2).mean((1, 2, 3))), 1e-5)

@@ -11,7 +11,8 @@ import pytest
 import torch
 
 import torchsim
-from tests.helpers import all_close, close, flat, gradients, noisy_pair, ripple, run_python
+from tests.helpers import all_close, close, flat, gradients, noisy_pair, photograph, ripple, run_python
+from tests.reference import structural as reference
 from torchsim import texture
 from torchsim.core import constants
 from torchsim.kernels import dispatch, guard, ops
@@ -20,6 +21,7 @@ from torchsim.kernels import ssim as ssim_ops
 pytest.importorskip("triton")
 pytestmark = pytest.mark.filterwarnings("error:.*takes over")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+CHECKS = [op.guard for op in ops.REGISTRY.values() if op.guard]
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +29,7 @@ def _triton(monkeypatch):
     monkeypatch.setattr(guard, "DEVICES", {DEVICE})
     monkeypatch.setattr(guard, "failed", set())
     if DEVICE == "cpu":  # Lower tiles, so that small images have several.
-        monkeypatch.setattr("torchsim.kernels.cuda.ssim._ROWS", 4)
+        monkeypatch.setattr("torchsim.kernels.cuda.ssim._STRIP_ROWS", (3, 4))
 
 
 def strided(image):
@@ -46,9 +48,24 @@ def on_both(function):
 @pytest.mark.parametrize(
     ("function", "shape"),
     [
-        (partial(torchsim.ssim, window_size=(2, 3)), (1, 1, 6, 133)),
+        (partial(torchsim.ssim, window_size=(2, 3)), (1, 1, 6, 70)),
+        (torchsim.ssim, (1, 1, 11, 13)),
         (partial(torchsim.ssim_map, window_size=(3, 4), data_range=(-1, 2)), (2, 2, 3, 9)),
-        (partial(torchsim.ms_ssim, window_size=2, scales=2), (1, 1, 3, 8)),
+        (partial(torchsim.ssim, window_size=(1, 2), data_range=torch.tensor([0.5, 3])), (2, 2, 1, 9)),
+        (partial(torchsim.ssim, window_size=(3, 2, 3)), (1, 1, 4, 2, 6)),
+        (partial(torchsim.ssim_map, window_size=2, border="zeros", mask=torch.rand(2, 2, 5) > 0.3), (1, 1, 2, 2, 5)),
+        (partial(torchsim.ssim, window_size=(1, 2, 3), border="reflect"), (1, 1, 2, 2, 5)),
+        (partial(torchsim.ssim, window_size=3, mask=torch.rand(4, 9) * (torch.arange(9) > 3)), (1, 1, 4, 9)),
+        (lambda x, y: torch.stack(torchsim.ssim_terms(x, y, window_size=(2, 3))), (1, 1, 3, 7)),
+        (partial(torchsim.psnr, data_range=2), (2, 2, 19, 131)),
+        *[
+            (partial(torchsim.ssim, window_size=(2, 7), border=border, data_range=(-1, 2)), (1, 1, 2, 2))
+            for border in ("reflect", "symmetric", "replicate", "circular", "zeros")
+        ],
+        *[
+            (partial(torchsim.ms_ssim, window_size=2, scales=2, preset=preset, border="valid"), (1, 1, 5, 9))
+            for preset in (None, "torchmetrics", "pytorch-msssim")
+        ],
         *[
             (partial(torchsim.ssim_distance, window_size=2, p=p, weights=(4, 1)), (1, 1, 3, 9))
             for p in (1, 2, math.inf)
@@ -57,6 +74,10 @@ def on_both(function):
 )
 def test_ssim(function, shape):
     x, y = map(strided, noisy_pair(*shape))
+    options = getattr(function, "keywords", {})
+    function = partial(
+        function, **{name: value.to(DEVICE) for name, value in options.items() if torch.is_tensor(value)}
+    )
     all_close(*on_both(lambda: gradients(function, x, y)), 1e-4)
 
 
@@ -103,7 +124,7 @@ def test_sound_kernels_pass_their_check():
     image = torch.rand(1, 1, 9, 9, device=DEVICE)
     gradients(partial(torchsim.nl_means, h=0.3, sigma=0.1, patch=1, search=1, aggregate="pixel"), image)
     torchsim.lri_plus(image, image, radius=1)
-    assert all(check.passed for check in ops._guards.values() if check.operation != "SSIM")
+    assert all(check.passed for check in CHECKS if check.operation not in ("SSIM", "PSNR"))
     assert not guard.failed
 
 
@@ -112,16 +133,21 @@ def wrong(kernel, *args):
     return 1.1 * result if torch.is_tensor(result) else [1.1 * part for part in result]
 
 
+def wrong_gradient(kernel, *args):
+    *rest, last = kernel(*args)
+    return [*rest, 1.1 * last]
+
+
 def broken(kernel, *args):
     raise RuntimeError("no compiler")
 
 
 @pytest.mark.parametrize(
-    ("op", "fault"), [(ssim_ops.ssim, wrong), (ssim_ops.ssim_backward, wrong), (ssim_ops.ssim, broken)]
+    ("op", "fault"), [(ssim_ops.sweep, wrong), (ssim_ops.sweep, wrong_gradient), (ssim_ops.sweep, broken)]
 )
 def test_a_faulty_kernel_warns_once_and_the_definition_takes_over(op, fault, monkeypatch):
-    monkeypatch.setattr(ops._guards[op], "kernel", partial(fault, ops._guards[op].kernel))
-    monkeypatch.setattr(ops._guards[op], "passed", set())
+    monkeypatch.setattr(op.guard, "kernel", partial(fault, op.guard.kernel))
+    monkeypatch.setattr(op.guard, "passed", set())
     (x, y), call = map(strided, noisy_pair(1, 1, 2, 9)), partial(torchsim.ssim, window_size=2)
     with torchsim.backend("torch"):
         expected = gradients(call, x, y)
@@ -135,37 +161,73 @@ def test_a_faulty_kernel_warns_once_and_the_definition_takes_over(op, fault, mon
 
 def test_without_triton_the_definition_runs_silently(monkeypatch):
     monkeypatch.setattr(dispatch, "_TRITON_FOUND", False)
-    monkeypatch.setattr(ops._guards[ssim_ops.ssim], "kernel", None)
+    monkeypatch.setattr(ssim_ops.sweep.guard, "kernel", None)
     close(torchsim.ssim(flat(0.25).to(DEVICE), flat(0.5).to(DEVICE)), [0.800064])
 
 
-def test_every_kernel_compiles_for_three_targets_without_spills():
-    code = "import benchmarks.gpu_counts as counts; counts.kernels()"
-    printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
-    rows = [line.strip("| ").split(" | ") for line in printed.splitlines()[1:]]
-    assert {row[1].split(",")[0] for row in rows} == {
-        "sweep",
-        "blur_back",
-        "pairs",
-        "gather",
-        "gather_gradients",
-        "lri",
-        "lbp",
-    }
-    assert {cell.split(" / ")[2] for row in rows for cell in row[2:]} == {"0"}
+def counted(code):
+    root = Path(__file__).parents[2]
+    return run_python(
+        f"from benchmarks.gpu_counts import *\n{code}", env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=root
+    )
+
+
+def test_every_kernel_compiles_without_spills():
+    """One target for each use, to save time. The benchmark builds them all."""
+    printed = counted("""
+kernels([80], ["SSIM of volumes", "PSNR", "NL-means"])
+kernels([89], ["SSIM, mask and border", "terms", "texture"])
+kernels([90], ["MS-SSIM", "distance, half, both inputs", "NL-means, affine, by patch"])
+""")
+    rows = [line.strip("| ").split(" | ") for line in printed.splitlines() if not line.startswith("| Use")]
+    names = "sweep through_depth add_up sum_squares pairs gather gather_gradients lri lbp"
+    assert {row[1].split(",")[0] for row in rows} == set(names.split())
+    assert {row[2].split(" / ")[2] for row in rows} == {"0"}
+
+
+def test_the_counts_of_a_step():
+    printed = counted("""
+counter, _ = counted(SSIMLoss(), image(*SHAPE), image(*SHAPE, grad=False))
+pixels = math.prod(SHAPE)
+print(instructions(counter.launches, 80) / pixels, sum(counter.moved) / pixels, small_programs(), multiscale_launches())
+""")
+    instructions, moved, programs, launches = map(float, printed.split())
+    assert 300 < instructions <= 600
+    assert 20 <= moved <= 24
+    assert programs >= 400
+    assert launches <= 25
+
+
+def test_an_images_result_does_not_depend_on_the_strips(monkeypatch):
+    (x, y), call = map(strided, noisy_pair(1, 1, 8, 9)), partial(torchsim.ssim, window_size=2)
+    in_strips = on_both(lambda: gradients(call, x, y))[0]
+    monkeypatch.setattr("torchsim.kernels.cuda.ssim._STRIP_ROWS", (50, 50))
+    assert all(map(torch.equal, on_both(lambda: gradients(call, x, y))[0], in_strips))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_float32_is_exact_in_the_triton_kernel(masked):
+    y = photograph()[..., 100:113, 200:240]
+    x = (y + 0.05 * torch.randn(y.shape)).where(torch.arange(40) < 20, y)
+    mask = torch.rand(13, 40) > 0.2 if masked else None
+    call = partial(torchsim.ssim_map, mask=mask if mask is None else mask.to(DEVICE))
+    index = on_both(lambda: call(x.to(DEVICE), y.to(DEVICE)))[0]
+    close(index.mean(), reference.ssim_map(x, y, mask=mask).mean(), 1e-6)
+    assert (index[..., 20:] == 1).all()
 
 
 def test_the_check_on_first_use_runs_the_machine_code_that_it_vouches_for():
     code = """
 import torch, torchsim
 from benchmarks import gpu_counts
+from benchmarks.machine_code import Launch, specialised
 from torchsim.kernels import ops
 
 def binaries(check, args):
     launches = []
-    with gpu_counts.mock.patch.object(gpu_counts.launch, "launch", lambda k, _, *a, **c: launches.append((k, a, c))):
+    with gpu_counts.mock.patch.object(gpu_counts.launch, "launch", lambda *a, **k: launches.append(Launch.of(*a, **k))):
         check.kernel(*args)
-    return {gpu_counts.specialised(*launch)[0].hash() for launch in launches}
+    return {specialised(launch)[0].hash() for launch in launches}
 
 def compare(check, *args):
     print(check.operation, binaries(check, args) == binaries(check, check.sample(*args)) != set())
@@ -175,16 +237,16 @@ ops.guard.DEVICES, ops.guard.Guard.__call__ = {"cpu"}, compare
 for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand(2, 17, 19, 3).movedim(3, 1):
     x.requires_grad_()
     (torchsim.ssim(x, x / 2) + torchsim.nl_means(x, h=0.1, sigma=0.1, search=3).mean()).sum().backward()
-    torchsim.lri_plus(x, x)
+    torchsim.lri_plus(x, x), torchsim.psnr(x, x), torchsim.ms_ssim(x, x, scales=2, window_size=3, border="zeros")
+    torchsim.ssim_map(x[None], x[None], mask=x[None] > 0.5, border="reflect", window_size=3).sum().backward()
 """
     printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
-    assert set(printed.splitlines()) == {f"{name} True" for name in ("SSIM", "non-local means", "LRI", "LBP")}
+    assert set(printed.splitlines()) == {f"{name} True" for name in ("SSIM", "PSNR", "non-local means", "LRI", "LBP")}
 
 
 def test_an_op_keeps_no_memory_even_when_it_checks_itself(monkeypatch):
-    for op in (ssim_ops.ssim, ssim_ops.ssim_backward):
-        monkeypatch.setattr(ops._guards[op], "passed", set())
+    monkeypatch.setattr(ssim_ops.sweep.guard, "passed", set())
     constants._small.cache_clear()
     gradients(partial(torchsim.ssim, window_size=2), *map(strided, noisy_pair(1, 1, 2, 9)))
-    assert ops._guards[ssim_ops.ssim].passed
+    assert ssim_ops.sweep.guard.passed
     assert constants._small.cache_info().currsize == 0

@@ -3,6 +3,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsim
 from tests.helpers import all_close, close, flat, gradients, noisy_pair, photograph, ripple
@@ -230,3 +231,30 @@ def test_videos_are_told_to_score_their_frames(function):
     with pytest.raises(ValueError, match=r"flatten\(0, 1\)") as caught:
         function(video, video)
     assert "border" not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["ssim", "ms_ssim", "ssim_distance", "psnr", "cw_ssim"])
+def test_a_range_for_each_image(name, backend):
+    metric, (x, y) = torchsim.metrics.get(name), noisy_pair(3, 2, 50, 60)
+    options = {"scales": 2} if name == "ms_ssim" else {"constant": 1e-3} if name == "cw_ssim" else {}
+    widths, lows = torch.tensor([0.5, 2.0, 1000]), torch.tensor([-1.0, 0, 500])
+    expected = gradients(lambda a: metric(a, y, **options), x)
+    wide, low = widths.view(3, 1, 1, 1), lows.view(3, 1, 1, 1)
+    all_close(gradients(lambda a: metric(a * wide, y * wide, data_range=widths, **options), x), expected, 1e-4)
+    ends = lows, lows + widths
+    all_close(
+        gradients(lambda a: metric(a * wide + low, y * wide + low, data_range=ends, **options), x), expected, 1e-4
+    )
+    all_close([metric(4 * x, 4 * y, data_range=torch.tensor(4), **options)], expected[:1], 1e-6)
+    with FakeTensorMode():
+        images = torch.empty(3, 2, 50, 60, device="cuda")
+        assert metric(images, images, data_range=images.amax((1, 2, 3)), **options).shape == (3,)
+    for bad, message in {torch.ones(2): "one value, or 3", torch.tensor([1.0, 0, 1]): "above 0"}.items():
+        with pytest.raises(ValueError, match=message):
+            metric(x, y, data_range=bad, **options)
+
+
+def test_gradients_reach_a_range_and_a_mask():
+    x, y = noisy_pair(2, 1, 14, 15, dtype=torch.float64)
+    inputs = [(0.5 + torch.rand(shape, dtype=torch.float64)).requires_grad_() for shape in ((2,), (14, 15))]
+    assert torch.autograd.gradcheck(lambda a, b: ssim(x, y, data_range=a, mask=b), inputs, fast_mode=True)

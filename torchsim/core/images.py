@@ -1,13 +1,17 @@
 """The input contract: what counts as an image or a pair of images."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import times
+from torchsim.core.checks import check_number, times
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.ranges import DataRange, find_range, warn_if_range_is_doubtful
+from torchsim.core.tracing import holds_values
+
+Ranges: TypeAlias = float | Tensor | tuple[float | Tensor, float | Tensor] | None
+"""A `DataRange` whose numbers may be tensors, of one value or of one for each image."""
 
 
 class Images(NamedTuple):
@@ -40,7 +44,8 @@ class Pair(NamedTuple):
     input: Tensor
     target: Tensor
     low: float
-    width: float
+    width: float | Tensor
+    """A tensor has one value, or one for each image, and the axes of the batches."""
     axes: int
     """The number of axes that the caller's input had."""
 
@@ -71,9 +76,10 @@ def as_batch(name: str, image: Tensor, *, volumes: bool = False) -> Tensor:
         advice = f"; for the frames of videos, pass {name}.flatten(0, 1)" if len(shape) == 5 else ""
         raise ValueError(f"{name} must have shape (H, W), (C, H, W) or (N, C, H, W){also}, got {times(shape)}{advice}")
     batch = image[(None,) * (4 - len(shape))] if len(shape) < 4 else image
-    if any(size == 0 for size in batch.shape[1:]):
+    sides = batch.shape
+    if 0 in sides[1:]:
         raise ValueError(f"{name} must have at least one channel and one pixel, got {times(shape)}")
-    if batch.shape[-1] <= 4 and batch.shape[-1] != 2 and batch.shape[1] > 4 and batch.shape[-2] > 4:
+    if sides[-1] <= 4 and sides[-1] != 2 and sides[1] > 4 and sides[-2] > 4:
         raise ValueError(
             f"{name} has shape {times(shape)}, which looks channels-last; put the channels first, "
             f"with {name}.movedim(-1, {1 if len(shape) > 3 else 0})"
@@ -122,9 +128,41 @@ def check_pair(
     return first, second
 
 
-def prepare_pair(input: Tensor, target: Tensor, data_range: DataRange, *, volumes: bool = False) -> Pair:
+def _for_each_image(value: float | Tensor, batch: Tensor, dtype: torch.dtype) -> float | Tensor:
+    if not isinstance(value, Tensor):
+        return check_number("data_range", value)
+    if check_tensor("data_range", value).shape.numel() not in (1, batch.shape[0]) or value.squeeze().ndim > 1:
+        raise ValueError(f"data_range is {times(value.shape)}; it must hold one value, or {batch.shape[0]}")
+    return value.to(batch.device, dtype).reshape(-1, *[1] * (batch.ndim - 1))
+
+
+def _with_tensor_range(input: Tensor, target: Tensor, data_range: Any, volumes: bool) -> Pair:
+    first, second = check_pair(input, target, 1, volumes=volumes, warn=False)
+    x, y, dtype = first.data, second.data.expand(first.data.shape), compute_dtype(input, target)
+    ends = data_range if isinstance(data_range, (tuple, list)) else (0, data_range)
+    if len(ends) != 2:
+        raise ValueError(f"data_range must be a width, or (low, high), got {len(ends)} values")
+    low, high = [_for_each_image(end, x, dtype) for end in ends]
+    width = high - low
+    assert isinstance(width, Tensor)
+    if width.is_cpu and holds_values(width) and not (width.isfinite() & (width > 0)).all():
+        raise ValueError(f"data_range must have a finite width above 0, got {width.flatten().tolist()}")
+    if isinstance(low, Tensor):
+        x, y, low = x.to(dtype) - low, y.to(dtype) - low, 0.0
+    return Pair(x, y, low, width, max(input.ndim, target.ndim))
+
+
+def _holds_tensor(data_range: Ranges) -> bool:
+    if isinstance(data_range, (tuple, list)):
+        return any(isinstance(end, Tensor) for end in data_range)
+    return isinstance(data_range, Tensor)
+
+
+def prepare_pair(input: Tensor, target: Tensor, data_range: Ranges, *, volumes: bool = False) -> Pair:
     """Check two images or batches. Types whose usual ranges differ, such as bytes and floats, are brought to 0..1."""
-    first, second = check_pair(input, target, data_range, volumes=volumes)
+    if data_range is not None and _holds_tensor(data_range):
+        return _with_tensor_range(input, target, data_range, volumes)
+    first, second = check_pair(input, target, data_range, volumes=volumes)  # type: ignore[arg-type]
     x, y = first.data, second.data
     if first.width != second.width:
         dtype = compute_dtype(x, y)
@@ -134,7 +172,7 @@ def prepare_pair(input: Tensor, target: Tensor, data_range: DataRange, *, volume
 
 
 def prepare_mask(mask: Tensor | None, pair: Pair) -> Tensor | None:
-    """Check a mask, and return it as float weights of the pair's shape."""
+    """Check a mask, and return it with the pair's shape: as bool, uint8 or the float type to compute in."""
     if mask is None:
         return None
     shape = pair.input.shape
@@ -147,4 +185,6 @@ def prepare_mask(mask: Tensor | None, pair: Pair) -> Tensor | None:
         )
     if mask.device != pair.input.device:
         raise ValueError(f"mask is on {mask.device} and input is on {pair.input.device}; move them to one device")
-    return mask.to(compute_dtype(pair.input, pair.target)).expand(shape)
+    if mask.dtype not in (torch.bool, torch.uint8):
+        mask = mask.to(compute_dtype(pair.input, pair.target))
+    return mask.expand(shape)

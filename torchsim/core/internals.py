@@ -14,7 +14,7 @@ from types import FrameType
 from typing import Any, TypeVar
 
 import torch
-from torch.autograd import forward_ad
+from torch.autograd import forward_ad, profiler
 from torch.utils import checkpoint
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -60,6 +60,11 @@ def is_batched(gradient: torch.Tensor) -> bool:
 def dispatch_mode_active() -> bool:
     """Whether a mode, such as that of a tracer or of fake tensors, sees each op."""
     return _count_dispatch_modes is not None and _count_dispatch_modes() > 0
+
+
+def profiler_active() -> bool:
+    """Whether torch's profiler may be recording ops."""
+    return bool(getattr(profiler, "_is_profiler_enabled", True))
 
 
 @contextmanager

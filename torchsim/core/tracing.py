@@ -11,9 +11,16 @@ from torchsim.core.internals import constant_when_compiled, dispatch_mode_active
 _Number = TypeVar("_Number", int, float)
 
 
+def is_plain_eager() -> bool:
+    """Whether no compiler, tracer, dispatch mode or `torch.func` transform is at work."""
+    return not (
+        torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active() or dispatch_mode_active()
+    )
+
+
 def holds_values(tensor: Tensor) -> bool:
-    """False under compilers, tracers and `torch.func`, and for meta, fake and other wrapper tensors."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active() or dispatch_mode_active():
+    """False unless `is_plain_eager`, and for meta, fake and other wrapper tensors."""
+    if not is_plain_eager():
         return False
     is_wrapper = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
     return not (tensor.is_meta or is_wrapper)

@@ -17,7 +17,7 @@ from torchsim.kernels import guard
 IMPORTING_PROCESS = os.getpid()
 _NUMBA_FOUND = importlib.util.find_spec("numba") is not None
 _TRITON_FOUND = importlib.util.find_spec("triton") is not None and CAN_RESUME_AUTOGRAD  # Its check needs both.
-_ON_TRITON = ("SSIM", "non-local means", "LRI", "LBP")
+_ON_TRITON = ("SSIM", "PSNR", "non-local means", "LRI", "LBP")
 
 
 @cache
@@ -34,18 +34,21 @@ def _numba_loads() -> bool:
     return _NUMBA_FOUND and _import_numba()
 
 
-def uses_triton(tensor: Tensor) -> bool:
-    """Whether a kernel for this tensor would be a Triton kernel."""
-    return tensor.device.type in guard.DEVICES
+def readable(images: Tensor, dtype: torch.dtype) -> Tensor:
+    """The images as they are if the kernels can read their type, and else as `dtype`."""
+    if images.dtype in (dtype, torch.uint8, torch.uint16):
+        return images
+    is_half = images.dtype in (torch.float16, torch.bfloat16)
+    return images if is_half and guard.uses_triton(images) else images.to(dtype)
 
 
 def _general_obstacle(operation: str, tensor: Tensor) -> str | None:
-    if uses_triton(tensor) and operation in _ON_TRITON:
+    if guard.uses_triton(tensor) and operation in _ON_TRITON:
         if not _TRITON_FOUND or operation in guard.failed:
             return "this machine, where Triton is missing or has failed"
         if tensor.dtype == torch.float64:
             return "float64 on a GPU"
-    elif tensor.device.type != "cpu":
+    elif not tensor.is_cpu:
         return f"{tensor.device.type} tensors"
     elif not _numba_loads():
         return "a machine without Numba"
@@ -57,7 +60,7 @@ def _general_obstacle(operation: str, tensor: Tensor) -> str | None:
 def use_kernel(operation: str, tensor: Tensor, obstacle: str | None = None) -> bool:
     """Whether to run the kernel of `operation` on `tensor`. `obstacle` names what in this call it cannot serve."""
     chosen = chosen_backend()
-    if chosen == "torch" or (chosen == "auto" and is_exporting()):  # An exported graph runs where torchsim is not.
+    if chosen == "torch" or is_exporting():  # An exported graph runs where torchsim is not.
         return False
     obstacle = obstacle or _general_obstacle(operation, tensor)
     if obstacle and chosen == "fused":

@@ -17,6 +17,11 @@ failed: set[str] = set()
 """The operations whose Triton kernels have failed in this process."""
 
 
+def uses_triton(tensor: Tensor) -> bool:
+    """Whether a kernel for this tensor would be a Triton kernel."""
+    return ("cpu" if tensor.is_cpu else tensor.device.type) in DEVICES
+
+
 def _agree(actual: Any, expected: Any) -> bool:
     if not isinstance(expected, Tensor):
         return all(_agree(*pair) for pair in zip(actual, expected, strict=True))

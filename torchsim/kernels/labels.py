@@ -2,11 +2,12 @@
 
 import torch
 
-from torchsim.kernels.ops import define
+from torchsim.kernels.ops import Op
 
-component_roots = define(
+component_roots = Op(
     "component_roots",
-    "(Tensor bits) -> Tensor",
-    "labels.component_roots",
-    lambda bits: bits.new_empty(bits.shape, dtype=torch.int64),
+    arguments="Tensor bits",
+    returns="Tensor",
+    kernel="labels.component_roots",
+    shape=lambda bits: bits.new_empty(bits.shape, dtype=torch.int64),
 )

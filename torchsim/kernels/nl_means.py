@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import define, for_backward
+from torchsim.kernels.ops import OnTriton, Op, for_backward
 
 SHARPNESS, SLACK, GAIN, VARIANCE, LEVEL = range(5)
 
@@ -61,12 +61,15 @@ def _sample(*args: Any) -> tuple[Any, ...]:
     return values, guide, means, patches.mean(-1)[:, : guide_means.shape[1]], sides, *args[5:9], 3, args[10]
 
 
-_TRITON = "non-local means", _variant, _sample
-nl_sums = define("nl_sums", f"({_ARGUMENTS}) -> Tensor", "nl_means.forward", empty_result, _TRITON)
-nl_sums_backward = define(
+_TRITON = OnTriton("non-local means", _variant, _sample)
+nl_sums = Op(
+    "nl_sums", arguments=_ARGUMENTS, returns="Tensor", kernel="nl_means.forward", shape=empty_result, triton=_TRITON
+)
+nl_sums_backward = Op(
     "nl_sums_backward",
-    f"(Tensor upstream, {_ARGUMENTS}, bool[] needed) -> Tensor[]",
-    "nl_means.backward",
-    _empty_gradients,
-    for_backward(_TRITON, empty_result),
+    arguments=f"Tensor upstream, {_ARGUMENTS}, bool[] needed",
+    returns="Tensor[]",
+    kernel="nl_means.backward",
+    shape=_empty_gradients,
+    triton=for_backward(_TRITON, empty_result),
 )

@@ -1,65 +1,142 @@
 """Registering kernels with `torch.library`, so that they compose with autograd and `torch.compile`."""
 
 import importlib
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache
+from typing import Any, NamedTuple, get_type_hints
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchsim.core.internals import is_batched, resumed_autograd, transforms_active
+from torchsim.core.internals import is_batched, profiler_active, resumed_autograd, transforms_active
 from torchsim.core.tiling import pull_back
+from torchsim.core.tracing import is_plain_eager
 from torchsim.kernels import guard
 
 # `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
 _LIBRARY = torch.library.Library("torchsim", "FRAGMENT")
-_guards: dict[Any, guard.Guard] = {}
+_SCHEMA_TYPES = {int: "int", float: "float", bool: "bool", str: "str", tuple[float, ...]: "float[]"}
+
+REGISTRY: dict[Any, "Op"] = {}
+"""Every op, by what `torch.ops` calls it."""
 
 
-def _implementation(device: str, path: str) -> Callable[..., Any]:
+class OnTriton(NamedTuple):
+    """What `guard.Guard` needs to check an op's Triton kernel."""
+
+    operation: str
+    variant: Callable[..., Hashable]
+    sample: Callable[..., Sequence[Any]]
+
+
+@cache
+def _kernel(device: str, path: str) -> Callable[..., Any]:
     module, function = path.split(".")
-    return lambda *args: getattr(importlib.import_module(f"torchsim.kernels.{device}.{module}"), function)(*args)
+    return getattr(importlib.import_module(f"torchsim.kernels.{device}.{module}"), function)
 
 
-def define(name: str, schema: str, path: str, fake: Callable[..., Any], triton: tuple[Any, ...] | None = None) -> Any:
-    """Declare `torchsim::name`, whose kernels are imported on the first call.
+def _is_plain(tensor: Tensor | None) -> bool:
+    return tensor is None or (type(tensor) in (Tensor, nn.Parameter) and not tensor.is_neg() and not tensor.is_meta)
+
+
+class Op:
+    """The op `torchsim::name`, whose kernels are imported on the first call.
 
     Args:
-        path: "module.function" under `kernels.cpu`, and under `kernels.cuda` if there is a Triton kernel.
-        triton: For a Triton kernel, the operation, the variant and the sample of its `Guard`.
+        arguments, returns: The two halves of its schema.
+        kernel: "module.function" under `kernels.cpu`, and under `kernels.cuda` if there is `triton`.
+        shape: Gives uninitialised results from the same arguments.
+        settings: A `NamedTuple` that all these functions take after the `arguments`, which must then all be tensors.
+            The schema lists its fields by name. Such an op has no gradient of its own.
+
+    Attributes:
+        guard: What stands before the Triton kernel, if there is one.
     """
-    on_cpu = _implementation("cpu", path)
-    _LIBRARY.define(name + schema)
-    op = getattr(torch.ops.torchsim, name).default
-    if triton:
-        _guards[op] = guard.Guard(triton[0], _implementation("cuda", path), *triton[1:])
-        _LIBRARY.impl(name, _guards[op].__call__, "CUDA")
-    _LIBRARY.impl(name, lambda *args: (_guards[op] if triton and "cpu" in guard.DEVICES else on_cpu)(*args), "CPU")
-    torch.library.register_fake(f"torchsim::{name}", fake, lib=_LIBRARY)
-    return op
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        arguments: str,
+        returns: str,
+        kernel: str,
+        shape: Callable[..., Any],
+        settings: Any = None,
+        triton: OnTriton | None = None,
+    ) -> None:
+        self._path, self._settings, self.guard = kernel, settings, None
+        if settings:
+            fields = [f"{_SCHEMA_TYPES[kind]} {field}" for field, kind in get_type_hints(settings).items()]
+            arguments = ", ".join([arguments, "*", *fields])
+        _LIBRARY.define(f"{name}({arguments}) -> {returns}")
+        self.overload = getattr(torch.ops.torchsim, name).default
+        if triton:
+            self.guard = guard.Guard(triton.operation, self._on_triton, triton.variant, triton.sample)
+        for device in ("CPU", "CUDA") if triton else ("CPU",):
+            _LIBRARY.impl(name, lambda *args, **fields: self._run(*self.packed(args, fields)), device)
+        torch.library.register_fake(
+            f"torchsim::{name}", lambda *args, **fields: shape(*self.packed(args, fields)), lib=_LIBRARY
+        )
+        REGISTRY[self.overload] = self
+
+    def packed(self, args: Sequence[Any], fields: dict[str, Any]) -> Sequence[Any]:
+        """The arguments of the kernels, from those of the schema."""
+        if not self._settings:
+            return args
+        values = {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+        return *args, self._settings(**values)
+
+    def _on_triton(self, *args: Any) -> Any:
+        return _kernel("cuda", self._path)(*args)
+
+    def _run(self, *args: Any) -> Any:
+        if self.guard and guard.uses_triton(args[0]):
+            return self.guard(*args)
+        return _kernel("cpu", self._path)(*args)
+
+    def __call__(self, *args: Any) -> Any:
+        if not self._settings:
+            return self.overload(*args)
+        *tensors, settings = args
+        # The dispatcher would take longer than a small kernel, so it is left out where nobody could tell.
+        if is_plain_eager() and not profiler_active() and all(map(_is_plain, tensors)):
+            return self._run(*args)
+        return self.overload(*tensors, **{name: getattr(settings, name) for name in settings._fields})
 
 
-def for_backward(triton: tuple[Any, ...], fake: Callable[..., Tensor]) -> tuple[Any, ...]:
-    """The `triton` of a backward op, from that of its forward op and the shape of that op's result."""
-    operation, variant, sample = triton
+def for_backward(forward: OnTriton, shape: Callable[..., Tensor]) -> OnTriton:
+    """The check of a backward op, from that of its forward op and the shape of that op's result."""
 
-    def with_upstream(upstream: Tensor, *args: Any) -> tuple[Any, ...]:
-        small = sample(*args[:-1])
-        return guard.noise_like(upstream, fake(*small).shape, 9), *small, args[-1]
+    def variant(upstream: Tensor, *args: Any) -> Hashable:
+        *forward_args, needed = args
+        return forward.variant(*forward_args), *needed
 
-    return operation, lambda upstream, *args: (variant(*args[:-1]), *args[-1]), with_upstream
+    def sample(upstream: Tensor, *args: Any) -> tuple[Any, ...]:
+        *forward_args, needed = args
+        small = forward.sample(*forward_args)
+        return guard.noise_like(upstream, shape(*small).shape, seed=9), *small, needed
+
+    return OnTriton(forward.operation, variant, sample)
 
 
-def register_definition(op: Any, definition: Callable[..., Any]) -> None:
-    """Give an op the torch function that its Triton kernel is checked against, and that stands in for it."""
-    _guards[op].definition = definition
+def register_definition(op: Op, definition: Callable[..., Any]) -> None:
+    """Give an op the torch function that its Triton kernel, if any, is checked against, and that stands in for it."""
+    if op.guard:
+        op.guard.definition = definition
 
 
-def register_gradient(op: Any, backward_op: Any, definition: Callable[..., Tensor], tensors: int) -> None:
+def needs_definition(upstream: Tensor) -> bool:
+    """Whether a backward must come from the definition, since its result is to be differentiated or is batched."""
+    if torch.compiler.is_compiling():
+        return False
+    return torch.is_grad_enabled() or transforms_active() or is_batched(upstream)
+
+
+def register_gradient(op: Op, backward_op: Op, definition: Callable[..., Tensor], tensors: int) -> None:
     """Give `op`, whose first `tensors` arguments are tensors, its gradient.
 
-    `backward_op(upstream, *args, needed)` returns the gradients that are needed. Where the gradient must itself be
-    differentiable or is batched, it comes from `definition`, which computes `op` in torch from the same arguments.
+    `backward_op(upstream, *args, needed)` returns the gradients that are needed. `definition` computes `op` in torch
+    from the same arguments.
     """
 
     def setup(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
@@ -69,19 +146,19 @@ def register_gradient(op: Any, backward_op: Any, definition: Callable[..., Tenso
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         saved, needed = ctx.saved_tensors, list(ctx.needs_input_grad[:tensors])
         rest = [None] * len(ctx.rest)
-        if torch.is_grad_enabled() or transforms_active() or is_batched(upstream):
+        if needs_definition(upstream):
             return *pull_back(lambda *inputs: definition(*inputs, *ctx.rest), saved, needed, upstream), *rest
         grads = iter(backward_op(upstream, *saved, *ctx.rest, needed))
         return *(next(grads) if need else None for need in needed), *rest
 
     def define_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+        *options, needed = args[tensors:]
         with resumed_autograd(), torch.no_grad():
             inputs = [tensor.to(upstream.dtype) for tensor in args[:tensors]]
-            grads = pull_back(lambda *inputs: definition(*inputs, *args[tensors:-1]), inputs, args[-1], upstream)
-        wanted = [(grad, tensor) for grad, tensor, need in zip(grads, inputs, args[-1], strict=True) if need]
+            grads = pull_back(lambda *inputs: definition(*inputs, *options), inputs, needed, upstream)
+        wanted = [(grad, tensor) for grad, tensor, need in zip(grads, inputs, needed, strict=True) if need]
         return [tensor.new_zeros(tensor.shape) if grad is None else grad.contiguous() for grad, tensor in wanted]
 
-    if op in _guards:
-        register_definition(op, definition)
-        register_definition(backward_op, define_backward)
-    torch.library.register_autograd(op, backward, setup_context=setup, lib=_LIBRARY)
+    register_definition(op, definition)
+    register_definition(backward_op, define_backward)
+    torch.library.register_autograd(op.overload, backward, setup_context=setup, lib=_LIBRARY)

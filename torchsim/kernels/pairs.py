@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsim.kernels.ops import define
+from torchsim.kernels.ops import Op
 
 QUANTITIES = ("score", "alpha", "beta")
 ROW_MULTIPLE = 96
@@ -32,10 +32,17 @@ def _empty_best(x: Tensor, *rest: Any) -> Tensor:
     return x.new_empty((*x.shape[:2], rest[-1]), dtype=torch.int64)
 
 
-statistics = define(
+statistics = Op(
     "pair_statistics",
-    f"({_BLOCKS}, Tensor pivot, {_MODEL}, int[] layout, float[] limits) -> (Tensor, Tensor)",
-    "pairs.statistics",
-    _empty_statistics,
+    arguments=f"{_BLOCKS}, Tensor pivot, {_MODEL}, int[] layout, float[] limits",
+    returns="(Tensor, Tensor)",
+    kernel="pairs.statistics",
+    shape=_empty_statistics,
 )
-best = define("pair_best", f"({_BLOCKS}, {_MODEL}, int own, int k) -> Tensor", "pairs.best", _empty_best)
+best = Op(
+    "pair_best",
+    arguments=f"{_BLOCKS}, {_MODEL}, int own, int k",
+    returns="Tensor",
+    kernel="pairs.best",
+    shape=_empty_best,
+)

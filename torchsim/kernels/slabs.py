@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchsim.kernels.ops import define
+from torchsim.kernels.ops import Op
 
 BINS = 1024
 LEAST_WIDTH = 2**-24
@@ -18,12 +18,17 @@ def _empty_gradients(upstream: Tensor, values: Tensor, shares: Sequence[float], 
     return [values.new_empty(values.shape)]
 
 
-slab_integrals = define(
-    "slab_integrals", "(Tensor values, float[] shares) -> Tensor", "slabs.forward", _empty_integrals
+slab_integrals = Op(
+    "slab_integrals",
+    arguments="Tensor values, float[] shares",
+    returns="Tensor",
+    kernel="slabs.forward",
+    shape=_empty_integrals,
 )
-slab_integrals_backward = define(
+slab_integrals_backward = Op(
     "slab_integrals_backward",
-    "(Tensor upstream, Tensor values, float[] shares, bool[] needed) -> Tensor[]",
-    "slabs.backward",
-    _empty_gradients,
+    arguments="Tensor upstream, Tensor values, float[] shares, bool[] needed",
+    returns="Tensor[]",
+    kernel="slabs.backward",
+    shape=_empty_gradients,
 )

@@ -1,66 +1,217 @@
 """The ops of the fused SSIM kernel.
 
-`ssim(x, y, vertical, horizontal, numbers, form)` takes two (N, C, H, W) batches of one shape, each of uint8, uint16 or
-the float type to compute in (on CUDA also half floats),
- and the symmetric taps of a window that fits. `numbers` are the low end of the range,
-1 / its width, c₁ and c₂ for a range of 1, and the two weights of a distance. With a = 1 − S₁ and b = 1 − S₂, the form
-MAPS gives (2, N, C, H′, W′) maps of a and b. The others give the (N, C) mean of 1 − S₁S₂, of b, or of a distance.
+`sweep(x, y, mask, widths, upstream, settings)` goes once over two (N, C, H, W) or (N, C, D, H, W) batches of one shape,
+each of uint8, uint16 or the float type to compute in, or on CUDA of half floats. It gives `Swept.present()`.
+
+- `mask` is None, or weights of that shape, as bool, uint8 or that float type.
+- `widths` is None, or each image's (N,) width of range, in place of `settings.width`.
+- `upstream` is the gradient of the two maps, where their gradient is asked for, and else None.
+
+With a = 1 − S₁ and b = 1 − S₂ in each window, the form MAPS gives maps of a and b, and DEVIATIONS maps of σx and σy.
+The others give the mean of 1 − S₁S₂, of b, or of a distance, and in the same sweep its gradient.
+
+`finish(gradient, scale, coarse, settings)` is scale · gradient, plus the gradient that `coarse` has through halving.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsim.core.numerics import compute_dtype
 from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import define, for_backward
+from torchsim.kernels.ops import OnTriton, Op
 
-MAPS, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX = range(6)
+MAPS, DEVIATIONS, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX = range(7)
+"""The forms."""
 
-_ARGUMENTS = "Tensor x, Tensor y, float[] vertical, float[] horizontal, float[] numbers, int form"
+PLANES, IMAGES, BATCH = range(3)
+"""What a mean is taken over. The kernel itself always gives one for each plane, but scales the gradient to suit."""
 
-
-def empty_result(
-    x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float], numbers: Sequence[float], form: int
-) -> Tensor:
-    """An uninitialised result of `ssim`."""
-    batch, channels, height, width = x.shape
-    maps = 2, batch, channels, height - len(vertical) + 1, width - len(horizontal) + 1
-    return x.new_empty(maps if form == MAPS else (batch, channels), dtype=compute_dtype(x, y))
+NO_HALVES, REPEAT_LAST, DROP_LAST, PAD_FIRST = range(4)
+"""Whether to give the means of 2×2 boxes too, and what then to do with an odd side. The padding is `low`."""
 
 
-def _empty_gradients(upstream: Tensor, x: Tensor, *rest: Any) -> list[Tensor]:
-    return [upstream.new_empty(x.shape) for need in rest[-1] if need]
+class Sweep(NamedTuple):
+    """All that a sweep takes beside tensors.
+
+    Attributes:
+        deep, tall, wide: The symmetric taps of the window along each axis. `deep` is empty for images.
+        low, width: The range.
+        c1, c2: The stabilisers, for a range of 1.
+        w1, w2: The weights of a distance.
+        to_input, to_target: Which gradients to give.
+    """
+
+    deep: tuple[float, ...]
+    tall: tuple[float, ...]
+    wide: tuple[float, ...]
+    border: str
+    form: int
+    low: float
+    width: float
+    c1: float
+    c2: float
+    w1: float = 1.0
+    w2: float = 1.0
+    over: int = PLANES
+    halving: int = NO_HALVES
+    to_input: bool = False
+    to_target: bool = False
 
 
-def has_dense_rows(x: Tensor, y: Tensor) -> bool:
-    """Whether the pixels of a row lie side by side in both batches."""
-    return x.stride(-1) == 1 and y.stride(-1) == 1
+def gives_maps(settings: Sweep) -> bool:
+    """Whether the form is two maps, and not a mean."""
+    return settings.form in (MAPS, DEVIATIONS)
+
+
+def window_of(settings: Sweep) -> tuple[tuple[float, ...], ...]:
+    """The taps along each spatial axis."""
+    return (settings.deep, settings.tall, settings.wide) if settings.deep else (settings.tall, settings.wide)
+
+
+def margins(window: Sequence[Sequence[float]], border: str) -> list[tuple[int, int]]:
+    """The pixels that a border adds before and after each axis."""
+    return [(0, 0) if border == "valid" else (len(taps) // 2, (len(taps) - 1) // 2) for taps in window]
+
+
+def extents(sides: Sequence[int], settings: Sweep) -> tuple[list[int], list[int]]:
+    """Along each axis of an image, the pixels with the border, and the windows."""
+    reaches = [len(taps) - 1 for taps in window_of(settings)]
+    if settings.border == "valid":
+        return list(sides), [side - reach for side, reach in zip(sides, reaches, strict=True)]
+    return [side + reach for side, reach in zip(sides, reaches, strict=True)], list(sides)
+
+
+def half_side(side: int, halving: int) -> int:
+    """A side once it is halved."""
+    return side // 2 if halving == DROP_LAST else (side + 1) // 2
+
+
+def gradient_share(shape: Sequence[int], masked: bool, settings: Sweep) -> float:
+    """The factor on each window's gradient. Under a mask, dividing by `Swept.weights` is left to the caller."""
+    if gives_maps(settings):
+        return 1.0
+    planes = {PLANES: 1, IMAGES: shape[1], BATCH: shape[0] * shape[1]}[settings.over]
+    windows = 1 if masked else math.prod(extents(shape[2:], settings)[1])
+    return 1 / max(planes * windows, 1)
+
+
+def output_mix(settings: Sweep) -> tuple[tuple[float, float], tuple[float, float]]:
+    """How much of each signal's gradient goes to the first gradient that is asked for, and to a second.
+
+    The signals are x + y and x − y, or for deviations x and y.
+    """
+    to_input, to_target = ((1.0, 0.0), (0.0, 1.0)) if settings.form == DEVIATIONS else ((1.0, 1.0), (1.0, -1.0))
+    return to_input if settings.to_input else to_target, to_target
+
+
+class Swept(NamedTuple):
+    """The results of a sweep. Those that were not asked for are None.
+
+    Attributes:
+        values: (N, C) means or (2, N, C, ...) maps. With an `upstream` there are none.
+        weights: Under a mask, the (N, C) sum of the weight left in each window.
+        to_input, to_target: The gradients of the images with their borders, which are yet to be folded back.
+        half_input, half_target: The halved images.
+    """
+
+    values: Any = None
+    weights: Any = None
+    to_input: Any = None
+    to_target: Any = None
+    half_input: Any = None
+    half_target: Any = None
+
+    def present(self) -> list[Tensor]:
+        """The results as the op returns them."""
+        return [tensor for tensor in self if tensor is not None]
+
+
+def _asked_for(mask: Tensor | None, upstream: Tensor | None, settings: Sweep) -> tuple[bool, ...]:
+    has_weights, has_halves = mask is not None and not gives_maps(settings), settings.halving != NO_HALVES
+    return upstream is None, has_weights, settings.to_input, settings.to_target, has_halves, has_halves
+
+
+def named(results: Sequence[Tensor], mask: Tensor | None, upstream: Tensor | None, settings: Sweep) -> Swept:
+    """The inverse of `Swept.present`."""
+    remaining = list(results)
+    return Swept(*[remaining.pop(0) if asked else None for asked in _asked_for(mask, upstream, settings)])
+
+
+def result_shapes(shape: Sequence[int], settings: Sweep) -> tuple[tuple[int, ...], ...]:
+    """The shape of each field of `Swept`, whether it is asked for or not."""
+    planes, sides = (shape[0], shape[1]), shape[2:]
+    padded, windows = extents(sides, settings)
+    halves = (*planes, *[half_side(side, settings.halving) for side in sides])
+    values = (2, *planes, *windows) if gives_maps(settings) else planes
+    return values, planes, (*planes, *padded), (*planes, *padded), halves, halves
+
+
+def empty_results(
+    x: Tensor, y: Tensor, mask: Tensor | None, upstream: Tensor | None, settings: Sweep, shapes: Any = None
+) -> Swept:
+    """Uninitialised results. `shapes` are the `result_shapes`, if they are at hand."""
+    dtype, asked = compute_dtype(x, y), _asked_for(mask, upstream, settings)
+    shapes = shapes or result_shapes(x.shape, settings)
+    return Swept(*[x.new_empty(shape, dtype=dtype) if ask else None for shape, ask in zip(shapes, asked, strict=True)])
+
+
+def _shape(
+    x: Tensor, y: Tensor, mask: Tensor | None, _: Tensor | None, upstream: Tensor | None, settings: Sweep
+) -> Any:
+    return empty_results(x, y, mask, upstream, settings).present()
 
 
 def _variant(
-    x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float], *rest: Any
+    x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, upstream: Tensor | None, settings: Sweep
 ) -> tuple[Any, ...]:
-    return x.dtype, y.dtype, has_dense_rows(x, y), len(vertical), len(horizontal), rest[-1]
+    kinds = [None if tensor is None else tensor.dtype for tensor in (x, y, mask, widths, upstream)]
+    choices = settings.border, settings.form, settings.halving, settings.to_input, settings.to_target
+    return *kinds, *map(len, window_of(settings)), *choices
 
 
 def _sample(
-    x: Tensor, y: Tensor, vertical: Sequence[float], horizontal: Sequence[float], *rest: Any
+    x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, upstream: Tensor | None, settings: Sweep
 ) -> tuple[Any, ...]:
-    shape, scale = (2, 2, len(vertical) + 1, len(horizontal) + 130), 1.0 if x.is_floating_point() else 1 / 255
-    layout = torch.contiguous_format if has_dense_rows(x, y) else torch.channels_last
-    x, y = [noise_like(image, shape, seed).contiguous(memory_format=layout) for seed, image in enumerate((x, y))]
-    return x, y, vertical, horizontal, [0.0, scale, 1e-4, 9e-4, 0.5, 1.5], rest[-1]
+    """Wide enough for two programs, with odd sides, and with noise that fills the range."""
+    *others, wide = [len(taps) for taps in window_of(settings)]
+    shape = (1, 2, *[side + 1 | 1 for side in others], wide + 66 | 1)
+    small = settings._replace(low=0.0, width=1.0 if x.is_floating_point() else 255.0, c1=1e-4, c2=9e-4)
+    images = [noise_like(image, shape, seed) for seed, image in enumerate((x, y))]
+    if mask is not None:
+        mask = (noise_like(mask.new_empty(0, dtype=torch.float32), shape, seed=2) > 0.3).to(mask.dtype)
+    if widths is not None:
+        widths = widths.new_full((1,), small.width)
+    if upstream is not None:
+        upstream = noise_like(upstream, result_shapes(shape, small)[0], seed=3)
+    return *images, mask, widths, upstream, small
 
 
-_TRITON = "SSIM", _variant, _sample
-ssim = define("ssim", f"({_ARGUMENTS}) -> Tensor", "ssim.forward", empty_result, _TRITON)
-ssim_backward = define(
-    "ssim_backward",
-    f"(Tensor upstream, {_ARGUMENTS}, bool[] needed) -> Tensor[]",
-    "ssim.backward",
-    _empty_gradients,
-    for_backward(_TRITON, empty_result),
+sweep = Op(
+    "ssim",
+    arguments="Tensor x, Tensor y, Tensor? mask, Tensor? widths, Tensor? upstream",
+    settings=Sweep,
+    returns="Tensor[]",
+    kernel="ssim.sweep",
+    shape=_shape,
+    triton=OnTriton("SSIM", _variant, _sample),
+)
+
+
+class Halving(NamedTuple):
+    """The settings of `finish`."""
+
+    halving: int
+
+
+finish = Op(
+    "ssim_finish",
+    arguments="Tensor gradient, Tensor scale, Tensor? coarse",
+    settings=Halving,
+    returns="Tensor",
+    kernel="halving.finish",
+    shape=lambda gradient, scale, coarse, settings: gradient.new_empty(gradient.shape),
 )

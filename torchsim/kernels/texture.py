@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import define
+from torchsim.kernels.ops import OnTriton, Op
 
 
 def _empty_lri(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
@@ -34,23 +34,28 @@ def _sample_lri(planes: Tensor, limit: Tensor, radius: int, kind: str) -> tuple[
     return noise_like(planes, (2, 2 * radius + 9, 2 * radius + 131), 1), noise_like(limit, (2,), 2) / 2, radius, kind
 
 
-lri_counts = define(
+lri_counts = Op(
     "lri_counts",
-    "(Tensor planes, Tensor limit, int radius, str kind) -> Tensor",
-    "texture.lri_counts",
-    _empty_lri,
-    ("LRI", lambda *args: args[2:], _sample_lri),
+    arguments="Tensor planes, Tensor limit, int radius, str kind",
+    returns="Tensor",
+    kernel="texture.lri_counts",
+    shape=_empty_lri,
+    triton=OnTriton("LRI", variant=lambda planes, limit, radius, kind: (radius, kind), sample=_sample_lri),
 )
-lbp_counts = define(
+lbp_counts = Op(
     "lbp_counts",
-    "(Tensor planes, float tie) -> Tensor",
-    "texture.lbp_counts",
-    lambda planes, tie: planes.new_empty((len(planes), 10), dtype=torch.int64),
-    ("LBP", lambda *args: None, lambda planes, tie: (noise_like(planes, (2, 11, 133), 1), tie)),
+    arguments="Tensor planes, float tie",
+    returns="Tensor",
+    kernel="texture.lbp_counts",
+    shape=lambda planes, tie: planes.new_empty((len(planes), 10), dtype=torch.int64),
+    triton=OnTriton(
+        "LBP", variant=lambda planes, tie: None, sample=lambda planes, tie: (noise_like(planes, (2, 11, 133), 1), tie)
+    ),
 )
-difference_variances = define(
+difference_variances = Op(
     "difference_variances",
-    "(Tensor planes, int radius) -> Tensor",
-    "texture.difference_variances",
-    lambda planes, radius: planes.new_empty((len(planes), radius, 4)),
+    arguments="Tensor planes, int radius",
+    returns="Tensor",
+    kernel="texture.difference_variances",
+    shape=lambda planes, radius: planes.new_empty((len(planes), radius, 4)),
 )

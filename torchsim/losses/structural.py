@@ -6,7 +6,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from torchsim.affine.model import Criterion, FitName
-from torchsim.core.images import DataRange
+from torchsim.core.images import DataRange, Ranges
 from torchsim.losses.base import Loss, Reduction, arguments
 from torchsim.structural.complex_wavelet import Bands
 from torchsim.structural.options import Covariance, Preset, WindowName
@@ -24,7 +24,7 @@ class SSIMLoss(Loss):
             `torchsim.structural.WindowOptions`. None leaves each to the preset, or else to Wang et al. (2004): a
             Gaussian of 11 pixels with σ = 1.5, wherever it fits.
         mask: True, or a weight, for the pixels that count. It can also go to each call.
-        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
 
     Example:
@@ -48,13 +48,18 @@ class SSIMLoss(Loss):
         covariance: Covariance | None = None,
         downsample: int | Literal["auto"] | None = None,
         mask: Tensor | None = None,
-        data_range: DataRange = None,
+        data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:
         super().__init__(**arguments(locals()))
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         return ssim_deficit(input, target, **options)
+
+    def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        if self.reduction != "mean" or type(self).per_image is not SSIMLoss.per_image:
+            return super().forward(input, target, **options)
+        return ssim_deficit(input, target, over_batch=True, **self.merged(options))  # Saves a step in each direction.
 
 
 class MSSSIMLoss(Loss):
@@ -67,7 +72,7 @@ class MSSSIMLoss(Loss):
             `torchsim.structural.WindowOptions`. None leaves each to the preset, or else to Wang et al. (2004): a
             Gaussian of 11 pixels with σ = 1.5, wherever it fits.
         mask: True, or a weight, for the pixels that count. It can also go to each call.
-        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
     """
 
@@ -87,7 +92,7 @@ class MSSSIMLoss(Loss):
         covariance: Covariance | None = None,
         downsample: int | Literal["auto"] | None = None,
         mask: Tensor | None = None,
-        data_range: DataRange = None,
+        data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:
         super().__init__(**arguments(locals()))
@@ -103,7 +108,7 @@ class SSIMDistanceLoss(Loss):
             `torchsim.structural.WindowOptions`. None leaves each to the preset, or else to Wang et al. (2004): a
             Gaussian of 11 pixels with σ = 1.5, wherever it fits.
         mask: True, or a weight, for the pixels that count. It can also go to each call.
-        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
     """
 
@@ -123,7 +128,7 @@ class SSIMDistanceLoss(Loss):
         covariance: Covariance | None = None,
         downsample: int | Literal["auto"] | None = None,
         mask: Tensor | None = None,
-        data_range: DataRange = None,
+        data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:
         super().__init__(**arguments(locals()))
@@ -134,7 +139,7 @@ class PSNRLoss(Loss):
 
     Args:
         mask: True, or a weight, for the pixels that count. It can also go to each call.
-        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
     """
 
@@ -144,7 +149,7 @@ class PSNRLoss(Loss):
         self,
         *,
         mask: Tensor | None = None,
-        data_range: DataRange = None,
+        data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:
         super().__init__(**arguments(locals()))
@@ -197,7 +202,7 @@ class CWSSIMLoss(Loss):
         bands: "complete" takes every scale and both residuals. "all" and the metric's own default, "coarsest", leave
             frequencies that training can fill with anything.
         constant: The stabiliser for each coefficient: by default 1e-3 for "complete", and else the metric's 0.
-        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
     """
 
@@ -211,7 +216,7 @@ class CWSSIMLoss(Loss):
         window_size: int = 7,
         bands: Bands = "complete",
         constant: float | None = None,
-        data_range: DataRange = None,
+        data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:
         super().__init__(**arguments(locals()))

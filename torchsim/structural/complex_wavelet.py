@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsim.core.checks import check_choice, check_integer, check_number
 from torchsim.core.constants import Table
-from torchsim.core.images import DataRange, Images, prepare_pair
+from torchsim.core.images import Ranges, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_sqrt
 from torchsim.core.tiling import in_batches
 from torchsim.transforms.pyramid import Spectrum, check_depth
@@ -59,7 +59,7 @@ def cw_ssim(
     input: Tensor,
     target: Tensor,
     *,
-    data_range: DataRange = None,
+    data_range: Ranges = None,
     scales: int = 4,
     orientations: int = 8,
     window_size: int = 7,
@@ -95,5 +95,6 @@ def cw_ssim(
         return torch.stack([*found, *_residual_deficits(spectrum, scales, window_size, floor)]).mean(0)
 
     dtype = compute_dtype(pair.input, pair.target)
-    planes = torch.stack([Images(batch, pair.low, pair.width, True).unit(dtype).flatten(0, 1) for batch in pair[:2]], 1)  # type: ignore[arg-type]
+    units = [(batch.to(dtype) - pair.low) / pair.width for batch in (pair.input, pair.target)]
+    planes = torch.stack([unit.flatten(0, 1) for unit in units], 1)
     return pair.shaped(1 - in_batches(deficits, planes, 8).view(pair.input.shape[:2]).mean(1))

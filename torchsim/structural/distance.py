@@ -7,36 +7,38 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_number, check_numbers, times
-from torchsim.core.images import DataRange, check_tensor
+from torchsim.core.images import Ranges, check_tensor
 from torchsim.core.numerics import compute_dtype, safe_divide, safe_power, safe_sqrt
-from torchsim.kernels.ssim import DISTANCE_1, DISTANCE_2, DISTANCE_MAX
-from torchsim.structural.deficits import deficit_maps, mean_deficit, pool
+from torchsim.kernels.ssim import DISTANCE_1, DISTANCE_2, DISTANCE_MAX, IMAGES, MAPS
 from torchsim.structural.options import WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
+from torchsim.structural.similarity import evaluate
+
+_FORMS = {1.0: DISTANCE_1, 2.0: DISTANCE_2, math.inf: DISTANCE_MAX}
 
 
 def _check_norm(p: float, weights: tuple[float, float]) -> tuple[float, tuple[float, ...]]:
     return check_number("p", p, 1, infinite=True), check_numbers("weights", weights, 2, exclusive=True)
 
 
-def _map(scene: Scene, p: float, weights: tuple[float, ...]) -> tuple[Tensor, Tensor | None]:
-    a, b, coverage = deficit_maps(scene)
+def _map(scene: Scene, p: float, weights: tuple[float, ...]) -> Tensor:
+    a, b = evaluate(scene, MAPS)
     if p == 2:
-        return safe_sqrt(weights[0] * a + weights[1] * b), coverage
+        return safe_sqrt(weights[0] * a + weights[1] * b)
     w1, w2 = weights if p == math.inf else [weight ** (1 / p) for weight in weights]
     first, second = w1 * safe_sqrt(a), w2 * safe_sqrt(b)
     larger = torch.maximum(first, second)
     if p == math.inf:
-        return larger, coverage
+        return larger
     # Powers are taken of a ratio, so that a large p does not underflow.
-    return larger * (1 + safe_power(safe_divide(torch.minimum(first, second), larger), p)) ** (1 / p), coverage
+    return larger * (1 + safe_power(safe_divide(torch.minimum(first, second), larger), p)) ** (1 / p)
 
 
 def ssim_distance(
     input: Tensor,
     target: Tensor,
     *,
-    data_range: DataRange = None,
+    data_range: Ranges = None,
     mask: Tensor | None = None,
     p: float = 2,
     weights: tuple[float, float] = (1, 1),
@@ -59,18 +61,17 @@ def ssim_distance(
     """
     order, factors = _check_norm(p, weights)
     scene = prepare_scene(input, target, data_range, mask, options)
-    if order in (1, 2, math.inf):
-        means = mean_deficit(scene, DISTANCE_1 if order == 1 else DISTANCE_2 if order == 2 else DISTANCE_MAX, factors)
-    else:
-        means = pool(*_map(scene, order, factors))
-    return scene.pair.shaped(means.mean(1))
+    for form_order, form in _FORMS.items():
+        if order == form_order:
+            return scene.pair.shaped(evaluate(scene, form, factors, over=IMAGES))
+    return scene.pair.shaped(scene.pool(_map(scene, order, factors)).mean(1))
 
 
 def ssim_distance_map(
     input: Tensor,
     target: Tensor,
     *,
-    data_range: DataRange = None,
+    data_range: Ranges = None,
     mask: Tensor | None = None,
     p: float = 2,
     weights: tuple[float, float] = (1, 1),
@@ -79,7 +80,7 @@ def ssim_distance_map(
     """The distance in each window and channel, shaped as `ssim_map`. The arguments are those of `ssim_distance`."""
     order, factors = _check_norm(p, weights)
     scene = prepare_scene(input, target, data_range, mask, options)
-    return scene.pair.shaped_map(_map(scene, order, factors)[0])
+    return scene.pair.shaped_map(_map(scene, order, factors))
 
 
 def normalized_distance(input: Tensor, target: Tensor, *, eps: float = 0, dim: int | tuple[int, ...] = -1) -> Tensor:

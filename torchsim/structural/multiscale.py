@@ -7,14 +7,15 @@ from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, check_integer, check_numbers, times
 from torchsim.core.constants import constant
-from torchsim.core.images import DataRange
-from torchsim.core.numerics import safe_power
-from torchsim.kernels.ssim import SSIM, STRUCTURE
-from torchsim.structural.deficits import mean_deficit
+from torchsim.core.images import Ranges
+from torchsim.kernels.ssim import DROP_LAST, PAD_FIRST, REPEAT_LAST, SSIM, STRUCTURE
+from torchsim.structural import fused
 from torchsim.structural.options import WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
+from torchsim.structural.similarity import define, evaluate
 
 _WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
+_HALVINGS: dict[str | None, int] = {"torchmetrics": DROP_LAST, "pytorch-msssim": PAD_FIRST}
 
 
 def _weights(scales: int | None, weights: tuple[float, ...] | None) -> tuple[float, ...]:
@@ -30,11 +31,13 @@ def _weights(scales: int | None, weights: tuple[float, ...] | None) -> tuple[flo
 
 def _least_shape(scene: Scene, scales: int) -> list[int]:
     settings, step = scene.settings, 2 ** (scales - 1)
-    if settings.preset == "torchmetrics":
-        return [size * step for size in settings.sizes]
-    if settings.border != "valid" or settings.window == "whole":
+    if settings.window is None:
         return [1] * scene.axes
-    return [(size - 1) * step + 1 for size in settings.sizes]
+    if settings.preset == "torchmetrics":
+        return [len(taps) * step for taps in settings.window]
+    if settings.border != "valid":
+        return [1] * scene.axes
+    return [(len(taps) - 1) * step + 1 for taps in settings.window]
 
 
 def _check_size(scene: Scene, scales: int) -> None:
@@ -52,20 +55,28 @@ def _check_size(scene: Scene, scales: int) -> None:
         )
 
 
-def _halve(scene: Scene) -> Scene:
-    """Average 2×2 boxes. The libraries differ in what they do with an odd side."""
-    if scene.settings.preset == "torchmetrics":
-        return scene.averaged(2)
-    if scene.settings.preset == "pytorch-msssim":
-        return scene.padded([(size % 2, 0) for size in scene.pair.input.shape[2:]], "zeros").averaged(2)
-    return scene.downsampled(2)
+def _structure_and_halves(scene: Scene) -> tuple[Tensor, Scene]:
+    """The (N, C) mean of 1 − S₂, and the next scale. The libraries differ in what they do with an odd side."""
+    halving = _HALVINGS.get(scene.settings.preset, REPEAT_LAST)
+    if scene.mask is None and scene.axes == 2 and fused.serves(scene):
+        deficits, x, y = fused.run(scene, define, STRUCTURE, halving=halving)
+        return deficits, scene.holding(x, y, None)
+    return evaluate(scene, STRUCTURE), scene.halved(halving)
+
+
+def _product(terms: Tensor, powers: tuple[float, ...], stop_at_zero: bool) -> Tensor:
+    """Π tⱼ^wⱼ along the last axis, or where a term is not positive Σ wⱼ·min(tⱼ, 0)."""
+    exponents = constant(powers, terms)
+    product = (terms.clamp_min(1e-30).log() * exponents).sum(-1).exp()
+    shortfall = (terms.clamp_max(0) * exponents).sum(-1)
+    return torch.where(terms.amin(-1) <= 0, shortfall - shortfall.detach() if stop_at_zero else shortfall, product)
 
 
 def ms_ssim(
     input: Tensor,
     target: Tensor,
     *,
-    data_range: DataRange = None,
+    data_range: Ranges = None,
     mask: Tensor | None = None,
     scales: int | None = None,
     weights: tuple[float, ...] | None = None,
@@ -97,16 +108,12 @@ def ms_ssim(
     pair, settings = scene.pair, scene.settings
     # torchmetrics drops the border of all scales but the last, and averages the channels before taking powers.
     finer = settings._replace(border=options.get("border", "valid")) if settings.preset == "torchmetrics" else settings
-    deficits = []
+    deficits, scene = [], Scene(pair, scene.mask, finer)
     for _ in powers[1:]:
-        deficits.append(mean_deficit(Scene(scene.pair, scene.mask, finer), STRUCTURE))
-        scene = _halve(scene)
-    terms = 1 - torch.stack([*deficits, mean_deficit(scene, SSIM)], -1)
+        found, scene = _structure_and_halves(scene)
+        deficits.append(found)
+    deficits.append(evaluate(Scene(scene.pair, scene.mask, settings), SSIM))
+    terms = 1 - torch.stack(deficits, -1)
     if settings.preset == "torchmetrics":
         terms = terms.mean(1, keepdim=True)
-    exponents = constant(powers, terms)
-    first, *factors = safe_power(terms, exponents).unbind(-1)
-    for factor in factors:  # The gradient of `prod` reads values back from the device.
-        first = first * factor
-    shortfall = (terms.clamp_max(0) * exponents).sum(-1)
-    return pair.shaped((first + (shortfall - shortfall.detach() if settings.preset else shortfall)).mean(1))
+    return pair.shaped(_product(terms, powers, stop_at_zero=settings.preset is not None).mean(1))

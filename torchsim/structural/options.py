@@ -1,10 +1,15 @@
 """The options that the SSIM family shares, and the presets that copy other libraries."""
 
+import math
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypedDict, get_args
+
+import torch
 
 from torchsim.core.checks import check_choice, check_integer, check_number, check_numbers, per_axis
 from torchsim.core.tracing import fixed
 from torchsim.transforms.borders import Border
+from torchsim.transforms.windows import Window, gaussian_taps, uniform_taps
 
 Preset = Literal["scikit-image", "torchmetrics", "kornia", "pytorch-msssim", "matlab"]
 WindowName = Literal["gaussian", "uniform", "whole"]
@@ -39,18 +44,24 @@ class WindowOptions(TypedDict, total=False):
 
 
 class Settings(NamedTuple):
-    """`WindowOptions`, checked and filled in."""
+    """`WindowOptions`, checked and filled in.
+
+    Attributes:
+        window: The taps along each axis, or None for one window over the whole image.
+        c1, c2: The stabilisers for a range of 1. Scaling c₂ by (n − 1) / n has made population variances sample ones.
+        whole_sample: Whether that scaling is still to do, since n is the size of the image.
+    """
 
     preset: Preset | None
-    window: str
-    sizes: tuple[int, ...]
-    sigmas: tuple[float, ...]
+    window: Window | None
     border: Border
-    constants: tuple[float, ...]
-    sample: bool
+    c1: float
+    c2: float
+    whole_sample: bool
     downsample: int | Literal["auto"]
 
 
+_LEAST_CONSTANT = 1e-15  # Stands in for a stabiliser of 0, so that two flat windows give 1 and not 0 / 0.
 _DEFAULTS: dict[str, Any] = {
     "preset": None,
     "window": "gaussian",
@@ -74,8 +85,7 @@ _SIZED_BY_SIGMA = ("scikit-image", "torchmetrics")
 _BORDERS = get_args(Border)
 
 
-def resolve(options: WindowOptions, axes: int) -> Settings:
-    """Check `options`, and fill in the rest for images with `axes` spatial axes."""
+def _resolve(axes: int, /, **options: Any) -> Settings:
     for name in options:
         if name not in _DEFAULTS:
             raise TypeError(f"unknown option {name!r}; the window's options are {', '.join(_DEFAULTS)}")
@@ -96,13 +106,34 @@ def resolve(options: WindowOptions, axes: int) -> Settings:
     )
     if preset in _SIZED_BY_SIGMA and given["window"] == "gaussian" and "window_size" not in options:
         given["window_size"] = [2 * int(3.5 * fixed(sigma) + 0.5) + 1 for sigma in sigmas]
+    sizes = [check_integer("window_size", size) for size in per_axis("window_size", given["window_size"], axes)]
+    c1, c2 = [max(k**2, _LEAST_CONSTANT) for k in check_numbers("constants", given["constants"], 2)]
+    window: Window | None = None
+    if given["window"] == "gaussian":
+        window = tuple([gaussian_taps(size, sigma) for size, sigma in zip(sizes, sigmas, strict=True)])
+    elif given["window"] == "uniform":
+        window = tuple([uniform_taps(size) for size in sizes])
+    if covariance == "sample" and window is not None:
+        c2 *= 1 - 1 / max(math.prod(sizes), 2)
     return Settings(
-        preset,
-        given["window"],
-        tuple([check_integer("window_size", size) for size in per_axis("window_size", given["window_size"], axes)]),
-        sigmas,
-        given["border"],
-        check_numbers("constants", given["constants"], 2),
-        covariance == "sample",
-        "auto" if given["downsample"] == "auto" else check_integer("downsample", given["downsample"]),
+        preset=preset,
+        window=window,
+        border=given["border"],
+        c1=c1,
+        c2=c2,
+        whole_sample=covariance == "sample" and window is None,
+        downsample="auto" if given["downsample"] == "auto" else check_integer("downsample", given["downsample"]),
     )
+
+
+_resolve_once = lru_cache(maxsize=128, typed=True)(_resolve)
+
+
+def resolve(options: WindowOptions, axes: int) -> Settings:
+    """Check `options`, and fill in the rest for images with `axes` spatial axes."""
+    if not torch.compiler.is_compiling():
+        try:
+            return _resolve_once(axes, **options)
+        except TypeError:  # A list cannot be a key. If an option is at fault, it fails again below.
+            pass
+    return _resolve(axes, **options)

@@ -1,29 +1,71 @@
 """Peak signal-to-noise ratio."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsim.core.images import DataRange, prepare_mask, prepare_pair
+from torchsim.core.images import Ranges, prepare_mask, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_divide
+from torchsim.kernels import psnr as kernel
+from torchsim.kernels.dispatch import readable, use_kernel
+from torchsim.kernels.ops import register_definition
 
 
-def relative_mse(input: Tensor, target: Tensor, *, data_range: DataRange = None, mask: Tensor | None = None) -> Tensor:
+def _errors(x: Tensor, y: Tensor, scale: float) -> Tensor:
+    dtype = compute_dtype(x, y)
+    errors = x.to(dtype) - y.to(dtype)
+    return errors if scale == 1 else errors * scale
+
+
+def _define(x: Tensor, y: Tensor, settings: kernel.Scaling) -> Tensor:
+    # Row by row first, so that the order of the sums does not depend on the batch or the threads.
+    return _errors(x, y, settings.scale).square().mean(-1).mean((1, 2))
+
+
+register_definition(kernel.squared_error, _define)
+
+
+class _SquaredError(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, y: Tensor, scale: float) -> Tensor:
+        ctx.save_for_backward(x, y)
+        ctx.scale = scale
+        return kernel.squared_error(x, y, kernel.Scaling(scale))
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:  # type: ignore[override]
+        x, y = ctx.saved_tensors
+        slopes = upstream[:, None, None, None] * (2 * ctx.scale / math.prod(x.shape[1:]))
+        to_input = _errors(x, y, ctx.scale) * slopes
+        return to_input if ctx.needs_input_grad[0] else None, -to_input if ctx.needs_input_grad[1] else None, None
+
+
+def _mean_square(x: Tensor, y: Tensor, scale: float) -> Tensor:
+    if x.ndim == 5:
+        x, y = x.flatten(1, 2), y.flatten(1, 2)
+    if not use_kernel("PSNR", y if y.dtype == torch.float64 else x):
+        return _define(x, y, kernel.Scaling(scale))
+    dtype = compute_dtype(x, y)
+    return _SquaredError.apply(readable(x, dtype), readable(y, dtype).view_as(y), scale)
+
+
+def relative_mse(input: Tensor, target: Tensor, *, data_range: Ranges = None, mask: Tensor | None = None) -> Tensor:
     """The mean squared error of each image, over the square of the range."""
     pair = prepare_pair(input, target, data_range, volumes=True)
-    weights, dims = prepare_mask(mask, pair), tuple(range(1, pair.input.ndim))
-    dtype = compute_dtype(input, target)
-    error = pair.input.to(dtype) - pair.target.to(dtype)
-    error = error if pair.width == 1 else error / pair.width
-    if weights is None:
-        # Row by row first, so that the order of the sums does not depend on the batch or the threads.
-        return pair.shaped(error.square().mean(-1).mean(dims[:-1]))
-    squares = torch.where(weights != 0, error, 0).square()
-    return pair.shaped(safe_divide((squares * weights).sum(dims), weights.sum(dims)))
+    mask, width = prepare_mask(mask, pair), pair.width
+    scale = 1.0 if isinstance(width, Tensor) else 1 / width
+    if mask is None:
+        mean_square = _mean_square(pair.input, pair.target, scale)
+    else:
+        squares = torch.where(mask != 0, _errors(pair.input, pair.target, scale), 0).square()
+        weights, dims = mask.to(squares.dtype), tuple(range(1, squares.ndim))
+        mean_square = safe_divide((squares * weights).sum(dims), weights.sum(dims))
+    return pair.shaped(mean_square / width.flatten().square() if isinstance(width, Tensor) else mean_square)
 
 
-def psnr(input: Tensor, target: Tensor, *, data_range: DataRange = None, mask: Tensor | None = None) -> Tensor:
+def psnr(input: Tensor, target: Tensor, *, data_range: Ranges = None, mask: Tensor | None = None) -> Tensor:
     """10·log₁₀(range² / MSE) in decibels, with one MSE over all channels of an image.
 
     Equal images give infinity, with a zero gradient. The arguments and shapes are those of `ssim`.

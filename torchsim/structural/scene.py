@@ -1,4 +1,4 @@
-"""A pair of images made ready for windows: checked, masked, downsampled and padded."""
+"""A pair of images made ready for windows: checked, and where the definition needs it, masked, halved and padded."""
 
 import math
 from collections.abc import Sequence
@@ -8,19 +8,18 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, times
-from torchsim.core.images import DataRange, Pair, prepare_mask, prepare_pair
+from torchsim.core.images import Pair, Ranges, prepare_mask, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_divide
+from torchsim.kernels.ssim import DROP_LAST, PAD_FIRST, margins
 from torchsim.structural.options import Settings, WindowOptions, resolve
 from torchsim.transforms.borders import Border, pad
 from torchsim.transforms.resample import box_average
-from torchsim.transforms.windows import Window, gaussian_taps, uniform_taps
-
-_LEAST_CONSTANT = 1e-15  # Stands in for a stabiliser of 0, so that two flat windows give 1 and not 0 / 0.
+from torchsim.transforms.windows import blur
 
 
 @dataclass  # torch 2.6 cannot compile the properties of a NamedTuple.
 class Scene:
-    """Two batches in the caller's units, with the weight of each pixel. Pixels without weight hold finite values."""
+    """Two batches in the caller's units, with the weight of each pixel. Pixels without weight may hold anything."""
 
     pair: Pair
     mask: Tensor | None
@@ -31,6 +30,19 @@ class Scene:
         """The number of spatial axes."""
         return self.pair.input.ndim - 2
 
+    def holding(self, x: Tensor, y: Tensor, mask: Tensor | None) -> "Scene":
+        """The same range and settings, for other images."""
+        return Scene(Pair(x, y, self.pair.low, self.pair.width, self.pair.axes), mask, self.settings)
+
+    def in_floats(self) -> "Scene":
+        """Images and mask in the type to compute in, with 0 for the pixels that have no weight."""
+        dtype = compute_dtype(self.pair.input, self.pair.target)
+        x, y = self.pair.input.to(dtype), self.pair.target.to(dtype)
+        if self.mask is None:
+            return self.holding(x, y, None)
+        kept = self.mask != 0
+        return self.holding(torch.where(kept, x, 0), torch.where(kept, y, 0), self.mask.to(dtype))
+
     def about_volumes(self) -> str:
         """Advice for five axes that are too shallow for their window, since they may be frames and not a volume."""
         if self.axes == 2:
@@ -40,24 +52,48 @@ class Scene:
             ".flatten(0, 1) on both, and for a thin volume give window_size for each axis, such as (1, 11, 11)"
         )
 
+    def check_size(self) -> None:
+        """Refuse images in which no window fits."""
+        window, shape = self.settings.window, self.pair.input.shape[2:]
+        if window is None or self.settings.border != "valid":
+            return
+        for side, taps in zip(shape, window, strict=True):
+            if side < len(taps):
+                advice = self.about_volumes() or 'pass a smaller window_size, or a border such as "reflect"'
+                raise TooSmallError(
+                    f"input and target are {times(shape)}{'' if self.settings.downsample == 1 else ' once downsampled'}, "
+                    f"smaller than the {times([len(taps) for taps in window])} window; {advice}"
+                )
+
     def padded(self, widths: Sequence[tuple[int, int]], border: Border) -> "Scene":
         """The scene extended past its edges. A border of zeros counts as data, whatever the mask."""
         x, y, low = self.pair.input, self.pair.target, self.pair.low
         if border == "zeros" and low != 0:  # An integer type may not hold the low end.
             x, y = x.to(compute_dtype(x, y)), y.to(compute_dtype(x, y))
         mask = None if self.mask is None else pad(self.mask, widths, border, 1)
-        return self._with(pad(x, widths, border, low), pad(y, widths, border, low), mask)
+        return self.holding(pad(x, widths, border, low), pad(y, widths, border, low), mask)
+
+    def bordered(self) -> "Scene":
+        """The scene with the border that its window asks for, so that only the windows that fit are left to take."""
+        window, border = self.settings.window, self.settings.border
+        if window is None or border == "valid":
+            return self
+        padded = self.padded(margins(window, border), border)
+        return Scene(padded.pair, padded.mask, self.settings._replace(border="valid"))
 
     def averaged(self, factor: int) -> "Scene":
         """The mean of each box of `factor` pixels a side, over the pixels that the mask keeps."""
-        images = self.pair.input, self.pair.target
-        dtype = compute_dtype(*images)
+        dtype = compute_dtype(self.pair.input, self.pair.target)
         if self.mask is None:
-            x, y = [box_average(image, factor, self.axes, dtype) for image in images]
-            return self._with(x, y, None)
-        mask = box_average(self.mask, factor, self.axes, dtype)
-        x, y = [safe_divide(box_average(i.to(dtype) * self.mask, factor, self.axes, dtype), mask) for i in images]
-        return self._with(x, y, mask)
+            x, y = [box_average(image, factor, self.axes, dtype) for image in (self.pair.input, self.pair.target)]
+            return self.holding(x, y, None)
+        scene = self.in_floats()
+        assert scene.mask is not None
+        mask = box_average(scene.mask, factor, self.axes, dtype)
+        sums = [
+            box_average(image * scene.mask, factor, self.axes, dtype) for image in (scene.pair.input, scene.pair.target)
+        ]
+        return self.holding(safe_divide(sums[0], mask), safe_divide(sums[1], mask), mask)
 
     def downsampled(self, factor: int) -> "Scene":
         """Every `factor`-th pixel of the box-filtered scene, from the first, with a symmetric border."""
@@ -67,46 +103,47 @@ class Scene:
         widths = [(before, max(-size % factor - before, 0)) for size in self.pair.input.shape[2:]]
         return self.padded(widths, "symmetric").averaged(factor)
 
-    def windowed(self) -> "tuple[Scene, Window | None]":
-        """The scene with the border that its window needs, and that window: None for one over the whole image."""
-        settings, shape = self.settings, self.pair.input.shape[2:]
-        if settings.window == "whole":
-            return self, None
-        if settings.border == "valid" and any(have < need for have, need in zip(shape, settings.sizes, strict=True)):
-            advice = self.about_volumes() or 'pass a smaller window_size, or a border such as "reflect"'
-            raise TooSmallError(
-                f"input and target are {times(shape)}{'' if settings.downsample == 1 else ' once downsampled'}, "
-                f"smaller than the {times(settings.sizes)} window; {advice}"
-            )
-        window = [
-            gaussian_taps(size, sigma) if settings.window == "gaussian" else uniform_taps(size)
-            for size, sigma in zip(settings.sizes, settings.sigmas, strict=True)
-        ]
-        return self.padded([(size // 2, (size - 1) // 2) for size in settings.sizes], settings.border), tuple(window)
+    def halved(self, halving: int) -> "Scene":
+        """The means of boxes of two pixels a side. `halving` says what becomes of an odd side."""
+        if halving == DROP_LAST:
+            return self.averaged(2)
+        if halving == PAD_FIRST:
+            return self.padded([(size % 2, 0) for size in self.pair.input.shape[2:]], "zeros").averaged(2)
+        return self.downsampled(2)
 
     def stabilisers(self) -> tuple[float, float | Tensor]:
         """c₁ and c₂ for a range of 1. Scaling c₂ by (n − 1) / n turns population variances into sample variances."""
-        c1, c2 = [max(k**2, _LEAST_CONSTANT) for k in self.settings.constants]
-        if not self.settings.sample:
+        c1, c2 = self.settings.c1, self.settings.c2
+        if not self.settings.whole_sample:
             return c1, c2
-        whole = self.settings.window == "whole"
-        if whole and self.mask is not None:
-            kept = (self.mask != 0).sum(tuple(range(-self.axes, 0)), keepdim=True).to(self.mask.dtype)
-            return c1, c2 * (1 - 1 / kept.clamp_min(2))
-        return c1, c2 * (1 - 1 / max(math.prod(self.pair.input.shape[2:] if whole else self.settings.sizes), 2))
+        if self.mask is None:
+            return c1, c2 * (1 - 1 / max(math.prod(self.pair.input.shape[2:]), 2))
+        kept = (self.mask != 0).sum(tuple(range(-self.axes, 0)), keepdim=True)
+        return c1, c2 * (1 - 1 / kept.to(compute_dtype(self.pair.input, self.pair.target)).clamp_min(2))
 
-    def _with(self, x: Tensor, y: Tensor, mask: Tensor | None) -> "Scene":
-        return Scene(Pair(x, y, self.pair.low, self.pair.width, self.pair.axes), mask, self.settings)
+    def coverage(self) -> Tensor | None:
+        """How much weight the mask leaves in each window."""
+        if self.mask is None:
+            return None
+        mask, window = self.mask.to(compute_dtype(self.pair.input, self.pair.target)), self.settings.window
+        if window is None:
+            return mask.mean(tuple(range(-self.axes, 0)), keepdim=True)
+        mask = pad(mask, margins(window, self.settings.border), self.settings.border, 1)
+        return blur(torch.stack([mask, mask]), window)[0]
+
+    def pool(self, deficits: Tensor) -> Tensor:
+        """The (N, C) mean of a map that is 0 at a match, with each window weighted by its `coverage`."""
+        weights, dims = self.coverage(), tuple(range(2, deficits.ndim))
+        if weights is None:
+            return deficits.mean(dims)
+        return safe_divide((deficits * weights).sum(dims), weights.sum(dims))
 
 
 def prepare_scene(
-    input: Tensor, target: Tensor, data_range: DataRange, mask: Tensor | None, options: WindowOptions
+    input: Tensor, target: Tensor, data_range: Ranges, mask: Tensor | None, options: WindowOptions
 ) -> Scene:
-    """Check the arguments of a windowed function, and apply its mask and its downsampling."""
+    """Check the arguments of a windowed function, and apply its downsampling."""
     pair = prepare_pair(input, target, data_range, volumes=True)
     scene = Scene(pair, prepare_mask(mask, pair), resolve(options, pair.input.ndim - 2))
-    if scene.mask is not None:
-        x, y = [torch.where(scene.mask != 0, image.to(scene.mask.dtype), 0) for image in (pair.input, pair.target)]
-        scene = scene._with(x, y, scene.mask)
     factor = scene.settings.downsample
     return scene.downsampled(max((min(pair.input.shape[2:]) + 128) // 256, 1) if factor == "auto" else factor)

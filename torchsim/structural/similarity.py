@@ -1,19 +1,72 @@
-"""The structural similarity index of Wang et al. (2004): its score, its map and its terms."""
+"""The structural similarity index of Wang et al. (2004): its definition, its score, its map and its terms.
 
+In each window, SSIM = S₁ · S₂, with S₁ = (2μxμy + c₁) / (μx² + μy² + c₁) and S₂ = (2σxy + c₂) / (σx² + σy² + c₂).
+`_deficits` computes that in torch, and is the specification. `fused` only gets the same numbers faster.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_numbers
-from torchsim.core.images import DataRange
-from torchsim.core.numerics import compute_dtype, safe_sqrt, signed_power
-from torchsim.kernels.dispatch import use_kernel
-from torchsim.kernels.ssim import SSIM
-from torchsim.structural.deficits import coverage, deficit_maps, level, mean_deficit, pool
+from torchsim.core.images import Ranges
+from torchsim.core.numerics import safe_sqrt, signed_power
+from torchsim.kernels.ssim import BATCH, DEVIATIONS, DISTANCE_1, DISTANCE_2, IMAGES, MAPS, PLANES, SSIM, STRUCTURE
+from torchsim.structural import fused
+from torchsim.structural.moments import deviations, sum_and_difference
 from torchsim.structural.options import WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
-from torchsim.transforms.windows import exact_local_moments, whole_moments
+
+_PLAIN = (1, 1, 1)
+
+
+def _deficits(scene: Scene) -> tuple[Tensor, Tensor]:
+    """The maps of a = 1 − S₁ and b = 1 − S₂, from the moments of s = x + y and d = x − y.
+
+    Written so, equal windows give exactly 0, no index exceeds 1, and a small deficit keeps its digits.
+    """
+    c1, c2 = scene.stabilisers()
+    s, d = sum_and_difference(scene)
+    luminance_deficit = 2 * d.mean.square() / (s.mean.square() + d.mean.square() + 2 * c1)
+    structure_deficit = 2 * d.variance / (s.variance + d.variance + 2 * c2)
+    return luminance_deficit, structure_deficit
+
+
+def _combine(a: Tensor, b: Tensor, form: int, weights: Sequence[float]) -> Tensor:
+    """1 − SSIM, 1 − S₂, or one of the distances of Brunet et al. (2011)."""
+    if form == SSIM:
+        return a + b - a * b
+    if form == STRUCTURE:
+        return b
+    if form == DISTANCE_2:
+        return safe_sqrt(weights[0] * a + weights[1] * b)
+    first, second = weights[0] * safe_sqrt(a), weights[1] * safe_sqrt(b)
+    return first + second if form == DISTANCE_1 else torch.maximum(first, second)
+
+
+def define(scene: Scene, form: int, weights: Sequence[float]) -> Tensor:
+    """Any of the forms of `kernels.ssim` in torch: two maps, or (N, C) means. A window with no weight is a match."""
+    scene = scene.in_floats().bordered()
+    if form == DEVIATIONS:
+        return deviations(scene)
+    a, b = _deficits(scene)
+    if form != MAPS:
+        return scene.pool(_combine(a, b, form, weights))
+    coverage = scene.coverage()
+    return torch.stack([a if coverage is None else a * (coverage != 0), b])
+
+
+fused.check_against(define)
+
+
+def evaluate(scene: Scene, form: int, weights: Sequence[float] = (1.0, 1.0), over: int = PLANES) -> Tensor:
+    """`define`, by the kernel where that serves, with means taken `over` planes, images or the batch."""
+    scene.check_size()
+    if fused.serves(scene):
+        return fused.run(scene, define, form, weights, over)
+    return fused.mean_over(define(scene, form, weights), over)
 
 
 class SSIMTerms(NamedTuple):
@@ -32,61 +85,53 @@ class SSIMTerms(NamedTuple):
     contrast_structure: Tensor
 
 
-def _terms(scene: Scene) -> tuple[SSIMTerms, Tensor | None]:
-    scene, window = scene.windowed()
-    (x, y, low, width, _), mask, (c1, c2) = scene.pair, scene.mask, scene.stabilisers()
-    x, y = x.to(compute_dtype(x, y)), y.to(compute_dtype(x, y))
-    level_x, level_y = level(x, mask), level(y, mask)
-    signals = torch.stack([x - level_x, y - level_y, x - y]) / width
-    moments = whole_moments(signals, scene.axes, mask) if window is None else exact_local_moments(signals, window, mask)
-    (mean_x, mean_y, mean_d), (var_x, var_y, var_d) = moments
-    mean_x, mean_y = mean_x + (level_x - low) / width, mean_y + (level_y - low) / width
-    std_x, std_y = safe_sqrt(var_x), safe_sqrt(var_y)
+def _terms(scene: Scene) -> SSIMTerms:
+    if scene.settings.window is None:
+        (a, b), (std_x, std_y) = define(scene, MAPS, ()), define(scene, DEVIATIONS, ())
+    else:
+        (a, b), (std_x, std_y) = evaluate(scene, MAPS), evaluate(scene, DEVIATIONS)
+    _, c2 = scene.stabilisers()
+    energy, product = std_x.square() + std_y.square() + c2, 2 * std_x * std_y
     spread = (std_x - std_y).square()
-    discord = (var_d - spread).clamp_min(0).minimum(4 * std_x * std_y)  # 2(σxσy − σxy), within its true bounds.
-    terms = SSIMTerms(
-        1 - mean_d.square() / (mean_x.square() + mean_y.square() + c1),
-        1 - spread / (var_x + var_y + c2),
-        1 - discord / (2 * std_x * std_y + c2),
-        1 - var_d / (var_x + var_y + c2),
-    )
-    return terms, coverage(scene, window)
+    discord = (b * energy - spread).clamp_min(0).minimum(2 * product)  # 2(σxσy − σxy), within its true bounds.
+    return SSIMTerms(1 - a, 1 - spread / energy, 1 - discord / (product + c2), 1 - b)
 
 
-def _map(scene: Scene, exponents: tuple[float, ...]) -> tuple[Tensor, Tensor | None]:
+def _map(scene: Scene, exponents: tuple[float, ...]) -> Tensor:
     luminance, contrast, structure = exponents
     if contrast == structure:
-        a, b, weights = deficit_maps(scene)
-        return signed_power(1 - a, luminance) * signed_power(1 - b, structure), weights
-    use_kernel("SSIM", scene.pair.input, "different exponents for contrast and structure")
-    terms, weights = _terms(scene)
+        a, b = evaluate(scene, MAPS)
+        return signed_power(1 - a, luminance) * signed_power(1 - b, structure)
+    terms = _terms(scene)
     product = signed_power(terms.luminance, luminance) * signed_power(terms.contrast, contrast)
-    return product * signed_power(terms.structure, structure), weights
+    return product * signed_power(terms.structure, structure)
 
 
 def ssim_deficit(
     input: Tensor,
     target: Tensor,
     *,
-    data_range: DataRange = None,
+    data_range: Ranges = None,
     mask: Tensor | None = None,
-    exponents: tuple[float, float, float] = (1, 1, 1),
+    exponents: tuple[float, float, float] = _PLAIN,
+    over_batch: bool = False,
     **options: Unpack[WindowOptions],
 ) -> Tensor:
-    """1 − `ssim`, which keeps its digits when it is small."""
-    powers = check_numbers("exponents", exponents, 3)
-    scene = prepare_scene(input, target, data_range, mask, options)
-    if powers == (1, 1, 1):
-        return scene.pair.shaped(mean_deficit(scene, SSIM).mean(1))
-    index, weights = _map(scene, powers)
-    return scene.pair.shaped(pool(1 - index, weights).mean(1))
+    """1 − `ssim`, which keeps its digits when it is small: for each image, or with `over_batch` their mean."""
+    powers = _PLAIN if exponents == _PLAIN else check_numbers("exponents", exponents, 3)
+    scene, over = prepare_scene(input, target, data_range, mask, options), BATCH if over_batch else IMAGES
+    if powers == _PLAIN:
+        deficits = evaluate(scene, SSIM, over=over)
+    else:
+        deficits = fused.mean_over(scene.pool(1 - _map(scene, powers)), over)
+    return deficits if over_batch else scene.pair.shaped(deficits)
 
 
 def ssim(
     input: Tensor,
     target: Tensor,
     *,
-    data_range: DataRange = None,
+    data_range: Ranges = None,
     mask: Tensor | None = None,
     exponents: tuple[float, float, float] = (1, 1, 1),
     **options: Unpack[WindowOptions],
@@ -96,7 +141,8 @@ def ssim(
     Args:
         input: (N, C, H, W), (C, H, W) or (H, W) images, or (N, C, D, H, W) volumes.
         target: The reference, of the same shape, or a batch of one.
-        data_range: A width, or (low, high). By default 255 for uint8, 65535 for uint16, and 1 for floats.
+        data_range: A width, or (low, high). By default 255 for uint8, 65535 for uint16, and 1 for floats. Each
+            may be a tensor, of one value or of one for each image, which is never read back from its device.
         mask: True, or a weight that is not negative, for the pixels that count. Each window is renormalised over
             those, and counts in the mean by the weight left in it. Other pixels may hold NaN, and get no gradient.
         exponents: The powers of luminance, contrast and structure. A negative term keeps its sign.
@@ -117,7 +163,7 @@ def ssim_map(
     input: Tensor,
     target: Tensor,
     *,
-    data_range: DataRange = None,
+    data_range: Ranges = None,
     mask: Tensor | None = None,
     exponents: tuple[float, float, float] = (1, 1, 1),
     **options: Unpack[WindowOptions],
@@ -134,14 +180,14 @@ def ssim_map(
     """
     powers = check_numbers("exponents", exponents, 3)
     scene = prepare_scene(input, target, data_range, mask, options)
-    return scene.pair.shaped_map(_map(scene, powers)[0])
+    return scene.pair.shaped_map(_map(scene, powers))
 
 
 def ssim_terms(
     input: Tensor,
     target: Tensor,
     *,
-    data_range: DataRange = None,
+    data_range: Ranges = None,
     mask: Tensor | None = None,
     **options: Unpack[WindowOptions],
 ) -> SSIMTerms:
@@ -153,4 +199,4 @@ def ssim_terms(
         (tensor([[0.8001]]), tensor([[1.]]))
     """
     scene = prepare_scene(input, target, data_range, mask, options)
-    return SSIMTerms(*[scene.pair.shaped_map(term) for term in _terms(scene)[0]])
+    return SSIMTerms(*[scene.pair.shaped_map(term) for term in _terms(scene)])

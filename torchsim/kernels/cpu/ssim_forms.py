@@ -1,15 +1,17 @@
 """The SSIM family's formulas over one row of windows, and their derivatives.
 
-A row of `moments` is four planes, `pitch` apart: the mean and variance of s = x + y, then those of d = x − y.
-With a = 1 − S₁ = 2μd² / (μs² + μd² + 2c₁) and b = 1 − S₂ = 2σd² / (σs² + σd² + 2c₂), each form is a function of a, b.
+The two signals are s = x + y and d = x − y. With a = 1 − S₁ = 2μd² / (μs² + μd² + 2c₁) and b = 1 − S₂ =
+2σd² / (σs² + σd² + 2c₂), each form is a function of a and b. For the form DEVIATIONS the signals are x and y.
 """
 
 from typing import NamedTuple
 
 from torchsim.kernels.cpu.jit import inline, stage
+from torchsim.kernels.cpu.moments import WEIGHT
 from torchsim.kernels.cpu.simd import (
     Pointer,
     Vector,
+    at_least,
     keep_first,
     lanes,
     load,
@@ -21,59 +23,53 @@ from torchsim.kernels.cpu.simd import (
     total,
     where,
 )
-from torchsim.kernels.ssim import DISTANCE_1, DISTANCE_2, MAPS, SSIM, STRUCTURE
+from torchsim.kernels.cpu.ssim_plan import Formula
+from torchsim.kernels.ssim import DEVIATIONS, DISTANCE_1, DISTANCE_2, MAPS, SSIM, STRUCTURE
 
 
-class Formula(NamedTuple):
-    """The form and its constants, for images of range 1. Under `noise` a square root has no slope worth following."""
+class Windows(NamedTuple):
+    """How to read a row of moments of `count` windows, of which another tile sums the first `skip`.
 
-    form: int
-    c1: float
-    c2: float
-    w1: float
-    w2: float
-    noise: float
+    `origin` is what was taken off s, and `shift` is what the gradient takes off the second signal.
+    """
+
+    count: int
+    skip: int
+    pitch: int
+    masked: bool
+    origin: float
+    shift: float
 
 
 @inline
-def _deficits(moments: Pointer, pitch: int, formula: Formula, origin: float) -> tuple[Vector, Vector, Vector, Vector]:
+def _deficits(moments: Pointer, row: Windows, formula: Formula) -> tuple[Vector, Vector, Vector, Vector]:
     """a and b, and the reciprocals of their denominators."""
-    mean_s, mean_d = load(moments) + origin, load(moments + 2 * pitch)
-    var_s, var_d = load(moments + pitch), load(moments + 3 * pitch)
-    var_s, var_d = where(var_s < 0, 0, var_s), where(var_d < 0, 0, var_d)
+    mean_s, mean_d = load(moments) + row.origin, load(moments + 2 * row.pitch)
+    var_s, var_d = at_least(load(moments + row.pitch), 0), at_least(load(moments + 3 * row.pitch), 0)
     by_means = 1 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula.c1))
     by_variances = 1 / (var_s + var_d + 2 * formula.c2)
     return 2 * mean_d * mean_d * by_means, 2 * var_d * by_variances, by_means, by_variances
 
 
-@stage
-def sum_row(moments: Pointer, pitch: int, count: int, formula: Formula, origin: float) -> float:
-    """The sum of the form over `count` windows. `origin` is what was taken off s."""
-    summed = splat(0, moments)
-    for column in range(0, count, lanes(moments)):
-        a, b, _, _ = _deficits(moments + column, pitch, formula, origin)
-        if formula.form == SSIM:
-            value = a + b - a * b
-        elif formula.form == STRUCTURE:
-            value = b
-        elif formula.form == DISTANCE_2:
-            value = sqrt(formula.w1 * a + formula.w2 * b)
-        elif formula.form == DISTANCE_1:
-            value = formula.w1 * sqrt(a) + formula.w2 * sqrt(b)
-        else:
-            a, b = formula.w1 * formula.w1 * a, formula.w2 * formula.w2 * b
-            value = sqrt(where(a > b, a, b))
-        summed += keep_first(value, count - column)
-    return total(summed)
+@inline
+def _deviation(moments: Pointer, pitch: int, noise: float) -> Vector:
+    """A variance that the rounding of the mean explains is 0."""
+    mean, variance = load(moments), load(moments + pitch)
+    return sqrt(where(variance <= noise * (mean * mean), 0, variance))
 
 
-@stage
-def map_row(moments: Pointer, pitch: int, count: int, formula: Formula, origin: float, out: Pointer, gap: int) -> None:
-    """Write a to `out`, and b `gap` elements further."""
-    for column in range(0, count, lanes(moments)):
-        a, b, _, _ = _deficits(moments + column, pitch, formula, origin)
-        store_first(out + column, a, count - column)
-        store_first(out + (gap + column), b, count - column)
+@inline
+def _value(a: Vector, b: Vector, formula: Formula) -> Vector:
+    if formula.form == SSIM:
+        return a + b - a * b
+    if formula.form == STRUCTURE:
+        return b
+    if formula.form == DISTANCE_2:
+        return sqrt(formula.w1 * a + formula.w2 * b)
+    if formula.form == DISTANCE_1:
+        return formula.w1 * sqrt(a) + formula.w2 * sqrt(b)
+    first, second = formula.w1 * formula.w1 * a, formula.w2 * formula.w2 * b
+    return sqrt(where(first > second, first, second))
 
 
 @inline
@@ -81,50 +77,129 @@ def _root_slope(value: Vector, noise: float) -> Vector:
     return where(value <= noise, 0, 0.5 / sqrt(value))
 
 
+@inline
+def _slopes(a: Vector, b: Vector, formula: Formula, like: Pointer) -> tuple[Vector, Vector]:
+    """The derivatives of `_value` by a and by b."""
+    if formula.form == SSIM:
+        return 1 - b, 1 - a
+    if formula.form == STRUCTURE:
+        return splat(0, like), splat(1, like)
+    if formula.form == DISTANCE_2:
+        slope = _root_slope(formula.w1 * a + formula.w2 * b, formula.noise * (formula.w1 + formula.w2))
+        return formula.w1 * slope, formula.w2 * slope
+    by_a, by_b = formula.w1 * _root_slope(a, formula.noise), formula.w2 * _root_slope(b, formula.noise)
+    if formula.form == DISTANCE_1:
+        return by_a, by_b
+    a_leads = formula.w1 * formula.w1 * a > formula.w2 * formula.w2 * b
+    return where(a_leads, by_a, 0), where(a_leads, 0, by_b)
+
+
+@inline
+def _own(values: Vector, column: int, row: Windows) -> Vector:
+    """Zeros for the windows that are not this tile's to sum."""
+    if column < row.skip:
+        values = values - keep_first(values, row.skip - column)
+    return keep_first(values, row.count - column)
+
+
 @stage
-def derive_row(
+def sum_row(moments: Pointer, row: Windows, formula: Formula) -> tuple[float, float]:
+    """The sum of the form, and under a mask that of the windows' weights."""
+    values = weights = splat(0, moments)
+    for column in range(0, row.count, lanes(moments)):
+        a, b, _, _ = _deficits(moments + column, row, formula)
+        value = _value(a, b, formula)
+        if row.masked:
+            weight = load(moments + (WEIGHT * row.pitch + column))
+            value, weights = value * weight, weights + _own(weight, column, row)
+        values += _own(value, column, row)
+    return total(values), total(weights)
+
+
+@stage
+def map_row(moments: Pointer, row: Windows, formula: Formula, out: Pointer, gap: int) -> None:
+    """Write the first map to `out`, and the second `gap` elements further."""
+    for column in range(0, row.count, lanes(moments)):
+        if formula.form == MAPS:
+            first, second, _, _ = _deficits(moments + column, row, formula)
+        else:
+            first = _deviation(moments + column, row.pitch, formula.noise)
+            second = _deviation(moments + (2 * row.pitch + column), row.pitch, formula.noise)
+        store_first(out + column, first, row.count - column)
+        store_first(out + (gap + column), second, row.count - column)
+
+
+@inline
+def _store_factors(
     moments: Pointer,
-    pitch: int,
-    count: int,
+    row: Windows,
     formula: Formula,
-    origin: float,
-    shift: float,
-    upstream: Pointer,
-    gap: int,
-    sign: float,
+    by_means: tuple[Vector, Vector],
+    factors: tuple[Vector, Vector],
+    left: int,
     out: Pointer,
 ) -> None:
-    """Write the four planes that, blurred back, give the gradient. `upstream` is one number, or a row as in `map_row`.
+    """From each signal's ∂/∂μ and 2·∂/∂σ², write the planes that give the gradient once they are blurred back.
 
-    A window adds its weight times ∂/∂μ + 2(v − μ)·∂/∂σ² to the gradient of a pixel v of s or d. The planes are the
-    factor of s, the factor of d − `shift`, and the constant parts for s + sign·d and for s − sign·d.
+    A window adds its tap times ∂/∂μ + 2(v − μ)·∂/∂σ² to the gradient of a pixel v of a signal. The planes are the
+    factors of the two signals, and the constant parts of the two outputs.
     """
-    for column in range(0, count, lanes(moments)):
-        a, b, by_means, by_variances = _deficits(moments + column, pitch, formula, origin)
-        left = count - column
-        if formula.form == MAPS:
-            slope_a, slope_b = load_first(upstream + column, left), load_first(upstream + (gap + column), left)
+    constant_0 = by_means[0] - factors[0] * load(moments)
+    constant_1 = by_means[1] - factors[1] * (load(moments + 2 * row.pitch) - row.shift)
+    store(out, keep_first(factors[0], left))
+    store(out + row.pitch, keep_first(factors[1], left))
+    store(out + 2 * row.pitch, keep_first(formula.first_0 * constant_0 + formula.first_1 * constant_1, left))
+    store(out + 3 * row.pitch, keep_first(formula.second_0 * constant_0 + formula.second_1 * constant_1, left))
+
+
+@inline
+def _store_deficit_factors(
+    moments: Pointer,
+    row: Windows,
+    formula: Formula,
+    deficits: tuple[Vector, Vector, Vector, Vector],
+    slopes: tuple[Vector, Vector],
+    left: int,
+    out: Pointer,
+) -> None:
+    a, b, by_means, by_variances = deficits
+    slope_a, slope_b = 2 * slopes[0] * by_means, 2 * slopes[1] * by_variances
+    by_mean_s = 0 - slope_a * a * (load(moments) + row.origin)
+    by_mean_d = slope_a * (2 - a) * load(moments + 2 * row.pitch)
+    _store_factors(moments, row, formula, (by_mean_s, by_mean_d), (0 - slope_b * b, slope_b * (2 - b)), left, out)
+
+
+@stage
+def derive_row(moments: Pointer, row: Windows, formula: Formula, out: Pointer) -> tuple[float, float]:
+    """`sum_row`, which also writes the factors of that sum's gradient."""
+    values = weights = splat(0, moments)
+    for column in range(0, row.count, lanes(moments)):
+        deficits = _deficits(moments + column, row, formula)
+        value = _value(deficits[0], deficits[1], formula)
+        # Under a mask, a window's weight in the sum cancels that by which its moments were divided.
+        slopes = _slopes(deficits[0], deficits[1], formula, moments)
+        if row.masked:
+            weight = load(moments + (WEIGHT * row.pitch + column))
+            value, weights = value * weight, weights + _own(weight, column, row)
+        values += _own(value, column, row)
+        _store_deficit_factors(moments + column, row, formula, deficits, slopes, row.count - column, out + column)
+    return total(values), total(weights)
+
+
+@stage
+def derive_map_row(moments: Pointer, row: Windows, formula: Formula, upstream: Pointer, gap: int, out: Pointer) -> None:
+    """Write the factors of the gradient of the two maps, whose own gradients lie as `map_row` writes them."""
+    for column in range(0, row.count, lanes(moments)):
+        here, left = moments + column, row.count - column
+        first, second = load_first(upstream + column, left), load_first(upstream + (gap + column), left)
+        if row.masked:
+            weight = load(here + WEIGHT * row.pitch)
+            first, second = where(weight == 0, 0, first / weight), where(weight == 0, 0, second / weight)
+        if formula.form == DEVIATIONS:
+            std_x = _deviation(here, row.pitch, formula.noise)
+            std_y = _deviation(here + 2 * row.pitch, row.pitch, formula.noise)
+            factors = where(std_x == 0, 0, first / std_x), where(std_y == 0, 0, second / std_y)
+            _store_factors(here, row, formula, (splat(0, out), splat(0, out)), factors, left, out + column)
         else:
-            if formula.form == SSIM:
-                slope_a, slope_b = 1 - b, 1 - a
-            elif formula.form == STRUCTURE:
-                slope_a, slope_b = splat(0, out), splat(1, out)
-            elif formula.form == DISTANCE_2:
-                slope = _root_slope(formula.w1 * a + formula.w2 * b, formula.noise * (formula.w1 + formula.w2))
-                slope_a, slope_b = formula.w1 * slope, formula.w2 * slope
-            else:
-                slope_a = formula.w1 * _root_slope(a, formula.noise)
-                slope_b = formula.w2 * _root_slope(b, formula.noise)
-                if formula.form != DISTANCE_1:
-                    a_leads = formula.w1 * formula.w1 * a > formula.w2 * formula.w2 * b
-                    slope_a, slope_b = where(a_leads, slope_a, 0), where(a_leads, 0, slope_b)
-            slope_a, slope_b = slope_a * upstream[0], slope_b * upstream[0]
-        slope_a, slope_b = 2 * slope_a * by_means, 2 * slope_b * by_variances
-        mean_s, mean_d = load(moments + column), load(moments + (2 * pitch + column))
-        factor_s, factor_d = 0 - slope_b * b, slope_b * (2 - b)
-        constant_s = 0 - slope_a * a * (mean_s + origin) - factor_s * mean_s
-        constant_d = sign * (slope_a * (2 - a) * mean_d - factor_d * (mean_d - shift))
-        store(out + column, keep_first(factor_s, left))
-        store(out + (pitch + column), keep_first(factor_d, left))
-        store(out + (2 * pitch + column), keep_first(constant_s + constant_d, left))
-        store(out + (3 * pitch + column), keep_first(constant_s - constant_d, left))
+            deficits = _deficits(here, row, formula)
+            _store_deficit_factors(here, row, formula, deficits, (first, second), left, out + column)

@@ -1,7 +1,7 @@
 """Declaring and starting a Triton kernel."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -23,8 +23,14 @@ def entry(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=variables, do_not_specialize_on_alignment=variables)
 
 
-def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
-    """Run `programs` copies of a kernel on the device of its first argument, in that device's current stream."""
+def strided(name: str, tensor: torch.Tensor, axes: Sequence[str]) -> dict[str, Any]:
+    """A tensor and its strides as arguments, such as x, x_row and x_column."""
+    return {name: tensor, **{f"{name}_{axis}": stride for axis, stride in zip(axes, tensor.stride(), strict=True)}}
+
+
+def launch(kernel: Any, programs: int, *args: Any, warps: int = WARPS, **named: Any) -> None:
+    """Run `programs` copies of a kernel on the device of its tensors, in that device's current stream."""
     if programs:
-        with torch.cuda.device(args[0].device) if args[0].is_cuda else nullcontext():
-            kernel[(programs,)](*args, **constants, num_warps=WARPS)
+        device = next(value.device for value in (*args, *named.values()) if isinstance(value, torch.Tensor))
+        with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+            kernel[(programs,)](*args, **named, num_warps=warps)

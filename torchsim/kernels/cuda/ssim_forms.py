@@ -1,0 +1,135 @@
+"""The SSIM family's formulas on a window's cell, and their derivatives. `kernels/cpu/ssim_forms.py` derives them.
+
+`formula` is (c₁, c₂, w₁, w₂, origin, shift), and `mix` says how much of each signal's gradient goes to each output.
+"""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from triton.language import tensor as Value
+from triton.language import tuple as Values
+
+from torchsim.kernels import ssim as op
+
+MAPS, DEVIATIONS = tl.constexpr(op.MAPS), tl.constexpr(op.DEVIATIONS)
+_SSIM, _STRUCTURE = tl.constexpr(op.SSIM), tl.constexpr(op.STRUCTURE)
+_DISTANCE_1, _DISTANCE_2 = tl.constexpr(op.DISTANCE_1), tl.constexpr(op.DISTANCE_2)
+_NOISE = tl.constexpr((8 * torch.finfo(torch.float32).eps) ** 2)
+
+
+@triton.jit
+def _deficits(cell: Values, formula: Values) -> Any:
+    """a and b, and the reciprocals of their denominators."""
+    mean_s, mean_d = cell[0] + formula[4], cell[2]
+    var_s, var_d = tl.where(cell[1] < 0, 0.0, cell[1]), tl.where(cell[3] < 0, 0.0, cell[3])
+    by_means = 1 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula[0]))
+    by_variances = 1 / (var_s + var_d + 2 * formula[1])
+    return 2 * mean_d * mean_d * by_means, 2 * var_d * by_variances, by_means, by_variances
+
+
+@triton.jit
+def _deviation(mean: Value, variance: Value) -> Any:
+    return tl.sqrt(tl.where(variance <= mean * mean * _NOISE, 0.0, variance))
+
+
+@triton.jit
+def maps_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
+    """The window's value in each of the two maps."""
+    if FORM == DEVIATIONS:
+        first, second = _deviation(cell[0], cell[1]), _deviation(cell[2], cell[3])
+    else:
+        first, second, _, _ = _deficits(cell, formula)
+    return first, second
+
+
+@triton.jit
+def value_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
+    """The window's value in a mean."""
+    a, b, _, _ = _deficits(cell, formula)
+    w1, w2 = formula[2], formula[3]
+    if FORM == _SSIM:
+        value = a + b - a * b
+    elif FORM == _STRUCTURE:
+        value = b
+    elif FORM == _DISTANCE_2:
+        value = tl.sqrt(w1 * a + w2 * b)
+    elif FORM == _DISTANCE_1:
+        value = w1 * tl.sqrt(a) + w2 * tl.sqrt(b)
+    else:
+        value = tl.sqrt(tl.where(w1 * w1 * a > w2 * w2 * b, w1 * w1 * a, w2 * w2 * b))
+    return value
+
+
+@triton.jit
+def quotient(numerator: Value, denominator: Value) -> Any:
+    """The quotient, or 0 where the denominator is."""
+    return tl.where(denominator == 0, 0.0, numerator / tl.where(denominator == 0, 1.0, denominator))
+
+
+@triton.jit
+def _root_slope(value: Value, noise: Value) -> Any:
+    return tl.where(value <= noise, 0.0, 0.5 / tl.sqrt(tl.where(value <= noise, 1.0, value)))
+
+
+@triton.jit
+def slopes_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
+    """The derivatives of `value_of` by a and by b."""
+    a, b, _, _ = _deficits(cell, formula)
+    w1, w2 = formula[2], formula[3]
+    if FORM == _SSIM:
+        by_a, by_b = 1 - b, 1 - a
+    elif FORM == _STRUCTURE:
+        by_a, by_b = tl.zeros_like(a), tl.zeros_like(a) + 1
+    elif FORM == _DISTANCE_2:
+        slope = _root_slope(w1 * a + w2 * b, (w1 + w2) * _NOISE)
+        by_a, by_b = w1 * slope, w2 * slope
+    else:
+        by_a, by_b = w1 * _root_slope(a, _NOISE), w2 * _root_slope(b, _NOISE)
+        if FORM != _DISTANCE_1:
+            a_leads = w1 * w1 * a > w2 * w2 * b
+            by_a, by_b = tl.where(a_leads, by_a, 0.0), tl.where(a_leads, 0.0, by_b)
+    return by_a, by_b
+
+
+@triton.jit
+def factors_of(
+    cell: Values, slopes: Values, formula: Values, mix: Values, FORM: tl.constexpr, GRADIENTS: tl.constexpr
+) -> Any:
+    """From the derivatives by the two maps: the factors of the two signals, and a constant part for each output."""
+    if FORM == DEVIATIONS:
+        factor_0 = quotient(slopes[0], _deviation(cell[0], cell[1]))
+        factor_1 = quotient(slopes[1], _deviation(cell[2], cell[3]))
+        constant_0, constant_1 = -factor_0 * cell[0], -factor_1 * cell[2]
+    else:
+        a, b, by_means, by_variances = _deficits(cell, formula)
+        slope_a, slope_b = 2 * slopes[0] * by_means, 2 * slopes[1] * by_variances
+        factor_0, factor_1 = -slope_b * b, slope_b * (2 - b)
+        constant_0 = -slope_a * a * (cell[0] + formula[4]) - factor_0 * cell[0]
+        constant_1 = slope_a * (2 - a) * cell[2] - factor_1 * (cell[2] - formula[5])
+    factors = factor_0, factor_1, mix[0] * constant_0 + mix[1] * constant_1
+    if GRADIENTS == 2:
+        factors = factors + (mix[2] * constant_0 + mix[3] * constant_1,)
+    return factors
+
+
+@triton.jit
+def store_gradients(
+    outputs: Values,
+    at: Value,
+    kept: Value,
+    factors: Values,
+    cell: Values,
+    shift: Value,
+    scale: Value,
+    mix: Values,
+    MASKED: tl.constexpr,
+) -> None:
+    """Join the factors, blurred back to a pixel, with that pixel's own cell."""
+    from_0, from_1 = factors[0] * cell[0], factors[1] * (cell[2] - shift)
+    for output in tl.static_range(len(factors) - 2):
+        gradient = (factors[2 + output] + mix[2 * output] * from_0 + mix[2 * output + 1] * from_1) * scale
+        if MASKED:
+            gradient = tl.where(cell[4] == 0, 0.0, gradient * cell[4])
+        tl.store(outputs[output] + at, gradient, kept)

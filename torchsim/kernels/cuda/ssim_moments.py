@@ -1,0 +1,206 @@
+"""Reading pixels and joining their moments, for the SSIM kernel.
+
+A cell is (mean, variance, mean, variance, weight) of the two signals over some pixels, for each lane. Parts that a
+variant does not use are constants, which the compiler drops. As on the CPU, each variance is summed about a value from
+inside its own window, or under weights about its mean.
+"""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from triton.language import tensor as Value
+from triton.language import tuple as Values
+
+BORDERS = ("valid", "zeros", "replicate", "circular", "reflect", "symmetric")
+VALID, ZEROS, _REPLICATE, _CIRCULAR, _REFLECT, _SYMMETRIC = map(tl.constexpr, range(6))
+LANES = tl.constexpr(32)
+
+
+@triton.jit
+def source(place: Value, side: Value, SIZE: tl.constexpr, BORDER: tl.constexpr) -> Any:
+    """The pixel that a place on an axis with its border repeats, and whether it is one of a border of zeros instead."""
+    if BORDER != VALID:
+        place = place - SIZE // 2
+    is_blank = (place < 0) | (place >= side)
+    if BORDER == _CIRCULAR:
+        place = (place % side + side) % side
+    elif BORDER == _REFLECT:
+        period = tl.maximum(2 * side - 2, 1)
+        place = tl.abs(place) % period
+        place = tl.minimum(place, period - place)
+    elif BORDER == _SYMMETRIC:
+        place = tl.maximum(place, -1 - place) % (2 * side)
+        place = tl.minimum(place, 2 * side - 1 - place)
+    else:
+        place = tl.minimum(tl.maximum(place, 0), side - 1)
+    return place, is_blank
+
+
+@triton.jit
+def plane_of(start: Value, plane: Value, channels: Value, strides: Values) -> Any:
+    """Where a plane starts, and its strides of layer, row and column."""
+    return start + plane // channels * strides[0] + plane % channels * strides[1], strides[2], strides[3], strides[4]
+
+
+@triton.jit
+def pixel(plane: Values, layer: Value, row: Value, column: Value) -> Any:
+    """One pixel of a plane, as a float."""
+    return tl.load(plane[0] + column * plane[3] + (layer * plane[1] + row * plane[2])).to(tl.float32)
+
+
+@triton.jit
+def _nearest_zero(values: Value, kept: Value) -> Any:
+    least, most = tl.min(tl.where(kept, values, 1e38)), tl.max(tl.where(kept, values, -1e38))
+    level = tl.minimum(tl.maximum(least, 0.0), most)
+    return tl.where(tl.abs(level) < 1e37, level, 0.0)
+
+
+@triton.jit
+def sampled_levels(planes: Values, sides: Values, MASKED: tl.constexpr) -> Any:
+    """Levels that (x + y) / 2 and x − y stay beyond on a sample of pixels, or 0. Taking them off keeps the low bits."""
+    lane = tl.arange(0, 8 * LANES if MASKED else LANES)
+    last: tl.constexpr = (8 * LANES if MASKED else LANES) - 1
+    layer, row, column = (
+        (sides[0] - 1) * (lane * 5 & last) // last,
+        (sides[1] - 1) * lane // last,
+        (sides[2] - 1) * (lane * 13 & last) // last,
+    )
+    u, v, kept = pixel(planes[0], layer, row, column), pixel(planes[1], layer, row, column), lane >= 0
+    if MASKED:
+        kept = pixel(planes[2], layer, row, column) != 0
+    return _nearest_zero(u + v, kept) / 2, _nearest_zero(u - v, kept)
+
+
+@triton.jit
+def read_cell(
+    planes: Values,
+    at: Values,
+    is_blank: Value,
+    levels: Values,
+    BORDER: tl.constexpr,
+    MASKED: tl.constexpr,
+    APART: tl.constexpr,
+) -> Any:
+    """The cell of one pixel. Its signals are x + y and x − y, or if `APART` x and y. `levels` is (low, pedestal, scale)."""
+    low, pedestal, scale = levels
+    u, v = pixel(planes[0], at[0], at[1], at[2]), pixel(planes[1], at[0], at[1], at[2])
+    zero = tl.zeros_like(u)
+    weight = pixel(planes[2], at[0], at[1], at[2]) if MASKED else zero + 1
+    if BORDER == ZEROS:
+        u, v, weight = tl.where(is_blank, low, u), tl.where(is_blank, low, v), tl.where(is_blank, 1.0, weight)
+    if APART:
+        first, second = (u - pedestal) * scale, (v - pedestal) * scale
+    else:
+        first, second = ((u - pedestal) + (v - pedestal)) * scale, (u - v) * scale
+    if MASKED:
+        first, second = tl.where(weight == 0, 0.0, first), tl.where(weight == 0, 0.0, second)
+    return first, zero, second, zero, weight
+
+
+@triton.jit
+def _about(cell: Values, centre: Value, PART: tl.constexpr, SPREAD: tl.constexpr) -> Any:
+    gap = cell[PART] - centre
+    return gap, gap * gap + cell[PART + 1] if SPREAD else gap * gap
+
+
+@triton.jit
+def _join_signal(cells: Values, taps: Values, FIRST: tl.constexpr, PART: tl.constexpr, SPREAD: tl.constexpr) -> Any:
+    size: tl.constexpr = len(taps)
+    # Two windows side by side have this cell in common, and so share the differences from it.
+    middle: tl.constexpr = size // 2 if size > 1 else FIRST
+    centre = cells[middle][PART]
+    mean, square = tl.zeros_like(centre), tl.zeros_like(centre)
+    for k in tl.static_range(size // 2):
+        left, left_square = _about(cells[FIRST + k], centre, PART, SPREAD)
+        right, right_square = _about(cells[FIRST + size - 1 - k], centre, PART, SPREAD)
+        mean += taps[k] * (left + right)
+        square += taps[k] * (left_square + right_square)
+    if size % 2 == 1:
+        if FIRST + size // 2 != middle:
+            gap, gap_square = _about(cells[FIRST + size // 2], centre, PART, SPREAD)
+            mean, square = mean + taps[size // 2] * gap, square + taps[size // 2] * gap_square
+        elif SPREAD:
+            square += taps[size // 2] * cells[middle][PART + 1]
+    return centre + mean, square - mean * mean
+
+
+@triton.jit
+def _join_weighted(cells: Values, taps: Values, FIRST: tl.constexpr, SPREAD: tl.constexpr) -> Any:
+    zero = tl.zeros_like(cells[0][0])
+    weight, sum_0, sum_1, square_0, square_1 = zero, zero, zero, zero, zero
+    for k in tl.static_range(len(taps)):
+        share = taps[k] * cells[FIRST + k][4]
+        weight, sum_0, sum_1 = weight + share, sum_0 + share * cells[FIRST + k][0], sum_1 + share * cells[FIRST + k][2]
+    by_weight = tl.where(weight == 0, 0.0, 1 / tl.where(weight == 0, 1.0, weight))
+    mean_0, mean_1 = sum_0 * by_weight, sum_1 * by_weight
+    for k in tl.static_range(len(taps)):
+        share = taps[k] * cells[FIRST + k][4]
+        square_0 += share * _about(cells[FIRST + k], mean_0, 0, SPREAD)[1]
+        square_1 += share * _about(cells[FIRST + k], mean_1, 2, SPREAD)[1]
+    return mean_0, square_0 * by_weight, mean_1, square_1 * by_weight, weight
+
+
+@triton.jit
+def join(cells: Values, taps: Values, FIRST: tl.constexpr, MASKED: tl.constexpr, SPREAD: tl.constexpr) -> Any:
+    """The cell of the window that starts at number `FIRST` of the cells. `SPREAD` says that they have variances."""
+    if MASKED:
+        joined = _join_weighted(cells, taps, FIRST, SPREAD)
+    else:
+        mean_0, variance_0 = _join_signal(cells, taps, FIRST, 0, SPREAD)
+        mean_1, variance_1 = _join_signal(cells, taps, FIRST, 2, SPREAD)
+        joined = mean_0, variance_0, mean_1, variance_1, cells[0][4]
+    return joined
+
+
+@triton.jit
+def absorb(cell: Values, one: Values, tap: Value) -> Any:
+    """A cell with one more pixel in it, by Welford's update."""
+    weight = cell[4] + tap * one[4]
+    share = tap * one[4] / tl.where(weight == 0, 1.0, weight)
+    step_0, step_1 = one[0] - cell[0], one[2] - cell[2]
+    variance_0 = (1 - share) * (cell[1] + share * step_0 * step_0)
+    variance_1 = (1 - share) * (cell[3] + share * step_1 * step_1)
+    # The first pixel is taken as it is, since a quotient of equal numbers need not be exactly 1 on a GPU.
+    is_first = cell[4] == 0
+    mean_0, mean_1 = (
+        tl.where(is_first, one[0], cell[0] + share * step_0),
+        tl.where(is_first, one[2], cell[2] + share * step_1),
+    )
+    return mean_0, tl.where(is_first, 0.0, variance_0), mean_1, tl.where(is_first, 0.0, variance_1), weight
+
+
+@triton.jit
+def by_lane(taps: Values) -> Any:
+    """The taps in the first lanes, from where a shuffle can fetch any of them."""
+    spread = tl.zeros((LANES,), tl.float32)
+    for k in tl.static_range(len(taps)):
+        spread = tl.where(tl.arange(0, LANES) == k, taps[k], spread)
+    return spread
+
+
+@triton.jit
+def _from_lane(parts: Values, STEP: tl.constexpr) -> Any:
+    lane = (tl.arange(0, LANES) + (LANES + STEP)) & (LANES - 1)
+    moved = ()
+    for part in tl.static_range(len(parts)):
+        moved = moved + (tl.gather(parts[part], lane, 0),)
+    return moved
+
+
+@triton.jit
+def with_columns_ahead(even: Values, odd: Values, REACH: tl.constexpr) -> Any:
+    """The values of a lane's two columns and of the `REACH` after them, which is an even number, by shuffles."""
+    row = (even, odd)
+    for step in tl.static_range(1, REACH // 2 + 1):
+        row = row + (_from_lane(even, step), _from_lane(odd, step))
+    return row
+
+
+@triton.jit
+def with_columns_behind(even: Values, odd: Values, REACH: tl.constexpr) -> Any:
+    """The same, with the columns before them."""
+    row = (even, odd)
+    for step in tl.static_range(1, REACH // 2 + 1):
+        row = (_from_lane(even, -step), _from_lane(odd, -step)) + row
+    return row

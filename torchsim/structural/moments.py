@@ -1,0 +1,53 @@
+"""The windowed moments that SSIM is made of, for images of range 1, taken so that float32 keeps its digits.
+
+Each function takes a scene that is in floats and has its border.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsim.core.numerics import safe_divide, safe_sqrt
+from torchsim.structural.scene import Scene
+from torchsim.transforms.windows import Moments, exact_local_moments, local_moments, whole_moments
+
+
+def _level(image: Tensor, mask: Tensor | None) -> Tensor:
+    """The mean of each plane, as a constant to subtract so that squares do not cancel."""
+    dims = tuple(range(2, image.ndim))
+    image = image.detach().nan_to_num(0, 0, 0)
+    if mask is None:
+        return image.mean(dims, keepdim=True)
+    return safe_divide((image * mask).sum(dims, keepdim=True), mask.sum(dims, keepdim=True)).detach()
+
+
+def _least_shift(difference: Tensor, mask: Tensor | None) -> Tensor:
+    """The value nearest 0 in each plane's span. It is 0 wherever some pixels are equal, which then stay exactly so."""
+    dims = tuple(range(2, difference.ndim))
+    difference = difference.detach()
+    if mask is not None:
+        difference = torch.where(mask != 0, difference, _level(difference, mask))
+    least, most = difference.amin(dims, keepdim=True), difference.amax(dims, keepdim=True)
+    return (least.clamp_min(0) + most.clamp_max(0)).nan_to_num(0, 0, 0)
+
+
+def sum_and_difference(scene: Scene) -> tuple[Moments, Moments]:
+    """The moments of x + y and of x − y."""
+    (x, y, low, width, _), mask, window = scene.pair, scene.mask, scene.settings.window
+    difference, scale = x - y, 1 / width
+    level_x, level_y, shift = _level(x, mask), _level(y, mask), _least_shift(difference, mask)
+    signals = torch.stack([(x - level_x) + (y - level_y), difference - shift])
+    if isinstance(scale, Tensor) or scale != 1:
+        signals = signals * scale
+    means, variances = (
+        whole_moments(signals, scene.axes, mask) if window is None else local_moments(signals, window, mask)
+    )
+    sum_mean = means[0] + ((level_x - low) + (level_y - low)) * scale
+    return Moments(sum_mean, variances[0]), Moments(means[1] + shift * scale, variances[1])
+
+
+def deviations(scene: Scene) -> Tensor:
+    """The (2, N, C, ...) standard deviations of x and of y, which are exactly 0 in a constant window."""
+    (x, y, _, width, _), mask, window = scene.pair, scene.mask, scene.settings.window
+    signals = torch.stack([x - _level(x, mask), y - _level(y, mask)]) / width
+    moments = whole_moments(signals, scene.axes, mask) if window is None else exact_local_moments(signals, window, mask)
+    return safe_sqrt(moments.variance)
