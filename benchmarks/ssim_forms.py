@@ -47,13 +47,20 @@ def main():
         with torchsim.backend("torch"):
             torchsim.psnr(x, y)
 
-    report(f"PSNR of bytes at {LARGE}", in_turns({"torchsim": partial(torchsim.psnr, x, y), "definition": defined_psnr}, rounds))
+    report(
+        f"PSNR of bytes at {LARGE}",
+        in_turns({"torchsim": partial(torchsim.psnr, x, y), "definition": defined_psnr}, rounds),
+    )
     shape = (1, 1, 64, 64, 64)
     losses = {"torchsim": SSIMLoss(), "MONAI": MonaiLoss(spatial_dims=3)}
-    report(f"A step at {shape}", in_turns({name: partial(step, loss, *pair(shape)) for name, loss in losses.items()}, 2))
+    report(
+        f"A step at {shape}", in_turns({name: partial(step, loss, *pair(shape)) for name, loss in losses.items()}, 2)
+    )
     print("\nPeak extra memory of a step, in inputs")
     for name in ("plain", "border reflect", "mask"):
-        peaks = [peak_bytes(build_step, (name, (1, 3, 200, 200)), (name, s)) / (4 * math.prod(s)) for s in (SMALL, LARGE)]
+        peaks = [
+            peak_bytes(build_step, (name, (1, 3, 200, 200)), (name, s)) / (4 * math.prod(s)) for s in (SMALL, LARGE)
+        ]
         print(f"  {name:44}{peaks[0]:8.2f}{peaks[1]:8.2f}", flush=True)
 
 

@@ -23,7 +23,7 @@ FUNCTIONS = [
 @given(
     function=st.sampled_from(FUNCTIONS),
     window=st.tuples(st.integers(1, 35), st.integers(2, 35)),
-    extra=st.tuples(st.integers(0, 90), st.sampled_from([0, 1, 15, 16, 17, 300, 319, 320, 321, 700])),
+    extra=st.tuples(st.integers(0, 90), st.sampled_from([0, 1, 15, 16, 17, 300, 490, 511, 512, 513, 1100])),
 )
 def test_tiles_of_any_shape_equal_the_definition(function, window, extra):
     x, y = noisy_pair(1, 2, window[0] + extra[0], window[1] + extra[1], dtype=torch.float64)
@@ -38,7 +38,7 @@ def test_tiles_of_any_shape_equal_the_definition(function, window, extra):
 
 @pytest.mark.parametrize("function", FUNCTIONS[:-1])
 def test_float32_gradients(function):
-    x, y = noisy_pair(2, 1, 70, 345)
+    x, y = noisy_pair(2, 1, 70, 545)
     with torchsim.backend("torch"):
         expected = gradients(function, 0.8 * x.double(), y.double())
     with torchsim.backend("fused"):
@@ -125,7 +125,7 @@ def masked_pair(shape, kind):
 @given(
     function=FORMS,
     window=st.tuples(st.integers(1, 20), st.integers(3, 20)),
-    sides=st.tuples(st.sampled_from([1, 2, 5, 23, 70]), st.sampled_from([2, 7, 30, 310, 321, 645])),
+    sides=st.tuples(st.sampled_from([1, 2, 5, 23, 70]), st.sampled_from([2, 7, 30, 502, 513, 1030])),
     border=BORDERS,
     mask=st.sampled_from([None, "bool", "weights"]),
 )

@@ -9,7 +9,7 @@ from contextlib import nullcontext
 import torch
 
 import torchsim
-from torchsim.cli import compare, decode, demo, denoise, encode, probe, retrieve, run, selfsim
+from torchsim.cli import compare, decode, demo, denoise, doctor, encode, probe, retrieve, run, selfsim
 from torchsim.cli.output import plain_warnings
 from torchsim.evaluate.scoring import describe_error, is_out_of_memory
 
@@ -23,6 +23,7 @@ _COMMANDS = {
     "encode": encode,
     "decode": decode,
     "run": run,
+    "doctor": doctor,
 }
 
 

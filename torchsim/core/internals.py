@@ -34,6 +34,7 @@ _exclude_key = _find("_C._SetExcludeDispatchKeyGuard")
 _autograd_keys = [_find("_C.DispatchKey.AutogradFunctionality"), _find("_C.DispatchKey.ADInplaceOrView")]
 _saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 _running_node = _find("_C._current_autograd_node")
+_keeps_graph = _find("_C._autograd._get_current_graph_task_keep_graph")
 _library_file = _find("_C.__file__")
 
 CAN_RESUME_AUTOGRAD = _exclude_key is not None and None not in _autograd_keys
@@ -60,6 +61,11 @@ def is_batched(gradient: torch.Tensor) -> bool:
 def dispatch_mode_active() -> bool:
     """Whether a mode, such as that of a tracer or of fake tensors, sees each op."""
     return _count_dispatch_modes is not None and _count_dispatch_modes() > 0
+
+
+def is_last_backward() -> bool:
+    """Whether the backward that is running frees its graph, so that what forward saved is not needed again."""
+    return _keeps_graph is not None and not _keeps_graph()
 
 
 def profiler_active() -> bool:

@@ -58,9 +58,21 @@ def _extremes(values: Tensor) -> tuple[float, float]:
     return float(least), float(most)
 
 
+def _sample(batch: Tensor) -> Tensor:
+    height, width = batch.shape[-2:]
+    return batch.detach() if max(height, width) < 24 else batch.detach()[..., :: height // 12 | 1, :: width // 12 | 1]
+
+
 def _glance(name: str, batch: Tensor, width: float) -> _Glance:
-    sample = batch.detach()[..., :: batch.shape[-2] // 12 | 1, :: batch.shape[-1] // 12 | 1]
-    return _Glance(name, batch, width, *_extremes(sample))
+    return _Glance(name, batch, width, *_extremes(_sample(batch)))
+
+
+def _is_ordinary(batch: Tensor) -> bool:
+    """A quick way to clear most calls: floats that fill 0..1."""
+    if batch.dtype not in (torch.float32, torch.float64):
+        return False
+    least, most = _sample(batch).aminmax()
+    return least.item() >= _PLAUSIBLE[0] and _FAINT < most.item() <= _PLAUSIBLE[1]
 
 
 def _doubt_about_usual_range(images: list[_Glance], may_be_faint: bool) -> str | None:
@@ -104,11 +116,14 @@ def _doubt_about_given_range(images: list[_Glance], low: float) -> str | None:
 def warn_if_range_is_doubtful(images: dict[str, Tensor], data_range: DataRange, *, may_be_faint: bool = False) -> None:
     """Warn if the values of images, by name, belie their range. Reading stalls an accelerator, so there it is once."""
     batches = list(images.values())
-    device = batches[0].device
-    if not all(holds_values(batch) and batch.numel() for batch in batches) or device in _checked_devices:
+    if not all(holds_values(batch) and batch.numel() for batch in batches):
         return
-    if device.type != "cpu":
-        _checked_devices.add(device)
+    if not batches[0].is_cpu:
+        if batches[0].device in _checked_devices:
+            return
+        _checked_devices.add(batches[0].device)
+    if data_range is None and all(map(_is_ordinary, batches)):
+        return
     ranges = {name: find_range(name, batch, data_range) for name, batch in images.items()}
     glances = [_glance(name, batch, ranges[name][1]) for name, batch in images.items()]
     if data_range is None:

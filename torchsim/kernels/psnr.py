@@ -1,7 +1,7 @@
 """The op of the fused PSNR kernel.
 
-`squared_error(x, y, settings)` gives the (N,) mean of ((x − y) · scale)² over two (N, C, H, W) batches of the types that
-`kernels.ssim` takes.
+`squared_error(x, y, settings)` gives the (N,) mean of ((x − y) · scale)² over two (N, C, H, W) batches of the types
+that `kernels.ssim` takes.
 """
 
 from typing import Any, NamedTuple

@@ -28,7 +28,7 @@ MAPS, DEVIATIONS, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX = range(
 """The forms."""
 
 PLANES, IMAGES, BATCH = range(3)
-"""What a mean is taken over. The kernel itself always gives one for each plane, but scales the gradient to suit."""
+"""What there is a mean for: each plane, (N, C); each image, (N,); or the batch."""
 
 NO_HALVES, REPEAT_LAST, DROP_LAST, PAD_FIRST = range(4)
 """Whether to give the means of 2×2 boxes too, and what then to do with an odd side. The padding is `low`."""
@@ -112,7 +112,7 @@ class Swept(NamedTuple):
     """The results of a sweep. Those that were not asked for are None.
 
     Attributes:
-        values: (N, C) means or (2, N, C, ...) maps. With an `upstream` there are none.
+        values: The means, or (2, N, C, ...) maps. With an `upstream` there are none.
         weights: Under a mask, the (N, C) sum of the weight left in each window.
         to_input, to_target: The gradients of the images with their borders, which are yet to be folded back.
         half_input, half_target: The halved images.
@@ -146,7 +146,7 @@ def result_shapes(shape: Sequence[int], settings: Sweep) -> tuple[tuple[int, ...
     planes, sides = (shape[0], shape[1]), shape[2:]
     padded, windows = extents(sides, settings)
     halves = (*planes, *[half_side(side, settings.halving) for side in sides])
-    values = (2, *planes, *windows) if gives_maps(settings) else planes
+    values = (2, *planes, *windows) if gives_maps(settings) else planes[: 2 - settings.over]
     return values, planes, (*planes, *padded), (*planes, *padded), halves, halves
 
 
@@ -201,17 +201,18 @@ sweep = Op(
 )
 
 
-class Halving(NamedTuple):
-    """The settings of `finish`."""
+class Finish(NamedTuple):
+    """The settings of `finish`. With `reuse`, its result may take the memory of `gradient`."""
 
     halving: int
+    reuse: bool
 
 
 finish = Op(
     "ssim_finish",
     arguments="Tensor gradient, Tensor scale, Tensor? coarse",
-    settings=Halving,
+    settings=Finish,
     returns="Tensor",
-    kernel="halving.finish",
+    kernel="ssim_finish.finish",
     shape=lambda gradient, scale, coarse, settings: gradient.new_empty(gradient.shape),
 )

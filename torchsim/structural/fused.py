@@ -1,4 +1,4 @@
-"""Running a form of SSIM on its fused kernel, whose one sweep also gives the gradient, so that backward only scales it."""
+"""Running a form of SSIM on its fused kernel, whose one sweep also gives the gradient."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsim.core.images import Pair
-from torchsim.core.internals import resumed_autograd
+from torchsim.core.internals import is_last_backward, resumed_autograd
 from torchsim.core.numerics import compute_dtype, safe_divide
 from torchsim.core.tiling import pull_back
+from torchsim.core.tracing import is_plain_eager
 from torchsim.kernels import ssim as kernel
 from torchsim.kernels.dispatch import readable, use_kernel
 from torchsim.kernels.guard import uses_triton
@@ -108,9 +109,13 @@ def _spread(coarse: Tensor, sides: Sequence[int], halving: int) -> Tensor:
 def _finished(gradient: Tensor | None, scale: Tensor, coarse: Tensor | None, halving: int) -> Tensor | None:
     if gradient is None:
         return None
-    is_small = coarse is None and gradient.numel() < 1 << 20
-    if not is_small and not uses_triton(gradient):
-        return kernel.finish(gradient, scale, coarse, kernel.Halving(halving))
+    reuse = is_plain_eager() and is_last_backward()
+    is_dense = reuse and gradient.is_contiguous()
+    if is_dense and coarse is None:
+        is_ready = scale.is_cpu and scale.ndim == 0 and scale.item() == 1  # As after `loss.backward()`.
+        return gradient if is_ready else gradient.mul_(scale)
+    if not uses_triton(gradient):
+        return kernel.finish(gradient, scale, coarse, kernel.Finish(halving, reuse))
     if coarse is None:
         return gradient * scale
     return torch.addcmul(_spread(coarse, gradient.shape[2:], halving), gradient, scale)
@@ -125,15 +130,14 @@ class _Means(torch.autograd.Function):
         to_input, to_target = _folded(swept.to_input, sweep), _folded(swept.to_target, sweep)
         ctx.save_for_backward(x, y, mask, widths, swept.weights, to_input, to_target)
         ctx.sweep, ctx.define = sweep, define
-        means = mean_over(swept.values, sweep.over)
         if not sweep.halving:
-            return means
+            return swept.values
         halves = swept.half_input, swept.half_target
         wanted = sweep.to_input, sweep.to_target
         ctx.mark_non_differentiable(*[half for half, is_wanted in zip(halves, wanted, strict=True) if not is_wanted])
         if not torch.compiler.is_compiling():
             ctx.set_materialize_grads(False)
-        return means, *halves
+        return swept.values, *halves
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor, *coarse: Tensor | None) -> Any:  # type: ignore[override]
@@ -209,8 +213,7 @@ def run(
             y = y.view_as(y)
         return (_Maps if kernel.gives_maps(sweep) else _Means).apply(x, y, mask, widths, sweep, define)
     swept = _swept(x.detach(), y.detach(), mask, widths, None, sweep=sweep)
-    values = mean_over(swept.values, over)
-    return (values, swept.half_input, swept.half_target) if halving else values
+    return (swept.values, swept.half_input, swept.half_target) if halving else swept.values
 
 
 def check_against(define: Definition) -> None:
@@ -226,9 +229,11 @@ def check_against(define: Definition) -> None:
         swept = Swept(values(*scene.pair[:2]) if upstream is None else None)
         if upstream is None and not kernel.gives_maps(sweep):
             coverage = scene.coverage()
-            swept = swept._replace(weights=None if coverage is None else coverage.flatten(2).sum(2))
-            counted = torch.ones_like(swept.values) if coverage is None else swept.weights
-            upstream = counted / (counted.numel() // max(mean_over(counted, sweep.over).numel(), 1) or 1)
+            weights = None if coverage is None else coverage.flatten(2).sum(2)
+            planes = swept.values.numel()
+            upstream = torch.ones_like(swept.values) if weights is None else weights
+            swept = Swept(mean_over(swept.values, sweep.over), weights)
+            upstream = upstream * (swept.values.numel() / max(planes, 1))
         if any(needed):
             with resumed_autograd(), torch.no_grad():
                 grads = pull_back(values, scene.pair[:2], needed, upstream)

@@ -60,8 +60,9 @@ class Scene:
         for side, taps in zip(shape, window, strict=True):
             if side < len(taps):
                 advice = self.about_volumes() or 'pass a smaller window_size, or a border such as "reflect"'
+                when = "" if self.settings.downsample == 1 else " once downsampled"
                 raise TooSmallError(
-                    f"input and target are {times(shape)}{'' if self.settings.downsample == 1 else ' once downsampled'}, "
+                    f"input and target are {times(shape)}{when}, "
                     f"smaller than the {times([len(taps) for taps in window])} window; {advice}"
                 )
 

@@ -5,8 +5,8 @@ variance. So nothing cancels, however far the image lies from zero, and a consta
 have weights, that value is the window's mean, which takes a pass of its own.
 
 A row of moments is PARTS planes, `pitch` apart: each signal's mean and variance, and the weight left in the window.
-Passes across rows or slices make GROUP of them at once, so that each load is used GROUP times. Rows are padded, so loops
-run on past the last column.
+Passes across rows or slices make GROUP of them at once, so that each load is used GROUP times. Rows are padded, so
+loops run on past the last column.
 """
 
 from typing import NamedTuple

@@ -176,8 +176,7 @@ def load_first(typing: Any, source: Any, count: Any) -> _Typed:
 
 
 @intrinsic
-def store_first(typing: Any, destination: Any, value: Any, count: Any) -> _Typed:
-    """Write no more than the first `count` lanes of a vector."""
+def _store_masked(typing: Any, destination: Any, value: Any, count: Any) -> _Typed:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = builder.bitcast(args[0], args[1].type.as_pointer())
@@ -185,6 +184,15 @@ def store_first(typing: Any, destination: Any, value: Any, count: Any) -> _Typed
         _call(builder, "masked.store", value, ir.VoidType(), operands, ".p0")
 
     return types.void(destination, _vector_of(destination.dtype), types.int64), lower
+
+
+@inline
+def store_first(destination: Pointer, value: Vector, count: int) -> None:
+    """Write no more than the first `count` lanes of a vector."""
+    if count >= lanes(destination):  # On AMD's processors a masked store takes ten times as long.
+        store(destination, value)
+    else:
+        _store_masked(destination, value, count)
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""The fused SSIM kernel: one sweep down each tile gives the values and their gradient, with nothing large in between."""
+"""The fused SSIM kernel: one sweep down each tile gives the values and their gradient."""
 
 import numpy as np
 import torch
@@ -26,7 +26,8 @@ from torchsim.kernels.cpu.ssim_volumes import sweep_volumes
 
 @stage
 def _sweep_image(memory: Memory, plan: Plan, formula: Formula, tile: Tile, room: Rooms, sums: Pointer) -> None:
-    pitch, unread, layer = plan.pitch, tile.top, np.int64(0)
+    pitch, unread = plan.pitch, tile.top
+    layer = plan.layers.before  # This is 0, but for a literal Numba would compile every step again.
     for top in range(tile.top, tile.last, GROUP):
         if top < plan.rows.windows:
             unread = advance(memory, plan, tile, room, layer, top, unread, room.moments)
@@ -54,17 +55,21 @@ def sweep_images(
 
 
 @kernel
-def _write_means(sums: np.ndarray, windows: int, values: int, weights: int, like: np.ndarray) -> None:
-    """Add up each plane's sums, in an order that is always the same."""
-    for plane in range(len(sums)):
-        value = weight = 0.0
-        for part in range(sums.shape[1]):
-            value, weight = value + sums[plane, part, 0], weight + sums[plane, part, 1]
-        if weights:
-            pointer(weights, like)[plane] = weight
-        else:
-            weight = windows
-        pointer(values, like)[plane] = value / weight if weight else 0.0
+def _write_means(sums: np.ndarray, windows: int, count: int, values: int, weights: int, like: np.ndarray) -> None:
+    """Add up each plane's sums in an order that is always the same, and average the planes into `count` values."""
+    planes = len(sums) // count
+    for number in range(count):
+        total = 0.0
+        for plane in range(number * planes, (number + 1) * planes):
+            value = weight = 0.0
+            for part in range(sums.shape[1]):
+                value, weight = value + sums[plane, part, 0], weight + sums[plane, part, 1]
+            if weights:
+                pointer(weights, like)[plane] = weight
+            else:
+                weight = windows
+            total += value / weight if weight else 0.0
+        pointer(values, like)[number] = total / planes
 
 
 def _address(tensor: Tensor | None) -> int:
@@ -80,7 +85,7 @@ def sweep(
     swept = op.empty_results(x, y, mask, upstream, settings, launch.result_shapes)
     results, plan = swept.present(), launch.plan
     if plan.jobs == 0:
-        return results
+        return [tensor.fill_(torch.nan) for tensor in results]  # As torch's mean of nothing.
     if launch.parallel_jobs > 1:
         results = [with_huge_pages(tensor) for tensor in results]
     widths = None if widths is None else widths.contiguous()
@@ -100,7 +105,7 @@ def sweep(
     threads.run(sweep_volumes if x.ndim == 5 else sweep_images, launch.parallel_jobs, launch.scratch, dtype, *arguments)
     if not op.gives_maps(settings):
         windows = plan.layers.windows * plan.rows.windows * plan.columns.windows
-        _write_means(sums, windows, memory.maps, _address(swept.weights), launch.arrays[0])
+        _write_means(sums, windows, maps.numel(), memory.maps, _address(swept.weights), launch.arrays[0])
     if settings.halving:
         halving.halve(x, swept.half_input, settings)
         halving.halve(y, swept.half_target, settings)

@@ -28,12 +28,12 @@ from torchsim.kernels.ssim import DEVIATIONS, DISTANCE_1, DISTANCE_2, MAPS, SSIM
 
 
 class Windows(NamedTuple):
-    """How to read a row of moments of `count` windows, of which another tile sums the first `skip`.
+    """How to read a row of moments of `length` windows, of which another tile sums the first `skip`.
 
     `origin` is what was taken off s, and `shift` is what the gradient takes off the second signal.
     """
 
-    count: int
+    length: int
     skip: int
     pitch: int
     masked: bool
@@ -99,14 +99,14 @@ def _own(values: Vector, column: int, row: Windows) -> Vector:
     """Zeros for the windows that are not this tile's to sum."""
     if column < row.skip:
         values = values - keep_first(values, row.skip - column)
-    return keep_first(values, row.count - column)
+    return keep_first(values, row.length - column)
 
 
 @stage
 def sum_row(moments: Pointer, row: Windows, formula: Formula) -> tuple[float, float]:
     """The sum of the form, and under a mask that of the windows' weights."""
     values = weights = splat(0, moments)
-    for column in range(0, row.count, lanes(moments)):
+    for column in range(0, row.length, lanes(moments)):
         a, b, _, _ = _deficits(moments + column, row, formula)
         value = _value(a, b, formula)
         if row.masked:
@@ -119,14 +119,14 @@ def sum_row(moments: Pointer, row: Windows, formula: Formula) -> tuple[float, fl
 @stage
 def map_row(moments: Pointer, row: Windows, formula: Formula, out: Pointer, gap: int) -> None:
     """Write the first map to `out`, and the second `gap` elements further."""
-    for column in range(0, row.count, lanes(moments)):
+    for column in range(0, row.length, lanes(moments)):
         if formula.form == MAPS:
             first, second, _, _ = _deficits(moments + column, row, formula)
         else:
             first = _deviation(moments + column, row.pitch, formula.noise)
             second = _deviation(moments + (2 * row.pitch + column), row.pitch, formula.noise)
-        store_first(out + column, first, row.count - column)
-        store_first(out + (gap + column), second, row.count - column)
+        store_first(out + column, first, row.length - column)
+        store_first(out + (gap + column), second, row.length - column)
 
 
 @inline
@@ -173,7 +173,7 @@ def _store_deficit_factors(
 def derive_row(moments: Pointer, row: Windows, formula: Formula, out: Pointer) -> tuple[float, float]:
     """`sum_row`, which also writes the factors of that sum's gradient."""
     values = weights = splat(0, moments)
-    for column in range(0, row.count, lanes(moments)):
+    for column in range(0, row.length, lanes(moments)):
         deficits = _deficits(moments + column, row, formula)
         value = _value(deficits[0], deficits[1], formula)
         # Under a mask, a window's weight in the sum cancels that by which its moments were divided.
@@ -182,15 +182,15 @@ def derive_row(moments: Pointer, row: Windows, formula: Formula, out: Pointer) -
             weight = load(moments + (WEIGHT * row.pitch + column))
             value, weights = value * weight, weights + _own(weight, column, row)
         values += _own(value, column, row)
-        _store_deficit_factors(moments + column, row, formula, deficits, slopes, row.count - column, out + column)
+        _store_deficit_factors(moments + column, row, formula, deficits, slopes, row.length - column, out + column)
     return total(values), total(weights)
 
 
 @stage
 def derive_map_row(moments: Pointer, row: Windows, formula: Formula, upstream: Pointer, gap: int, out: Pointer) -> None:
     """Write the factors of the gradient of the two maps, whose own gradients lie as `map_row` writes them."""
-    for column in range(0, row.count, lanes(moments)):
-        here, left = moments + column, row.count - column
+    for column in range(0, row.length, lanes(moments)):
+        here, left = moments + column, row.length - column
         first, second = load_first(upstream + column, left), load_first(upstream + (gap + column), left)
         if row.masked:
             weight = load(here + WEIGHT * row.pitch)

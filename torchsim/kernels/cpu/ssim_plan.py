@@ -22,7 +22,7 @@ SIGNALS = 3
 FACTORS = 4
 """The planes of a row of derivatives. `ssim_forms.derive_row` names them."""
 
-_TILE_WIDTH = 320  # Keeps a tile's rings within a 256 kB second-level cache.
+_TILE_WIDTH = 512  # Keeps a tile's rings within a 512 kB second-level cache.
 _VOLUME_TILE = 64, 128  # A ring of slices this large stays in the third-level cache.
 _LEAST_TILE_HEIGHT = 32  # Under this, the rows that tiles share cost more than another thread gains.
 _LEAST_SHARED_PIXELS = 1 << 14  # Under this, waking another thread costs more than it gains.

@@ -44,6 +44,8 @@ class Tile(NamedTuple):
     """
 
     plane: int
+    batch: int
+    channel: int
     band: int
     first: int
     last: int
@@ -142,7 +144,9 @@ def begin_tile(job: int, memory: Memory, plan: Plan, formula: Formula, room: Roo
     windows = Windows(
         count, start - left, plan.pitch, memory.mask.address != 0, origin, 0.0 if is_apart else shift / width
     )
-    return Tile(plane, band, first, last, start, stop, top, left, levels, windows)
+    return Tile(
+        plane, plane // plan.channels, plane % plan.channels, band, first, last, start, stop, top, left, levels, windows
+    )
 
 
 @stage
@@ -158,10 +162,17 @@ def _mix(x: Pointer, y: Pointer, count: int, levels: Levels, pitch: int, out: Po
 
 @stage
 def _read_span(
-    memory: Memory, plan: Plan, levels: Levels, at: Row, column: int, count: int, spare: Pointer, out: Pointer
+    memory: Memory,
+    pitch: int,
+    weighted: bool,
+    levels: Levels,
+    at: Row,
+    column: int,
+    count: int,
+    spare: Pointer,
+    out: Pointer,
 ) -> None:
     """The signals of adjacent pixels. Those without weight may hold anything, and become 0."""
-    pitch = plan.pitch
     x, y = read_row(memory.x, at, column, count, spare), read_row(memory.y, at, column, count, spare + pitch)
     _mix(x, y, count, levels, pitch, out)
     if memory.mask.address:
@@ -171,7 +182,7 @@ def _read_span(
             store(out + place, where(weight == 0, 0, load(out + place)))
             store(out + (pitch + place), where(weight == 0, 0, load(out + (pitch + place))))
             store(out + (2 * pitch + place), weight)
-    elif plan.weighted:
+    elif weighted:
         for place in range(0, count, lanes(out)):
             store(out + (2 * pitch + place), splat(1, out))
 
@@ -182,20 +193,28 @@ def _write_blank(levels: Levels, pitch: int, out: Pointer) -> None:
     out[0], out[pitch], out[2 * pitch] = (1 + levels.mix) * signal, (1 - levels.mix) * signal, 1
 
 
-@stage
+@inline
 def read_signals(memory: Memory, plan: Plan, tile: Tile, layer: int, row: int, spare: Pointer, out: Pointer) -> None:
     """The signals of the pixels under a row of the tile's windows, border included. `spare` has five planes."""
-    columns, pitch, pixels = plan.columns, plan.pitch, tile.windows.count + plan.columns.size - 1
-    at = Row(
-        tile.plane // plan.channels, tile.plane % plan.channels, _source(plan.layers, layer), _source(plan.rows, row)
-    )
+    columns, pitch, pixels = plan.columns, plan.pitch, tile.windows.length + plan.columns.size - 1
+    at = Row(tile.batch, tile.channel, _source(plan.layers, layer), _source(plan.rows, row))
     if at.layer < 0 or at.row < 0:
         for place in range(pixels):
             _write_blank(tile.levels, pitch, out + place)
         return
     offset = columns.before - tile.left  # Where in `out` the image's first column would lie.
     inner_start, inner_stop = max(offset, 0), min(offset + columns.side, pixels)
-    _read_span(memory, plan, tile.levels, at, inner_start - offset, inner_stop - inner_start, spare, out + inner_start)
+    _read_span(
+        memory,
+        pitch,
+        plan.weighted,
+        tile.levels,
+        at,
+        inner_start - offset,
+        inner_stop - inner_start,
+        spare,
+        out + inner_start,
+    )
     for outer in range(inner_start + pixels - inner_stop):
         place = outer if outer < inner_start else outer - inner_start + inner_stop
         column = _source(columns, tile.left + place)
@@ -205,7 +224,7 @@ def read_signals(memory: Memory, plan: Plan, tile: Tile, layer: int, row: int, s
         twin = out + (offset + column)
         if not inner_start <= offset + column < inner_stop:
             twin = spare + 2 * pitch
-            _read_span(memory, plan, tile.levels, at, column, np.int64(1), spare, twin)
+            _read_span(memory, pitch, plan.weighted, tile.levels, at, column, min(pixels, 1), spare, twin)
         for part in range(SIGNALS):
             out[part * pitch + place] = twin[part * pitch]
 
@@ -215,7 +234,7 @@ def advance(
     memory: Memory, plan: Plan, tile: Tile, room: Rooms, layer: int, top: int, unread: int, out: Pointer
 ) -> int:
     """Write the moments of the GROUP rows of windows from `top`, reading from the row `unread`. Returns the next."""
-    count, pitch, taps = tile.windows.count, plan.pitch, taps_of(plan.columns, out)
+    count, pitch, taps = tile.windows.length, plan.pitch, taps_of(plan.columns, out)
     stop = min(top + GROUP + plan.rows.size - 1, plan.rows.padded)
     for row in range(unread, stop):
         signals = slot(room.signals, row)
@@ -228,7 +247,7 @@ def advance(
     return stop
 
 
-@stage
+@inline
 def score_row(
     memory: Memory,
     plan: Plan,
@@ -260,7 +279,7 @@ def score_row(
         own[1] += weight
 
 
-@stage
+@inline
 def _gradient_row(
     planes: Pointer,
     signals: Pointer,
@@ -309,7 +328,7 @@ def write_gradients(
     for part in range(factor_planes(memory)):
         out = room.blurred + (part * pitch + plan.margin)
         source = moved(factors, part * pitch)
-        blur(source, top - plan.rows.size + 1, taps_of(plan.rows, like), tile.windows.count, out, FACTORS * pitch)
+        blur(source, top - plan.rows.size + 1, taps_of(plan.rows, like), tile.windows.length, out, FACTORS * pitch)
     skip = tile.windows.skip
     for row in range(top, min(top + GROUP, plan.rows.padded)):
         planes = room.blurred + ((row - top) * FACTORS * pitch + plan.margin + skip - plan.columns.size + 1)

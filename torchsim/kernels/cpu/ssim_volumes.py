@@ -36,7 +36,7 @@ def _score_layers(
     """Score one row of windows in the GROUP layers from `front`. The rings start at that row."""
     pitch, has_windows = plan.pitch, row < plan.rows.windows
     if has_windows and front < plan.layers.windows:
-        join(slices, front, taps_of(plan.layers, room.moments), tile.windows.count, pitch, plan.weighted, room.moments)
+        join(slices, front, taps_of(plan.layers, room.moments), tile.windows.length, pitch, plan.weighted, room.moments)
     for layer in range(front, front + GROUP):
         if has_windows and layer < plan.layers.windows:
             moments = room.moments + (layer - front) * PARTS * pitch
@@ -74,7 +74,7 @@ def _sweep_volume(memory: Memory, plan: Plan, formula: Formula, tile: Tile, room
                 _score_layers(memory, plan, formula, tile, room, own_slices, own_factors, front, row, sums)
                 for part in range(factor_planes(memory) if memory.first else 0):
                     source, out = moved(own_factors, part * pitch), slot(by_layer, row) + part * pitch
-                    blur(source, front - layers.size + 1, taps_of(layers, out), tile.windows.count, out, layer_stride)
+                    blur(source, front - layers.size + 1, taps_of(layers, out), tile.windows.length, out, layer_stride)
             if not memory.first or top < tile.first:
                 continue
             for layer in range(front, min(front + GROUP, layers.padded)):

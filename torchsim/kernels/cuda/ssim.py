@@ -73,7 +73,7 @@ def sweep(
     swept = op.empty_results(x, y, mask, upstream, settings)
     planes = x.shape[0] * x.shape[1]
     if planes == 0:
-        return swept.present()
+        return [tensor.fill_(torch.nan) for tensor in swept.present()]  # As torch's mean of nothing.
     padded, windows = op.extents(x.shape[2:], settings)
     gradients = [tensor for tensor in (swept.to_input, swept.to_target) if tensor is not None]
     height, width = (padded if gradients else windows)[-2:]
@@ -127,15 +127,18 @@ def sweep(
             factor_gap=factor_gap,
         )
     if not has_maps:
+        means = swept.values if settings.over == op.PLANES else unused.new_empty(x.shape[:2])
         launch.launch(
             ssim_sweep.add_up,
             programs=planes,
             sums=sums,
-            means=swept.values,
+            means=means,
             weights=unused if mask is None else swept.weights,
             parts=sums.shape[1] // planes,
             gap=sums.shape[1],
             count=math.prod(windows),
             MASKED=mask is not None,
         )
+        if settings.over != op.PLANES:
+            torch.mean(means, 1 if settings.over == op.IMAGES else (0, 1), out=swept.values)
     return swept.present()

@@ -82,7 +82,7 @@ def read_cell(
     MASKED: tl.constexpr,
     APART: tl.constexpr,
 ) -> Any:
-    """The cell of one pixel. Its signals are x + y and x − y, or if `APART` x and y. `levels` is (low, pedestal, scale)."""
+    """The cell of one pixel. Its signals are x + y and x − y, or if `APART` x and y."""
     low, pedestal, scale = levels
     u, v = pixel(planes[0], at[0], at[1], at[2]), pixel(planes[1], at[0], at[1], at[2])
     zero = tl.zeros_like(u)

@@ -1,8 +1,8 @@
 """The SSIM kernels for CUDA. A program is one warp, and each of its threads walks down two adjacent columns.
 
 A thread keeps the last window's height of pixels in registers and joins them down its columns. The columns of a window
-meet by shuffles, and so do the factors of the gradient on their way back, so nothing but the results goes to memory. Only
-a volume writes those factors, for a second kernel to blur back through the depth.
+meet by shuffles, and so do the factors of the gradient on their way back, so only the results go to memory. A
+volume writes those factors, for a second kernel to blur back through the depth.
 """
 
 from typing import Any
@@ -119,7 +119,7 @@ def _blur(row: Values, taps: Values, FIRST: tl.constexpr) -> Any:
 
 @triton.jit
 def _push(pending: Values, factors: Values, taps: Values) -> Any:
-    """Add a row's factors to the sums of the rows of pixels under its windows. Returns the sums now whole, and the rest.
+    """Add a row's factors to the sums of the rows under its windows. Returns the sums now whole, and the rest.
 
     Each sum moves on as the destination of a multiply-add, so no register is copied.
     """
@@ -135,6 +135,22 @@ def _push(pending: Values, factors: Values, taps: Values) -> Any:
     return sums[0], sums[1:]
 
 
+@triton.jit
+def _push_spread(pending: Values, ring: Values, taps: Values) -> Any:
+    """`_push` the weighted variances of a ring's newest cell, which then need no place in the ring."""
+    cell = ring[len(ring) - 1]
+    return _push(pending, (cell[1] * cell[4], cell[3] * cell[4]), taps)
+
+
+@triton.jit
+def _widened(cell: Values, spread: Values, MASKED: tl.constexpr) -> Any:
+    """A cell of the variances between rows, with those within them added."""
+    first, second = spread
+    if MASKED:
+        first, second = quotient(first, cell[4]), quotient(second, cell[4])
+    return cell[0], cell[1] + first, cell[2], cell[3] + second, cell[4]
+
+
 @launch.entry
 def sweep(
     x: Value, y: Value, mask: Value, widths: Value, maps: Value, sums: Value, first: Value, second: Value,
@@ -144,8 +160,8 @@ def sweep(
     mask_batch: tl.int64, mask_channel: tl.int64, mask_layer: tl.int64, mask_row: tl.int64, mask_column: tl.int64,
     channels: Value, depth: Value, height: Value, width: Value, half_height: Value, half_width: Value,
     strip: Value, strips: Value, bands: Value, gap: tl.int64, factor_gap: tl.int64,
-    deep: Values, tall: Values, wide: Values, low: Value, span: Value, c1: Value, c2: Value, w1: Value, w2: Value, share: Value,
-    mix: Values, FORM: tl.constexpr, BORDER: tl.constexpr, MASKED: tl.constexpr, RANGED: tl.constexpr,
+    deep: Values, tall: Values, wide: Values, low: Value, span: Value, c1: Value, c2: Value, w1: Value, w2: Value,
+    share: Value, mix: Values, FORM: tl.constexpr, BORDER: tl.constexpr, MASKED: tl.constexpr, RANGED: tl.constexpr,
     GRADIENTS: tl.constexpr, HALVING: tl.constexpr,
 ) -> None:  # fmt: skip
     """Sweep `strip` rows of one band of columns. The two maps, or the sums and their weights, are `gap` apart.
@@ -189,14 +205,22 @@ def sweep(
     blank = (zero, zero, zero, zero, zero)
     rings = ((blank,) * TALL,) * 2
     pending = (((zero,) * (2 + GRADIENTS),) * (TALL - 1),) * 2
+    spreads = (((zero, zero),) * (TALL - 1),) * 2
     for k in tl.static_range(TALL - 1):
         line = source(row + k, height, TALL, BORDER)
         rings = _with_row(rings, planes, sides, layer, line, sources, levels, deep, BORDER, MASKED, APART)
+        if VOLUME:
+            spreads = _push_spread(spreads[0], rings[0], tall)[1], _push_spread(spreads[1], rings[1], tall)[1]
 
     while row < stop:
         line = source(row + (TALL - 1), height, TALL, BORDER)
         rings = _with_row(rings, planes, sides, layer, line, sources, levels, deep, BORDER, MASKED, APART)
-        down = join(rings[0], tall, 0, MASKED, VOLUME), join(rings[1], tall, 0, MASKED, VOLUME)
+        down = join(rings[0], tall, 0, MASKED, False), join(rings[1], tall, 0, MASKED, False)
+        if VOLUME:
+            even_spread, even_rest = _push_spread(spreads[0], rings[0], tall)
+            odd_spread, odd_rest = _push_spread(spreads[1], rings[1], tall)
+            down = _widened(down[0], even_spread, MASKED), _widened(down[1], odd_spread, MASKED)
+            spreads = even_rest, odd_rest
         across = with_columns_ahead(down[0], down[1], REACH)
         total, total_weight, factors = zero, zero, ()
         for side in tl.static_range(2):

@@ -1,0 +1,45 @@
+import json
+
+import pytest
+import torch
+
+import torchsim
+from tests.helpers import SAMPLES
+from torchsim.cli import doctor as doctor_command
+from torchsim.evaluate import doctor
+from torchsim.kernels import dispatch, ops
+
+
+def test_every_op_is_run_and_is_sound(command):
+    with torch.profiler.profile() as profile:
+        report = json.loads(command("doctor", "--device", "cpu", "--no-times", "--json"))
+    assert {event.name for event in profile.events()} >= {op.name() for op in ops.REGISTRY}
+    (cpu,), stored = report["devices"], json.loads((SAMPLES / "doctor-v1.json").read_text())
+    assert {kernel["status"] for kernel in cpu["kernels"]} == {"ok"}
+    assert cpu["kernels"][0]["value_error"] < 1e-6
+    assert (list(report), list(cpu)) == (list(stored), list(stored["devices"][0]))
+    assert list(cpu["kernels"][0]) == list(stored["devices"][0]["kernels"][0])
+
+
+def test_times_stand_beside_the_definition_and_the_peers(command, monkeypatch):
+    monkeypatch.setattr(doctor_command, "CASES", doctor.CASES[:1])
+    lines = command("doctor", "--device", "cpu").splitlines()
+    assert f"torch {torch.__version__.partition('+')[0]}" in lines[0]
+    name, status, *numbers, peer, peer_time = lines[-1].split()
+    assert (name, status, peer, len(numbers)) == ("SSIM", "ok", "pytorch-msssim", 5)
+    assert min(map(float, [*numbers[-2:], peer_time])) > 0
+
+
+def off_by_a_percent(x, y):
+    return torchsim.ssim(x, y) * (1.01 if x.dtype == torch.float32 else 1)
+
+
+@pytest.mark.parametrize("function", [off_by_a_percent, lambda x, y: 1 / 0])
+def test_a_bad_kernel_is_reported_and_the_rest_go_on(command, monkeypatch, function):
+    monkeypatch.setattr(doctor_command, "CASES", [doctor.Case("Bad", function), doctor.CASES[0]])
+    assert "1 of the checks failed" in command("doctor", "--device", "cpu", "--no-times", code=1)
+
+
+def test_a_machine_without_numba_has_no_kernels_and_no_fault(command, monkeypatch):
+    monkeypatch.setattr(dispatch, "_NUMBA_FOUND", False)
+    assert command("doctor", "--device", "cpu").count("a machine without Numba") == len(doctor.CASES)

@@ -1,0 +1,191 @@
+"""Trying every kernel on a device: whether it runs, how far it is from float64, and how long it takes."""
+
+import importlib
+import importlib.util
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsim import affine, bilevel, denoise, structural, texture
+from torchsim.core.backends import Backend, backend
+
+Function = Callable[[Tensor, Tensor], Tensor]
+
+_CHECKED_SHAPE = 1, 3, 168, 176
+_SECONDS = 0.15
+
+
+class Case(NamedTuple):
+    """One use of a kernel.
+
+    Attributes:
+        trains: Whether the gradient is taken too.
+        tolerance: The largest sound error, as a share of the largest value.
+        peers: Calls that do the same, by the module that each needs and takes as its first argument.
+    """
+
+    name: str
+    function: Function
+    trains: bool = True
+    tolerance: float = 1e-3
+    peers: dict[str, Callable[[Any, Tensor, Tensor], Tensor]] = {}  # noqa: RUF012
+
+
+def _as_volumes(images: Tensor) -> Tensor:
+    """The same pixels as volumes, 24 deep."""
+    return images.unflatten(2, (8, -1)).flatten(1, 2)[:, None]
+
+
+def _as_bytes(images: Tensor) -> Tensor:
+    return (255 * images).round().byte()
+
+
+def _blocks(images: Tensor) -> Tensor:
+    return images[:1, :1, :128, :128]
+
+
+CASES = (
+    Case(
+        "SSIM",
+        structural.ssim,
+        peers={
+            "pytorch_msssim": lambda peer, x, y: peer.ssim(x, y, data_range=1),
+            "fused_ssim": lambda peer, x, y: peer.fused_ssim(x, y, padding="valid"),
+        },
+    ),
+    Case(
+        "SSIM, border",
+        partial(structural.ssim, border="reflect"),
+        peers={
+            "kornia.metrics": lambda peer, x, y: peer.ssim(x, y, 11),
+            "torchmetrics.functional.image": lambda peer, x, y: peer.structural_similarity_index_measure(
+                x, y, data_range=1.0
+            ),
+        },
+    ),
+    Case("SSIM, mask", lambda x, y: structural.ssim(x, y, mask=y > 0.25)),
+    Case(
+        "SSIM, volume",
+        lambda x, y: structural.ssim(_as_volumes(x), _as_volumes(y)),
+        peers={"pytorch_msssim": lambda peer, x, y: peer.ssim(_as_volumes(x), _as_volumes(y), data_range=1)},
+    ),
+    Case("SSIM, terms", lambda x, y: structural.ssim_terms(x, y).structure),
+    Case("SSIM distance", structural.ssim_distance),
+    Case("MS-SSIM", structural.ms_ssim, peers={"pytorch_msssim": lambda peer, x, y: peer.ms_ssim(x, y, data_range=1)}),
+    Case("PSNR of bytes", lambda x, y: structural.psnr(_as_bytes(x), _as_bytes(y)), trains=False),
+    Case("NL-means", lambda x, _: denoise.nl_means(x, sigma=0.05, h=0.3, search=5)),
+    Case("Self-similarity", lambda x, _: affine.self_similarity(_blocks(x)).mean, trains=False),
+    Case("Best match", lambda x, _: affine.self_similarity_map(_blocks(x), reduce="best"), trains=False),
+    Case("LRI", lambda x, _: texture.lri_histogram(x), trains=False),
+    Case("LBP", lambda x, _: texture.lbp_histogram(x), trains=False),
+    Case("SCD", partial(texture.scd, estimated=True), trains=False),
+    # A value at the edge of a slab can fall on its other side in float32, and take that slab's gradient.
+    Case("Sliced Wasserstein", partial(texture.sliced_wasserstein, directions=8), tolerance=0.1),
+    Case("Components", lambda x, _: bilevel.label_components(_blocks(x) > 0.625), trains=False),
+)
+
+
+@dataclass
+class Finding:
+    """What came of a case. The errors are shares of the largest value, and the times are seconds by contender."""
+
+    name: str
+    status: str = "ok"
+    cause: str | None = None
+    value_error: float | None = None
+    gradient_error: float | None = None
+    first_call: float | None = None
+    times: dict[str, float] = field(default_factory=dict)
+
+
+def _pair(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    target, noise = torch.rand((2, *shape), generator=generator, dtype=torch.float32, device="cpu")
+    return (0.8 * target + 0.2 * noise).to(device), target.to(device)
+
+
+def _results(function: Function, trains: bool, x: Tensor, y: Tensor) -> list[Tensor]:
+    x = x.detach().requires_grad_(trains)
+    value = function(x, y)
+    return [value.detach(), *torch.autograd.grad(value.sum(), x)] if trains else [value]
+
+
+def _on(name: Backend, case: Case, x: Tensor, y: Tensor) -> list[Tensor]:
+    with backend(name):
+        return _results(case.function, case.trains, x, y)
+
+
+def _seconds(call: Callable[[], object], device: torch.device) -> float:
+    """The median time of a call, after one to warm up."""
+    times: list[float] = []
+    while len(times) < 3 or sum(times[1:]) < _SECONDS:
+        start = time.perf_counter()
+        call()
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[1:])
+
+
+def _error(actual: Tensor, expected: Tensor) -> float:
+    return float((actual.cpu().double() - expected).abs().max() / expected.abs().max())
+
+
+def _time_peers(case: Case, x: Tensor, y: Tensor) -> dict[str, float]:
+    times = {}
+    for module, call in case.peers.items():
+        package = module.partition(".")[0]
+        if importlib.util.find_spec(package) is None:
+            continue
+        try:
+            function = partial(call, importlib.import_module(module))
+            times[package.replace("_", "-")] = _seconds(partial(_results, function, case.trains, x, y), x.device)
+        except Exception:  # A peer that does not work on this device is no fault of the kernel.
+            continue
+    return times
+
+
+def _check(case: Case, device: torch.device, finding: Finding) -> None:
+    x, y = _pair(_CHECKED_SHAPE, device)
+    start = time.perf_counter()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        actual = _on("fused", case, x, y)
+    finding.first_call = time.perf_counter() - start
+    expected = _on("torch", case, x.cpu().double(), y.cpu().double())
+    errors = [_error(*pair) for pair in zip(actual, expected, strict=True)]
+    finding.value_error, finding.gradient_error = errors[0], errors[1] if case.trains else None
+    for warning in caught:
+        if "takes over" in str(warning.message):
+            finding.status, finding.cause = "failed", str(warning.message)
+    if not all(error <= case.tolerance for error in errors):
+        finding.status, finding.cause = "wrong", f"it is further than {case.tolerance:g} from float64"
+
+
+def examine(case: Case, device: torch.device, *, timed: bool = True) -> Finding:
+    """Try one case, which also compiles its kernel. Nothing is raised: the finding says what went wrong."""
+    finding = Finding(case.name)
+    try:
+        _check(case, device, finding)
+        if timed and finding.status == "ok":
+            x, y = _pair(timed_shape(device), device)
+            finding.times["kernel"] = _seconds(partial(_on, "fused", case, x, y), device)
+            finding.times["definition"] = _seconds(partial(_on, "torch", case, x, y), device)
+            finding.times |= _time_peers(case, x, y)
+    except Exception as error:  # Whatever it is, it belongs in the report.
+        cause = " ".join(str(error).split())[-300:]
+        is_absent = isinstance(error, RuntimeError) and "does not serve" in cause
+        finding.status = "no kernel" if is_absent else "failed"
+        finding.cause = cause.partition(";")[0] if is_absent else f"{type(error).__name__}: {cause}"
+    return finding
+
+
+def timed_shape(device: torch.device) -> tuple[int, ...]:
+    """The batch on which the cases are timed."""
+    return (2, 3, 192, 192) if device.type == "cpu" else (8, 3, 512, 512)
