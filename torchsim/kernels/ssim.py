@@ -7,8 +7,9 @@ each of uint8, uint16 or the float type to compute in, or on CUDA of half floats
 - `widths` is None, or each image's (N,) width of range, in place of `settings.width`.
 - `upstream` is the gradient of the two maps, where their gradient is asked for, and else None.
 
-With a = 1 − S₁ and b = 1 − S₂ in each window, the form MAPS gives maps of a and b, and DEVIATIONS maps of σx and σy.
-The others give the mean of 1 − S₁S₂, of b, or of a distance, and in the same sweep its gradient.
+With a = 1 − S₁ and b = 1 − S₂ in each window, the form MAPS gives maps of a and b, and CONTRAST maps of the
+contrast term and of the least structure term that σx and σy allow. The others give the mean of 1 − S₁S₂, of b, or of a
+distance, and in the same sweep its gradient.
 
 `finish(gradient, scale, coarse, settings)` is scale · gradient, plus the gradient that `coarse` has through halving.
 """
@@ -21,10 +22,10 @@ import torch
 from torch import Tensor
 
 from torchsim.core.numerics import compute_dtype
-from torchsim.kernels.guard import noise_like
+from torchsim.kernels.guard import noise_like, uses_triton
 from torchsim.kernels.ops import OnTriton, Op
 
-MAPS, DEVIATIONS, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX = range(7)
+MAPS, CONTRAST, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX = range(7)
 """The forms."""
 
 PLANES, IMAGES, BATCH = range(3)
@@ -64,7 +65,7 @@ class Sweep(NamedTuple):
 
 def gives_maps(settings: Sweep) -> bool:
     """Whether the form is two maps, and not a mean."""
-    return settings.form in (MAPS, DEVIATIONS)
+    return settings.form in (MAPS, CONTRAST)
 
 
 def window_of(settings: Sweep) -> tuple[tuple[float, ...], ...]:
@@ -102,9 +103,9 @@ def gradient_share(shape: Sequence[int], masked: bool, settings: Sweep) -> float
 def output_mix(settings: Sweep) -> tuple[tuple[float, float], tuple[float, float]]:
     """How much of each signal's gradient goes to the first gradient that is asked for, and to a second.
 
-    The signals are x + y and x − y, or for deviations x and y.
+    The signals are x + y and x − y, or for the contrast x and y.
     """
-    to_input, to_target = ((1.0, 0.0), (0.0, 1.0)) if settings.form == DEVIATIONS else ((1.0, 1.0), (1.0, -1.0))
+    to_input, to_target = ((1.0, 0.0), (0.0, 1.0)) if settings.form == CONTRAST else ((1.0, 1.0), (1.0, -1.0))
     return to_input if settings.to_input else to_target, to_target
 
 
@@ -114,7 +115,7 @@ class Swept(NamedTuple):
     Attributes:
         values: The means, or (2, N, C, ...) maps. With an `upstream` there are none.
         weights: Under a mask, the (N, C) sum of the weight left in each window.
-        to_input, to_target: The gradients of the images with their borders, which are yet to be folded back.
+        to_input, to_target: The gradients. From Triton they still have their borders, which are yet to be folded back.
         half_input, half_target: The halved images.
     """
 
@@ -141,13 +142,14 @@ def named(results: Sequence[Tensor], mask: Tensor | None, upstream: Tensor | Non
     return Swept(*[remaining.pop(0) if asked else None for asked in _asked_for(mask, upstream, settings)])
 
 
-def result_shapes(shape: Sequence[int], settings: Sweep) -> tuple[tuple[int, ...], ...]:
+def result_shapes(shape: Sequence[int], settings: Sweep, *, folded: bool) -> tuple[tuple[int, ...], ...]:
     """The shape of each field of `Swept`, whether it is asked for or not."""
     planes, sides = (shape[0], shape[1]), shape[2:]
     padded, windows = extents(sides, settings)
     halves = (*planes, *[half_side(side, settings.halving) for side in sides])
     values = (2, *planes, *windows) if gives_maps(settings) else planes[: 2 - settings.over]
-    return values, planes, (*planes, *padded), (*planes, *padded), halves, halves
+    gradient = tuple(shape) if folded else (*planes, *padded)
+    return values, planes, gradient, gradient, halves, halves
 
 
 def empty_results(
@@ -155,7 +157,7 @@ def empty_results(
 ) -> Swept:
     """Uninitialised results. `shapes` are the `result_shapes`, if they are at hand."""
     dtype, asked = compute_dtype(x, y), _asked_for(mask, upstream, settings)
-    shapes = shapes or result_shapes(x.shape, settings)
+    shapes = shapes or result_shapes(x.shape, settings, folded=not uses_triton(x))
     return Swept(*[x.new_empty(shape, dtype=dtype) if ask else None for shape, ask in zip(shapes, asked, strict=True)])
 
 
@@ -186,7 +188,7 @@ def _sample(
     if widths is not None:
         widths = widths.new_full((1,), small.width)
     if upstream is not None:
-        upstream = noise_like(upstream, result_shapes(shape, small)[0], seed=3)
+        upstream = noise_like(upstream, result_shapes(shape, small, folded=False)[0], seed=3)
     return *images, mask, widths, upstream, small
 
 

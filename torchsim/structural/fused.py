@@ -60,7 +60,7 @@ def _scene_of(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, 
 
 
 def _folded(gradient: Tensor | None, sweep: Sweep) -> Tensor | None:
-    if gradient is None or sweep.border == "valid":
+    if gradient is None or sweep.border == "valid" or not uses_triton(gradient):
         return gradient
     return fold_border(gradient, kernel.margins(kernel.window_of(sweep), sweep.border), sweep.border)  # type: ignore[arg-type]
 

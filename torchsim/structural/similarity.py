@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsim.core.checks import check_numbers
 from torchsim.core.images import Ranges
 from torchsim.core.numerics import safe_sqrt, signed_power
-from torchsim.kernels.ssim import BATCH, DEVIATIONS, DISTANCE_1, DISTANCE_2, IMAGES, MAPS, PLANES, SSIM, STRUCTURE
+from torchsim.kernels.ssim import BATCH, CONTRAST, DISTANCE_1, DISTANCE_2, IMAGES, MAPS, PLANES, SSIM, STRUCTURE
 from torchsim.structural import fused
 from torchsim.structural.moments import deviations, sum_and_difference
 from torchsim.structural.options import WindowOptions
@@ -34,6 +34,14 @@ def _deficits(scene: Scene) -> tuple[Tensor, Tensor]:
     return luminance_deficit, structure_deficit
 
 
+def _contrast(scene: Scene) -> tuple[Tensor, Tensor]:
+    """The maps of the contrast term, and of the structure term that a correlation of −1 would give."""
+    _, c2 = scene.stabilisers()
+    std_x, std_y = deviations(scene)
+    spread, product = (std_x - std_y).square(), 2 * std_x * std_y + c2
+    return product / (spread + product), 1 - 4 * std_x * std_y / product
+
+
 def _combine(a: Tensor, b: Tensor, form: int, weights: Sequence[float]) -> Tensor:
     """1 − SSIM, 1 − S₂, or one of the distances of Brunet et al. (2011)."""
     if form == SSIM:
@@ -49,8 +57,8 @@ def _combine(a: Tensor, b: Tensor, form: int, weights: Sequence[float]) -> Tenso
 def define(scene: Scene, form: int, weights: Sequence[float]) -> Tensor:
     """Any of the forms of `kernels.ssim` in torch: two maps, or (N, C) means. A window with no weight is a match."""
     scene = scene.in_floats().bordered()
-    if form == DEVIATIONS:
-        return deviations(scene)
+    if form == CONTRAST:
+        return torch.stack(_contrast(scene))
     a, b = _deficits(scene)
     if form != MAPS:
         return scene.pool(_combine(a, b, form, weights))
@@ -86,15 +94,12 @@ class SSIMTerms(NamedTuple):
 
 
 def _terms(scene: Scene) -> SSIMTerms:
-    if scene.settings.window is None:
-        (a, b), (std_x, std_y) = define(scene, MAPS, ()), define(scene, DEVIATIONS, ())
-    else:
-        (a, b), (std_x, std_y) = evaluate(scene, MAPS), evaluate(scene, DEVIATIONS)
-    _, c2 = scene.stabilisers()
-    energy, product = std_x.square() + std_y.square() + c2, 2 * std_x * std_y
-    spread = (std_x - std_y).square()
-    discord = (b * energy - spread).clamp_min(0).minimum(2 * product)  # 2(σxσy − σxy), within its true bounds.
-    return SSIMTerms(1 - a, 1 - spread / energy, 1 - discord / (product + c2), 1 - b)
+    maps = define if scene.settings.window is None else evaluate
+    luminance, contrast_structure = 1 - maps(scene, MAPS, (1.0, 1.0))
+    contrast, least_structure = maps(scene, CONTRAST, (1.0, 1.0))
+    # The bounds hold in any case, and make the term exactly 1 where an image is flat.
+    structure = (contrast_structure / contrast).clamp(min=least_structure).clamp(max=1)
+    return SSIMTerms(luminance, contrast, structure, contrast_structure)
 
 
 def _map(scene: Scene, exponents: tuple[float, ...]) -> Tensor:

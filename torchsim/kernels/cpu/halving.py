@@ -7,7 +7,7 @@ from torchsim.kernels import ssim as op
 from torchsim.kernels.cpu import threads
 from torchsim.kernels.cpu.images import Images, Row, describe, read_row
 from torchsim.kernels.cpu.jit import kernel
-from torchsim.kernels.cpu.simd import claim, pointer, start_of
+from torchsim.kernels.cpu.simd import claim, lanes, load_first, pointer, splat, start_of, store_first
 from torchsim.kernels.ssim import PAD_FIRST
 
 _ROWS = 64  # In a job.
@@ -27,7 +27,7 @@ def _halve(
 ) -> None:
     (batch, channels, height, width), (rows, columns) = shape, half_sides
     strips, spare = (rows + _ROWS - 1) // _ROWS, start_of(scratch)
-    sums = spare + width  # Each column's sum over two rows, with room for one more at either end.
+    sums = spare + 2 * width  # Each column's sum over two rows, with room for one more at either end.
     above, left = (height % 2, width % 2) if halving == PAD_FIRST else (0, 0)
     quarter = scratch.dtype.type(0.25)
     while True:
@@ -35,14 +35,15 @@ def _halve(
         if job >= batch * channels * strips:
             return
         plane, first = job // strips, job % strips * _ROWS
+        image, channel = plane // channels, plane % channels
         for row in range(first, min(first + _ROWS, rows)):
-            for column in range(width + 2):
-                sums[column] = low if 2 * row < above else 0
-            for source in range(max(2 * row - above, 0), 2 * row - above + 2):
-                at = Row(plane // channels, plane % channels, 0, min(source, height - 1))
-                pixels = read_row(images, at, 0, width, spare)
-                for column in range(width):
-                    sums[column + 1] += pixels[column]
+            top = 2 * row - above
+            upper = read_row(images, Row(image, channel, 0, max(top, 0)), 0, width, spare)
+            lower = read_row(images, Row(image, channel, 0, min(top + 1, height - 1)), 0, width, spare + width)
+            for column in range(0, width, lanes(spare)):
+                count = width - column
+                padded_upper = splat(low, spare) if top < 0 else load_first(upper + column, count)
+                store_first(sums + (column + 1), padded_upper + load_first(lower + column, count), count)
             sums[0], sums[width + 1] = 2 * low, sums[width]
             pairs, out = sums + (1 - left), pointer(address, spare) + (plane * rows + row) * columns
             for column in range(columns):
@@ -55,7 +56,7 @@ def halve(images: Tensor, out: Tensor, settings: op.Sweep) -> None:
     threads.run(
         _halve,
         images.numel() // _LEAST_SHARED_PIXELS + 1,
-        2 * images.shape[3] + 2,
+        3 * images.shape[3] + 2,
         out.dtype,
         *arguments,
         out.data_ptr(),

@@ -11,6 +11,7 @@ from torchsim.kernels.cpu.jit import kernel, stage
 from torchsim.kernels.cpu.memory import with_huge_pages
 from torchsim.kernels.cpu.moments import GROUP, PARTS, slot
 from torchsim.kernels.cpu.simd import Pointer, claim, fill, pointer, start_of
+from torchsim.kernels.cpu.ssim_gradients import fold_rims, write_gradients
 from torchsim.kernels.cpu.ssim_plan import FACTORS, Formula, Memory, Plan, make_launch
 from torchsim.kernels.cpu.ssim_tiles import (
     Rooms,
@@ -19,7 +20,6 @@ from torchsim.kernels.cpu.ssim_tiles import (
     begin_tile,
     rooms,
     score_row,
-    write_gradients,
 )
 from torchsim.kernels.cpu.ssim_volumes import sweep_volumes
 
@@ -90,6 +90,9 @@ def sweep(
         results = [with_huge_pages(tensor) for tensor in results]
     widths = None if widths is None else widths.contiguous()
     maps = swept.values if upstream is None else upstream.contiguous()
+    planes, gradients = x.shape[0] * x.shape[1], settings.to_input + settings.to_target
+    rim = planes * plan.layers.padded * plan.rows.padded * plan.columns.padded - x.numel()
+    rims = x.new_empty((gradients, rim), dtype=dtype) if gradients and rim and settings.border != "zeros" else None
     memory = Memory(
         x=describe(x),
         y=describe(y),
@@ -99,10 +102,14 @@ def sweep(
         gap=maps.numel() // 2,
         first=_address(swept.to_input if settings.to_input else swept.to_target),
         second=_address(swept.to_target) if settings.to_input else 0,
+        rims=_address(rims),
+        rim=rim,
     )
     sums = np.zeros(launch.sums_shape)
     arguments = memory, plan, launch.formula, sums
     threads.run(sweep_volumes if x.ndim == 5 else sweep_images, launch.parallel_jobs, launch.scratch, dtype, *arguments)
+    if rims is not None:
+        threads.run(fold_rims, min(launch.parallel_jobs, planes), 0, dtype, memory, plan, planes)
     if not op.gives_maps(settings):
         windows = plan.layers.windows * plan.rows.windows * plan.columns.windows
         _write_means(sums, windows, maps.numel(), memory.maps, _address(swept.weights), launch.arrays[0])

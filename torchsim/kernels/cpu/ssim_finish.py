@@ -71,12 +71,7 @@ def _finish(
 def finish(gradient: Tensor, scale: Tensor, coarse: Tensor | None, settings: op.Finish) -> Tensor:
     """The CPU implementation of `kernels.ssim.finish`."""
     jobs = gradient.numel() // _LEAST_SHARED_PIXELS + 1
-    if not settings.reuse:
-        out = with_huge_pages(gradient.new_empty(gradient.shape))
-    elif gradient.is_contiguous():
-        out = gradient
-    else:  # The rows close up over the border that lay between them, so they must move in order.
-        out, jobs = gradient.as_strided((gradient.numel(),), (1,), 0).view(gradient.shape), 1
+    out = gradient if settings.reuse else with_huge_pages(gradient.new_empty(gradient.shape))
     shape = tuple(gradient.shape) if gradient.ndim == 5 else (*gradient.shape[:2], 1, *gradient.shape[2:])
     scales = describe(scale.expand(*shape[:2], *[1] * (gradient.ndim - 2)))
     sources = describe(gradient), scales, ABSENT if coarse is None else describe(coarse)

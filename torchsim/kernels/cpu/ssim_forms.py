@@ -1,7 +1,7 @@
 """The SSIM family's formulas over one row of windows, and their derivatives.
 
 The two signals are s = x + y and d = x − y. With a = 1 − S₁ = 2μd² / (μs² + μd² + 2c₁) and b = 1 − S₂ =
-2σd² / (σs² + σd² + 2c₂), each form is a function of a and b. For the form DEVIATIONS the signals are x and y.
+2σd² / (σs² + σd² + 2c₂), each form is a function of a and b. For the form CONTRAST the signals are x and y.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from torchsim.kernels.cpu.simd import (
     where,
 )
 from torchsim.kernels.cpu.ssim_plan import Formula
-from torchsim.kernels.ssim import DEVIATIONS, DISTANCE_1, DISTANCE_2, MAPS, SSIM, STRUCTURE
+from torchsim.kernels.ssim import CONTRAST, DISTANCE_1, DISTANCE_2, MAPS, SSIM, STRUCTURE
 
 
 class Windows(NamedTuple):
@@ -56,6 +56,18 @@ def _deviation(moments: Pointer, pitch: int, noise: float) -> Vector:
     """A variance that the rounding of the mean explains is 0."""
     mean, variance = load(moments), load(moments + pitch)
     return sqrt(where(variance <= noise * (mean * mean), 0, variance))
+
+
+@inline
+def _contrast(moments: Pointer, row: Windows, formula: Formula) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """The contrast term, σx, σy, and the reciprocals of the denominators of the contrast and structure terms."""
+    std_x = _deviation(moments, row.pitch, formula.noise)
+    std_y = _deviation(moments + 2 * row.pitch, row.pitch, formula.noise)
+    by_energy, gap = 1 / (std_x * std_x + std_y * std_y + formula.c2), std_x - std_y
+    product = 2 * std_x * std_y + formula.c2
+    # Each form keeps the digits at its own end.
+    contrast = where(gap * gap < product, 1 - gap * gap * by_energy, product * by_energy)
+    return contrast, std_x, std_y, by_energy, 1 / product
 
 
 @inline
@@ -123,8 +135,8 @@ def map_row(moments: Pointer, row: Windows, formula: Formula, out: Pointer, gap:
         if formula.form == MAPS:
             first, second, _, _ = _deficits(moments + column, row, formula)
         else:
-            first = _deviation(moments + column, row.pitch, formula.noise)
-            second = _deviation(moments + (2 * row.pitch + column), row.pitch, formula.noise)
+            first, std_x, std_y, _, by_product = _contrast(moments + column, row, formula)
+            second = 1 - 4 * std_x * std_y * by_product
         store_first(out + column, first, row.length - column)
         store_first(out + (gap + column), second, row.length - column)
 
@@ -195,10 +207,14 @@ def derive_map_row(moments: Pointer, row: Windows, formula: Formula, upstream: P
         if row.masked:
             weight = load(here + WEIGHT * row.pitch)
             first, second = where(weight == 0, 0, first / weight), where(weight == 0, 0, second / weight)
-        if formula.form == DEVIATIONS:
-            std_x = _deviation(here, row.pitch, formula.noise)
-            std_y = _deviation(here + 2 * row.pitch, row.pitch, formula.noise)
-            factors = where(std_x == 0, 0, first / std_x), where(std_y == 0, 0, second / std_y)
+        if formula.form == CONTRAST:
+            contrast, std_x, std_y, by_energy, by_product = _contrast(here, row, formula)
+            by_own = 0 - 2 * first * contrast * by_energy
+            by_other = 2 * first * by_energy - 4 * formula.c2 * by_product * by_product * second
+            factors = (
+                where(std_x == 0, 0, by_own + by_other * std_y / std_x),
+                where(std_y == 0, 0, by_own + by_other * std_x / std_y),
+            )
             _store_factors(here, row, formula, (splat(0, out), splat(0, out)), factors, left, out + column)
         else:
             deficits = _deficits(here, row, formula)

@@ -104,6 +104,7 @@ class Memory(NamedTuple):
     Attributes:
         maps: The two maps to write, or their gradients to read, `gap` elements apart.
         first, second: The gradients to write.
+        rims: The gradients of the pixels of the border, in reading order, for each of those two. They are `rim` apart.
     """
 
     x: Images
@@ -114,6 +115,8 @@ class Memory(NamedTuple):
     gap: int
     first: int
     second: int
+    rims: int
+    rim: int
 
 
 class Launch(NamedTuple):
@@ -211,7 +214,7 @@ def make_launch(shape: tuple[int, ...], dtype: torch.dtype, masked: bool, thread
         formula=_formula(shape, dtype, masked, settings),
         scratch=_scratch_planes(plan, is_volume) * plan.pitch,
         sums_shape=(planes, bands * _ceil(rows.windows, GROUP), 2),
-        result_shapes=op.result_shapes(shape, settings),
+        result_shapes=op.result_shapes(shape, settings, folded=True),
         parallel_jobs=plan.jobs if is_shared else 1,
         arrays=arrays,
     )

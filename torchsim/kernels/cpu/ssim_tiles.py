@@ -1,4 +1,4 @@
-"""The steps that the SSIM kernels take on a tile: reading rows with their borders, and writing their gradients."""
+"""The steps that the SSIM kernels take on a tile: reading rows with their borders, and scoring their windows."""
 
 from typing import NamedTuple
 
@@ -11,17 +11,15 @@ from torchsim.kernels.cpu.moments import (
     PARTS,
     Ring,
     Taps,
-    blur,
     join,
-    moved,
     row_moments,
     slot,
     weighted_row_moments,
 )
-from torchsim.kernels.cpu.simd import Pointer, fill, lanes, load, load_first, pointer, splat, store, store_first, where
+from torchsim.kernels.cpu.simd import Pointer, fill, lanes, load, load_first, pointer, splat, store, where
 from torchsim.kernels.cpu.ssim_forms import Windows, derive_map_row, derive_row, map_row, sum_row
 from torchsim.kernels.cpu.ssim_plan import FACTORS, SIGNALS, Axis, Formula, Memory, Plan
-from torchsim.kernels.ssim import DEVIATIONS, MAPS
+from torchsim.kernels.ssim import CONTRAST, MAPS
 
 
 class Levels(NamedTuple):
@@ -86,7 +84,8 @@ def taps_of(axis: Axis, like: Pointer) -> Taps:
 
 
 @inline
-def _source(axis: Axis, place: int) -> int:
+def source_of(axis: Axis, place: int) -> int:
+    """The pixel that a place on the padded axis repeats, or −1 in a border of zeros."""
     return pointer(axis.sources, np.int64(0))[place]
 
 
@@ -137,7 +136,7 @@ def begin_tile(job: int, memory: Memory, plan: Plan, formula: Formula, room: Roo
     width = pointer(memory.widths, spare)[plane // plan.channels] if memory.widths else formula.width
     pedestal, shift = _sampled_levels(memory, plan, plane, spare)
     spare[0] = pedestal  # The origin must be that of the rounded level.
-    is_apart = formula.form == DEVIATIONS
+    is_apart = formula.form == CONTRAST
     levels = Levels(np.float64(spare[0]), 0.0 if is_apart else 1.0, 1 / width, formula.low)
     origin = 2 * (levels.pedestal - formula.low) / width
     count = min(stop, plan.columns.windows) - left
@@ -197,7 +196,7 @@ def _write_blank(levels: Levels, pitch: int, out: Pointer) -> None:
 def read_signals(memory: Memory, plan: Plan, tile: Tile, layer: int, row: int, spare: Pointer, out: Pointer) -> None:
     """The signals of the pixels under a row of the tile's windows, border included. `spare` has five planes."""
     columns, pitch, pixels = plan.columns, plan.pitch, tile.windows.length + plan.columns.size - 1
-    at = Row(tile.batch, tile.channel, _source(plan.layers, layer), _source(plan.rows, row))
+    at = Row(tile.batch, tile.channel, source_of(plan.layers, layer), source_of(plan.rows, row))
     if at.layer < 0 or at.row < 0:
         for place in range(pixels):
             _write_blank(tile.levels, pitch, out + place)
@@ -217,7 +216,7 @@ def read_signals(memory: Memory, plan: Plan, tile: Tile, layer: int, row: int, s
     )
     for outer in range(inner_start + pixels - inner_stop):
         place = outer if outer < inner_start else outer - inner_start + inner_stop
-        column = _source(columns, tile.left + place)
+        column = source_of(columns, tile.left + place)
         if column < 0:
             _write_blank(tile.levels, pitch, out + place)
             continue
@@ -260,7 +259,7 @@ def score_row(
     factors: Pointer,
 ) -> None:
     """Add a row of windows to the plane's sums or write its maps, and write its `factors` if there is a gradient."""
-    if formula.form == MAPS or formula.form == DEVIATIONS:
+    if formula.form == MAPS or formula.form == CONTRAST:
         at = ((tile.plane * plan.layers.windows + layer) * plan.rows.windows + row) * plan.columns.windows + tile.left
         maps = pointer(memory.maps, moments) + at
         if memory.first:
@@ -277,62 +276,3 @@ def score_row(
         own = sums + 2 * ((tile.plane * plan.bands + tile.band) * groups + row // GROUP)
         own[0] += value
         own[1] += weight
-
-
-@inline
-def _gradient_row(
-    planes: Pointer,
-    signals: Pointer,
-    taps: Taps,
-    tile: Tile,
-    formula: Formula,
-    first: Pointer,
-    second: Pointer,
-    both: bool,
-) -> None:
-    """Blur the factors back along the row, and join them with the signals into one or two gradients."""
-    pitch, count = tile.windows.pitch, tile.stop - tile.start
-    for column in range(0, count, lanes(planes)):
-        factor_0 = factor_1 = constant = other_constant = splat(0, planes)
-        for k in range(taps.size):
-            source, tap = planes + (column + k), splat(taps.values[k], planes)
-            factor_0 += tap * load(source)
-            factor_1 += tap * load(source + pitch)
-            constant += tap * load(source + 2 * pitch)
-            if both:
-                other_constant += tap * load(source + 3 * pitch)
-        from_0 = factor_0 * load(signals + column)
-        from_1 = factor_1 * (load(signals + (pitch + column)) - tile.windows.shift)
-        scale = splat(tile.levels.scale * formula.share, planes)
-        if tile.windows.masked:
-            scale = scale * load(signals + (2 * pitch + column))
-        gradient = constant + formula.first_0 * from_0 + formula.first_1 * from_1
-        store_first(first + column, where(scale == 0, 0, gradient * scale), count - column)
-        if both:
-            gradient = other_constant + formula.second_0 * from_0 + formula.second_1 * from_1
-            store_first(second + column, where(scale == 0, 0, gradient * scale), count - column)
-
-
-@inline
-def factor_planes(memory: Memory) -> int:
-    """How many planes of factors the gradients need."""
-    return FACTORS if memory.second else FACTORS - 1
-
-
-@stage
-def write_gradients(
-    memory: Memory, plan: Plan, formula: Formula, tile: Tile, room: Rooms, factors: Ring, layer: int, top: int
-) -> None:
-    """Write the gradients of the GROUP rows of pixels from `top`, whose signals must be in their ring."""
-    pitch, like = plan.pitch, room.blurred
-    for part in range(factor_planes(memory)):
-        out = room.blurred + (part * pitch + plan.margin)
-        source = moved(factors, part * pitch)
-        blur(source, top - plan.rows.size + 1, taps_of(plan.rows, like), tile.windows.length, out, FACTORS * pitch)
-    skip = tile.windows.skip
-    for row in range(top, min(top + GROUP, plan.rows.padded)):
-        planes = room.blurred + ((row - top) * FACTORS * pitch + plan.margin + skip - plan.columns.size + 1)
-        at = ((tile.plane * plan.layers.padded + layer) * plan.rows.padded + row) * plan.columns.padded + tile.start
-        first, second = pointer(memory.first, like) + at, pointer(memory.second, like) + at
-        signals = slot(room.signals, row) + skip
-        _gradient_row(planes, signals, taps_of(plan.columns, like), tile, formula, first, second, memory.second != 0)

@@ -5,18 +5,17 @@ import numpy as np
 from torchsim.kernels.cpu.jit import kernel, stage
 from torchsim.kernels.cpu.moments import GROUP, PARTS, Ring, blur, join, moved, slot
 from torchsim.kernels.cpu.simd import Pointer, claim, fill, start_of
+from torchsim.kernels.cpu.ssim_gradients import factor_planes, write_gradients
 from torchsim.kernels.cpu.ssim_plan import FACTORS, Formula, Memory, Plan
 from torchsim.kernels.cpu.ssim_tiles import (
     Rooms,
     Tile,
     advance,
     begin_tile,
-    factor_planes,
     read_signals,
     rooms,
     score_row,
     taps_of,
-    write_gradients,
 )
 
 

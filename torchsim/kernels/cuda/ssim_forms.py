@@ -13,7 +13,7 @@ from triton.language import tuple as Values
 
 from torchsim.kernels import ssim as op
 
-MAPS, DEVIATIONS = tl.constexpr(op.MAPS), tl.constexpr(op.DEVIATIONS)
+MAPS, CONTRAST = tl.constexpr(op.MAPS), tl.constexpr(op.CONTRAST)
 _SSIM, _STRUCTURE = tl.constexpr(op.SSIM), tl.constexpr(op.STRUCTURE)
 _DISTANCE_1, _DISTANCE_2 = tl.constexpr(op.DISTANCE_1), tl.constexpr(op.DISTANCE_2)
 _NOISE = tl.constexpr((8 * torch.finfo(torch.float32).eps) ** 2)
@@ -35,10 +35,20 @@ def _deviation(mean: Value, variance: Value) -> Any:
 
 
 @triton.jit
+def _contrast(cell: Values, formula: Values) -> Any:
+    """The contrast term, σx, σy, and the reciprocals of the denominators of the contrast and structure terms."""
+    std_x, std_y = _deviation(cell[0], cell[1]), _deviation(cell[2], cell[3])
+    by_energy, spread = 1 / (std_x * std_x + std_y * std_y + formula[1]), (std_x - std_y) * (std_x - std_y)
+    product = 2 * std_x * std_y + formula[1]
+    return tl.where(spread < product, 1 - spread * by_energy, product * by_energy), std_x, std_y, by_energy, 1 / product
+
+
+@triton.jit
 def maps_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     """The window's value in each of the two maps."""
-    if FORM == DEVIATIONS:
-        first, second = _deviation(cell[0], cell[1]), _deviation(cell[2], cell[3])
+    if FORM == CONTRAST:
+        first, std_x, std_y, _, by_product = _contrast(cell, formula)
+        second = 1 - 4 * std_x * std_y * by_product
     else:
         first, second, _, _ = _deficits(cell, formula)
     return first, second
@@ -98,9 +108,12 @@ def factors_of(
     cell: Values, slopes: Values, formula: Values, mix: Values, FORM: tl.constexpr, GRADIENTS: tl.constexpr
 ) -> Any:
     """From the derivatives by the two maps: the factors of the two signals, and a constant part for each output."""
-    if FORM == DEVIATIONS:
-        factor_0 = quotient(slopes[0], _deviation(cell[0], cell[1]))
-        factor_1 = quotient(slopes[1], _deviation(cell[2], cell[3]))
+    if FORM == CONTRAST:
+        contrast, std_x, std_y, by_energy, by_product = _contrast(cell, formula)
+        by_own = -2 * slopes[0] * contrast * by_energy
+        by_other = 2 * slopes[0] * by_energy - 4 * formula[1] * by_product * by_product * slopes[1]
+        factor_0 = quotient(by_own * std_x + by_other * std_y, std_x)
+        factor_1 = quotient(by_own * std_y + by_other * std_x, std_y)
         constant_0, constant_1 = -factor_0 * cell[0], -factor_1 * cell[2]
     else:
         a, b, by_means, by_variances = _deficits(cell, formula)

@@ -15,7 +15,7 @@ from triton.language import tuple as Values
 from torchsim.kernels import ssim as op
 from torchsim.kernels.cuda import launch
 from torchsim.kernels.cuda.ssim_forms import (
-    DEVIATIONS,
+    CONTRAST,
     MAPS,
     factors_of,
     maps_of,
@@ -173,7 +173,7 @@ def sweep(
     REACH: tl.constexpr = len(wide) // 2 * 2
     LEAD: tl.constexpr = REACH if GRADIENTS else 0
     OWN: tl.constexpr = 2 * LANES - LEAD - REACH
-    APART: tl.constexpr = FORM == DEVIATIONS
+    APART: tl.constexpr = FORM == CONTRAST
     _, layers = _extents(depth, len(deep), BORDER)
     padded_height, rows = _extents(height, TALL, BORDER)
     padded_width, columns = _extents(width, len(wide), BORDER)
@@ -227,7 +227,7 @@ def sweep(
             window = join(across, wide, side, MASKED, True)
             exists = (even + side >= 0) & (even + side < columns) & (row < rows)
             at = (sheet * rows + row) * columns + (even + side)
-            if FORM != MAPS and FORM != DEVIATIONS:
+            if FORM != MAPS and FORM != CONTRAST:
                 weight = tl.where(exists & is_own, window[4] if MASKED else 1.0, 0.0)
                 total += tl.where(exists & is_own, value_of(window, formula, FORM) * weight, 0.0)
                 total_weight += weight
@@ -243,7 +243,7 @@ def sweep(
                 tl.store(maps + gap + at, second_map, exists & is_own)
             if GRADIENTS:
                 factors = factors + (factors_of(window, slopes, formula, mix, FORM, GRADIENTS),)
-        if FORM != MAPS and FORM != DEVIATIONS:
+        if FORM != MAPS and FORM != CONTRAST:
             # Each row has its own sum, so that the result does not depend on how the rows are shared out.
             part = sums + (sheet * bands + band) * rows + row
             tl.store(part, tl.sum(total), (row >= top) & (row < rows))
@@ -278,7 +278,7 @@ def through_depth(
     BORDER: tl.constexpr, MASKED: tl.constexpr, RANGED: tl.constexpr, GRADIENTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Blur a volume's factors back through its depth. Each thread walks along one line of voxels."""
-    APART: tl.constexpr = FORM == DEVIATIONS
+    APART: tl.constexpr = FORM == CONTRAST
     padded_depth, layers = _extents(depth, len(deep), BORDER)
     padded_height, _ = _extents(height, len(tall), BORDER)
     padded_width, _ = _extents(width, len(wide), BORDER)
