@@ -82,8 +82,8 @@ def test_bytes_are_never_copied_to_floats(function):
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, op, types, args=(), kwargs=None):
             result = op(*args, **kwargs or {})
-            if isinstance(result, torch.Tensor) and result.is_floating_point():
-                sizes.append(result.numel())
+            results = result if isinstance(result, (list, tuple)) else [result]
+            sizes.extend(part.numel() for part in results if torch.is_tensor(part) and part.is_floating_point())
             return result
 
     with Watch():
