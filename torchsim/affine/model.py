@@ -74,9 +74,9 @@ class Model(NamedTuple):
     noise: float
     flat: float
 
-    def for_kernel(self) -> tuple[str, str, list[float]]:
+    def for_kernel(self) -> tuple[str, str, tuple[float, ...]]:
         """The model as the arguments of an op."""
-        return self.fit, self.criterion, [self.max_alpha, self.c1, self.c2, self.noise, self.flat]
+        return self.fit, self.criterion, (self.max_alpha, self.c1, self.c2, self.noise, self.flat)
 
     def describe(self, vectors: Tensor, channels: int = 1) -> Blocks:
         """Summarise (..., count, values) blocks. With several channels, each has its own mean and all share α."""

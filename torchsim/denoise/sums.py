@@ -12,7 +12,6 @@ from torchsim.core.tiling import tile_length, tiled
 from torchsim.kernels import nl_means as kernel
 from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.nl_means import GAIN, LEVEL, SHARPNESS, SLACK, VARIANCE
-from torchsim.kernels.ops import register_gradient
 
 
 def sum_boxes(planes: Tensor, size: int) -> Tensor:
@@ -96,14 +95,16 @@ def _define(model: Model, patch: int, search: int, spread: bool, *tensors: Tenso
 
 
 def _define_op(*args: Any) -> Tensor:
-    return _define(model_from_kernel(*args[5:8]), *args[8:], *args[:5])  # type: ignore[call-arg]
+    *tensors, settings = args
+    model = model_from_kernel(settings.fit, settings.criterion, settings.numbers)
+    return _define(model, settings.patch, settings.search, settings.spread, *tensors)
 
 
-register_gradient(kernel.nl_sums, kernel.nl_sums_backward, _define_op, tensors=5)
+kernel.nl_sums.define(_define_op)
 
 
 def search_sums(tensors: Sequence[Tensor], model: Model, patch: int, search: int, spread: bool) -> Tensor:
     """`kernels.nl_means.nl_sums`, by the kernel or by its definition."""
     if use_kernel("non-local means", tensors[0]):
-        return kernel.nl_sums(*tensors, *model.for_kernel(), patch, search, spread)
+        return kernel.nl_sums(*tensors, kernel.Search(*model.for_kernel(), patch, search, spread))
     return _define(model, patch, search, spread, *tensors)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, get_type_hints
 import torch
 from torch import Tensor, nn
 
+from torchsim.core.backends import backend
 from torchsim.core.internals import is_batched, profiler_active, resumed_autograd, transforms_active
 from torchsim.core.tiling import pull_back
 from torchsim.core.tracing import is_plain_eager
@@ -40,14 +41,14 @@ def _is_plain(tensor: Tensor | None) -> bool:
 
 
 class Op:
-    """The op `torchsim::name`, whose kernels are imported on the first call.
+    """The op `torchsim::name`, whose kernels are imported on the first call. It has no gradient of its own.
 
     Args:
         arguments, returns: The two halves of its schema.
         kernel: "module.function" under `kernels.cpu`, and under `kernels.cuda` if there is `triton`.
         shape: Gives uninitialised results from the same arguments.
-        settings: A `NamedTuple` that all these functions take after the `arguments`, which must then all be tensors.
-            The schema lists its fields by name. Such an op has no gradient of its own.
+        settings: A `NamedTuple` that all these functions take after the `arguments`. The schema lists its fields by
+            name.
 
     Attributes:
         guard: What stands before the Triton kernel, if there is one.
@@ -94,29 +95,18 @@ class Op:
             return self.guard(*args)
         return _kernel("cpu", self._path)(*args)
 
-    def __call__(self, *args: Any) -> Any:
+    def dispatched(self, *args: Any) -> Any:
+        """Call the op through torch's dispatcher."""
         if not self._settings:
             return self.overload(*args)
         *tensors, settings = args
-        # The dispatcher would take longer than a small kernel, so it is left out where nobody could tell.
-        if is_plain_eager() and not profiler_active() and all(map(_is_plain, tensors)):
-            return self._run(*args)
         return self.overload(*tensors, **{name: getattr(settings, name) for name in settings._fields})
 
-
-def for_backward(forward: OnTriton, shape: Callable[..., Tensor]) -> OnTriton:
-    """The check of a backward op, from that of its forward op and the shape of that op's result."""
-
-    def variant(upstream: Tensor, *args: Any) -> Hashable:
-        *forward_args, needed = args
-        return forward.variant(*forward_args), *needed
-
-    def sample(upstream: Tensor, *args: Any) -> tuple[Any, ...]:
-        *forward_args, needed = args
-        small = forward.sample(*forward_args)
-        return guard.noise_like(upstream, shape(*small).shape, seed=9), *small, needed
-
-    return OnTriton(forward.operation, variant, sample)
+    def __call__(self, *args: Any) -> Any:
+        # The dispatcher would take longer than a small kernel, so it is left out where nobody could tell.
+        if self._settings and is_plain_eager() and not profiler_active() and all(map(_is_plain, args[:-1])):
+            return self._run(*args)
+        return self.dispatched(*args)
 
 
 def register_definition(op: Op, definition: Callable[..., Any]) -> None:
@@ -132,33 +122,97 @@ def needs_definition(upstream: Tensor) -> bool:
     return torch.is_grad_enabled() or transforms_active() or is_batched(upstream)
 
 
-def register_gradient(op: Op, backward_op: Op, definition: Callable[..., Tensor], tensors: int) -> None:
-    """Give `op`, whose first `tensors` arguments are tensors, its gradient.
+class DifferentiableOp:
+    """The op `torchsim::name` from tensors and settings to one tensor, and the op for its gradient.
 
-    `backward_op(upstream, *args, needed)` returns the gradients that are needed. `definition` computes `op` in torch
-    from the same arguments.
+    Beside the kernel `function(*tensors, settings)` stands `function_backward(upstream, *tensors, needed, settings)`,
+    which gives a list of the gradients that are `needed`. The other arguments are those of `Op`.
     """
 
-    def setup(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:tensors])
-        ctx.rest = inputs[tensors:]
+    def __init__(
+        self,
+        name: str,
+        *,
+        tensors: Sequence[str],
+        settings: Any,
+        kernel: str,
+        shape: Callable[..., Tensor],
+        triton: OnTriton | None = None,
+    ) -> None:
+        arguments = ", ".join(f"Tensor {tensor}" for tensor in tensors)
+        self.forward = Op(
+            name,
+            arguments=arguments,
+            returns="Tensor",
+            kernel=kernel,
+            shape=shape,
+            settings=settings,
+            triton=triton,
+        )
+        self.backward = Op(
+            f"{name}_backward",
+            arguments=f"Tensor upstream, {arguments}, bool[] needed",
+            returns="Tensor[]",
+            kernel=f"{kernel}_backward",
+            shape=_empty_gradients,
+            settings=settings,
+            triton=triton and _for_backward(triton, shape),
+        )
 
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        saved, needed = ctx.saved_tensors, list(ctx.needs_input_grad[:tensors])
-        rest = [None] * len(ctx.rest)
-        if needs_definition(upstream):
-            return *pull_back(lambda *inputs: definition(*inputs, *ctx.rest), saved, needed, upstream), *rest
-        grads = iter(backward_op(upstream, *saved, *ctx.rest, needed))
-        return *(next(grads) if need else None for need in needed), *rest
+    def __call__(self, *args: Any) -> Tensor:
+        return self.forward.dispatched(*args)
 
-    def define_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
-        *options, needed = args[tensors:]
-        with resumed_autograd(), torch.no_grad():
-            inputs = [tensor.to(upstream.dtype) for tensor in args[:tensors]]
-            grads = pull_back(lambda *inputs: definition(*inputs, *options), inputs, needed, upstream)
-        wanted = [(grad, tensor) for grad, tensor, need in zip(grads, inputs, needed, strict=True) if need]
-        return [tensor.new_zeros(tensor.shape) if grad is None else grad.contiguous() for grad, tensor in wanted]
+    def define(self, definition: Callable[..., Tensor]) -> None:
+        """Give the op its definition in torch, which also serves second derivatives and batched gradients."""
 
-    register_definition(op, definition)
-    register_definition(backward_op, define_backward)
-    torch.library.register_autograd(op.overload, backward, setup_context=setup, lib=_LIBRARY)
+        def setup(ctx: Any, inputs: Sequence[Tensor], keyword_only_inputs: dict[str, Any], output: Tensor) -> None:
+            ctx.save_for_backward(*inputs)
+            (ctx.settings,) = self.forward.packed((), keyword_only_inputs)
+
+        def by_definition(upstream: Tensor, tensors: Sequence[Tensor], needed: Sequence[bool], settings: Any) -> Any:
+            with backend("torch"):
+                return pull_back(lambda *inputs: definition(*inputs, settings), tensors, needed, upstream)
+
+        def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+            tensors = ctx.saved_tensors
+            needed = list(ctx.needs_input_grad[: len(tensors)])
+            if needs_definition(upstream):
+                return tuple(by_definition(upstream, tensors, needed, ctx.settings))
+            grads = iter(self.backward.dispatched(upstream, *tensors, needed, ctx.settings))
+            return tuple(next(grads) if need else None for need in needed)
+
+        def define_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+            *tensors, needed, settings = args
+            with resumed_autograd(), torch.no_grad():
+                grads = by_definition(upstream, tensors, needed, settings)
+            filled = [torch.zeros_like(t) if grad is None else grad for t, grad in zip(tensors, grads, strict=True)]
+            return [grad.contiguous() for grad in only_needed(filled, needed)]
+
+        register_definition(self.forward, definition)
+        register_definition(self.backward, define_backward)
+        torch.library.register_autograd(self.forward.overload, backward, setup_context=setup, lib=_LIBRARY)
+
+
+def only_needed(gradients: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
+    """The result of a backward kernel, from one gradient for each tensor."""
+    return [gradient for gradient, need in zip(gradients, needed, strict=True) if need]
+
+
+def _empty_gradients(upstream: Tensor, *args: Any) -> list[Tensor]:
+    *tensors, needed, _ = args
+    return [tensor.new_empty(tensor.shape) for tensor in only_needed(tensors, needed)]
+
+
+def _for_backward(forward: OnTriton, shape: Callable[..., Tensor]) -> OnTriton:
+    """The check of a backward op, from that of its forward op and the shape of that op's result."""
+
+    def variant(upstream: Tensor, *args: Any) -> Hashable:
+        *tensors, needed, settings = args
+        return forward.variant(*tensors, settings), *needed
+
+    def sample(upstream: Tensor, *args: Any) -> tuple[Any, ...]:
+        *tensors, needed, settings = args
+        *small, settings = forward.sample(*tensors, settings)
+        return guard.noise_like(upstream, shape(*small, settings).shape, seed=9), *small, needed, settings
+
+    return OnTriton(forward.operation, variant, sample)

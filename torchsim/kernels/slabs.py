@@ -1,34 +1,23 @@
 """The ops of the fused kernel for slabs of a distribution. `texture.slabs.slab_integrals` describes them."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
-from torch import Tensor
-
-from torchsim.kernels.ops import Op
+from torchsim.kernels.ops import DifferentiableOp
 
 BINS = 1024
 LEAST_WIDTH = 2**-24
 
 
-def _empty_integrals(values: Tensor, shares: Sequence[float]) -> Tensor:
-    return values.new_empty((len(values), len(shares) - 1))
+class Slabs(NamedTuple):
+    """The probabilities at which slabs meet, from 0 to 1."""
+
+    shares: tuple[float, ...]
 
 
-def _empty_gradients(upstream: Tensor, values: Tensor, shares: Sequence[float], needed: Sequence[bool]) -> list[Tensor]:
-    return [values.new_empty(values.shape)]
-
-
-slab_integrals = Op(
+slab_integrals = DifferentiableOp(
     "slab_integrals",
-    arguments="Tensor values, float[] shares",
-    returns="Tensor",
-    kernel="slabs.forward",
-    shape=_empty_integrals,
-)
-slab_integrals_backward = Op(
-    "slab_integrals_backward",
-    arguments="Tensor upstream, Tensor values, float[] shares, bool[] needed",
-    returns="Tensor[]",
-    kernel="slabs.backward",
-    shape=_empty_gradients,
+    tensors=["values"],
+    settings=Slabs,
+    kernel="slabs.integrals",
+    shape=lambda values, slabs: values.new_empty((len(values), len(slabs.shares) - 1)),
 )

@@ -1,7 +1,5 @@
 """A distribution as the integrals of its quantile function over slabs of probability, found without a sort."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -9,11 +7,10 @@ from torch.nn import functional
 from torchsim.core.constants import constant
 from torchsim.kernels import slabs as kernel
 from torchsim.kernels.dispatch import use_kernel
-from torchsim.kernels.ops import register_gradient
-from torchsim.kernels.slabs import BINS
+from torchsim.kernels.slabs import BINS, Slabs
 
 
-def _define(values: Tensor, shares: Sequence[float]) -> Tensor:
+def _define(values: Tensor, slabs: Slabs) -> Tensor:
     count = values.shape[1]
     least, most = values.detach().amin(1, keepdim=True), values.detach().amax(1, keepdim=True)
     # The bins are a power of two wide and lie on its multiples, so that they stand still as the values move.
@@ -27,7 +24,7 @@ def _define(values: Tensor, shares: Sequence[float]) -> Tensor:
     numbers = torch.arange(BINS, device=values.device)
     below = functional.pad(counts.cumsum(1), (1, 0)).to(values.dtype)
     totals = functional.pad((offsets + counts * numbers).cumsum(1), (1, 0))
-    edges = constant(tuple(shares), values)
+    edges = constant(slabs.shares, values)
     wanted = edges * count + torch.zeros_like(least)
     # The best edge is one of the two about the bin in which the share is reached.
     lower = (torch.searchsorted(below, wanted) - 1).clamp(0, BINS - 1)
@@ -36,7 +33,7 @@ def _define(values: Tensor, shares: Sequence[float]) -> Tensor:
     return width * integrals.diff() + start * edges.diff()
 
 
-register_gradient(kernel.slab_integrals, kernel.slab_integrals_backward, _define, tensors=1)
+kernel.slab_integrals.define(_define)
 
 
 def slab_integrals(values: Tensor, shares: tuple[float, ...]) -> Tensor:
@@ -46,5 +43,5 @@ def slab_integrals(values: Tensor, shares: tuple[float, ...]) -> Tensor:
     exactly from each bin's count and sum, and missing the best t by a bin errs only by the square of its width.
     """
     if use_kernel("slab", values):
-        return kernel.slab_integrals(values, shares)
-    return _define(values, shares)
+        return kernel.slab_integrals(values, Slabs(shares))
+    return _define(values, Slabs(shares))

@@ -28,7 +28,8 @@ from torchsim.kernels.cpu.planes import (
     sum_squared_gaps,
 )
 from torchsim.kernels.cpu.simd import Pointer, claim, fill, start_of
-from torchsim.kernels.nl_means import SHARPNESS, SLACK, empty_result
+from torchsim.kernels.nl_means import SHARPNESS, SLACK, Search, empty_result
+from torchsim.kernels.ops import only_needed
 
 _TILE_HEIGHT, _TILE_WIDTH = 32, 256
 _DISTANCES, _GAPS, _SPARE, _WIDE, _NEAR, _FAR = range(6)
@@ -190,8 +191,8 @@ def _ceil(value: int, step: int) -> int:
     return -(-value // step)
 
 
-def _launch(tensors: Sequence[Tensor], options: Sequence[Any], sums: Tensor, grads: Sequence[Tensor] | None) -> None:
-    fit, criterion, numbers, patch, search, spread = options
+def _launch(tensors: Sequence[Tensor], settings: Search, sums: Tensor, grads: Sequence[Tensor] | None) -> None:
+    fit, criterion, numbers, patch, search, spread = settings
     (batch, _, height, width), guides, dtype = tensors[4].shape, tensors[1].shape[1], tensors[4].dtype
     inputs = tuple(tensor.detach().contiguous().numpy() for tensor in tensors)
     outputs = inputs if grads is None else tuple(grad.numpy() for grad in grads)
@@ -217,21 +218,22 @@ def _launch(tensors: Sequence[Tensor], options: Sequence[Any], sums: Tensor, gra
         threads.run(_sweep, len(tiles), (_FAR + 1) * room, dtype, tiles, *rest)
 
 
-def forward(*args: Any) -> Tensor:
+def nl_sums(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::nl_sums`."""
-    out = empty_result(*args).zero_()
-    _launch(args[:5], args[5:], out, None)
+    *tensors, settings = args
+    out = empty_result(*tensors).zero_()
+    _launch(tensors, settings, out, None)
     return out
 
 
-def backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+def nl_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
     """The CPU implementation of `torchsim::nl_sums_backward`."""
-    tensors, needed = args[:5], args[-1]
+    *tensors, needed, settings = args
     # A gradient that is not wanted has no channels. The kernel always writes those of the variance and the level.
     kept = [*needed[:4], needed[4] or tensors[4].shape[1] > 3]
     grads = [
         tensor.new_zeros(len(tensor), tensor.shape[1] * keep, *tensor.shape[2:])
         for tensor, keep in zip(tensors, kept, strict=True)
     ]
-    _launch(tensors, args[5:-1], upstream, grads)
-    return [grad for grad, need in zip(grads, needed, strict=True) if need]
+    _launch(tensors, settings, upstream, grads)
+    return only_needed(grads, needed)

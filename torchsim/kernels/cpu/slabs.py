@@ -10,7 +10,7 @@ from torchsim.kernels.cpu import threads
 from torchsim.kernels.cpu.jit import inline, kernel, stage
 from torchsim.kernels.cpu.memory import with_huge_pages
 from torchsim.kernels.cpu.simd import Pointer, claim, lanes, load, splat, start_of, store, where
-from torchsim.kernels.slabs import BINS, LEAST_WIDTH
+from torchsim.kernels.slabs import BINS, LEAST_WIDTH, Slabs
 
 
 @stage
@@ -96,15 +96,15 @@ def _launch(values: Tensor, shares: Sequence[float], slabs: Tensor, grads: Tenso
     threads.run(_sweep, len(values), BINS, values.dtype, arrays[0], np.array(shares), arrays[1], arrays[2], backward)
 
 
-def forward(values: Tensor, shares: Sequence[float]) -> Tensor:
+def integrals(values: Tensor, settings: Slabs) -> Tensor:
     """The CPU implementation of `torchsim::slab_integrals`."""
-    integrals = values.new_empty((len(values), len(shares) - 1))
-    _launch(values, shares, slabs=integrals, grads=integrals, backward=False)
-    return integrals
+    out = values.new_empty((len(values), len(settings.shares) - 1))
+    _launch(values, settings.shares, slabs=out, grads=out, backward=False)
+    return out
 
 
-def backward(upstream: Tensor, values: Tensor, shares: Sequence[float], needed: Sequence[bool]) -> list[Tensor]:
+def integrals_backward(upstream: Tensor, values: Tensor, needed: Sequence[bool], settings: Slabs) -> list[Tensor]:
     """The CPU implementation of `torchsim::slab_integrals_backward`."""
     grads = with_huge_pages(values.new_empty(values.shape))
-    _launch(values, shares, slabs=upstream, grads=grads, backward=True)
+    _launch(values, settings.shares, slabs=upstream, grads=grads, backward=True)
     return [grads]

@@ -290,20 +290,20 @@ def _rounds(tensors: Sequence[Tensor], options: Sequence[Any], sums: Tensor, to_
         yield batch * triton.cdiv(sums.shape[2:].numel(), _PIXELS), left, sizes, constants
 
 
-def forward(*args: Any) -> Tensor:
+def nl_sums(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::nl_sums`."""
     tensors, sums = [tensor.contiguous() for tensor in args[:5]], op.empty_result(*args).zero_()
-    for programs, left, sizes, constants in _rounds(tensors, args[5:], sums, None):
+    for programs, left, sizes, constants in _rounds(tensors, args[5], sums, None):
         if constants["VALUES"]:
             used = {name: constants[name] for name in ("VALUES", "MEANS", "PATCH", "SPREAD", "PIXELS")}
             launch.launch(_gather, programs, tensors[0], tensors[2], sums, left, *sizes, **used)
     return sums
 
 
-def backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+def nl_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
     """The CUDA implementation of `torchsim::nl_sums_backward`."""
     tensors, upstream = [tensor.contiguous() for tensor in args[:5]], upstream.contiguous()
     grads = [tensor.new_zeros(tensor.shape) for tensor in tensors]
-    for programs, left, sizes, constants in _rounds(tensors, args[5:-1], upstream, grads[4]):
+    for programs, left, sizes, constants in _rounds(tensors, args[6], upstream, grads[4]):
         launch.launch(_gather_gradients, programs, tensors[1], tensors[3], upstream, left, *grads, *sizes, **constants)
-    return [grad for grad, need in zip(grads, args[-1], strict=True) if need]
+    return [grad for grad, need in zip(grads, args[5], strict=True) if need]
