@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchsim.cli import main
+from torchsim.cli import doctor, main
 from torchsim.io import write_image
 
 ROOT = Path(__file__).parents[1]
@@ -36,10 +36,13 @@ def test_python_blocks(code):
 @pytest.mark.parametrize("code", [block for block in blocks("sh") if block.values[0].startswith("torchsim ")])
 def test_commands(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(doctor, "CASES", doctor.CASES[:1])  # Its own test runs them all.
     for name in ("output.png", "reference.png", "photo.png", "outputs/a.png", "references/a.png"):
         Path(name).parent.mkdir(exist_ok=True)
         write_image(name, torch.linspace(0, 0.9, 170) + 0.1 * torch.rand(170, 170))
-    assert {main(shlex.split(line)[1:]) for line in code.splitlines() if line.startswith("torchsim ")} == {0}
+    assert {
+        main(shlex.split(line, comments=True)[1:]) for line in code.splitlines() if line.startswith("torchsim ")
+    } == {0}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -273,12 +273,12 @@ def test_damaged_exif_does_not_spoil_the_pixels(suffix, exif):
 
 
 @pytest.mark.parametrize("bits", [2, 8, 16])
-def test_an_interlaced_png_is_read_in_silence(bits, caplog, capfd):
+def test_an_interlaced_png_is_read_in_silence(bits, capfd):
     stored = noise(9, 13, white=2**bits - 1)
     with open("a.png", "wb") as file:
         png.Writer(13, 9, greyscale=True, bitdepth=bits, interlace=True).write(file, stored.tolist())
     assert np.array_equal(picture("a.png").bands[0, 0], stored)
-    assert (caplog.text, capfd.readouterr().err) == ("", "")
+    assert capfd.readouterr().err == ""  # Where the log goes, as it has no handler.
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])

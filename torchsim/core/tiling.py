@@ -1,12 +1,13 @@
 """Working in tiles, so that memory stays linear in backward too."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 from torch.utils.checkpoint import checkpoint
 
 from torchsim.core.backends import backend, chosen_backend
@@ -27,10 +28,17 @@ def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def _gradients(result: Tensor, tensors: Any, needed: Any, upstream: Tensor) -> list[Tensor | None]:
+    if not result.requires_grad:
+        return [None] * len(tensors)
+    wanted = [tensor for tensor, need in zip(tensors, needed, strict=True) if need]
+    grads = iter(torch.autograd.grad(result, wanted, upstream, create_graph=torch.is_grad_enabled(), allow_unused=True))
+    return [next(grads) if need else None for need in needed]
+
+
 def pull_back(function: Callable[..., Tensor], tensors: Any, needed: Any, upstream: Tensor) -> list[Tensor | None]:
     """Inside a backward, run `function` again to find the gradients that are `needed`."""
-    again = torch.is_grad_enabled()
-    stay_in_graph = again or transforms_active()  # A transform forbids making new leaves.
+    stay_in_graph = torch.is_grad_enabled() or transforms_active()  # A transform forbids making new leaves.
     with torch.enable_grad():
         # A view tells two arguments apart when they are one tensor.
         tensors = [
@@ -38,11 +46,7 @@ def pull_back(function: Callable[..., Tensor], tensors: Any, needed: Any, upstre
             for tensor, need in zip(tensors, needed, strict=True)
         ]
         result = function(*tensors)
-    wanted = [tensor for tensor, need in zip(tensors, needed, strict=True) if need]
-    if not result.requires_grad:
-        return [None] * len(tensors)
-    grads = iter(torch.autograd.grad(result, wanted, upstream, create_graph=again, allow_unused=True))
-    return [next(grads) if need else None for need in needed]
+    return _gradients(result, tensors, needed, upstream)
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,12 @@ class _Loop:
 
     def arguments(self, start: int, tensors: Sequence[Tensor]) -> list[Tensor]:
         return [*[self.span(tensor, start) for tensor in tensors[: self.cut]], *tensors[self.cut :]]
+
+    def add(self, totals: Sequence[Tensor | None], start: int, grads: Sequence[Tensor | None]) -> None:
+        """Add the gradients of one tile's `arguments` to those of the whole tensors."""
+        for index, (total, grad) in enumerate(zip(totals, grads, strict=True)):
+            if total is not None and grad is not None:
+                (self.span(total, start) if index < self.cut else total).add_(grad)
 
     def __call__(self, *tensors: Tensor) -> Tensor:
         # Nothing that a tile allocates outlives it. Small survivors would split the freed tiles, and the heap would
@@ -82,6 +92,20 @@ class _Loop:
         return sum(parts[1:], parts[0]) if self.summed else torch.cat(parts, 1)
 
 
+def _run_again(ctx: Any, tensors: Sequence[Tensor], upstream: Tensor) -> list[Tensor | None]:
+    """The gradients of a loop, from running each of its tiles once more."""
+    loop, needed = ctx.loop, ctx.needs_input_grad[2:]
+    totals = [upstream.new_zeros(t.shape) if need else None for t, need in zip(tensors, needed, strict=True)]
+    for start in range(0, loop.length, loop.step):
+        part = upstream if loop.summed or loop.step >= loop.length else loop.span(upstream, start)
+        with torch.enable_grad():
+            arguments = loop.arguments(start, tensors)
+        # A kernel cannot serve a transform that began after forward.
+        with backend("auto" if ctx.backend == "fused" else ctx.backend):
+            loop.add(totals, start, pull_back(partial(loop.function, start), arguments, needed, part))
+    return totals
+
+
 class _Recompute(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, loop: _Loop, shortcut: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
@@ -91,19 +115,41 @@ class _Recompute(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        loop, tensors, needed = ctx.loop, ctx.saved_tensors, ctx.needs_input_grad[2:]
-        totals = [upstream.new_zeros(t.shape) if need else None for t, need in zip(tensors, needed, strict=True)]
-        for start in range(0, loop.length, loop.step):
-            part = upstream if loop.summed or loop.step >= loop.length else loop.span(upstream, start)
+        return None, None, *_run_again(ctx, ctx.saved_tensors, upstream)
+
+
+class _Ahead(torch.autograd.Function):
+    """Finds each tile's gradient while its work is at hand, so that backward only scales it."""
+
+    @staticmethod
+    def forward(ctx: Any, loop: _Loop, _: None, *tensors: Tensor) -> Tensor:
+        ctx.loop, ctx.backend, needed = loop, chosen_backend(), ctx.needs_input_grad[2:]
+        totals = [torch.zeros_like(tensor) if need else None for tensor, need in zip(tensors, needed, strict=True)]
+
+        def on_tile(start: int, *arguments: Tensor) -> Tensor:
+            leaves = [tensor.detach().requires_grad_(need) for tensor, need in zip(arguments, needed, strict=True)]
             with torch.enable_grad():
-                arguments = loop.arguments(start, tensors)
-            # A kernel cannot serve a transform that began after forward.
-            with backend("auto" if ctx.backend == "fused" else ctx.backend):
-                grads = pull_back(partial(loop.function, start), arguments, needed, part)
-            for index, (total, grad) in enumerate(zip(totals, grads, strict=True)):
-                if total is not None and grad is not None:
-                    (loop.span(total, start) if index < loop.cut else total).add_(grad)
-        return None, None, *totals
+                result = loop.function(start, *leaves)
+            loop.add(totals, start, _gradients(result, leaves, needed, torch.ones_like(result)))
+            return result.detach()
+
+        # The hooks of a checkpoint would answer the backward of a tile by running its whole region again.
+        with saved_tensors_hooks(Tensor.detach, lambda tensor: tensor), backend(ctx.backend):
+            result = replace(loop, function=on_tile)(*tensors)
+        ctx.save_for_backward(*tensors, *totals)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        saved = ctx.saved_tensors
+        tensors, totals = saved[: len(saved) // 2], saved[len(saved) // 2 :]
+        if torch.is_grad_enabled():
+            return None, None, *_run_again(ctx, tensors, upstream)
+
+        def scaled(total: Tensor) -> Tensor:
+            return total * upstream.reshape(*upstream.shape, *[1] * (total.ndim - upstream.ndim))
+
+        return None, None, *[None if total is None else scaled(total) for total in totals]
 
 
 def tiled(
@@ -115,17 +161,23 @@ def tiled(
     *,
     summed: bool = False,
     shortcut: Callable[..., Tensor] | None = None,
+    separate: bool = False,
 ) -> Tensor:
     """Call `function(start, *cut, *shared)` for each `start` in range(0, length, step), and join the results.
 
     Each call gets its own stretch of axis 1 of the `cut` tensors. Results are joined along axis 1, or `summed`. Only
     the arguments are saved, and backward runs each tile again; gradients reach nothing else that `function` uses.
     `shortcut(*cut, *shared)` gives the whole result another way. It runs once, so it may have side effects.
+
+    `separate` promises that the result's axes lead those of every tensor, and that each of its values depends only on
+    what lies at its own index, as an image's score does. The gradient is then found in forward, and nothing runs twice.
     """
     loop, tensors = _Loop(function, length, step, len(cut), summed), (*cut, *shared)
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active()
     if not needs_gradient(*tensors):
         return (shortcut or (loop.traced if traced else loop))(*tensors)
+    if not traced and separate:
+        return _Ahead.apply(loop, None, *tensors)
     if not traced:
         return _Recompute.apply(loop, shortcut or loop, *tensors)
     if shortcut:
@@ -133,13 +185,25 @@ def tiled(
     return loop.traced(*tensors)
 
 
+def _in_batches(function: Callable[..., Tensor], batches: Sequence[Tensor], depth: int, separate: bool) -> Tensor:
+    first = batches[0]
+    if len(first) == 0:  # An FFT refuses an empty batch.
+        return function(*[batch.new_zeros(1, *batch.shape[1:]) for batch in batches])[:0]
+    step = tile_length(first, depth * first[0].numel() // 8)
+    if step >= len(first):
+        return function(*batches)
+
+    def on_tile(_: int, *parts: Tensor) -> Tensor:
+        return function(*[part[0] for part in parts])[None]
+
+    return tiled(on_tile, len(first), step, [batch[None] for batch in batches], separate=separate)[0]
+
+
 def in_batches(function: Callable[[Tensor], Tensor], batch: Tensor, depth: int = 1) -> Tensor:
     """`function(batch)`, a few images at a time, if it needs `depth` values for each value of the batch."""
-    if len(batch) == 0:  # An FFT refuses an empty batch.
-        return function(batch.new_zeros(1, *batch.shape[1:]))[:0]
-    step = tile_length(batch, depth * batch[0].numel() // 8)
-    return (
-        tiled(lambda _, part: function(part[0])[None], len(batch), step, [batch[None]])[0]
-        if step < len(batch)
-        else function(batch)
-    )
+    return _in_batches(function, [batch], depth, separate=False)
+
+
+def scores_in_batches(function: Callable[..., Tensor], *batches: Tensor, depth: int) -> Tensor:
+    """As `in_batches`, for a function that gives one number for each image. Backward need not run that again."""
+    return _in_batches(function, batches, depth, separate=True)

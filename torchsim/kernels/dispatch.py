@@ -17,7 +17,7 @@ from torchsim.kernels import guard
 IMPORTING_PROCESS = os.getpid()
 _NUMBA_FOUND = importlib.util.find_spec("numba") is not None
 _TRITON_FOUND = importlib.util.find_spec("triton") is not None and CAN_RESUME_AUTOGRAD  # Its check needs both.
-_ON_TRITON = ("SSIM", "PSNR", "non-local means", "LRI", "LBP")
+_ON_TRITON = ("SSIM", "PSNR", "non-local means", "LRI", "LBP", "RI-LRI", "soft counts", "subbands", "all-pairs")
 
 
 @cache
@@ -66,3 +66,8 @@ def use_kernel(operation: str, tensor: Tensor, obstacle: str | None = None) -> b
     if obstacle and chosen == "fused":
         raise RuntimeError(f'the fused {operation} kernel does not serve {obstacle}; use backend "auto" or "torch"')
     return obstacle is None
+
+
+def prefer_kernel(operation: str, tensor: Tensor) -> bool:
+    """As `use_kernel`, for one step of a metric. Where the kernel cannot serve, "fused" too takes the definition."""
+    return chosen_backend() != "torch" and not is_exporting() and _general_obstacle(operation, tensor) is None

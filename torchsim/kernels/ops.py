@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache
-from typing import Any, NamedTuple, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import torch
 from torch import Tensor, nn
@@ -13,10 +13,14 @@ from torchsim.core.internals import is_batched, profiler_active, resumed_autogra
 from torchsim.core.tiling import pull_back
 from torchsim.core.tracing import is_plain_eager
 from torchsim.kernels import guard
+from torchsim.kernels.dispatch import prefer_kernel
+
+Size = Annotated[int, "size"]
+"""A setting that follows the size of an image, so that one compiled graph must serve many of its values."""
 
 # `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
 _LIBRARY = torch.library.Library("torchsim", "FRAGMENT")
-_SCHEMA_TYPES = {int: "int", float: "float", bool: "bool", str: "str", tuple[float, ...]: "float[]"}
+_SCHEMA_TYPES = {int: "int", Size: "SymInt", float: "float", bool: "bool", str: "str", tuple[float, ...]: "float[]"}
 
 REGISTRY: dict[Any, "Op"] = {}
 """Every op, by what `torch.ops` calls it."""
@@ -67,7 +71,8 @@ class Op:
     ) -> None:
         self._path, self._settings, self.guard = kernel, settings, None
         if settings:
-            fields = [f"{_SCHEMA_TYPES[kind]} {field}" for field, kind in get_type_hints(settings).items()]
+            kinds = get_type_hints(settings, include_extras=True)
+            fields = [f"{_SCHEMA_TYPES[kind]} {field}" for field, kind in kinds.items()]
             arguments = ", ".join([arguments, "*", *fields])
         _LIBRARY.define(f"{name}({arguments}) -> {returns}")
         self.overload = getattr(torch.ops.torchsim, name).default
@@ -162,6 +167,11 @@ class DifferentiableOp:
     def __call__(self, *args: Any) -> Tensor:
         return self.forward.dispatched(*args)
 
+    def run(self, operation: str, *args: Any, fits_triton: bool = True) -> Tensor:
+        """The kernel where `dispatch.prefer_kernel` takes it, and else the definition."""
+        is_served = prefer_kernel(operation, args[0]) and (fits_triton or not guard.uses_triton(args[0]))
+        return self(*args) if is_served else self.definition(*args)
+
     def define(self, definition: Callable[..., Tensor]) -> None:
         """Give the op its definition in torch, which also serves second derivatives and batched gradients."""
 
@@ -188,6 +198,7 @@ class DifferentiableOp:
             filled = [torch.zeros_like(t) if grad is None else grad for t, grad in zip(tensors, grads, strict=True)]
             return [grad.contiguous() for grad in only_needed(filled, needed)]
 
+        self.definition = definition
         register_definition(self.forward, definition)
         register_definition(self.backward, define_backward)
         torch.library.register_autograd(self.forward.overload, backward, setup_context=setup, lib=_LIBRARY)

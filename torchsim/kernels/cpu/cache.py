@@ -25,7 +25,8 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 def _digest_of_sources() -> str | None:
     """A name for this version of the kernels and of their compiler, or None if the sources are not on disk."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    folder = Path(__file__).parent
+    sources = sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")])
     if not sources:
         return None
     digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__}".encode())

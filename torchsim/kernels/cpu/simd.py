@@ -131,7 +131,7 @@ def lanes(typing: Any, like: Any) -> _Typed:
 
 @intrinsic
 def splat(typing: Any, value: Any, like: Any) -> _Typed:
-    """`value` in every lane of a vector of the element type of `like`."""
+    """`value` in every lane of a vector of the element type of `like`: a pointer, an array or a vector."""
     vector = _vector_of(like.dtype)
     return vector(value, like), lambda context, builder, _, args: _widen(context, builder, args[0], value, vector)
 
@@ -223,7 +223,7 @@ def _unary(name: str) -> Any:
     return intrinsic(typed)
 
 
-sqrt = _unary("sqrt")
+sqrt, absolute = _unary("sqrt"), _unary("fabs")
 
 
 @inline
@@ -272,9 +272,92 @@ def decay(value: Vector) -> Vector:
 
 
 @inline
+def sigmoid(value: Vector) -> Vector:
+    """1 / (1 + e⁻ˣ), with x taken as at least −20."""
+    return 1 / (1 + _exp(0 - at_most(at_least(value, -20), 40)))
+
+
+def _shuffle(order: Callable[[int, int], int]) -> Any:
+    """A function of two vectors whose lane i is lane `order(i, lanes)` of the two end to end."""
+
+    def typed(typing: Any, first: Any, second: Any) -> _Typed:
+        indices = ir.VectorType(_I32, first.count)([order(lane, first.count) for lane in range(first.count)])
+        return first(first, second), lambda context, builder, _, args: builder.shuffle_vector(*args, indices)
+
+    return intrinsic(typed)
+
+
+_evens, _odds = _shuffle(lambda lane, _: 2 * lane), _shuffle(lambda lane, _: 2 * lane + 1)
+_delayed = _shuffle(lambda lane, count: lane + count - 1)
+_zip_low = _shuffle(lambda lane, count: lane // 2 + lane % 2 * count)
+_zip_high = _shuffle(lambda lane, count: (lane + count) // 2 + lane % 2 * count)
+
+
+@inline
+def load_complex(source: Pointer, count: int) -> tuple[Vector, Vector]:
+    """The real and the imaginary parts of the first `count` complex numbers, then zeros."""
+    step = lanes(source)
+    low, high = load_first(source, 2 * count), load_first(source + step, 2 * count - step)
+    return _evens(low, high), _odds(low, high)
+
+
+@inline
+def load_complex_after(source: Pointer, count: int) -> tuple[Vector, Vector]:
+    """As `load_complex`, with a zero before the first number."""
+    real, imaginary = load_complex(source, count)
+    return _delayed(splat(0, source), real), _delayed(splat(0, source), imaginary)
+
+
+@inline
+def store_complex(destination: Pointer, real: Vector, imaginary: Vector, count: int) -> None:
+    """Write no more than `count` complex numbers."""
+    step = lanes(destination)
+    store_first(destination, _zip_low(real, imaginary), 2 * count)
+    store_first(destination + step, _zip_high(real, imaginary), 2 * count - step)
+
+
+@inline
+def get(slots: Pointer, index: int) -> Vector:
+    """One of a row of vectors."""
+    return load(slots + index * lanes(slots))
+
+
+@inline
+def put(slots: Pointer, index: int, value: Vector) -> None:
+    """Set one of a row of vectors."""
+    store(slots + index * lanes(slots), value)
+
+
+@inline
+def add(slots: Pointer, index: int, value: Vector) -> None:
+    """Add to one of a row of vectors."""
+    put(slots, index, get(slots, index) + value)
+
+
+@inline
+def skip(slots: Pointer, count: int) -> Pointer:
+    """A row of vectors without its first `count`."""
+    return slots + count * lanes(slots)
+
+
+@inline
 def add_first(destination: Pointer, value: Vector, count: int) -> None:
     """Add no more than the first `count` lanes of a vector to memory."""
     store_first(destination, load_first(destination, count) + value, count)
+
+
+@intrinsic
+def add_pair(typing: Any, destination: Any, first: Any, second: Any) -> _Typed:
+    """Add two numbers to two neighbours in memory, with one load and one store."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pair = ir.VectorType(args[1].type, 2)(ir.Undefined)
+        for lane in (0, 1):
+            pair = builder.insert_element(pair, args[1 + lane], _I32(lane))
+        address = builder.bitcast(args[0], pair.type.as_pointer())
+        builder.store(builder.fadd(builder.load(address, align=1), pair), address, align=1)
+
+    return types.void(destination, destination.dtype, destination.dtype), lower
 
 
 @intrinsic
