@@ -11,6 +11,7 @@ from torchsim.affine.model import Model, model_from_kernel
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.kernels import nl_means as kernel
 from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.guard import uses_triton
 from torchsim.kernels.nl_means import GAIN, LEVEL, SHARPNESS, SLACK, VARIANCE
 
 
@@ -105,6 +106,7 @@ kernel.nl_sums.define(_define_op)
 
 def search_sums(tensors: Sequence[Tensor], model: Model, patch: int, search: int, spread: bool) -> Tensor:
     """`kernels.nl_means.nl_sums`, by the kernel or by its definition."""
-    if use_kernel("non-local means", tensors[0]):
+    fits = patch <= kernel.LARGEST_PATCH_ON_TRITON or not uses_triton(tensors[0])
+    if use_kernel("non-local means", tensors[0]) and fits:
         return kernel.nl_sums(*tensors, kernel.Search(*model.for_kernel(), patch, search, spread))
     return _define(model, patch, search, spread, *tensors)

@@ -23,6 +23,7 @@ from torchsim.kernels.guard import noise_like
 from torchsim.kernels.ops import DifferentiableOp, OnTriton
 
 SHARPNESS, SLACK, GAIN, VARIANCE, LEVEL = range(5)
+LARGEST_PATCH_ON_TRITON = 41
 
 
 class Search(NamedTuple):

@@ -1,309 +1,323 @@
-"""The non-local means kernel for CUDA, one thread to a pixel.
+"""The non-local means kernel for CUDA. A program takes a square tile through every offset, with its sums in registers.
 
-Offsets are taken a few at a time. One kernel writes what each pair of patches has to give, and a second lets each pixel
-gather what is due to it, so nothing is scattered. `kernels/cpu/nl_weights.py` derives the formulas.
+A tile holds the pixels of all the patches whose top left corners lie in its core. Box sums are shared within it, by
+doubling. Backward takes each pair in both directions, so that a tile finds all that its own patches owe, and nothing is
+scattered. Tiles overlap by a patch less one pixel, and `fold` adds them up.
+
+A place is (offsets, which of them exist, the area of a plane).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.nn import functional
 from triton.language import tensor as Value
+from triton.language import tuple as Values
 
 from torchsim.kernels import nl_means as op
-from torchsim.kernels.cuda import launch
+from torchsim.kernels.cuda import launch, nl_weights
+from torchsim.kernels.ops import only_needed
 
-_PIXELS, _OFFSETS = 128, 8
-_SHARPNESS, _SLACK, _GAIN = tl.constexpr(op.SHARPNESS), tl.constexpr(op.SLACK), tl.constexpr(op.GAIN)
-_VARIANCE, _LEVEL = tl.constexpr(op.VARIANCE), tl.constexpr(op.LEVEL)
-_EPS = tl.constexpr(torch.finfo(torch.float32).eps)
-# What a pair leaves: its weight times α, and the gradients of its distance, its gap, the far variance and the level.
-_SCALED, _BY_DISTANCE, _BY_GAP, _BY_VARIANCE, _BY_LEVEL = map(tl.constexpr, range(5))
+_GROUP = tl.constexpr(4)  # The channels whose sums one program holds.
+_GAIN, _LEVEL = tl.constexpr(op.GAIN), tl.constexpr(op.LEVEL)
+_LEAST_SIDE = 32
 
 
 @triton.jit
-def _place(height: Value, width: Value, PIXELS: tl.constexpr) -> Any:
-    runs = ((tl.program_id(0).to(tl.int64) * 0 + height) * width + PIXELS - 1) // PIXELS
-    pixel = tl.program_id(0) % runs * PIXELS + tl.arange(0, PIXELS)
-    return tl.program_id(0) // runs, (pixel // width).to(tl.int32), (pixel % width).to(tl.int32)
+def _turned(tile: Value, STEPS: tl.constexpr, AXIS: tl.constexpr) -> Any:
+    index = (tl.arange(0, tile.shape[0]) + STEPS) & (tile.shape[0] - 1)
+    return tl.gather(tile, tl.broadcast_to(tl.expand_dims(index, 1 - AXIS), tile.shape), AXIS)
 
 
 @triton.jit
-def _at(planes: Value, plane: Value, row: Value, column: Value, height: Value, width: Value) -> Any:
-    return planes + (plane * height + row) * width + column
+def _boxes(tile: Value, PATCH: tl.constexpr, SIGN: tl.constexpr) -> Any:
+    """The sum of the box that starts at each pixel, or for a SIGN of −1 ends there. It wraps around the tile."""
+    for axis in tl.static_range(2):
+        run = tile
+        for bit in tl.static_range(1, 6):
+            if PATCH >> bit:
+                run += _turned(run, SIGN * (1 << (bit - 1)), axis)
+                if (PATCH >> bit) % 2:
+                    tile += _turned(run, SIGN * (PATCH % (1 << bit)), axis)
+    return tile
+
+
+@triton.jit
+def _tile(height: Value, width: Value, tiles: Value, groups: Value, PATCH: tl.constexpr, SIDE: tl.constexpr) -> Any:
+    """This program's image, first channel and tile, its rows and columns, and which of them are corners of patches."""
+    core: tl.constexpr = SIDE - PATCH + 1
+    tile, rest, across = tl.program_id(0) % tiles, tl.program_id(0) // tiles, tl.cdiv(width, core)
+    i, j = tl.arange(0, SIDE)[:, None], tl.arange(0, SIDE)[None]
+    row, column = tile // across * core + i, tile % across * core + j
+    is_corner = ((i < core) & (row < height)) & ((j < core) & (column < width))
+    return (rest // groups).to(tl.int64), rest % groups * _GROUP, tile, row, column, is_corner
 
 
 @triton.jit
 def _within(row: Value, column: Value, height: Value, width: Value) -> Any:
-    return (row >= 0) & (row < height) & (column >= 0) & (column < width)
+    return ((row >= 0) & (row < height)) & ((column >= 0) & (column < width))
 
 
 @triton.jit
-def _get(planes: Value, plane: Value, row: Value, column: Value, height: Value, width: Value) -> Any:
-    """Pixels of a plane, with 0 beyond its edges."""
-    return tl.load(_at(planes, plane, row, column, height, width), _within(row, column, height, width), 0)
-
-
-@triton.jit
-def _add(planes: Value, plane: Value, row: Value, column: Value, height: Value, width: Value, value: Value) -> None:
-    at, inside = _at(planes, plane, row, column, height, width), _within(row, column, height, width)
-    tl.store(at, tl.load(at, inside, 0) + value, inside)
-
-
-@triton.jit
-def _spread(
-    planes: Value,
-    plane: Value,
-    row: Value,
-    column: Value,
-    height: Value,
-    width: Value,
-    PATCH: tl.constexpr,
-    WHOLE: tl.constexpr,
+def _places(
+    row: Value, column: Value, is_corner: Value, height: Value, width: Value, PATCH: tl.constexpr, SPREAD: tl.constexpr
 ) -> Any:
-    """For a padded pixel, the sum over the patches that hold it, or unless `WHOLE` the patch centred on it."""
-    if WHOLE:
-        total = tl.zeros(row.shape, tl.float32)
-        for i in range(PATCH):
-            for j in tl.static_range(PATCH):
-                total += _get(planes, plane, row - i, column - j, height, width)
-    else:
-        total = _get(planes, plane, row - PATCH // 2, column - PATCH // 2, height, width)
-    return total
-
-
-@launch.entry
-def _pairs(
-    values: Value, guide: Value, means: Value, guide_means: Value, sides: Value, sums: Value, left: Value,
-    to_sides: Value, height: Value, width: Value, first: Value, count: Value, reach_down: Value, reach_across: Value,
-    c1: Value, c2: Value, flat: Value, VALUES: tl.constexpr, GUIDES: tl.constexpr, MEANS: tl.constexpr,
-    GUIDE_MEANS: tl.constexpr, SIDES: tl.constexpr, PATCH: tl.constexpr, SPREAD: tl.constexpr, FIT: tl.constexpr,
-    SSIM: tl.constexpr, KINDS: tl.constexpr, PIXELS: tl.constexpr,
-) -> None:  # fmt: skip
-    """For `count` offsets, write the planes `left` of each pair, and add what stays at its own pixel.
-
-    With one kind of plane this is forward, and adds to `sums`. Otherwise `sums` is their gradient.
-    """
-    image, row, column = _place(height, width, PIXELS)
-    tall, wide, outputs = height + PATCH - 1, width + PATCH - 1, image * (VALUES + 1 + MEANS)
-    sharpness = _get(sides, image * SIDES + _SHARPNESS, row, column, height, width)
-    slack = _get(sides, image * SIDES + _SLACK, row, column, height, width)
-    gain = _get(sides, image * SIDES + _GAIN, row, column, height, width)
-    zero, slot = tl.zeros((PIXELS,), tl.float32), tl.program_id(0) * 0
-    total, d_sharpness, d_slack, d_gains, d_variance, d_level = zero, zero, zero, zero, zero, zero
-    while slot < count:
-        down = (first + slot) // (2 * reach_across + 1) - reach_down
-        across = (first + slot) % (2 * reach_across + 1) - reach_across
-        far_row, far_column = row + down, column + across
-        paired = (row < height) & _within(far_row, far_column, height, width) & ((down != 0) | (across != 0))
-        distance, gap = zero, zero
-        for line in range(GUIDES * PATCH):
-            here = _at(guide, image * GUIDES + line // PATCH, row + line % PATCH, column, tall, wide)
-            for j in tl.static_range(PATCH):
-                difference = tl.load(here + j, paired, 0) - tl.load(here + (down * wide + across + j), paired, 0)
-                distance += difference * difference
-        for channel in range(GUIDE_MEANS):
-            mean = _get(guide_means, image * GUIDES + channel, row, column, height, width)
-            mean -= _get(guide_means, image * GUIDES + channel, far_row, far_column, height, width)
-            gap += mean * mean
-        distance, gap = distance / (GUIDES * PATCH * PATCH), tl.where(paired, gap / GUIDES, 0.0)
-        residual, alpha, by_energy, by_level = distance - gap, zero + 1, zero + 1, zero
-        if SIDES > _VARIANCE:
-            var_x = _get(sides, image * SIDES + _VARIANCE, row, column, height, width)
-            var_y = _get(sides, image * SIDES + _VARIANCE, far_row, far_column, height, width)
-            energy = var_x + var_y
-            if FIT == "affine":
-                covariance, is_flat = 0.5 * (energy - residual), var_y <= (distance + var_x) * _EPS + flat
-                inverse = tl.where(is_flat, 0.0, 1 / tl.where(is_flat, 1.0, var_y))
-                if SSIM:
-                    size = tl.sqrt(var_x * inverse)
-                    alpha = tl.where(covariance > 0, size, tl.where(covariance < 0, -size, covariance))
-                else:
-                    alpha = covariance * inverse
-                energy = var_x + alpha * alpha * var_y
-                residual = energy - 2 * alpha * covariance
-            if SSIM:
-                by_energy = 1 / (energy + c2)
-                if FIT == "identity":
-                    level = _get(sides, image * SIDES + _LEVEL, row, column, height, width)
-                    by_level = 1 / (
-                        level + _get(sides, image * SIDES + _LEVEL, far_row, far_column, height, width) + c1
-                    )
-        ratio, luminance = tl.where(residual < slack, 0.0, residual - slack) * by_energy, gap * by_level
-        excess = ratio + (1 - ratio) * luminance
-        weight = tl.where(paired, tl.where(excess * sharpness > 40, 0.0, tl.exp(-excess * sharpness)), 0.0)
-        plane, stored = (image * count + slot) * KINDS, row < height
-        tl.store(_at(left, plane + _SCALED, row, column, height, width), weight * gain * alpha, stored)
-        if KINDS == 1:
-            total += weight * gain
-        else:
-            d_scaled = zero
-            for channel in range(VALUES):
-                for place in range(PATCH * PATCH if SPREAD else 1):
-                    if SPREAD:
-                        part_row, part_column = row + place // PATCH, column + place % PATCH
-                    else:
-                        part_row, part_column = row + PATCH // 2, column + PATCH // 2
-                    far = _get(values, image * VALUES + channel, part_row + down, part_column + across, tall, wide)
-                    d_scaled += _get(sums, outputs + channel, part_row, part_column, tall, wide) * far
-            for channel in range(MEANS):
-                far = _get(means, image * MEANS + channel, far_row, far_column, height, width)
-                d_scaled += _get(sums, outputs + VALUES + 1 + channel, row, column, tall, wide) * far
-            d_gain = (_get(sums, outputs + VALUES, row, column, tall, wide) + d_scaled * alpha) * weight
-            d_log, slope = d_gain * gain, tl.where(ratio <= 0, 0.0, sharpness * (1 - luminance) * by_energy)
-            d_sharpness, d_slack, d_gains = d_sharpness - d_log * excess, d_slack + d_log * slope, d_gains + d_gain
-            d_residual, d_gap = -d_log * slope, d_log * sharpness * (ratio - 1) * by_level
-            if SIDES > _VARIANCE:
-                d_energy = -d_residual * ratio if SSIM else zero
-                d_var_x, d_var_y = d_energy, d_energy
-                if FIT == "affine":
-                    d_energy += d_residual
-                    d_alpha = d_scaled * weight * gain + 2 * (alpha * var_y * d_energy - covariance * d_residual)
-                    d_covariance, d_var_x, d_var_y = -2 * alpha * d_residual, d_energy, alpha * alpha * d_energy
-                    if SSIM:
-                        d_var_x += 0.5 * d_alpha * alpha / tl.where(var_x <= 0, 1.0, var_x)
-                        d_var_y -= 0.5 * d_alpha * alpha * inverse
-                    else:
-                        d_covariance += d_alpha * inverse
-                        d_var_y -= d_alpha * alpha * inverse
-                    d_var_x, d_var_y, d_residual = (
-                        d_var_x + 0.5 * d_covariance,
-                        d_var_y + 0.5 * d_covariance,
-                        -0.5 * d_covariance,
-                    )
-                d_variance, d_level = d_variance + d_var_x, d_level - d_gap * luminance
-                tl.store(_at(left, plane + _BY_VARIANCE, row, column, height, width), d_var_y, stored)
-                tl.store(_at(left, plane + _BY_LEVEL, row, column, height, width), -d_gap * luminance, stored)
-            tl.store(
-                _at(left, plane + _BY_DISTANCE, row, column, height, width),
-                d_residual / (GUIDES * PATCH * PATCH),
-                stored,
-            )
-            if GUIDE_MEANS > 0:
-                tl.store(_at(left, plane + _BY_GAP, row, column, height, width), (d_gap - d_residual) / GUIDES, stored)
-        slot += 1
-    if KINDS == 1:
-        _add(sums, outputs + VALUES, row, column, tall, wide, total)
-    else:
-        _add(to_sides, image * SIDES + _SHARPNESS, row, column, height, width, d_sharpness)
-        _add(to_sides, image * SIDES + _SLACK, row, column, height, width, d_slack)
-        _add(to_sides, image * SIDES + _GAIN, row, column, height, width, d_gains)
-        if SIDES > _VARIANCE:
-            _add(to_sides, image * SIDES + _VARIANCE, row, column, height, width, d_variance)
-            _add(to_sides, image * SIDES + _LEVEL, row, column, height, width, d_level)
-
-
-@launch.entry
-def _gather(
-    values: Value, means: Value, sums: Value, left: Value, height: Value, width: Value, first: Value, count: Value,
-    reach_down: Value, reach_across: Value, VALUES: tl.constexpr, MEANS: tl.constexpr, PATCH: tl.constexpr,
-    SPREAD: tl.constexpr, PIXELS: tl.constexpr,
-) -> None:  # fmt: skip
-    """Add the weighted values and means of `count` offsets to `sums`."""
-    tall, wide = height + PATCH - 1, width + PATCH - 1
-    image, row, column = _place(tall, wide, PIXELS)
-    outputs, slot = image * (VALUES + 1 + MEANS), tl.program_id(0) * 0
-    while slot < count:
-        far_row = row + (first + slot) // (2 * reach_across + 1) - reach_down
-        far_column = column + (first + slot) % (2 * reach_across + 1) - reach_across
-        spread = _spread(left, image * count + slot, row, column, height, width, PATCH, SPREAD)
-        for channel in range(VALUES):
-            far = _get(values, image * VALUES + channel, far_row, far_column, tall, wide)
-            _add(sums, outputs + channel, row, column, tall, wide, spread * far)
-        for channel in range(MEANS):
-            far = _get(means, image * MEANS + channel, far_row, far_column, height, width)
-            scaled = _get(left, image * count + slot, row, column, height, width)
-            _add(sums, outputs + VALUES + 1 + channel, row, column, tall, wide, scaled * far)
-        slot += 1
+    """The places of the pixels, the patches, the patches in a padded plane, and the pixels that are averaged."""
+    tall, wide, exists = height + PATCH - 1, width + PATCH - 1, is_corner & _within(row, column, height, width)
+    padded, area = row * wide + column, tall * wide
+    pixels = padded, _within(row, column, tall, wide), area
+    averaged = pixels if SPREAD else (padded + PATCH // 2 * (wide + 1), exists, area)
+    return pixels, (row * width + column, exists, height * width), (padded, exists, area), averaged
 
 
 @triton.jit
-def _gather_gaps(
-    planes: Value, to: Value, image: Value, row: Value, column: Value, down: Value, across: Value, height: Value,
-    width: Value, ahead: Value, behind: Value, CHANNELS: tl.constexpr,
-) -> None:  # fmt: skip
-    """The gradient of the squared differences that a pixel has with those one offset `ahead` and `behind`."""
-    for channel in range(CHANNELS):
-        plane = image * CHANNELS + channel
-        here = _get(planes, plane, row, column, height, width)
-        total = (here - _get(planes, plane, row + down, column + across, height, width)) * ahead
-        total += (here - _get(planes, plane, row - down, column - across, height, width)) * behind
-        _add(to, plane, row, column, height, width, 2 * total)
+def _read(planes: Value, plane: Value, place: Values) -> Any:
+    return tl.load(planes + plane * place[2] + place[0], place[1], 0)
+
+
+@triton.jit
+def _read_all(planes: Value, first: Value, place: Values, COUNT: tl.constexpr) -> Any:
+    found = ()
+    for plane in tl.static_range(COUNT):
+        found = found + (_read(planes, first + plane, place),)
+    return found
+
+
+@triton.jit
+def _first_channel(COUNT: tl.constexpr) -> Any:
+    """0, which for several channels the compiler cannot tell. It would unroll the loop over them, and then spill."""
+    return tl.program_id(1) if COUNT > 1 else tl.program_id(1) * 0
+
+
+@triton.jit
+def _mean_square(planes: Value, image: Value, near: Values, far: Values, COUNT: tl.constexpr) -> Any:
+    total = tl.zeros(near[0].shape, tl.float32)
+    channel = _first_channel(COUNT)
+    while channel < COUNT:
+        gap = _read(planes, image * COUNT + channel, near) - _read(planes, image * COUNT + channel, far)
+        total, channel = total + gap * gap, channel + 1
+    return total * (1 / max(COUNT, 1))
+
+
+@triton.jit
+def _zeros(COUNT: tl.constexpr, SIDE: tl.constexpr) -> Any:
+    """Room for the sums of COUNT planes, which may be none. The last entry is never used."""
+    found = ()
+    for _ in tl.static_range(COUNT + 1):
+        found = found + (tl.zeros((SIDE, SIDE), tl.float32),)
+    return found
+
+
+@triton.jit
+def _add_read(
+    sums: Values, factor: Value, planes: Value, start: Value, first: Value, place: Values, COUNT: tl.constexpr
+) -> Any:
+    """Add `factor` times a group of the COUNT planes from `start`. Past the last channel, that one is taken again."""
+    added = ()
+    for index in tl.static_range(len(sums) - 1):
+        added = added + (sums[index] + factor * _read(planes, start + tl.minimum(first + index, COUNT - 1), place),)
+    return added + (sums[len(sums) - 1],)
+
+
+@triton.jit
+def _add_gaps(
+    sums: Values,
+    factor: Value,
+    planes: Value,
+    image: Value,
+    first: Value,
+    near: Values,
+    far: Values,
+    COUNT: tl.constexpr,
+) -> Any:
+    """Add the gradient of a `_mean_square` whose own gradient is `factor`."""
+    added = ()
+    for index in tl.static_range(len(sums) - 1):
+        plane = image * COUNT + tl.minimum(first + index, COUNT - 1)
+        added = added + (sums[index] + factor * (2 / COUNT) * (_read(planes, plane, near) - _read(planes, plane, far)),)
+    return added + (sums[len(sums) - 1],)
+
+
+@triton.jit
+def _write(
+    sums: Values, out: Value, start: Value, first: Value, tiles: Value, COUNT: tl.constexpr, MOVED: tl.constexpr
+) -> None:
+    """Write a group of the COUNT planes from `start` as `fold` takes them, MOVED down and across."""
+    side: tl.constexpr = sums[0].shape[0]
+    index = (tl.arange(0, side) + MOVED) % side
+    for held in tl.static_range(len(sums) - 1):
+        if first + held < COUNT:
+            tl.store(out + (((start + first + held) * side + index[:, None]) * side + index[None]) * tiles, sums[held])
+
+
+@triton.jit
+def _next(down: Value, across: Value, reach: Value) -> Any:
+    """The next offset, row by row."""
+    return down + (across == reach).to(tl.int32), tl.where(across == reach, -reach, across + 1)
 
 
 @launch.entry
-def _gather_gradients(
-    guide: Value, guide_means: Value, sums: Value, left: Value, to_values: Value, to_guide: Value, to_means: Value,
-    to_guide_means: Value, to_sides: Value, height: Value, width: Value, first: Value, count: Value, reach_down: Value,
-    reach_across: Value, VALUES: tl.constexpr, GUIDES: tl.constexpr, MEANS: tl.constexpr, GUIDE_MEANS: tl.constexpr,
-    SIDES: tl.constexpr, PATCH: tl.constexpr, SPREAD: tl.constexpr, KINDS: tl.constexpr, PIXELS: tl.constexpr,
+def _nl_sums(
+    values: Value, guide: Value, means: Value, guide_means: Value, sides: Value, out: Value, height: Value,
+    width: Value, reach_down: Value, reach_across: Value, tiles: Value, groups: Value, c1: Value, c2: Value,
+    flat: Value,
+    VALUES: tl.constexpr, GUIDES: tl.constexpr, MEANS: tl.constexpr, GUIDE_MEANS: tl.constexpr, SIDES: tl.constexpr,
+    PATCH: tl.constexpr, SPREAD: tl.constexpr, FIT: tl.constexpr, SSIM: tl.constexpr, SIDE: tl.constexpr,
 ) -> None:  # fmt: skip
-    tall, wide = height + PATCH - 1, width + PATCH - 1
-    image, row, column = _place(tall, wide, PIXELS)
-    outputs, slot = image * (VALUES + 1 + MEANS), tl.program_id(0) * 0
-    while slot < count:
-        down = (first + slot) // (2 * reach_across + 1) - reach_down
-        across = (first + slot) % (2 * reach_across + 1) - reach_across
-        plane, near_row, near_column = (image * count + slot) * KINDS, row - down, column - across
-        spread = _spread(left, plane + _SCALED, near_row, near_column, height, width, PATCH, SPREAD)
-        for channel in range(VALUES):
-            upstream = _get(sums, outputs + channel, near_row, near_column, tall, wide)
-            _add(to_values, image * VALUES + channel, row, column, tall, wide, spread * upstream)
-        for channel in range(MEANS):
-            upstream = _get(sums, outputs + VALUES + 1 + channel, near_row, near_column, tall, wide)
-            scaled = _get(left, plane + _SCALED, near_row, near_column, height, width)
-            _add(to_means, image * MEANS + channel, row, column, height, width, scaled * upstream)
-        ahead = _spread(left, plane + _BY_DISTANCE, row, column, height, width, PATCH, True)
-        behind = _spread(left, plane + _BY_DISTANCE, near_row, near_column, height, width, PATCH, True)
-        _gather_gaps(guide, to_guide, image, row, column, down, across, tall, wide, ahead, behind, GUIDES)
-        if GUIDE_MEANS > 0:
-            ahead = _get(left, plane + _BY_GAP, row, column, height, width)
-            behind = _get(left, plane + _BY_GAP, near_row, near_column, height, width)
-            _gather_gaps(
-                guide_means, to_guide_means, image, row, column, down, across, height, width, ahead, behind, GUIDES
-            )
-        for side in tl.static_range(SIDES - _VARIANCE):
-            due = _get(left, plane + _BY_VARIANCE + side, near_row, near_column, height, width)
-            _add(to_sides, image * SIDES + _VARIANCE + side, row, column, height, width, due)
-        slot += 1
-
-
-def _rounds(tensors: Sequence[Tensor], options: Sequence[Any], sums: Tensor, to_sides: Tensor | None) -> Iterator[Any]:
-    """Run `_pairs` on each group of offsets, and yield what the kernel that follows it needs."""
-    fit, criterion, (_, c1, c2, _, flat), patch, search, spread = options
-    batch, sides, height, width = tensors[4].shape
-    counts = dict(
-        zip(("VALUES", "GUIDES", "MEANS", "GUIDE_MEANS", "SIDES"), (t.shape[1] for t in tensors), strict=True)
+    image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
+    pixels, patches = _places(row, column, is_corner, height, width, PATCH, SPREAD)[:2]
+    own, model = _read_all(sides, image * SIDES, patches, SIDES), (c1, c2, flat)
+    mapped, total, moved = (
+        _zeros(min(VALUES, _GROUP), SIDE),
+        tl.zeros((SIDE, SIDE), tl.float32),
+        _zeros(min(MEANS, _GROUP), SIDE),
     )
-    kinds = 1 if to_sides is None else 5 if sides > op.VARIANCE else 3 if counts["GUIDE_MEANS"] else 2
-    constants = {**counts, "PATCH": patch, "SPREAD": spread, "KINDS": kinds, "PIXELS": _PIXELS}
-    down, across = min(search // 2, height - 1), min(search // 2, width - 1)
-    left, offsets = sums.new_empty(batch * _OFFSETS * kinds * height * width), (2 * down + 1) * (2 * across + 1)
-    for first in range(0, offsets, _OFFSETS):
-        sizes = height, width, first, min(_OFFSETS, offsets - first), down, across
-        rest = sums, left, sums if to_sides is None else to_sides, *sizes, c1, c2, flat
-        programs = batch * triton.cdiv(height * width, _PIXELS)
-        launch.launch(_pairs, programs, *tensors, *rest, FIT=fit, SSIM=criterion == "ssim", **constants)
-        yield batch * triton.cdiv(sums.shape[2:].numel(), _PIXELS), left, sizes, constants
+    down, across = -reach_down, -reach_across
+    while down <= reach_down:
+        far_pixels, far_patches, _, far_averaged = _places(
+            row + down, column + across, is_corner, height, width, PATCH, SPREAD
+        )
+        paired = far_patches[1] & ((down != 0) | (across != 0))
+        distance = _boxes(_mean_square(guide, image, pixels, far_pixels, GUIDES), PATCH, 1) * (1 / (PATCH * PATCH))
+        gap = _mean_square(guide_means, image, patches, far_patches, GUIDE_MEANS)
+        other = _read_all(sides, image * SIDES, far_patches, SIDES) if SIDES > _GAIN + 1 else own
+        weight, alpha, _ = nl_weights.weigh(distance, gap, own, other, paired, model, FIT, SSIM)
+        weight *= own[_GAIN]
+        total, scaled = total + weight, tl.where(paired, weight * alpha, 0.0)
+        moved = _add_read(moved, scaled, means, image * MEANS, first, far_patches, MEANS)
+        if SPREAD and VALUES > 0:
+            scaled = _boxes(scaled, PATCH, -1)
+        mapped = _add_read(mapped, scaled, values, image * VALUES, first, far_averaged, VALUES)
+        down, across = _next(down, across, reach_across)
+    start, out = image * (VALUES + 1 + MEANS), out + tile
+    _write(mapped, out, start, first, tiles, VALUES, 0 if SPREAD else PATCH // 2)
+    _write((total, total), out, start + VALUES, first, tiles, 1, 0)
+    _write(moved, out, start + VALUES + 1, first, tiles, MEANS, 0)
+
+
+@triton.jit
+def _pull(
+    upstream: Value, values: Value, means: Value, image: Value, near: Values, far: Values, VALUES: tl.constexpr,
+    MEANS: tl.constexpr, PATCH: tl.constexpr, SPREAD: tl.constexpr,
+) -> Any:  # fmt: skip
+    """The gradients of w and of wα, where the patches at the `_places` `near` are fitted by those at `far`."""
+    start, d_scaled = image * (VALUES + 1 + MEANS), tl.zeros(near[0][0].shape, tl.float32)
+    channel = _first_channel(VALUES)
+    while channel < VALUES:
+        d_scaled += _read(upstream, start + channel, near[3]) * _read(values, image * VALUES + channel, far[3])
+        channel += 1
+    if SPREAD and VALUES > 0:
+        d_scaled = _boxes(d_scaled, PATCH, 1)
+    for index in range(MEANS):
+        d_scaled += _read(upstream, start + VALUES + 1 + index, near[2]) * _read(means, image * MEANS + index, far[1])
+    return _read(upstream, start + VALUES, near[2]), d_scaled
+
+
+@launch.entry
+def _nl_slopes(
+    values: Value, guide: Value, means: Value, guide_means: Value, sides: Value, out: Value, height: Value,
+    width: Value, reach_down: Value, reach_across: Value, tiles: Value, groups: Value, c1: Value, c2: Value,
+    flat: Value, upstream: Value,
+    VALUES: tl.constexpr, GUIDES: tl.constexpr, MEANS: tl.constexpr, GUIDE_MEANS: tl.constexpr, SIDES: tl.constexpr,
+    PATCH: tl.constexpr, SPREAD: tl.constexpr, FIT: tl.constexpr, SSIM: tl.constexpr, SIDE: tl.constexpr,
+) -> None:  # fmt: skip
+    image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
+    near, model = _places(row, column, is_corner, height, width, PATCH, SPREAD), (c1, c2, flat)
+    to_values, to_guide = _zeros(min(VALUES, _GROUP), SIDE), _zeros(min(GUIDES, _GROUP), SIDE)
+    to_means, to_guide_means = _zeros(min(MEANS, _GROUP), SIDE), _zeros(min(GUIDE_MEANS, _GROUP), SIDE)
+    to_sides, start = _zeros(SIDES, SIDE), image * (VALUES + 1 + MEANS)
+    down, across = -reach_down, -reach_across
+    while down <= reach_down:
+        far = _places(row + down, column + across, is_corner, height, width, PATCH, SPREAD)
+        paired = far[1][1] & ((down != 0) | (across != 0))
+        distance = _boxes(_mean_square(guide, image, near[0], far[0], GUIDES), PATCH, 1) * (1 / (PATCH * PATCH))
+        gap = _mean_square(guide_means, image, near[1], far[1], GUIDE_MEANS)
+        x, y = _read_all(sides, image * SIDES, near[1], SIDES), _read_all(sides, image * SIDES, far[1], SIDES)
+        d_total, d_scaled = _pull(upstream, values, means, image, far, near, VALUES, MEANS, PATCH, SPREAD)
+        behind = nl_weights.derive(distance, gap, y, x, paired, model, d_total, d_scaled, FIT, SSIM)
+        scaled = tl.where(paired, behind[0], 0.0)
+        to_means = _add_read(to_means, scaled, upstream, start + VALUES + 1, first, far[2], MEANS)
+        if SPREAD and VALUES > 0:
+            scaled = _boxes(scaled, PATCH, -1)
+        to_values = _add_read(to_values, scaled, upstream, start, first, far[3], VALUES)
+        d_total, d_scaled = _pull(upstream, values, means, image, near, far, VALUES, MEANS, PATCH, SPREAD)
+        ahead = nl_weights.derive(distance, gap, x, y, paired, model, d_total, d_scaled, FIT, SSIM)
+        added = ()
+        for side in tl.static_range(SIDES):
+            if side != _LEVEL or FIT == "identity":
+                added = added + (to_sides[side] + tl.where(paired, ahead[3][side] + behind[4][side], 0.0),)
+            else:
+                added = added + (to_sides[side],)
+        to_sides = added + (to_sides[SIDES],)
+        d_gap = tl.where(paired, ahead[2] + behind[2], 0.0)
+        to_guide_means = _add_gaps(to_guide_means, d_gap, guide_means, image, first, near[1], far[1], GUIDE_MEANS)
+        d_distance = _boxes(tl.where(paired, ahead[1] + behind[1], 0.0), PATCH, -1) * (1 / (PATCH * PATCH))
+        to_guide = _add_gaps(to_guide, d_distance, guide, image, first, near[0], far[0], GUIDES)
+        down, across = _next(down, across, reach_across)
+    start, out = image * (VALUES + GUIDES + MEANS + GUIDE_MEANS + SIDES), out + tile
+    _write(to_values, out, start, first, tiles, VALUES, 0 if SPREAD else PATCH // 2)
+    _write(to_guide, out, start + VALUES, first, tiles, GUIDES, 0)
+    _write(to_means, out, start + VALUES + GUIDES, first, tiles, MEANS, 0)
+    _write(to_guide_means, out, start + VALUES + GUIDES + MEANS, first, tiles, GUIDE_MEANS, 0)
+    if first == 0:
+        _write(to_sides, out, start + VALUES + GUIDES + MEANS + GUIDE_MEANS, first, tiles, SIDES, 0)
+
+
+def _sweep(
+    kernel: Any, tensors: Sequence[Tensor], settings: op.Search, planes: int, held: int, **more: Tensor
+) -> Tensor:
+    """Run a kernel that writes so many `planes` for each image, of which the largest kind has `held` channels."""
+    (batch, _, height, width), (_, c1, c2, _, flat) = tensors[4].shape, settings.numbers
+    side = max(_LEAST_SIDE, triton.next_power_of_2(settings.patch * 3 // 2))
+    core, groups = side - settings.patch + 1, max(triton.cdiv(held, _GROUP.value), 1)
+    down, across = triton.cdiv(height, core), triton.cdiv(width, core)
+    out, names = (
+        tensors[4].new_empty((batch, planes * side**2, down * across)),
+        ("values", "guide", "means", "guide_means", "sides"),
+    )
+    counts = zip(("VALUES", "GUIDES", "MEANS", "GUIDE_MEANS", "SIDES"), tensors, strict=True)
+    launch.launch(
+        kernel,
+        batch * groups * down * across,
+        **{name: tensor.contiguous() for name, tensor in [*zip(names, tensors, strict=True), *more.items()]},
+        **{name: tensor.shape[1] for name, tensor in counts},
+        out=out,
+        height=height,
+        width=width,
+        reach_down=min(settings.search // 2, height - 1),
+        reach_across=min(settings.search // 2, width - 1),
+        tiles=down * across,
+        groups=groups,
+        c1=c1,
+        c2=c2,
+        flat=flat,
+        PATCH=settings.patch,
+        SPREAD=settings.spread,
+        FIT=settings.fit,
+        SSIM=settings.criterion == "ssim",
+        SIDE=side,
+        warps=8 if side <= 32 else 16,
+    )
+    return functional.fold(out, ((down - 1) * core + side, (across - 1) * core + side), side, stride=core)
 
 
 def nl_sums(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::nl_sums`."""
-    tensors, sums = [tensor.contiguous() for tensor in args[:5]], op.empty_result(*args).zero_()
-    for programs, left, sizes, constants in _rounds(tensors, args[5], sums, None):
-        if constants["VALUES"]:
-            used = {name: constants[name] for name in ("VALUES", "MEANS", "PATCH", "SPREAD", "PIXELS")}
-            launch.launch(_gather, programs, tensors[0], tensors[2], sums, left, *sizes, **used)
-    return sums
+    *tensors, settings = args
+    _, channels, tall, wide = tensors[0].shape
+    sums = _sweep(_nl_sums, tensors, settings, planes=channels + 1 + tensors[2].shape[1], held=channels)
+    return sums[..., :tall, :wide].contiguous()
 
 
 def nl_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
     """The CUDA implementation of `torchsim::nl_sums_backward`."""
-    tensors, upstream = [tensor.contiguous() for tensor in args[:5]], upstream.contiguous()
-    grads = [tensor.new_zeros(tensor.shape) for tensor in tensors]
-    for programs, left, sizes, constants in _rounds(tensors, args[6], upstream, grads[4]):
-        launch.launch(_gather_gradients, programs, tensors[1], tensors[3], upstream, left, *grads, *sizes, **constants)
-    return [grad for grad, need in zip(grads, args[5], strict=True) if need]
+    *tensors, needed, settings = args
+    counts = [tensor.shape[1] for tensor in tensors]
+    found = _sweep(_nl_slopes, tensors, settings, planes=sum(counts), held=max(counts[:2]), upstream=upstream)
+    grads = [
+        part[..., : like.shape[2], : like.shape[3]] for part, like in zip(found.split(counts, 1), tensors, strict=True)
+    ]
+    return [grad.new_empty(grad.shape).copy_(grad) for grad in only_needed(grads, needed)]
