@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Unpack
+from typing import Any, Unpack
 
 from torch import Tensor
 
@@ -11,34 +11,72 @@ from torchsim.affine.pairs import Pairs, make_pairs
 from torchsim.core.checks import check_number, times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import matmul, safe_power
+from torchsim.core.tiling import needs_gradient
+from torchsim.core.tracing import is_plain_eager
+from torchsim.kernels import pairs as kernel
+from torchsim.kernels.dispatch import prefer_kernel
+from torchsim.kernels.guard import uses_triton
+from torchsim.kernels.ops import register_definition
 
 LEAST_H = 1e-8
 """A smaller h picks the best match all the same, and its gradient would overflow."""
 
 
+def _strengths(h: Tensor, sigma: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    """The factor on the cost in the exponent of a weight, and the squared error to forgive."""
+    return h.clamp_min(LEAST_H ** (2 / max(power, 2))) ** -power, 2 * sigma.square()
+
+
+def _weigh(tile: Pairs, sharpness: Tensor, slack: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    alpha, excess = tile.costs(slack[..., None])
+    excess = excess if power == 2 else safe_power(excess, power / 2)
+    excess = excess - excess.detach().amin(-1, keepdim=True)
+    # Under e⁻⁶⁰ a weight adds nothing, and would soon be a denormal number, on which a processor crawls.
+    return alpha, (-excess * sharpness[..., None]).clamp_min(-60).softmax(-1)
+
+
 def weigh(tile: Pairs, h: Tensor, sigma: Tensor, power: float) -> tuple[Tensor, Tensor]:
     """The dense α, and weights that sum to 1 along each row, for (B, rows) `h` and `sigma`."""
-    alpha, excess = tile.costs(2 * sigma.square()[..., None])
-    excess = tile.fill_own(excess if power == 2 else safe_power(excess, power / 2), math.inf)
-    excess = tile.fill_own(excess - excess.detach().amin(-1, keepdim=True), 0)
-    sharpness = h.clamp_min(LEAST_H ** (2 / max(power, 2)))[..., None] ** -power
-    # Under e⁻⁶⁰ a weight adds nothing, and would soon be a denormal number, on which a processor crawls.
-    return alpha, tile.fill_own((-excess * sharpness).clamp_min(-60), -math.inf).softmax(-1)
+    return _weigh(tile, *_strengths(h, sigma, power), power)
 
 
-def _average(power: float, tile: Pairs, h: Tensor, sigma: Tensor, *others: Tensor) -> Tensor:
-    alpha, weights = weigh(tile, h, sigma, power)
-    scaled = weights * alpha if tile.model.fit == "affine" else weights
-    values = Blocks(*others) if others else tile.domains
-    mean = matmul(weights, values.mean) if tile.model.fit == "identity" else tile.ranges.mean
-    if others and tile.model.fit != "identity":
-        mean = mean + matmul(scaled, values.mean - tile.domains.mean)
-    return (matmul(scaled, values.centred).unflatten(-1, (mean.shape[-1], -1)) + mean[..., None]).flatten(-2)
+def _weighted(power: float, tile: Pairs, sharpness: Tensor, slack: Tensor, carried: Tensor) -> Tensor:
+    alpha, weights = _weigh(tile, sharpness, slack, power)
+    return matmul(weights * alpha if tile.model.fit == "affine" else weights, carried)
+
+
+def _define(*args: Any) -> Tensor:
+    *tensors, carried, sharpness, slack, matrix = args
+    return Pairs.of_op(tensors, matrix).map_rows(partial(_weighted, 2), sharpness, slack, shared=(carried,))
+
+
+register_definition(kernel.average, _define)
+
+
+def _with_means(centred: Tensor, means: Tensor) -> Tensor:
+    return (centred.unflatten(-1, (means.shape[-1], -1)) + means[..., None]).flatten(-2)
 
 
 def average(pairs: Pairs, h: Tensor, sigma: Tensor, power: float = 2, values: Blocks | None = None) -> Tensor:
-    """The (B, R, values) averages for (B, R) `h` and `sigma`. The maps are applied to `values` if those are given."""
-    return pairs.map_rows(partial(_average, power), h, sigma, shared=tuple(values or ()))
+    """The (B, R, values) averages for (B, R) `h` and `sigma`. The maps are applied to `values` if those are given.
+
+    No pair is left out, whatever `pairs.own` says.
+    """
+    keeps_means, (sharpness, slack) = pairs.model.fit == "identity", _strengths(h, sigma, power)
+    carried, means, _ = values or pairs.domains
+    if keeps_means or values:
+        carried = _with_means(carried, means if keeps_means else means - pairs.domains.mean)
+
+    def fused(*tensors: Tensor) -> Tensor:
+        ranges, strengths, rest = tensors[:3], tensors[3:5], tensors[5:]
+        return kernel.average(*ranges, *rest, *strengths, kernel.Matrix(*pairs.for_kernel))
+
+    fits = carried.shape[2] <= kernel.MOST_VALUES_ON_TRITON or not uses_triton(carried)
+    # A compiled step would run both the kernel and the definition.
+    is_wasted = not is_plain_eager() and needs_gradient(*pairs.tensors, carried, sharpness, slack)
+    shortcut = fused if power == 2 and fits and not is_wasted and prefer_kernel("all-pairs", carried) else None
+    mapped = pairs.map_rows(partial(_weighted, power), sharpness, slack, shared=(carried,), shortcut=shortcut)
+    return mapped if keeps_means else _with_means(mapped, pairs.ranges.mean)
 
 
 def per_block(name: str, value: float | Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The best domain blocks for each range block."""
 
 import math
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -11,6 +11,8 @@ from torchsim.affine.pairs import Pairs, make_pairs
 from torchsim.core.checks import check_integer
 from torchsim.kernels import pairs as kernel
 from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.guard import uses_triton
+from torchsim.kernels.ops import register_definition
 
 _MOST_FOR_KERNEL = 256  # The kernel keeps each list sorted by insertion, which long lists make slow.
 
@@ -24,17 +26,24 @@ class Matches(NamedTuple):
     score: Tensor
 
 
+def _define(*args: Any) -> Tensor:
+    *tensors, ranking = args
+    pairs = Pairs.of_op(tensors, ranking)
+    return pairs.map_rows(lambda tile: tile.fill_own(-tile.costs()[1], -math.inf).topk(ranking.k).indices)
+
+
+register_definition(kernel.best, _define)
+
+
 def best_index(pairs: Pairs, k: int) -> Tensor:
     """The (B, R, k) numbers of the best domains. NaN ranks first, so that it is not hidden."""
     if check_integer("k", k) > pairs.choices:
         raise ValueError(f"k is {k}, but each range block has only {pairs.choices} domain blocks to choose from")
     pairs = pairs.holding(*[tensor.detach() for tensor in pairs.tensors])
-    obstacle = (
-        "colour" if pairs.ranges.mean.shape[-1] > 1 else f"k over {_MOST_FOR_KERNEL}" if k > _MOST_FOR_KERNEL else None
-    )
-    if use_kernel("all-pairs", pairs.ranges.mean, obstacle):
-        return kernel.best(*pairs.tensors, *pairs.model.for_kernel(), pairs.own, k)
-    return pairs.map_rows(lambda tile: tile.fill_own(-tile.costs()[1], -math.inf).topk(k).indices)
+    obstacle = f"k over {_MOST_FOR_KERNEL}" if k > _MOST_FOR_KERNEL else None
+    fits = k <= kernel.MOST_BEST_ON_TRITON or not uses_triton(pairs.ranges.mean)
+    function = kernel.best if use_kernel("all-pairs", pairs.ranges.mean, obstacle) and fits else _define
+    return function(*pairs.tensors, kernel.Ranking(*pairs.for_kernel, k))
 
 
 def _refit(tile: Pairs, index: Tensor) -> Tensor:

@@ -1,17 +1,18 @@
 """The matrix of fits of all range blocks by all domain blocks, which is only ever held a few rows at a time."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchsim.affine.model import Blocks, FitOptions, Model, make_model
+from torchsim.affine.model import Blocks, FitOptions, Model, make_model, model_from_kernel
 from torchsim.core.checks import times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.tiling import tile_length, tiled
+from torchsim.core.tracing import fixed
 
 Progress: TypeAlias = Callable[[int, int], None]
 
@@ -30,6 +31,18 @@ class Pairs(NamedTuple):
     domains: Blocks
     own: int = 0
     start: int = 0
+
+    @classmethod
+    def of_op(cls, tensors: Sequence[Tensor], settings: Any) -> "Pairs":
+        """The pairs that an op of `kernels.pairs` was given."""
+        model = model_from_kernel(settings.fit, settings.criterion, settings.numbers)
+        return cls(model, Blocks(*tensors[:3]), Blocks(*tensors[3:6]), settings.own)
+
+    @property
+    def for_kernel(self) -> tuple[str, str, tuple[float, ...], int]:
+        """The first settings of every op of `kernels.pairs`."""
+        fit, criterion, numbers = self.model.for_kernel()
+        return fit, criterion, tuple([float(fixed(number)) for number in numbers]), self.own
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -88,7 +101,9 @@ class Pairs(NamedTuple):
         cut = len(per_row) + 3
 
         def on_tile(start: int, *tensors: Tensor) -> Tensor:
-            tile = Pairs(self.model, Blocks(*tensors[:3]), Blocks(*tensors[cut : cut + 3]), self.own, start)
+            tile = Pairs(
+                self.model, Blocks(*tensors[:3]), Blocks(*tensors[cut : cut + 3]), self.own, self.start + start
+            )
             return function(tile, *tensors[3:cut], *tensors[cut + 3 :])
 
         tensors = (*self.ranges, *per_row), (*self.domains, *shared)

@@ -2,9 +2,9 @@
 
 from typing import Literal, Unpack
 
-import torch
 from torch import Tensor
 
+from torchsim.affine.deviations import deviations
 from torchsim.affine.layout import BlockOptions, Layout, make_layout
 from torchsim.affine.matches import match
 from torchsim.affine.model import make_model
@@ -63,6 +63,7 @@ def self_similarity(
         `.mean`, `.std`, `.entropy` and `.histogram` for each image, and the `.edges` of the bins.
 
     Example:
+        >>> import torch
         >>> ramp = torch.linspace(0, 1, 32).expand(32, 32)
         >>> self_similarity(ramp, fit="shift").mean, self_similarity(ramp, fit="identity").mean > 0.3
         (tensor(0.), tensor(True))
@@ -115,11 +116,6 @@ def block_deviation(
     return counter.distribution(mean, variance, counter.tally(values)).reshaped(_lead(images))
 
 
-def _squared_gaps(both: Pairs) -> Tensor:
-    first, second = both.fill_own(both.dense("score"), 0).unflatten(0, (2, -1))
-    return (first - second).square().sum(-1)
-
-
 def self_similarity_distance(
     input: Tensor, target: Tensor, *, data_range: DataRange = None, **options: Unpack[BlockOptions]
 ) -> Tensor:
@@ -131,6 +127,6 @@ def self_similarity_distance(
     """
     layout = make_layout(options)
     x, y = grey_pair(input, target, data_range)
-    pairs, _ = layout.pairs(torch.cat([x.data, y.data])[:, None])
-    gaps = pairs.map_rows(_squared_gaps).view(-1, layout.groups * pairs.shape[1])
-    return x.shaped(safe_sqrt(gaps.mean(1) / pairs.choices))
+    (pairs, _), (others, _) = layout.pairs(x.data[:, None]), layout.pairs(y.data[:, None])
+    squares = deviations(pairs, others=others)[:, 1].view(-1, layout.groups)
+    return x.shaped(safe_sqrt(squares.mean(1) / (pairs.shape[1] * pairs.choices)))

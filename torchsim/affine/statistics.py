@@ -1,22 +1,26 @@
 """The distribution of a value over all pairs of blocks: its moments, histogram and entropy."""
 
 from functools import partial
-from typing import Literal, NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
+from torchsim.affine.deviations import deviations, powers
 from torchsim.affine.model import Blocks, FitOptions
 from torchsim.affine.pairs import Pairs, Progress, make_pairs
 from torchsim.core.checks import check_choice, check_integer, check_number
 from torchsim.core.numerics import entropy, safe_sqrt
-from torchsim.core.tiling import tiled
+from torchsim.core.tiling import needs_gradient, tiled
 from torchsim.kernels import pairs as kernel
 from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.guard import uses_triton
+from torchsim.kernels.ops import register_definition
 
 Quantity = Literal["score", "alpha", "beta"]
 
 _PAIRS_PER_CALL = 1 << 28  # Between calls of the kernel, progress is reported and Ctrl-C is heard.
+_FASTER_ON_TRITON = 64  # A call must also have enough ranges to fill a GPU.
 _DRAW = 1 << 14  # Pairs drawn at once: fixed, so that a seed draws the same pairs on any device and in any batch.
 
 
@@ -75,21 +79,35 @@ def make_bins(bins: int, limits: tuple[float, float] | None, default: tuple[floa
     )
 
 
-def _powers(deviations: Tensor) -> Tensor:
-    return torch.stack([deviations.flatten(1).sum(1), deviations.square().flatten(1).sum(1)], 1)
+def _define(*args: Any) -> tuple[Tensor, Tensor]:
+    *tensors, pivot, tally = args
+    pairs, bins = Pairs.of_op(tensors, tally), Bins(tally.bins, tally.low, tally.high)
+    some = pairs._replace(
+        ranges=Blocks(*[part[:, tally.start : tally.stop] for part in pairs.ranges]), start=tally.start
+    )
+    work = _Survey(some, tally.quantity, bins, progress=None, pivot=pivot)
+    return work.defined(*some.tensors), work.counts
+
+
+register_definition(kernel.statistics, _define)
 
 
 class _Survey:
     """Sums of v − pivot and of its square over pairs, with the histogram counted on the way."""
 
-    def __init__(self, pairs: Pairs, of: str, bins: Bins, progress: Progress | None) -> None:
+    def __init__(
+        self, pairs: Pairs, of: str, bins: Bins, progress: Progress | None, pivot: Tensor | None = None
+    ) -> None:
         self.pairs, self.of, self.bins, self.progress = pairs, of, bins, progress or (lambda done, total: None)
-        # Squares are summed about a typical value, so that the variance does not cancel.
-        with torch.no_grad():
-            _, rows, columns = pairs.shape
-            index = torch.arange(0, rows, max(rows // 64, 1), device=pairs.ranges.mean.device)
-            self.pivot = self.at(index, (index + rows // 2) % columns, *pairs.tensors).mean(1)
+        self.pivot = self._typical() if pivot is None else pivot
         self.counts = self.pivot.new_zeros(len(self.pivot), bins.size, dtype=torch.int64)
+
+    def _typical(self) -> Tensor:
+        """Squares are summed about a typical value, so that the variance does not cancel."""
+        _, rows, columns = self.pairs.shape
+        index = torch.arange(0, rows, max(rows // 64, 1), device=self.pairs.ranges.mean.device)
+        with torch.no_grad():
+            return self.at(index, (index + rows // 2) % columns, *self.pairs.tensors).mean(1)
 
     def at(self, rows: Tensor, columns: Tensor, *tensors: Tensor) -> Tensor:
         x = Blocks(*[part.index_select(1, rows) for part in tensors[:3]])
@@ -101,22 +119,22 @@ class _Survey:
         if count:
             self.counts = self.counts + self.bins.tally(tile.fill_own(values, torch.nan))
             self.progress(tile.start + tile.shape[1], self.pairs.shape[1])
-        return _powers(tile.fill_own(values - self.pivot[:, None, None], 0))
+        return powers(tile.fill_own(values - self.pivot[:, None, None], 0))
 
     def defined(self, *tensors: Tensor) -> Tensor:
         return self.pairs.holding(*tensors).map_rows(partial(self.tile, count=True), summed=True)
 
     def fused(self, *tensors: Tensor) -> Tensor:
         batch, rows, columns = self.pairs.shape
-        mirrored = self.pairs.own == columns and self.pairs.ranges is self.pairs.domains
-        step = max(_PAIRS_PER_CALL // max(batch * columns, 1) // kernel.ROW_MULTIPLE, 1) * kernel.ROW_MULTIPLE
+        on_triton = uses_triton(self.pivot)
+        mirrored = self.pairs.own == columns and self.pairs.ranges is self.pairs.domains and not on_triton
+        per_call = _PAIRS_PER_CALL * (_FASTER_ON_TRITON if on_triton else 1)
+        step = max(per_call // max(batch * columns, 1) // kernel.ROW_MULTIPLE, 1) * kernel.ROW_MULTIPLE
         sums = []
         for start in range(0, rows, step):
             stop = min(start + step, rows)
-            layout = [self.pairs.own, mirrored, start, stop, kernel.QUANTITIES.index(self.of), self.bins.size]
-            part, counts = kernel.statistics(
-                *tensors, self.pivot, *self.pairs.model.for_kernel(), layout, [self.bins.low, self.bins.high]
-            )
+            tally = kernel.Tally(*self.pairs.for_kernel, mirrored, start, stop, self.of, *self.bins)
+            part, counts = kernel.statistics(*[tensor.detach() for tensor in tensors], self.pivot, tally)
             sums.append(part)
             self.counts = self.counts + counts
             self.progress(stop * (2 * rows - stop) // rows if mirrored else stop, rows)
@@ -133,7 +151,7 @@ class _Survey:
         if count:
             self.counts = self.counts + self.bins.tally(values)
             self.progress(start + size, samples)
-        return _powers(values - self.pivot[:, None])
+        return powers(values - self.pivot[:, None])
 
     def sampled(self, samples: int, seed: int) -> Tensor:
         def counting(*tensors: Tensor) -> Tensor:
@@ -160,9 +178,13 @@ def survey(
     work = _Survey(pairs, of, make_bins(bins, limits, usual), progress)
     if samples is not None:
         sums = work.sampled(check_integer("samples", samples), check_integer("seed", seed, 0))
+    elif not use_kernel("all-pairs", work.pivot) or (uses_triton(work.pivot) and bins > kernel.MOST_BINS_ON_TRITON):
+        sums = pairs.map_rows(work.tile, summed=True, shortcut=work.defined)
+    elif of == "score" and needs_gradient(*pairs.tensors):
+        work.fused(*pairs.tensors)  # For the histogram.
+        sums = deviations(pairs, pivot=work.pivot)
     else:
-        counting = work.fused if use_kernel("all-pairs", work.pivot) else work.defined
-        sums = pairs.map_rows(work.tile, summed=True, shortcut=counting)
+        sums = pairs.map_rows(work.tile, summed=True, shortcut=work.fused)
     means = sums / (samples or pairs.shape[1] * pairs.choices)
     mean, variance = (work.pivot + means[:, 0]).view(-1, pooled), (means[:, 1] - means[:, 0].square()).view(-1, pooled)
     spread = (variance + (mean - mean.mean(1, keepdim=True)).square()).mean(1)

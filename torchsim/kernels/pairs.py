@@ -1,48 +1,178 @@
-"""The ops of the fused all-pairs kernel. They have no gradient of their own.
+"""The ops of the fused all-pairs kernels, which fit and reduce each small square of the matrix after its product.
 
-Both take the centred values, means and variances of (B, R) range blocks and (B, D) domain blocks, and a model as its
-fit, its criterion and the numbers (bound on |α|, c₁, c₂, noise, flat). If `own` is not 0, range i skips each domain
-j ≡ i modulo `own`.
+All take the centred values, means and variances of (B, R) range blocks and (B, D) domain blocks, and settings that hold
+a model as `affine.model.Model.for_kernel` gives it. If `own` is not 0, range i skips each domain j ≡ i modulo `own`.
 
-`statistics` takes `layout` = (own, mirrored, start, stop, quantity, bins), and covers ranges `start` to `stop`, the
-first a multiple of ROW_MULTIPLE. It gives the (B, 2) sums of v − pivot and of its square, and the (B, bins) counts.
-`mirrored` says that ranges and domains are the same blocks: each product then serves both (i, j) and (j, i), and only
-the sum over all ranges has a meaning. `best` gives the (B, R, k) numbers of the cheapest domains.
+| Op | Also takes | Gives |
+|---|---|---|
+| `statistics` | A (B,) pivot | The (B, 2) sums of v − pivot and of its square, and the (B, bins) counts of v |
+| `best` | | The (B, R, k) numbers of the cheapest domains |
+| `average` | (B, D, V) values to carry, and (B, R) sharpness and slack | Σ wα · carried / Σ w, as (B, R, V) |
+| `deviations` | Other ranges and domains, and a pivot | The like sums of score − other score − pivot |
+
+The weight w is exp(−sharpness · cost), with the slack forgiven. Only `deviations` has a gradient, and none for its
+pivot; its other blocks may have no rows, and their score is then 0. Blocks have one channel, but for `average`.
 """
 
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsim.kernels.ops import Op
+from torchsim.kernels.guard import noise_like
+from torchsim.kernels.ops import DifferentiableOp, OnTriton, Op, only_needed
 
 QUANTITIES = ("score", "alpha", "beta")
 ROW_MULTIPLE = 96
+MOST_BINS_ON_TRITON, MOST_BEST_ON_TRITON, MOST_VALUES_ON_TRITON = 1023, 64, 256
 
-_BLOCKS = "Tensor x, Tensor mean_x, Tensor var_x, Tensor y, Tensor mean_y, Tensor var_y"
-_MODEL = "str fit, str criterion, float[] numbers"
+_BLOCKS = ("x", "mean_x", "var_x", "y", "mean_y", "var_y")
+
+
+class Matrix(NamedTuple):
+    """The settings of `average` and `deviations`."""
+
+    fit: str
+    criterion: str
+    numbers: tuple[float, ...]
+    own: int
+
+
+class Ranking(NamedTuple):
+    """The settings of `best`."""
+
+    fit: str
+    criterion: str
+    numbers: tuple[float, ...]
+    own: int
+    k: int
+
+
+class Tally(NamedTuple):
+    """The settings of `statistics`, which covers the ranges from `start`, a multiple of ROW_MULTIPLE, to `stop`.
+
+    Attributes:
+        mirrored: The ranges are the domains. On a CPU each product then serves both (i, j) and (j, i), and only the sum
+            over all ranges has a meaning.
+    """
+
+    fit: str
+    criterion: str
+    numbers: tuple[float, ...]
+    own: int
+    mirrored: bool
+    start: int
+    stop: int
+    quantity: str
+    bins: int
+    low: float
+    high: float
+
+
+def _arguments(*more: str) -> str:
+    return ", ".join(f"Tensor {name}" for name in (*_BLOCKS, *more))
+
+
+def _variant(*args: Any) -> Hashable:
+    """The widths of the tensors and whether they are empty, and the settings that are not plain numbers."""
+    *tensors, settings = args
+    shapes = [(tensor.shape[2], tensor.shape[1] == 0) for tensor in tensors if tensor.ndim == 3]
+    sizes = [getattr(settings, name, None) for name in ("quantity", "bins", "k")]
+    return *shapes, settings.fit, settings.criterion, *sizes
+
+
+def _sample_blocks(blocks: Sequence[Tensor], count: int, seed: int) -> list[Tensor]:
+    values, means, _ = blocks
+    count = count if values.shape[1] else 0
+    centred = noise_like(values, (1, count, values.shape[2]), seed) - 0.5
+    return [centred, noise_like(means, (1, count, means.shape[2]), seed + 1), centred.square().mean(-1)]
+
+
+def _sample_pairs(blocks: Sequence[Tensor], seed: int = 0, domains: int = 37) -> list[Tensor]:
+    return [*_sample_blocks(blocks[:3], 5, seed), *_sample_blocks(blocks[3:6], domains, seed + 2)]
+
+
+def _sample_statistics(*args: Any) -> tuple[Any, ...]:
+    *blocks, pivot, tally = args
+    # These limits put no edge of a bin on a value that all pairs share.
+    small = tally._replace(own=5, mirrored=False, start=0, stop=5, low=-0.4321, high=1.2345)
+    return *_sample_pairs(blocks), noise_like(pivot, (1,), seed=4), small
+
+
+def _sample_best(*args: Any) -> tuple[Any, ...]:
+    *blocks, ranking = args
+    # A bound on α could make all fits tie.
+    small = ranking._replace(own=5, numbers=(4.0, *ranking.numbers[1:]))
+    return *_sample_pairs(blocks, domains=37 + ranking.k), small
+
+
+def _sample_average(*args: Any) -> tuple[Any, ...]:
+    *blocks, carried, sharpness, slack, matrix = args
+    strengths = 20 * noise_like(sharpness, (1, 5), seed=5), noise_like(slack, (1, 5), seed=6) / 20
+    return *_sample_pairs(blocks), noise_like(carried, (1, 37, carried.shape[2]), seed=4), *strengths, matrix
+
+
+def _sample_deviations(*args: Any) -> tuple[Any, ...]:
+    *blocks, pivot, matrix = args
+    both = *_sample_pairs(blocks[:6]), *_sample_pairs(blocks[6:], seed=4)
+    return *both, noise_like(pivot, (1,), seed=8), matrix._replace(own=5)
 
 
 def _empty_statistics(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    return x.new_empty((len(x), 2)), x.new_empty((len(x), rest[-2][-1]), dtype=torch.int64)
-
-
-def _empty_best(x: Tensor, *rest: Any) -> Tensor:
-    return x.new_empty((*x.shape[:2], rest[-1]), dtype=torch.int64)
+    return x.new_empty((x.shape[0], 2)), x.new_empty((x.shape[0], rest[-1].bins), dtype=torch.int64)
 
 
 statistics = Op(
     "pair_statistics",
-    arguments=f"{_BLOCKS}, Tensor pivot, {_MODEL}, int[] layout, float[] limits",
+    arguments=_arguments("pivot"),
     returns="(Tensor, Tensor)",
+    settings=Tally,
     kernel="pairs.statistics",
     shape=_empty_statistics,
+    triton=OnTriton("all-pairs", _variant, _sample_statistics),
 )
 best = Op(
     "pair_best",
-    arguments=f"{_BLOCKS}, {_MODEL}, int own, int k",
+    arguments=_arguments(),
     returns="Tensor",
+    settings=Ranking,
     kernel="pairs.best",
-    shape=_empty_best,
+    shape=lambda x, *rest: x.new_empty((*x.shape[:2], rest[-1].k), dtype=torch.int64),
+    triton=OnTriton("all-pairs", _variant, _sample_best),
 )
+average = Op(
+    "pair_average",
+    arguments=_arguments("carried", "sharpness", "slack"),
+    returns="Tensor",
+    settings=Matrix,
+    kernel="pair_sums.average",
+    shape=lambda x, mean_x, var_x, y, mean_y, var_y, carried, *_: x.new_empty((*x.shape[:2], carried.shape[2])),
+    triton=OnTriton("all-pairs", _variant, _sample_average),
+)
+deviations = DifferentiableOp(
+    "pair_deviations",
+    tensors=[*_BLOCKS, *(f"other_{name}" for name in _BLOCKS), "pivot"],
+    settings=Matrix,
+    kernel="pair_sums.deviations",
+    shape=lambda x, *_: x.new_empty((x.shape[0], 2)),
+    triton=OnTriton("all-pairs", _variant, _sample_deviations),
+)
+
+
+def pulled_blocks(upstream: Tensor, tensors: Sequence[Tensor], needed: Sequence[bool], pull: Any) -> list[Tensor]:
+    """The `needed` gradients of `deviations`, from a kernel for one side of one matrix.
+
+    `pull(blocks, others, slopes, of_domains)` gives the three gradients of the ranges or domains in `blocks`, where the
+    gradient of a score is slopes[:, 0] + slopes[:, 1] · (score − other score).
+    """
+    first, second, pivot = tensors[:6], tensors[6:12], tensors[12]
+    gain = 2 * upstream[:, 1]
+    offset, found = upstream[:, 0] - gain * pivot, []
+    for start, blocks, others, sign in ((0, first, second, 1), (6, second, first, -1)):
+        for side in (0, 3):
+            wanted = needed[start + side : start + side + 3]
+            if any(wanted):
+                slopes = torch.stack([sign * offset, gain], 1)
+                found += only_needed(pull(blocks, others, slopes, side == 3), wanted)
+    return found + [torch.zeros_like(pivot)] * needed[12]

@@ -115,7 +115,7 @@ def weigh(rule: Rule, distances: Planes, gaps: Planes, own: End, other: End, row
     """Add the weights to `totals`, and write them times α to `scaled`."""
     model = rule.model
     if rule.mirrored and model.fit == IDENTITY and not model.ssim:  # With constants, the usual case has no branches.
-        plain = Model(IDENTITY, False, model.bound, model.c1, model.c2, model.noise)
+        plain = Model(IDENTITY, False, model.bound, model.c1, model.c2, model.noise, model.flat)
         _weigh(Rule(plain, True, rule.per_distance, 0.0, 0.0, 0.0), distances, gaps, own, other, rows, columns)
     else:
         _weigh(rule, distances, gaps, own, other, rows, columns)

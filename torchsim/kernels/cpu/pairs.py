@@ -1,10 +1,5 @@
-"""The fused all-pairs kernel: each small square of the matrix is multiplied, fitted and reduced while in the cache.
+"""The all-pairs kernels that count and rank. A job is one panel of ranges against the panels of domains."""
 
-Blocks are packed in panels of three vectors' width. A panel has a row for each value of a block, then the four rows of
-a `Side`. A job is one panel of ranges against the panels of domains.
-"""
-
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsim.kernels.cpu import threads
-from torchsim.kernels.cpu.fits import AFFINE, IDENTITY, Model, Side, best_alpha, cost, make_model
-from torchsim.kernels.cpu.jit import inline, kernel, stage
+from torchsim.kernels.cpu.fits import AFFINE, IDENTITY, Model, best_alpha, cost, make_model
+from torchsim.kernels.cpu.jit import kernel, stage
+from torchsim.kernels.cpu.panels import covariances, many_sides, one_side, pack
 from torchsim.kernels.cpu.simd import (
-    REGISTER_BYTES,
     Pointer,
     at_most,
     bits,
@@ -32,6 +27,7 @@ from torchsim.kernels.cpu.simd import (
     total,
     where,
 )
+from torchsim.kernels.pairs import QUANTITIES
 
 _SCORE, _ALPHA, _BETA = range(3)
 _COPIES = 4  # Of the histogram, so that neighbours in one bin do not wait for each other.
@@ -45,41 +41,6 @@ class _Matrix(NamedTuple):
     first_panel: int
     panels: int
     jobs: int
-
-
-@stage
-def _multiply(x: Pointer, y: Pointer, values: int, out: Pointer) -> None:
-    """The covariances of two panels, four rows at a time in twelve registers."""
-    one = lanes(out)
-    width, scale = 3 * one, splat(1 / values, out)
-    for row in range(0, width, 4):
-        a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat(0, out)
-        left, right = x + row, y
-        for _ in range(values):
-            y0, y1, y2 = load(right), load(right + one), load(right + 2 * one)
-            a0, a1, a2 = a0 + left[0] * y0, a1 + left[0] * y1, a2 + left[0] * y2
-            b0, b1, b2 = b0 + left[1] * y0, b1 + left[1] * y1, b2 + left[1] * y2
-            c0, c1, c2 = c0 + left[2] * y0, c1 + left[2] * y1, c2 + left[2] * y2
-            d0, d1, d2 = d0 + left[3] * y0, d1 + left[3] * y1, d2 + left[3] * y2
-            left, right = left + width, right + width
-        at = out + row * width
-        for index, sums in enumerate((a0, a1, a2, b0, b1, b2, c0, c1, c2, d0, d1, d2)):
-            store(at + index * one, sums * scale)
-
-
-@inline
-def _one_side(sides: Pointer, width: int) -> Side:
-    return Side(
-        splat(sides[0], sides),
-        splat(sides[width], sides),
-        splat(sides[2 * width], sides),
-        splat(sides[3 * width], sides),
-    )
-
-
-@inline
-def _many_sides(sides: Pointer, width: int) -> Side:
-    return Side(load(sides), load(sides + width), load(sides + 2 * width), load(sides + 3 * width))
 
 
 @stage
@@ -106,9 +67,9 @@ def _evaluate(model: Model, quantity: int, swap: bool, x: Pointer, y: Pointer, p
     """A quantity for each pair of a square, or its cost for −1. With `swap`, the columns are fitted by the rows."""
     width = 3 * lanes(out)
     for column in range(0, width, lanes(out)):
-        across = _many_sides(y + column, width)
+        across = many_sides(y + column, width)
         for row in range(width):
-            down, covariance = _one_side(x + row, width), load(products + (row * width + column))
+            down, covariance = one_side(x + row, width), load(products + (row * width + column))
             fitted, by = (across, down) if swap else (down, across)
             if quantity <= _SCORE:
                 value = cost(model, covariance, fitted, by)
@@ -168,7 +129,7 @@ def _statistics(
         ranges, histogram, whole = start_of(x[image, panel]), start_of(counts[job]), False
         for other in range(panel if mirrored else 0, y.shape[1]):
             domains, twice = start_of(y[image, other]), mirrored and other != panel
-            _multiply(ranges, domains, matrix.values, products)
+            covariances(ranges, domains, matrix.values, products)
             whole = _mark(matrix, panel * width, other * width, whole, counted)
             for turn in range(2 if twice and not symmetric else 1):
                 _evaluate(model, quantity, turn == 1, ranges + sides, domains + sides, products, values)
@@ -215,50 +176,37 @@ def _best(
         fill(least, width * k, np.inf)
         for other in range(y.shape[1]):
             domains = start_of(y[image, other])
-            _multiply(ranges, domains, matrix.values, products)
+            covariances(ranges, domains, matrix.values, products)
             whole = _mark(matrix, panel * width, other * width, whole, counted)
             _evaluate(model, -1, False, ranges + sides, domains + sides, products, costs)
             for row in range(min(width, matrix.rows - panel * width)):
                 _insert(costs + row * width, counted + row * width, other * width, k, least + row * k, index + row * k)
 
 
-def _pack(blocks: Sequence[Tensor], flat: float) -> np.ndarray:
-    """(B, panels, values + 4, width), padded with zeros."""
-    centred, mean, variance = blocks
-    batch, count, values = centred.shape
-    width = 3 * REGISTER_BYTES // centred.element_size()
-    deviation = variance.sqrt()
-    sides = torch.stack([mean[..., 0], variance, deviation, torch.where(variance <= flat, 0, 1 / deviation)], -1)
-    packed, full = centred.new_zeros(batch, -(-count // width), values + 4, width), count // width
-    for rows, part in ((packed[:, :, :values].mT, centred), (packed[:, :, values:].mT, sides)):
-        rows[:, :full] = part[:, : full * width].unflatten(1, (full, width))
-        rows[:, full:, : count % width] = part[:, None, full * width :]
-    return packed.numpy()
-
-
 def statistics(*args: Any) -> tuple[Tensor, Tensor]:
     """The CPU implementation of `torchsim::pair_statistics`."""
-    ranges, domains, pivot, fit, criterion, numbers, layout, (low, high) = args[:3], args[3:6], *args[6:]
-    own, mirrored, start, stop, quantity, bins = layout
-    x = _pack(ranges, numbers[4])
-    y = x if mirrored else _pack(domains, numbers[4])
-    (batch, rows, values), width = ranges[0].shape, x.shape[-1]
-    panels = -(-(stop - start) // width)
-    matrix = _Matrix(rows, domains[0].shape[1], values, own, start // width, panels, batch * panels)
+    ranges, domains, pivot, tally = args[:3], args[3:6], *args[6:]
+    model = make_model(tally.fit, tally.criterion, tally.numbers)
+    x = pack(ranges, model.flat)
+    y = x if tally.mirrored else pack(domains, model.flat)
+    (batch, rows, values), width, bins = ranges[0].shape, x.shape[-1], tally.bins
+    panels = -(-(tally.stop - tally.start) // width)
+    matrix = _Matrix(rows, domains[0].shape[1], values, tally.own, tally.start // width, panels, batch * panels)
     sums, counts = np.zeros((matrix.jobs, 2)), np.zeros((matrix.jobs, bins + 1, _COPIES), np.int64)
-    rest = bool(mirrored), quantity, pivot.contiguous().numpy(), low, bins / (high - low), sums, counts
-    model = make_model(fit, criterion, numbers)
-    threads.run(_statistics, matrix.jobs, 3 * width**2, pivot.dtype, x, y, matrix, model, *rest)
+    histogram = float(tally.low), bins / (tally.high - tally.low)
+    what = tally.mirrored, QUANTITIES.index(tally.quantity), pivot.contiguous().numpy(), *histogram
+    threads.run(_statistics, matrix.jobs, 3 * width**2, pivot.dtype, x, y, matrix, model, *what, sums, counts)
     counts = counts.reshape(batch, panels, bins + 1, _COPIES)[:, :, :bins].sum((1, 3))
     return torch.from_numpy(sums.reshape(batch, panels, 2).sum(1)).to(pivot.dtype), torch.from_numpy(counts)
 
 
 def best(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::pair_best`."""
-    ranges, domains, fit, criterion, numbers, own, k = args[:3], args[3:6], *args[6:]
-    x, y = _pack(ranges, numbers[4]), _pack(domains, numbers[4])
+    ranges, domains, ranking = args[:3], args[3:6], args[6]
+    model = make_model(ranking.fit, ranking.criterion, ranking.numbers)
+    x, y = pack(ranges, model.flat), pack(domains, model.flat)
     (batch, rows, values), (_, panels, _, width) = ranges[0].shape, x.shape
-    matrix = _Matrix(rows, domains[0].shape[1], values, own, 0, panels, batch * panels)
-    out, model = torch.zeros(batch, rows, k, dtype=torch.int64, device="cpu"), make_model(fit, criterion, numbers)
-    threads.run(_best, matrix.jobs, width * (3 * width + k), ranges[0].dtype, x, y, matrix, model, out.numpy())
+    matrix = _Matrix(rows, domains[0].shape[1], values, ranking.own, 0, panels, batch * panels)
+    out = torch.zeros(batch, rows, ranking.k, dtype=torch.int64, device="cpu")
+    threads.run(_best, matrix.jobs, width * (3 * width + ranking.k), ranges[0].dtype, x, y, matrix, model, out.numpy())
     return out

@@ -1,0 +1,44 @@
+"""How far the scores of all pairs lie from a number, or from the scores of other pairs, with a fused gradient."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsim.affine.model import Blocks
+from torchsim.affine.pairs import Pairs
+from torchsim.kernels import pairs as kernel
+
+
+def powers(values: Tensor) -> Tensor:
+    """The (B, 2) sums of (B, ...) values and of their squares."""
+    return torch.stack([values.flatten(1).sum(1), values.square().flatten(1).sum(1)], 1)
+
+
+def _define(*args: Any) -> Tensor:
+    *tensors, pivot, matrix = args
+    pairs, others = Pairs.of_op(tensors[:6], matrix), Pairs.of_op(tensors[6:], matrix)
+
+    def alone(tile: Pairs, centre: Tensor) -> Tensor:
+        return powers(tile.fill_own(tile.dense("score") - centre, 0))
+
+    def beside(tile: Pairs, *rest: Tensor) -> Tensor:
+        other = tile._replace(ranges=Blocks(*rest[:3]), domains=Blocks(*rest[3:6]))
+        return alone(tile, other.dense("score") + rest[6])
+
+    centre = pivot.detach()[:, None, None]
+    if others.shape[1] == 0:
+        return pairs.map_rows(alone, shared=(centre,), summed=True)
+    return pairs.map_rows(beside, *others.ranges, shared=(*others.domains, centre), depth=2, summed=True)
+
+
+kernel.deviations.define(_define)
+
+
+def deviations(pairs: Pairs, *, pivot: Tensor | None = None, others: Pairs | None = None) -> Tensor:
+    """The `powers` of each pair's score, less a (B,) `pivot` and less the score of the same pair of `others`."""
+    beside = others.tensors if others else [tensor.detach()[:, :0] for tensor in pairs.tensors]
+    pivot = pairs.ranges.variance.new_zeros(pairs.shape[0]) if pivot is None else pivot
+    fits = pairs.ranges.centred.shape[2] <= kernel.MOST_VALUES_ON_TRITON
+    matrix = kernel.Matrix(*pairs.for_kernel)
+    return kernel.deviations.run("all-pairs", *pairs.tensors, *beside, pivot, matrix, fits_triton=fits)

@@ -1,0 +1,239 @@
+"""The all-pairs kernels that give each block a weighted sum of all the blocks on the other side.
+
+A job keeps one panel of blocks in the lanes, and lets the others pass, one to a row of the square. So a block's sums
+never cross lanes. After its side, a panel has each block's number modulo `own`, or for the average its squared mean,
+its means, its sharpness and its slack.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchsim.kernels.cpu import threads
+from torchsim.kernels.cpu.fits import IDENTITY, Model, excess, make_model, score, score_slopes
+from torchsim.kernels.cpu.jit import inline, kernel, stage
+from torchsim.kernels.cpu.panels import SIDE_ROWS, covariances, many_sides, one_side, pack, panel_width, product, unpack
+from torchsim.kernels.cpu.simd import (
+    Pointer,
+    Vector,
+    add,
+    claim,
+    decay,
+    fill,
+    lanes,
+    load,
+    splat,
+    start_of,
+    store,
+    where,
+)
+from torchsim.kernels.pairs import Matrix, pulled_blocks
+
+_ROW_SUMS = 4  # The rows of a job's result before the weighted sum.
+_SUMS, _OF_RANGES, _OF_DOMAINS = range(3)
+
+
+class _Square(NamedTuple):
+    """The sides of the blocks that are kept and of the `rows` that pass, and their covariances."""
+
+    kept: Pointer
+    passing: Pointer
+    covariances: Pointer
+    rows: int
+
+
+@inline
+def _multiplied(kept: np.ndarray, passing: np.ndarray, values: int, rows: int, out: Pointer) -> _Square:
+    sides = values * kept.shape[1]
+    covariances(start_of(passing), start_of(kept), values, out)
+    return _Square(start_of(kept) + sides, start_of(passing) + sides, out, min(rows, kept.shape[1]))
+
+
+@stage
+def _weigh(model: Model, square: _Square, channels: int, alphas: Pointer, out: Pointer, height: int) -> None:
+    """Replace the covariances by wα. The first rows of `out` are the least cost so far, and Σ w about it."""
+    width = 3 * lanes(out)
+    for column in range(0, width, lanes(out)):
+        x, more = many_sides(square.kept + column, width), square.kept + (SIDE_ROWS * width + column)
+        sharpness, slack = load(more + (channels + 1) * width), load(more + (channels + 2) * width)
+        least = before = load(out + column)
+        for row in range(square.rows):
+            at, far, gap = row * width + column, square.passing + (SIDE_ROWS * width + row), splat(0, out)
+            for channel in range(1, channels + 1 if model.fit == IDENTITY else 0):
+                step = load(more + channel * width) - far[channel * width]
+                gap += step * step * (1 / channels)
+            y, covariance = one_side(square.passing + row, width), load(square.covariances + at)
+            alpha, cost = excess(model, covariance, x, y, gap, load(more) + far[0], slack)
+            store(alphas + at, alpha)
+            store(square.covariances + at, cost)
+            least = where(cost < least, cost, least)
+        store(out + column, least)
+        shrink = where(before == np.inf, 0, decay((before - least) * sharpness))
+        for row in range(1, height):
+            store(out + (row * width + column), load(out + (row * width + column)) * shrink)
+        total = splat(0, out)
+        for row in range(square.rows):
+            at = row * width + column
+            weight = decay((load(square.covariances + at) - least) * sharpness)
+            store(square.covariances + at, weight * load(alphas + at))
+            total += weight
+        add(out + (width + column), 0, total)
+
+
+@kernel
+def _average(
+    counter: np.ndarray,
+    memory: np.ndarray,
+    model: Model,
+    kept: np.ndarray,
+    passing: np.ndarray,
+    values: int,
+    channels: int,
+    carried: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    (batch, panels, height, width), (_, count, length), work = out.shape, carried.shape, start_of(memory)
+    while True:
+        job = claim(counter)
+        if job >= batch * panels:
+            return
+        image, panel = divmod(job, panels)
+        sums = start_of(out[image, panel])
+        fill(sums, width, np.inf)
+        for other in range(passing.shape[1]):
+            square = _multiplied(kept[image, panel], passing[image, other], values, count - other * width, work)
+            _weigh(model, square, channels, work + width * width, sums, height)
+            source = start_of(carried[image, other * width])
+            product(source, length, length, work, square.rows, 1.0, sums + _ROW_SUMS * width, True)
+
+
+@inline
+def _score(model: Model, square: _Square, row: int, column: int, swap: bool) -> Vector:
+    width = 3 * lanes(square.kept)
+    across, down = many_sides(square.kept + column, width), one_side(square.passing + row, width)
+    x, y = (down, across) if swap else (across, down)
+    return score(model, load(square.covariances + (row * width + column)), x, y)
+
+
+@stage
+def _compare(
+    model: Model, square: _Square, other: _Square, task: int, offset: float, gain: float, out: Pointer
+) -> None:
+    """Add the two sums to `out`; or add the gradients of mean and variance, and replace the covariances by theirs."""
+    width, swap = 3 * lanes(out), task == _OF_DOMAINS
+    for column in range(0, width, lanes(out)):
+        across, numbers = many_sides(square.kept + column, width), load(square.kept + (SIDE_ROWS * width + column))
+        first = second = splat(0, out)
+        for row in range(square.rows):
+            value = _score(model, square, row, column, swap)
+            gap = value - _score(model, other, row, column, swap) if other.rows else value
+            gap = where(numbers == square.passing[SIDE_ROWS * width + row], 0, offset + gain * gap)
+            if task == _SUMS:
+                first, second = first + gap, second + gap * gap
+                continue
+            at, down = square.covariances + (row * width + column), one_side(square.passing + row, width)
+            x, y = (down, across) if swap else (across, down)
+            by_covariance, by_mean_x, by_var_x, by_mean_y, by_var_y = score_slopes(model, load(at), x, y, value, gap)
+            first, second = first + (by_mean_y if swap else by_mean_x), second + (by_var_y if swap else by_var_x)
+            store(at, by_covariance)
+        add(out + column, 0, first)
+        add(out + (width + column), 0, second)
+
+
+@kernel
+def _deviations(
+    counter: np.ndarray,
+    memory: np.ndarray,
+    model: Model,
+    task: int,
+    own: tuple[np.ndarray, np.ndarray],
+    others: tuple[np.ndarray, np.ndarray],
+    values: int,
+    slopes: np.ndarray,
+    carried: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`own` and `others` are the panels that are kept and those that pass."""
+    (batch, panels, _, width), (_, count, length), work = out.shape, carried.shape, start_of(memory)
+    while True:
+        job = claim(counter)
+        if job >= batch * panels:
+            return
+        image, panel = divmod(job, panels)
+        sums = start_of(out[image, panel])
+        for index in range(own[1].shape[1]):
+            rows, other = count - index * width, _Square(work, work, work, 0)
+            square = _multiplied(own[0][image, panel], own[1][image, index], values, rows, work)
+            if others[0].size:
+                other = _multiplied(
+                    others[0][image, panel], others[1][image, index], values, rows, work + width * width
+                )
+            _compare(model, square, other, task, slopes[image, 0], slopes[image, 1], sums)
+            source = start_of(carried) + (image * count + index * width) * length
+            product(source, length, length, work, square.rows, 1 / values, sums + _ROW_SUMS * width, True)
+
+
+def _run(entry: Any, kept: Tensor, carried: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    """For each of the blocks that are `kept`, its (B, count, ·) plain sums, and its weighted sum of those `carried`."""
+    width, length = panel_width(kept), carried.shape[2]
+    source = functional.pad(carried.detach(), (0, -length % 4)).contiguous()
+    out = kept.new_zeros((len(kept), -(-kept.shape[1] // width), _ROW_SUMS + source.shape[2], width))
+    threads.run(entry, out.shape[:2].numel(), 2 * width**2, kept.dtype, *arguments, source.numpy(), out.numpy())
+    rows = unpack(out, kept.shape[1])
+    return rows[..., :_ROW_SUMS], rows[..., _ROW_SUMS : _ROW_SUMS + length]
+
+
+def average(*args: Any) -> Tensor:
+    """The CPU implementation of `torchsim::pair_average`."""
+    ranges, domains, carried, sharpness, slack, matrix = args[:3], args[3:6], *args[6:]
+    model = make_model(matrix.fit, matrix.criterion, matrix.numbers)
+    level_x, level_y = [means.square().mean(-1, keepdim=True) for means in (ranges[1], domains[1])]
+    kept = pack(ranges, model.flat, level_x, ranges[1], sharpness[..., None], slack[..., None])
+    passing = pack(domains, model.flat, level_y, domains[1])
+    sums, weighted = _run(_average, ranges[0], carried, model, kept, passing, ranges[0].shape[2], ranges[1].shape[2])
+    return (weighted / sums[..., 1:2]).contiguous()
+
+
+def _numbered(blocks: Sequence[Tensor], own: int, flat: float) -> list[np.ndarray]:
+    """The panels of the ranges and of the domains. Two blocks with one number are not compared."""
+    panels = []
+    for side, unmatched in ((blocks[:3], -1), (blocks[3:], -2)):
+        places = torch.arange(side[2].shape[1], device="cpu")
+        numbers = places % own if own else torch.full_like(places, unmatched)
+        panels.append(pack(side, flat, numbers.to(side[2].dtype).expand(side[2].shape)[..., None]))
+    return panels
+
+
+def _sweep(
+    matrix: Matrix, blocks: Sequence[Tensor], others: Sequence[Tensor], slopes: Tensor, task: int
+) -> tuple[Tensor, Tensor]:
+    model, order = make_model(matrix.fit, matrix.criterion, matrix.numbers), -1 if task == _OF_DOMAINS else 1
+    own, other = [tuple(_numbered(part, matrix.own, model.flat)[::order]) for part in (blocks, others)]
+    kept, passing = (blocks[0], blocks[3])[::order]
+    carried = passing[..., :0] if task == _SUMS else passing
+    return _run(_deviations, kept, carried, model, task, own, other, kept.shape[2], slopes.detach().numpy())
+
+
+def deviations(*args: Any) -> Tensor:
+    """The CPU implementation of `torchsim::pair_deviations`."""
+    blocks, others, pivot, matrix = args[:6], args[6:12], *args[12:]
+    sums, _ = _sweep(matrix, blocks, others, torch.stack([-pivot, torch.ones_like(pivot)], 1), _SUMS)
+    return sums[..., :2].sum(1)
+
+
+def _pull(
+    matrix: Matrix, blocks: Sequence[Tensor], others: Sequence[Tensor], slopes: Tensor, of_domains: bool
+) -> list[Tensor]:
+    sums, to_values = _sweep(matrix, blocks, others, slopes, _OF_DOMAINS if of_domains else _OF_RANGES)
+    return [part.clone(memory_format=torch.contiguous_format) for part in (to_values, sums[..., :1], sums[..., 1])]
+
+
+def deviations_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+    """The gradients of `deviations`."""
+    *tensors, needed, matrix = args
+    return pulled_blocks(upstream, tensors, needed, partial(_pull, matrix))
