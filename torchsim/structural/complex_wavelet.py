@@ -1,6 +1,6 @@
 """Complex wavelet SSIM (Sampat et al. 2009), which forgives small shifts."""
 
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -10,8 +10,19 @@ from torchsim.core.checks import check_choice, check_integer, check_number
 from torchsim.core.constants import Table
 from torchsim.core.images import Ranges, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_sqrt
-from torchsim.core.tiling import in_batches
-from torchsim.transforms.pyramid import Spectrum, check_depth
+from torchsim.core.tiling import scores_in_batches, tile_length, tiled
+from torchsim.core.tracing import fixed
+from torchsim.kernels import bands as kernel
+from torchsim.kernels.bands import Masking, Windows
+from torchsim.transforms.pyramid import (
+    check_depth,
+    kept_frequencies,
+    level_size,
+    masked_inverse,
+    plain_bands,
+    plain_masks,
+    unit_spectrum,
+)
 from torchsim.transforms.windows import blur, gaussian_taps, uniform_taps
 
 Bands = Literal["coarsest", "all", "complete"]
@@ -20,39 +31,80 @@ _PHASE = 0.2  # The share of a change in phase that counts in "complete". With n
 _LOW_WEIGHT = 4  # Brightness and colour rest on this one term.
 
 
-def _gaussian(rows: int, columns: int, band_height: int) -> np.ndarray:
-    return np.outer(gaussian_taps(rows, band_height / 4), gaussian_taps(columns, band_height / 4))
+def _gaussian(length: int, band_height: int) -> np.ndarray:
+    return np.array(gaussian_taps(length, band_height / 4))
 
 
-_pooling = Table(_gaussian, shape=lambda rows, columns, _: (rows, columns))
+_pooling = Table(_gaussian, shape=lambda length, _: (length,))
 
 
-def _deficits(bands: Tensor, window_size: int, constant: float, phase: float = 0) -> Tensor:
-    """1 − the index of each window of (P, 2, orientations, h, w) bands. `phase` is the share not forgiven."""
-    x, y = bands.unbind(1)
-    cross, energy = x * y.conj(), (x * x.conj() + y * y.conj()).real
-    real, imaginary, energy = blur(torch.stack([cross.real, cross.imag, energy]), (uniform_taps(window_size),) * 2)
-    agreement = safe_sqrt(real.square() + imaginary.square())
-    if phase:
-        agreement = agreement + phase * (real - agreement)
-    return (energy - 2 * agreement).clamp_min(0) / (energy + constant)
+def _define(x: Tensor, y: Tensor, down: Tensor, across: Tensor, windows: Windows) -> Tensor:
+    (a, b), (c, d) = x.unbind(-1), y.unbind(-1)
+    power_x, power_y, window = a * a + b * b, c * c + d * d, (uniform_taps(windows.side),) * 2
+    if windows.by_energy:
+        real, power_x, power_y = blur(torch.stack([a * c + b * d, power_x, power_y]), window)
+        energy, agreement = power_x + power_y, safe_sqrt(power_x * power_y)
+    else:
+        real, imaginary, energy = blur(torch.stack([a * c + b * d, b * c - a * d, power_x + power_y]), window)
+        agreement = safe_sqrt(real.square() + imaginary.square())
+    if windows.phase:
+        agreement = agreement + windows.phase * (real - agreement)
+    deficits = (energy - 2 * agreement).clamp_min(0) / (energy + windows.constant)
+    return (deficits * (down[:, None] * across).detach()).sum((2, 3))
 
 
-def _residual_deficits(spectrum: Spectrum, scales: int, window_size: int, constant: float) -> list[Tensor]:
-    """For pairs, how far the highest frequencies differ in energy, and the lowest in value."""
-    x, y = spectrum.highpass().unbind(1)
-    power_x, power_y, power_gap = blur(torch.stack([x, y, x - y]).square(), (uniform_taps(window_size),) * 2)
-    contrast_gap = (safe_sqrt(power_x) - safe_sqrt(power_y)).square()
-    high = (contrast_gap + _PHASE * (power_gap - contrast_gap)) / (power_x + power_y + constant)
-    x, y = (spectrum.lowpass(scales) / spectrum.gain(scales)).unbind(1)
-    low = (x - y).square() / (x.square() + y.square() + 1e-4)
-    return [high.mean((1, 2)), _LOW_WEIGHT * low.mean((1, 2))]
+kernel.window_deficits.define(_define)
 
 
-def _pooled(deficits: Tensor, band_height: int) -> Tensor:
-    """The mean under the authors' Gaussian."""
-    weights = _pooling(*deficits.shape[-2:], band_height, like=deficits)
-    return (deficits * weights).sum((-2, -1)).mean(-1)
+class _Settings(NamedTuple):
+    scales: int
+    orientations: int
+    bands: Bands
+    windows: Windows
+
+    def _weights(self, spectra: Tensor, level: int) -> list[Tensor]:
+        """The weight of each row and of each column of windows: the authors' Gaussian, or even if "complete"."""
+        height, width = level_size(spectra.shape[1:3], level)
+        lengths = height - self.windows.side + 1, width - self.windows.side + 1
+        if self.bands == "complete":
+            return [spectra.new_ones(length) / length for length in lengths]
+        return [_pooling(length, height, like=spectra) for length in lengths]
+
+    def _of_level(self, level: int, orientations: int, spectra: list[Tensor]) -> Tensor:
+        """The mean deficit of the bands of one level, or with no `orientations` of the highest frequencies."""
+        windows, count = self.windows._replace(by_energy=orientations == 0), max(orientations, 1)
+        size, weights = (spectra[0].shape[1], spectra[0].shape[2]), self._weights(spectra[0], level)
+        kept = [kept_frequencies(part, level) for part in spectra]
+        step = tile_length(kept[0], kept[0][0].numel() // 4)
+
+        def some_bands(first: int, *pair: Tensor) -> Tensor:
+            some = Masking(first, bands=min(step, count - first))
+            bands = [masked_inverse(part, plain_masks(*size, level, orientations, like=part), some) for part in pair]
+            return kernel.window_deficits.run("CW-SSIM", *bands, *weights, windows).sum(1)
+
+        def all_bands(*pair: Tensor) -> Tensor:
+            if step >= count:
+                return some_bands(0, *pair)
+            return tiled(some_bands, count, step, shared=pair, summed=True, separate=True)
+
+        return scores_in_batches(all_bands, *kept, depth=2 * count) / count
+
+    def _of_lowest(self, planes: tuple[Tensor, Tensor], spectra: list[Tensor]) -> Tensor:
+        """How far the lowest frequencies differ in value."""
+        x, y = [
+            plain_bands(part, self.scales, orientations=0)[:, 0, ..., 0] + plane.mean((1, 2), keepdim=True)
+            for plane, part in zip(planes, spectra, strict=True)
+        ]
+        return ((x - y).square() / (x.square() + y.square() + 1e-4)).mean((1, 2))
+
+    def deficits(self, x: Tensor, y: Tensor) -> Tensor:
+        """1 − the index of each pair of (N, H, W) planes."""
+        spectra = [unit_spectrum(x), unit_spectrum(y)]
+        levels = range(self.scales - 1 if self.bands == "coarsest" else 0, self.scales)
+        found = [self._of_level(level, self.orientations, spectra) for level in levels]
+        if self.bands == "complete":
+            found += [self._of_level(0, 0, spectra), _LOW_WEIGHT * self._of_lowest((x, y), spectra)]
+        return torch.stack(found).mean(0)
 
 
 def cw_ssim(
@@ -84,17 +136,8 @@ def cw_ssim(
     check_integer("orientations", orientations, 2)
     floor = max(check_number("constant", constant, 0), 1e-14)  # About the square of a band's rounding.
     check_depth(pair.input.shape[2:], scales, check_integer("window_size", window_size, 2), "input")
-
-    def deficits(both: Tensor) -> Tensor:
-        spectrum, levels = Spectrum(both), range(scales - 1 if bands == "coarsest" else 0, scales)
-        each = [spectrum.bands(level, orientations, True) / spectrum.gain(level) for level in levels]
-        if bands != "complete":
-            found = [_pooled(_deficits(band, window_size, floor), band.shape[-2]) for band in each]
-            return torch.stack(found).mean(0)
-        found = [_deficits(band, window_size, floor, _PHASE).mean((1, 2, 3)) for band in each]
-        return torch.stack([*found, *_residual_deficits(spectrum, scales, window_size, floor)]).mean(0)
-
-    dtype = compute_dtype(pair.input, pair.target)
-    units = [(batch.to(dtype) - pair.low) / pair.width for batch in (pair.input, pair.target)]
-    planes = torch.stack([unit.flatten(0, 1) for unit in units], 1)
-    return pair.shaped(1 - in_batches(deficits, planes, 8).view(pair.input.shape[:2]).mean(1))
+    windows = Windows(fixed(window_size), float(fixed(floor)), fixed(_PHASE) if bands == "complete" else 0.0)
+    settings, dtype = _Settings(scales, orientations, bands, windows), compute_dtype(pair.input, pair.target)
+    planes = [((batch.to(dtype) - pair.low) / pair.width).flatten(0, 1) for batch in (pair.input, pair.target)]
+    deficits = scores_in_batches(settings.deficits, *planes, depth=4)
+    return pair.shaped(1 - deficits.view(pair.input.shape[:2]).mean(1))

@@ -11,7 +11,10 @@ from torch import Tensor
 from torchsim.core.checks import TooSmallError, check_integer, times
 from torchsim.core.constants import Table
 from torchsim.core.images import check_tensor
-from torchsim.core.numerics import compute_dtype
+from torchsim.core.numerics import compute_dtype, matmul
+from torchsim.core.tracing import fixed
+from torchsim.kernels import bands as kernel
+from torchsim.kernels.bands import Masking
 
 
 class Pyramid(NamedTuple):
@@ -66,25 +69,54 @@ def _band_values(height: int, width: int, level: int, orientations: int, analyti
     )
 
 
+def _plain_values(height: int, width: int, level: int, orientations: int) -> np.ndarray:
+    """The masks of `plain_bands`."""
+    if orientations:
+        masks = _band_values(height, width, level, orientations, 1)
+    else:
+        masks = (_low_values(height, width, level) if level else _high_values(height, width))[None]
+        masks[:, 0, 0] = 0
+    return np.where(masks < 1e-15, 0, masks)  # Products stay clear of denormals.
+
+
+def _energy_values(height: int, width: int, scales: int, orientations: int) -> np.ndarray:
+    """How much of the power at each frequency of a half spectrum goes to each real band."""
+    shares = np.zeros((scales, orientations, height, width // 2 + 1))
+    for level in range(scales):
+        rows, columns = level_size((height, width), level)
+        masks = _band_values(height, width, level, orientations, 0)[..., : (columns + 1) // 2]
+        kept = np.fft.fftfreq(rows, 1 / rows).round().astype(int)
+        shares[level][:, kept, : masks.shape[-1]] = np.where(abs(masks) < 1e-8, 0, masks**2)
+    shares[..., 1:] *= 2  # For the other half. No band reaches the Nyquist frequency.
+    return shares.reshape(scales * orientations, height, -1)
+
+
 _high_mask = Table(_high_values, shape=lambda height, width: (height, width))
 _low_mask = Table(_low_values, shape=lambda height, width, level: level_size((height, width), level))
 _band_masks = Table(
     _band_values, shape=lambda height, width, level, count, _: (count, *level_size((height, width), level))
 )
+plain_masks = Table(
+    _plain_values, shape=lambda height, width, level, count: (count or 1, *level_size((height, width), level))
+)
+_energy_shares = Table(
+    _energy_values, shape=lambda height, width, scales, count: (scales * count, height, width // 2 + 1)
+)
 
 
-def _resized(spectrum: Tensor, size: Sequence[int]) -> Tensor:
+def _resized(spectrum: Tensor, size: Sequence[int], axes: tuple[int, int] = (-2, -1)) -> Tensor:
     """A spectrum with high frequencies dropped, or added as zeros."""
-    for axis, wanted in zip((-2, -1), size, strict=True):
+    for axis, wanted in zip(axes, size, strict=True):
         have = spectrum.shape[axis]
         if have == wanted:
             continue
         kept = wanted if wanted < have else have
-        positive = spectrum.narrow(axis, 0, (kept + 1) // 2)
-        negative = spectrum.narrow(axis, have - kept // 2, kept // 2)
-        gap = list(spectrum.shape)
-        gap[axis] = wanted - kept
-        joined = torch.cat([positive, spectrum.new_zeros(gap), negative], axis)
+        positive, middle, negative = spectrum.split([(kept + 1) // 2, have - kept, kept // 2], axis)
+        if wanted > have:
+            gap = list(middle.shape)
+            gap[axis] = wanted - have
+            positive = torch.cat([positive, spectrum.new_zeros(gap)], axis)
+        joined = torch.cat([positive, negative], axis)
         spectrum = joined.narrow(axis, 0, wanted)  # The whole, but a compiler would carry the sum of the halves along.
     return spectrum
 
@@ -119,6 +151,48 @@ class Spectrum:
         masks = _band_masks(*self.size, level, orientations, int(analytic), like=self._like)
         values = _resized(self._values, masks.shape[1:]).unsqueeze(-3) * (1, -1j, -1, 1j)[(orientations - 1) % 4]
         return torch.fft.ifft2(values * masks) if analytic else self._real(values, masks)
+
+
+def unit_spectrum(planes: Tensor, size: tuple[int, int] | None = None) -> Tensor:
+    """The (N, H, W, 2) Fourier coefficients of planes less their first pixel, padded with zeros to `size`."""
+    return torch.view_as_real(torch.fft.fft2(planes - planes[:, :1, :1].detach(), size, norm="forward"))
+
+
+def kept_frequencies(spectra: Tensor, level: int) -> Tensor:
+    """Of (N, H, W, 2) spectra, the part that the bands of a level are made from."""
+    return _resized(spectra, level_size(spectra.shape[1:3], level), axes=(1, 2))
+
+
+def _define_masked(spectra: Tensor, masks: Tensor, some: Masking) -> Tensor:
+    chosen = masks.detach()[some.first : some.first + some.bands, ..., None]
+    return _resized(spectra, masks.shape[1:], axes=(1, 2))[:, None] * chosen
+
+
+kernel.masked.define(_define_masked)
+
+
+def masked_inverse(spectra: Tensor, masks: Tensor, some: Masking | None = None) -> Tensor:
+    """The (N, K, h, w, 2) bands of (N, H, W, 2) spectra under `some` real (K, h, w) masks, or all."""
+    products = kernel.masked.run("masks", spectra, masks, some or Masking(first=0, bands=fixed(masks.shape[0])))
+    return torch.view_as_real(torch.fft.ifft2(torch.view_as_complex(products.contiguous()), norm="forward"))
+
+
+def plain_bands(spectra: Tensor, level: int, orientations: int) -> Tensor:
+    """The complex bands of a level of a `unit_spectrum`, as (N, K, h, w, 2), without decimation gain.
+
+    They lack the quarter turns of phase that `to_pyramid` gives them. With no `orientations`, the one band is the
+    residual of high frequencies at level 0, and at other levels that of low frequencies without its mean.
+    """
+    masks = plain_masks(spectra.shape[1], spectra.shape[2], level, orientations, like=spectra)
+    return masked_inverse(spectra, masks)
+
+
+def band_variances(planes: Tensor, scales: int, orientations: int) -> Tensor:
+    """The (N, scales · orientations) variances of the real bands, without decimation gain, by Parseval's theorem."""
+    half = torch.fft.rfft2(planes - planes[:, :1, :1].detach(), norm="forward")
+    power = half.real.square() + half.imag.square()
+    shares = _energy_shares(planes.shape[1], planes.shape[2], scales, orientations, like=planes)
+    return matmul(power.flatten(1), shares.flatten(1).mT)
 
 
 def check_depth(size: Sequence[int], scales: int, least: int, name: str = "image") -> None:

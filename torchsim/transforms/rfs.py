@@ -1,6 +1,7 @@
 """The edge and bar filters of the Root Filter Set (Varma and Zisserman 2005)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import get_args
 
 import numpy as np
@@ -8,12 +9,19 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_choice, times
-from torchsim.core.constants import Table
+from torchsim.core.constants import Table, constant
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype
+from torchsim.core.tiling import tiled
+from torchsim.kernels import bands as kernel
+from torchsim.kernels.bands import Region
 from torchsim.transforms.borders import Border, pad
+from torchsim.transforms.pyramid import masked_inverse, unit_spectrum
 
 SUPPORT = 49
+_MARGIN = SUPPORT // 2
+_LARGEST_TILE = 512
+_MOST_KEPT = 8  # With more tiles, backward finds their responses again.
 
 
 def _bank() -> np.ndarray:
@@ -37,26 +45,88 @@ def _fast_length(length: int) -> int:
     return min(candidates)
 
 
-def _spectrum_values(height: int, width: int, kind: int) -> np.ndarray:
-    values = np.fft.rfft2(_bank()[kind], (height, width))
-    return np.stack([values.real, values.imag], -1)
+def _spectrum_values(height: int, width: int, scale: int) -> np.ndarray:
+    """The spectra of bar + i · edge. About its centre a bar is even and an edge is odd, so they are real."""
+    edges, bars = _bank()[[scale, scale + 3]]
+    padded = np.pad(bars + 1j * edges, ((0, 0), (0, height - SUPPORT), (0, width - SUPPORT)))
+    spectra = np.fft.fft2(np.roll(padded, (-_MARGIN, -_MARGIN), (1, 2))).real
+    return np.where(abs(spectra) < 1e-15, 0, spectra)
 
 
-_spectra = Table(_spectrum_values, shape=lambda height, width, kind: (8, height, width // 2 + 1, 2))
+_spectra = Table(_spectrum_values, shape=lambda height, width, scale: (8, height, width))
 
 
-def filtered(image: Tensor, border: Border) -> Iterator[Tensor]:
-    """The (..., 8, h, w) responses to each of the six kinds of filter in turn, so that few are held at once."""
+def _inside(bands: Tensor, region: Region) -> Tensor:
+    """The (N, K, 2, rows, columns) parts of the bands within a region."""
+    margin, rows, columns = region
+    return bands[:, :, margin : margin + rows, margin : margin + columns].movedim(-1, 2)
+
+
+def _define_moments(bands: Tensor, region: Region) -> Tensor:
+    parts = _inside(bands, region).flatten(3)
+    mean = parts.mean(-1, keepdim=True)
+    return torch.stack([mean[..., 0], (parts - mean).square().sum(-1)], 2)
+
+
+kernel.part_moments.define(_define_moments)
+kernel.part_peaks.define(lambda bands, region: _inside(bands, region).abs().amax(1))
+
+
+def _stretches(length: int) -> tuple[int, list[tuple[int, int]]]:
+    """The length to transform at, and the start and the length of each tile's share of the valid responses."""
+    count, valid = 1, length - 2 * _MARGIN
+    while valid > count * (_LARGEST_TILE - 2 * _MARGIN):
+        count += 1
+    share = (valid + count - 1) // count
+    starts = [index * share for index in range(count)]
+    stops = [*starts[1:], valid]
+    return _fast_length(share + 2 * _MARGIN), [(start, stop - start) for start, stop in zip(starts, stops, strict=True)]
+
+
+def _by_tile(planes: Tensor, reduce: Callable[[Tensor, Region], Tensor]) -> list[list[Tensor]]:
+    """For rows of tiles of (N, H, W) planes, `reduce` of each scale's bands bar + i · edge, stacked along axis 1.
+
+    Tiles overlap, so that their valid responses meet. They keep the filters' spectra small, and the time linear.
+    """
+    (height, downs), (width, acrosses) = _stretches(planes.shape[1]), _stretches(planes.shape[2])
+
+    def respond(region: Region, _: int, tile: Tensor) -> Tensor:
+        spectrum = unit_spectrum(tile, (height, width))  # Each filter sums to 0.
+        filters = [_spectra(height, width, scale, like=tile) for scale in range(3)]
+        return torch.stack([reduce(masked_inverse(spectrum, masks), region) for masks in filters], 1)
+
+    def on_tile(top: int, rows: int, left: int, columns: int) -> Tensor:
+        tile = planes[:, top : top + rows + 2 * _MARGIN, left : left + columns + 2 * _MARGIN]
+        function = partial(respond, Region(_MARGIN, rows, columns))
+        return function(0, tile) if len(downs) * len(acrosses) <= _MOST_KEPT else tiled(function, 1, 1, shared=[tile])
+
+    return [[on_tile(*down, *across) for across in acrosses] for down in downs]
+
+
+def _maps(image: Tensor, border: Border, reduce: Callable[[Tensor, Region], Tensor]) -> Tensor:
+    """The (..., 6, ..., H, W) maps, edges first, from a `reduce` that gives (N, 2, ..., rows, columns)."""
     check_choice("border", border, get_args(Border))
     if check_tensor("image", image).ndim < 2 or min(image.shape[-2:]) < (SUPPORT if border == "valid" else 1):
         raise ValueError(f"image is {times(image.shape[-2:])}, smaller than the {SUPPORT}×{SUPPORT} filters")
-    image = pad(image.to(compute_dtype(image)), [(SUPPORT // 2, SUPPORT // 2)] * 2, border)
-    height, width = image.shape[-2:]
-    size = _fast_length(height), _fast_length(width)
-    spectrum = torch.fft.rfft2(image - image[..., :1, :1].detach(), size).unsqueeze(-3)  # Each filter sums to 0.
-    for kind in range(6):
-        filters = torch.view_as_complex(_spectra(*size, kind, like=image))
-        yield torch.fft.irfft2(spectrum * filters, size)[..., SUPPORT - 1 : height, SUPPORT - 1 : width]
+    padded = pad(image.to(compute_dtype(image)), [(_MARGIN, _MARGIN)] * 2, border)
+    tiles = _by_tile(padded.reshape(-1, *padded.shape[-2:]), reduce)
+    rows = [torch.cat(row, -1) if len(row) > 1 else row[0] for row in tiles]
+    bars, edges = (torch.cat(rows, -2) if len(rows) > 1 else rows[0]).unbind(2)
+    return torch.cat([edges, bars], 1).view(*image.shape[:-2], 6, *bars.shape[2:])
+
+
+def valid_variances(planes: Tensor) -> Tensor:
+    """The (N, 6, 8) variances of the valid responses of (N, H, W) planes."""
+    tiles = _by_tile(planes, partial(kernel.part_moments.run, "RFS"))
+    means, squares = torch.stack([tile for row in tiles for tile in row], -1).unbind(3)
+    (_, downs), (_, acrosses) = _stretches(planes.shape[1]), _stretches(planes.shape[2])
+    area = (planes.shape[1] - 2 * _MARGIN) * (planes.shape[2] - 2 * _MARGIN)
+    if len(downs) * len(acrosses) > 1:
+        areas = constant(tuple([rows * columns for _, rows in downs for _, columns in acrosses]), planes)
+        mean = (means * areas).sum(-1, keepdim=True) / area
+        squares = squares + areas * (means - mean).square()
+    bars, edges = (squares.sum(-1) / area).unbind(-1)
+    return torch.cat([edges, bars], 1)
 
 
 def rfs_filters(*, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -70,9 +140,9 @@ def rfs_filters(*, dtype: torch.dtype = torch.float32) -> Tensor:
 
 def rfs_responses(image: Tensor, *, border: Border = "reflect") -> Tensor:
     """The (..., 6, 8, H, W) convolutions of a (..., H, W) image with `rfs_filters`, by FFT."""
-    return torch.stack(list(filtered(image, border)), -4)
+    return _maps(image, border, lambda bands, region: _inside(bands, region).transpose(1, 2))
 
 
 def rfs_max_responses(image: Tensor, *, border: Border = "reflect") -> Tensor:
     """The (..., 6, H, W) largest size of response over the orientations, which hardly changes when the image turns."""
-    return torch.stack([responses.abs().amax(-3) for responses in filtered(image, border)], -3)
+    return _maps(image, border, partial(kernel.part_peaks.run, "RFS"))
