@@ -104,7 +104,7 @@ def _pairwise_by_vectors(name: str, queries: Tensor, gallery: Tensor, options: d
     if descriptor.colour and len(channels) > 1 and channels != {1, 3}:
         raise ValueError(f"queries have {queries.shape[1]} channels and gallery images {gallery.shape[1]}")
     vectors = descriptor.vectors(first, like=gallery), descriptor.vectors(second, like=queries)
-    return compare_all(descriptor.compare, *vectors)
+    return compare_all(descriptor, *vectors)
 
 
 def pairwise(name: str, queries: Tensor, gallery: Tensor, **options: Any) -> Tensor:

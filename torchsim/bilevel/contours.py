@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchsim.bilevel.windows import Sheets
 from torchsim.core.checks import check_choice, check_number
-from torchsim.texture.counting import DIRECTIONS, divergence, neighbours
+from torchsim.kernels.rings import DIRECTIONS
+from torchsim.texture.counting import divergence, neighbours
 from torchsim.texture.lbp import Circle
 from torchsim.texture.lri import make_operator
 from torchsim.transforms.borders import pad

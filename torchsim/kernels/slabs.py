@@ -1,4 +1,4 @@
-"""The ops of the fused kernel for slabs of a distribution. `texture.slabs.slab_integrals` describes them."""
+"""The op of the sliced Wasserstein distance's fused kernel. `texture.slabs.projected_slabs` describes it."""
 
 from typing import NamedTuple
 
@@ -14,10 +14,10 @@ class Slabs(NamedTuple):
     shares: tuple[float, ...]
 
 
-slab_integrals = DifferentiableOp(
-    "slab_integrals",
-    tensors=["values"],
+projected_slabs = DifferentiableOp(
+    "projected_slabs",
+    tensors=["images", "filters"],
     settings=Slabs,
     kernel="slabs.integrals",
-    shape=lambda values, slabs: values.new_empty((len(values), len(slabs.shares) - 1)),
+    shape=lambda images, filters, slabs: images.new_empty((images.shape[0], filters.shape[0], len(slabs.shares) - 1)),
 )

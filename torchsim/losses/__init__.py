@@ -4,7 +4,7 @@ from typing import Any
 
 from torchsim import metrics
 from torchsim.core.checks import check_choice
-from torchsim.losses.base import Loss
+from torchsim.losses.base import FixedTarget, Loss
 from torchsim.losses.bilevel import APEGHLoss, APELoss, GradientHistogramLoss, OverlapLoss, PercentageErrorLoss
 from torchsim.losses.structural import CWSSIMLoss, MSSSIMLoss, PSNRLoss, SelfSimilarityLoss, SSIMDistanceLoss, SSIMLoss
 from torchsim.losses.texture import (
@@ -26,6 +26,7 @@ __all__ = [
     "APEGHLoss",
     "APELoss",
     "CWSSIMLoss",
+    "FixedTarget",
     "GradientHistogramLoss",
     "LBPLoss",
     "LEBCLoss",

@@ -4,11 +4,14 @@ import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
+import torch
 from torch import Tensor
 
 from torchsim import metrics
 from torchsim.core.checks import check_choice
+from torchsim.core.images import check_tensor
 from torchsim.core.modules import Configured, check_names, check_options
+from torchsim.core.numerics import compute_dtype
 
 Reduction = Literal["mean", "sum", "none"]
 BlindSpot = Literal["position", "brightness", "contrast", "negation", "colour", "rotation", "block content"]
@@ -79,5 +82,54 @@ class Loss(Configured):
             return losses
         return losses.mean() if self.reduction == "mean" else losses.sum()
 
+    def with_target(self, target: Tensor, **options: Any) -> "FixedTarget":
+        """A module that takes the input alone. A texture loss then finds the target's features only once.
+
+        The target is copied, and takes no gradient. `options` are those that would go to each call.
+
+        Example:
+            >>> import torch
+            >>> from torchsim.losses import LRILoss
+            >>> loss = LRILoss().with_target(torch.rand(1, 1, 32, 32))
+            >>> loss(torch.rand(4, 1, 32, 32)).shape
+            torch.Size([])
+        """
+        return FixedTarget(self, target, options)
+
+    def _features(self, target: Tensor, **options: Any) -> Tensor | None:
+        """What `per_image` can be given as `features` to spare it the work on the target, if there is such a thing."""
+        return None
+
     def extra_repr(self) -> str:
         return f"reduction={self.reduction!r}, {super().extra_repr()}".rstrip(", ")
+
+
+def _is_unchanged(loss: Loss) -> bool:
+    """False for a user's subclass that computes in its own way, which may not compare the target as it was given."""
+    return all(method.__module__.startswith("torchsim.") for method in (type(loss).per_image, type(loss).forward))
+
+
+class FixedTarget(Configured):
+    """A loss with its target, from `Loss.with_target`. Options that go to a call make it find the features again."""
+
+    target: Tensor
+    features: Tensor | None
+
+    def __init__(self, loss: Loss, target: Tensor, options: dict[str, Any]) -> None:
+        super().__init__(options, loss.known_options())
+        self.loss = loss
+        self.register_buffer("target", check_tensor("target", target).detach().clone(), persistent=False)
+        is_trained = any(isinstance(value, Tensor) and value.requires_grad for value in loss.merged(options).values())
+        with torch.no_grad():
+            features = (
+                loss._features(target, **loss.merged(options)) if _is_unchanged(loss) and not is_trained else None
+            )
+        self.register_buffer("features", features, persistent=False)
+        self._precision = None if features is None else features.dtype
+
+    def forward(self, input: Tensor, **options: Any) -> Tensor:
+        features = self.features
+        # Features are of no use to a call in another precision, nor once the module has been cast.
+        if features is None or options or not features.dtype == self._precision == compute_dtype(input, self.target):
+            return self.loss(input, self.target, **self.merged(options))
+        return self.loss(input, self.target, features=features, **self.merged({}))

@@ -2,18 +2,30 @@
 
 from typing import Any, ClassVar, Literal
 
+import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_number
-from torchsim.core.colour import grey_pair
-from torchsim.core.images import DataRange, Images
+from torchsim.core.colour import grey, grey_pair
+from torchsim.core.images import DataRange, prepare
 from torchsim.losses.base import Loss, Reduction, arguments
-from torchsim.texture.artefacts import excess_roughness
-from torchsim.texture.descriptors import describe_pair
+from torchsim.texture.artefacts import excess_roughness, roughness
+from torchsim.texture.descriptors import Descriptor, describe_pair
 from torchsim.texture.lri import Threshold
 from torchsim.texture.metrics import TABLE
 from torchsim.texture.metrics.wasserstein import compare_blocks
 from torchsim.transforms.borders import pad
+
+
+def _extended(descriptor: Descriptor, planes: Tensor, guard: float) -> Tensor:
+    """The metrics count pixels near the border less or not at all, and training would fill those with outliers."""
+    return pad(planes, [(descriptor.margin, descriptor.margin)] * 2, "reflect") if guard else planes
+
+
+def _summary(descriptor: Descriptor, planes: Tensor, guard: float) -> Tensor:
+    """All that a loss needs of its target: the metric's vectors, and then for a guard the roughness."""
+    vectors = descriptor.extract(_extended(descriptor, planes, guard))
+    return torch.cat([vectors, roughness(planes)], 1) if guard else vectors
 
 
 class _TextureLoss(Loss):
@@ -25,25 +37,33 @@ class _TextureLoss(Loss):
         is_given = "softness" in self.options or self.softness is None
         return super().merged(options if is_given else {"softness": self.softness, **options})
 
-    def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+    def _settle(self, options: dict[str, Any]) -> tuple[float, DataRange]:
+        """Take the guard and the range out of the options, which leaves those of the metric."""
         if self.softness is not None and options.setdefault("softness", self.softness) is None:
             raise ValueError("softness must be positive in a loss; the exact features have no gradient")
-        guard = check_number("guard", options.pop("guard", 0), 0)
-        x, y = grey_pair(input, target, options.pop("data_range", None), expand=False)
-        losses = self._of_planes(x, y, guarded=guard > 0, **options)
-        return x.shaped(losses + guard * excess_roughness(x.data, y.data) if guard else losses)
+        return check_number("guard", options.pop("guard", 0), 0), options.pop("data_range", None)
 
-    def _of_planes(self, x: Images, y: Images, guarded: bool, **options: Any) -> Tensor:
+    def _features(self, target: Tensor, **options: Any) -> Tensor | None:
+        guard, data_range = self._settle(options)
+        if options.get("window_size") is not None:
+            return None
+        y = grey(target, data_range, "target")
+        return _summary(TABLE[self.metric].describe(y.width, **options), y.data, guard)
+
+    def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        features = options.pop("features", None)
+        guard, data_range = self._settle(options)
+        x, y = grey_pair(input, target, data_range, expand=False)
+        if options.get("window_size") is not None:
+            losses = 1 - TABLE[self.metric].function(x.data[:, None], y.data[:, None], data_range=1, **options)
+            return x.shaped(
+                losses + guard * excess_roughness(roughness(x.data), roughness(y.data)) if guard else losses
+            )
         descriptor = describe_pair(TABLE[self.metric].describe, x, y, options)
-        # The metrics count pixels near the border less or not at all, and training would fill those with outliers.
-        margin = descriptor.margin if guarded else 0
-        vectors = [descriptor.extract(pad(images.data, [(margin, margin)] * 2, "reflect")) for images in (x, y)]
-        return (descriptor.pull or descriptor.compare)(*vectors)
-
-
-class _SubbandLoss(_TextureLoss):
-    def _of_planes(self, x: Images, y: Images, guarded: bool, **options: Any) -> Tensor:
-        return 1 - TABLE[self.metric].function(x.data[:, None], y.data[:, None], data_range=1, **options)
+        features = _summary(descriptor, y.data, guard) if features is None else features
+        wanted, allowed = features[:, : descriptor.length], features[:, descriptor.length :]
+        losses = descriptor.against(_extended(descriptor, x.data, guard), wanted, descriptor.pull or descriptor.compare)
+        return x.shaped(losses + guard * excess_roughness(roughness(x.data), allowed) if guard else losses)
 
 
 class SlicedWassersteinLoss(Loss):
@@ -78,12 +98,17 @@ class SlicedWassersteinLoss(Loss):
     ) -> None:
         super().__init__(**arguments(locals()))
 
+    def _features(self, target: Tensor, **options: Any) -> Tensor | None:
+        del options["redraw"]
+        y = prepare(target, options.pop("data_range", None), name="target")
+        return TABLE[self.metric].describe(y.width, **options).vectors(y, like=target)
+
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         redraw = options.pop("redraw") and self.training
         return compare_blocks(input, target, redraw=redraw, **options)
 
 
-class STSIMLoss(_SubbandLoss):
+class STSIMLoss(_TextureLoss):
     """1 − `stsim`.
 
     Args:
@@ -110,7 +135,7 @@ class STSIMLoss(_SubbandLoss):
         super().__init__(**arguments(locals()))
 
 
-class STSIM2Loss(_SubbandLoss):
+class STSIM2Loss(_TextureLoss):
     """1 − `stsim2`.
 
     Args:

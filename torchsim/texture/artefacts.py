@@ -6,34 +6,38 @@ Variances can be met by a few outliers or by one frequency, and histograms of co
 import torch
 from torch import Tensor
 
-from torchsim.core.numerics import centre
+from torchsim.core.constants import constant
+from torchsim.kernels import rings
+from torchsim.texture.counting import deviation, ring_sums, step_width
+from torchsim.texture.lbp import Circle
 from torchsim.transforms.borders import pad
 
 
-def _second_difference(planes: Tensor, axis: int) -> Tensor:
-    length = planes.shape[axis] - 2
-    before, here, after = [planes.narrow(axis, start, length) for start in range(3)]
-    return (2 * here - before - after) / 4
+def _define(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: rings.Ring) -> Tensor:
+    gaps = (Circle().gaps(planes) - limit[:, None, None, None]) / width[:, None, None, None]
+    across, rising, down, falling = (gaps[:, :4] + gaps[:, 4:]).unbind(1)
+    stripes = (torch.cat([across, down], 1) / 4).square()
+    checks = ((rising + falling - 2 * (across + down)) / 16).square()
+    return torch.stack([part.sum((1, 2)) for part in (stripes, stripes.square(), checks, checks.square())], 1)
 
 
-def _roughness(planes: Tensor) -> Tensor:
+rings.roughness.define(_define)
+
+
+def roughness(planes: Tensor) -> Tensor:
     """The (N, 4) logarithms of the 2-norms and 4-norms of the finest stripes and checks, as shares of the deviation.
 
     Like the metrics that ignore them, these do not change with brightness, contrast, negation or a quarter turn.
     """
-    centred = centre(planes.flatten(1))[1]
-    unit = (centred / (centred.square().mean(1, keepdim=True) + 255**-2).sqrt()).view(planes.shape)
-    padded = pad(unit, [(1, 1), (1, 1)], "symmetric")
-    across, down = _second_difference(padded, -1), _second_difference(padded, -2)
-    stripes = torch.cat([across[:, 1:-1], down[:, :, 1:-1]], 1).square()
-    checks = _second_difference(across, -2).square()
-    moments = [(part.mean((1, 2)), part.square().mean((1, 2))) for part in (stripes, checks)]
+    unit = step_width(deviation(planes), softness=1)
+    padded = pad(planes, [(1, 1), (1, 1)], "symmetric")
+    sums = ring_sums(rings.roughness, rings.Ring(rings.ROUGHNESS), padded, torch.zeros_like(unit), unit)
+    moments = sums / (constant((2, 2, 1, 1), sums) * (planes.shape[1] * planes.shape[2]))
     # Under a hundredth of the deviation, nothing shows.
-    logarithms = [((second + 1e-4).log() / 2, (fourth + 1e-8).log() / 4) for second, fourth in moments]
-    return torch.stack([*logarithms[0], *logarithms[1]], 1)
+    return (moments + constant((1e-4, 1e-8, 1e-4, 1e-8), sums)).log() / constant((2, 4, 2, 4), sums)
 
 
 def excess_roughness(input: Tensor, target: Tensor) -> Tensor:
-    """How much rougher (N, H, W) planes are than the target's at the finest scale, in nats, or 0 if no rougher."""
-    excess = (_roughness(input) - _roughness(target)).relu()
+    """How far the input's `roughness` passes the target's, in nats, or 0 if it does not."""
+    excess = (input - target).relu()
     return (excess.square() / (excess + 0.05)).mean(1)  # It starts without a kink.

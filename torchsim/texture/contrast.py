@@ -10,10 +10,12 @@ from torchsim.kernels import texture as kernel
 from torchsim.kernels.dispatch import use_kernel
 from torchsim.texture.counting import check_reach
 from torchsim.texture.lri import differences
-from torchsim.transforms.pyramid import Spectrum, check_depth
-from torchsim.transforms.rfs import SUPPORT, filtered
+from torchsim.transforms.pyramid import band_variances, check_depth
+from torchsim.transforms.rfs import SUPPORT, valid_variances
 
 SCD_CONSTANT, RI_SCD_CONSTANT = 10 / 255**2, 0.001
+RFS_DEPTH = 32
+"""About how many values the RFS responses need for each pixel."""
 
 
 def variance(bands: Tensor) -> Tensor:
@@ -30,14 +32,9 @@ def standardised(planes: Tensor) -> Tensor:
 def pyramid_deviations(planes: Tensor) -> Tensor:
     """The (N, 12) deviations of real steerable bands of three scales and four orientations, as if undecimated."""
     check_depth(planes.shape[1:], 3, 2)
-
-    def deviations(part: Tensor) -> Tensor:
-        spectrum = Spectrum(part)
-        return torch.cat(
-            [variance(spectrum.bands(level, 4, False)) / spectrum.gain(level) ** 2 for level in range(3)], 1
-        )
-
-    return safe_sqrt(in_batches(deviations, planes, 8))
+    if len(planes) == 0:  # An FFT refuses an empty batch.
+        return planes.new_empty((0, 12))
+    return safe_sqrt(band_variances(planes, scales=3, orientations=4))
 
 
 def difference_deviations(planes: Tensor, radius: int) -> Tensor:
@@ -59,13 +56,24 @@ def rfs_deviations(planes: Tensor) -> Tensor:
         )
 
     def variances(part: Tensor) -> Tensor:
-        return torch.cat(
-            [variance(kind).sort(descending=True).values for kind in filtered(standardised(part), "valid")], 1
-        )
+        return valid_variances(standardised(part)).sort(descending=True).values.flatten(1)
 
-    return safe_sqrt(in_batches(variances, planes, 16))
+    return safe_sqrt(in_batches(variances, planes, RFS_DEPTH))
 
 
 def log_agreement(input: Tensor, target: Tensor, constant: float) -> Tensor:
     """The logarithm of Π (2σxσy + C) / (σx² + σy² + C) over the last axis, which itself can underflow."""
     return -((input - target).square() / (2 * input * target + constant)).log1p().sum(-1)
+
+
+def crossed_log_agreement(inputs: Tensor, targets: Tensor, constant: float) -> Tensor:
+    """The (Q, G) `log_agreement` of (G, bands) inputs with (Q, bands) targets, with one logarithm for four bands."""
+    total, halved = inputs.new_zeros(()), inputs.new_full((), constant / 2)
+    for columns, rows in zip(inputs.mT.contiguous().split(4), targets.mT[..., None].split(4), strict=True):
+        grown = None  # Twice Π (1 + ratio) − 1, which keeps the digits of small ratios.
+        for x, y in zip(columns, rows, strict=True):
+            doubled = (x - y).square() / torch.addcmul(halved, x, y)
+            grown = doubled if grown is None else torch.addcmul(grown + doubled, grown, doubled, value=0.5)
+        assert grown is not None
+        total = total - (grown / 2).log1p()
+    return total

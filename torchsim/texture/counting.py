@@ -9,9 +9,8 @@ from torchsim.core.checks import TooSmallError, check_number, times
 from torchsim.core.numerics import centre, safe_sqrt
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.core.tracing import fixed
-
-DIRECTIONS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))
-"""(down, across), counter-clockwise from east with north up."""
+from torchsim.kernels.ops import DifferentiableOp
+from torchsim.kernels.rings import LEBC, Ring, fits_triton
 
 ROUNDING = 1.8e-7
 """What float32 can do to the difference of two values from 0 to 1. Within it, values tie."""
@@ -23,15 +22,14 @@ def check_softness(softness: float | None) -> float | None:
 
 
 def deviation(planes: Tensor) -> Tensor:
-    """The (N, 1, 1) standard deviation of each plane."""
-    return safe_sqrt(centre(planes.flatten(1))[1].square().mean(1))[:, None, None]
+    """The (N, 1, 1) standard deviation of each plane: exactly 0, with no gradient, where it is flat."""
+    centred = centre(planes.flatten(1))[1]
+    return safe_sqrt(centred.square().mean(1))[:, None, None]
 
 
-def step_width(planes: Tensor, softness: float | None) -> Tensor:
-    """The (N, 1, 1) width of the soft steps. It follows the contrast, which the exact features ignore too."""
-    if softness is None:
-        return planes.new_zeros(len(planes), 1, 1)
-    return softness * (deviation(planes).square() + 255**-2).sqrt()
+def step_width(spread: Tensor, softness: float) -> Tensor:
+    """The width of the soft steps, from the `deviation`. It follows the contrast, which the exact features ignore."""
+    return softness * (spread.square() + 255**-2).sqrt()
 
 
 def tie_margin(width: Tensor) -> Tensor:
@@ -62,6 +60,15 @@ def count_in_strips(count: Callable[..., Tensor], planes: Tensor, reach: int, de
     return tiled(on_strip, planes.shape[-2] - 2 * reach, step, shared=(planes, *shared), summed=True)
 
 
+def ring_sums(
+    op: DifferentiableOp, ring: Ring, planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor | None = None
+) -> Tensor:
+    """One of the ops in `kernels.rings`, by its kernel or by its definition."""
+    margins = planes.new_empty((0,)) if margins is None else margins
+    operation = "soft LEBC" if ring.form == LEBC else "soft counts"
+    return op.run(operation, planes, limit.flatten(), width.flatten(), margins, ring, fits_triton=fits_triton(ring))
+
+
 def tally(codes: Tensor, bins: int, weights: Tensor | None = None) -> Tensor:
     """The (N, bins) counts of (N, ...) whole numbers, each counted `weights` times."""
     codes = codes.flatten(1).long()
@@ -80,3 +87,14 @@ def divergence(input: Tensor, target: Tensor) -> Tensor:
     gap = target - input
     ratio = (gap / input).clamp_min(torch.finfo(gap.dtype).eps - 1).log1p()
     return (target * ratio - gap).clamp_min(0).sum(-1)
+
+
+def crossed_divergence(inputs: Tensor, targets: Tensor) -> Tensor:
+    """The (Q, G) `divergence` of (G, bins) inputs from (Q, bins) targets, from one matrix product.
+
+    It is a small difference of large sums, so they are taken in float64, and what their rounding leaves is 0.
+    """
+    p, q = inputs.double(), targets.double()
+    own = (torch.xlogy(q, q) - q).sum(1, keepdim=True)
+    found = torch.addmm(own + p.sum(1), q, p.log().mT, alpha=-1).to(inputs.dtype)
+    return found.masked_fill(found < 2e-14, 0)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsim.core.colour import luma
 from torchsim.core.images import DataRange, Images, check_pair
 from torchsim.core.numerics import compute_dtype
+from torchsim.core.tiling import scores_in_batches
 
 Comparison = Callable[[Tensor, Tensor], Tensor]
 
@@ -21,6 +22,9 @@ class Descriptor(NamedTuple):
         compare: Takes the vectors of inputs and targets, which broadcast, to scores.
         pull: A comparison to descend, where the score itself would make a poor loss.
         margin: How far from the border a pixel must be for `extract` to count it.
+        crossed: `compare` of all (G, length) inputs with all (Q, length) targets, as (Q, G), if that has a fast way.
+        depth: How many values `extract` needs for each pixel, if they are so many that a gradient is best taken a few
+            images at a time. Such a metric must have no option that is a tensor.
     """
 
     length: int
@@ -30,6 +34,8 @@ class Descriptor(NamedTuple):
     pull: Comparison | None = None
     margin: int = 0
     colour: bool = False
+    crossed: Comparison | None = None
+    depth: int = 0
 
     def planes(self, images: Images, like: Tensor) -> Tensor:
         """What `extract` takes of checked images, in a type that is precise enough for `like` too."""
@@ -39,6 +45,16 @@ class Descriptor(NamedTuple):
     def vectors(self, images: Images, like: Tensor) -> Tensor:
         """The vectors of checked images."""
         return self.extract(self.planes(images, like))
+
+    def against(self, planes: Tensor, wanted: Tensor, compare: Comparison) -> Tensor:
+        """`compare` of the vectors of `planes` with those `wanted`, of which there may be just one."""
+
+        def scores(some: Tensor, vectors: Tensor) -> Tensor:
+            return compare(self.extract(some), vectors)
+
+        if not self.depth:
+            return scores(planes, wanted)
+        return scores_in_batches(scores, planes, wanted.expand(len(planes), -1), depth=self.depth)
 
 
 Describe = Callable[..., Descriptor]
@@ -56,5 +72,7 @@ def score(describe: Describe, input: Tensor, target: Tensor, data_range: DataRan
     """The scores of a metric, shaped as those of `ssim`."""
     x, y = check_pair(input, target, data_range)
     descriptor = describe_pair(describe, x, y, options)
-    scores = descriptor.compare(descriptor.vectors(x, like=target), descriptor.vectors(y, like=input))
+    scores = descriptor.against(
+        descriptor.planes(x, like=target), descriptor.vectors(y, like=input), descriptor.compare
+    )
     return scores if x.batched or y.batched else scores[0]

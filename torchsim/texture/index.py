@@ -11,8 +11,10 @@ from torchsim.core.checks import check_integer
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.texture.archive import Archive, read_archive, write_archive
-from torchsim.texture.descriptors import Comparison
+from torchsim.texture.descriptors import Descriptor
 from torchsim.texture.metrics import describe
+
+_MOST_QUERIES = 128
 
 
 class Neighbours(NamedTuple):
@@ -22,18 +24,42 @@ class Neighbours(NamedTuple):
     indices: Tensor
 
 
-def compare_all(compare: Comparison, queries: Tensor, gallery: Tensor) -> Tensor:
+def _tile_shape(descriptor: Descriptor, queries: Tensor, gallery: Tensor) -> tuple[int, int]:
+    """How many queries and how many vectors of the gallery to compare at once."""
+    if descriptor.crossed:
+        rows = min(len(queries), _MOST_QUERIES)
+        return rows, tile_length(gallery, max(rows, gallery.shape[1] // 4))
+    columns = min(tile_length(gallery, gallery.shape[1]), len(gallery))
+    return tile_length(gallery, columns * gallery.shape[1]), columns
+
+
+def compare_all(descriptor: Descriptor, queries: Tensor, gallery: Tensor) -> Tensor:
     """The (Q, G) comparisons of (G, F) vectors with (Q, F) references, a tile at a time."""
     if len(queries) == 0 or len(gallery) == 0:
         return queries.new_empty((len(queries), len(gallery)))
-    columns = min(tile_length(gallery, gallery.shape[1]), len(gallery))
+    rows, columns = _tile_shape(descriptor, queries, gallery)
 
-    def rows(_: int, some: Tensor, every: Tensor) -> Tensor:
-        return tiled(lambda _, part, few: compare(part, few), len(every), columns, [every[None]], [some[0, :, None]])[
-            None
-        ]
+    def on_tile(_: int, part: Tensor, few: Tensor) -> Tensor:
+        return descriptor.crossed(part[0], few) if descriptor.crossed else descriptor.compare(part, few[:, None])
 
-    return tiled(rows, len(queries), tile_length(gallery, columns * gallery.shape[1]), [queries[None]], [gallery])[0]
+    def on_rows(_: int, some: Tensor, every: Tensor) -> Tensor:
+        return tiled(on_tile, len(every), columns, cut=[every[None]], shared=[some[0]])[None]
+
+    return tiled(on_rows, len(queries), rows, cut=[queries[None]], shared=[gallery])[0]
+
+
+def _nearest(descriptor: Descriptor, queries: Tensor, gallery: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """The scores and the places of the best `k` for a few queries, from one stretch of the gallery after another."""
+    step = max(tile_length(gallery, len(queries) // 16), k)
+    best, places = queries.new_empty((len(queries), 0)), queries.new_empty((len(queries), 0), dtype=torch.int64)
+    for start in range(0, len(gallery), step):
+        scores = torch.cat([best, compare_all(descriptor, queries, gallery[start : start + step])], 1)
+        costs = (-scores if descriptor.higher_is_better else scores).nan_to_num(torch.inf, torch.inf, -torch.inf)
+        chosen = costs.topk(k, largest=False).indices
+        earlier = places.gather(1, chosen.clamp_max(k - 1)) if start else chosen
+        places = torch.where(chosen < best.shape[1], earlier, chosen + (start - best.shape[1]))
+        best = scores.gather(1, chosen)
+    return best, places
 
 
 class FeatureIndex:
@@ -102,26 +128,22 @@ class FeatureIndex:
         self._parts.append(vectors.to(self._parts[0].device) if self._parts else vectors)
         self.keys += names
 
-    def _comparison(self) -> Comparison:
+    def _fitted(self) -> Descriptor:
         if self.metric != "stsim_m" or "variances" in self.options:
-            return self._descriptor.compare
+            return self._descriptor
         if len(self) < 2:
             raise ValueError("stsim_m fits its variances on the index, which needs two images or more")
-        return describe(self.metric, 1, {"variances": self.features.var(0)}).compare
+        return describe(self.metric, 1, {"variances": self.features.var(0)})
 
     def scores(self, vectors: Tensor) -> Tensor:
         """The (Q, G) scores of the whole index against (Q, F) query vectors from `extract` or `features`."""
-        return compare_all(self._comparison(), vectors.to(self.features), self.features)
+        return compare_all(self._fitted(), vectors.to(self.features), self.features)
 
     def search(self, queries: Tensor, *, k: int = 5, data_range: DataRange = None) -> Neighbours:
         """The `k` nearest textures to each query image, or all if there are fewer. Memory does not grow with Q · G."""
-        k, gallery, compare = min(check_integer("k", k), len(self)), self.features, self._comparison()
-        vectors, found = self.extract(queries, data_range=data_range).to(gallery), []
-        for part in vectors.split(tile_length(gallery, len(gallery))):
-            scores = compare_all(compare, part, gallery)
-            costs = (-scores if self.higher_is_better else scores).nan_to_num(torch.inf, torch.inf, -torch.inf)
-            indices = costs.topk(k, largest=False).indices
-            found.append((scores.gather(1, indices), indices))
+        k, gallery, descriptor = min(check_integer("k", k), len(self)), self.features, self._fitted()
+        vectors = self.extract(queries, data_range=data_range).to(gallery)
+        found = [_nearest(descriptor, part, gallery, k) for part in vectors.split(_MOST_QUERIES)]
         return Neighbours(*map(torch.cat, zip(*found, strict=True)))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsim.core.checks import check_integer, check_number
 from torchsim.core.colour import grey
 from torchsim.core.images import DataRange
-from torchsim.core.internals import constant_when_compiled
 from torchsim.core.tracing import fixed
+from torchsim.kernels import rings
 from torchsim.kernels import texture as kernel
 from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.ops import register_definition
@@ -19,26 +19,14 @@ from torchsim.texture.counting import (
     check_reach,
     check_softness,
     count_in_strips,
+    deviation,
     neighbours,
+    ring_sums,
     step_width,
     tally,
     tie_margin,
     to_shares,
 )
-
-
-@constant_when_compiled
-def _samples(points: int, radius: float, interpolate: bool) -> tuple[tuple[tuple[int, int, float], ...], ...]:
-    """For each point of the circle, the (down, across, weight) of the pixels that it is taken from."""
-    found = []
-    for point in range(points):
-        angle = 2 * math.pi * point / points
-        place = [round(radius * value, 9) for value in (-math.sin(angle), math.cos(angle))]
-        down, across = place if interpolate else [math.copysign(math.floor(abs(v) + 0.5), v) for v in place]
-        rows = range(math.floor(down), math.ceil(down) + 1)
-        columns = range(math.floor(across), math.ceil(across) + 1)
-        found.append(tuple((i, j, (1 - abs(down - i)) * (1 - abs(across - j))) for i in rows for j in columns))
-    return tuple(found)
 
 
 class Circle(NamedTuple):
@@ -57,7 +45,7 @@ class Circle(NamedTuple):
     def gaps(self, planes: Tensor) -> Tensor:
         """The (N, points, h, w) samples less the centre. Differences are interpolated, so that ties stay exact."""
         middle, found = neighbours(planes, self.reach, 0, 0), []
-        for pixels in _samples(fixed(self.points), fixed(self.radius), self.interpolate):
+        for pixels in rings.circle_samples(fixed(self.points), fixed(self.radius), self.interpolate):
             terms = [
                 weight * (neighbours(planes, self.reach, down, across) - middle) for down, across, weight in pixels
             ]
@@ -69,9 +57,9 @@ class Circle(NamedTuple):
         ones = self.gaps(planes) >= -ROUNDING
         return torch.where((ones != ones.roll(1, 1)).sum(1) <= 2, ones.sum(1), self.points + 1)
 
-    def chances(self, planes: Tensor, width: Tensor) -> Tensor:
+    def chances(self, planes: Tensor, limit: Tensor, width: Tensor) -> Tensor:
         """The (N, points + 2, h, w) probability of each code, with each comparison a sigmoid."""
-        one = ((self.gaps(planes) + tie_margin(width)[:, None]) / width[:, None]).clamp_min(-20).sigmoid()
+        one = ((self.gaps(planes) - limit[:, None]) / width[:, None]).clamp_min(-20).sigmoid()
         ones, zeros = [one], [1 - one]  # The chance of a run of each length that starts at each point.
         for length in range(1, self.points):
             turned = one.roll(-length, 1)
@@ -81,26 +69,31 @@ class Circle(NamedTuple):
         uniform = torch.stack([zeros[-1][:, 0], *mixed, ones[-1][:, 0]], 1)
         return torch.cat([uniform, 1 - uniform.sum(1, keepdim=True)], 1)
 
-    def _count(self, planes: Tensor, width: Tensor) -> Tensor:
-        return (
-            tally(self.codes(planes), self.points + 2)
-            if self.softness is None
-            else self.chances(planes, width).sum((2, 3))
-        )
-
-    def histogram(self, planes: Tensor) -> Tensor:
-        """The (N, points + 2) shares, for (N, H, W) planes of range 1."""
+    def histogram(self, planes: Tensor, spread: Tensor | None = None) -> Tensor:
+        """The (N, points + 2) shares, for (N, H, W) planes of range 1. `spread` is their `deviation`, if at hand."""
         check_reach(planes, self.reach)
         if self.softness is None:
-            planes = planes.detach()
-            if use_kernel("LBP", planes, None if self[:3] == (8, 1, False) else "patterns but the 8 nearest pixels"):
-                return to_shares(kernel.lbp_counts(planes, ROUNDING), planes)
-        depth = self.points if self.softness is None else self.points**2
-        return to_shares(
-            count_in_strips(self._count, planes, self.reach, depth, step_width(planes, self.softness)), planes
-        )
+            return to_shares(self._exact_counts(planes.detach()), planes)
+        width = step_width(deviation(planes) if spread is None else spread, self.softness)
+        ring = rings.Ring(rings.LBP, float(fixed(self.radius)), fixed(self.points), self.interpolate)
+        return to_shares(ring_sums(rings.soft_lbp, ring, planes, -tie_margin(width), width), planes)
+
+    def _exact_counts(self, planes: Tensor) -> Tensor:
+        if use_kernel("LBP", planes, None if self[:3] == (8, 1, False) else "patterns but the 8 nearest pixels"):
+            return kernel.lbp_counts(planes, ROUNDING)
+        return count_in_strips(lambda strip: tally(self.codes(strip), self.points + 2), planes, self.reach, self.points)
 
 
+def _define_soft(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: rings.Ring) -> Tensor:
+    circle = Circle(ring.points, ring.radius, ring.interpolate)
+
+    def count(strip: Tensor, limit: Tensor, width: Tensor) -> Tensor:
+        return circle.chances(strip, limit[:, None, None], width[:, None, None]).sum((2, 3))
+
+    return count_in_strips(count, planes, circle.reach, circle.points**2, limit, width)
+
+
+rings.soft_lbp.define(_define_soft)
 register_definition(kernel.lbp_counts, lambda planes, tie: tally(Circle().codes(planes), 10))
 
 

@@ -5,10 +5,21 @@ from torch import Tensor
 
 from torchsim.core.numerics import matmul, safe_divide, safe_sqrt
 from torchsim.core.tiling import in_batches
-from torchsim.texture.contrast import standardised, variance
-from torchsim.texture.counting import check_reach, neighbours, step_width, tally, to_shares
+from torchsim.core.tracing import fixed
+from torchsim.kernels import rings
+from torchsim.texture.contrast import RFS_DEPTH, standardised, variance
+from torchsim.texture.counting import (
+    check_reach,
+    deviation,
+    neighbours,
+    ring_sums,
+    step_width,
+    tally,
+    tie_margin,
+    to_shares,
+)
 from torchsim.texture.lbp import Circle
-from torchsim.transforms.rfs import filtered, rfs_max_responses
+from torchsim.transforms.rfs import rfs_max_responses, rfs_responses
 
 BINS = 1280
 
@@ -29,28 +40,36 @@ def _margins(planes: Tensor, orientation: str, softness: float | None) -> Tensor
     if orientation == "pixel":
         responses = rfs_max_responses(unit)
     else:
-        responses = torch.stack([_strongest_band(kind, softness) for kind in filtered(unit, "reflect")], 1)
+        responses = torch.stack([_strongest_band(kind, softness) for kind in rfs_responses(unit).unbind(1)], 1)
     length = safe_sqrt(responses.square().sum(1, keepdim=True))
     features = torch.cat([unit[:, None], responses * safe_divide((length / 0.03).log1p(), length)], 1)  # Weber's law.
     return features - features.mean((2, 3), keepdim=True)
 
 
+def _define_soft(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: rings.Ring) -> Tensor:
+    chances = planes.new_ones((len(planes), 1, 1))
+    for bit in (margins.flatten(2) / ring.softness).clamp(-12, 12).sigmoid().split(1, 1):
+        chances = torch.cat([chances * (1 - bit), chances * bit], 1)
+    codes = Circle().chances(planes, limit[:, None, None], width[:, None, None])
+    return matmul(chances, codes.flatten(2).mT).flatten(1)
+
+
+rings.soft_lebc.define(_define_soft)
+
+
 def lebc_shares(planes: Tensor, orientation: str, softness: float | None) -> Tensor:
     """The (N, 1280) joint histogram of the seven-bit code and LBP, for (N, H, W) planes of range 1."""
     check_reach(planes, 1)
-    circle = Circle(softness=softness)
 
     def count(part: Tensor) -> Tensor:
         margins = neighbours(_margins(part, orientation, softness), 1, 0, 0)
         if softness is None:
             powers = 2 ** torch.arange(7, device=part.device)[:, None, None]
-            return tally(((margins >= 0) * powers).sum(1) * 10 + circle.codes(part), BINS)
-        chances = part.new_ones((len(part), 1, 1))
-        for bit in (margins.flatten(2) / softness).clamp(-12, 12).sigmoid().split(1, 1):
-            chances = torch.cat([chances * (1 - bit), chances * bit], 1)
-        return matmul(chances, circle.chances(part, step_width(part, softness)).flatten(2).mT).flatten(1)
+            return tally(((margins >= 0) * powers).sum(1) * 10 + Circle().codes(part), BINS)
+        width, ring = step_width(deviation(part), softness), rings.Ring(rings.LEBC, softness=float(fixed(softness)))
+        return ring_sums(rings.soft_lebc, ring, part, -tie_margin(width), width, margins)
 
-    return to_shares(in_batches(count, planes.detach() if softness is None else planes, 32), planes, 0)
+    return to_shares(in_batches(count, planes.detach() if softness is None else planes, RFS_DEPTH), planes, 0)
 
 
 def chi_square(input: Tensor, target: Tensor) -> Tensor:

@@ -12,17 +12,21 @@ from torchsim.core.colour import grey
 from torchsim.core.constants import constant
 from torchsim.core.images import DataRange
 from torchsim.core.numerics import matmul, quantile
+from torchsim.core.tracing import fixed
+from torchsim.kernels import rings
 from torchsim.kernels import texture as kernel
-from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.dispatch import prefer_kernel, use_kernel
+from torchsim.kernels.guard import uses_triton
 from torchsim.kernels.ops import register_definition
+from torchsim.kernels.rings import DIRECTIONS
 from torchsim.texture.counting import (
-    DIRECTIONS,
     ROUNDING,
     check_reach,
     check_softness,
     count_in_strips,
     deviation,
     neighbours,
+    ring_sums,
     step_width,
     tally,
     tie_margin,
@@ -48,12 +52,14 @@ class Operator(NamedTuple):
     softness: float | None
     span: float
 
-    def limit(self, planes: Tensor, width: Tensor | None = None) -> Tensor:
-        """The (N, 1, 1) difference that makes an edge. A tie with the threshold does, and a zero difference never."""
+    def limit(self, planes: Tensor, spread: Tensor | None = None, margin: Tensor | float = ROUNDING) -> Tensor:
+        """The (N, 1, 1) difference that makes an edge. A tie with the threshold does, and a zero difference never.
+
+        `spread` is the planes' `deviation`, if it is at hand. Differences within `margin` tie.
+        """
         check_reach(planes, self.radius)
-        margin = ROUNDING if width is None else tie_margin(width)[:, 0, 0]
         if self.threshold is None:
-            return (deviation(planes)[:, 0, 0] / 2).clamp_min(margin)[:, None, None]
+            return ((deviation(planes) if spread is None else spread) / 2).clamp_min(margin)
         if isinstance(self.threshold, str):
             level = quantile(
                 torch.cat([part.flatten(1) for part in differences(planes, 1)], 1).abs(), 1 - self.edge_share
@@ -66,7 +72,7 @@ class Operator(NamedTuple):
             level = self.threshold.to(planes).expand(len(planes)) / self.span
         else:
             level = planes.new_full((len(planes),), self.threshold / self.span)
-        return (level - margin).clamp_min(margin)[:, None, None]
+        return (level[:, None, None] - margin).clamp_min(margin)
 
     def indices(self, planes: Tensor, limit: Tensor) -> Tensor:
         """The exact (N, 8, h, w) indices."""
@@ -101,61 +107,95 @@ class Operator(NamedTuple):
         darker, brighter = torch.stack(exactly, 3).flatten(4)
         return torch.cat([darker.flip(2), 1 - (darker + brighter).sum(2, keepdim=True), brighter], 2)
 
-    def _count(self, planes: Tensor, limit: Tensor, width: Tensor) -> Tensor:
-        if self.softness is not None:
-            return self.chances(planes, limit, width).sum(-1)
-        bins = 2 * self.radius + 1
-        return tally(self.indices(planes, limit).flatten(0, 1) + self.radius, bins).view(len(planes), 8, bins)
+    def _soft_counts(self, form: int, planes: Tensor, spread: Tensor | None) -> Tensor:
+        assert self.softness is not None
+        spread = deviation(planes) if spread is None else spread
+        width = step_width(spread, self.softness)
+        # Only RI-LRI's votes read the softness, and a compiled graph is tied to the value that an op is given.
+        softness = float(fixed(self.softness)) if form == rings.TURNED else 1.0
+        ring = rings.Ring(form, float(fixed(self.radius)), softness=softness)
+        return ring_sums(rings.soft_lri, ring, planes, self.limit(planes, spread, tie_margin(width)), width)
 
-    def histogram(self, planes: Tensor) -> Tensor:
+    def histogram(self, planes: Tensor, spread: Tensor | None = None) -> Tensor:
         """The (N, 8, 2·radius + 1) shares, for (N, H, W) planes of range 1."""
-        planes = planes.detach() if self.softness is None else planes
-        width = step_width(planes, self.softness)
-        limit = self.limit(planes, width)
-        if self.softness is None and use_kernel("LRI", planes):
-            return to_shares(kernel.lri_counts(planes, limit.detach().flatten(), self.radius, self.kind), planes)
-        return to_shares(
-            count_in_strips(self._count, planes, self.radius, 8 if self.softness is None else 64, limit, width), planes
-        )
-
-    def _count_turned(self, planes: Tensor, limit: Tensor, width: Tensor) -> Tensor:
-        """Eight times the counts of the pairs of indices along and to the left of the dominant axis."""
-        bins = 2 * self.radius + 1
-        if self.softness is None:
-            means = (indices := self.indices(planes, limit).flatten(2)).to(planes.dtype)
+        if self.softness is not None:
+            counts = self._soft_counts(rings.LRI_A if self.kind == "a" else rings.LRI_D, planes, spread)
         else:
-            levels = constant(tuple(range(-self.radius, self.radius + 1)), planes)
-            means = ((chances := self.chances(planes, limit, width)) * levels[:, None]).sum(2)
-        down, across = [
-            (means * constant(axis, planes)[:, None]).sum(1, keepdim=True) for axis in zip(*DIRECTIONS, strict=True)
-        ]
-        unit_down, unit_across = [
-            constant(tuple([d[axis] / math.hypot(*d) for d in DIRECTIONS]), planes)[:, None] for axis in (0, 1)
-        ]
-        alignment = down * unit_down + across * unit_across
-        if self.softness is None:
-            # Whole-number sums never lie halfway between two directions. A sum of zero ties all eight.
-            best = alignment == alignment.amax(1, keepdim=True)
-            votes = best * (8 // best.sum(1, keepdim=True))
-            codes = (indices.long() + self.radius) * bins + indices.roll(-2, 1) + self.radius
-            return tally(codes, bins**2, votes + votes.roll(4, 1)).view(-1, bins, bins)
-        votes = 8 * (alignment * (0.1 / self.softness)).softmax(1)
-        return matmul(chances * (votes + votes.roll(4, 1))[:, :, None], chances.roll(-2, 1).mT).sum(1)
+            count = kernel.lri_counts if use_kernel("LRI", planes) else _define_counts
+            counts = count(
+                planes.detach(), self.limit(planes.detach(), spread).detach().flatten(), self.radius, self.kind
+            )
+        return to_shares(counts.view(len(planes), 8, 2 * self.radius + 1), planes)
 
-    def turned_histogram(self, planes: Tensor) -> Tensor:
+    def turned_histogram(self, planes: Tensor, spread: Tensor | None = None) -> Tensor:
         """The (N, 2·radius + 1, 2·radius + 1) shares of RI-LRI."""
-        planes = planes.detach() if self.softness is None else planes
-        width = step_width(planes, self.softness)
-        counts = count_in_strips(self._count_turned, planes, self.radius, 64, self.limit(planes, width), width)
-        return to_shares(counts, planes, 4)
+        if self.softness is not None:
+            counts = self._soft_counts(rings.TURNED, planes, spread)
+        else:
+            fits = self.radius <= kernel.MOST_TURNED_ON_TRITON or not uses_triton(planes)
+            count = kernel.ri_lri_counts if fits and prefer_kernel("RI-LRI", planes) else _define_turned_counts
+            counts = count(planes.detach(), self.limit(planes.detach(), spread).detach().flatten(), self.radius)
+        return to_shares(counts.view(len(planes), 2 * self.radius + 1, 2 * self.radius + 1), planes, 4)
 
 
-register_definition(
-    kernel.lri_counts,
-    lambda planes, limit, radius, kind: Operator(kind, radius, None, 0, None, 1)._count(
-        planes, limit[:, None, None], limit
-    ),
-)
+def _bare(kind: str, radius: int) -> Operator:
+    """An operator for a limit that is already known."""
+    return Operator(kind, radius, threshold=None, edge_share=0, softness=None, span=1)
+
+
+def _alignments(indices: Tensor) -> Tensor:
+    """How far the sum of (N, 8, pixels) indices, each along its own direction, points in each direction."""
+    down, across = [
+        (indices * constant(axis, indices)[:, None]).sum(1, keepdim=True) for axis in zip(*DIRECTIONS, strict=True)
+    ]
+    unit_down, unit_across = [
+        constant(tuple([d[axis] / math.hypot(*d) for d in DIRECTIONS]), indices)[:, None] for axis in (0, 1)
+    ]
+    return down * unit_down + across * unit_across
+
+
+def _define_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
+    def count(strip: Tensor, limit: Tensor) -> Tensor:
+        indices = _bare(kind, radius).indices(strip, limit[:, None, None])
+        return tally(indices.flatten(0, 1) + radius, 2 * radius + 1).view(len(strip), 8, 2 * radius + 1)
+
+    return count_in_strips(count, planes, radius, 8, limit)
+
+
+def _define_turned_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
+    """Eight times the counts of the pairs of indices along and to the left of the dominant axis."""
+    bins = 2 * radius + 1
+
+    def count(strip: Tensor, limit: Tensor) -> Tensor:
+        indices = _bare("a", radius).indices(strip, limit[:, None, None]).flatten(2)
+        alignments = _alignments(indices.to(strip.dtype))
+        # Whole-number sums never lie halfway between two directions. A sum of zero ties all eight.
+        best = alignments == alignments.amax(1, keepdim=True)
+        votes = best * (8 // best.sum(1, keepdim=True))
+        codes = (indices.long() + radius) * bins + indices.roll(-2, 1) + radius
+        return tally(codes, bins**2, votes + votes.roll(4, 1))
+
+    return count_in_strips(count, planes, radius, 64, limit)
+
+
+def _define_soft(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: rings.Ring) -> Tensor:
+    radius = rings.reach_of(ring)
+    operator = _bare("d" if ring.form == rings.LRI_D else "a", radius)
+
+    def count(strip: Tensor, limit: Tensor, width: Tensor) -> Tensor:
+        chances = operator.chances(strip, limit[:, None, None], width[:, None, None])
+        if ring.form != rings.TURNED:
+            return chances.sum(-1).flatten(1)
+        means = (chances * constant(tuple(range(-radius, radius + 1)), strip)[:, None]).sum(2)
+        votes = 8 * (_alignments(means) * (fixed(rings.VOTE_SHARPNESS) / ring.softness)).softmax(1)
+        return matmul(chances * (votes + votes.roll(4, 1))[:, :, None], chances.roll(-2, 1).mT).sum(1).flatten(1)
+
+    return count_in_strips(count, planes, radius, 64, limit, width)
+
+
+rings.soft_lri.define(_define_soft)
+register_definition(kernel.lri_counts, _define_counts)
+register_definition(kernel.ri_lri_counts, _define_turned_counts)
 
 
 def make_operator(

@@ -5,12 +5,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.constants import constant
+from torchsim.core.numerics import bilinear
+from torchsim.core.tiling import in_batches
 from torchsim.kernels import slabs as kernel
 from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.slabs import BINS, Slabs
 
 
-def _define(values: Tensor, slabs: Slabs) -> Tensor:
+def slab_integrals(values: Tensor, shares: tuple[float, ...]) -> Tensor:
+    """For each row of values, the integrals of its quantile function between neighbouring `shares`, from 0 to 1.
+
+    The integral up to u is the largest of u·t − E max(t − v, 0) over all t. At the edge t of a bin, that mean follows
+    exactly from each bin's count and sum, and missing the best t by a bin errs only by the square of its width.
+    """
     count = values.shape[1]
     least, most = values.detach().amin(1, keepdim=True), values.detach().amax(1, keepdim=True)
     # The bins are a power of two wide and lie on its multiples, so that they stand still as the values move.
@@ -24,7 +31,7 @@ def _define(values: Tensor, slabs: Slabs) -> Tensor:
     numbers = torch.arange(BINS, device=values.device)
     below = functional.pad(counts.cumsum(1), (1, 0)).to(values.dtype)
     totals = functional.pad((offsets + counts * numbers).cumsum(1), (1, 0))
-    edges = constant(slabs.shares, values)
+    edges = constant(shares, values)
     wanted = edges * count + torch.zeros_like(least)
     # The best edge is one of the two about the bin in which the share is reached.
     lower = (torch.searchsorted(below, wanted) - 1).clamp(0, BINS - 1)
@@ -33,15 +40,26 @@ def _define(values: Tensor, slabs: Slabs) -> Tensor:
     return width * integrals.diff() + start * edges.diff()
 
 
-kernel.slab_integrals.define(_define)
+def _define(images: Tensor, filters: Tensor, slabs: Slabs) -> Tensor:
+    directions, _, block, _ = filters.shape
+    weights = filters.detach().flatten(1, 2)[:, :, None]
+
+    def integrals(some: Tensor) -> Tensor:
+        # The rows of a block become channels, since a convolution of few channels has a far slower gradient.
+        rows = torch.stack([some[:, :, row : some.shape[2] - block + 1 + row] for row in range(block)], 2)
+        projections = bilinear(functional.conv2d, rows.flatten(1, 2), weights, convolution=True)
+        return slab_integrals(projections.flatten(2).flatten(0, 1), slabs.shares).unflatten(0, (len(some), directions))
+
+    return in_batches(integrals, images, depth=directions)
 
 
-def slab_integrals(values: Tensor, shares: tuple[float, ...]) -> Tensor:
-    """For each row of values, the integrals of its quantile function between neighbouring `shares`, from 0 to 1.
+kernel.projected_slabs.define(_define)
 
-    The integral up to u is the largest of u·t − E max(t − v, 0) over all t. At the edge t of a bin, that mean follows
-    exactly from each bin's count and sum, and missing the best t by a bin errs only by the square of its width.
+
+def projected_slabs(images: Tensor, filters: Tensor, shares: tuple[float, ...]) -> Tensor:
+    """The (N, D, slabs) `slab_integrals` of the blocks of (N, C, H, W) images, projected on (D, C, side, side) filters.
+
+    The filters take no gradient.
     """
-    if use_kernel("slab", values):
-        return kernel.slab_integrals(values, Slabs(shares))
-    return _define(values, Slabs(shares))
+    function = kernel.projected_slabs if use_kernel("slab", images) else _define
+    return function(images, filters, Slabs(shares))

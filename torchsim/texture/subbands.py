@@ -1,4 +1,4 @@
-"""The statistics of complex steerable bands on which STSIM rests (Zhai 2015, 2.1.5 and 2.1.6), and their comparison."""
+"""The statistics of STSIM in sliding windows of complex steerable bands (Zhai 2015, 2.1.5), and their comparison."""
 
 import itertools
 from typing import NamedTuple
@@ -6,12 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import check_integer
 from torchsim.core.numerics import safe_power, safe_sqrt
 from torchsim.transforms.pyramid import Spectrum, check_depth
 from torchsim.transforms.windows import blur, uniform_taps
 
-_CONSTANT = (0.1 / 255) ** 2  # A tenth of an 8-bit level, squared.
+CONSTANT = (0.1 / 255) ** 2  # A tenth of an 8-bit level, squared.
 PER_BAND = 6
 
 
@@ -20,20 +19,15 @@ def _power(values: Tensor) -> Tensor:
 
 
 class Subbands(NamedTuple):
-    """The pyramid's shape, and the side of a sliding window, or None for one window over each band."""
+    """The pyramid's shape, and the side of a window."""
 
-    scales: int = 3
-    orientations: int = 4
-    window_size: int | None = None
-
-    @property
-    def size(self) -> int:
-        """How many bands there are."""
-        return self.scales * self.orientations + 2
+    scales: int
+    orientations: int
+    window_size: int
 
     def bands(self, planes: Tensor) -> list[Tensor]:
         """The (N, count, h, w) high-pass band, each scale's bands and the low-pass band, without decimation gain."""
-        check_depth(planes.shape[1:], self.scales, 2 * (self.window_size or 2) - 1)
+        check_depth(planes.shape[1:], self.scales, 2 * self.window_size - 1)
         spectrum = Spectrum(planes)
         oriented = [
             spectrum.bands(level, self.orientations, True) / spectrum.gain(level) for level in range(self.scales)
@@ -46,8 +40,6 @@ class Subbands(NamedTuple):
 
     def _average(self, values: Tensor, shorter: int | None = None) -> Tensor:
         """The mean over each window, which has one pixel fewer along the axis `shorter`."""
-        if self.window_size is None:
-            return values.mean((-2, -1), keepdim=True)
         if values.is_complex():
             return torch.complex(*self._average(torch.stack([values.real, values.imag]), shorter))
         return blur(values, tuple([uniform_taps(self.window_size - (axis == shorter)) for axis in (-2, -1)]))
@@ -56,20 +48,14 @@ class Subbands(NamedTuple):
         """(N, count, h, w, 6): |mean|, deviation, and the real and imaginary neighbour correlation across and down."""
         level = band.mean((-2, -1), keepdim=True)
         band = band - level
-        mean = level * 0 if self.window_size is None else self._average(band)
+        mean = self._average(band)
         variance = (self._average(_power(band)) - _power(mean)).clamp_min(0)
         found = [safe_sqrt(_power(mean + level)), safe_sqrt(variance)]
         for axis in (-1, -2):
             first, second = band.narrow(axis, 0, band.shape[axis] - 1), band.narrow(axis, 1, band.shape[axis] - 1)
-            product = self._average(first * second.conj(), axis)
-            if self.window_size is not None:
-                product = (
-                    product
-                    + _power(mean)
-                    - self._average(first, axis) * mean.conj()
-                    - mean * self._average(second, axis).conj()
-                )
-            correlation = (product + _CONSTANT) / (variance + _CONSTANT)
+            about_mean = self._average(first, axis) * mean.conj() + mean * self._average(second, axis).conj()
+            product = self._average(first * second.conj(), axis) + _power(mean) - about_mean
+            correlation = (product + CONSTANT) / (variance + CONSTANT)
             found += [correlation.real, correlation.imag if band.is_complex() else torch.zeros_like(correlation)]
         return torch.stack(found, -1)
 
@@ -79,8 +65,8 @@ class Subbands(NamedTuple):
         mean_x, mean_y = self._average(x), self._average(y)
         std_x, std_y = [safe_sqrt(self._average(v.square()) - m.square()) for v, m in ((x, mean_x), (y, mean_y))]
         found = [
-            (self._average(x[:, i] * y[:, j]) - mean_x[:, i] * mean_y[:, j] + _CONSTANT)
-            / (std_x[:, i] * std_y[:, j] + _CONSTANT)
+            (self._average(x[:, i] * y[:, j]) - mean_x[:, i] * mean_y[:, j] + CONSTANT)
+            / (std_x[:, i] * std_y[:, j] + CONSTANT)
             for i, j in zip(rows, columns, strict=True)
         ]
         return torch.stack(found, 1)
@@ -101,18 +87,14 @@ class Subbands(NamedTuple):
         ]
 
 
-def make_subbands(scales: int = 3, orientations: int = 4, window_size: int | None = None) -> Subbands:
-    """Check the options of STSIM."""
-    window = None if window_size is None else check_integer("window_size", window_size, 2)
-    return Subbands(check_integer("scales", scales), check_integer("orientations", orientations, 2), window)
-
-
 def compare_within(input: Tensor, target: Tensor) -> Tensor:
     """(l · c · c₀₁ · c₁₀)^¼ from the last axis of `Subbands.within`."""
-    gap = input - target
-    levels = 1 - gap[..., :2].square() / (input[..., :2].square() + target[..., :2].square() + _CONSTANT)
-    correlations = (1 - 0.5 * safe_sqrt(gap[..., 2::2].square() + gap[..., 3::2].square())).clamp_min(0)
-    return safe_power(levels[..., 0] * levels[..., 1] * correlations[..., 0] * correlations[..., 1], 0.25)
+    (levels_x, correlations_x), (levels_y, correlations_y) = input.split([2, 4], -1), target.split([2, 4], -1)
+    levels = 1 - (levels_x - levels_y).square() / (levels_x.square() + levels_y.square() + CONSTANT)
+    across_real, across_imaginary, down_real, down_imaginary = (correlations_x - correlations_y).square().unbind(-1)
+    gaps = safe_sqrt(torch.stack([across_real + across_imaginary, down_real + down_imaginary], -1))
+    first, second = (levels * (1 - 0.5 * gaps).clamp_min(0)).unbind(-1)
+    return safe_power(first * second, 0.25)
 
 
 def compare_between(input: Tensor, target: Tensor) -> Tensor:

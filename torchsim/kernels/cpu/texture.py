@@ -1,4 +1,4 @@
-"""The fused texture kernels. Comparisons become bit masks that are counted at once; no index is ever stored.
+"""The fused texture kernels. Comparisons become bit masks that are counted at once; no map of indices is made.
 
 A job is a strip of rows of one image, and has its own row of the result.
 """
@@ -12,10 +12,29 @@ from torch import Tensor
 
 from torchsim.kernels.cpu import threads
 from torchsim.kernels.cpu.jit import inline, kernel
-from torchsim.kernels.cpu.simd import bits, claim, count_bits, lanes, load_first, splat, start_of, total, where
+from torchsim.kernels.cpu.simd import (
+    Pointer,
+    Vector,
+    absolute,
+    bits,
+    claim,
+    count_bits,
+    get,
+    lanes,
+    load_first,
+    put,
+    recast,
+    skip,
+    splat,
+    start_of,
+    store_whole,
+    total,
+    where,
+)
 from torchsim.kernels.texture import counts_by_index
 
 _STRIP = 64
+_SCRATCH = 17 * 16  # RI-LRI's indices, pairs and axis, as vectors.
 _DOWN, _ACROSS = np.array([0, -1, -1, -1, 0, 1, 1, 1]), np.array([1, 1, 0, -1, -1, -1, 0, 1])
 
 
@@ -56,6 +75,62 @@ def _lri(
                             smooth &= ~(darker | brighter)
                         counts[2 * distance] += count_bits(darker)
                         counts[2 * distance + 1] += count_bits(brighter)
+
+
+@inline
+def _run_length(at: Pointer, count: int, step: int, radius: int, limit: Vector) -> Vector:
+    """The index of LRI-A in the direction of `step`."""
+    middle, index = load_first(at, count), splat(0, at)
+    darker = brighter = splat(1, at)
+    for distance in range(1, radius + 1):
+        gap = load_first(at + distance * step, count) - middle
+        darker, brighter = where(gap <= 0 - limit, darker, 0), where(gap >= limit, brighter, 0)
+        index += brighter - darker
+    return index
+
+
+@inline
+def _dominant_axis(down: Vector, across: Vector) -> Vector:
+    """The closest of the first four directions or their opposites, or 4 for a sum of zero."""
+    tall, wide = absolute(down), absolute(across)
+    slope = 2**0.5 - 1  # The tangent of 22.5°.
+    diagonal = where(down * across < 0, 1 + 0 * down, 3)
+    return where(tall + wide == 0, 4, where(tall < slope * wide, 0, where(wide < slope * tall, 2, diagonal)))
+
+
+@kernel
+def _ri_lri(
+    counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, out: np.ndarray, limits: np.ndarray, radius: int
+) -> None:
+    width, bins, indices = planes.shape[2], 2 * radius + 1, start_of(memory)
+    step, codes = lanes(indices), recast(skip(indices, 8), np.int32(0))
+    axes = codes + 8 * step
+    while True:
+        job = claim(counter)
+        if job >= len(out):
+            return
+        image, rows = _strip(planes, job, radius, radius)
+        pixels, counts = start_of(planes[image]), start_of(out[job])
+        limit = splat(limits[image], pixels)
+        for row in rows:
+            for x in range(radius, width - radius, step):
+                at, left = pixels + (row * width + x), width - radius - x
+                down = across = splat(0, pixels)
+                for direction in range(8):
+                    index = _run_length(at, left, _DOWN[direction] * width + _ACROSS[direction], radius, limit)
+                    put(indices, direction, index + radius)
+                    down, across = down + _DOWN[direction] * index, across + _ACROSS[direction] * index
+                for direction in range(8):
+                    pair = get(indices, direction) * bins + get(indices, (direction + 2) % 8)
+                    store_whole(codes + direction * step, pair)
+                store_whole(axes, _dominant_axis(down, across))
+                for lane in range(min(left, step)):
+                    if axes[lane] < 4:
+                        counts[codes[axes[lane] * step + lane]] += 8
+                        counts[codes[(axes[lane] + 4) * step + lane]] += 8
+                    else:
+                        for direction in range(8):
+                            counts[codes[direction * step + lane]] += 2
 
 
 @kernel
@@ -109,7 +184,7 @@ def _differences(counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, ou
 def _summed(entry: Callable[..., None], planes: Tensor, shape: tuple[int, ...], dtype: type, *rest: Any) -> np.ndarray:
     strips = -(-planes.shape[1] // _STRIP)
     out: np.ndarray = np.zeros((len(planes) * strips, *shape), dtype)
-    threads.run(entry, len(out), 0, planes.dtype, planes.detach().contiguous().numpy(), out, *rest)
+    threads.run(entry, len(out), _SCRATCH, planes.dtype, planes.detach().contiguous().numpy(), out, *rest)
     return out.reshape(len(planes), strips, *shape).sum(1)
 
 
@@ -117,6 +192,12 @@ def lri_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
     """The CPU implementation of `torchsim::lri_counts`."""
     counts = _summed(_lri, planes, (8, radius, 2), np.int64, limit.contiguous().numpy(), kind == "a")
     return counts_by_index(torch.from_numpy(counts), planes, kind)
+
+
+def ri_lri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
+    """The CPU implementation of `torchsim::ri_lri_counts`."""
+    pairs = (2 * radius + 1) ** 2
+    return torch.from_numpy(_summed(_ri_lri, planes, (pairs,), np.int64, limit.contiguous().numpy(), radius))
 
 
 def lbp_counts(planes: Tensor, tie: float) -> Tensor:

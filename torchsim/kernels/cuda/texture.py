@@ -9,6 +9,7 @@ from torch import Tensor
 from triton.language import tensor as Value
 
 from torchsim.kernels.cuda import launch
+from torchsim.kernels.cuda.soft_lri import heading
 from torchsim.kernels.texture import counts_by_index
 
 _PIXELS = 1024
@@ -27,8 +28,8 @@ def _inner(planes: Value, height: Value, width: Value, reach: Value, PIXELS: tl.
 @triton.jit
 def _step(direction: Value, width: Value) -> Any:
     """The offset of the next pixel, counter-clockwise from east."""
-    down = ((direction > 4).to(tl.int32) - ((direction > 0) & (direction < 4)).to(tl.int32)) * width
-    return down + ((direction < 2) | (direction > 6)).to(tl.int32) - ((direction > 2) & (direction < 6)).to(tl.int32)
+    down, across = heading(direction)
+    return down * width + across
 
 
 @launch.entry
@@ -61,6 +62,38 @@ def _lri(
 
 
 @launch.entry
+def _ri_lri(
+    planes: Value, limits: Value, out: Value, height: Value, width: Value, RADIUS: tl.constexpr, BINS: tl.constexpr,
+    PIXELS: tl.constexpr,
+) -> None:  # fmt: skip
+    """The last of the `BINS` takes what does not count."""
+    image, at, inside = _inner(planes, height, width, RADIUS, PIXELS)
+    middle, limit, zero = tl.load(at, inside, 0), tl.load(limits + image), tl.program_id(0) * 0
+    indices = ()
+    for direction in tl.static_range(8):
+        step, darker, brighter, index = _step(zero + direction, width), inside, inside, tl.zeros((PIXELS,), tl.int32)
+        for distance in tl.static_range(RADIUS):
+            gap = tl.load(at + (distance + 1) * step, inside, 0) - middle
+            darker, brighter = darker & (gap <= -limit), brighter & (gap >= limit)
+            index += brighter.to(tl.int32) - darker.to(tl.int32)
+        indices = indices + (index,)
+    down = indices[5] + indices[6] + indices[7] - indices[1] - indices[2] - indices[3]
+    across = indices[7] + indices[0] + indices[1] - indices[3] - indices[4] - indices[5]
+    tall, wide = tl.abs(down), tl.abs(across)
+    span = (tall + wide) * (tall + wide)  # Within 22.5° of an axis, the sum of the sides is under √2 times the longer.
+    axis = tl.where(span < 2 * wide * wide, 0, tl.where(span < 2 * tall * tall, 2, tl.where(down * across < 0, 1, 3)))
+    counts = tl.zeros((BINS,), tl.int32)
+    for half in tl.static_range(0, 8, 4):
+        dominant = tl.full((PIXELS,), BINS - 1, tl.int32)
+        for direction in tl.static_range(half, half + 4):
+            pair = (indices[direction] + RADIUS) * (2 * RADIUS + 1) + indices[(direction + 2) % 8] + RADIUS
+            dominant = tl.where((span > 0) & (axis == direction - half), pair, dominant)
+            counts += 2 * tl.histogram(tl.where(inside & (span == 0), pair, BINS - 1), BINS)
+        counts += 8 * tl.histogram(dominant, BINS)
+    tl.store(out + tl.program_id(0).to(tl.int64) * BINS + tl.arange(0, BINS), counts)
+
+
+@launch.entry
 def _lbp(planes: Value, out: Value, height: Value, width: Value, tie: Value, PIXELS: tl.constexpr) -> None:
     _, at, inside = _inner(planes, height, width, 1, PIXELS)
     middle, zero = tl.load(at, inside, 0), tl.program_id(0) * 0
@@ -87,6 +120,17 @@ def lri_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
         _lri, out.shape[:2].numel(), *tensors, *planes.shape[1:], RADIUS=radius, ADJACENT=kind == "a", PIXELS=_PIXELS
     )
     return counts_by_index(out.sum(1), planes, kind)
+
+
+def ri_lri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
+    """The CUDA implementation of `torchsim::ri_lri_counts`."""
+    pairs = (2 * radius + 1) ** 2
+    bins = max(triton.next_power_of_2(pairs + 1), 32)
+    out = _rows(planes, radius, bins)
+    tensors = planes.contiguous(), limit.contiguous(), out
+    constants = {"RADIUS": radius, "BINS": bins, "PIXELS": _PIXELS}
+    launch.launch(_ri_lri, out.shape[:2].numel(), *tensors, *planes.shape[1:], **constants, warps=8)
+    return out[..., :pairs].sum(1)
 
 
 def lbp_counts(planes: Tensor, tie: float) -> Tensor:

@@ -13,7 +13,14 @@ from torchsim.transforms.rfs import SUPPORT
 
 def _agreement(bands: int, extract: Callable[[Tensor], Tensor], constant: float) -> Descriptor:
     logarithm = partial(contrast.log_agreement, constant=constant)
-    return Descriptor(bands, extract, lambda x, y: logarithm(x, y).exp(), True, lambda x, y: 0 - logarithm(x, y))
+    return Descriptor(
+        bands,
+        extract,
+        compare=lambda x, y: logarithm(x, y).exp(),
+        higher_is_better=True,
+        pull=lambda x, y: 0 - logarithm(x, y),
+        crossed=lambda x, y: contrast.crossed_log_agreement(x, y, constant).exp(),
+    )
 
 
 def describe_scd(width: float, estimated: bool = False) -> Descriptor:
@@ -22,7 +29,8 @@ def describe_scd(width: float, estimated: bool = False) -> Descriptor:
 
 
 def describe_ri_scd(width: float) -> Descriptor:
-    return _agreement(48, contrast.rfs_deviations, contrast.RI_SCD_CONSTANT)._replace(margin=SUPPORT // 2)
+    descriptor = _agreement(48, contrast.rfs_deviations, contrast.RI_SCD_CONSTANT)
+    return descriptor._replace(margin=SUPPORT // 2, depth=contrast.RFS_DEPTH)
 
 
 def scd(input: Tensor, target: Tensor, *, estimated: bool = False, data_range: DataRange = None) -> Tensor:

@@ -1,5 +1,6 @@
 """The distances between one kind of histogram: of LRI, RI-LRI, LBP or LEBC."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -8,35 +9,38 @@ from torch import Tensor
 from torchsim.core.checks import check_choice
 from torchsim.core.images import DataRange
 from torchsim.texture import lebc
-from torchsim.texture.counting import check_softness, divergence
+from torchsim.texture.contrast import RFS_DEPTH
+from torchsim.texture.counting import check_softness, crossed_divergence, divergence
 from torchsim.texture.descriptors import Descriptor, score
 from torchsim.texture.lbp import make_circle
 from torchsim.texture.lri import Threshold, make_operator
 
 
+def _by_divergence(length: int, histogram: Callable[[Tensor], Tensor], margin: int) -> Descriptor:
+    return Descriptor(
+        length, lambda planes: histogram(planes).flatten(1), divergence, margin=margin, crossed=crossed_divergence
+    )
+
+
 def describe_lri_distance(width: float, **options: Any) -> Descriptor:
     operator = make_operator(width, **options)
-    length = 8 * (2 * operator.radius + 1)
-    return Descriptor(length, lambda planes: operator.histogram(planes).flatten(1), divergence, margin=operator.radius)
+    return _by_divergence(8 * (2 * operator.radius + 1), operator.histogram, operator.radius)
 
 
 def describe_ri_lri_distance(width: float, **options: Any) -> Descriptor:
     operator = make_operator(width, "a", **options)
-    length = (2 * operator.radius + 1) ** 2
-    return Descriptor(
-        length, lambda planes: operator.turned_histogram(planes).flatten(1), divergence, margin=operator.radius
-    )
+    return _by_divergence((2 * operator.radius + 1) ** 2, operator.turned_histogram, operator.radius)
 
 
 def describe_lbp_distance(width: float, **options: Any) -> Descriptor:
     circle = make_circle(**options)
-    return Descriptor(circle.points + 2, circle.histogram, divergence, margin=circle.reach)
+    return _by_divergence(circle.points + 2, circle.histogram, circle.reach)
 
 
 def describe_lebc_distance(width: float, orientation: str = "pixel", softness: float | None = None) -> Descriptor:
     check_choice("orientation", orientation, ("pixel", "image"))
     extract = partial(lebc.lebc_shares, orientation=orientation, softness=check_softness(softness))
-    return Descriptor(lebc.BINS, extract, lebc.chi_square, margin=1)
+    return Descriptor(lebc.BINS, extract, lebc.chi_square, margin=1, depth=RFS_DEPTH)
 
 
 def lri_distance(

@@ -12,7 +12,7 @@ from torchsim.core.checks import check_choice, check_numbers
 from torchsim.core.colour import grey_pair
 from torchsim.core.images import DataRange
 from torchsim.texture import contrast
-from torchsim.texture.counting import divergence
+from torchsim.texture.counting import crossed_divergence, deviation, divergence
 from torchsim.texture.descriptors import Descriptor, score
 from torchsim.texture.lbp import make_circle
 from torchsim.texture.lri import Operator, Threshold, make_operator
@@ -22,7 +22,7 @@ _JUST_NOTICEABLE = 10 / 255
 
 
 def _penalty(mean_x: Tensor, mean_y: Tensor) -> Tensor:
-    """The intensity _penalty, from two means of range 1."""
+    """The intensity penalty, from two means of range 1."""
     return (mean_x - mean_y).abs().clamp_min(_JUST_NOTICEABLE).square()
 
 
@@ -50,16 +50,20 @@ def _product(
 
     def extract(planes: Tensor) -> Tensor:
         planes = planes.detach() if operator.softness is None else planes
-        shares = (operator.turned_histogram if turned else operator.histogram)(planes).flatten(1)
-        return torch.cat([shares, circle.histogram(planes), deviations(planes), planes.mean((1, 2))[:, None]], 1)
+        spread = deviation(planes)
+        edges = (operator.turned_histogram if turned else operator.histogram)(planes, spread).flatten(1)
+        patterns = circle.histogram(planes, spread)
+        return torch.cat([edges, patterns, deviations(planes), planes.mean((1, 2))[:, None]], 1)
 
-    def factors(input: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        x, y = [vectors.split([bins, 10, vectors.shape[-1] - bins - 11, 1], -1) for vectors in (input, target)]
-        log_scd = contrast.log_agreement(x[2], y[2], contrast.RI_SCD_CONSTANT if turned else contrast.SCD_CONSTANT)
-        return divergence(x[0], y[0]), divergence(x[1], y[1]), log_scd, x[3][..., 0], y[3][..., 0]
+    def factors(input: Tensor, target: Tensor, crossed: bool = False) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        x, y = [vectors.split([bins, 10, bands, 1], -1) for vectors in (input, target)]
+        diverge = crossed_divergence if crossed else divergence
+        agree = contrast.crossed_log_agreement if crossed else contrast.log_agreement
+        log_scd = agree(x[2], y[2], contrast.RI_SCD_CONSTANT if turned else contrast.SCD_CONSTANT)
+        return diverge(x[0], y[0]), diverge(x[1], y[1]), log_scd, x[3][..., 0], y[3] if crossed else y[3][..., 0]
 
-    def compare(input: Tensor, target: Tensor) -> Tensor:
-        lri, lbp, log_scd, *means = factors(input, target)
+    def compare(input: Tensor, target: Tensor, crossed: bool = False) -> Tensor:
+        lri, lbp, log_scd, *means = factors(input, target, crossed)
         third = _log(-log_scd.expm1()) if turned else _log_tangent(log_scd)
         total = (
             powers[0] * _log(lri)
@@ -76,7 +80,9 @@ def _product(
         return torch.stack([power * term / ((term + 1e-8).sqrt() + 1e-4) for power, term in terms]).sum(0)
 
     margin = max(operator.radius, SUPPORT // 2 if turned else 0)
-    return Descriptor(bins + 10 + bands + 1, extract, compare, pull=pull, margin=margin)
+    return Descriptor(
+        bins + 10 + bands + 1, extract, compare, pull=pull, margin=margin, crossed=partial(compare, crossed=True)
+    )
 
 
 def describe_lri_plus(

@@ -5,14 +5,22 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchsim.core.checks import times
+from torchsim.core.checks import check_integer, times
 from torchsim.core.colour import grey, grey_pair
 from torchsim.core.images import DataRange, check_tensor
 from torchsim.core.numerics import safe_divide, safe_sqrt
 from torchsim.core.tiling import in_batches
 from torchsim.texture.descriptors import Descriptor, score
-from torchsim.texture.subbands import PER_BAND, Subbands, compare_between, compare_within, make_subbands
+from torchsim.texture.subbands import PER_BAND, Subbands, compare_between, compare_within
+from torchsim.texture.whole_bands import whole_bands
+
+_DEPTH = 16
+
+
+def _check_shape(scales: int, orientations: int) -> tuple[int, int]:
+    return check_integer("scales", scales), check_integer("orientations", orientations, 2)
 
 
 def _describe(
@@ -20,36 +28,37 @@ def _describe(
 ) -> Descriptor:
     if window_size is not None:
         raise ValueError("sliding windows compare two images place by place, so they give no vector to search by")
-    subbands = make_subbands(scales, orientations)
-    length = subbands.size * PER_BAND
+    scales, orientations = _check_shape(scales, orientations)
+    count = scales * orientations + 2
+    pairs = between * (scales * math.comb(orientations, 2) + (scales - 1) * orientations)
 
     def extract(planes: Tensor) -> Tensor:
-        bands = subbands.bands(planes)
-        return torch.cat(
-            [part.flatten(1) for part in [*map(subbands.within, bands), *(subbands.between(bands) if between else [])]],
-            1,
-        )
+        found = whole_bands(planes, scales, orientations, between=between)
+        means = functional.pad(planes.mean((1, 2)).abs()[:, None], (count - 1, 0))  # Only the low-pass band has one.
+        within = torch.cat([means[..., None], safe_sqrt(found.variance)[..., None], found.neighbours], -1)
+        return torch.cat([within.flatten(1), found.between], 1)
 
     def compare(input: Tensor, target: Tensor) -> Tensor:
-        within = compare_within(*[vectors[..., :length].unflatten(-1, (-1, PER_BAND)) for vectors in (input, target)])
-        return torch.cat([within, compare_between(input[..., length:], target[..., length:])], -1).mean(-1)
+        x, y = [vectors.split([count * PER_BAND, pairs], -1) for vectors in (input, target)]
+        within = compare_within(x[0].unflatten(-1, (count, PER_BAND)), y[0].unflatten(-1, (count, PER_BAND)))
+        return torch.cat([within, compare_between(x[1], y[1])], -1).mean(-1)
 
-    pairs = scales * math.comb(orientations, 2) + (scales - 1) * orientations
-    return Descriptor(length + between * pairs, partial(in_batches, extract, depth=16), compare, True)
+    in_tiles = partial(in_batches, extract, depth=_DEPTH)
+    length = count * PER_BAND + pairs
+    return Descriptor(
+        length, in_tiles, compare, higher_is_better=True, pull=lambda x, y: 1 - compare(x, y), depth=_DEPTH
+    )
 
 
 def stsim_vectors(planes: Tensor) -> Tensor:
     """The (N, 82) features of STSIM-M."""
-    subbands = Subbands()
 
     def extract(part: Tensor) -> Tensor:
-        bands, found = subbands.bands(part), []
-        for band in bands:
-            _, deviation, across, _, down, _ = subbands.within(band).flatten(1, 3).unbind(-1)
-            found.append(torch.stack([band.abs().mean((2, 3)), deviation.square(), across, down], -1))
-        return torch.cat([values.flatten(1) for values in (*found, *subbands.between(bands))], 1)
+        found = whole_bands(part, scales=3, orientations=4, between=True, sizes=True)
+        across, _, down, _ = found.neighbours.unbind(-1)
+        return torch.cat([torch.stack([found.size, found.variance, across, down], -1).flatten(1), found.between], 1)
 
-    return in_batches(extract, planes, 16)
+    return in_batches(extract, planes, _DEPTH)
 
 
 def describe_stsim_m(width: float, variances: Tensor | None = None) -> Descriptor:
@@ -78,7 +87,7 @@ def _structural(
     if window_size is None:
         return score(partial(_describe, between), input, target, data_range, scales=scales, orientations=orientations)
     x, y = grey_pair(input, target, data_range)
-    subbands = make_subbands(scales, orientations, window_size)
+    subbands = Subbands(*_check_shape(scales, orientations), check_integer("window_size", window_size, 2))
 
     def sliding(both: Tensor) -> Tensor:
         first, second = map(subbands.bands, both.unbind(1))

@@ -10,14 +10,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchsim.core.checks import check_integer
 from torchsim.core.images import DataRange, check_pair
-from torchsim.core.numerics import bilinear
-from torchsim.core.tiling import in_batches
 from torchsim.texture.descriptors import Descriptor
-from torchsim.texture.slabs import slab_integrals
+from torchsim.texture.slabs import projected_slabs
 from torchsim.transforms.borders import pad
 from torchsim.transforms.pyramid import check_depth
 
@@ -43,10 +40,8 @@ def _normal(shape: tuple[int, ...], seed: Tensor, dtype: torch.dtype) -> Tensor:
 def _halved(images: Tensor) -> Tensor:
     """Every second pixel, after a [1, 3, 3, 1] filter along each axis."""
     padded = pad(images, [(1, 2), (1, 2)], "symmetric")
-    for axis in (-2, -1):
-        first, second, third, fourth = padded.unfold(axis, 4, 2).unbind(-1)
-        padded = (first + fourth + 3 * (second + third)) / 8
-    return padded
+    rows = padded[..., :-3:2, :] + padded[..., 3::2, :] + 3 * (padded[..., 1:-2:2, :] + padded[..., 2:-1:2, :])
+    return (rows[..., :-3:2] + rows[..., 3::2] + 3 * (rows[..., 1:-2:2] + rows[..., 2:-1:2])) / 64
 
 
 class Slicing(NamedTuple):
@@ -67,22 +62,19 @@ class Slicing(NamedTuple):
         unit = normal / normal.square().sum((2, 3, 4), keepdim=True).sqrt()
         return unit.sum(2, keepdim=True) if channels == 1 else unit
 
-    def vectors(self, images: Tensor, seed: int | Tensor) -> Tensor:
+    def vectors(self, images: Tensor, seed: int) -> Tensor:
         """The (N, scales · directions · slabs) features of (N, C, H, W) images of range 1."""
+        number = images.new_full((), seed % 2**31, dtype=torch.int64)
+        return self.along(self.filters(images.shape[1], number, images.dtype), images)
+
+    def along(self, filters: Tensor, images: Tensor) -> Tensor:
+        """The `vectors` along directions that have been drawn."""
         check_depth(images.shape[2:], self.scales, self.block)
-        seed = seed if isinstance(seed, Tensor) else images.new_full((), seed % 2**31, dtype=torch.int64)
-        filters = self.filters(images.shape[1], seed, images.dtype)
-
-        def extract(part: Tensor) -> Tensor:
-            found, part = [], part - 0.5
-            for scale in range(self.scales):
-                part = _halved(part) if scale else part
-                projections = bilinear(functional.conv2d, part, filters[scale], convolution=True)
-                integrals = slab_integrals(projections.flatten(2).flatten(0, 1), _EDGES)
-                found.append(integrals.view(len(part), self.directions * _SLABS))
-            return torch.cat(found, 1)
-
-        return in_batches(extract, images, depth=self.directions)
+        found, images = [], images - 0.5
+        for scale in range(self.scales):
+            images = _halved(images) if scale else images
+            found.append(projected_slabs(images, filters[scale], _EDGES).flatten(1))
+        return torch.cat(found, 1)
 
     def distance(self, input: Tensor, target: Tensor) -> Tensor:
         """The distance between vectors."""
@@ -99,19 +91,33 @@ def make_slicing(block: int = 5, scales: int = 4, directions: int = 32) -> Slici
 def describe_sliced_wasserstein(width: float, seed: int = 0, **options: int) -> Descriptor:
     slicing = make_slicing(**options)
     extract = partial(slicing.vectors, seed=check_integer("seed", seed, 0))
-    return Descriptor(slicing.scales * slicing.directions * _SLABS, extract, slicing.distance, colour=True)
+    length = slicing.scales * slicing.directions * _SLABS
+    return Descriptor(length, extract, slicing.distance, colour=True)
 
 
 def compare_blocks(
-    input: Tensor, target: Tensor, *, data_range: DataRange = None, seed: int = 0, redraw: bool = False, **options: int
+    input: Tensor,
+    target: Tensor,
+    *,
+    data_range: DataRange = None,
+    seed: int = 0,
+    redraw: bool = False,
+    features: Tensor | None = None,
+    **options: int,
 ) -> Tensor:
-    """`sliced_wasserstein`. With `redraw`, the input's pixels join the seed, so each input has its own directions."""
+    """`sliced_wasserstein`. With `redraw`, the input's pixels join the seed, so each input has its own directions.
+
+    `features` are the target's vectors for the seed alone, if they are at hand.
+    """
     x, y = check_pair(input, target, data_range, any_size=True)
     slicing, descriptor = make_slicing(**options), describe_sliced_wasserstein(x.width, seed, **options)
     first, second = descriptor.planes(x, like=target), descriptor.planes(y, like=input)
-    checksum = (first.detach().nan_to_num(0, 0, 0) * 2**24).long().sum() if redraw else 0
-    chosen = seed % 2**31 + checksum
-    distances = slicing.distance(slicing.vectors(first, chosen), slicing.vectors(second, chosen))
+    chosen = first.new_full((), seed % 2**31, dtype=torch.int64)
+    if redraw:
+        chosen = chosen + (first.detach().nan_to_num(0, 0, 0) * 2**24).long().sum()
+    filters = slicing.filters(first.shape[1], chosen, first.dtype)
+    wanted = slicing.along(filters, second) if redraw or features is None else features
+    distances = slicing.distance(slicing.along(filters, first), wanted)
     return distances if x.batched or y.batched else distances[0]
 
 
