@@ -1,4 +1,4 @@
-"""What a GPU would launch, move and execute, counted: python -m benchmarks.gpu_counts [--kernels | --steps]"""
+"""What a GPU would launch, move and execute, counted: python -m benchmarks.gpu_counts [steps] [others] [kernels]"""
 
 import math
 import sys
@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchsim
 from benchmarks.machine_code import Launch, build
+from torchsim import affine, denoise, losses, texture
 from torchsim.kernels import guard, ops
 from torchsim.kernels.cuda import launch
 from torchsim.losses import SSIMLoss
@@ -87,7 +88,16 @@ def kernels(targets=TARGETS, only=None):
         "PSNR": lambda: torchsim.psnr(y.byte(), y.byte()),
         "NL-means": lambda: torchsim.nl_means(x[:, :1], h=0.1, sigma=0.1, search=3, aggregate="pixel"),
         "NL-means, affine, by patch": lambda: torchsim.nl_means(x, h=0.1, sigma=0.1, search=3, fit="affine"),
-        "texture": lambda: torchsim.lri_plus(x, y),
+        "LRI and LBP": lambda: torchsim.lri_plus(x, y),
+        "RI-LRI": lambda: texture.ri_lri_histogram(y),
+        "Soft LRI": lambda: texture.lri_histogram(x, softness=0.1),
+        "Soft RI-LRI": lambda: texture.ri_lri_histogram(x, softness=0.1),
+        "Soft LBP": lambda: texture.lbp_histogram(x, softness=0.1),
+        "STSIM": lambda: torchsim.stsim2(x, y, scales=1),
+        "Self-similarity": lambda: torchsim.self_similarity(y).mean,
+        "Self-similarity distance": lambda: affine.self_similarity_distance(x, y),
+        "Best 4 matches": lambda: affine.best_matches(y, k=4).score,
+        "Block NL-means, colour": lambda: denoise.block_nl_means(y, sigma=0.1),
     }
     print("| Use | Kernel |", *(f"sm_{target} |" for target in targets), "(registers / shared bytes / spilled bytes)")
     for use, call in uses.items():
@@ -95,12 +105,12 @@ def kernels(targets=TARGETS, only=None):
             continue
         launches = counted(lambda _, call=call: call(), x)[0].launches
         # The last launch of a kind is its largest: the first pass of patch aggregation has no values.
-        kinds = {
-            (each.kernel.__name__, each.named.get("FORM"), each.named.get("KINDS", 1) > 1): each for each in launches
-        }
+        kinds = {(each.kernel.__name__, each.named.get("FORM"), each.named.get("PULL")): each for each in launches}
+        if use == "STSIM":
+            kinds = {(each.kernel.__name__, None, None): each for each in launches if each.named["BANDS"] == 4}
         for (name, _, backward), each in kinds.items():
             cells = [" / ".join(map(str, build(each, target)[:3])) + " |" for target in targets]
-            print(f"| {use} | {name.strip('_')}{', backward' * backward} |", *cells, flush=True)
+            print(f"| {use} | {name.strip('_')}{', backward' * bool(backward)} |", *cells, flush=True)
 
 
 def loop_trips(each):
@@ -150,8 +160,31 @@ def multiscale_launches():
     return len(counted(torchsim.ms_ssim, x, x)[0].moved)
 
 
+def nl_means_counts(**options):
+    """At 1080p in grey: the instructions for each pixel and offset, forward and backward, and the forward launches."""
+    x = image(1, 1, 1080, 1920)
+    launches = counted(partial(torchsim.nl_means, h=0.1, sigma=0.1, patch=7, search=21, **options), x)[0].launches
+    counts = {"_nl_sums": 0, "_nl_slopes": 0}
+    for each in launches:
+        executed = 32 * each.warps * build(each, 80).executed(each.programs, [each.programs * 21**2])
+        counts[each.kernel.__name__] += executed / (x.numel() * 21**2)
+    return *counts.values(), sum(each.kernel.__name__ == "_nl_sums" for each in launches)
+
+
+def others():
+    batch, frame = (8, 3, 256, 256), (1, 3, 1080, 1920)
+    print(f"Forward and backward at {batch}\n| | MB moved | Launches |")
+    for name in losses.names():
+        counter, _ = counted(losses.get(name), image(*batch), image(*batch, grad=False))
+        print(f"| {name} | {sum(counter.moved) / 1e6:,.0f} | {len(counter.moved)} |")
+    counter, _ = counted(lambda x: torchsim.self_similarity(x).mean, image(*frame))
+    print(f"| self_similarity at {frame} | {sum(counter.moved) / 1e6:,.0f} | {len(counter.moved)} |")
+    for aggregate in ("pixel", "patch"):
+        forward, backward, launches = nl_means_counts(aggregate=aggregate)
+        print(f"NL-means by {aggregate}: {forward:.0f} instructions in {launches} launches, {backward:.0f} backward")
+
+
 if __name__ == "__main__":
-    if "--kernels" not in sys.argv:
-        steps()
-    if "--steps" not in sys.argv:
-        kernels()
+    for part in (steps, others, kernels):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

@@ -40,7 +40,7 @@ def main():
     report("Their complex pyramids, 3 scales and 4 orientations", in_turns(pyramids, rounds))
     while len(index) < 100_000:
         index.add(torch.randint(256, (5000, 1, 16, 16), dtype=torch.uint8))
-    searches = {f"{count} queries": partial(index.search, patches[:count]) for count in (1, 10)}
+    searches = {f"{count} queries": partial(index.search, patches[:count]) for count in (1, 100)}
     report("A search of 100,000 LRI+b features", in_turns(searches, rounds))
 
 

@@ -27,7 +27,7 @@ CASES = {
     "sliced_wasserstein": Case(options={"scales": 2, "directions": 6}),
     "cw_ssim": Case(options={"scales": 2}),
     "ri_scd": Case((57, 60)),
-    "ri_lri_plus": Case((57, 60)),
+    "ri_lri_plus": Case((57, 60), options={"radius": 2}),
     "ms_ssim": Case(options={"scales": 2, "window_size": 7}),
     "self_similarity_distance": Case(options={"block": 4}),
 }

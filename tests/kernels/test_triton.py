@@ -13,10 +13,12 @@ import torch
 import torchsim
 from tests.helpers import all_close, close, flat, gradients, noisy_pair, photograph, ripple, run_python
 from tests.reference import structural as reference
-from torchsim import texture
+from torchsim import affine, denoise, texture
 from torchsim.core import constants
 from torchsim.kernels import dispatch, guard, ops
 from torchsim.kernels import ssim as ssim_ops
+from torchsim.texture.artefacts import roughness
+from torchsim.texture.whole_bands import whole_bands
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.filterwarnings("error:.*takes over")
@@ -30,6 +32,26 @@ def _triton(monkeypatch):
     monkeypatch.setattr(guard, "failed", set())
     if DEVICE == "cpu":  # Lower tiles, so that small images have several.
         monkeypatch.setattr("torchsim.kernels.cuda.ssim._STRIP_ROWS", (3, 4))
+        monkeypatch.setattr("torchsim.kernels.cuda.nl_means._LEAST_SIDE", 8)
+        patch_the_language_once_a_launch(monkeypatch)
+
+
+def patch_the_language_once_a_launch(monkeypatch):
+    """The interpreter does it again for every call of a helper, which takes most of its time."""
+    interpreter = pytest.importorskip("triton.runtime.interpreter")
+    launch, patch, patched = interpreter.GridExecutor.__call__, interpreter._patch_lang, set()
+
+    def launch_afresh(*args, **options):
+        patched.clear()
+        return launch(*args, **options)
+
+    def patch_once(function):
+        if function.__module__ not in patched:
+            patched.add(function.__module__)
+            return patch(function)
+
+    monkeypatch.setattr(interpreter.GridExecutor, "__call__", launch_afresh)
+    monkeypatch.setattr(interpreter, "_patch_lang", patch_once)
 
 
 def strided(image):
@@ -105,25 +127,78 @@ def test_nl_means(fit, criterion, aggregate):
         options = {"fit": fit, "criterion": criterion, "aggregate": aggregate}
         return torchsim.nl_means(image, guide=guide, h=h, sigma=sigma, patch=3, search=3, **options)
 
-    # Two programs, two groups of offsets, or two images. An image of one row has just two offsets.
-    batch, height, width = (1, 1, 131) if aggregate == "patch" else (1, 3, 4) if fit == "shift" else (2, 1, 5)
-    shapes = [(batch, channels, height, width) for channels in (2, 1, 1, 1)]
+    # Four tiles, two groups of channels, or two images. An image of one row has just two offsets.
+    batch, height, width = (1, 7, 8) if aggregate == "patch" else (2, 1, 5) if fit == "affine" else (1, 2, 3)
+    shapes = [(batch, channels, height, width) for channels in ((5, 2) if fit == "shift" else (2, 1)) + (1, 1)]
     image, guide, h, sigma = (strided(torch.rand(shape)) for shape in shapes)
     all_close(*on_both(lambda: gradients(call, image, guide, 0.3 + h, sigma / 4)), 2e-4)
 
 
 @pytest.mark.parametrize(
-    "feature", [texture.lri_histogram, partial(texture.lri_histogram, kind="d", radius=3), texture.lbp_histogram]
+    "feature",
+    [
+        texture.lri_histogram,
+        partial(texture.lri_histogram, kind="d", radius=3),
+        texture.ri_lri_histogram,
+        texture.lbp_histogram,
+    ],
 )
 def test_histograms(feature):
     image = strided(torch.randint(6, (2, 1, 41, 43)) / 255)
     assert torch.equal(*on_both(lambda: feature(image)))
 
 
+@pytest.mark.parametrize(
+    ("feature", "shape"),
+    [
+        (partial(texture.lri_histogram, radius=2, softness=0.1), (1, 1, 6, 9)),
+        (partial(texture.lri_histogram, kind="d", radius=3, softness=0.1), (1, 1, 8, 9)),
+        (partial(texture.ri_lri_histogram, radius=1, softness=0.1), (2, 1, 4, 9)),
+        (partial(texture.lbp_histogram, points=5, radius=1.5, interpolate=True, softness=0.1), (1, 1, 6, 9)),
+        (lambda image: roughness(image[:, 0]), (1, 1, 12, 13)),
+        (
+            lambda image: torch.cat([part.flatten() for part in whole_bands(image[:, 0], 2, 2, between=True)]),
+            (1, 1, 11, 13),
+        ),
+    ],
+    ids=["LRI-A", "LRI-D", "RI-LRI", "LBP", "roughness", "STSIM"],
+)
+def test_smooth_features(feature, shape, monkeypatch):
+    monkeypatch.setattr("torchsim.kernels.cuda.rings._LEAST_BAND", 1)
+    image = strided(torch.rand(shape))
+    all_close(*on_both(lambda: gradients(feature, image)), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fit", "criterion"), [("identity", "rmse"), ("identity", "ssim"), ("affine", "rmse"), ("affine", "ssim")]
+)
+def test_all_pairs(fit, criterion):
+    options = {"fit": fit, "criterion": criterion, "max_alpha": 1.1}
+    # More than one square each way, two images, or more than one stretch of values.
+    batch, count, values = (1, 35, 5) if criterion == "rmse" else (2, 4, 5) if fit == "affine" else (1, 4, 35)
+    x, y = strided(torch.rand(batch, count, values)), strided(torch.rand(batch, 37, values))
+    all_close(
+        *on_both(lambda: gradients(lambda a, b: torch.stack(affine.fit_statistics(a, b, **options)[:2]), x, y)), 1e-4
+    )
+    all_close(*on_both(lambda: affine.fit_statistics(y, of="beta", limits=(-1.01, 2), **options)[:4]), 1e-4)
+    all_close(*on_both(lambda: affine.best_matches(y, k=3, **options)[1:]), 1e-4)
+    all_close(*on_both(lambda: [affine.weighted_average(x, y, h=0.2, sigma=0.1, **options)]), 1e-5)
+    image, other = map(strided, noisy_pair(1, 3, 6, 9))
+    all_close(
+        *on_both(lambda: gradients(partial(affine.self_similarity_distance, block=3, **options), image, other)), 1e-4
+    )
+    all_close(*on_both(lambda: [denoise.block_nl_means(image, block=3, h=0.3, sigma=0.1, **options)]), 1e-5)
+
+
 def test_sound_kernels_pass_their_check():
     image = torch.rand(1, 1, 9, 9, device=DEVICE)
     gradients(partial(torchsim.nl_means, h=0.3, sigma=0.1, patch=1, search=1, aggregate="pixel"), image)
-    torchsim.lri_plus(image, image, radius=1)
+    torchsim.lri_plus(image, image, radius=1), texture.ri_lri_histogram(image, radius=1)
+    gradients(lambda x: texture.lri_histogram(x, radius=1, softness=0.1), image)
+    gradients(lambda x: texture.lbp_histogram(x, points=2, softness=0.1).sum() + roughness(x[0]), image)
+    gradients(lambda x: whole_bands(x[0], 1, 1, between=False).variance, image)
+    gradients(lambda x: affine.fit_statistics(x).mean, image)
+    affine.best_matches(image), affine.weighted_average(image, h=0.1)
     assert all(check.passed for check in CHECKS if check.operation not in ("SSIM", "PSNR"))
     assert not guard.failed
 
@@ -175,12 +250,13 @@ def counted(code):
 def test_every_kernel_compiles_without_spills():
     """One target for each use, to save time. The benchmark builds them all."""
     printed = counted("""
-kernels([80], ["SSIM of volumes", "PSNR", "NL-means"])
-kernels([89], ["SSIM, mask and border", "terms", "texture"])
-kernels([90], ["MS-SSIM", "distance, half, both inputs", "NL-means, affine, by patch"])
+kernels([80], ["SSIM of volumes", "PSNR", "Soft LBP", "Self-similarity", "STSIM"])
+kernels([89], ["SSIM, mask and border", "LRI and LBP", "Block NL-means, colour"])
+kernels([90], ["NL-means, affine, by patch", "Best 4 matches", "Self-similarity distance"])
 """)
     rows = [line.strip("| ").split(" | ") for line in printed.splitlines() if not line.startswith("| Use")]
-    names = "sweep through_depth add_up sum_squares pairs gather gather_gradients lri lbp"
+    names = """sweep through_depth add_up sum_squares nl_sums nl_slopes lri lbp ring_sums ring_slopes ring_gather
+        band_sums band_slopes pair_statistics pair_best pair_average pair_deviations"""
     assert {row[1].split(",")[0] for row in rows} == set(names.split())
     assert {row[2].split(" / ")[2] for row in rows} == {"0"}
 
@@ -196,6 +272,18 @@ print(instructions(counter.launches, 80) / pixels, sum(counter.moved) / pixels, 
     assert 20 <= moved <= 24
     assert programs >= 400
     assert launches <= 25
+
+
+def test_the_counts_of_the_other_losses():
+    printed = counted("""
+for name in ("lri_distance", "lbp_distance", "stsim2"):
+    counter, _ = counted(losses.get(name), image(8, 3, 256, 256), image(8, 3, 256, 256, grad=False))
+    print(len(counter.moved) if name == "stsim2" else sum(counter.moved) / 1e6)
+print(sum(counted(lambda x: torchsim.self_similarity(x).mean, image(1, 3, 1080, 1920))[0].moved) / 1e6)
+""")
+    lri, lbp, launches, self_similarity = map(float, printed.split())
+    assert 0 < max(lri, lbp, launches) <= 600
+    assert 0 < self_similarity <= 5000
 
 
 def test_an_images_result_does_not_depend_on_the_strips(monkeypatch):
@@ -221,6 +309,7 @@ def test_the_check_on_first_use_runs_the_machine_code_that_it_vouches_for():
 import torch, torchsim
 from benchmarks import gpu_counts
 from benchmarks.machine_code import Launch, specialised
+from torchsim import affine, texture
 from torchsim.kernels import ops
 
 def binaries(check, args):
@@ -239,9 +328,13 @@ for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand
     (torchsim.ssim(x, x / 2) + torchsim.nl_means(x, h=0.1, sigma=0.1, search=3).mean()).sum().backward()
     torchsim.lri_plus(x, x), torchsim.psnr(x, x), torchsim.ms_ssim(x, x, scales=2, window_size=3, border="zeros")
     torchsim.ssim_map(x[None], x[None], mask=x[None] > 0.5, border="reflect", window_size=3).sum().backward()
+    (texture.lri_distance(x, x, softness=0.1) + torchsim.stsim2(x, x)).sum().backward()
+    affine.self_similarity_distance(x, x).sum().backward()
+    texture.ri_lri_histogram(x), affine.self_similarity(x.detach())
+    affine.best_matches(x, k=2), affine.weighted_average(x, h=1)
 """
     printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
-    assert set(printed.splitlines()) == {f"{name} True" for name in ("SSIM", "PSNR", "non-local means", "LRI", "LBP")}
+    assert set(printed.splitlines()) == {f"{name} True" for name in dispatch._ON_TRITON}
 
 
 def test_an_op_keeps_no_memory_even_when_it_checks_itself(monkeypatch):

@@ -110,3 +110,17 @@ def test_archives_that_are_bombs_are_refused(tmp_path):
     for name, message in {"zeros.npz": "claims to unpack", "deep.npz": "recursion"}.items():
         with pytest.raises(ValueError, match=message):
             FeatureIndex.load(tmp_path / name)
+
+
+@pytest.mark.parametrize("metric", ["lri_plus", "lbp_distance", "scd", "stsim"])
+def test_a_search_in_tiles_ranks_as_the_metric_does(metric, monkeypatch):
+    gallery = torch.rand(41, 1, 16, 16) ** torch.linspace(0.3, 3, 41).view(-1, 1, 1, 1)
+    index, function = FeatureIndex(metric), torchsim.metrics.get(metric)
+    index.add(gallery)
+    monkeypatch.setitem(tiling.TILE_VALUES, "cpu", 7)
+    monkeypatch.setattr("torchsim.texture.index._MOST_QUERIES", 2)
+    scores, places = index.search(gallery[[3, 40, 20]], k=4)
+    direct = torch.stack([function(gallery, gallery[number]) for number in (3, 40, 20)])
+    expected = direct.topk(4, largest=index.higher_is_better)
+    assert torch.equal(places, expected.indices)
+    torch.testing.assert_close(scores, expected.values, rtol=1e-4, atol=1e-30)

@@ -13,7 +13,7 @@ from tests.helpers import all_close, close, gradients, photograph
 from torchsim.losses import SlicedWassersteinLoss
 from torchsim.texture import FeatureIndex, sliced_wasserstein
 from torchsim.texture.metrics.wasserstein import Slicing
-from torchsim.texture.slabs import slab_integrals
+from torchsim.texture.slabs import projected_slabs
 
 SHARES = (0, 0.01, 0.25, 0.5, 0.9, 1)
 
@@ -26,9 +26,10 @@ def sorted_integrals(values):
 @given(st.sampled_from([1, 2, 7, 8, 9, 500, 5000]), st.sampled_from([1, 3]), st.sampled_from([0, 1e-3, 1]))
 def test_slabs_equal_those_of_a_sort_on_both_backends(count, power, spread):
     values, results = 5 + spread * torch.randn(3, count, dtype=torch.float64) ** power, []
+    identity = torch.ones(1, 1, 1, 1, dtype=torch.float64)
     for backend in ("torch", "fused"):
         with torchsim.backend(backend):
-            results.append(gradients(lambda rows: slab_integrals(rows, SHARES), values))
+            results.append(gradients(lambda rows: projected_slabs(rows[:, None, None], identity, SHARES)[:, 0], values))
     bin_width = max(float((values.amax(1) - values.amin(1)).max()) / 500, 2**-22)
     close(results[0][0], np.array([sorted_integrals(row) for row in values.numpy()]), 0.1 * bin_width)
     all_close(results[1][: 2 if spread else 1], results[0][: 2 if spread else 1], 1e-9)

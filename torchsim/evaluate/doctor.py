@@ -15,6 +15,8 @@ from torch import Tensor
 
 from torchsim import affine, bilevel, denoise, structural, texture
 from torchsim.core.backends import Backend, backend
+from torchsim.kernels.dispatch import use_kernel
+from torchsim.texture.artefacts import roughness
 
 Function = Callable[[Tensor, Tensor], Tensor]
 
@@ -28,6 +30,7 @@ class Case(NamedTuple):
     Attributes:
         trains: Whether the gradient is taken too.
         tolerance: The largest sound error, as a share of the largest value.
+        operation: The name of a kernel that gives way to its definition in silence, even on the backend "fused".
         peers: Calls that do the same, by the module that each needs and takes as its first argument.
     """
 
@@ -35,6 +38,7 @@ class Case(NamedTuple):
     function: Function
     trains: bool = True
     tolerance: float = 1e-3
+    operation: str | None = None
     peers: dict[str, Callable[[Any, Tensor, Tensor], Tensor]] = {}  # noqa: RUF012
 
 
@@ -83,8 +87,26 @@ CASES = (
     Case("NL-means", lambda x, _: denoise.nl_means(x, sigma=0.05, h=0.3, search=5)),
     Case("Self-similarity", lambda x, _: affine.self_similarity(_blocks(x)).mean, trains=False),
     Case("Best match", lambda x, _: affine.self_similarity_map(_blocks(x), reduce="best"), trains=False),
+    Case(
+        "Self-similarity distance",
+        lambda x, y: affine.self_similarity_distance(_blocks(x), _blocks(y)),
+        operation="all-pairs",
+    ),
+    Case(
+        "Block NL-means", lambda x, _: denoise.block_nl_means(x, sigma=0.1, h=0.2), trains=False, operation="all-pairs"
+    ),
     Case("LRI", lambda x, _: texture.lri_histogram(x), trains=False),
     Case("LBP", lambda x, _: texture.lbp_histogram(x), trains=False),
+    Case("RI-LRI", lambda x, _: texture.ri_lri_histogram(x), trains=False, operation="RI-LRI"),
+    Case("Soft LRI", partial(texture.lri_distance, softness=0.1), tolerance=0.01, operation="soft counts"),
+    Case("Soft RI-LRI", partial(texture.ri_lri_distance, softness=0.1), tolerance=0.01, operation="soft counts"),
+    Case("Soft LBP", partial(texture.lbp_distance, softness=0.1), tolerance=0.01, operation="soft counts"),
+    Case("Texture guard", lambda x, _: roughness(x[:, 0]), operation="soft counts"),
+    # Two orientations can tie in float32, and then the gradient of a pixel goes to the other.
+    Case("Soft LEBC", partial(texture.lebc_distance, softness=0.1), tolerance=0.1, operation="soft LEBC"),
+    Case("STSIM", lambda x, _: texture.stsim_features(x), operation="subbands"),
+    Case("CW-SSIM", partial(structural.cw_ssim, bands="complete", orientations=4), operation="CW-SSIM"),
+    Case("RI-SCD", lambda x, y: texture.ri_scd(x, y.sort().values).log(), operation="RFS"),
     Case("SCD", partial(texture.scd, estimated=True), trains=False),
     # A value at the edge of a slab can fall on its other side in float32, and take that slab's gradient.
     Case("Sliced Wasserstein", partial(texture.sliced_wasserstein, directions=8), tolerance=0.1),
@@ -119,6 +141,8 @@ def _results(function: Function, trains: bool, x: Tensor, y: Tensor) -> list[Ten
 
 def _on(name: Backend, case: Case, x: Tensor, y: Tensor) -> list[Tensor]:
     with backend(name):
+        if case.operation:
+            use_kernel(case.operation, x)  # Raises if there is none.
         return _results(case.function, case.trains, x, y)
 
 
