@@ -48,7 +48,7 @@ def main():
         shares = [f"{seconds[key] / seconds[PEER]:.2f}" if key in seconds else "" for key in (name, f"{name}, kept")]
         cells = [name, f"{1000 * seconds[name]:.0f}", *shares]
         if "--memory" in extras:
-            peak = peak_bytes(build_step, (name, (1, 3, 176, 176)), (name, SMALL))
+            peak = peak_bytes(build_step, (name, (1, *SMALL[1:])), (name, SMALL))
             cells.append(f"{peak / (4 * math.prod(SMALL)):.1f}")
         if "--scaling" in extras and name != "self_similarity_distance":
             larger = {label: build_step(name, shape) for label, shape in TEN_TIMES.items()}

@@ -47,12 +47,14 @@ class Measure(NamedTuple):
         best: The score of a match: 0 for a distance, 1 for a similarity.
         join: Makes one value of the terms, after each has been averaged over the windows.
         join_options: The names of the options that go to `join`.
+        contours: Whether the formula makes so many planes that probabilities too are best taken a few at a time.
     """
 
     formula: Callable[..., Tensor]
     best: float = 0
     join: Callable[..., Tensor] | None = None
     join_options: tuple[str, ...] = ()
+    contours: bool = False
 
 
 def _without_background(masks: Masks) -> Masks:
@@ -67,14 +69,12 @@ def _by_window(measure: Measure, masks: Masks, windows: Windows, dtype: torch.dt
     x, y = masks.x.flatten(0, 1), masks.y.flatten(0, 1)
     kept = None if masks.kept is None else masks.kept.flatten(0, 1)
 
-    def on_some(part: Tensor) -> Tensor:
-        some_kept = None if kept is None else part[:, 2]
-        return measure.formula(Sheets(part[:, 0], part[:, 1], some_kept, windows, dtype), **options)
+    def on_some(inputs: Tensor, targets: Tensor, counted: Tensor | None = None) -> Tensor:
+        return measure.formula(Sheets(inputs, targets, counted, windows, dtype), **options)
 
-    if x.dtype == torch.bool:
-        values = in_batches(on_some, torch.stack([x, y] if kept is None else [x, y, kept], 1))
-    else:
-        values = measure.formula(Sheets(x, y, kept, windows, dtype), **options)
+    planes = [x, y] if kept is None else [x, y, kept]
+    is_cheap = x.dtype != torch.bool and not measure.contours
+    values = on_some(*planes) if is_cheap else in_batches(on_some, *planes, depth=2 if x.dtype == torch.bool else 8)
     values = values if measure.join else values[:, None]
     return values.unflatten(0, masks.x.shape[:2])
 

@@ -115,7 +115,7 @@ def ape(
     )
 
 
-@_declared(Measure(contours.gradient_histogram))
+@_declared(Measure(contours.gradient_histogram, contours=True))
 def gradient_histogram(
     input: Tensor,
     target: Tensor,
@@ -132,7 +132,7 @@ def gradient_histogram(
     return evaluate(MEASURES["gradient_histogram"], input, target, variant=variant, softness=softness, **options)
 
 
-@_declared(Measure(_ape_and_gh, join=_join_similarities, join_options=("exponents",)))
+@_declared(Measure(_ape_and_gh, join=_join_similarities, join_options=("exponents",), contours=True))
 def ape_gh(
     input: Tensor,
     target: Tensor,

@@ -199,9 +199,9 @@ def _in_batches(function: Callable[..., Tensor], batches: Sequence[Tensor], dept
     return tiled(on_tile, len(first), step, [batch[None] for batch in batches], separate=separate)[0]
 
 
-def in_batches(function: Callable[[Tensor], Tensor], batch: Tensor, depth: int = 1) -> Tensor:
-    """`function(batch)`, a few images at a time, if it needs `depth` values for each value of the batch."""
-    return _in_batches(function, [batch], depth, separate=False)
+def in_batches(function: Callable[..., Tensor], *batches: Tensor, depth: int = 1) -> Tensor:
+    """`function(*batches)`, a few images at a time, if it needs `depth` values for each value of the first batch."""
+    return _in_batches(function, batches, depth, separate=False)
 
 
 def scores_in_batches(function: Callable[..., Tensor], *batches: Tensor, depth: int) -> Tensor:

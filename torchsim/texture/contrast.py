@@ -58,7 +58,7 @@ def rfs_deviations(planes: Tensor) -> Tensor:
     def variances(part: Tensor) -> Tensor:
         return valid_variances(standardised(part)).sort(descending=True).values.flatten(1)
 
-    return safe_sqrt(in_batches(variances, planes, RFS_DEPTH))
+    return safe_sqrt(in_batches(variances, planes, depth=RFS_DEPTH))
 
 
 def log_agreement(input: Tensor, target: Tensor, constant: float) -> Tensor:
@@ -66,14 +66,25 @@ def log_agreement(input: Tensor, target: Tensor, constant: float) -> Tensor:
     return -((input - target).square() / (2 * input * target + constant)).log1p().sum(-1)
 
 
+def _outer(first: Tensor, second: Tensor) -> Tensor:
+    return (first[:, :, None] * second[:, None]).flatten(1, 2)
+
+
+def _expanded(first: Tensor, second: Tensor) -> Tensor:
+    """From two (bands, count) choices, the (bands / 4, 16, count) products of one choice for each of four bands."""
+    a, b, c, d = torch.stack([first, second], 1).unflatten(0, (-1, 4)).unbind(1)
+    return _outer(_outer(a, b), _outer(c, d))
+
+
 def crossed_log_agreement(inputs: Tensor, targets: Tensor, constant: float) -> Tensor:
-    """The (Q, G) `log_agreement` of (G, bands) inputs with (Q, bands) targets, with one logarithm for four bands."""
-    total, halved = inputs.new_zeros(()), inputs.new_full((), constant / 2)
-    for columns, rows in zip(inputs.mT.contiguous().split(4), targets.mT[..., None].split(4), strict=True):
-        grown = None  # Twice Π (1 + ratio) − 1, which keeps the digits of small ratios.
-        for x, y in zip(columns, rows, strict=True):
-            doubled = (x - y).square() / torch.addcmul(halved, x, y)
-            grown = doubled if grown is None else torch.addcmul(grown + doubled, grown, doubled, value=0.5)
-        assert grown is not None
-        total = total - (grown / 2).log1p()
-    return total
+    """The (Q, G) `log_agreement` of (G, bands) inputs with (Q, bands) targets, for a multiple of four bands.
+
+    Multiplied out, four numerators are a sum of 16 products of a part from x and a part from y, and so are four
+    denominators. Those are matrix products, in float64 since their ratio is near 1. What rounding leaves is 0.
+    """
+    x, y = inputs.mT.contiguous().double(), targets.mT.contiguous().double()
+    one_x, one_y = torch.ones_like(x), torch.ones_like(y)
+    above = _expanded(2 * y, constant * one_y).mT @ _expanded(x, one_x)
+    below = _expanded(one_y, y.square() + constant).mT @ _expanded(x.square(), one_x)
+    found = (above / below).log().sum(0).to(inputs.dtype)
+    return found.masked_fill(found > -2e-14, 0)

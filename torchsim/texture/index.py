@@ -28,7 +28,7 @@ def _tile_shape(descriptor: Descriptor, queries: Tensor, gallery: Tensor) -> tup
     """How many queries and how many vectors of the gallery to compare at once."""
     if descriptor.crossed:
         rows = min(len(queries), _MOST_QUERIES)
-        return rows, tile_length(gallery, max(rows, gallery.shape[1] // 4))
+        return rows, tile_length(gallery, max(2 * rows, gallery.shape[1] // 2))
     columns = min(tile_length(gallery, gallery.shape[1]), len(gallery))
     return tile_length(gallery, columns * gallery.shape[1]), columns
 
@@ -37,6 +37,8 @@ def compare_all(descriptor: Descriptor, queries: Tensor, gallery: Tensor) -> Ten
     """The (Q, G) comparisons of (G, F) vectors with (Q, F) references, a tile at a time."""
     if len(queries) == 0 or len(gallery) == 0:
         return queries.new_empty((len(queries), len(gallery)))
+    if gallery.device.type == "mps":  # It has no float64.
+        descriptor = descriptor._replace(crossed=None)
     rows, columns = _tile_shape(descriptor, queries, gallery)
 
     def on_tile(_: int, part: Tensor, few: Tensor) -> Tensor:

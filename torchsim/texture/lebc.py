@@ -69,7 +69,7 @@ def lebc_shares(planes: Tensor, orientation: str, softness: float | None) -> Ten
         width, ring = step_width(deviation(part), softness), rings.Ring(rings.LEBC, softness=float(fixed(softness)))
         return ring_sums(rings.soft_lebc, ring, part, -tie_margin(width), width, margins)
 
-    return to_shares(in_batches(count, planes.detach() if softness is None else planes, RFS_DEPTH), planes, 0)
+    return to_shares(in_batches(count, planes.detach() if softness is None else planes, depth=RFS_DEPTH), planes, 0)
 
 
 def chi_square(input: Tensor, target: Tensor) -> Tensor:

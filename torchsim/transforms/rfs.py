@@ -48,9 +48,12 @@ def _fast_length(length: int) -> int:
 def _spectrum_values(height: int, width: int, scale: int) -> np.ndarray:
     """The spectra of bar + i · edge. About its centre a bar is even and an edge is odd, so they are real."""
     edges, bars = _bank()[[scale, scale + 3]]
-    padded = np.pad(bars + 1j * edges, ((0, 0), (0, height - SUPPORT), (0, width - SUPPORT)))
-    spectra = np.fft.fft2(np.roll(padded, (-_MARGIN, -_MARGIN), (1, 2))).real
-    return np.where(abs(spectra) < 1e-15, 0, spectra)
+    spectra = np.empty((8, height, width))
+    for spectrum, both in zip(spectra, bars + 1j * edges, strict=True):
+        padded = np.pad(both, ((0, height - SUPPORT), (0, width - SUPPORT)))
+        found = np.fft.fft2(np.roll(padded, (-_MARGIN, -_MARGIN), (0, 1))).real
+        spectrum[:] = np.where(abs(found) < 1e-15, 0, found)
+    return spectra
 
 
 _spectra = Table(_spectrum_values, shape=lambda height, width, scale: (8, height, width))

@@ -92,12 +92,13 @@ def _moments(
             )
             continue
         _clear_outside(start_of(gradient) + 2 * job * height * width, height, width, 0, height, region)
+        by_real, by_imaginary, real_base, imaginary_base = 2 * own[2], 2 * own[3], own[0] / area, own[1] / area
         for row in range(region.rows):
             for column in range(0, region.columns, lanes(corner)):
                 at, left = 2 * (row * width + column), region.columns - column
                 real, imaginary = load_complex(corner + at, left)
-                real = (real - real_mean) * (2 * own[2]) + own[0] / area
-                imaginary = (imaginary - imaginary_mean) * (2 * own[3]) + own[1] / area
+                real = (real - real_mean) * by_real + real_base
+                imaginary = (imaginary - imaginary_mean) * by_imaginary + imaginary_base
                 store_complex(start_of(gradient) + (place + at), real, imaginary, left)
 
 

@@ -35,7 +35,7 @@ from torchsim.kernels.ops import only_needed
 from torchsim.kernels.slabs import BINS, LEAST_WIDTH, Slabs
 
 _RUN = 256  # Values that are placed as vectors, and then counted one by one.
-_PARTS = 4  # The jobs of an image. Each has its own copy of the gradient.
+_JOBS = 16  # A small batch is cut into about so many. Each job of an image has its own copy of the gradient.
 
 
 class _Plan(NamedTuple):
@@ -144,16 +144,16 @@ def _sweep(
     grads: np.ndarray,
 ) -> None:
     """`forward` and `adjoint` are the offsets and the weights of `correlate`. Without `grads` this is forward."""
-    (batch, directions, _), (_, _, channels, area) = slabs.shape, grads.shape
+    (batch, directions, _), (_, parts, channels, area) = slabs.shape, grads.shape
     work, found, backward = start_of(memory), np.empty((len(shares), 2)), grads.size > 0
     planes, length = work + (BINS + 2 * _RUN + plan.margin), (plan.rows - 1) * plan.width + plan.columns
     while True:
         job = claim(counter)
-        if job >= batch * _PARTS:
+        if job >= batch * parts:
             return
-        image, part = divmod(job, _PARTS)
+        image, part = divmod(job, parts)
         source = start_of(images) + image * channels * area
-        for group in range(part, len(forward[1]), _PARTS):
+        for group in range(part, len(forward[1]), parts):
             count, offsets, weights = min(GROUP, directions - group * GROUP), forward[0], forward[1][group]
             correlate(
                 source, start_of(offsets), start_of(weights), len(offsets), length, planes, plan.pitch, count, False
@@ -184,13 +184,17 @@ def _run(images: Tensor, filters: Tensor, shares: Sequence[float], slabs: Tensor
     )
     source = functional.pad(images.detach().flatten(), (0, SLACK)).numpy()
     arguments = plan, source, forward, adjoint, np.array(shares), slabs.detach().contiguous().numpy(), grads.numpy()
-    threads.run(_sweep, batch * _PARTS, BINS + 2 * _RUN + margin + GROUP * plan.pitch, images.dtype, *arguments)
+    threads.run(_sweep, batch * grads.shape[1], BINS + 2 * _RUN + margin + GROUP * plan.pitch, images.dtype, *arguments)
+
+
+def _parts(images: Tensor) -> int:
+    return min(-(-_JOBS // max(len(images), 1)), 4)
 
 
 def integrals(images: Tensor, filters: Tensor, settings: Slabs) -> Tensor:
     """The CPU implementation of `torchsim::projected_slabs`."""
     out = images.new_empty((len(images), len(filters), len(settings.shares) - 1))
-    _run(images, filters, settings.shares, out, images.new_empty((0, 0, *images.flatten(2).shape[1:])))
+    _run(images, filters, settings.shares, out, images.new_empty((0, _parts(images), *images.flatten(2).shape[1:])))
     return out
 
 
@@ -198,6 +202,6 @@ def integrals_backward(
     upstream: Tensor, images: Tensor, filters: Tensor, needed: Sequence[bool], settings: Slabs
 ) -> list[Tensor]:
     """The gradient of `integrals`."""
-    grads = images.new_zeros((len(images), _PARTS, *images.flatten(2).shape[1:]))
+    grads = images.new_zeros((len(images), _parts(images), *images.flatten(2).shape[1:]))
     _run(images, filters, settings.shares, upstream, grads)
     return only_needed([grads.sum(1).view(images.shape), torch.zeros_like(filters)], needed)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsim.core.checks import check_choice, check_numbers
 from torchsim.core.colour import grey_pair
 from torchsim.core.images import DataRange
+from torchsim.core.internals import transforms_active
 from torchsim.texture import contrast
 from torchsim.texture.counting import crossed_divergence, deviation, divergence
 from torchsim.texture.descriptors import Descriptor, score
@@ -28,12 +29,16 @@ def _penalty(mean_x: Tensor, mean_y: Tensor) -> Tensor:
 
 def _log(value: Tensor) -> Tensor:
     """The logarithm, which is −∞ with a zero gradient at 0."""
+    if not value.requires_grad and not transforms_active():
+        return value.log()
     return torch.where(value <= 0, -math.inf, torch.where(value <= 0, 1, value).log())
 
 
 def _log_tangent(log_scd: Tensor) -> Tensor:
     """log tan(π/2 · (1 − SCD)), as a ratio of two sines that keeps its digits at both ends."""
-    return _log((-math.pi / 2 * log_scd.expm1()).sin()) - log_scd - (math.pi / 2 * (log_scd.exp() / 2).sinc()).log()
+    floored = log_scd.clamp_min(-30)  # From there down, the sine of the complement is its angle.
+    sine, cosine = (-math.pi / 2 * log_scd.expm1()).sin(), (math.pi / 2 * floored.exp()).sin()
+    return _log(sine / cosine) + (floored - log_scd)
 
 
 def _product(

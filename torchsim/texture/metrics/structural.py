@@ -58,7 +58,7 @@ def stsim_vectors(planes: Tensor) -> Tensor:
         across, _, down, _ = found.neighbours.unbind(-1)
         return torch.cat([torch.stack([found.size, found.variance, across, down], -1).flatten(1), found.between], 1)
 
-    return in_batches(extract, planes, _DEPTH)
+    return in_batches(extract, planes, depth=_DEPTH)
 
 
 def describe_stsim_m(width: float, variances: Tensor | None = None) -> Descriptor:
@@ -96,7 +96,7 @@ def _structural(
             maps += map(compare_between, subbands.between(first), subbands.between(second))
         return torch.cat([values.mean((2, 3)) for values in maps], 1).mean(1)
 
-    return x.shaped(in_batches(sliding, torch.stack([x.data, y.data], 1), 32))
+    return x.shaped(in_batches(sliding, torch.stack([x.data, y.data], 1), depth=32))
 
 
 def stsim(
