@@ -14,7 +14,7 @@ from skimage.metrics import structural_similarity
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
 from torchsim.evaluate import compare_folders
-from torchsim.evaluate.sources import FolderPairs
+from torchsim.evaluate.comparing.sources import FolderPairs
 
 
 def make_folders(root, count):

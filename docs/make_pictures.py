@@ -10,7 +10,7 @@ import torchsim
 from torchsim import affine, bilevel, losses
 from torchsim.codecs import fractal, mtc
 from torchsim.demo import showcase
-from torchsim.evaluate.probe import probe_metrics
+from torchsim.evaluate.diagnostics.probe import probe_metrics
 from torchsim.plot.figures import show
 from torchsim.plot.probe import draw
 

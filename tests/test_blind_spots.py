@@ -11,7 +11,7 @@ import torchsim
 from tests.helpers import close, photograph, ripple
 from torchsim import bilevel, losses, texture
 from torchsim.demo.showcase import descend, synthesise
-from torchsim.evaluate.distortions import DISTORTIONS
+from torchsim.evaluate.diagnostics.distortions import DISTORTIONS
 from torchsim.transforms import extract_blocks, fold_blocks
 
 LOSSES = {loss.__name__: loss for loss in map(vars(losses).get, losses.__all__) if hasattr(loss, "metric")}

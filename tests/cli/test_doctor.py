@@ -6,7 +6,7 @@ import torch
 import torchsim
 from tests.helpers import SAMPLES
 from torchsim.cli import doctor as doctor_command
-from torchsim.evaluate import doctor
+from torchsim.evaluate.diagnostics import doctor
 from torchsim.kernels import dispatch, ops
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from tests.helpers import SAMPLES, noisy_pair
 from torchsim.evaluate import compare_folders
-from torchsim.evaluate.config import read_config
-from torchsim.evaluate.experiments import EXPERIMENTS
+from torchsim.evaluate.configs.experiments import EXPERIMENTS
+from torchsim.evaluate.configs.reading import read_config
 from torchsim.io import write_image
 
 CONFIGS = Path(__file__).parents[2] / "configs"

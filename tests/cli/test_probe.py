@@ -5,7 +5,7 @@ import torch
 
 import torchsim
 from tests.helpers import SAMPLES, close, photograph
-from torchsim.evaluate.distortions import DISTORTIONS
+from torchsim.evaluate.diagnostics.distortions import DISTORTIONS
 from torchsim.io import read_image, write_image
 
 

@@ -17,9 +17,10 @@ import torch
 
 import torchsim
 from tests.helpers import SAMPLES, close, flat, noisy_pair
-from torchsim.evaluate import Row, Table, compare_dataset, compare_folders, comparison
-from torchsim.evaluate.scoring import Scorer
-from torchsim.evaluate.sources import DatasetPairs, FolderPairs
+from torchsim.evaluate import Row, Table, compare_dataset, compare_folders
+from torchsim.evaluate.comparing import comparison
+from torchsim.evaluate.comparing.scoring import Scorer
+from torchsim.evaluate.comparing.sources import DatasetPairs, FolderPairs
 from torchsim.io import read_pair, write_image
 
 NAMES = ["=1+1.png", "a.png", "b c.png", "sub/deep/é.png", "z.v2.png"]
@@ -194,7 +195,7 @@ def test_pairs_on_an_accelerator_are_neither_forked_nor_pinned(monkeypatch):
     pairs = [(flat(0).to("meta"), flat(0).to("meta"))] * 41
     loaded = Scorer(["psnr"], {}).load(DatasetPairs(pairs), [0])
     assert loaded.pin_memory() is loaded
-    monkeypatch.setattr("torchsim.evaluate.workers.DataLoader", None)
+    monkeypatch.setattr("torchsim.evaluate.comparing.workers.DataLoader", None)
     monkeypatch.setattr(Scorer, "_call", lambda self, name, operands: [1.0] * len(operands.input))
     assert len(compare_dataset(pairs, ["psnr"], device="meta").column("psnr")) == 41
 

@@ -11,7 +11,7 @@ import torch
 import torchsim
 from torchsim.cli import compare, decode, demo, denoise, doctor, encode, probe, retrieve, run, selfsim
 from torchsim.cli.output import plain_warnings
-from torchsim.evaluate.scoring import describe_error, is_out_of_memory
+from torchsim.evaluate.comparing.scoring import describe_error, is_out_of_memory
 
 _COMMANDS = {
     "demo": demo,

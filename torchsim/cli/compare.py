@@ -14,11 +14,11 @@ from torchsim.bilevel.counts import INDICES
 from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_output, print_json, print_table, progress
 from torchsim.core.checks import check_choice
-from torchsim.evaluate.comparison import choose_device, run_comparison
-from torchsim.evaluate.maps import agreement_map
-from torchsim.evaluate.scoring import Scorer
-from torchsim.evaluate.sources import FolderPairs, file_pair
-from torchsim.evaluate.table import Table
+from torchsim.evaluate.comparing.comparison import choose_device, run_comparison
+from torchsim.evaluate.comparing.maps import agreement_map
+from torchsim.evaluate.comparing.scoring import Scorer
+from torchsim.evaluate.comparing.sources import FolderPairs, file_pair
+from torchsim.evaluate.comparing.table import Table
 from torchsim.io.writing import check_suffix
 from torchsim.structural.options import PRESETS
 

@@ -11,8 +11,8 @@ import torch
 import torchsim
 from torchsim.cli.output import print_json
 from torchsim.core.checks import times
-from torchsim.evaluate.comparison import choose_device
-from torchsim.evaluate.doctor import CASES, Finding, examine, timed_shape
+from torchsim.evaluate.comparing.comparison import choose_device
+from torchsim.evaluate.diagnostics.doctor import CASES, Finding, examine, timed_shape
 
 _PACKAGES = ("torch", "numba", "llvmlite", "triton", "numpy")
 _ROW = "{:20}{:>10}{:>14}{:>8}{:>10}{:>11}{:>10}  {}"

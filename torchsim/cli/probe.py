@@ -12,7 +12,7 @@ from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_plot, print_json, print_table, progress
 from torchsim.core.checks import check_integer, times
 from torchsim.core.images import prepare
-from torchsim.evaluate.probe import Probe, probe_metrics
+from torchsim.evaluate.diagnostics.probe import Probe, probe_metrics
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_still
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from torchsim.cli.compare import print_results, report_problems
 from torchsim.cli.output import print_table, progress
-from torchsim.evaluate.config import read_config
-from torchsim.evaluate.experiments import EXPERIMENTS
-from torchsim.evaluate.table import Table
+from torchsim.evaluate.comparing.table import Table
+from torchsim.evaluate.configs.experiments import EXPERIMENTS
+from torchsim.evaluate.configs.reading import read_config
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

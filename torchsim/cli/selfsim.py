@@ -7,7 +7,7 @@ from torchsim import affine
 from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_plot, print_json, print_table, progress
 from torchsim.core.colour import grey
-from torchsim.evaluate.survey import survey_image
+from torchsim.evaluate.diagnostics.self_similarity import survey_image
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_for_grey
 

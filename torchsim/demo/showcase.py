@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsim import affine, bilevel
 from torchsim.codecs import fractal, mtc
 from torchsim.denoise import nl_means
-from torchsim.evaluate.distortions import DISTORTIONS
+from torchsim.evaluate.diagnostics.distortions import DISTORTIONS
 from torchsim.losses import Loss, SlicedWassersteinLoss, SSIMLoss
 from torchsim.structural import psnr
 from torchsim.texture import sliced_wasserstein

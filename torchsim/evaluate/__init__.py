@@ -1,8 +1,10 @@
 """Whole jobs made of the metrics: comparing folders, means over an epoch, and judging a metric."""
 
 from torchsim.evaluate.accumulator import Accumulator, as_torchmetric
-from torchsim.evaluate.comparison import RunOptions, compare_dataset, compare_folders
-from torchsim.evaluate.ratings import (
+from torchsim.evaluate.comparing.comparison import RunOptions, compare_dataset, compare_folders
+from torchsim.evaluate.comparing.scoring import Row
+from torchsim.evaluate.comparing.table import Summary, Table
+from torchsim.evaluate.ratings.statistics import (
     Agreement,
     Logistic,
     Product,
@@ -13,8 +15,6 @@ from torchsim.evaluate.ratings import (
     screen_subjects,
 )
 from torchsim.evaluate.retrieval import Retrieval, classify, retrieval_scores
-from torchsim.evaluate.scoring import Row
-from torchsim.evaluate.table import Summary, Table
 
 __all__ = [
     "Accumulator",

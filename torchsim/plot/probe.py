@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import rankdata
 
-from torchsim.evaluate.probe import Probe
+from torchsim.evaluate.diagnostics.probe import Probe
 
 
 def draw(probe: Probe) -> Figure:

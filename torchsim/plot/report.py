@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torchsim.core.files import atomic_write
 from torchsim.core.images import prepare
-from torchsim.evaluate.maps import agreement_map
-from torchsim.evaluate.operands import Side
-from torchsim.evaluate.scoring import Scorer
-from torchsim.evaluate.sources import Source
-from torchsim.evaluate.table import Table
+from torchsim.evaluate.comparing.maps import agreement_map
+from torchsim.evaluate.comparing.operands import Side
+from torchsim.evaluate.comparing.scoring import Scorer
+from torchsim.evaluate.comparing.sources import Source
+from torchsim.evaluate.comparing.table import Table
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1000px; margin: 2em auto; padding: 0 1em; color: #222 }

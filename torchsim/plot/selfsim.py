@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchsim.affine import Distribution
-from torchsim.evaluate.survey import Row
+from torchsim.evaluate.diagnostics.self_similarity import Row
 from torchsim.plot.figures import show
 
 

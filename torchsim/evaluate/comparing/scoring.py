@@ -14,9 +14,9 @@ from torchsim.core.checks import check_integer, times
 from torchsim.core.colour import luma
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.numerics import compute_dtype
-from torchsim.evaluate.masks import as_labels, for_bilevel
-from torchsim.evaluate.operands import Operands, Pair, check_one_unit, on_one_range
-from torchsim.evaluate.sources import Source
+from torchsim.evaluate.comparing.masks import as_labels, for_bilevel
+from torchsim.evaluate.comparing.operands import Operands, Pair, check_one_unit, on_one_range
+from torchsim.evaluate.comparing.sources import Source
 from torchsim.io.notes import Notes
 
 _BATCH_VALUES = 1 << 24

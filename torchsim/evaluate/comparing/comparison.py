@@ -8,11 +8,11 @@ import torch
 from torch import distributed as dist
 
 from torchsim.core.checks import check_integer
-from torchsim.evaluate.journal import Journal
-from torchsim.evaluate.scoring import Scored, Scorer
-from torchsim.evaluate.sources import DatasetPairs, FolderPairs, Source
-from torchsim.evaluate.table import Table, check_table_path
-from torchsim.evaluate.workers import Chunks
+from torchsim.evaluate.comparing.journal import Journal
+from torchsim.evaluate.comparing.scoring import Scored, Scorer
+from torchsim.evaluate.comparing.sources import DatasetPairs, FolderPairs, Source
+from torchsim.evaluate.comparing.table import Table, check_table_path
+from torchsim.evaluate.comparing.workers import Chunks
 from torchsim.io.folders import describe_skipped
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from torchsim.evaluate.scoring import Loaded, Scored, Scorer
-from torchsim.evaluate.sources import FolderPairs, Source
+from torchsim.evaluate.comparing.scoring import Loaded, Scored, Scorer
+from torchsim.evaluate.comparing.sources import FolderPairs, Source
 from torchsim.io.notes import Notes
 
 _MOST_WORKERS = 8

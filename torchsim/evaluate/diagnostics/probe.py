@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsim import bilevel, metrics
 from torchsim.core.checks import TooSmallError
 from torchsim.core.colour import luma
-from torchsim.evaluate.distortions import DISTORTIONS
+from torchsim.evaluate.diagnostics.distortions import DISTORTIONS
 
 YARDSTICK = "noise", DISTORTIONS["noise"].amounts[0]
 """A distortion that can hardly be seen. A metric that minds a strong one less than this is blind to it."""

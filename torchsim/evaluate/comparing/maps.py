@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim import metrics
-from torchsim.evaluate.operands import Operands, Pair
-from torchsim.evaluate.scoring import Scorer, on_device
+from torchsim.evaluate.comparing.operands import Operands, Pair
+from torchsim.evaluate.comparing.scoring import Scorer, on_device
 
 
 class AgreementMap(NamedTuple):

@@ -14,7 +14,7 @@ from torchsim import metrics
 from torchsim.core.checks import check_choice
 from torchsim.core.files import atomic_write, check_destination
 from torchsim.core.jsonlines import json_line
-from torchsim.evaluate.scoring import Row
+from torchsim.evaluate.comparing.scoring import Row
 
 _RESAMPLES = 1000
 

@@ -10,11 +10,11 @@ import torch
 
 from torchsim import metrics as known_metrics
 from torchsim.core.text import describe_lookalike
-from torchsim.evaluate.config import check_key, split_row
-from torchsim.evaluate.ratings import correlate, fit_product, scale_ratings, screen_subjects
-from torchsim.evaluate.scoring import Scorer
-from torchsim.evaluate.sources import file_pair
-from torchsim.evaluate.spreadsheets import Record, read_records
+from torchsim.evaluate.comparing.scoring import Scorer
+from torchsim.evaluate.comparing.sources import file_pair
+from torchsim.evaluate.configs.reading import check_key, split_row
+from torchsim.evaluate.ratings.spreadsheets import Record, read_records
+from torchsim.evaluate.ratings.statistics import correlate, fit_product, scale_ratings, screen_subjects
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 

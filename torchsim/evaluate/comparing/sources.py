@@ -10,7 +10,7 @@ import torch
 
 from torchsim.core.checks import times
 from torchsim.core.images import DataRange, as_batch
-from torchsim.evaluate.operands import Pair, Side, usual_white
+from torchsim.evaluate.comparing.operands import Pair, Side, usual_white
 from torchsim.io.folders import Listing, describe_skipped, list_folder
 from torchsim.io.levels import as_tensor
 from torchsim.io.notes import Notes

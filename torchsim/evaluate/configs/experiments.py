@@ -12,11 +12,11 @@ from torchsim import metrics as known_metrics
 from torchsim.core.checks import keyword_options
 from torchsim.core.colour import grey
 from torchsim.core.images import DataRange, prepare
-from torchsim.evaluate.comparison import compare_folders
-from torchsim.evaluate.config import check_key, split_row
+from torchsim.evaluate.comparing.comparison import compare_folders
+from torchsim.evaluate.comparing.table import Table
+from torchsim.evaluate.configs.reading import check_key, split_row
+from torchsim.evaluate.ratings.experiment import ratings
 from torchsim.evaluate.retrieval import classify, retrieval_scores
-from torchsim.evaluate.study import ratings
-from torchsim.evaluate.table import Table
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.stills import read_for_grey, read_still

@@ -1,0 +1,1 @@
+"""Judging a metric by what people said of the same images."""
