@@ -31,3 +31,8 @@ def grey_pair(input: Tensor, target: Tensor, data_range: DataRange, *, expand: b
     first, second = check_pair(input, target, data_range)
     x, y = [_grey(images, compute_dtype(input, target)) for images in (first, second)]
     return x._replace(batched=x.batched or y.batched), y._replace(data=y.data.expand(x.data.shape)) if expand else y
+
+
+def studio_luma(unit: Tensor) -> Tensor:
+    """The Y of BT.601 YCbCr as one channel, from 16 to 235 of 255 and not rounded, for RGB batches of range 1."""
+    return (16 + 219 * luma(unit, unit.dtype)[:, None]) / 255

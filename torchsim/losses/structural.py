@@ -24,6 +24,7 @@ class SSIMLoss(Loss):
             `torchsim.structural.WindowOptions`. None leaves each to the preset, or else to Wang et al. (2004): a
             Gaussian of 11 pixels with σ = 1.5, wherever it fits.
         mask: True, or a weight, for the pixels that count. It can also go to each call.
+        luma, crop: Score only the Y of YCbCr, and drop so many pixels from each border.
         data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
 
@@ -48,6 +49,8 @@ class SSIMLoss(Loss):
         covariance: Covariance | None = None,
         downsample: int | Literal["auto"] | None = None,
         mask: Tensor | None = None,
+        luma: bool = False,
+        crop: int = 0,
         data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:
@@ -72,6 +75,7 @@ class MSSSIMLoss(Loss):
             `torchsim.structural.WindowOptions`. None leaves each to the preset, or else to Wang et al. (2004): a
             Gaussian of 11 pixels with σ = 1.5, wherever it fits.
         mask: True, or a weight, for the pixels that count. It can also go to each call.
+        luma, crop: Score only the Y of YCbCr, and drop so many pixels from each border.
         data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
     """
@@ -92,6 +96,8 @@ class MSSSIMLoss(Loss):
         covariance: Covariance | None = None,
         downsample: int | Literal["auto"] | None = None,
         mask: Tensor | None = None,
+        luma: bool = False,
+        crop: int = 0,
         data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:
@@ -108,6 +114,7 @@ class SSIMDistanceLoss(Loss):
             `torchsim.structural.WindowOptions`. None leaves each to the preset, or else to Wang et al. (2004): a
             Gaussian of 11 pixels with σ = 1.5, wherever it fits.
         mask: True, or a weight, for the pixels that count. It can also go to each call.
+        luma, crop: Score only the Y of YCbCr, and drop so many pixels from each border.
         data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
     """
@@ -128,6 +135,8 @@ class SSIMDistanceLoss(Loss):
         covariance: Covariance | None = None,
         downsample: int | Literal["auto"] | None = None,
         mask: Tensor | None = None,
+        luma: bool = False,
+        crop: int = 0,
         data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:
@@ -139,6 +148,7 @@ class PSNRLoss(Loss):
 
     Args:
         mask: True, or a weight, for the pixels that count. It can also go to each call.
+        luma, crop: Score only the Y of YCbCr, and drop so many pixels from each border.
         data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
     """
@@ -149,6 +159,8 @@ class PSNRLoss(Loss):
         self,
         *,
         mask: Tensor | None = None,
+        luma: bool = False,
+        crop: int = 0,
         data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:
@@ -202,6 +214,7 @@ class CWSSIMLoss(Loss):
         bands: "complete" takes every scale and both residuals. "all" and the metric's own default, "coarsest", leave
             frequencies that training can fill with anything.
         constant: The stabiliser for each coefficient: by default 1e-3 for "complete", and else the metric's 0.
+        luma, crop: Score only the Y of YCbCr, and drop so many pixels from each border.
         data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
     """
@@ -216,6 +229,8 @@ class CWSSIMLoss(Loss):
         window_size: int = 7,
         bands: Bands = "complete",
         constant: float | None = None,
+        luma: bool = False,
+        crop: int = 0,
         data_range: Ranges = None,
         reduction: Reduction = "mean",
     ) -> None:

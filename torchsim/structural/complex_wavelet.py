@@ -14,6 +14,7 @@ from torchsim.core.tiling import scores_in_batches, tile_length, tiled
 from torchsim.core.tracing import fixed
 from torchsim.kernels import bands as kernel
 from torchsim.kernels.bands import Masking, Windows
+from torchsim.structural.framing import check_framing, framed
 from torchsim.transforms.pyramid import (
     check_depth,
     kept_frequencies,
@@ -117,6 +118,8 @@ def cw_ssim(
     window_size: int = 7,
     bands: Bands = "coarsest",
     constant: float = 0,
+    luma: bool = False,
+    crop: int = 0,
 ) -> Tensor:
     """The mean of (2|Σ x·y*| + C) / (Σ|x|² + Σ|y|² + C) over windows of complex steerable bands, from 0 to 1.
 
@@ -131,7 +134,7 @@ def cw_ssim(
 
     The other arguments, and the shapes, are those of `ssim`.
     """
-    pair = prepare_pair(input, target, data_range)
+    pair, _ = framed(prepare_pair(input, target, data_range), None, *check_framing(luma, crop))
     check_choice("bands", bands, get_args(Bands))
     check_integer("orientations", orientations, 2)
     floor = max(check_number("constant", constant, 0), 1e-14)  # About the square of a band's rounding.

@@ -15,7 +15,7 @@ from torchsim.structural.scene import Scene, prepare_scene
 from torchsim.structural.similarity import define, evaluate
 
 _WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
-_HALVINGS: dict[str | None, int] = {"torchmetrics": DROP_LAST, "pytorch-msssim": PAD_FIRST}
+_HALVINGS: dict[str | None, int] = {"torchmetrics": DROP_LAST, "monai": DROP_LAST, "pytorch-msssim": PAD_FIRST}
 
 
 def _weights(scales: int | None, weights: tuple[float, ...] | None) -> tuple[float, ...]:
@@ -33,7 +33,7 @@ def _least_shape(scene: Scene, scales: int) -> list[int]:
     settings, step = scene.settings, 2 ** (scales - 1)
     if settings.window is None:
         return [1] * scene.axes
-    if settings.preset == "torchmetrics":
+    if _HALVINGS.get(settings.preset) == DROP_LAST:
         return [len(taps) * step for taps in settings.window]
     if settings.border != "valid":
         return [1] * scene.axes
@@ -57,6 +57,8 @@ def _check_size(scene: Scene, scales: int) -> None:
 
 def _structure_and_halves(scene: Scene) -> tuple[Tensor, Scene]:
     """The (N, C) mean of 1 − S₂, and the next scale. The libraries differ in what they do with an odd side."""
+    if scene.settings.preset == "piq" and any(side % 2 for side in scene.pair.input.shape[2:]):
+        return evaluate(scene, STRUCTURE), scene.padded([(1, 0)] * scene.axes, "replicate").averaged(2)
     halving = _HALVINGS.get(scene.settings.preset, REPEAT_LAST)
     if scene.mask is None and scene.axes == 2 and fused.serves(scene):
         deficits, x, y = fused.run(scene, define, STRUCTURE, halving=halving)
@@ -101,12 +103,12 @@ def ms_ssim(
         tensor(1.)
     """
     powers = _weights(scales, weights)
-    if options.get("preset") == "matlab":  # Only the authors' single-scale code downsamples first.
+    if options.get("preset") in ("matlab", "piq"):  # Only their single-scale code downsamples first.
         options = {"downsample": 1, **options}
     scene = prepare_scene(input, target, data_range, mask, options)
     _check_size(scene, len(powers))
     pair, settings = scene.pair, scene.settings
-    # torchmetrics drops the border of all scales but the last, and averages the channels before taking powers.
+    # torchmetrics drops the border of all scales but the last.
     finer = settings._replace(border=options.get("border", "valid")) if settings.preset == "torchmetrics" else settings
     deficits, scene = [], Scene(pair, scene.mask, finer)
     for _ in powers[1:]:
@@ -114,6 +116,6 @@ def ms_ssim(
         deficits.append(found)
     deficits.append(evaluate(Scene(scene.pair, scene.mask, settings), SSIM))
     terms = 1 - torch.stack(deficits, -1)
-    if settings.preset == "torchmetrics":
+    if settings.preset in ("torchmetrics", "monai"):  # They average the channels before taking powers.
         terms = terms.mean(1, keepdim=True)
     return pair.shaped(_product(terms, powers, stop_at_zero=settings.preset is not None).mean(1))

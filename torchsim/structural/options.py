@@ -8,10 +8,23 @@ import torch
 
 from torchsim.core.checks import check_choice, check_integer, check_number, check_numbers, per_axis
 from torchsim.core.tracing import fixed
+from torchsim.structural.framing import check_framing
 from torchsim.transforms.borders import Border
 from torchsim.transforms.windows import Window, gaussian_taps, uniform_taps
 
-Preset = Literal["scikit-image", "torchmetrics", "kornia", "pytorch-msssim", "matlab"]
+Preset = Literal[
+    "scikit-image",
+    "torchmetrics",
+    "kornia",
+    "pytorch-msssim",
+    "matlab",
+    "3dgs",
+    "fused-ssim",
+    "basicsr",
+    "monai",
+    "fastmri",
+    "piq",
+]
 WindowName = Literal["gaussian", "uniform", "whole"]
 Covariance = Literal["population", "sample"]
 
@@ -31,6 +44,8 @@ class WindowOptions(TypedDict, total=False):
         covariance: "population" divides by the n pixels of a window and "sample" by n − 1. The default is
             "population", except for the window "whole", as in Brunet et al. (2011).
         downsample: First average boxes of this many pixels a side. "auto" is round(shorter side / 256).
+        luma: Score the Y of BT.601 YCbCr, from 16 to 235 and not rounded. Grey images stay as they are.
+        crop: First drop this many pixels from each border of the last two axes.
     """
 
     preset: Preset | None
@@ -41,6 +56,8 @@ class WindowOptions(TypedDict, total=False):
     constants: tuple[float, float]
     covariance: Covariance
     downsample: int | Literal["auto"]
+    luma: bool
+    crop: int
 
 
 class Settings(NamedTuple):
@@ -59,6 +76,8 @@ class Settings(NamedTuple):
     c2: float
     whole_sample: bool
     downsample: int | Literal["auto"]
+    luma: bool = False
+    crop: int = 0
 
 
 _LEAST_CONSTANT = 1e-15  # Stands in for a stabiliser of 0, so that two flat windows give 1 and not 0 / 0.
@@ -71,6 +90,8 @@ _DEFAULTS: dict[str, Any] = {
     "constants": (0.01, 0.03),
     "covariance": None,
     "downsample": 1,
+    "luma": False,
+    "crop": 0,
 }
 
 PRESETS: dict[str, WindowOptions] = {
@@ -79,6 +100,12 @@ PRESETS: dict[str, WindowOptions] = {
     "kornia": {"border": "reflect"},
     "pytorch-msssim": {},
     "matlab": {"downsample": "auto"},
+    "3dgs": {"border": "zeros"},
+    "fused-ssim": {"border": "zeros"},
+    "basicsr": {},
+    "monai": {},
+    "fastmri": {"window": "uniform", "window_size": 7, "covariance": "sample"},
+    "piq": {"downsample": "auto"},
 }
 
 _SIZED_BY_SIGMA = ("scikit-image", "torchmetrics")
@@ -95,6 +122,9 @@ def _resolve(axes: int, /, **options: Any) -> Settings:
     given: dict[str, Any] = {**_DEFAULTS, **(PRESETS[preset] if preset else {}), **options}
     if preset == "scikit-image" and "sigma" in options and "window" not in options:
         given["window"] = "gaussian"
+    if preset == "fastmri" and axes == 3 and "window_size" not in options:
+        given["window_size"] = (1, 7, 7)
+    luma, crop = check_framing(given["luma"], given["crop"])
     check_choice("window", given["window"], ("gaussian", "uniform", "whole"))
     check_choice("border", given["border"], _BORDERS)
     covariance = given["covariance"]
@@ -123,6 +153,8 @@ def _resolve(axes: int, /, **options: Any) -> Settings:
         c2=c2,
         whole_sample=covariance == "sample" and window is None,
         downsample="auto" if given["downsample"] == "auto" else check_integer("downsample", given["downsample"]),
+        luma=luma,
+        crop=crop,
     )
 
 

@@ -11,6 +11,7 @@ from torchsim.core.numerics import compute_dtype, safe_divide
 from torchsim.kernels import psnr as kernel
 from torchsim.kernels.dispatch import readable, use_kernel
 from torchsim.kernels.ops import register_definition
+from torchsim.structural.framing import check_framing, framed
 
 
 def _errors(x: Tensor, y: Tensor, scale: float) -> Tensor:
@@ -51,10 +52,19 @@ def _mean_square(x: Tensor, y: Tensor, scale: float) -> Tensor:
     return _SquaredError.apply(readable(x, dtype), readable(y, dtype).view_as(y), scale)
 
 
-def relative_mse(input: Tensor, target: Tensor, *, data_range: Ranges = None, mask: Tensor | None = None) -> Tensor:
+def relative_mse(
+    input: Tensor,
+    target: Tensor,
+    *,
+    data_range: Ranges = None,
+    mask: Tensor | None = None,
+    luma: bool = False,
+    crop: int = 0,
+) -> Tensor:
     """The mean squared error of each image, over the square of the range."""
     pair = prepare_pair(input, target, data_range, volumes=True)
-    mask, width = prepare_mask(mask, pair), pair.width
+    pair, mask = framed(pair, prepare_mask(mask, pair), *check_framing(luma, crop))
+    width = pair.width
     scale = 1.0 if isinstance(width, Tensor) else 1 / width
     if mask is None:
         mean_square = _mean_square(pair.input, pair.target, scale)
@@ -65,7 +75,15 @@ def relative_mse(input: Tensor, target: Tensor, *, data_range: Ranges = None, ma
     return pair.shaped(mean_square / width.flatten().square() if isinstance(width, Tensor) else mean_square)
 
 
-def psnr(input: Tensor, target: Tensor, *, data_range: Ranges = None, mask: Tensor | None = None) -> Tensor:
+def psnr(
+    input: Tensor,
+    target: Tensor,
+    *,
+    data_range: Ranges = None,
+    mask: Tensor | None = None,
+    luma: bool = False,
+    crop: int = 0,
+) -> Tensor:
     """10·log₁₀(range² / MSE) in decibels, with one MSE over all channels of an image.
 
     Equal images give infinity, with a zero gradient. The arguments and shapes are those of `ssim`.
@@ -74,5 +92,5 @@ def psnr(input: Tensor, target: Tensor, *, data_range: Ranges = None, mask: Tens
         >>> psnr(torch.full((8, 8), 0.5), torch.full((8, 8), 0.6))
         tensor(20.0000)
     """
-    error = relative_mse(input, target, data_range=data_range, mask=mask)
+    error = relative_mse(input, target, data_range=data_range, mask=mask, luma=luma, crop=crop)
     return torch.where(error == 0, math.inf, -10 * torch.where(error == 0, 1, error).log10())

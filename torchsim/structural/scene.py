@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, times
-from torchsim.core.images import Pair, Ranges, prepare_mask, prepare_pair
+from torchsim.core.images import Pair, Ranges, as_batch, prepare_mask, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_divide
+from torchsim.core.tracing import fixed
 from torchsim.kernels.ssim import DROP_LAST, PAD_FIRST, margins
+from torchsim.structural.framing import framed
 from torchsim.structural.options import Settings, WindowOptions, resolve
 from torchsim.transforms.borders import Border, pad
 from torchsim.transforms.resample import box_average
@@ -140,11 +142,26 @@ class Scene:
         return safe_divide((deficits * weights).sum(dims), weights.sum(dims))
 
 
+def _largest_values(target: Tensor) -> Tensor:
+    """The largest value of each target, which fastMRI takes for its range. A blank target gets 1."""
+    batch = as_batch("target", target, volumes=True).detach()
+    largest = batch.to(compute_dtype(batch)).flatten(1).amax(1)
+    return torch.where(largest > 0, largest, 1)
+
+
 def prepare_scene(
     input: Tensor, target: Tensor, data_range: Ranges, mask: Tensor | None, options: WindowOptions
 ) -> Scene:
     """Check the arguments of a windowed function, and apply its downsampling."""
+    if data_range is None and options.get("preset") == "fastmri":
+        data_range = _largest_values(target)
     pair = prepare_pair(input, target, data_range, volumes=True)
-    scene = Scene(pair, prepare_mask(mask, pair), resolve(options, pair.input.ndim - 2))
-    factor = scene.settings.downsample
-    return scene.downsampled(max((min(pair.input.shape[2:]) + 128) // 256, 1) if factor == "auto" else factor)
+    settings = resolve(options, pair.input.ndim - 2)
+    scene = Scene(*framed(pair, prepare_mask(mask, pair), settings.luma, settings.crop), settings)
+    if settings.downsample == 1:
+        return scene
+    factor, shortest = settings.downsample, min(scene.pair.input.shape[2:])
+    if settings.preset == "piq":  # It rounds a half to the even side, and drops what fills no box.
+        factor = max(round(fixed(shortest) / 256), 1) if factor == "auto" else factor
+        return scene.averaged(factor) if factor > 1 else scene
+    return scene.downsampled(max((shortest + 128) // 256, 1) if factor == "auto" else factor)

@@ -151,8 +151,8 @@ def ssim(
         mask: True, or a weight that is not negative, for the pixels that count. Each window is renormalised over
             those, and counts in the mean by the weight left in it. Other pixels may hold NaN, and get no gradient.
         exponents: The powers of luminance, contrast and structure. A negative term keeps its sign.
-        **options: `preset`, `window`, `window_size`, `sigma`, `border`, `constants`, `covariance` and `downsample`;
-            see `torchsim.structural.WindowOptions`.
+        **options: `preset`, `window`, `window_size`, `sigma`, `border`, `constants`, `covariance`, `downsample`,
+            `luma` and `crop`; see `torchsim.structural.WindowOptions`.
 
     Returns:
         (N,) scores, or a scalar for one image, from −1 to 1. Equal images give exactly 1.

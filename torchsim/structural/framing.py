@@ -1,0 +1,37 @@
+"""What papers on super-resolution do before they score: drop a border, and keep only the Y of YCbCr."""
+
+from torch import Tensor
+
+from torchsim.core.checks import TooSmallError, check_integer, times
+from torchsim.core.colour import studio_luma
+from torchsim.core.images import Pair
+from torchsim.core.numerics import compute_dtype
+
+
+def check_framing(luma: bool, crop: int) -> tuple[bool, int]:
+    """Check the two options."""
+    if not isinstance(luma, bool):
+        raise TypeError(f"luma must be True or False, got {luma!r}")
+    return luma, check_integer("crop", crop, 0)
+
+
+def cropped(images: Tensor, crop: int) -> Tensor:
+    """Images without `crop` pixels at each end of their last two axes."""
+    if min(images.shape[-2:]) <= 2 * crop:
+        raise TooSmallError(f"the images are {times(images.shape[-2:])}, and a crop of {crop} leaves nothing")
+    return images[..., crop:-crop, crop:-crop] if crop else images
+
+
+def framed(pair: Pair, mask: Tensor | None, luma: bool, crop: int) -> tuple[Pair, Tensor | None]:
+    """The pair and its mask with both options applied. The luma of a pixel counts as far as all its colours do."""
+    if crop:
+        pair = pair._replace(input=cropped(pair.input, crop), target=cropped(pair.target, crop))
+        mask = None if mask is None else cropped(mask, crop)
+    channels = pair.input.shape[1]
+    if not luma or channels == 1:
+        return pair, mask
+    if channels != 3:
+        raise ValueError(f"luma is for RGB or grey images, and these have {channels} channels")
+    dtype = compute_dtype(pair.input, pair.target)
+    x, y = [studio_luma((images.to(dtype) - pair.low) / pair.width) for images in (pair.input, pair.target)]
+    return Pair(x, y, 0.0, 1.0, pair.axes), None if mask is None else mask.amin(1, keepdim=True)
