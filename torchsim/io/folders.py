@@ -1,8 +1,9 @@
 """Finding the images in a folder."""
 
 import os
+import unicodedata
 from collections import Counter
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 _SUFFIXES = {
@@ -23,6 +24,8 @@ _SUFFIXES = {
     ".gif",
     ".npy",
 }
+_OTHER_SUFFIXES = (".exr", ".hdr", ".pfm", ".nii", ".nii.gz", ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".y4m")
+"""These count only in a folder without ordinary images. Beside those they are mostly a preview or a second copy."""
 _MOST_NAMED = 10
 
 
@@ -44,7 +47,7 @@ def _raise(error: OSError) -> None:
 
 def list_folder(folder: str | os.PathLike[str]) -> Listing:
     """The files under `folder`, but for hidden ones. Links are followed, except back into a folder above them."""
-    images, skipped = [], []
+    names = []
     above = {os.fspath(folder): {os.path.realpath(folder)}}
     for parent, folders, files in os.walk(folder, onerror=_raise, followlinks=True):
         chain = above.pop(parent)
@@ -52,12 +55,16 @@ def list_folder(folder: str | os.PathLike[str]) -> Listing:
         folders[:] = [name for name, path in real.items() if path not in chain]
         above.update({os.path.join(parent, name): chain | {real[name]} for name in folders})
         relative = Path(parent).relative_to(folder).parts
-        for name in (name for name in files if not name.startswith(".")):
-            if os.path.splitext(name)[1].lower() in _SUFFIXES:
-                images.append("/".join([*relative, name]))
-            else:
-                skipped.append(str(Path(parent, name)))
-    return Listing(sorted(images), sorted(skipped))
+        names += ["/".join([*relative, name]) for name in files if not name.startswith(".")]
+    images = {name for name in names if os.path.splitext(name)[1].lower() in _SUFFIXES}
+    images = images or {name for name in names if name.lower().endswith(_OTHER_SUFFIXES)}
+    return Listing(sorted(images), sorted(str(Path(folder, name)) for name in names if name not in images))
+
+
+def stem_of(name: str) -> str:
+    """A path without its extension, in one form of Unicode."""
+    bare = name[:-3] if name.lower().endswith(".nii.gz") else name
+    return unicodedata.normalize("NFC", str(PurePosixPath(bare).with_suffix("")))
 
 
 def describe_skipped(paths: list[str]) -> str:
@@ -67,4 +74,4 @@ def describe_skipped(paths: list[str]) -> str:
         counts = Counter(Path(path).suffix.lower() or "without extension" for path in rest)
         kinds = ", ".join(f"{count} {suffix}" for suffix, count in counts.most_common())
         named += f" and {len(rest)} more ({kinds})"
-    return f"skipped {len(paths)} file{'s' * (len(paths) > 1)} of no format that torchsim reads in folders: {named}"
+    return f"skipped {len(paths)} file{'s' * (len(paths) > 1)} not taken for images: {named}"

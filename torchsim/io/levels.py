@@ -20,7 +20,7 @@ def range_ends(data_range: DataRange) -> tuple[float, float]:
 def no_range_error(name: str) -> ValueError:
     """The refusal of whole numbers whose white nobody has given."""
     return ValueError(
-        f"{name} holds signed or wide integers, which have no usual range; "
+        f"{name} holds signed or wide integers or measurements, which have no usual range; "
         "give the value of white with --data-range, or data_range in Python"
     )
 
@@ -51,10 +51,10 @@ def with_mask_white(picture: Picture) -> Picture:
     """Whole numbers of no usual range that are all 0 and 1, or 0 and 255, are a mask with that white."""
     if picture.white is not None or picture.alpha is not None:
         return picture
-    top = max(int(picture.bands.max()), 1)
+    top = max(picture.bands.max().item(), 1)
     if top not in (1, 255) or ((picture.bands != 0) & (picture.bands != top)).any():
         return picture
-    return replace(picture, bands=picture.bands.astype(np.uint8), white=top)
+    return replace(picture, bands=picture.bands.astype(np.uint8), white=int(top))
 
 
 def _opacity(picture: Picture, alpha: np.ndarray, data_range: DataRange) -> np.ndarray:

@@ -18,12 +18,16 @@ class Reading:
         alpha: "last" takes the last of two or four bands for alpha. "data" takes alpha for one more band.
         background: The colour to lay transparent images over, such as "white" or "#ff8000".
         frame: Read only this frame or page, counted from 1.
+        ignore_rotation: Leave the pixels as they are stored, whatever EXIF data or a video's header say.
+        stored_luma: Of a video, read the Y plane in place of RGB.
     """
 
     axes: str | None = None
     alpha: str | None = None
     background: str | None = None
     frame: int | None = None
+    ignore_rotation: bool = False
+    stored_luma: bool = False
 
     def __post_init__(self) -> None:
         if self.axes is not None:
@@ -37,7 +41,7 @@ class Reading:
 
     def given(self) -> dict[str, Any]:
         """The options that are set."""
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        return {name: value for name, value in asdict(self).items() if value not in (None, False)}
 
     def frames_of(self, count: int) -> range:
         """Which of a file's `count` frames to decode."""

@@ -27,7 +27,7 @@ def _without_padding(picture: Picture, other: Picture) -> Picture:
     return replace(picture, bands=picture.bands[:, :3])
 
 
-def _with_levels(picture: Picture, data_range: DataRange) -> Picture:
+def with_levels(picture: Picture, data_range: DataRange) -> Picture:
     """One bit has no levels of its own: it is the black and the white of whatever range is in use."""
     if data_range is None:
         return as_bytes(with_mask_white(picture))
@@ -36,10 +36,12 @@ def _with_levels(picture: Picture, data_range: DataRange) -> Picture:
     return replace(picture, bands=np.array(range_ends(data_range), np.float32)[picture.bands])
 
 
-def _check_alike(x: Picture, y: Picture, notes: Notes) -> None:
+def _check_alike(x: Picture, y: Picture, notes: Notes, any_size: bool) -> None:
     (frames, bands, *size), (other_frames, other_bands, *other_size) = x.bands.shape, y.bands.shape
     hint = ", or their axes must be set with --axes" if any(len(p.axes or "") > 2 for p in (x, y)) else ""
-    if size != other_size:
+    if x.layout != y.layout and None not in (x.layout, y.layout):
+        raise ValueError(f"{x.name} has {x.layout} and {y.name} has {y.layout}; convert one to match the other")
+    if size != other_size and not any_size:
         raise ValueError(
             f"{x.name} is {times(size)} and {y.name} is {times(other_size)} (height×width); "
             f"they must be the same size{hint}"
@@ -55,21 +57,16 @@ def _check_alike(x: Picture, y: Picture, notes: Notes) -> None:
         notes.add("the one band was compared with each band of the other file", x.name if bands == 1 else y.name)
 
 
-def _opaque_pair(x: Picture, y: Picture, reading: Reading, data_range: DataRange, notes: Notes) -> list[Picture]:
+def opaque_pair(
+    x: Picture, y: Picture, reading: Reading, data_range: DataRange, notes: Notes, any_size: bool = False
+) -> list[Picture]:
+    """Two pictures without alpha, of as many frames and unless `any_size` of one size. One may be grey and one not."""
     unpadded = _without_padding(x, y), _without_padding(y, x)
     pair = [flatten(picture, reading.background, data_range) for picture in unpadded]
-    _check_alike(pair[0], pair[1], notes)
+    _check_alike(pair[0], pair[1], notes, any_size)
     for picture in pair:
         notes.add_each(picture.notes, picture.name)
     return pair
-
-
-def read_pictures(
-    input: str | os.PathLike[str], target: str | os.PathLike[str], reading: Reading, data_range: DataRange, notes: Notes
-) -> list[Picture]:
-    """Two opaque pictures of one size and as many frames, in their stored numbers. One may be grey and one not."""
-    x, y = (_with_levels(read_picture(path, reading), data_range) for path in (input, target))
-    return _opaque_pair(x, y, reading, data_range, notes)
 
 
 def read_pair(
@@ -81,6 +78,7 @@ def read_pair(
     alpha: str | None = None,
     background: str | None = None,
     frame: int | None = None,
+    ignore_rotation: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Read two files as (C, H, W) images of one shape, without alpha. Grey is repeated if the other is in colour.
 
@@ -91,6 +89,7 @@ def read_pair(
         alpha: "last" takes the last of two or four bands for alpha. "data" takes alpha for one more band.
         background: The colour to lay transparent images over, such as "white". By default it is mid-grey.
         frame: Which frame or page to read, counted from 1. By default it is the first.
+        ignore_rotation: Leave the pixels as they are stored, whatever the EXIF data say.
 
     Warns:
         UserWarning: Frames were left out, or something had to be assumed.
@@ -98,11 +97,17 @@ def read_pair(
     Raises:
         ValueError: Their sizes differ. Nothing is resized.
     """
-    reading = Reading(axes=axes, alpha=alpha, background=background, frame=1 if frame is None else frame)
+    reading = Reading(
+        axes=axes,
+        alpha=alpha,
+        background=background,
+        frame=1 if frame is None else frame,
+        ignore_rotation=ignore_rotation,
+    )
     notes = Notes()
     x, y = (as_bytes(read_picture(path, reading)) for path in (input, target))
     images = []
-    for picture in _opaque_pair(x, y, reading, data_range, notes):
+    for picture in opaque_pair(x, y, reading, data_range, notes):
         if picture.unread and frame is None:
             notes.add(f"only the first of {picture.unread + 1} frames was read", picture.name)
         # A range that is the type's own asks for stretched levels too.

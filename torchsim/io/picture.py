@@ -24,6 +24,8 @@ class Picture:
         is_rgb: Whether the first three bands are red, green and blue.
         palette: What the colours were looked up from.
         axes: For a bare array, the order in which its axes were read, such as "HWC".
+        depth: For volumes, how many frames are the slices of each.
+        layout: What the samples mean, where two files that differ in it cannot be compared.
         unread: How many more frames the file holds, if only one was asked for.
         notes: What had to be assumed. They hold no sizes, so that one line can serve a folder of such files.
         name: The file's path, for messages.
@@ -35,6 +37,8 @@ class Picture:
     is_rgb: bool = False
     palette: Palette | None = None
     axes: str | None = None
+    depth: int | None = None
+    layout: str | None = None
     unread: int = 0
     notes: tuple[str, ...] = ()
     name: str = ""
@@ -114,9 +118,9 @@ def join_frames(parts: list[Picture], *, unread: int = 0) -> Picture:
     if any(part.alpha is not None for part in parts):
         alpha = np.concatenate([_alpha_or_opaque(part) for part in parts])
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
-    return Picture(
+    return replace(
+        first,
         bands=np.concatenate(frames),
-        white=first.white,
         alpha=alpha,
         is_rgb=is_rgb,
         palette=_shared_palette(parts),

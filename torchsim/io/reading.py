@@ -1,7 +1,8 @@
 """Reading an image file. The format is told from the content, never from the name."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.io.formats import bmp, gif, jpeg, netpbm, npy, png, png_chunks, tiff, webp
+from torchsim.io.formats import bmp, gif, jpeg, netpbm, nifti, npy, png, png_chunks, radiance, tiff, video, webp
 from torchsim.io.levels import stretched
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
@@ -22,7 +23,15 @@ _READERS = {
     (b"BM",): bmp.read,
     (b"GIF87a", b"GIF89a"): gif.read,
     (b"\x93NUMPY",): npy.read,
+    (radiance.EXR_MAGIC,): radiance.read_exr,
+    radiance.HDR_MAGIC: radiance.read_hdr,
 }
+_STREAMS: dict[object, Callable[[BinaryIO, Reading], Iterator[Picture]]] = {
+    tiff.read: tiff.stream,
+    nifti.read: nifti.stream,
+    video.read: video.stream,
+}
+_START_BYTES = 348
 
 
 def _reader_for(start: bytes) -> Callable[[BinaryIO, Reading], Picture]:
@@ -35,7 +44,13 @@ def _reader_for(start: bytes) -> Callable[[BinaryIO, Reading], Picture]:
         return webp.read
     if netpbm.MAGIC.match(start):
         return netpbm.read
-    raise ValueError("it is not a PNG, JPEG, TIFF, BMP, PNM, WebP, GIF or NumPy file")
+    if radiance.PFM_MAGIC.match(start):
+        return radiance.read_pfm
+    if nifti.is_nifti(start):
+        return nifti.read
+    if video.container_of(start):
+        return video.read
+    raise ValueError("it is not a PNG, JPEG, TIFF, BMP, PNM, WebP, GIF, NumPy, EXR, HDR, PFM, NIfTI or video file")
 
 
 def _native(samples: np.ndarray) -> np.ndarray:
@@ -65,17 +80,41 @@ def _as_asked(picture: Picture, reading: Reading, name: str) -> Picture:
     return picture
 
 
-def read_picture(path: str | os.PathLike[str], reading: Reading) -> Picture:
-    """All that a file says. It raises what `read_image` raises, and warns of nothing: the notes are in the result."""
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Callable[[BinaryIO, Reading], Picture]]]:
+    """A file and its reader. Whatever goes wrong in decoding becomes a `ValueError` that names the file."""
     with open(path, "rb") as file:
-        start = file.read(12)
+        start = file.read(_START_BYTES)
         file.seek(0)
         try:
-            return _as_asked(_reader_for(start)(file, reading), reading, name=str(path))
+            yield file, _reader_for(start)
         except (MemoryError, ImportError):
             raise
         except Exception as error:  # On a damaged file the decoders raise nearly every kind of error.
             raise ValueError(f"cannot read {path}: {str(error) or 'it is damaged'}") from error
+
+
+def read_picture(path: str | os.PathLike[str], reading: Reading) -> Picture:
+    """All that a file says. It raises what `read_image` raises, and warns of nothing: the notes are in the result."""
+    with _opened(path) as (file, reader):
+        return _as_asked(reader(file, reading), reading, name=str(path))
+
+
+def stream_pictures(path: str | os.PathLike[str], reading: Reading) -> Generator[Picture, None, None]:
+    """What `read_picture` gives, in pieces of a few frames where the format allows."""
+    with _opened(path) as (file, reader):
+        is_streamed = reader in _STREAMS and reading.frame is None
+        for picture in _STREAMS[reader](file, reading) if is_streamed else [reader(file, reading)]:
+            yield _as_asked(picture, reading, name=str(path))
+
+
+def is_video(path: str | os.PathLike[str]) -> bool:
+    """Whether a file can be opened, and starts as a video does."""
+    try:
+        with open(path, "rb") as file:
+            return video.container_of(file.read(_START_BYTES)) is not None
+    except OSError:
+        return False
 
 
 def whole_range_tensor(samples: np.ndarray, white: float | None) -> Tensor:
@@ -90,7 +129,7 @@ def whole_range_tensor(samples: np.ndarray, white: float | None) -> Tensor:
 
 
 def read_image(path: str | os.PathLike[str]) -> Tensor:
-    """Read a PNG, JPEG, TIFF, BMP, Netpbm, WebP, GIF or `.npy` file, whatever its extension.
+    """Read a PNG, JPEG, TIFF, BMP, Netpbm, WebP, GIF, `.npy`, EXR, HDR, PFM, NIfTI or video file, by its content.
 
     Returns:
         (C, H, W) of uint8, uint16 or float32, as deep as the file, or of its own type for signed and wider integers.
@@ -103,6 +142,7 @@ def read_image(path: str | os.PathLike[str]) -> Tensor:
 
     Raises:
         OSError: The file cannot be opened.
+        ModuleNotFoundError: Its format needs an extra that is not installed.
         ValueError: It is empty, damaged, not an image, or claims more than 2²⁹ pixels.
     """
     picture = read_picture(path, Reading(frame=1, alpha="data"))

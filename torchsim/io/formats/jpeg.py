@@ -89,4 +89,4 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     picture = read_frames(image, places, reading).noting(*notes)
     if reading.frame in (None, 1):
         _check_complete(data, picture.bands[0])
-    return upright(picture, metadata)
+    return upright(picture, metadata, reading)

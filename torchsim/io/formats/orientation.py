@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
 
 TAG = 274
@@ -31,9 +32,14 @@ def turned(picture: Picture, orientation: object) -> Picture:
     )
 
 
-def upright(picture: Picture, metadata: dict[Any, Any]) -> Picture:
+def turned_back(picture: Picture, orientation: object) -> Picture:
+    """The inverse of `turned`."""
+    return turned(picture, 8 if orientation == 6 else 6 if orientation == 8 else orientation)
+
+
+def upright(picture: Picture, metadata: dict[Any, Any], reading: Reading) -> Picture:
     """The picture turned as `metadata` says, which has the keys of a Pillow image's `info`."""
-    if not metadata:
+    if not metadata or reading.ignore_rotation:
         return picture
     from PIL import Image
 

@@ -59,7 +59,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     decode = partial(_decode, palette=by_kind.get(b"PLTE"), transparency=by_kind.get(b"tRNS"))
     shown = list(islice(apng.play(header, frames, decode), chosen.start, chosen.stop))
     picture = join_frames(shown, unread=len(frames) - len(chosen))
-    return upright(picture, png_chunks.orientation_data(chunks))
+    return upright(picture, png_chunks.orientation_data(chunks), reading)
 
 
 def _encode_packed(plane: np.ndarray, bits: int) -> bytes:

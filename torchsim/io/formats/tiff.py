@@ -1,5 +1,6 @@
 """TIFF and BigTIFF, with the stacks of ImageJ, OME and tifffile."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -48,8 +49,10 @@ def _decode_with_pillow(file: BinaryIO, stack: Stack) -> Picture:
 
 
 def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
+    turn = stack.layout.tags.valueof(orientation.TAG)
     if tiff_samples.needs_pillow(stack.layout):
-        return _decode_with_pillow(file, stack)
+        picture = _decode_with_pillow(file, stack)
+        return orientation.turned_back(picture, turn) if reading.ignore_rotation else picture
     frames, channels, samples, height, width = stack.sizes
     array = array_axes.arrange(stack.source.asarray().reshape(stack.shape), stack.axes, ORDER)
     if channels == 1:
@@ -61,18 +64,22 @@ def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
     if is_unexplained and reading.alpha is None and not picture.is_padded:  # OpenCV writes RGBA so.
         picture = picture.noting(UNDECLARED_ALPHA)
     picture = replace(picture, axes=stack.axes if stack.is_array else None)
-    return orientation.turned(picture, stack.layout.tags.valueof(orientation.TAG))
+    return picture if reading.ignore_rotation else orientation.turned(picture, turn)
+
+
+def _has_a_page_for_each_frame(stack: Stack) -> bool:
+    frames, channels, *page = stack.sizes
+    return channels == 1 and len(stack.pages) == frames and page == of_page(stack.layout).sizes[2:]
 
 
 def _locate(stacks: list[Stack], index: int) -> tuple[Stack, int]:
     """The least that must be decoded for a frame, and the frame's place in that."""
     for stack in stacks:
-        frames, channels, *_ = stack.sizes
+        frames = stack.sizes[0]
         if index < frames:
             break
         index -= frames
-    is_page = channels == 1 and len(stack.pages) == frames and stack.sizes[2:] == of_page(stack.layout).sizes[2:]
-    return (of_page(stack.pages[index].aspage()), 0) if is_page else (stack, index)
+    return (of_page(stack.pages[index].aspage()), 0) if _has_a_page_for_each_frame(stack) else (stack, index)
 
 
 def read(file: BinaryIO, reading: Reading) -> Picture:
@@ -93,6 +100,25 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
             notes += _check([stack])
             picture = replace(one_frame(_decode(file, stack, reading), place), unread=count - 1)
     return picture.noting(*dict.fromkeys(notes))
+
+
+def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
+    """All frames, a page at a time where a page is a frame."""
+    import tifffile
+
+    with held_back("tifffile") as complaints:
+        tiff = tifffile.TiffFile(file, _multifile=False)
+        tiff_checks.check_chain(tiff)
+        stacks, notes = find_stacks(tiff, reading.axes, complaints)
+    with tiff:
+        for stack in stacks:
+            axes = stack.axes if stack.is_array else None
+            is_split = stack.sizes[0] > 1 and _has_a_page_for_each_frame(stack)
+            for part in (of_page(page.aspage()) for page in stack.pages) if is_split else [stack]:
+                with held_back("tifffile"):
+                    found = _check([part])
+                    picture = _decode(file, part, reading)
+                yield replace(picture, axes=axes).noting(*dict.fromkeys(notes + found))
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

@@ -38,4 +38,4 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         picture = read_frames(image, range(image.n_frames), reading)
     else:  # Pillow would apply its own pixel limit.
         picture = from_pixels(imagecodecs.webp_decode(data)[None])
-    return upright(picture, {key: bytes(chunks[kind]) for kind, key in _METADATA.items() if kind in chunks})
+    return upright(picture, {key: bytes(chunks[kind]) for kind, key in _METADATA.items() if kind in chunks}, reading)

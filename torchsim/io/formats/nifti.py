@@ -1,0 +1,68 @@
+"""NIfTI volumes, plain or gzipped. A frame is a slice across the third axis, and further axes hold further volumes."""
+
+import gzip
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from torchsim.core.extras import import_extra
+from torchsim.io.formats.logs import held_back
+from torchsim.io.limits import check_size
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture, join_frames
+
+_GZIP = b"\x1f\x8b"
+_MAGIC_OF_ONE, _MAGIC_OF_TWO = slice(344, 348), slice(4, 8)
+
+
+def is_nifti(start: bytes) -> bool:
+    """Whether a file that starts so is NIfTI. Any gzipped file may be."""
+    return start.startswith(_GZIP) or start[_MAGIC_OF_ONE] == b"n+1\0" or start[_MAGIC_OF_TWO] == b"n+2\0"
+
+
+class _Slices:
+    """An open file, whose slices are read as they are asked for."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        source: Any = gzip.GzipFile(fileobj=file) if file.read(2) == _GZIP else file
+        file.seek(0)
+        start = source.read(348)
+        source.seek(0)
+        if start.startswith(_GZIP) or not is_nifti(start):
+            raise ValueError("it is gzipped, and holds no NIfTI volume")
+        nibabel = import_extra("nibabel", extra="volumes", purpose="reading NIfTI")
+        with held_back("nibabel.global"):
+            image = (nibabel.Nifti2Image if start[_MAGIC_OF_TWO] == b"n+2\0" else nibabel.Nifti1Image).from_stream(
+                source
+            )
+        self.data, self.shape = image.dataobj, (*image.shape, 1, 1)[: max(image.ndim, 3)]
+        self.count = math.prod(self.shape[2:])
+        is_placed = image.header["sform_code"] or image.header["qform_code"]
+        self.layout = f"axes towards {''.join(map(str, nibabel.aff2axcodes(image.affine)))}" if is_placed else None
+
+    def __getitem__(self, index: int) -> Picture:
+        place = np.unravel_index(index, self.shape[2:], order="F")
+        samples = np.asarray(self.data[(slice(None), slice(None), *map(int, place))[: self.data.ndim]])
+        samples = samples.reshape(self.shape[:2])
+        bands = np.stack([samples[name] for name in samples.dtype.names]) if samples.dtype.names else samples[None]
+        white = 255 if bands.dtype == np.uint8 else None  # Any other numbers are measurements.
+        return Picture(bands=bands[None], white=white, is_rgb=len(bands) > 1, depth=self.shape[2], layout=self.layout)
+
+
+def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
+    """Each slice, with the file's own scaling applied."""
+    slices = _Slices(file)
+    check_size(*slices.shape[:2], frames=min(slices.count, 1))
+    yield from map(slices.__getitem__, range(slices.count))
+
+
+def read(file: BinaryIO, reading: Reading) -> Picture:
+    """The slices that are asked for."""
+    slices = _Slices(file)
+    chosen = reading.frames_of(slices.count)
+    check_size(*slices.shape[:2], frames=len(chosen))
+    picture = join_frames([slices[index] for index in chosen], unread=slices.count - len(chosen))
+    return replace(picture, depth=None) if picture.unread else picture
