@@ -12,12 +12,13 @@ from torchsim import affine, bilevel, structural
 from torchsim.bilevel.scores import FUNCTIONS as BILEVEL_FUNCTIONS
 from torchsim.bilevel.scores import MEASURES
 from torchsim.core.checks import check_choice, keyword_options, times
+from torchsim.core.foreign import Foreign
 from torchsim.core.images import as_batch, prepare
 from torchsim.texture.descriptors import describe_pair
 from torchsim.texture.index import compare_all
 from torchsim.texture.metrics import TABLE as TEXTURE_TABLE
 
-__all__ = ["Metric", "get", "names", "pairwise"]
+__all__ = ["Metric", "get", "names", "pairwise", "register"]
 
 _PAIRWISE_VALUES = 1 << 24  # The most pixel values of the gallery that one call of a metric takes.
 
@@ -30,7 +31,7 @@ class Metric:
         function: The function itself.
         higher_is_better: True for a similarity, False for a distance.
         differentiable: Whether gradients reach the images with the default options.
-        best: The score of an image against itself.
+        best: The score of an image against itself, or NaN for a registered metric.
         map: The function that gives the score of each window, if there is one.
     """
 
@@ -78,6 +79,7 @@ _BILEVEL = [
     for function, (name, measure) in zip(BILEVEL_FUNCTIONS, MEASURES.items(), strict=True)
 ]
 _TABLE = {metric.name: metric for metric in (*_STRUCTURAL, *_TEXTURE, *_BILEVEL)}
+_RESERVED = {*TEXTURE_TABLE, "name", "method", "error", "version", "input", "target", "settings", "frames"}
 
 
 def names() -> list[str]:
@@ -93,6 +95,26 @@ def get(name: str) -> Metric:
         False
     """
     check_choice("the metric's name", name, _TABLE)
+    return _TABLE[name]
+
+
+def register(name: str, metric: Any, *, higher_is_better: bool | None = None) -> Metric:
+    """Add someone else's metric to the table, for `pairwise`, the comparisons and the accumulators.
+
+    Args:
+        name: A new name, or one that was registered before.
+        metric: A function or `nn.Module` of (input, target), or the class of a module or of a torchmetrics metric. It
+            gets (1, C, H, W) floats from 0 to 1, and must give one number. Where it takes `data_range` that is set to
+            1, and where it has `normalize=False` that is set to True. A module is put in `eval()` mode.
+        higher_is_better: By default its own attribute of that name, or else what a trial on noise shows.
+    """
+    if not isinstance(name, str) or not name.strip() or "," in name:
+        raise ValueError(f"name must be text without a comma, got {name!r}")
+    if name in _RESERVED or (name in _TABLE and not isinstance(_TABLE[name].function, Foreign)):
+        raise ValueError(f"the name {name!r} is taken; choose another")
+    function = Foreign(name, metric)
+    direction = function.is_higher_better() if higher_is_better is None else bool(higher_is_better)
+    _TABLE[name] = Metric(function=function, higher_is_better=direction, differentiable=False, best=float("nan"))
     return _TABLE[name]
 
 
