@@ -5,6 +5,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import av
 import numpy as np
 import skimage.data
 import torch
@@ -13,7 +14,7 @@ from skimage.metrics import structural_similarity
 
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
-from torchsim.evaluate import compare_folders
+from torchsim.evaluate import compare_folders, compare_methods
 from torchsim.evaluate.comparing.sources import FolderPairs
 
 
@@ -35,10 +36,27 @@ def plain_loop(root):
 
 
 def decode(root, workers):
+    source = FolderPairs(root / "input", root / "target")
     for _ in torch.utils.data.DataLoader(
-        FolderPairs(root / "input", root / "target"), 8, num_workers=workers, collate_fn=len
+        range(len(source)),
+        8,
+        num_workers=workers,
+        collate_fn=lambda places: [len(next(source.parts([p]))) for p in places],
     ):
         pass
+
+
+def make_video(path, frames):
+    with av.open(path, "w") as container:
+        stream = container.add_stream("mpeg4", width=512, height=512)
+        for index in range(frames):
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(np.roll(skimage.data.astronaut(), index, 1))))
+        container.mux(stream.encode())
+    return path
+
+
+def build_video(path):
+    return partial(compare_folders, path, path, workers=0, device="cpu")
 
 
 def build(root, workers):
@@ -49,7 +67,9 @@ def main():
     arguments = start(__doc__)
     with tempfile.TemporaryDirectory() as folder:
         few, many = (make_folders(Path(folder, str(count)), count) for count in (50, 500))
-        batch = [image.repeat(10, 1, 1, 1) for image in FolderPairs(few / "input", few / "target")[0]]
+        batch = [
+            image.repeat(10, 1, 1, 1) for image in torchsim.io.read_pair(few / "input/0.png", few / "target/0.png")
+        ]
         contenders = {
             "torchsim": build(many, arguments.threads),
             "decoding alone": partial(decode, many, arguments.threads),
@@ -58,6 +78,17 @@ def main():
         }
         build(few, 0)()
         report("500 pairs", in_turns(contenders, arguments.rounds, warm=False))
+        some = make_folders(Path(folder, "methods"), 120)
+        methods = {
+            f"{count} methods": partial(compare_methods, dict.fromkeys("abc"[:count], some / "input"), some / "target")
+            for count in (1, 3)
+        }
+        report("120 references, SSIM and PSNR", in_turns(methods, arguments.rounds, warm=False))
+        short, long = (make_video(Path(folder, f"{frames}.mp4"), frames) for frames in (40, 400))
+        for path in (short, long):
+            print(
+                f"Peak extra memory for {path.stem} frames: {peak_bytes(build_video, (short,), (path,)) / 1e6:.0f} MB"
+            )
         for root in (few, many):
             print(
                 f"Peak extra memory for {root.name} pairs, in one process: "

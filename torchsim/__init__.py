@@ -3,12 +3,13 @@
 from torchsim import affine, bilevel, codecs, denoise, evaluate, io, losses, metrics, structural, texture, transforms
 from torchsim.affine import self_similarity, self_similarity_distance
 from torchsim.core.backends import backend
+from torchsim.core.version import VERSION as _VERSION
 from torchsim.denoise import nl_means
 from torchsim.metrics import pairwise
 from torchsim.structural import cw_ssim, ms_ssim, psnr, ssim, ssim_distance, ssim_map, ssim_terms
 from torchsim.texture import lri_plus, ri_lri_plus, stsim, stsim2
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "affine",

@@ -23,7 +23,8 @@ pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 def scores(command, backend):
     def run(*arguments):
         found = json.loads(command("compare", *arguments, "--json"))
-        return [float(value) for key, value in found.items() if key not in ("version", "input", "target")]
+        others = ("version", "input", "target", "settings", "frames")
+        return [float(value) for key, value in found.items() if key not in others]
 
     return run
 
@@ -203,7 +204,7 @@ def test_a_folder_run_says_each_thing_once(command, backend, workers):
     frames, wide, skipped = command.said
     assert "x/0.tif and 7 other files: there are several frames" in frames
     assert "far outside" in wide
-    assert skipped.endswith("skipped 3 files of no format that torchsim reads in folders: x/a.hdr, x/b.pfm, y/c.nii.gz")
+    assert skipped.endswith("skipped 3 files not taken for images: x/a.hdr, x/b.pfm, y/c.nii.gz")
     summary = json.loads(command(*options, "--data-range", 255, "--json"))["summary"]
     assert [summary["ssim"]["mean"], summary["psnr"]["mean"]] == of_arrays(x, y, 255)
 
@@ -213,7 +214,7 @@ def test_reports_and_configs_act_on_the_same_record(command):
         Path(side).mkdir()
         np.save(f"{side}/a.npy", noise(16, 2, 16, 5, seed=seed))
     printed = command("compare", "x", "y", "--axes", "HFWC", "-m", "ssim", "--report", "page.html")
-    assert "input, frame " in Path("page.html").read_text("utf-8")
+    assert "</strong>, frame " in Path("page.html").read_text("utf-8")
     Path("run.toml").write_text('experiment = "compare"\ninput = "x"\ntarget = "y"\nmetrics = ["ssim"]\naxes = "HFWC"')
     assert command("run", "run.toml") == printed
 

@@ -18,7 +18,7 @@ import torch
 import torchsim
 from tests.helpers import SAMPLES, close, flat, noisy_pair
 from torchsim.evaluate import Row, Table, compare_dataset, compare_folders
-from torchsim.evaluate.comparing import comparison
+from torchsim.evaluate.comparing import ranks
 from torchsim.evaluate.comparing.scoring import Scorer
 from torchsim.evaluate.comparing.sources import DatasetPairs, FolderPairs
 from torchsim.io import read_pair, write_image
@@ -105,6 +105,7 @@ def test_tables_keep_their_stored_forms():
     for name in ("table-v1.csv", "table-v1.jsonl"):
         Table(["ssim", "psnr"], rows, []).save(name)
         assert Path(name).read_text("utf-8") == (SAMPLES / name).read_text("utf-8")
+        assert Table.load(SAMPLES / name) == Table(["ssim", "psnr"], rows, [])
 
 
 def test_a_killed_run_resumes_losing_and_repeating_nothing(monkeypatch):
@@ -124,8 +125,8 @@ torchsim.evaluate.compare_folders("x", "y", output="out.csv", batch_size=1, work
         compare_folders("x", "y", output="out.csv", resume=True, background="white")
     write_image("x/a.png", torch.rand(3, 21, 24))
     compare_folders("x", "y", output="whole.csv")
-    read, original = [], FolderPairs.__getitem__
-    monkeypatch.setattr(FolderPairs, "__getitem__", lambda self, place: read.append(place) or original(self, place))
+    read, original = [], FolderPairs.parts
+    monkeypatch.setattr(FolderPairs, "parts", lambda self, case: read.extend(case) or original(self, case))
     compare_folders("x", "y", output="out.csv", resume=True)
     assert read == [1, 3, 4]
     assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()
@@ -215,7 +216,7 @@ def test_each_rank_takes_its_own_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "set_device", current.append)
     monkeypatch.setattr(torch, "empty", lambda *_, **__: None)
-    comparison._join_ranks(distributed=True, device=comparison.choose_device(None))
+    ranks.join_ranks(distributed=True, device=ranks.choose_device(None))
     assert current == [torch.device("cuda", 1)]
 
 

@@ -1,15 +1,19 @@
 """Each preset against the library that it copies."""
 
 import kornia
+import monai.metrics
+import piq
 import pytest
 import pytorch_msssim
+import scipy.ndimage
+import skimage.color
 import skimage.metrics
 import torch
 from torchmetrics.functional import image as torchmetrics
 
 from tests.helpers import close, flat, gradients, noisy_pair, photograph
 from tests.reference import structural as reference
-from torchsim import ms_ssim, psnr, ssim
+from torchsim import cw_ssim, evaluate, losses, ms_ssim, psnr, ssim, ssim_distance
 
 
 @pytest.fixture(scope="module")
@@ -27,13 +31,42 @@ def scikit_image(x, y):
     ]
 
 
+def splatting(x, y):
+    """The formula of Kerbl et al. (2023), which fused-ssim keeps: Gaussian means of images padded with zeros."""
+
+    def mean(values):
+        return scipy.ndimage.gaussian_filter(values, 1.5, mode="constant", radius=5, axes=(2, 3))
+
+    x, y = x.double().numpy(), y.double().numpy()
+    product, squares = mean(x) * mean(y), mean(x) ** 2 + mean(y) ** 2
+    above = (2 * product + 1e-4) * (2 * (mean(x * y) - product) + 9e-4)
+    return (above / ((squares + 1e-4) * (mean(x * x + y * y) - squares + 9e-4))).mean((1, 2, 3))
+
+
+def basicsr(x, y, luma=False, crop=0):
+    """Its published steps: crop, take Y on 0..255, and average Wang's index over the windows that fit."""
+    options = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 255, "channel_axis": -1}
+    images = [
+        batch[..., crop : -crop or None, crop : -crop or None].movedim(1, -1).double().numpy() for batch in (x, y)
+    ]
+    images = [skimage.color.rgb2ycbcr(batch)[..., :1] if luma else 255 * batch for batch in images]
+    return [skimage.metrics.structural_similarity(a, b, **options) for a, b in zip(*images, strict=True)]
+
+
 SINGLE = {
+    "3dgs": splatting,
+    "fused-ssim": splatting,
+    "basicsr": basicsr,
+    "monai": lambda x, y: monai.metrics.SSIMMetric(x.ndim - 2)(x, y)[:, 0],
+    "piq": lambda x, y: piq.ssim(x, y, reduction="none"),
     "scikit-image": scikit_image,
     "torchmetrics": lambda x, y: torchmetrics.structural_similarity_index_measure(x, y, data_range=1.0, reduction=None),
     "kornia": lambda x, y: kornia.metrics.ssim(x, y, 11).flatten(1).mean(1),
     "pytorch-msssim": lambda x, y: pytorch_msssim.ssim(x, y, data_range=1, size_average=False),
 }
 MULTI = {
+    "monai": lambda x, y: monai.metrics.MultiScaleSSIMMetric(2)(x, y)[:, 0],
+    "piq": lambda x, y: piq.multi_scale_ssim(x, y, reduction="none"),
     "torchmetrics": lambda x, y: torchmetrics.multiscale_structural_similarity_index_measure(
         x, y, data_range=1.0, reduction=None
     ),
@@ -46,7 +79,7 @@ def test_ssim(pair, preset, backend):
     close(ssim(*pair, preset=preset), SINGLE[preset](*pair), 1e-5)
 
 
-@pytest.mark.parametrize("preset", ["scikit-image", "torchmetrics", "pytorch-msssim"])
+@pytest.mark.parametrize("preset", ["scikit-image", "torchmetrics", "pytorch-msssim", "monai"])
 def test_volumes(preset):
     x, y = noisy_pair(2, 1, 13, 14, 15)
     close(ssim(x, y, preset=preset), SINGLE[preset](x, y), 1e-5)
@@ -104,3 +137,43 @@ def test_what_the_manual_says_of_the_peers_other_options(pair):
     close(ssim(x[0, 0], y[0, 0], preset="scikit-image", window="gaussian"), theirs, 1e-5)
     theirs = torchmetrics.structural_similarity_index_measure(x, y, data_range=(0.25, 0.75), kernel_size=5)
     close(ssim(x.clamp(0.25, 0.75), y.clamp(0.25, 0.75), preset="torchmetrics", data_range=0.5).mean(), theirs, 1e-5)
+
+
+@pytest.mark.parametrize("size", [(385, 401), (640, 645)])
+def test_piq_downsamples_in_its_own_way(size):
+    x, y = noisy_pair(1, 1, *size, noise=0.3)
+    close(ssim(x, y, preset="piq"), piq.ssim(x, y, reduction="none"), 1e-5)
+    close(ms_ssim(x, y, preset="piq"), piq.multi_scale_ssim(x, y, reduction="none"), 1e-5)
+
+
+def test_fastmri_scores_slices_on_the_range_of_their_volume():
+    x, y = (3e-4 * volumes * torch.linspace(0.2, 1, 4).view(4, 1, 1) for volumes in noisy_pair(2, 1, 4, 20, 21))
+    expected = [
+        skimage.metrics.structural_similarity(a.numpy(), b.numpy(), data_range=float(b.max()), channel_axis=0)
+        for a, b in zip(x[:, 0].double(), y[:, 0].double(), strict=True)
+    ]
+    close(ssim(x, y, preset="fastmri"), expected, 1e-5)
+
+
+def test_luma_and_crop_give_the_number_of_the_command(pair, backend):
+    x, y = ((255 * image).round().byte() for image in pair)
+    close(ssim(x, y, luma=True, crop=4), basicsr(x / 255, y / 255, luma=True, crop=4), 1e-5)
+    names = [function.__name__ for function in (psnr, ssim, ms_ssim, ssim_distance, cw_ssim)]
+    table = evaluate.compare_dataset(list(zip(x, y, strict=True)), names, luma=True, crop=4)
+    for name in names:
+        mean, expected = evaluate.Accumulator(name, luma=True, crop=4), table.summary(name).mean
+        mean.update(x / 127.5 - 1, y / 127.5 - 1, data_range=(-1, 1))
+        close(mean.compute() / expected, 1, 1e-5)
+    close(losses.SSIMLoss(luma=True, crop=4)(x, y), 1 - table.summary("ssim").mean)
+    close(losses.PSNRLoss(luma=True, crop=4)(x, y), 80 - table.summary("psnr").mean, 1e-3)
+
+
+def test_luma_and_crop_with_a_mask_grey_and_other_channels():
+    (x, y), mask = noisy_pair(1, 3, 20, 20), torch.rand(20, 20) > 0.3
+    inner = [image[..., 2:-2, 2:-2] for image in (x, y)]
+    close(psnr(x, y, mask=mask, luma=True, crop=2), psnr(*inner, mask=mask[2:-2, 2:-2], luma=True), 0)
+    close(ssim(x[:, :1], y[:, :1], luma=True), ssim(x[:, :1], y[:, :1]), 0)
+    with pytest.raises(ValueError, match="2 channels"):
+        ssim(x[:, :2], y[:, :2], luma=True)
+    with pytest.raises(ValueError, match="leaves nothing"):
+        psnr(x, y, crop=10)

@@ -10,7 +10,9 @@ import torch
 
 import torchsim
 from torchsim.cli import compare, decode, demo, denoise, doctor, encode, probe, retrieve, run, selfsim
+from torchsim.cli.metric_names import with_metrics_bound
 from torchsim.cli.output import plain_warnings
+from torchsim.core.extras import MissingExtraError
 from torchsim.evaluate.comparing.scoring import describe_error, is_out_of_memory
 
 _COMMANDS = {
@@ -34,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in _COMMANDS.items():
         module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
-    arguments = parser.parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = parser.parse_args(with_metrics_bound(words) if words[:1] == ["compare"] else words)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name may hold what the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
     # Files are read to the CPU, whatever default device a program that calls this has set.
@@ -43,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with plain_warnings(arguments.command), on_cpu:
             _COMMANDS[arguments.command].run(arguments)
     except Exception as error:
-        if not isinstance(error, (ValueError, OSError, Warning)) and not is_out_of_memory(error):
+        if not isinstance(error, (ValueError, OSError, Warning, MissingExtraError)) and not is_out_of_memory(error):
             raise
         print(f"torchsim {arguments.command}: {describe_error(error)}", file=sys.stderr)
         return 1

@@ -1,4 +1,4 @@
-"""Score an image against a reference, or every image of a folder against its reference."""
+"""Score an image against a reference, or the folders of one or more methods against a folder of references."""
 
 import argparse
 import os
@@ -6,24 +6,26 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
+from typing import Any
 
 from torch import distributed as dist
 
-from torchsim import io, metrics
+from torchsim import metrics
 from torchsim.bilevel.counts import INDICES
-from torchsim.cli.files import add_reading_options, reading_of
-from torchsim.cli.output import check_output, print_json, print_table, progress
+from torchsim.cli.compare_files import compare_files
+from torchsim.cli.files import add_reading_options
+from torchsim.cli.metric_names import metric_list, resolve
+from torchsim.cli.output import check_output, print_json, progress
+from torchsim.cli.results import print_results, report_problems, results_as_json
 from torchsim.core.checks import check_choice
-from torchsim.evaluate.comparing.comparison import choose_device, run_comparison
-from torchsim.evaluate.comparing.maps import agreement_map
+from torchsim.evaluate.comparing.comparison import RunOptions, make_scorer, make_source, run_comparison
 from torchsim.evaluate.comparing.scoring import Scorer
-from torchsim.evaluate.comparing.sources import FolderPairs, file_pair
-from torchsim.evaluate.comparing.table import Table
-from torchsim.io.writing import check_suffix
+from torchsim.evaluate.comparing.sources import FolderPairs
+from torchsim.evaluate.comparing.typeset import TYPESETTERS
 from torchsim.structural.options import PRESETS
 
 _FOR_METRICS = ("preset", "data_range", "threshold", "window_size", "index", "foreground", "classes", "ignore_index")
-_FOR_FOLDERS = ("output", "resume", "report", "sort")
 
 
 def _window_size(text: str) -> int | str:
@@ -33,26 +35,38 @@ def _window_size(text: str) -> int | str:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", help="the image to score, or a folder of them")
-    parser.add_argument("target", metavar="TARGET", help="the reference, or a folder of references with the same names")
+    parser.usage = "%(prog)s INPUT [INPUT ...] TARGET [options]"
     add = parser.add_argument
+    add("input", metavar="INPUT", help="the image to score, or a folder of them; give one for each method")
+    add("target", metavar="TARGET", help="the last path: the reference, or a folder of references")
+    add("more", nargs="*", default=[], help=argparse.SUPPRESS)
     add(
         "-m",
         "--metric",
         nargs="+",
         action="extend",
-        choices=metrics.names(),
+        type=metric_list,
         metavar="NAME",
-        help=f"any of {', '.join(metrics.names())} (default: ssim psnr)",
+        help=f"any of {', '.join(metrics.names())}, or [LABEL=]package.module:name (default: ssim,psnr)",
     )
     add("--preset", choices=list(PRESETS), help="give the SSIM that this library gives")
     add("--window-size", type=_window_size, metavar="N", help='the side of the windows, or "whole" for one window')
     add("--luma", action="store_true", help="score the Y of YCbCr, as papers on super-resolution do")
     add("--crop", type=int, default=0, metavar="N", help="drop N pixels from each border")
+    add("--masks", metavar="PATH", help="a mask, or a folder of them named as the references; what is 0 is left out")
+    add("--volume", action="store_true", help="take a file's frames for the slices of a volume, with 3-D windows")
+    add("--each-frame", action="store_true", help="for two files, print the scores of every frame")
     add("--device", help="such as cpu or cuda:1 (default: the best at hand)")
     add("--json", action="store_true", help="print one JSON object")
     add("--map", metavar="OUT.png", help="for two files, write where they differ: white is equal, black is not")
-    add_reading_options(parser)
+    sizes = parser.add_argument_group("where sizes differ").add_mutually_exclusive_group()
+    for name, text in (
+        ("modcrop", "crop the reference from its top left corner, as in super-resolution"),
+        ("resize", "resize the input to the reference, by bicubic interpolation"),
+        ("resize-target", "resize the reference to the input"),
+    ):
+        sizes.add_argument(f"--{name}", dest="sizes", action="store_const", const=name, help=text)
+    add_reading_options(parser, has_truth=True)
     add = parser.add_argument_group("for bilevel metrics").add_argument
     add("--threshold", type=float, metavar="LEVEL", help="for grey images: levels from here up are 1")
     add(
@@ -66,34 +80,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--ignore-index", type=int, metavar="LABEL", help="leave out the pixels where the target has this value")
     add = parser.add_argument_group("for folders").add_argument
     add("-o", "--output", metavar="OUT.csv", help="write the rows to .csv or .jsonl, and not to the terminal")
+    add("--table", action="append", default=[], metavar="OUT.md", help="write the means as Markdown or LaTeX (.tex)")
+    add("--pattern", metavar="TEXT", help="how the inputs are named, such as '{name}_x4'; * stands for any text")
+    add("--target-pattern", metavar="TEXT", help="how the references are named (default: '{name}')")
+    add("--strict", action="store_true", help="fail if an image has no partner")
     add("--resume", action="store_true", help="go on with the run that was writing OUT.csv")
     add("--report", metavar="OUT.html", help="write a page of distributions and the worst pairs")
     add("--sort", action="store_true", help="print the rows best first, by the first metric")
     add("--batch-size", type=int, default=8, metavar="N", help="pairs read together (default: %(default)s)")
     add("--workers", type=int, metavar="N", help="decoding processes (default: the cores, up to 8)")
-
-
-def _files(arguments: argparse.Namespace, scorer: Scorer) -> None:
-    os.stat(arguments.input)  # A mistyped folder is not there, rather than a file.
-    for name in _FOR_FOLDERS:
-        if getattr(arguments, name):
-            raise ValueError(f"--{name} is for folders, and {arguments.input} is a file")
-    if arguments.map:
-        check_suffix(arguments.map)
-        check_output("--map", arguments.map, arguments.input, arguments.target)
-    device = choose_device(arguments.device)
-    pair = file_pair(arguments.input, arguments.target, reading_of(arguments), scorer.data_range)
-    scores = scorer.score_pair(pair, device)
-    if arguments.map:
-        agreement, frame = agreement_map(scorer, pair, device)
-        io.write_image(arguments.map, agreement)
-        if len(pair.input.frames) > 1:
-            pair.notes.add(f"the map is of frame {frame + 1}, which agrees least", arguments.map)
-    pair.notes.warn()
-    if arguments.json:
-        print_json({"input": arguments.input, "target": arguments.target, **scores})
-    else:
-        print_table([(name, f"{score:.7g}") for name, score in scores.items()])
 
 
 @contextmanager
@@ -113,60 +108,56 @@ def _process_group() -> Iterator[bool]:
         dist.destroy_process_group()
 
 
-def print_results(table: Table, *, rows: bool, sort: bool = False) -> None:
-    """Print the rows if asked, and then the summary."""
-    if rows:
-        first = table.metrics[0]
-        sign, scored = -1 if metrics.get(first).higher_is_better else 1, [row for row in table.rows if row.scores]
-        ordered = sorted(scored, key=lambda row: sign * row.scores.get(first, sign * float("inf"))) if sort else scored
-        cells = [
-            [row.name, *(f"{row.scores[m]:.6g}" if m in row.scores else "" for m in table.metrics)] for row in ordered
-        ]
-        print_table([["", *table.metrics], *cells])
-        print()
-    summaries = {metric: table.summary(metric, worst=3) for metric in table.metrics}
-    cells = [[name, str(s.pairs), f"{s.mean:.6g}", f"{s.low:.6g} to {s.high:.6g}"] for name, s in summaries.items()]
-    print_table([["", "pairs", "mean", "95% interval"], *cells])
-    for name, summary in summaries.items():
-        print(f"Worst {name}:", ", ".join(f"{pair} ({score:.4g})" for pair, score in summary.worst))
-
-
-def report_problems(table: Table) -> None:
-    """Name each file without a partner and each pair that failed. A failure makes the command fail."""
-    failed = [f"{row.name}: {row.error}" for row in table.rows if row.error]
-    for line in (*(f"{path} has no partner" for path in table.unpaired), *failed):
-        print(line, file=sys.stderr)
-    if failed:
-        raise ValueError(f"{len(failed)} of {len(table.rows)} pairs could not be scored")
-
-
-def _folders(arguments: argparse.Namespace, scorer: Scorer) -> None:
+def _check_outputs(arguments: argparse.Namespace) -> None:
     if arguments.map:
         raise ValueError("--map is for two files; for folders, --report shows the maps of the worst pairs")
+    if arguments.each_frame:
+        raise ValueError("--each-frame is for two files")
     if arguments.report:
-        check_choice("the extension of --report", os.path.splitext(arguments.report)[1].lower(), (".html", ".htm"))
+        check_choice("the extension of --report", Path(arguments.report).suffix.lower(), (".html", ".htm"))
         check_output("--report", arguments.report)
-    source = FolderPairs(arguments.input, arguments.target, scorer.data_range, reading_of(arguments))
-    run = {name: getattr(arguments, name) for name in ("output", "resume", "device", "batch_size", "workers")}
+    for path in arguments.table:
+        check_choice("the extension of --table", Path(path).suffix.lower(), TYPESETTERS)
+        check_output("--table", path)
+
+
+def _compare_folders(arguments: argparse.Namespace, source: FolderPairs, scorer: Scorer, run: RunOptions) -> None:
     with _process_group() as distributed:
-        first = not distributed or dist.get_rank() == 0
-        with progress("Scoring", show=first) as report:
-            table = run_comparison(source, scorer, distributed=distributed, progress=report, **run)
-    if not first:
+        is_first = not distributed or dist.get_rank() == 0
+        try:
+            with progress("Scoring", show=is_first) as report:
+                standings = run_comparison(source, scorer, **run | {"distributed": distributed, "progress": report})
+        except KeyboardInterrupt:
+            advice = "add --resume to go on" if arguments.output else "with -o OUT.csv, --resume could have gone on"
+            print(f"torchsim compare: stopped; {advice}", file=sys.stderr)
+            raise
+    if not is_first:
         return
+    for path in arguments.table:
+        standings.save(path)
     if arguments.report:
         from torchsim.plot.report import write_report
 
-        write_report(arguments.report, f"{arguments.input} against {arguments.target}", table, source, scorer)
+        write_report(arguments.report, standings, source, scorer)
     if arguments.json:
-        summaries = {metric: table.summary(metric)._asdict() for metric in table.metrics}
-        print_json({"input": arguments.input, "target": arguments.target, "summary": summaries})
+        print_json(results_as_json(standings))
     else:
-        print_results(table, rows=arguments.sort or not arguments.output, sort=arguments.sort)
-    report_problems(table)
+        print_results(standings, rows=arguments.sort or not arguments.output, sort=arguments.sort)
+    report_problems(standings)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    options = {name: getattr(arguments, name) for name in _FOR_METRICS if getattr(arguments, name) is not None}
-    scorer = Scorer(arguments.metric or ["ssim", "psnr"], options, arguments.luma, arguments.crop)
-    (_folders if os.path.isdir(arguments.input) else _files)(arguments, scorer)
+    paths = [arguments.input, arguments.target, *arguments.more]
+    methods, arguments.target = paths[:-1], paths[-1]
+    for path in (*methods, arguments.target):
+        os.stat(path)  # A mistyped folder is not there, rather than a file.
+    if Path(arguments.output or "").suffix.lower() in TYPESETTERS:
+        arguments.table, arguments.output = [*arguments.table, arguments.output], None
+    names = [resolve(name) for word in arguments.metric or [["ssim", "psnr"]] for name in word]
+    given: Any = {name: value for name, value in vars(arguments).items() if name in RunOptions.__annotations__}
+    given["options"] = {name: getattr(arguments, name) for name in _FOR_METRICS if getattr(arguments, name) is not None}
+    scorer = make_scorer(names, given)
+    if len(methods) == 1 and not os.path.isdir(methods[0]):
+        return compare_files(arguments, make_source(methods, arguments.target, scorer, given), scorer)
+    _check_outputs(arguments)
+    _compare_folders(arguments, make_source(methods, arguments.target, scorer, given), scorer, given)

@@ -11,7 +11,7 @@ import torch
 import torchsim
 from torchsim.cli.output import print_json
 from torchsim.core.checks import times
-from torchsim.evaluate.comparing.comparison import choose_device
+from torchsim.evaluate.comparing.ranks import choose_device
 from torchsim.evaluate.diagnostics.doctor import CASES, Finding, examine, timed_shape
 
 _PACKAGES = ("torch", "numba", "llvmlite", "triton", "numpy")

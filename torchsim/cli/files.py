@@ -16,14 +16,22 @@ def _data_range(text: str) -> DataRange:
     return ends[0] if len(ends) == 1 else (ends[0], ends[1])
 
 
-def add_reading_options(parser: argparse.ArgumentParser, *, background: bool = True) -> None:
-    """Add the options, with `--background` unless the command keeps alpha as it is."""
+def _data_range_or_rule(text: str) -> DataRange | str:
+    return text if text in ("max", "span") else _data_range(text)
+
+
+def add_reading_options(parser: argparse.ArgumentParser, *, background: bool = True, has_truth: bool = False) -> None:
+    """Add the options, with `--background` unless the command keeps alpha as it is.
+
+    If the command `has_truth`, the range may follow from that.
+    """
+    rules = "; max or span take it from each TARGET" if has_truth else ""
     add = parser.add_argument_group("how files are read").add_argument
     add(
         "--data-range",
-        type=_data_range,
+        type=_data_range_or_rule if has_truth else _data_range,
         metavar="WIDTH",
-        help="the value of white, such as 4095, or both ends, as in --data-range=-1,1 (default: the file's own)",
+        help=f"white, such as 4095, or both ends, as in --data-range=-1,1{rules} (default: the file's own)",
     )
     add("--axes", metavar="HWC", help="the axes of an array that names none: F for frames, C for bands, H and W")
     add(
@@ -32,6 +40,7 @@ def add_reading_options(parser: argparse.ArgumentParser, *, background: bool = T
         help="last: the last of two or four bands is alpha; data: alpha is one more band (default: as the file says)",
     )
     add("--frame", type=int, metavar="N", help="use only this frame or page, counted from 1")
+    add("--ignore-rotation", action="store_true", help="leave the pixels as stored, whatever the EXIF data say")
     if background:
         add("--background", metavar="COLOUR", help="what shows through transparency, such as white (default: grey)")
 
@@ -39,4 +48,10 @@ def add_reading_options(parser: argparse.ArgumentParser, *, background: bool = T
 def reading_of(arguments: argparse.Namespace) -> Reading:
     """What those options say."""
     background = getattr(arguments, "background", None)
-    return Reading(axes=arguments.axes, alpha=arguments.alpha, background=background, frame=arguments.frame)
+    return Reading(
+        axes=arguments.axes,
+        alpha=arguments.alpha,
+        background=background,
+        frame=arguments.frame,
+        ignore_rotation=arguments.ignore_rotation,
+    )

@@ -3,9 +3,10 @@
 import argparse
 from pathlib import Path
 
-from torchsim.cli.compare import print_results, report_problems
+from torchsim.cli.metric_names import resolve
 from torchsim.cli.output import print_table, progress
-from torchsim.evaluate.comparing.table import Table
+from torchsim.cli.results import print_results, report_problems
+from torchsim.evaluate.comparing.standings import Standings
 from torchsim.evaluate.configs.experiments import EXPERIMENTS
 from torchsim.evaluate.configs.reading import read_config
 
@@ -15,19 +16,30 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--data", metavar="DIR", type=Path, help="where the config's paths start (default: its own folder)"
     )
+    parser.add_argument("--allow-imports", action="store_true", help="let the config's metrics be package.module:name")
+
+
+def _with_foreign_metrics(names: list[str], arguments: argparse.Namespace) -> list[str]:
+    """A config may come from anyone, and importing a module runs it."""
+    foreign = [name for name in names if ":" in name]
+    if foreign and not arguments.allow_imports:
+        raise ValueError(f"{arguments.config} would import {foreign[0]!r}; if you trust it, pass --allow-imports")
+    return [resolve(name) for name in names]
 
 
 def run(arguments: argparse.Namespace) -> None:
     experiment, settings = read_config(arguments.config, EXPERIMENTS)
+    if "metrics" in settings:
+        settings["metrics"] = _with_foreign_metrics(settings["metrics"], arguments)
     with progress("Running") as report:
         try:
             result, rows = experiment(arguments.data or arguments.config.parent, **settings), []
-            for row in () if isinstance(result, Table) else result:
+            for row in () if isinstance(result, Standings) else result:
                 rows.append(row)
                 report(len(rows) - 1, len(settings.get("rows", rows)))
         except TypeError as error:  # An option of the wrong type is the config's fault.
             raise ValueError(f"{arguments.config}: {error}") from error
-    if isinstance(result, Table):
+    if isinstance(result, Standings):
         print_results(result, rows="output" not in settings)
         report_problems(result)
     else:

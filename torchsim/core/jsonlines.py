@@ -10,6 +10,8 @@ _VERSION = 1
 def _portable(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _portable(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return _portable(value.tolist())
     if isinstance(value, (list, tuple)):
         return [_portable(item) for item in value]
     return json.dumps(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,8 +1,9 @@
 """Whole jobs made of the metrics: comparing folders, means over an epoch, and judging a metric."""
 
 from torchsim.evaluate.accumulator import Accumulator, as_torchmetric
-from torchsim.evaluate.comparing.comparison import RunOptions, compare_dataset, compare_folders
+from torchsim.evaluate.comparing.comparison import RunOptions, compare_dataset, compare_folders, compare_methods
 from torchsim.evaluate.comparing.scoring import Row
+from torchsim.evaluate.comparing.standings import Difference, Standings
 from torchsim.evaluate.comparing.table import Summary, Table
 from torchsim.evaluate.ratings.statistics import (
     Agreement,
@@ -19,18 +20,21 @@ from torchsim.evaluate.retrieval import Retrieval, classify, retrieval_scores
 __all__ = [
     "Accumulator",
     "Agreement",
+    "Difference",
     "Logistic",
     "Product",
     "Retrieval",
     "Row",
     "RunOptions",
     "Screening",
+    "Standings",
     "Summary",
     "Table",
     "as_torchmetric",
     "classify",
     "compare_dataset",
     "compare_folders",
+    "compare_methods",
     "correlate",
     "fit_product",
     "retrieval_scores",

@@ -5,13 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
 import torch
-from torch import distributed as dist
 
 from torchsim.core.checks import check_integer
+from torchsim.core.version import VERSION
 from torchsim.evaluate.comparing.journal import Journal
-from torchsim.evaluate.comparing.scoring import Scored, Scorer
+from torchsim.evaluate.comparing.listing import Matching, Place, labels_of
+from torchsim.evaluate.comparing.ranks import choose_device, from_all_ranks, join_ranks, on_first_rank
+from torchsim.evaluate.comparing.row_files import check_table_path
+from torchsim.evaluate.comparing.scoring import Row, Scored, Scorer
 from torchsim.evaluate.comparing.sources import DatasetPairs, FolderPairs, Source
-from torchsim.evaluate.comparing.table import Table, check_table_path
+from torchsim.evaluate.comparing.standings import Standings
+from torchsim.evaluate.comparing.table import Table
 from torchsim.evaluate.comparing.workers import Chunks
 from torchsim.io.folders import describe_skipped
 from torchsim.io.notes import Notes
@@ -22,7 +26,8 @@ class RunOptions(TypedDict, total=False):
     """The keyword options of a comparison.
 
     Attributes:
-        options: Options such as `preset` or `data_range`. Each goes to those of the metrics that take it.
+        options: Options such as `preset` or `data_range`. Each goes to those of the metrics that take it. Here
+            the range may also be "max" or "span": each reference's largest value, or that less its least.
         luma: Score the Y of BT.601 YCbCr (16 to 235), as papers on super-resolution do. Grey images stay as they are.
         crop: Drop this many pixels from each border.
         output: A `.csv` or `.jsonl` file to write, with a journal beside it.
@@ -37,6 +42,14 @@ class RunOptions(TypedDict, total=False):
         alpha: For files, "last" takes the last of two or four bands for alpha, and "data" scores alpha as a band.
         background: For files, the colour to lay transparent images over, such as "white". By default it is mid-grey.
         frame: For files, score only this frame, counted from 1. By default a score is the mean over all frames.
+        ignore_rotation: For files, leave the pixels as they are stored, whatever the EXIF data say.
+        pattern, target_pattern: For folders, how the inputs and the references are named, without the extension.
+            `{name}` is the part that they share, and `*` is any text, as in "{name}_x4". Each is "{name}" by default.
+        masks: For files, one mask, or a folder of masks that pair with the references by name. What is 0 is left out.
+        strict: For folders, raise `ValueError` before any work if an image has no partner.
+        sizes: Where sizes differ, "modcrop" crops the reference from its top left corner. "resize" and
+            "resize-target" bring the input or the reference to the other's size, by bicubic interpolation.
+        volume: Score a file's frames as the slices of a volume, with 3-D windows.
     """
 
     options: Mapping[str, Any]
@@ -53,83 +66,73 @@ class RunOptions(TypedDict, total=False):
     alpha: str | None
     background: str | None
     frame: int | None
+    ignore_rotation: bool
+    pattern: str | None
+    target_pattern: str | None
+    masks: str | os.PathLike[str] | None
+    strict: bool
+    sizes: str | None
+    volume: bool
 
 
-def _best_device() -> str:
-    if torch.cuda.is_available():
-        return "cuda"
-    return "mps" if torch.backends.mps.is_available() else "cpu"
+def settings_of(source: Source, scorer: Scorer) -> dict[str, Any]:
+    """What a result records of how it came about."""
+    settings: dict[str, Any] = {"torchsim": VERSION}
+    if isinstance(source, FolderPairs):
+        inputs = [os.fspath(place) for place in source.methods.values()]
+        settings |= {"input": inputs if len(inputs) > 1 else inputs[0], "target": os.fspath(source.target)}
+    directions = {name: metric.higher_is_better for name, metric in scorer.metrics.items()}
+    return settings | scorer.identity() | source.settings() | {"higher_is_better": directions}
 
 
-def choose_device(device: torch.device | str | None) -> torch.device:
-    """The given device, checked, or the best at hand. Under `torchrun`, each rank takes its own GPU."""
-    try:
-        chosen = torch.device(device or _best_device())
-        is_any_gpu = chosen.type == "cuda" and chosen.index is None and torch.cuda.is_available()
-        if is_any_gpu and "LOCAL_RANK" in os.environ:
-            chosen = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
-        torch.empty(0, device=chosen)
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"device {device!r} cannot be used: {str(error).splitlines()[0]}") from error
-    return chosen
+def _standings(source: Source, scorer: Scorer, rows: list[Row]) -> Standings:
+    settings, metrics = settings_of(source, scorer), list(scorer.options)
+    if not isinstance(source, FolderPairs) or len(source.methods) == 1:
+        label = next(iter(source.methods)) if isinstance(source, FolderPairs) else ""
+        return Standings({label: Table(metrics, rows, source.unpaired, source.skipped, settings)}, settings)
+    tables = {
+        name: Table(metrics, [], source.files.unpaired[name], source.skipped, settings) for name in source.methods
+    }
+    for entry, row in zip(source.entries, rows, strict=True):
+        tables[entry.method].rows.append(row._replace(name=entry.case))
+    return Standings(tables, settings)
 
 
-def _on_first_rank(action: Callable[[], Any], distributed: bool) -> Any:
-    """Run `action` on rank 0, and give every rank its result or its error."""
-    if not distributed:
-        return action()
-    outcome = [None]
-    if dist.get_rank() == 0:
-        try:
-            outcome = [action()]
-        except (ValueError, OSError) as error:
-            outcome = [error]  # type: ignore[list-item]
-    dist.broadcast_object_list(outcome)
-    if isinstance(outcome[0], Exception):
-        raise outcome[0]
-    return outcome[0]
+def _chunks(cases: list[list[int]], size: int) -> list[list[int]]:
+    """Whole cases, joined up to `size` pairs."""
+    chunks: list[list[int]] = []
+    for case in cases:
+        if chunks and len(chunks[-1]) + len(case) <= size:
+            chunks[-1] += case
+        else:
+            chunks.append(list(case))
+    return chunks
 
 
-def _join_ranks(distributed: bool, device: torch.device) -> tuple[int, int]:
-    """This process's rank, and the number of ranks."""
-    if not distributed:
-        return 0, 1
-    if not dist.is_initialized():
-        raise ValueError("distributed is set, but torch.distributed has no process group; call init_process_group")
-    if device.type == "cuda" and device.index is not None:
-        torch.cuda.set_device(device)  # NCCL sends objects through the current device, which is 0 on every rank.
-    return dist.get_rank(), dist.get_world_size()
-
-
-def _from_all_ranks(mine: Scored, ranks: int) -> Scored:
-    shares = [mine] * ranks
-    if ranks > 1:
-        dist.all_gather_object(shares, mine)
-    everything = Scored([], Notes())
-    for share in shares:
-        everything.extend(share)
-    return everything
-
-
-def run_comparison(source: Source, scorer: Scorer, **run: Unpack[RunOptions]) -> Table:
+def run_comparison(source: Source, scorer: Scorer, **run: Unpack[RunOptions]) -> Standings:
     """Score a source. The scorer and the source stand for the options that they hold."""
     output, resume, distributed = run.get("output"), run.get("resume", False), run.get("distributed", False)
     device, size = choose_device(run.get("device")), check_integer("batch_size", run.get("batch_size", 8))
     workers = None if run.get("workers") is None else check_integer("workers", run["workers"], 0)
     if resume and not output:
         raise ValueError("resume needs the output file of the run to resume")
-    rank, ranks = _join_ranks(distributed, device)
+    if run.get("strict") and source.unpaired:
+        count = len(source.unpaired)
+        raise ValueError(
+            f"{count} file{' has' if count == 1 else 's have'} no partner: {', '.join(source.unpaired[:10])}"
+        )
+    rank, ranks = join_ranks(distributed, device)
 
     journal, stored = None, {}
     if output:
         journal, settings = Journal(output), source.identity() | scorer.identity()
-        _on_first_rank(lambda: check_table_path(output), distributed)
-        stored = _on_first_rank(lambda: journal.begin(settings, resume), distributed)
-    stamps = _on_first_rank(lambda: {name: source.stamp(place) for place, name in enumerate(source.names)}, distributed)
+        on_first_rank(lambda: check_table_path(output), distributed)
+        stored = on_first_rank(lambda: journal.begin(settings, resume), distributed)
+    stamps = on_first_rank(lambda: {name: source.stamp(place) for place, name in enumerate(source.names)}, distributed)
     rows = {name: row for name, (row, stamp) in stored.items() if stamps.get(name) == stamp}
 
     todo = [place for place, name in enumerate(source.names) if name not in rows]
-    chunks = [todo[start : start + size] for start in range(0, len(todo), size)][rank::ranks]
+    chunks = _chunks(source.cases(todo), size)[rank::ranks]
     mine, total = Scored([], Notes()), sum(map(len, chunks))
     for found in Chunks(source, scorer, chunks, device).scored(workers):
         mine.extend(found)
@@ -138,29 +141,72 @@ def run_comparison(source: Source, scorer: Scorer, **run: Unpack[RunOptions]) ->
         if progress := run.get("progress"):
             progress(len(mine.rows), total)
 
-    everything = _from_all_ranks(mine, ranks)
+    everything = from_all_ranks(mine, ranks)
     rows |= {row.name: row for row in everything.rows}
-    table = Table(list(scorer.options), [rows[name] for name in source.names], source.unpaired, source.skipped)
+    standings = _standings(source, scorer, [rows[name] for name in source.names])
     if journal and output:
-        _on_first_rank(lambda: (table.save(output), journal.finish()), distributed)  # type: ignore[func-returns-value]
+        table, *others = standings.tables.values()
+        on_first_rank(lambda: (standings if others else table).save(output), distributed)
+        on_first_rank(journal.finish, distributed)
+    for note in source.notes:
+        everything.notes.add(note)
     if source.skipped:
         everything.notes.add(describe_skipped(source.skipped))
     if rank == 0:
         everything.notes.warn(stacklevel=3)
-    return table
+    return standings
 
 
 def _reading(run: RunOptions) -> Reading:
     return Reading(
-        axes=run.get("axes"), alpha=run.get("alpha"), background=run.get("background"), frame=run.get("frame")
+        axes=run.get("axes"),
+        alpha=run.get("alpha"),
+        background=run.get("background"),
+        frame=run.get("frame"),
+        ignore_rotation=run.get("ignore_rotation", False),
     )
 
 
-def _scorer(metrics: Sequence[str], run: RunOptions) -> Scorer:
+def make_scorer(metrics: Sequence[str], run: RunOptions) -> Scorer:
+    """The scorer that the options describe."""
     for name in run:
         if name not in RunOptions.__annotations__:
             raise TypeError(f"unknown option {name!r}; a metric's options go in options={{...}}")
-    return Scorer(metrics, run.get("options", {}), run.get("luma", False), run.get("crop", 0))
+    return Scorer(
+        metrics,
+        run.get("options", {}),
+        luma=run.get("luma", False),
+        crop=run.get("crop", 0),
+        sizes=run.get("sizes"),
+        volume=run.get("volume", False),
+    )
+
+
+def make_source(
+    methods: Sequence[Place] | Mapping[str, Place], target: Place, scorer: Scorer, run: RunOptions
+) -> FolderPairs:
+    """The pairs of files that the options describe."""
+    if isinstance(methods, (str, os.PathLike)) or not methods:
+        raise TypeError(f"methods must be a list of folders, or a dict of them by name, got {methods!r}")
+    matching = Matching(run.get("pattern"), run.get("target_pattern"), run.get("masks"))
+    if matching.masks is not None:
+        scorer.check_masks()
+    named = methods if isinstance(methods, Mapping) else labels_of(methods)
+    return FolderPairs(named, target, scorer.loading(_reading(run)), matching)
+
+
+def compare_methods(
+    methods: Sequence[str | os.PathLike[str]] | Mapping[str, str | os.PathLike[str]],
+    target: str | os.PathLike[str],
+    metrics: Sequence[str] = ("ssim", "psnr"),
+    **run: Unpack[RunOptions],
+) -> Standings:
+    """Score several folders against one folder of references, each of which is decoded once.
+
+    `methods` lists the folders, or maps a name to each. The rest is as for `compare_folders`.
+    """
+    scorer = make_scorer(metrics, run)
+    return run_comparison(make_source(methods, target, scorer, run), scorer, **run)
 
 
 def compare_folders(
@@ -171,13 +217,15 @@ def compare_folders(
 ) -> Table:
     """Score the images under `input` against those under `target`, paired by relative path without the extension.
 
-    `target` may also be one file. A pair that cannot be scored gets a row with an error. See `RunOptions`.
+    Names that differ only by a prefix or a suffix that is constant in each folder pair too. `target` may also be one
+    file. A pair that cannot be scored gets a row with an error. See `RunOptions`.
 
     Warns:
         UserWarning: Once for each thing that had to be assumed, and once if files were skipped.
     """
-    scorer = _scorer(metrics, run)
-    return run_comparison(FolderPairs(input, target, scorer.data_range, _reading(run)), scorer, **run)
+    scorer = make_scorer(metrics, run)
+    (table,) = run_comparison(make_source([input], target, scorer, run), scorer, **run).tables.values()
+    return table
 
 
 def compare_dataset(dataset: Any, metrics: Sequence[str] = ("ssim", "psnr"), **run: Unpack[RunOptions]) -> Table:
@@ -188,6 +236,8 @@ def compare_dataset(dataset: Any, metrics: Sequence[str] = ("ssim", "psnr"), **r
         >>> round(compare_dataset(pairs).summary("ssim").mean, 4)
         0.8001
     """
-    if for_files := _reading(run).given():
-        raise ValueError(f"{next(iter(for_files))} says how to read files; it is an option of compare_folders")
-    return run_comparison(DatasetPairs(dataset), _scorer(metrics, run), **run)
+    if for_files := [*_reading(run).given(), *(name for name in Matching._fields if run.get(name) is not None)]:
+        raise ValueError(f"{for_files[0]} says how to read files; it is an option of compare_folders")
+    scorer = make_scorer(metrics, run)
+    (table,) = run_comparison(DatasetPairs(dataset, any_size=scorer.sizes is not None), scorer, **run).tables.values()
+    return table

@@ -1,5 +1,6 @@
 """A picture of where two images differ."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -7,31 +8,63 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim import metrics
+from torchsim.core.images import DataRange
 from torchsim.evaluate.comparing.operands import Operands, Pair
-from torchsim.evaluate.comparing.scoring import Scorer, on_device
+from torchsim.evaluate.comparing.preparing import Recipe
+from torchsim.evaluate.comparing.scoring import on_device
+from torchsim.evaluate.comparing.sizes import to_one_size
+from torchsim.evaluate.comparing.sources import Source
 
 
 class AgreementMap(NamedTuple):
-    """An (H, W) map that is 1 where the images are equal, and the frame that it is of, counted from 0."""
+    """An (H, W) map that is 1 where the images are equal.
+
+    Attributes:
+        frame: The frame that it is of, counted from 0.
+        pair, place: Some frames at one size, and this one's place among them.
+        data_range: The range that it was found with.
+    """
 
     values: Tensor
     frame: int
+    pair: Pair
+    place: int
+    data_range: DataRange
 
 
-def _frame_map(scorer: Scorer, name: str, operands: Operands) -> Tensor:
+def mapped_metric(recipe: Recipe) -> str:
+    """The first metric that has a map, or else SSIM."""
+    return next((name for name, metric in recipe.metrics.items() if metric.map), "ssim")
+
+
+def _frame_map(recipe: Recipe, name: str, operands: Operands) -> Tensor:
     metric = metrics.get(name)
     assert metric.map
     every_pixel = {"border": "reflect", "downsample": 1} if "border" in metric.options else {}
-    values = metric.map(operands.input, operands.target, **scorer.options_for(name, operands) | every_pixel)
+    values = metric.map(operands.input, operands.target, **recipe.options_for(name, operands) | every_pixel)
     values = functional.interpolate(values.view(1, -1, *values.shape[-2:]), operands.input.shape[2:])[0].mean(0)
     return values if metric.higher_is_better else 1 - values
 
 
-def agreement_map(scorer: Scorer, pair: Pair, device: torch.device, first: str | None = None) -> AgreementMap:
-    """The map of the frame that agrees least, by the first metric that has a map, or else by SSIM."""
-    candidates = [first] if first else list(scorer.options)
-    name = next((name for name in candidates if metrics.get(name).map), "ssim")
-    x, y, data_range = scorer.prepared(pair, [name])
-    frames = (Operands(x[index : index + 1], y[index : index + 1], data_range) for index in range(len(x)))
-    maps = (AgreementMap(_frame_map(scorer, name, on_device(one, device)), index) for index, one in enumerate(frames))
-    return min(maps, key=lambda found: float(found.values.mean()))
+def _frame_maps(
+    recipe: Recipe, source: Source, place: int, device: torch.device, only: int | None
+) -> Iterator[AgreementMap]:
+    name, start = mapped_metric(recipe), 0
+    for part in source.parts([place]):
+        pair = part.pairs[place]
+        if isinstance(pair, Exception):
+            raise pair
+        for index, operands in enumerate(recipe.frames(pair, [name]).each()):
+            if only in (None, start + index):
+                values = _frame_map(recipe, name, on_device(operands, device))
+                shown = to_one_size(pair, recipe.sizes, nearest=False)
+                yield AgreementMap(values, start + index, shown, index, operands.data_range)
+        start += len(pair.input.frames)
+
+
+def agreement_map(
+    recipe: Recipe, source: Source, place: int, device: torch.device, frame: int | None = None
+) -> AgreementMap:
+    """The map of a pair's `frame`, or else of the one that agrees least."""
+    maps = _frame_maps(recipe, source, place, device, frame)
+    return min(maps, key=lambda found: float(found.values.mean())) if frame is None else next(maps)

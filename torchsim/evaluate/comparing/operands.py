@@ -1,7 +1,8 @@
 """A pair of images, and how their levels are brought together for a metric."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -31,30 +32,55 @@ class Side(NamedTuple):
 
 @dataclass(frozen=True)
 class Pair:
-    """Two sides of one shape, and what was assumed in reading them. It unpacks to their frames."""
+    """Two sides with as many frames and bands, and what was assumed in reading them. It unpacks to their frames.
+
+    Attributes:
+        mask: The (F or 1, 1, H, W) weight of each of the target's pixels.
+        depth: How many frames are the slices of one volume, if the file says.
+    """
 
     input: Side
     target: Side
     notes: Notes
+    mask: Tensor | None = None
+    depth: int | None = None
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.input.frames, self.target.frames))
 
 
 class Operands(NamedTuple):
-    """What a metric is called with: two (N, C, H, W) batches and their range."""
+    """What a metric is called with: two batches of images or volumes, their range, and any mask."""
 
     input: Tensor
     target: Tensor
     data_range: DataRange
+    mask: Tensor | None = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Operands":
+        """With `function` applied to each tensor."""
+        mask = None if self.mask is None else function(self.mask)
+        return Operands(function(self.input), function(self.target), self.data_range, mask)
+
+    def each(self) -> list["Operands"]:
+        """Batches of one."""
+        return [self.map(itemgetter(slice(index, index + 1))) for index in range(len(self.input))]
+
+
+def joined(group: Sequence[Operands]) -> Operands:
+    """Like operands as one batch."""
+    if len(group) == 1:
+        return group[0]
+    inputs, targets, (data_range, *_), masks = zip(*group, strict=True)
+    return Operands(torch.cat(inputs), torch.cat(targets), data_range, None if masks[0] is None else torch.cat(masks))
 
 
 def check_one_unit(x: Side, y: Side) -> None:
-    """Refuse a threshold for two sides in which one level means different things."""
+    """Refuse a level, such as a threshold, for two sides in which it means different things."""
     if x.white != y.white and None not in (x.white, y.white):
         raise ValueError(
-            f"a given threshold needs two images of one depth, and white is {x.white} in {x.name} and {y.white} in "
-            f"{y.name}; if their numbers are on one scale, give --data-range"
+            f"a given threshold, or a range from the reference, needs two images of one depth, and white is {x.white} "
+            f"in {x.name} and {y.white} in {y.name}; if their numbers are on one scale, give --data-range"
         )
 
 

@@ -1,121 +1,190 @@
 """The pairs that a comparison runs over: the files of two folders, or the items of a dataset."""
 
 import os
-import unicodedata
-from collections import defaultdict
-from pathlib import Path, PurePosixPath
-from typing import Any
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchsim.core.checks import times
 from torchsim.core.images import DataRange, as_batch
+from torchsim.evaluate.comparing.listing import Entry, Matching, Place, find_files
 from torchsim.evaluate.comparing.operands import Pair, Side, usual_white
-from torchsim.io.folders import Listing, describe_skipped, list_folder
-from torchsim.io.levels import as_tensor
+from torchsim.io.levels import as_tensor, with_mask_white
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
-from torchsim.io.pairs import read_pictures
+from torchsim.io.pairs import opaque_pair, with_levels
+from torchsim.io.picture import Picture
+from torchsim.io.reading import is_video, read_picture
+from torchsim.io.runs import Run, read_runs, read_whole
 
 
-def file_pair(
-    input: str | os.PathLike[str], target: str | os.PathLike[str], reading: Reading, data_range: DataRange = None
-) -> Pair:
-    """Every frame and band of two files. Grey is repeated if the other is in colour."""
-    notes = Notes()
-    pictures = read_pictures(input, target, reading, data_range, notes)
-    frames = torch.broadcast_tensors(*(as_tensor(picture.bands) for picture in pictures))
-    x, y = (
-        Side(picture.name, own, picture.white, picture.palette) for picture, own in zip(pictures, frames, strict=True)
-    )
-    if len(x.frames) > 1:
-        notes.add("there are several frames, and each score is the mean over them", x.name, y.name)
-    return Pair(x, y, notes)
+class Loading(NamedTuple):
+    """How files become pairs.
+
+    Attributes:
+        any_size: Leave it to the scorer to bring sizes together.
+        whole: Give all frames at once.
+        luma: Only luma will be scored, so two videos give the planes that they store.
+    """
+
+    reading: Reading = Reading()
+    data_range: DataRange = None
+    any_size: bool = False
+    whole: bool = False
+    luma: bool = False
 
 
-def _by_stem(names: list[str]) -> dict[str, list[str]]:
-    found = defaultdict(list)
-    for name in names:
-        found[unicodedata.normalize("NFC", str(PurePosixPath(name).with_suffix("")))].append(name)
-    return found
+class Part(NamedTuple):
+    """Some frames of the pairs that share a reference, or what went wrong, by each pair's place in the source."""
+
+    pairs: dict[int, Pair | Exception]
+    is_last: bool
+
+
+def _pair(input: Picture, target: Picture, loading: Loading) -> Pair:
+    """Every frame and band of two pictures. Grey is repeated if the other is in colour."""
+    notes, levelled = Notes(), [with_levels(picture, loading.data_range) for picture in (input, target)]
+    try:
+        pictures = opaque_pair(levelled[0], levelled[1], loading.reading, loading.data_range, notes, loading.any_size)
+    except ValueError as error:
+        advice = ", unless --modcrop or --resize is set" if str(error).endswith("the same size") else ""
+        raise ValueError(f"{error}{advice}") from None
+    bands = max(picture.bands.shape[1] for picture in pictures)
+    x, y = (Side(p.name, as_tensor(p.bands).expand(-1, bands, -1, -1), p.white, p.palette) for p in pictures)
+    return Pair(x, y, notes, depth=target.depth or input.depth)
+
+
+def file_pair(input: Place, target: Place, reading: Reading, data_range: DataRange = None) -> Pair:
+    """Two whole files."""
+    return _pair(read_picture(input, reading), read_picture(target, reading), Loading(reading, data_range))
+
+
+def _read_mask(path: Path, reading: Reading) -> Tensor:
+    """(F, 1, H, W) weights. Of two levels, 0 and any other, the other counts in full."""
+    picture = with_mask_white(read_picture(path, replace(reading, frame=None, alpha=None)))
+    levels = as_tensor(picture.bands).float().amax(1, keepdim=True)
+    if picture.alpha is not None and picture.alpha.min() < (picture.white or 1):
+        levels = as_tensor(picture.alpha).float()
+    if not (levels.isfinite().all() and levels.min() >= 0):
+        raise ValueError(f"the mask {path} must hold no negative number and no NaN")
+    if levels.max() == 0:
+        raise ValueError(f"the mask {path} is empty")
+    return levels / levels.max()
+
+
+def _mask_of_run(mask: Tensor, path: Path, run: Run, reading: Reading) -> Tensor:
+    frames, _, *size = run.target.bands.shape
+    if list(mask.shape[2:]) != size:
+        raise ValueError(f"the mask {path} is {times(mask.shape[2:])} and {run.target.name} is {times(size)}")
+    start = run.start if reading.frame is None else reading.frame - 1
+    is_too_long = run.is_last and reading.frame is None and len(mask) > start + frames
+    if len(mask) > 1 and (len(mask) < start + frames or is_too_long):
+        raise ValueError(f"the mask {path} has {len(mask)} frames; it must have one, or as many as {run.target.name}")
+    return mask if len(mask) == 1 else mask[start : start + frames]
+
+
+def _the_one(paths: list[Path]) -> Path:
+    if len(paths) > 1:
+        raise ValueError(f"ambiguous: {' and '.join(map(str, paths))} differ only in their extension")
+    return paths[0]
 
 
 class FolderPairs:
-    """The images of two folders, paired by relative path without the extension. A file as `target` serves them all.
+    """The images of one or more methods, each paired with its reference.
 
     Attributes:
-        names: The relative path of each pair's input, in order.
+        entries: The pairs, with those that share a reference together if there are several methods.
+        names: The name of each pair: its input's relative path, or for several methods "METHOD/REFERENCE".
         unpaired: The paths of the images that have no partner.
-        skipped: The paths of the files that do not have an image's extension.
+        skipped: The paths of the files that were not taken for images.
     """
 
     def __init__(
         self,
-        input: str | os.PathLike[str],
-        target: str | os.PathLike[str],
-        data_range: DataRange = None,
-        reading: Reading | None = None,
+        input: Place | Mapping[str, Place],
+        target: Place,
+        loading: Loading | None = None,
+        matching: Matching | None = None,
     ) -> None:
-        self.input, self.target = Path(input), Path(target)
-        self._range, self._reading = data_range, reading or Reading()
-        self._files: dict[str, tuple[list[Path], list[Path]]] = {}
-        self.unpaired: list[str] = []
-        inputs = list_folder(self.input)
-        if self.target.is_file():
-            self.skipped = [path for path in inputs.skipped if Path(path).resolve() != self.target.resolve()]
-            self._pair_with_file(inputs)
-        else:
-            targets = list_folder(self.target)
-            self.skipped = list(dict.fromkeys(inputs.skipped + targets.skipped))
-            self._pair_by_stem(inputs, targets)
-        self.names = sorted(self._files)
-        if not self.names:
-            raise ValueError(f"no pairs in {input} and {target}: {self._why_empty()}")
-
-    def _pair_with_file(self, inputs: Listing) -> None:
-        for name in inputs.images:
-            if (self.input / name).resolve() != self.target.resolve():
-                self._files[name] = [self.input / name], [self.target]
-
-    def _pair_by_stem(self, inputs: Listing, targets: Listing) -> None:
-        first, second = _by_stem(inputs.images), _by_stem(targets.images)
-        for stem in first.keys() & second.keys():
-            own, partners = first[stem], second[stem]
-            self._files[own[0]] = [self.input / name for name in own], [self.target / name for name in partners]
-        for root, stems, other in ((self.input, first, second), (self.target, second, first)):
-            self.unpaired += [str(root / name) for stem in stems if stem not in other for name in stems[stem]]
-
-    def _why_empty(self) -> str:
-        reason = "the images are not there"
-        if self.unpaired:
-            reason = f"the images, such as {self.unpaired[0]}, have no partner of the same name"
-        return f"{reason}; {describe_skipped(self.skipped)}" if self.skipped else reason
+        self.methods = dict(input) if isinstance(input, Mapping) else {"": input}
+        self.target, self.loading, self.matching = target, loading or Loading(), matching or Matching()
+        self.files = find_files(self.methods, target, self.matching)
+        self.unpaired = list(dict.fromkeys(path for paths in self.files.unpaired.values() for path in paths))
+        self.skipped, self.notes = self.files.skipped, self.files.notes
+        if len(self.methods) == 1:
+            self.entries = sorted(self.files.entries, key=lambda entry: entry.name)
+            self.names = [entry.name for entry in self.entries]
+            return
+        self.entries = sorted(self.files.entries, key=lambda entry: entry.case)
+        self.names = [f"{entry.method}/{entry.case}" for entry in self.entries]
+        for before, after in zip(self.entries, self.entries[1:], strict=False):
+            if (before.method, before.case) == (after.method, after.case):
+                raise ValueError(f"{before.inputs[0]} and {after.inputs[0]} are of one method and one reference")
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def __getitem__(self, index: int) -> Pair:
-        inputs, targets = self._files[self.names[index]]
-        for paths in (inputs, targets):
-            if len(paths) > 1:
-                raise ValueError(f"ambiguous: {' and '.join(map(str, paths))} differ only in their extension")
-        return file_pair(inputs[0], targets[0], self._reading, self._range)
+    def cases(self, places: Sequence[int]) -> list[list[int]]:
+        """The places, with neighbours that are read together in one list."""
+        if len(self.methods) == 1:
+            return [[place] for place in places]
+        return [list(group) for _, group in groupby(places, lambda place: self.entries[place].case)]
+
+    def _parts(self, entries: dict[int, Entry]) -> Generator[Part, None, None]:
+        places, first = list(entries), next(iter(entries.values()))
+        target, inputs = _the_one(first.targets), [entry.inputs[0] for entry in entries.values()]
+        if first.masks == []:
+            raise ValueError(f"{target} has no mask in {self.matching.masks}")
+        is_stored = self.loading.luma and all(map(is_video, [target, *inputs]))
+        reading = replace(self.loading.reading, stored_luma=is_stored)
+        mask = _read_mask(_the_one(first.masks), reading) if first.masks else None
+        for run in (read_whole if self.loading.whole else read_runs)(inputs, target, reading):
+            weights = _mask_of_run(mask, first.masks[0], run, reading) if first.masks and mask is not None else None
+            pairs: dict[int, Pair | Exception] = {}
+            for number, picture in run.inputs.items():
+                try:
+                    _the_one(entries[places[number]].inputs)
+                    if isinstance(picture, Exception):
+                        raise picture
+                    pairs[places[number]] = replace(_pair(picture, run.target, self.loading), mask=weights)
+                except Exception as error:  # It costs only its own row.
+                    pairs[places[number]] = error
+            yield Part(pairs, run.is_last)
+
+    def parts(self, case: Sequence[int]) -> Generator[Part, None, None]:
+        """The pairs of one of the `cases`, a few frames at a time. The reference is decoded once for them all."""
+        try:
+            yield from self._parts({place: self.entries[place] for place in case})
+        except Exception as error:
+            yield Part(dict.fromkeys(case, error), is_last=True)
+
+    def settings(self) -> dict[str, Any]:
+        """The options that are set."""
+        matching = {name: os.fspath(value) for name, value in self.matching._asdict().items() if value is not None}
+        return self.loading.reading.given() | matching
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""
-        return {"input": str(self.input.resolve()), "target": str(self.target.resolve()), **self._reading.given()}
+        inputs = [str(Path(place).resolve()) for place in self.methods.values()]
+        places = {"input": inputs if len(inputs) > 1 else inputs[0], "target": str(Path(self.target).resolve())}
+        return places | self.settings()
 
     def stamp(self, index: int) -> list[int]:
         """The sizes and times of a pair's files, which tell whether a stored score still holds."""
-        inputs, targets = self._files[self.names[index]]
-        states = [path.stat() for path in inputs + targets if path.exists()]
+        entry = self.entries[index]
+        states = [path.stat() for path in entry.inputs + entry.targets + (entry.masks or []) if path.exists()]
         return [number for state in states for number in (state.st_size, state.st_mtime_ns)]
 
 
 class DatasetPairs:
     """The items of a map-style dataset, each of which starts with an input and a target, named by their numbers."""
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: Any, any_size: bool = False) -> None:
         if not hasattr(dataset, "__len__") or isinstance(dataset, torch.utils.data.IterableDataset):
             raise TypeError(
                 f"dataset must have a length and be indexable, got {type(dataset).__name__}; for a stream, "
@@ -124,19 +193,37 @@ class DatasetPairs:
         self._dataset, self.names = dataset, [str(index) for index in range(len(dataset))]
         self.unpaired: list[str] = []
         self.skipped: list[str] = []
+        self.notes: list[str] = []
+        self._compared = slice(2) if any_size else slice(None)
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def __getitem__(self, index: int) -> Pair:
+    def _item(self, index: int) -> Pair:
         input, target, *_ = self._dataset[index]
         x, y = as_batch("input", input), as_batch("target", target)
-        if len(x) != 1 or x.shape != y.shape:
+        if len(x) != 1 or x.shape[self._compared] != y.shape[self._compared]:
             raise ValueError(
                 f"input is {times(input.shape)} and target is {times(target.shape)}; they must be one image each, "
                 f"of one shape"
             )
         return Pair(Side("input", x, usual_white(x)), Side("target", y, usual_white(y)), Notes())
+
+    def cases(self, places: Sequence[int]) -> list[list[int]]:
+        """Each place is read by itself."""
+        return [[place] for place in places]
+
+    def parts(self, case: Sequence[int]) -> Generator[Part, None, None]:
+        """An item, as one part."""
+        try:
+            found: Pair | Exception = self._item(case[0])
+        except Exception as error:  # A dataset may raise anything.
+            found = error
+        yield Part({case[0]: found}, is_last=True)
+
+    def settings(self) -> dict[str, Any]:
+        """A dataset has no options."""
+        return {}
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""

@@ -1,45 +1,32 @@
 """The result of comparing many pairs: its rows, its summary and its files."""
 
 import csv
-import io
 import math
 import os
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchsim import metrics
 from torchsim.core.checks import check_choice
-from torchsim.core.files import atomic_write, check_destination
-from torchsim.core.jsonlines import json_line
+from torchsim.evaluate.comparing.row_files import read_rows, write_rows
 from torchsim.evaluate.comparing.scoring import Row
 
 _RESAMPLES = 1000
 
 
 class Summary(NamedTuple):
-    """A metric over the pairs that have a score: the mean, its 95% bootstrap interval, and the worst pairs."""
+    """A metric over the pairs that have a score: the mean, its 95% bootstrap interval, and the worst pairs.
+
+    Equal pairs have an infinite PSNR. The mean leaves them out unless all are equal, and `Table.equal` counts them.
+    """
 
     pairs: int
     mean: float
     low: float
     high: float
     worst: list[tuple[str, float]]
-
-
-def check_table_path(path: str | os.PathLike[str]) -> str:
-    """The extension of a file that a table can be saved to."""
-    suffix = Path(path).suffix.lower()
-    check_choice(f"the extension of {path}", suffix, (".csv", ".jsonl"))
-    check_destination(path)
-    return suffix
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula. A relative path means the same after "./"."""
-    return f"./{cell}" if cell.lstrip()[:1] in ("=", "+", "-", "@") else cell
 
 
 @dataclass(frozen=True)
@@ -50,18 +37,29 @@ class Table:
         metrics: The names of the columns.
         rows: Each has a `name`, its `scores` by metric, and an `error` that says why any is missing.
         unpaired: The files that had no partner.
-        skipped: The files that were passed over, as they do not have an image's extension.
+        skipped: The files that were passed over, as they were not taken for images.
+        settings: The version of torchsim, the folders, and all that the scores depend on.
     """
 
     metrics: list[str]
     rows: list[Row]
     unpaired: list[str]
     skipped: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict, compare=False)
 
     def column(self, metric: str) -> dict[str, float]:
         """The scores of a metric by name, for the pairs that have one."""
         check_choice("metric", metric, self.metrics)
         return {row.name: row.scores[metric] for row in self.rows if metric in row.scores}
+
+    def is_higher_better(self, metric: str) -> bool:
+        """The direction of a metric, which need not be registered if the table has recorded it."""
+        recorded = self.settings.get("higher_is_better", {})
+        return recorded[metric] if metric in recorded else metrics.get(metric).higher_is_better
+
+    def equal(self, metric: str) -> int:
+        """How many pairs have an infinite score, as equal images have for PSNR."""
+        return sum(score == math.inf for score in self.column(metric).values())
 
     def summary(self, metric: str, *, worst: int = 5) -> Summary:
         """The summary of a metric. The bootstrap is seeded, so a table always has the same interval."""
@@ -69,25 +67,21 @@ class Table:
         if not column:
             return Summary(0, math.nan, math.nan, math.nan, [])
         values, generator = np.array(list(column.values())), np.random.default_rng(0)
+        values = values[values != math.inf] if (values != math.inf).any() else values
         means = sorted(float(generator.choice(values, len(values)).mean()) for _ in range(_RESAMPLES))
-        order = sorted(column.items(), key=lambda item: item[1], reverse=not metrics.get(metric).higher_is_better)
+        order = sorted(column.items(), key=lambda item: item[1], reverse=not self.is_higher_better(metric))
         tail = _RESAMPLES // 40
-        return Summary(len(values), float(values.mean()), means[tail], means[-tail - 1], order[:worst])
+        return Summary(len(column), float(values.mean()), means[tail], means[-tail - 1], order[:worst])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the rows atomically, as `.csv` or `.jsonl`."""
-        text = io.StringIO()
-        if check_table_path(path) == ".jsonl":
-            for name, scores, error in self.rows:
-                print(
-                    json_line({"name": name, **{key: scores.get(key) for key in self.metrics}, "error": error}),
-                    file=text,
-                )
-        else:
-            writer = csv.writer(text)
-            writer.writerow(["name", *self.metrics, "error"])
-            for name, scores, error in self.rows:
-                cells = [f"{scores[key]:.8g}" if key in scores else "" for key in self.metrics]
-                writer.writerow([_as_text(name), *cells, _as_text(error or "")])
-        with atomic_write(path) as file:
-            file.write(text.getvalue().encode(errors="backslashreplace"))
+        """Write the rows atomically, as `.csv` or `.jsonl`. The settings of a `.csv` go beside it, to PATH.json."""
+        write_rows(path, ["name"], self.metrics, [([row.name], row) for row in self.rows], self.settings)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Table":
+        """Read the rows and the settings that `save` wrote. The rows of several methods are named "METHOD/NAME"."""
+        try:
+            names, rows, settings = read_rows(path)
+        except (ValueError, KeyError, TypeError, AttributeError, csv.Error) as error:
+            raise ValueError(f"cannot read {path} as a table of scores: {error}") from error
+        return cls(names, rows, unpaired=[], settings=settings)

@@ -63,7 +63,7 @@ class Chunks(Dataset[Loaded | Scored]):
 
     def _score(self, loaded: Loaded) -> Scored:
         with _warnings_as(loaded.notes):
-            return self.scorer.score(loaded, self.source.names, self.device)
+            return self.scorer.score(loaded, self.source, self.device)
 
     def _in_processes(self, indices: range, count: int, pinned: bool) -> Iterator[Scored]:
         with torch.device("cpu"):  # The loader draws its seed into a tensor on the default device.

@@ -12,8 +12,8 @@ from torchsim import metrics as known_metrics
 from torchsim.core.checks import keyword_options
 from torchsim.core.colour import grey
 from torchsim.core.images import DataRange, prepare
-from torchsim.evaluate.comparing.comparison import compare_folders
-from torchsim.evaluate.comparing.table import Table
+from torchsim.evaluate.comparing.comparison import compare_methods
+from torchsim.evaluate.comparing.standings import Standings
 from torchsim.evaluate.configs.reading import check_key, split_row
 from torchsim.evaluate.ratings.experiment import ratings
 from torchsim.evaluate.retrieval import classify, retrieval_scores
@@ -56,7 +56,8 @@ def _read_all(
 def compare(
     data: Path,
     *,
-    input: str,
+    input: str | None = None,
+    methods: dict[str, str] | None = None,
     target: str,
     metrics: list[str],
     options: dict[str, Any] | None = None,
@@ -69,14 +70,23 @@ def compare(
     alpha: str | None = None,
     background: str | None = None,
     frame: int | None = None,
-) -> Table:
-    """Every image of a folder against its reference."""
+    ignore_rotation: bool = False,
+    pattern: str | None = None,
+    target_pattern: str | None = None,
+    masks: str | None = None,
+    strict: bool = False,
+    sizes: str | None = None,
+    volume: bool = False,
+) -> Standings:
+    """Every image of a folder, or of each method's folder, against its reference."""
+    if bool(input) == bool(methods):
+        raise ValueError("the experiment 'compare' needs the key 'input', or else the table 'methods', and not both")
     for name in metrics:
         check_key(name, known_metrics.names(), "metric")
     for name in options or {}:
         check_key(name, [option for metric in metrics for option in known_metrics.get(metric).options], "key")
-    return compare_folders(
-        data / input,
+    return compare_methods(
+        [data / input] if input else {name: data / folder for name, folder in (methods or {}).items()},
         data / target,
         metrics,
         options=options or {},
@@ -89,6 +99,13 @@ def compare(
         alpha=alpha,
         background=background,
         frame=frame,
+        ignore_rotation=ignore_rotation,
+        pattern=pattern,
+        target_pattern=target_pattern,
+        masks=data / masks if masks else None,
+        strict=strict,
+        sizes=sizes,
+        volume=volume,
     )
 
 
@@ -179,6 +196,6 @@ def retrieval(
         yield [label, *(f"{100 * cell:.1f}" for cell in (*cells, *(result.precision_at_1 for result in rest)))]
 
 
-EXPERIMENTS: dict[str, Callable[..., Table | Rows]] = {
+EXPERIMENTS: dict[str, Callable[..., Standings | Rows]] = {
     function.__name__: function for function in (compare, self_similarity, denoising, retrieval, ratings)
 }

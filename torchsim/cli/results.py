@@ -1,0 +1,85 @@
+"""Printing what a comparison of folders has found."""
+
+import sys
+from typing import Any
+
+from torchsim.cli.output import print_table
+from torchsim.evaluate.comparing.standings import Standings
+from torchsim.evaluate.comparing.table import Table
+from torchsim.evaluate.comparing.typeset import as_plain
+
+
+def _print_rows(table: Table, sort: bool) -> None:
+    first = table.metrics[0]
+    sign, scored = -1 if table.is_higher_better(first) else 1, [row for row in table.rows if row.scores]
+    ordered = sorted(scored, key=lambda row: sign * row.scores.get(first, sign * float("inf"))) if sort else scored
+    cells = [[row.name, *(f"{row.scores[m]:.6g}" if m in row.scores else "" for m in table.metrics)] for row in ordered]
+    print_table([["", *table.metrics], *cells])
+    print()
+
+
+def _print_summary(table: Table) -> None:
+    summaries = {metric: table.summary(metric, worst=3) for metric in table.metrics}
+    cells = [[name, str(s.pairs), f"{s.mean:.6g}", f"{s.low:.6g} to {s.high:.6g}"] for name, s in summaries.items()]
+    print_table([["", "pairs", "mean", "95% interval"], *cells])
+    if table.unpaired:
+        print(f"Files without a partner: {len(table.unpaired)}")
+    for name, summary in summaries.items():
+        if 0 < table.equal(name) < summary.pairs:
+            print(f"Equal pairs, which the mean of {name} leaves out: {table.equal(name)}")
+    for name, summary in summaries.items():
+        print(f"Worst {name}:", ", ".join(f"{pair} ({score:.4g})" for pair, score in summary.worst))
+
+
+def print_results(standings: Standings, *, rows: bool, sort: bool = False) -> None:
+    """For one method, the rows if asked and the summary. For several, their means and their differences."""
+    table, *others = standings.tables.values()
+    if others:
+        print(as_plain(standings.sheet(exact=True)))
+        print(as_plain(standings.difference_sheet(exact=True)), end="")
+        return
+    if rows:
+        _print_rows(table, sort)
+    if len(standings.groups) > 1:
+        print(as_plain(standings.sheet(exact=True)._replace(notes=[])))
+    _print_summary(table)
+
+
+def results_as_json(standings: Standings) -> dict[str, Any]:
+    """What `--json` prints."""
+
+    def of_table(table: Table) -> dict[str, Any]:
+        return {
+            "summary": {metric: table.summary(metric)._asdict() for metric in table.metrics},
+            "unpaired": len(table.unpaired),
+            "unpaired_files": table.unpaired,
+            "equal": {metric: table.equal(metric) for metric in table.metrics if table.equal(metric)},
+        }
+
+    settings, (table, *others) = standings.settings, standings.tables.values()
+    each = {method: of_table(table) for method, table in standings.tables.items()}
+    found = {"methods": each, "unpaired": len(_unpaired(standings))} if others else of_table(table)
+    places = {"input": settings["input"], "target": settings["target"]}
+    return places | found | {"groups": standings.to_json(), "settings": settings}
+
+
+def _unpaired(standings: Standings) -> dict[str, list[str]]:
+    """The methods in which each file lacks a partner."""
+    found: dict[str, list[str]] = {}
+    for method, table in standings.tables.items():
+        for path in table.unpaired:
+            found.setdefault(path, []).append(method)
+    return found
+
+
+def report_problems(standings: Standings) -> None:
+    """Name each file without a partner and each pair that failed. A failure makes the command fail."""
+    is_one = len(standings.tables) == 1
+    for path, methods in _unpaired(standings).items():
+        print(f"{path} has no partner" + ("" if is_one else f" for {', '.join(methods)}"), file=sys.stderr)
+    rows = [(method, row) for method, table in standings.tables.items() for row in table.rows]
+    failed = [f"{'' if is_one else f'{method}, '}{row.name}: {row.error}" for method, row in rows if row.error]
+    for line in failed:
+        print(line, file=sys.stderr)
+    if failed:
+        raise ValueError(f"{len(failed)} of {len(rows)} pairs could not be scored")

@@ -1,0 +1,162 @@
+"""The files of a comparison: for each method and reference, the input that goes with it, and any mask."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from torchsim.evaluate.comparing.pairing import Pairing, Pattern, pair_by_name, pair_by_pattern
+from torchsim.io.folders import describe_skipped, list_folder, stem_of
+
+Place = str | os.PathLike[str]
+
+
+class Matching(NamedTuple):
+    """How files find their partners: the patterns of `RunOptions`, and a file or a folder of masks."""
+
+    pattern: str | None = None
+    target_pattern: str | None = None
+    masks: Place | None = None
+
+
+class Entry(NamedTuple):
+    """One pair. Each side lists all files that differ only in their extension.
+
+    Attributes:
+        name: The input's path within its folder.
+        case: What the pairs of different methods with one reference have in common.
+        masks: None if no mask is used.
+    """
+
+    method: str
+    name: str
+    case: str
+    inputs: list[Path]
+    targets: list[Path]
+    masks: list[Path] | None
+
+
+@dataclass
+class Files:
+    """The pairs, what was assumed in finding them, and by method the files left over."""
+
+    entries: list[Entry] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    unpaired: dict[str, list[str]] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)
+
+
+class _Folder:
+    """The images under a folder by stem, or one file."""
+
+    def __init__(self, place: Place, skipped: list[str]) -> None:
+        self.place, self.is_file = Path(place), os.path.exists(place) and not os.path.isdir(place)
+        self.root = self.place.parent if self.is_file else self.place
+        self.names: defaultdict[str, list[str]] = defaultdict(list)
+        images, passed_over = ([self.place.name], []) if self.is_file else list_folder(place)
+        skipped += passed_over
+        for name in images:
+            self.names[stem_of(name)].append(name)
+
+    def paths(self, stem: str) -> list[Path]:
+        return [self.root / name for name in self.names[stem]]
+
+    def others(self, used: set[str]) -> list[str]:
+        """The files whose stems are not `used`."""
+        return [str(path) for stem in self.names if stem not in used for path in self.paths(stem)]
+
+
+def labels_of(methods: Sequence[Place]) -> dict[str, Place]:
+    """Each method under the shortest name that tells it from the others."""
+    paths = [Path(os.path.abspath(method)).parts for method in methods]
+    if len(set(paths)) < len(paths):
+        raise ValueError("a method is given twice")
+    while len(paths) > 1 and len({parts[-1] for parts in paths}) == 1 and min(map(len, paths)) > 1:
+        paths = [parts[:-1] for parts in paths]
+    depth = next(n for n in range(1, max(map(len, paths)) + 1) if len({parts[-n:] for parts in paths}) == len(paths))
+    return {"/".join(parts[-depth:]): method for parts, method in zip(paths, methods, strict=True)}
+
+
+def _pair(inputs: _Folder, targets: _Folder, matching: Matching) -> Pairing:
+    if matching.pattern is None and matching.target_pattern is None:
+        return pair_by_name(inputs.names, targets.names)
+    own, other = Pattern(matching.pattern or "{name}"), Pattern(matching.target_pattern or "{name}")
+    if not inputs.place.samefile(targets.place):
+        return pair_by_pattern(inputs.names, targets.names, own, other)
+    # In one folder, a file that fits the narrower pattern belongs to that side alone.
+    narrower = own if len(own.text.replace("*", "")) > len(other.text.replace("*", "")) else other
+    fitting = {stem for stem in inputs.names if narrower.keys(stem)}
+    rest = inputs.names.keys() - fitting
+    return pair_by_pattern(*((fitting, rest) if narrower is own else (rest, fitting)), own, other)
+
+
+def _masks_by_target(place: Place, targets: _Folder, files: Files) -> defaultdict[str, list[Path]]:
+    masks = _Folder(place, files.skipped)
+    if masks.is_file:
+        return defaultdict(lambda: [masks.place])
+    partners, notes = pair_by_name(targets.names, masks.names)
+    files.notes += [f"{place}: {note}" for note in notes]
+    return defaultdict(list, {stem: masks.paths(mask) for stem, mask in partners.items()})
+
+
+def _why_empty(unpaired: list[str], skipped: list[str]) -> str:
+    reason = "the images are not there"
+    if unpaired:
+        reason = (
+            f"the images, such as {unpaired[0]}, have no partner of the same name, and no constant prefix or suffix "
+            "pairs them beyond doubt; say how they pair with --pattern and --target-pattern, such as '{name}_x4'"
+        )
+    return f"{reason}; {describe_skipped(skipped)}" if skipped else reason
+
+
+def _with_one_file(method: str, inputs: _Folder, target: Path, masks: list[Path] | None) -> list[Entry]:
+    """Every input against one reference."""
+    return [
+        Entry(method, name, target.name if inputs.is_file else stem, [inputs.root / name], [target], masks)
+        for stem, names in inputs.names.items()
+        for name in names
+        if inputs.is_file or (inputs.root / name).resolve() != target.resolve()
+    ]
+
+
+def find_files(methods: Mapping[str, Place], target: Place, matching: Matching) -> Files:
+    """Pair the files of each method with those of `target`. A file as `target` serves them all."""
+    files = Files()
+    targets = _Folder(target, files.skipped)
+    masks = None if matching.masks is None else _masks_by_target(matching.masks, targets, files)
+    for method, place in methods.items():
+        inputs, files.unpaired[method] = _Folder(place, files.skipped), []
+        if targets.is_file:
+            entries = _with_one_file(
+                method, inputs, targets.place, None if masks is None else masks[min(targets.names)]
+            )
+        elif inputs.is_file:
+            raise ValueError(
+                f"{place} is a file and {target} is a folder; give two folders, or a file as the reference"
+            )
+        else:
+            partners, notes = _pair(inputs, targets, matching)
+            files.notes += [f"{place}: {note} in {target}" for note in notes]
+            used, found = set(partners), set(partners.values())
+            if inputs.place.samefile(targets.place):
+                files.unpaired[method] = inputs.others(used | found)
+            else:
+                files.unpaired[method] = inputs.others(used) + targets.others(found)
+            entries = [
+                Entry(
+                    method=method,
+                    name=inputs.names[stem][0],
+                    case=targets.names[partner][0],
+                    inputs=inputs.paths(stem),
+                    targets=targets.paths(partner),
+                    masks=None if masks is None else masks[partner],
+                )
+                for stem, partner in partners.items()
+            ]
+        files.skipped = [path for path in sorted(set(files.skipped)) if Path(path).resolve() != targets.place.resolve()]
+        if not entries:
+            raise ValueError(f"no pairs in {place} and {target}: {_why_empty(files.unpaired[method], files.skipped)}")
+        files.entries += entries
+    return files

@@ -1,0 +1,148 @@
+"""Which input goes with which reference, from their paths without extensions. Nothing is paired on a doubt."""
+
+import posixpath
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from itertools import product, takewhile
+from typing import NamedTuple
+
+_NAME = "{name}"
+
+
+class Pairing(NamedTuple):
+    """Each input's reference, and what was assumed."""
+
+    partners: dict[str, str]
+    notes: list[str]
+
+
+class _Form(NamedTuple):
+    """What all the names of a folder start and end with."""
+
+    prefix: str
+    suffix: str
+
+    def core(self, stem: str) -> tuple[str, str]:
+        folder, name = posixpath.split(stem)
+        return folder, name[len(self.prefix) : len(name) - len(self.suffix)]
+
+    def __str__(self) -> str:
+        return f"{self.prefix}NAME{self.suffix}"
+
+
+def _splits_a_run(names: list[str], cut: int, kind: str) -> bool:
+    """Whether a cut, counted from the end if negative, parts two digits or two letters of one case in any name."""
+    return cut != 0 and any(re.fullmatch(kind, name[cut - 1] + name[cut]) for name in names)
+
+
+def _common_start(names: list[str]) -> str:
+    alike = takewhile(lambda both: both[0] == both[1], zip(min(names), max(names), strict=False))
+    return "".join(letter for letter, _ in alike)
+
+
+def _forms(stems: Collection[str]) -> list[_Form]:
+    """Every common prefix with every common suffix that leaves something of each name, and cuts no number."""
+    names = [posixpath.basename(stem) for stem in stems]
+    head, tail = _common_start(names), _common_start([name[::-1] for name in names])[::-1]
+    room = min(map(len, names)) - 1
+    starts = [count for count in range(min(len(head), room) + 1) if not _splits_a_run(names, count, r"\d\d")]
+    ends = [count for count in range(min(len(tail), room) + 1) if not _splits_a_run(names, -count, r"\d\d")]
+    return [_Form(head[:start], tail[len(tail) - end :]) for start, end in product(starts, ends) if start + end <= room]
+
+
+def _cuts_a_word(form: _Form, other: _Form, stems: Collection[str]) -> bool:
+    """Letters may be added to a word, as in babysr. But cat and cap are not c with two suffixes."""
+    names, word = [posixpath.basename(stem) for stem in stems], "[a-z]{2}|[A-Z]{2}"
+    cuts = len(form.prefix) if other.prefix else 0, -len(form.suffix) if other.suffix else 0
+    return any(_splits_a_run(names, cut, word) for cut in cuts)
+
+
+def _is_credible(own: _Form, other: _Form, inputs: Collection[str], targets: Collection[str]) -> bool:
+    if _cuts_a_word(own, other, inputs) or _cuts_a_word(other, own, targets):
+        return False
+    lone = [len({posixpath.basename(stem) for stem in stems}) == 1 for stems in (inputs, targets)]
+    # Any part of a lone name is constant, so it must start as its partner does, and of two one must only add to it.
+    if any(lone) and own.prefix != other.prefix:
+        return False
+    return not all(lone) or not (own.suffix and other.suffix)
+
+
+def _by_affixes(inputs: Collection[str], targets: Collection[str]) -> Pairing:
+    """The one pairing under which every file of the smaller side has a partner, if there is just one."""
+    by_example: defaultdict[tuple[str, str], list[_Form]] = defaultdict(list)
+    is_swapped = len(inputs) > len(targets)
+    few, many = (targets, inputs) if is_swapped else (inputs, targets)
+    for form in _forms(few):
+        by_example[form.core(min(few))].append(form)
+    found: dict[frozenset[tuple[str, str]], tuple[_Form, _Form]] = {}
+    for form in _forms(many):
+        by_core = {form.core(stem): stem for stem in many}
+        for small in (small for core in sorted(by_example.keys() & by_core.keys()) for small in by_example[core]):
+            forms = (form, small) if is_swapped else (small, form)
+            if all(small.core(stem) in by_core for stem in few) and _is_credible(*forms, inputs, targets):
+                pairs = [(stem, by_core[small.core(stem)]) for stem in few]
+                key = frozenset((b, a) if is_swapped else (a, b) for a, b in pairs)
+                found[key] = max(found.get(key, forms), forms, key=lambda both: len(str(both[0])))
+    if len(found) != 1:
+        return Pairing({}, [])
+    ((pairs_found, (own, other)),) = found.items()
+    return Pairing(dict(pairs_found), [f"files named {own} were paired with {other}"])
+
+
+def _by_folder(stems: Iterable[str]) -> defaultdict[str, list[str]]:
+    folders = defaultdict(list)
+    for stem in sorted(stems):
+        folders[posixpath.dirname(stem)].append(stem)
+    return folders
+
+
+def pair_by_name(inputs: Collection[str], targets: Collection[str]) -> Pairing:
+    """Equal names, and in subfolders that have none, names that differ only by a constant prefix and suffix."""
+    partners = {stem: stem for stem in set(inputs) & set(targets)}
+    own, other = _by_folder(inputs), _by_folder(targets)
+    left = sorted(own.keys() & other.keys() - _by_folder(partners).keys())
+    found = {folder: _by_affixes(own[folder], other[folder]) for folder in left}
+    if len(left) > 1 and not all(pairing.partners for pairing in found.values()):  # Together they may show more.
+        together = _by_affixes(*[[stem for folder in left for stem in side[folder]] for side in (own, other)])
+        found = {"": together} if together.partners else found
+    notes = [note for pairing in found.values() for note in pairing.notes]
+    for pairing in found.values():
+        partners |= pairing.partners
+    return Pairing(partners, list(dict.fromkeys(notes)))
+
+
+class Pattern:
+    """A file's name without its extension, with {name} for what it shares with its partner, and * for any text."""
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or text.count(_NAME) != 1 or "/" in text:
+            raise ValueError(f"a pattern must hold {_NAME} once and no folder, as in '{_NAME}_x4'; got {text!r}")
+        self.text = text
+        self._before, self._after = [
+            re.compile(".*".join(map(re.escape, part.split("*")))) for part in text.split(_NAME)
+        ]
+
+    def keys(self, stem: str) -> set[tuple[str, str]]:
+        """The folder with each text that {name} could stand for. Numbers lose their leading zeros."""
+        folder, name = posixpath.split(stem)
+        starts = [cut for cut in range(len(name)) if self._before.fullmatch(name[:cut])]
+        ends = [cut for cut in range(1, len(name) + 1) if self._after.fullmatch(name[cut:])]
+        inside = {cut for cut in range(1, len(name)) if name[cut - 1 : cut + 1].isdigit()} if "*" in self.text else ()
+        cores = [name[a:b] for a, b in product(starts, ends) if a < b and a not in inside and b not in inside]
+        return {(folder, str(int(core)) if core.isdecimal() else core) for core in cores}
+
+
+def pair_by_pattern(inputs: Collection[str], targets: Collection[str], own: Pattern, other: Pattern) -> Pairing:
+    """Each input with the reference whose {name} is the same. Several inputs may share one."""
+    by_key, partners = defaultdict(set), {}
+    for stem in targets:
+        for key in other.keys(stem):
+            by_key[key].add(stem)
+    for stem in inputs:
+        candidates = sorted({target for key in own.keys(stem) for target in by_key.get(key, ())})
+        if len(candidates) > 1:
+            raise ValueError(f"by the patterns, {stem} could go with {candidates[0]} or {candidates[1]}; narrow them")
+        if candidates:
+            partners[stem] = candidates[0]
+    return Pairing(partners, [])

@@ -1,0 +1,155 @@
+"""The metrics of a comparison with their options, and all that is done to a pair before they see it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsim import bilevel, metrics
+from torchsim.core.checks import check_choice, check_integer
+from torchsim.core.colour import studio_luma
+from torchsim.core.foreign import Foreign
+from torchsim.core.images import DataRange, prepare
+from torchsim.evaluate.comparing.masks import as_labels, for_bilevel
+from torchsim.evaluate.comparing.operands import Operands, Pair, check_one_unit, on_one_range
+from torchsim.evaluate.comparing.sizes import SIZES, to_one_size
+from torchsim.structural.framing import cropped
+
+_RANGE_RULES = ("max", "span")
+
+
+def _own_options(metric: metrics.Metric, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the options that a metric takes. Each family has its own way to say that a window is the whole image."""
+    own = {key: value for key, value in options.items() if key in metric.options}
+    if own.get("window_size") == "whole":
+        del own["window_size"]
+        own |= {"window": "whole"} if "window" in metric.options else {"window_size": None}
+    return own
+
+
+def _luma_in_own_units(frames: Tensor, data_range: DataRange) -> Tensor:
+    images = prepare(frames, data_range)
+    unit = studio_luma(images.unit())
+    return unit if data_range is None else unit * images.width + images.low
+
+
+def _takes_volumes(metric: metrics.Metric) -> bool:
+    return "mask" in metric.options or isinstance(metric.function, Foreign)
+
+
+def _range_of(pair: Pair, rule: str) -> float:
+    values = pair.target.frames if pair.target.frames.is_floating_point() else pair.target.frames.float()
+    width = float(values.max() - (values.min() if rule == "span" else 0))
+    if not 0 < width < float("inf"):
+        raise ValueError(f"the {rule} of {pair.target.name} is {width:g}, which is no range; give a number")
+    return width
+
+
+class Recipe:
+    """Metrics with their options, and what is done to the images first. `RunOptions` describes the arguments.
+
+    Attributes:
+        data_range: The range, if it is given as numbers.
+        range_rule: "max" or "span", if it follows from each reference.
+        families: The metrics that take the same operands.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        options: Mapping[str, Any],
+        luma: bool = False,
+        crop: int = 0,
+        sizes: str | None = None,
+        volume: bool = False,
+    ) -> None:
+        self.metrics = {name: metrics.get(name) for name in ([names] if isinstance(names, str) else names)}
+        chosen, options = list(self.metrics.values()), dict(options)
+        if not chosen:
+            raise ValueError("metrics must name at least one metric")
+        for option in options:
+            if not any(option in metric.options for metric in chosen):
+                raise ValueError(f"{option} is not an option of {' or '.join(self.metrics)}")
+        if luma and "threshold" in options:
+            raise ValueError(
+                "luma changes the levels that threshold is given in; leave it out, as these metrics take luma"
+            )
+        if sizes is not None:
+            check_choice("sizes", sizes, SIZES)
+        if volume and (flat := [metric.name for metric in chosen if not _takes_volumes(metric)]):
+            raise ValueError(f"{flat[0]} has no form for volumes; without --volume it is the mean over the slices")
+        if options.get("preset") == "fastmri":  # Its range is that of the whole volume, for PSNR too.
+            options.setdefault("data_range", "max")
+            volume = volume or all(map(_takes_volumes, chosen))
+        self.range_rule = options.pop("data_range") if options.get("data_range") in _RANGE_RULES else None
+        self.data_range = options.get("data_range")
+        self.luma, self.crop, self.sizes, self.volume = luma, check_integer("crop", crop, 0), sizes, volume
+        self.options = {metric.name: _own_options(metric, options) for metric in chosen}
+        bilevel_names = tuple(name for name in self.options if name in bilevel.__all__)
+        other_names = tuple(name for name in self.options if name not in bilevel_names)
+        self.families = [family for family in (other_names, bilevel_names) if family]
+
+    def check_masks(self) -> None:
+        """Refuse masks if a metric would ignore them."""
+        if unmasked := [name for name, metric in self.metrics.items() if "mask" not in metric.options]:
+            raise ValueError(f"{unmasked[0]} takes no mask; score it in a run without masks")
+
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for a run to be resumed."""
+        always = {"metrics": list(self.options), "options": self.options, "luma": self.luma, "crop": self.crop}
+        if_set = {"sizes": self.sizes, "volume": self.volume, "data_range": self.range_rule}
+        return always | {name: value for name, value in if_set.items() if value}
+
+    def options_for(self, name: str, operands: Operands) -> dict[str, Any]:
+        """The options to call a metric with."""
+        from_operands = {"data_range": operands.data_range, "mask": operands.mask}
+        return self.options.get(name, {}) | {key: value for key, value in from_operands.items() if value is not None}
+
+    def _threshold(self, names: Sequence[str]) -> float | None:
+        """The threshold of these metrics, if it is a level."""
+        given = (self.options.get(name, {}).get("threshold") for name in names)
+        return next((level for level in given if isinstance(level, (int, float))), None)
+
+    def _levels(self, pair: Pair, names: Sequence[str]) -> Operands:
+        threshold = self._threshold(names)
+        if names[0] in bilevel.__all__:
+            has_labels = {"classes", "ignore_index"} & self.options[names[0]].keys()
+            return as_labels(pair, self.data_range) if has_labels else for_bilevel(pair, threshold, self.data_range)
+        if self.range_rule:
+            check_one_unit(pair.input, pair.target)
+            return Operands(pair.input.frames, pair.target.frames, _range_of(pair, self.range_rule))
+        if threshold is not None and self.data_range is None:
+            check_one_unit(pair.input, pair.target)
+        return on_one_range(pair, self.data_range)
+
+    def frames(self, pair: Pair, names: Sequence[str]) -> Operands:
+        """The frames of a pair as they are scored by these metrics, which are all bilevel or all not."""
+        is_bilevel = names[0] in bilevel.__all__
+        pair = to_one_size(pair, self.sizes, nearest=is_bilevel)
+        mask = None if pair.mask is None else pair.mask.expand(len(pair.target.frames), -1, -1, -1)
+        x, y, data_range, mask = self._levels(pair, names)._replace(mask=mask).map(lambda t: cropped(t, self.crop))
+        if self.luma and x.shape[1] == 3 and not is_bilevel:
+            x, y = _luma_in_own_units(x, data_range), _luma_in_own_units(y, data_range)
+        elif self.luma and x.shape[1] not in (1, 3):
+            pair.notes.add("luma is for three bands, so these were scored as they are", pair.input.name)
+        return Operands(x, y, data_range, mask)
+
+    def _as_scored(self, frames: Tensor, depth: int | None) -> Tensor:
+        """Frames, or the volumes that they make."""
+        return frames.unflatten(0, (-1, depth or len(frames))).transpose(1, 2) if self.volume else frames
+
+    def counted(self, pair: Pair) -> list[bool]:
+        """For each frame or volume, whether the mask leaves anything of it."""
+        count = len(pair.target.frames)
+        mask = None if pair.mask is None else to_one_size(pair, self.sizes, nearest=True).mask
+        weights = torch.ones(1, 1, 1, 1, device="cpu") if mask is None else cropped(mask, self.crop)
+        return self._as_scored(weights.expand(count, -1, -1, -1), pair.depth).flatten(1).any(1).tolist()
+
+    def prepared(self, pair: Pair, names: Sequence[str]) -> Operands:
+        """The `frames`, or the volumes that they make, as far as they are `counted`."""
+        operands = self.frames(pair, names).map(lambda frames: self._as_scored(frames, pair.depth))
+        if pair.mask is None or all(counted := self.counted(pair)):
+            return operands
+        pair.notes.add("the frames whose mask is empty were left out", pair.target.name)
+        return operands.map(lambda images: images[counted])

@@ -1,0 +1,68 @@
+"""The device of each process of a comparison, and what passes between the processes."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import distributed as dist
+
+from torchsim.evaluate.comparing.scoring import Scored
+from torchsim.io.notes import Notes
+
+
+def _best_device() -> str:
+    if torch.cuda.is_available():
+        return "cuda"
+    return "mps" if torch.backends.mps.is_available() else "cpu"
+
+
+def choose_device(device: torch.device | str | None) -> torch.device:
+    """The given device, checked, or the best at hand. Under `torchrun`, each rank takes its own GPU."""
+    try:
+        chosen = torch.device(device or _best_device())
+        is_any_gpu = chosen.type == "cuda" and chosen.index is None and torch.cuda.is_available()
+        if is_any_gpu and "LOCAL_RANK" in os.environ:
+            chosen = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+        torch.empty(0, device=chosen)
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"device {device!r} cannot be used: {str(error).splitlines()[0]}") from error
+    return chosen
+
+
+def on_first_rank(action: Callable[[], Any], distributed: bool) -> Any:
+    """Run `action` on rank 0, and give every rank its result or its error."""
+    if not distributed:
+        return action()
+    outcome = [None]
+    if dist.get_rank() == 0:
+        try:
+            outcome = [action()]
+        except (ValueError, OSError) as error:
+            outcome = [error]  # type: ignore[list-item]
+    dist.broadcast_object_list(outcome)
+    if isinstance(outcome[0], Exception):
+        raise outcome[0]
+    return outcome[0]
+
+
+def join_ranks(distributed: bool, device: torch.device) -> tuple[int, int]:
+    """This process's rank, and the number of ranks."""
+    if not distributed:
+        return 0, 1
+    if not dist.is_initialized():
+        raise ValueError("distributed is set, but torch.distributed has no process group; call init_process_group")
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)  # NCCL sends objects through the current device, which is 0 on every rank.
+    return dist.get_rank(), dist.get_world_size()
+
+
+def from_all_ranks(mine: Scored, ranks: int) -> Scored:
+    """What every rank has scored."""
+    shares = [mine] * ranks
+    if ranks > 1:
+        dist.all_gather_object(shares, mine)
+    everything = Scored([], Notes())
+    for share in shares:
+        everything.extend(share)
+    return everything

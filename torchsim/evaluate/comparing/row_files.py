@@ -1,0 +1,92 @@
+"""The files of a table's rows: CSV and JSON lines."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchsim.core.checks import check_choice
+from torchsim.core.files import atomic_write, check_destination
+from torchsim.core.jsonlines import json_line
+from torchsim.evaluate.comparing.scoring import Row
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_NOT_METRICS = ("version", "method", "name", "error", "settings")
+
+
+def check_table_path(path: str | os.PathLike[str]) -> str:
+    """The extension of a file that a table can be saved to."""
+    suffix = Path(path).suffix.lower()
+    check_choice(f"the extension of {path}", suffix, (".csv", ".jsonl"))
+    check_destination(path)
+    return suffix
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write UTF-8 atomically."""
+    with atomic_write(path) as file:
+        file.write(text.encode(errors="backslashreplace"))
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula. A relative path means the same after "./"."""
+    return f"./{cell}" if cell.lstrip().startswith(_FORMULA_STARTS) else cell
+
+
+def _from_text(cell: str) -> str:
+    return cell[2:] if cell.startswith("./") and cell[2:].lstrip().startswith(_FORMULA_STARTS) else cell
+
+
+def _settings_path(path: str | os.PathLike[str]) -> Path:
+    """A comment or a further column would trip up the programs that read the CSV."""
+    return Path(f"{os.fspath(path)}.json")
+
+
+def write_rows(
+    path: str | os.PathLike[str],
+    headings: list[str],
+    metrics: list[str],
+    rows: Sequence[tuple[list[str], Row]],
+    settings: dict[str, Any],
+) -> None:
+    """Write rows, each after its own cells for the `headings`."""
+    text = io.StringIO()
+    if check_table_path(path) == ".jsonl":
+        for number, (cells, row) in enumerate(rows):
+            scores = {metric: row.scores.get(metric) for metric in metrics}
+            once = {"settings": settings} if settings and number == 0 else {}
+            print(
+                json_line({**dict(zip(headings, cells, strict=True)), **scores, "error": row.error, **once}), file=text
+            )
+        return write_text(path, text.getvalue())
+    writer = csv.writer(text)
+    writer.writerow([*headings, *metrics, "error"])
+    for cells, row in rows:
+        numbers = [f"{row.scores[metric]:.8g}" if metric in row.scores else "" for metric in metrics]
+        writer.writerow([*map(_as_text, cells), *numbers, _as_text(row.error or "")])
+    if settings:
+        write_text(_settings_path(path), json_line({"settings": settings}) + "\n")
+    write_text(path, text.getvalue())
+
+
+def read_rows(path: str | os.PathLike[str]) -> tuple[list[str], list[Row], dict[str, Any]]:
+    """The metrics, the rows and the settings of a file."""
+    check_choice("its extension", Path(path).suffix.lower(), (".csv", ".jsonl"))
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        if Path(path).suffix.lower() == ".jsonl":
+            records = [json.loads(line) for line in file if line.strip()]
+            first = records[0] if records else {}
+        else:
+            records = [{key: _from_text(cell) for key, cell in record.items()} for record in csv.DictReader(file)]
+            first = json.loads(_settings_path(path).read_bytes()) if _settings_path(path).exists() else {}
+    if first.get("version", 1) != 1:
+        raise ValueError(f"it has version {first['version']!r}, and this torchsim reads version 1")
+    metrics, rows = [key for key in (records[0] if records else ()) if key not in _NOT_METRICS], []
+    for record in records:
+        name = f"{record['method']}/{record['name']}" if "method" in record else record["name"]
+        scores = {metric: float(record[metric]) for metric in metrics if record[metric] not in ("", None)}
+        rows.append(Row(name, scores, record["error"] or None))
+    return metrics, rows, first.get("settings", {})

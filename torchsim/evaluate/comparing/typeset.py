@@ -1,0 +1,100 @@
+"""A table of text as plain columns, Markdown or LaTeX."""
+
+import re
+from typing import Any, NamedTuple
+
+_IN_LATEX = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "[": "{[}",
+    "↑": r"$\uparrow$",
+    "↓": r"$\downarrow$",
+}
+_NOT_SETTINGS = ("torchsim", "input", "target", "metrics", "higher_is_better", "options")
+
+
+class Cell(NamedTuple):
+    """Text, and whether it stands out."""
+
+    text: str
+    is_best: bool = False
+
+
+class Sheet(NamedTuple):
+    """Rows whose first cells are `labels` and the rest numbers, and sentences to go below."""
+
+    headings: list[str]
+    rows: list[list[Cell]]
+    labels: int
+    notes: list[str]
+
+
+def describe_settings(settings: dict[str, Any]) -> str:
+    """One sentence with the version, the reference and every option that is set."""
+    given = {name: value for name, value in settings.items() if name not in _NOT_SETTINGS and value}
+    for options in settings.get("options", {}).values():
+        given |= options
+    parts = [name if value is True else f"{name} {value}" for name, value in given.items()]
+    against = f" against {settings['target']}" if "target" in settings else ""
+    return f"Scored by torchsim {settings.get('torchsim', '')}{against}, with {', '.join(parts) or 'the defaults'}."
+
+
+def as_plain(sheet: Sheet) -> str:
+    """Aligned columns in ASCII, with a star for what stands out."""
+    headings = [heading.rstrip(" ↑↓") + " " for heading in sheet.headings]
+    rows = [headings, *[[cell.text + ("*" if cell.is_best else " ") for cell in row] for row in sheet.rows]]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligners = [str.ljust if place < sheet.labels else str.rjust for place in range(len(widths))]
+    aligned = [[align(text, width) for align, text, width in zip(aligners, row, widths, strict=True)] for row in rows]
+    lines = [" ".join(row) for row in aligned]
+    return "\n".join([*map(str.rstrip, lines), *sheet.notes]) + "\n"
+
+
+def as_markdown(sheet: Sheet) -> str:
+    """A table with what stands out in bold."""
+
+    def escaped(text: str) -> str:
+        return re.sub(r"([\\`*|<\[]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
+
+    rule = ["---" if place < sheet.labels else "---:" for place in range(len(sheet.headings))]
+    rows = [[f"**{escaped(text)}**" if is_best else escaped(text) for text, is_best in row] for row in sheet.rows]
+    lines = [f"| {' | '.join(row)} |" for row in (map(escaped, sheet.headings), rule, *rows)]
+    return "\n".join([*lines, "", escaped(" ".join(sheet.notes))]) + "\n"
+
+
+def as_latex(sheet: Sheet) -> str:
+    """A `table` for the package booktabs, with the notes as its caption."""
+
+    def escaped(text: str) -> str:
+        return "".join(_IN_LATEX.get(sign, sign) for sign in text)
+
+    def number(cell: Cell) -> str:
+        text = cell.text.replace("-", "$-$")
+        return rf"\textbf{{{text}}}" if cell.is_best else text
+
+    def line(cells: list[Cell]) -> str:
+        labels = [escaped(cell.text) for cell in cells[: sheet.labels]]
+        return " & ".join([*labels, *map(number, cells[sheet.labels :])]) + r" \\"
+
+    lines = [
+        r"\begin{table}  % Needs \usepackage{booktabs}.",
+        r"\centering",
+        rf"\caption{{{escaped(' '.join(sheet.notes))}}}",
+        rf"\begin{{tabular}}{{{'l' * sheet.labels}{'r' * (len(sheet.headings) - sheet.labels)}}}",
+        r"\toprule",
+        " & ".join(map(escaped, sheet.headings)) + r" \\",
+        r"\midrule",
+        *map(line, sheet.rows),
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+TYPESETTERS = {".md": as_markdown, ".tex": as_latex}
