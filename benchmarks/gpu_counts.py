@@ -88,6 +88,7 @@ def kernels(targets=TARGETS, only=None):
         "PSNR": lambda: torchsim.psnr(y.byte(), y.byte()),
         "NL-means": lambda: torchsim.nl_means(x[:, :1], h=0.1, sigma=0.1, search=3, aggregate="pixel"),
         "NL-means, affine, by patch": lambda: torchsim.nl_means(x, h=0.1, sigma=0.1, search=3, fit="affine"),
+        "NL-regression": lambda: torchsim.nl_regression(y, sigma=0.1, effort="low"),
         "LRI and LBP": lambda: torchsim.lri_plus(x, y),
         "RI-LRI": lambda: texture.ri_lri_histogram(y),
         "Soft LRI": lambda: texture.lri_histogram(x, softness=0.1),

@@ -27,6 +27,8 @@ OPERATIONS = {
     "measure": lambda x: affine.BlockOperator(x, h=0.2, block=4).measure(levels=4),
     "information": lambda x: affine.mutual_information(x, block=8, levels=4),
     "extremes": lambda x: affine.ssim_extremes(x, 0.5).ssim,
+    "noise model": lambda x: denoise.estimate_noise_model(x.repeat(1, 1, 3, 3)).grey,
+    "regression": lambda x: denoise.nl_regression(x[..., :12, :12], sigma=0.1),
     "noise": lambda x: denoise.estimate_noise(x, method="blocks"),
     "lri": lambda x: texture.lri_histogram(x, threshold="quantile", softness=0.1),
     "stsim": lambda x: (texture.stsim_features(x), torchsim.stsim2(x, x.flip(0), window_size=2)),

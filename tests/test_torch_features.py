@@ -18,6 +18,7 @@ from torchsim.core import tiling
 
 DENOISERS = {
     "nl_means": partial(denoise.nl_means, search=3),
+    "nl_regression": partial(denoise.nl_regression, effort="low"),
     "block_nl_means": partial(denoise.block_nl_means, block=4, stride=3),
     "wavelet_nl_means": partial(denoise.wavelet_nl_means, levels=2),
 }
@@ -40,7 +41,9 @@ def name(request):
 
 @pytest.fixture
 def case(name):
-    return CASES.get(LOSSES[name].metric, Case()) if name in LOSSES else Case()
+    if name in LOSSES:
+        return CASES.get(LOSSES[name].metric, Case())
+    return Case(size=(7, 8)) if name == "nl_regression" else Case()
 
 
 @pytest.fixture

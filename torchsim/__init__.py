@@ -4,7 +4,7 @@ from torchsim import affine, bilevel, codecs, denoise, evaluate, io, losses, met
 from torchsim.affine import self_similarity, self_similarity_distance
 from torchsim.core.backends import backend
 from torchsim.core.version import VERSION as _VERSION
-from torchsim.denoise import nl_means
+from torchsim.denoise import nl_means, nl_regression
 from torchsim.metrics import pairwise
 from torchsim.structural import cw_ssim, ms_ssim, psnr, ssim, ssim_distance, ssim_map, ssim_terms
 from torchsim.texture import lri_plus, ri_lri_plus, stsim, stsim2
@@ -25,6 +25,7 @@ __all__ = [
     "metrics",
     "ms_ssim",
     "nl_means",
+    "nl_regression",
     "pairwise",
     "psnr",
     "ri_lri_plus",

@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from tests.helpers import photograph
-from torchsim import psnr
+from tests.helpers import close, photograph
+from torchsim import nl_means, nl_regression, psnr
+from torchsim.cli import main
 from torchsim.io import read_image, write_image
 
 
@@ -21,3 +22,41 @@ def test_depth_and_alpha_are_kept(command, dtype, white, suffix):
     assert psnr(after[:3], clean) > psnr(before[:3], clean) + 4
     assert "would not keep" in command("denoise", f"in.{suffix}", "out.jpg", code=1)
     assert "would overwrite" in command("denoise", f"in.{suffix}", f"in.{suffix}", code=1)
+
+
+@pytest.fixture
+def noisy():
+    clean = photograph("chelsea")[0, :, :70, :90]
+    write_image("in.png", clean + 0.05 * torch.randn_like(clean))
+    return read_image("in.png")
+
+
+@pytest.mark.parametrize(
+    ("flags", "function", "options"),
+    [
+        ("", nl_regression, {}),
+        ("--effort low --strength 2", nl_regression, {"effort": "low", "strength": 2}),
+        ("--method nl-means", nl_means, {}),
+        ("--sigma 9 --patch 5", nl_means, {"sigma": 9, "patch": 5}),
+        ("--strength 2", nl_means, {"strength": 2}),
+    ],
+)
+def test_the_flags_choose_the_method(command, noisy, flags, function, options):
+    command("denoise", "in.png", "out.png", *flags.split())
+    close(read_image("out.png"), function(noisy, **options).clamp(0, 255), 0.51)
+
+
+def test_flags_of_the_other_method_are_refused(command, noisy):
+    assert "--patch does not apply" in command("denoise", "in.png", "b.png", "--patch", 3, "--effort", "low", code=1)
+    assert "--effort does not" in command("denoise", "in.png", "b.png", "--method=nl-means", "--effort=low", code=1)
+
+
+def test_pieces_leave_no_seams(noisy, monkeypatch, capsys):
+    monkeypatch.setattr("torchsim.denoise.large._MOST_SIDE", 40)
+    assert main(["denoise", "in.png", "out.png"]) == 0
+    printed = capsys.readouterr()
+    assert "Denoising: 50%" in printed.err
+    assert "It is white" in printed.out
+    assert psnr(read_image("out.png"), nl_regression(noisy) / 255) > 48
+    assert main(["denoise", "in.png", "out.png", "--fit", "shift"]) == 0
+    close(read_image("out.png"), nl_means(noisy, fit="shift").clamp(0, 255), 0.51)

@@ -52,7 +52,7 @@ def test_an_unwritable_journal(command):
 @pytest.mark.parametrize("allocate", [bytearray, torch.empty])
 def test_running_out_of_memory(command, monkeypatch, allocate):
     write_image("a.png", torch.rand(16, 16))
-    monkeypatch.setattr("torchsim.denoise.nl_means", lambda *_, **__: allocate(2**60))
+    monkeypatch.setattr("torchsim.denoise.nl_regression", lambda *_, **__: allocate(2**60))
     (line,) = command("denoise", "a.png", "b.png", code=1).splitlines()
     assert "not enough memory" in line
 

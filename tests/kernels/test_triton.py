@@ -15,6 +15,7 @@ from tests.helpers import all_close, close, flat, gradients, noisy_pair, photogr
 from tests.reference import structural as reference
 from torchsim import affine, denoise, texture
 from torchsim.core import constants
+from torchsim.denoise.groups import Grouping, find_groups
 from torchsim.kernels import dispatch, guard, ops
 from torchsim.kernels import ssim as ssim_ops
 from torchsim.texture.artefacts import roughness
@@ -247,16 +248,26 @@ def counted(code):
     )
 
 
+def test_the_search_for_patches():
+    grouping = Grouping(patch=3, stride=3, search=7, members=9)
+    guide = torch.randint(3, (2, 2, 8, 10)).float()  # With many ties.
+    guide[1, 0, 4, 4] = torch.nan
+    with torchsim.backend("torch"):
+        expected = find_groups(guide, grouping)
+    with torchsim.backend("fused"):
+        assert torch.equal(find_groups(strided(guide), grouping).cpu(), expected)
+
+
 def test_every_kernel_compiles_without_spills():
     """One target for each use, to save time. The benchmark builds them all."""
     printed = counted("""
 kernels([80], ["SSIM of volumes", "PSNR", "Soft LBP", "Self-similarity", "STSIM"])
-kernels([89], ["SSIM, mask and border", "LRI and LBP", "Block NL-means, colour"])
+kernels([89], ["SSIM, mask and border", "LRI and LBP", "Block NL-means, colour", "NL-regression"])
 kernels([90], ["NL-means, affine, by patch", "Best 4 matches", "Self-similarity distance"])
 """)
     rows = [line.strip("| ").split(" | ") for line in printed.splitlines() if not line.startswith("| Use")]
     names = """sweep through_depth add_up sum_squares nl_sums nl_slopes lri lbp ring_sums ring_slopes ring_gather
-        band_sums band_slopes pair_statistics pair_best pair_average pair_deviations"""
+        band_sums band_slopes pair_statistics pair_best pair_average pair_deviations search"""
     assert {row[1].split(",")[0] for row in rows} == set(names.split())
     assert {row[2].split(" / ")[2] for row in rows} == {"0"}
 

@@ -42,3 +42,29 @@ def nl_means(image, h, sigma, patch, search, fit, aggregate, criterion="rmse", g
         count[:, i : i + patch, j : j + patch] += kept
     inside = np.s_[:, radius : radius + height, radius : radius + width]
     return total[inside] / count[inside]
+
+
+def regression(values, pilot, variance, *, patch, stride, search, members, damping):
+    """One pass over (C, H, W) arrays. Each patch's coefficients solve their constrained least squares directly."""
+    _, height, width = values.shape
+    sums, totals = np.zeros_like(values), np.zeros((height, width))
+
+    def cut(image, at):
+        return image[:, at[0] : at[0] + patch, at[1] : at[1] + patch]
+
+    corners = [(y, x) for y in range(height - patch + 1) for x in range(width - patch + 1)]
+    for own in corners:
+        if not all(at % stride == 0 or at == side - patch for at, side in zip(own, (height, width), strict=True)):
+            continue
+        near = [at for at in corners if max(abs(at[0] - own[0]), abs(at[1] - own[1])) <= search // 2]
+        group = sorted(near, key=lambda at: np.square(cut(pilot, at) - cut(pilot, own)).sum())[:members]
+        y, g = (np.stack([cut(image, at).ravel() for at in group]) for image in (values, pilot))
+        energy = y.shape[1] * cut(variance, own).mean()
+        ridge = damping * energy + 1e-5 * np.square(g - g.mean(0)).sum()
+        # Minimise |θG − gᵢ|² + μ|θ − eᵢ|² + 2λθᵢ, with θ summing to 1.
+        system = np.block([[g @ g.T + ridge * np.eye(members), np.ones((members, 1))], [np.ones(members), 0]])
+        for index, at in enumerate(group):
+            theta = np.linalg.solve(system, [*(g @ g[index] + (ridge - energy) * np.eye(members)[index]), 1])[:-1]
+            cut(sums, at)[:] += (theta @ y).reshape(-1, patch, patch) / (theta @ theta)
+            cut(totals[None], at)[:] += 1 / (theta @ theta)
+    return sums / totals

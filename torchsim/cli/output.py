@@ -58,15 +58,26 @@ def print_json(result: dict[str, Any]) -> None:
     print(json_line(result))
 
 
+def _in_tenths(label: str) -> Callable[[int, int], None]:
+    shown = set()
+
+    def report(done: int, total: int) -> None:
+        if 10 * done // total not in shown:
+            shown.add(10 * done // total)
+            print(f"{label}: {done / total:.0%}", file=sys.stderr, flush=True)
+
+    return report
+
+
 @contextmanager
-def progress(label: str, show: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """Show a bar on standard error, if that is a terminal. Yields `report(done, total)`."""
+def progress(label: str, show: bool = True, *, piped: bool = False) -> Iterator[Callable[[int, int], None]]:
+    """Yields `report(done, total)`, for a bar on standard error. Off a terminal, `piped` asks for a line a tenth."""
     from rich.console import Console
     from rich.progress import Progress
 
     console = Console(stderr=True)
     if not (show and console.is_terminal):
-        yield lambda done, total: None
+        yield _in_tenths(label) if show and piped else lambda done, total: None
         return
     with Progress(console=console, transient=True, redirect_stdout=False) as bars:
         task = bars.add_task(label, total=None)

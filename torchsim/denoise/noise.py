@@ -78,7 +78,7 @@ def estimate_noise(image: Tensor, *, method: Literal["wavelet", "blocks"] = "wav
     """The deviation of each image's white noise, in the image's own units: (N,), or a scalar for one image.
 
     Areas without any noise, such as padding or a masked background, are left out. Fine texture counts as noise, and
-    correlated noise, as from a camera's demosaicing, is underestimated.
+    correlated noise, as from a camera's demosaicing, is underestimated; `estimate_noise_model` is for that.
 
     Args:
         method: "wavelet" takes the median size of the finest diagonal details. "blocks" takes the peak of the

@@ -62,7 +62,7 @@ def nl_means(
     Args:
         image: (N, C, H, W), (C, H, W) or (H, W), of any type and number of channels.
         sigma: The deviation of the noise, in the image's units: a number, an (N,) tensor, or one value for each pixel.
-            By default it is estimated. Tensors take gradients.
+            By default it is estimated, and raised if the noise is correlated. Tensors take gradients.
         h: The width of the weights, in the same forms. By default it follows from `sigma`.
         patch: The odd width of a patch: by default 5, or 3 with three channels or more.
         search: The odd width of the search window, or None for the whole image.

@@ -2,11 +2,15 @@
 
 from typing import TypeAlias
 
+import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchsim.core.checks import check_number, times
 from torchsim.core.images import check_tensor
+from torchsim.core.numerics import safe_sqrt
 from torchsim.denoise.noise import estimate_noise
+from torchsim.denoise.noise_model import model_of
 
 Level: TypeAlias = float | Tensor
 
@@ -27,6 +31,28 @@ def as_plane(name: str, value: Level, like: Tensor) -> Tensor:
     return value.to(like).reshape(axes)
 
 
+def even_noise(unit: Tensor) -> Tensor:
+    """One (N,) level for a denoiser that knows only white noise: `estimate_noise`, unless the noise is correlated."""
+    white, model = estimate_noise(unit), model_of(unit)
+    deviation = safe_sqrt(model.sigma.square().mean(1))
+    raised = deviation * (1 + 2.5 * model.correlation)  # An average of correlated pixels keeps more of their noise.
+    return torch.lerp(white, torch.maximum(white, raised), (4 * model.correlation).clamp(0, 1))
+
+
 def noise_plane(sigma: Level | None, unit: Tensor, width: float) -> Tensor:
     """`sigma` as a share of the range, estimated from the images `unit` if it is None."""
-    return estimate_noise(unit)[:, None, None, None] if sigma is None else as_plane("sigma", sigma, unit) / width
+    return even_noise(unit)[:, None, None, None] if sigma is None else as_plane("sigma", sigma, unit) / width
+
+
+def box_sums(planes: Tensor, side: int) -> Tensor:
+    """The sum of each `side` × `side` box that fits in (N, C, H, W) planes."""
+    for axis in (2, 3):
+        length = planes.shape[axis] - side + 1
+        shifted = [planes.narrow(axis, step, length) for step in range(side)]
+        planes = sum(shifted[1:], shifted[0])
+    return planes
+
+
+def local_mean(planes: Tensor, side: int) -> Tensor:
+    """The mean of the odd `side` × `side` pixels about each of (N, C, H, W), with the border repeated."""
+    return box_sums(functional.pad(planes, (side // 2,) * 4, mode="replicate"), side) / side**2

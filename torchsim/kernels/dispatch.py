@@ -17,7 +17,18 @@ from torchsim.kernels import guard
 IMPORTING_PROCESS = os.getpid()
 _NUMBA_FOUND = importlib.util.find_spec("numba") is not None
 _TRITON_FOUND = importlib.util.find_spec("triton") is not None and CAN_RESUME_AUTOGRAD  # Its check needs both.
-_ON_TRITON = ("SSIM", "PSNR", "non-local means", "LRI", "LBP", "RI-LRI", "soft counts", "subbands", "all-pairs")
+_ON_TRITON = (
+    "SSIM",
+    "PSNR",
+    "non-local means",
+    "LRI",
+    "LBP",
+    "RI-LRI",
+    "soft counts",
+    "subbands",
+    "all-pairs",
+    "patch search",
+)
 
 
 @cache

@@ -129,7 +129,8 @@ def denoising(
     data: Path, *, images: list[str], noise: float, clip: bool = False, seed: int = 0, rows: dict[str, dict[str, Any]]
 ) -> Rows:
     """The RMS error that each denoiser leaves, for images of range 1 with Gaussian noise."""
-    denoisers, generator = ("nl_means", "block_nl_means", "wavelet_nl_means"), torch.Generator().manual_seed(seed)
+    denoisers = ("nl_regression", "nl_means", "block_nl_means", "wavelet_nl_means")
+    generator = torch.Generator().manual_seed(seed)
     chosen = {
         label: split_row(row, "denoiser", denoisers, lambda name: keyword_options(getattr(denoise, name)))
         for label, row in rows.items()

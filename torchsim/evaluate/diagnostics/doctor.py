@@ -85,6 +85,13 @@ CASES = (
     Case("MS-SSIM", structural.ms_ssim, peers={"pytorch_msssim": lambda peer, x, y: peer.ms_ssim(x, y, data_range=1)}),
     Case("PSNR of bytes", lambda x, y: structural.psnr(_as_bytes(x), _as_bytes(y)), trains=False),
     Case("NL-means", lambda x, _: denoise.nl_means(x, sigma=0.05, h=0.3, search=5)),
+    # Two neighbours can tie in float32, and then a group has another member.
+    Case(
+        "NL-regression",
+        lambda x, _: denoise.nl_regression(x[..., :96, :96], sigma=0.1, effort="low"),
+        tolerance=0.05,
+        operation="patch search",
+    ),
     Case("Self-similarity", lambda x, _: affine.self_similarity(_blocks(x)).mean, trains=False),
     Case("Best match", lambda x, _: affine.self_similarity_map(_blocks(x), reduce="best"), trains=False),
     Case(

@@ -1,0 +1,135 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchsim
+from tests.helpers import all_close, close, gradients, photograph
+from tests.reference import denoise as reference
+from torchsim import nl_means, nl_regression, psnr
+from torchsim.denoise import NLRegression, estimate_noise_model
+from torchsim.denoise.groups import Grouping, find_groups, fitted_to, regress
+from torchsim.io import read_image
+
+
+def one_pass(values, pilot, variance, grouping, damping=0.5):
+    return regress(values, pilot, variance, find_groups(pilot, grouping), grouping, damping)
+
+
+@pytest.mark.parametrize(("channels", "damping"), [(1, 0.2), (2, 1.0)])
+def test_a_pass_solves_its_least_squares(backend, channels, damping):
+    values, pilot = torch.rand(2, 1, channels, 13, 15, dtype=torch.float64)
+    variance, grouping = 0.02 * torch.rand_like(values[:, :1]), Grouping(patch=4, stride=3, search=7, members=9)
+    arrays = [tensor[0].numpy() for tensor in (values, pilot, variance)]
+    expected = reference.regression(*arrays, **grouping._asdict(), damping=damping)
+    close(one_pass(values, pilot, variance, grouping, damping)[0], expected, 1e-9)
+    close(one_pass(values.float(), pilot.float(), variance.float(), grouping, damping)[0], expected, 1e-5)
+
+
+@given(*[st.integers(1, most) for most in (2, 30, 30, 18, 5, 9, 35)])
+def test_the_kernels_equal_the_definition(channels, height, width, patch, stride, reach, members):
+    grouping = fitted_to(Grouping(patch, stride, 2 * reach + 1, members), height, width)
+    inputs = [torch.rand(2, channels, height, width), torch.randint(4, (2, channels, height, width)) / 4]
+    inputs.append(0.01 + 0.02 * torch.rand(2, 1, height, width))
+    with torchsim.backend("torch"):
+        expected = gradients(lambda *tensors: one_pass(*tensors, grouping), *[t.double() for t in inputs])
+    for actual, wanted in zip(gradients(lambda *t: one_pass(*t, grouping), *inputs), expected, strict=True):
+        close(actual, wanted, 2e-4 * (1 + float(wanted.abs().max())))
+
+
+def test_threads_and_batches_change_nothing():
+    images, before = torch.rand(2, 1, 150, 140), torch.get_num_threads()
+    try:
+        torch.set_num_threads(3)
+        together = gradients(lambda x: nl_regression(x, sigma=0.2, effort="low")[:1], images)
+        torch.set_num_threads(1)
+        alone = gradients(lambda x: nl_regression(x, sigma=0.2, effort="low"), images[:1])
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(together[0], alone[0])
+    assert torch.equal(together[1][:1], alone[1])
+
+
+def test_gradients_reach_the_image_and_sigma(backend):
+    image = torch.rand(1, 3, 7, 8, dtype=torch.float64, requires_grad=True)
+    sigma = torch.tensor([0.1, 0.2, 0.15], dtype=torch.float64).view(1, 3, 1, 1).requires_grad_()
+    assert torch.autograd.gradcheck(lambda x, s: nl_regression(x, sigma=s), [image, sigma], fast_mode=True)
+    assert torch.autograd.gradgradcheck(lambda x: nl_regression(x, sigma=0.2, effort="low"), [image], fast_mode=True)
+
+
+def test_gradients_pass_through_the_estimated_model():
+    image = torch.rand(1, 2, 41, 43, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: nl_regression(x, effort="low"), [image], eps=1e-8, fast_mode=True)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 9), (2, 2), (3, 50), (45, 44)])
+@pytest.mark.parametrize("sigma", [None, 0, 0.1])
+def test_flat_saturated_and_tiny_images(size, sigma):
+    flat = torch.tensor([0.0, 0.3, 1.0]).view(3, 1, 1).expand(3, *size)
+    assert torch.equal(nl_regression(flat, sigma=sigma, data_range=1), flat)
+    half = torch.rand(3, *size).round().cummax(-1).values
+    for image in (flat, half):
+        results = gradients(lambda x: nl_regression(x, sigma=sigma, data_range=1), image)
+        assert all(result.isfinite().all() for result in results)
+
+
+def test_shapes_ranges_and_nan():
+    images = torch.randint(256, (2, 4, 20, 23), dtype=torch.uint8)
+    expected = nl_regression(images / 255, sigma=0.2)
+    assert psnr(nl_regression(images, sigma=51) / 255, expected).min() > 50
+    assert psnr((nl_regression(images / 127.5 - 1, sigma=0.4, data_range=(-1, 1)) + 1) / 2, expected).min() > 50
+    with torch.autocast("cpu"):
+        assert torch.equal(nl_regression(images / 255, sigma=0.2), expected)
+    assert nl_regression(images[0, 0]).shape == (20, 23)
+    assert nl_regression(images[:0]).shape == (0, 4, 20, 23)
+    assert torch.equal(nl_regression(images, sigma=0), images.float())
+    spoilt = images / 255
+    spoilt[0, 0, 5, 5] = torch.nan
+    for result in gradients(nl_regression, spoilt):
+        assert result.isnan().flatten(1).any(1).tolist() == [True, False]
+
+
+def test_bad_options_are_named():
+    with pytest.raises(ValueError, match="effort"):
+        NLRegression(effort="most")
+    with pytest.raises(ValueError, match="sigma"):
+        nl_regression(torch.rand(9, 9), sigma=-1)
+    with pytest.raises(ValueError, match="sigma models 1×3"):
+        nl_regression(torch.rand(9, 9), sigma=estimate_noise_model(torch.rand(3, 9, 9)))
+
+
+def test_each_effort_does_better_and_all_beat_nl_means():
+    clean = photograph("astronaut")[..., 100:196, 180:276]
+    noisy = clean + 0.1 * torch.randn_like(clean)
+    scores = [float(psnr(nl_regression(noisy, sigma=0.1, effort=e), clean)) for e in ("low", "medium", "high")]
+    assert float(psnr(nl_means(noisy, sigma=0.1), clean)) + 0.7 < scores[0] < scores[1] < scores[2]
+
+
+def test_a_clean_channel_gets_no_noise_from_the_others():
+    clean = photograph("astronaut")[..., 100:196, 180:276]
+    sigma = torch.tensor([0.15, 0.004, 0.05]).view(1, 3, 1, 1)
+    noisy = clean + sigma * torch.randn_like(clean)
+    for given_sigma in (sigma, None):
+        errors = (nl_regression(noisy, sigma=given_sigma, effort="low") - clean).std((0, 2, 3))
+        assert (errors < torch.tensor([0.03, 0.005, 0.02])).all()
+
+
+def test_the_layer_learns_the_strength():
+    clean = photograph()[..., 100:140, 200:240]
+    noisy, layer = clean + 0.1 * torch.randn_like(clean), NLRegression(sigma=0.05, effort="low")
+    optimiser = torch.optim.Adam(layer.parameters(), 0.1, betas=(0.5, 0.9))
+    for _ in range(15):
+        optimiser.zero_grad()
+        (layer(noisy) - clean).square().mean().backward()
+        optimiser.step()
+    assert 0.05 * layer.log_strength.exp().item() == pytest.approx(0.1, rel=0.2)
+
+
+def test_every_device_gives_the_float64_result(device):
+    image = torch.rand(1, 3, 12, 13)
+    all_close([nl_regression(image.to(device), sigma=0.2)], [nl_regression(image.double(), sigma=0.2)], 1e-3)
+
+
+def test_it_passes_the_published_figure_of_bm3d_on_the_cameraman(data):
+    clean = read_image(sorted((data / "set12").glob("*.png"))[0]) / 255
+    assert psnr(nl_regression(clean + 25 / 255 * torch.randn_like(clean), data_range=1).clamp(0, 1), clean) > 29.45

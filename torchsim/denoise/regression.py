@@ -1,0 +1,204 @@
+"""Denoising by fitting each patch with an affine combination of its nearest patches.
+
+The first pass is NL-Ridge's (Herbreteau and Kervrann 2022). The later ones take their coefficients from the pass
+before, and all but the last leave some of the noise for the next, as in LIChI by the same authors.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsim.core.checks import check_choice, keyword_options, times
+from torchsim.core.images import DataRange, Images, prepare
+from torchsim.core.modules import Configured, check_options
+from torchsim.core.tracing import fix_sides
+from torchsim.denoise.groups import find_groups, fitted_to, regress
+from torchsim.denoise.noise_model import NoiseModel, model_of
+from torchsim.denoise.opponent import reflect_channels
+from torchsim.denoise.strength import Level, as_plane, local_mean
+from torchsim.kernels.groups import Grouping
+
+Effort = Literal["low", "medium", "high"]
+
+
+class _Pass(NamedTuple):
+    """One pass over the image.
+
+    Attributes:
+        grouping: How to search, or None to keep the groups of the pass before.
+        gain: A factor on the variance of the noise.
+        kept: The share of the noise's deviation to leave for the next pass.
+    """
+
+    grouping: Grouping | None
+    gain: float
+    kept: float = 0.0
+
+
+# The gains and shares were fitted by gradient descent, on crops of the photographs in scikit-image and PyWavelets.
+_PASSES = {
+    "low": (
+        _Pass(Grouping(patch=9, stride=4, search=31, members=16), gain=1.4),
+        _Pass(Grouping(patch=8, stride=4, search=47, members=48), gain=0.7),
+    ),
+    "medium": (
+        _Pass(Grouping(patch=11, stride=4, search=47, members=16), gain=1.35),
+        _Pass(Grouping(patch=8, stride=4, search=47, members=48), gain=0.6, kept=0.5),
+        _Pass(None, gain=1.35),
+    ),
+    "high": (
+        _Pass(Grouping(patch=11, stride=3, search=63, members=16), gain=1.25),
+        _Pass(Grouping(patch=8, stride=4, search=63, members=64), gain=0.67, kept=0.58),
+        _Pass(None, gain=0.78, kept=0.47),
+        _Pass(Grouping(patch=6, stride=3, search=63, members=64), gain=1.15, kept=0.34),
+        _Pass(None, gain=1.5, kept=0.1),
+        _Pass(Grouping(patch=6, stride=3, search=63, members=64), gain=1.35),
+    ),
+}
+_FIRST_DAMPING = 0.2  # The noisy image is its own pilot, and its noise already acts as a ridge.
+_NOISE_IN_GUIDE = 0.3  # After two passes, patches match better with some of what was removed.
+
+
+class _Noise(NamedTuple):
+    """An (N, C) `balance` as in `NoiseModel`, and then the (N, 1, H, W) variances of grey and of colour."""
+
+    balance: Tensor
+    grey: Tensor
+    colour: Tensor
+
+
+def _from_model(model: NoiseModel, unit: Tensor) -> _Noise:
+    if model.balance.shape[1] != unit.shape[1] or len(model.balance) not in (1, len(unit)):
+        raise ValueError(
+            f"sigma models {times(model.balance.shape)} images and channels, and image has {times(unit.shape[:2])}"
+        )
+    model = NoiseModel(*[field.to(unit) for field in model])
+    factor = model.factor_at(local_mean(unit.mean(1, keepdim=True), 9))
+    grey, colour = [(level[:, None, None, None] * factor).square() for level in (model.grey, model.colour)]
+    return _Noise(model.balance, grey, colour)
+
+
+def _from_levels(sigma: Level, unit: Tensor, width: float) -> _Noise:
+    is_by_channel = isinstance(sigma, Tensor) and sigma.ndim == 4 and sigma.shape[1] == unit.shape[1]
+    channels = sigma.split(1, dim=1) if isinstance(sigma, Tensor) and is_by_channel else [sigma]
+    variances = torch.cat([(as_plane("sigma", channel, unit) / width).square() for channel in channels], 1)
+    means = variances.mean((2, 3))
+    means = means + 1e-6 * means.mean(1, keepdim=True) + 1e-20
+    shares = (means / means.mean(1, keepdim=True)).expand(-1, unit.shape[1])
+    variance = variances.mean(1, keepdim=True).expand(len(unit), 1, *unit.shape[2:])
+    return _Noise(shares.sqrt(), variance, variance)
+
+
+def _noise_of(sigma: Level | NoiseModel | None, images: Images, unit: Tensor) -> _Noise:
+    if sigma is None:
+        return _from_model(model_of(unit), unit)
+    if isinstance(sigma, NoiseModel):
+        return _from_model(sigma.rescaled(1 / images.width, -images.low / images.width), unit)
+    return _from_levels(sigma, unit, images.width)
+
+
+class _Part(NamedTuple):
+    """Planes that share their coefficients, between two passes.
+
+    Attributes:
+        partial: The planes with some of their noise removed.
+        left: The share of the noise's deviation that `partial` still has, by pixel.
+    """
+
+    noisy: Tensor
+    variance: Tensor
+    estimate: Tensor
+    partial: Tensor
+    left: Tensor | float = 1.0
+
+
+def _advance(part: _Part, step: _Pass, corners: Tensor, grouping: Grouping, damping: float) -> _Part:
+    variance = step.gain * part.variance * part.left**2
+    estimate = regress(part.partial, part.estimate, variance, corners, grouping, damping)
+    if not step.kept:
+        return part._replace(estimate=estimate)
+    partial = estimate + step.kept / part.left * (part.partial - estimate)
+    # Less is removed at edges than in flat areas, so what is left is measured.
+    removed = local_mean((part.noisy - partial).square().mean(1, keepdim=True), 9) / (part.variance + 1e-14)
+    left = (1 - (removed + 1e-6).sqrt()).clamp_min(step.kept / 2 + 0.05)
+    return part._replace(estimate=estimate, partial=partial, left=left)
+
+
+def _guide(parts: list[_Part], number: int) -> Tensor:
+    if number == 0:  # The colour differences are still mostly noise.
+        return parts[0].noisy
+    return torch.cat([part.estimate.lerp(part.partial, _NOISE_IN_GUIDE if number > 1 else 0) for part in parts], 1)
+
+
+def _denoise(planes: Tensor, noise: _Noise, gain: Tensor, passes: tuple[_Pass, ...]) -> Tensor:
+    """The noise in a plane of grey and planes of colour. All share their groups, and colours their fits in twos."""
+    grey, colours = planes[:, :1], [planes[:, first : first + 2] for first in range(1, planes.shape[1], 2)]
+    parts = [_Part(grey, gain * noise.grey, estimate=grey, partial=grey)]
+    parts += [_Part(colour, gain * noise.colour, estimate=colour, partial=colour) for colour in colours]
+    for number, step in enumerate(passes):
+        if step.grouping:
+            grouping = fitted_to(step.grouping, *planes.shape[2:])
+            corners = find_groups(_guide(parts, number), grouping)
+        parts = [_advance(part, step, corners, grouping, 1.0 if number else _FIRST_DAMPING) for part in parts]
+    return planes - torch.cat([part.estimate for part in parts], 1)
+
+
+def nl_regression(
+    image: Tensor,
+    *,
+    sigma: Level | NoiseModel | None = None,
+    effort: Effort = "medium",
+    strength: Level = 1,
+    data_range: DataRange = None,
+) -> Tensor:
+    """Denoise by fitting each patch with an affine combination of the patches most like it.
+
+    Gradients reach the image, `sigma` and `strength`. The choice of neighbours counts as constant.
+
+    Args:
+        image: (N, C, H, W), (C, H, W) or (H, W), of any type, size and number of channels.
+        sigma: The deviation of white noise, in the image's units: a number, an (N,) tensor, one value for each pixel,
+            or (N, C, 1, 1) for each channel. It may also be a `NoiseModel`, which by default is estimated.
+        effort: "low", "medium" or "high" take two, three or six passes.
+        strength: A factor on the deviation of the noise, given or not. Above 1 it smooths more.
+        data_range: As for `ssim`.
+
+    Returns:
+        Floats of the image's shape and range, not clipped.
+
+    Example:
+        >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
+        >>> bool(nl_regression(noisy).std() < 0.02)
+        True
+    """
+    check_choice("effort", effort, _PASSES)
+    images = prepare(image, data_range)
+    unit = images.unit()
+    fix_sides(unit)
+    noise, gain = _noise_of(sigma, images, unit), as_plane("strength", strength, unit).square()
+    if len(unit) == 0:
+        return unit.reshape(image.shape)
+    balance = noise.balance[:, :, None, None]
+    found = _denoise(reflect_channels(unit / balance, noise.balance), noise, gain, _PASSES[effort])
+    # Only the noise is turned back, so that where none was found the image stays the same to the last bit.
+    removed = images.width * balance * reflect_channels(found, noise.balance)
+    return (images.data.to(unit.dtype) - removed).reshape(image.shape)
+
+
+class NLRegression(Configured):
+    """`nl_regression` as a layer. Its one parameter, `log_strength`, is the logarithm of `strength`, and starts at 0.
+
+    Args:
+        sigma, effort, data_range: As for `nl_regression`. They can also go to the call. An `nn.Parameter` is trained.
+    """
+
+    def __init__(self, *, sigma: Level | None = None, effort: Effort = "medium", data_range: DataRange = None) -> None:
+        options = {"sigma": sigma, "effort": effort, "data_range": data_range}
+        known = [name for name in keyword_options(nl_regression) if name != "strength"]
+        super().__init__(options, known)
+        check_options("NLRegression", lambda image, _, **given: nl_regression(image, **given), options, known)
+        self.log_strength = nn.Parameter(torch.zeros(()))
+
+    def forward(self, image: Tensor, **options: Any) -> Tensor:
+        return nl_regression(image, strength=self.log_strength.exp(), **self.merged(options))

@@ -1,0 +1,119 @@
+"""The spectra of an image's flattest blocks, at several brightnesses.
+
+A block that was chosen for having little energy has less noise than the rest, by luck. So each block's cosine
+coefficients are split like a chessboard: one colour chooses, and the other is measured.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.core.constants import Table
+from torchsim.core.numerics import matmul
+from torchsim.transforms.blocks import extract_blocks
+
+BLOCK = 16
+LOW, MIDDLE, HIGH, CORNER, WHOLE, NEIGHBOURS = range(6)
+"""The last axis of `densities`: four bands, then the variance of a pixel and its covariance with the next."""
+
+_RADII = (2, 4.5), (4.5, 9), (11, 24), (16, 24)  # Of the four bands, where 16 is half a cycle a pixel.
+_LEAST_BLOCKS, _MOST_BLOCKS = 36, 10_000
+_BLOCKS_A_CLASS, _MOST_CLASSES = 250, 8
+_FLATTEST_SHARE, _NEXT_RANK = 0.04, 0.18
+
+
+class FlatBlocks(NamedTuple):
+    """Cosine coefficients as (N, C, classes, 2 halves, blocks, 256), and each class's (N, classes) mean brightness."""
+
+    flattest: Tensor
+    next_flattest: Tensor
+    brightness: Tensor
+
+
+def _cosines() -> np.ndarray:
+    frequency, place = np.mgrid[:BLOCK, :BLOCK]
+    basis = np.cos(np.pi * frequency * (place + 0.5) / BLOCK)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+def _band_weights() -> np.ndarray:
+    """(2 halves, 256, 6) weights that turn squared coefficients into densities."""
+    down, across = np.mgrid[:BLOCK, :BLOCK].reshape(2, -1)
+    radius, parity = np.hypot(down, across), (down + across) % 2
+    is_free = (radius > 0) & ~((down * across == 0) & (parity == 1))  # The others hold the block's mean and slope.
+    halves = []
+    for half in (0, 1):
+        usable = is_free & (parity == half)
+        bands = [usable & (radius >= inner) & (radius < outer) for inner, outer in _RADII]
+        means = [band / band.sum() for band in (*bands, usable)]
+        turn = (np.cos(np.pi * down / BLOCK) + np.cos(np.pi * across / BLOCK)) / 2
+        halves.append(np.stack([*means, means[-1] * (turn - means[-1] @ turn)], -1))
+    return np.stack(halves)
+
+
+_COSINES = Table(_cosines, lambda: (BLOCK, BLOCK))
+_WEIGHTS = Table(_band_weights, lambda: (2, BLOCK**2, 6))
+
+
+def _transform(blocks: Tensor) -> Tensor:
+    basis = _COSINES(like=blocks)
+    level = blocks[..., :1, :1].detach()  # Without it, a flat block would leave rounding errors.
+    return matmul(matmul(blocks - level, basis.T).mT, basis.T).flatten(-2)
+
+
+def densities(coefficients: Tensor) -> Tensor:
+    """(..., 2 halves, blocks, 256) to (..., 6). In each band, white noise has its variance."""
+    return matmul(coefficients.square().mean(-2, keepdim=True), _WEIGHTS(like=coefficients)).mean((-3, -2))
+
+
+def _stride(height: int, width: int) -> int:
+    """Odd, so that the blocks do not follow a JPEG's grid or a sensor's mosaic."""
+    return max(math.ceil(math.sqrt(height * width / _MOST_BLOCKS)) | 1, 5)
+
+
+def has_enough_blocks(height: int, width: int) -> bool:
+    """Whether `flat_blocks` can serve an image of this size."""
+    rows, columns = [max((side - BLOCK) // _stride(height, width) + 1, 0) for side in (height, width)]
+    return rows * columns >= _LEAST_BLOCKS
+
+
+def _by_brightness(blocks: Tensor) -> Tensor:
+    """The numbers of (N, C, blocks, 256) blocks, as (N, classes, members) from dark to bright.
+
+    Blocks in padding or in clipped areas are left out, unless there are hardly any others. Others then come twice.
+    """
+    count = blocks.shape[2]
+    least, most = blocks.amin((2, 3), keepdim=True), blocks.amax((2, 3), keepdim=True)
+    is_clipped = ((blocks == least) | (blocks == most)) & (least < most)
+    is_kept = is_clipped.sum(-1).amax(1) < BLOCK**2 // 8
+    is_kept = is_kept | (is_kept.sum(1, keepdim=True) <= count // 20)
+    order = torch.where(is_kept, blocks.mean((1, 3)), torch.inf).argsort(dim=1, stable=True)
+    classes = min(max(count // _BLOCKS_A_CLASS, 1), _MOST_CLASSES)
+    slots = torch.arange(count // classes * classes, device=blocks.device)
+    return order.gather(1, slots * is_kept.sum(1, keepdim=True) // len(slots)).unflatten(1, (classes, -1))
+
+
+def _by_flatness(blocks: Tensor) -> Tensor:
+    """The numbers of (N, C, blocks, 16, 16) blocks, as (N, classes, 2 halves, members) with the flattest first."""
+    members = _by_brightness(blocks.flatten(-2))
+    weights = _WEIGHTS(like=blocks)
+    choosing = (weights[..., LOW] + 2 * weights[..., MIDDLE] + 2 * weights[..., HIGH]).flip(0)
+    energies = matmul(_transform(blocks).square().sum(1), choosing.T)
+    in_classes = energies.gather(1, members.flatten(1)[..., None].expand(-1, -1, 2)).view(*members.shape, 2).mT
+    return members[:, :, None].expand_as(in_classes).gather(3, in_classes.argsort(dim=3, stable=True))
+
+
+def flat_blocks(batch: Tensor) -> FlatBlocks:
+    """The flattest blocks of (N, C, H, W) floats, and as many that are a little less flat."""
+    blocks = extract_blocks(batch, BLOCK, stride=_stride(*batch.shape[2:])).flatten(2, 3)
+    ranked = _by_flatness(blocks.detach())
+    members = ranked.shape[-1]
+    count, later = max(round(_FLATTEST_SHARE * members), 8), max(round(_NEXT_RANK * members), 8)
+    numbers = torch.cat([ranked[..., :count], ranked[..., later : later + count]], -1)
+    places = numbers.flatten(1)[:, None, :, None, None].expand(-1, blocks.shape[1], -1, BLOCK, BLOCK)
+    chosen = blocks.gather(2, places).unflatten(2, numbers.shape[1:])
+    flattest, next_flattest = _transform(chosen).split(count, dim=4)
+    return FlatBlocks(flattest, next_flattest, brightness=chosen.mean((1, 3, 4, 5, 6)))
