@@ -3,39 +3,79 @@
 Rows are whole vectors long and follow each other without a gap. The number of rows is a multiple of `BLOCK`.
 """
 
+from typing import Any, NamedTuple
+
 from torchsim.kernels.cpu.jit import inline, stage
-from torchsim.kernels.cpu.simd import Pointer, Vector, lanes, load, splat, store, where
+from torchsim.kernels.cpu.simd import REGISTER_BYTES, Pointer, Vector, lanes, load, splat, store, where
 
 BLOCK = 8
+_HAS_ROOM_FOR_TWO = REGISTER_BYTES == 64  # AVX-512 has twice as many registers, and a factor then serves two vectors.
+
+
+class _Left(NamedTuple):
+    """`BLOCK` rows of a left operand, with the steps between its rows and along them."""
+
+    start: Pointer
+    down: int
+    along: int
+    depth: int
 
 
 @inline
-def _add_scaled(out: Pointer, kept: Vector, value: Vector, scale: float) -> None:
-    store(out, where(kept > 0, load(out), 0) + value * scale)
+def _zeros(like: Pointer) -> Any:
+    zero = splat(0, like)
+    return zero, zero, zero, zero, zero, zero, zero, zero
 
 
 @inline
-def _block(
-    out: Pointer, left: Pointer, steps: tuple[int, int], right: Pointer, depth: int, width: int, scale: float,
-    kept: Vector,
-) -> None:  # fmt: skip
-    """`BLOCK` rows of one vector each of a product, added to the lanes of `out` that are `kept`."""
-    down, along = steps
-    a = b = c = d = e = f = g = h = splat(0, out)
-    for inner in range(depth):
-        row, factors = load(right + inner * width), left + inner * along
-        a, b = a + row * factors[0], b + row * factors[down]
-        c, d = c + row * factors[2 * down], d + row * factors[3 * down]
-        e, f = e + row * factors[4 * down], f + row * factors[5 * down]
-        g, h = g + row * factors[6 * down], h + row * factors[7 * down]
-    _add_scaled(out, kept, a, scale)
-    _add_scaled(out + width, kept, b, scale)
-    _add_scaled(out + 2 * width, kept, c, scale)
-    _add_scaled(out + 3 * width, kept, d, scale)
-    _add_scaled(out + 4 * width, kept, e, scale)
-    _add_scaled(out + 5 * width, kept, f, scale)
-    _add_scaled(out + 6 * width, kept, g, scale)
-    _add_scaled(out + 7 * width, kept, h, scale)
+def _accumulate(sums: Any, row: Vector, factors: Pointer, down: int) -> Any:
+    return (
+        sums[0] + row * factors[0],
+        sums[1] + row * factors[down],
+        sums[2] + row * factors[2 * down],
+        sums[3] + row * factors[3 * down],
+        sums[4] + row * factors[4 * down],
+        sums[5] + row * factors[5 * down],
+        sums[6] + row * factors[6 * down],
+        sums[7] + row * factors[7 * down],
+    )
+
+
+@inline
+def _put(out: Pointer, value: Vector, adds: bool) -> None:
+    store(out, load(out) + value if adds else value)
+
+
+@inline
+def _finish(out: Pointer, sums: Any, width: int, scale: float, adds: bool) -> None:
+    _put(out, sums[0] * scale, adds)
+    _put(out + width, sums[1] * scale, adds)
+    _put(out + 2 * width, sums[2] * scale, adds)
+    _put(out + 3 * width, sums[3] * scale, adds)
+    _put(out + 4 * width, sums[4] * scale, adds)
+    _put(out + 5 * width, sums[5] * scale, adds)
+    _put(out + 6 * width, sums[6] * scale, adds)
+    _put(out + 7 * width, sums[7] * scale, adds)
+
+
+@inline
+def _rows_of_product(out: Pointer, left: _Left, right: Pointer, width: int, scale: float, adds: bool) -> None:
+    """`BLOCK` rows of scale · left · right, stored in `out` or added to it."""
+    step = lanes(out)
+    in_pairs = width // (2 * step) * (2 * step) if _HAS_ROOM_FOR_TWO else 0
+    for column in range(0, in_pairs, 2 * step):
+        first = second = _zeros(out)
+        for inner in range(left.depth):
+            row, factors = right + (inner * width + column), left.start + inner * left.along
+            first = _accumulate(first, load(row), factors, left.down)
+            second = _accumulate(second, load(row + step), factors, left.down)
+        _finish(out + column, first, width, scale, adds)
+        _finish(out + (column + step), second, width, scale, adds)
+    for column in range(in_pairs, width, step):
+        sums = _zeros(out)
+        for inner in range(left.depth):
+            sums = _accumulate(sums, load(right + (inner * width + column)), left.start + inner * left.along, left.down)
+        _finish(out + column, sums, width, scale, adds)
 
 
 @stage
@@ -44,19 +84,14 @@ def product_across(
 ) -> None:
     """Set the (rows, width) `out` to scale · leftᵀ · right, for a (depth, rows) `left`."""
     for row in range(0, rows, BLOCK):
-        for column in range(0, width, lanes(out)):
-            _block(
-                out + (row * width + column), left + row, (1, rows), right + column, depth, width, scale, splat(0, out)
-            )
+        _rows_of_product(out + row * width, _Left(left + row, 1, rows, depth), right, width, scale, False)
 
 
 @stage
 def add_product(out: Pointer, left: Pointer, right: Pointer, rows: int, width: int, scale: float) -> None:
     """Add scale · left · right to `out`. It and `left` are (rows, width), and `right` is square."""
     for row in range(0, rows, BLOCK):
-        for column in range(0, width, lanes(out)):
-            place = out + (row * width + column)
-            _block(place, left + row * width, (width, 1), right + column, width, width, scale, splat(1, out))
+        _rows_of_product(out + row * width, _Left(left + row * width, width, 1, width), right, width, scale, True)
 
 
 @inline
@@ -89,12 +124,12 @@ def invert(matrix: Pointer, side: int, numbers: Pointer, spare: Pointer) -> None
         for place in range(0, BLOCK * side, step):
             store(spare + place, load(panel + place))
         _sweep_panel(panel, first, side, numbers)
-        for column in range(0, side, step):
-            past = load(numbers + column) - first
-            outside = where(past < 0, 1, past - (BLOCK - 1))  # Positive but in the columns of the pivots.
-            for row in range(0, side, BLOCK):
-                if row != first:
-                    place = row * side + column
-                    _block(matrix + place, spare + row, (1, side), panel + column, BLOCK, side, -1.0, outside)
+        for row in range(side):
+            if not first <= row < first + BLOCK:
+                for pivot in range(BLOCK):
+                    matrix[row * side + first + pivot] = 0
+        for row in range(0, side, BLOCK):
+            if row != first:
+                _rows_of_product(matrix + row * side, _Left(spare + row, 1, side, BLOCK), panel, side, -1.0, True)
     for place in range(0, side * side, step):
         store(matrix + place, 0 - load(matrix + place))

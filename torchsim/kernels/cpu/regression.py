@@ -31,7 +31,6 @@ from torchsim.kernels.cpu.simd import (
     splat,
     start_of,
     store,
-    store_first,
     total,
     where,
 )
@@ -99,30 +98,24 @@ def _gather(image: Pointer, corners: Pointer, layout: _Layout, out: Pointer) -> 
         fill(place + (layout.length - unit), unit, 0)  # An image of NaN must leave none behind.
         for channel in range(layout.channels):
             source = image + (channel * layout.height * layout.width + corners[member])
-            for across in range(0, layout.patch, lanes(out)):
-                count = layout.patch - across
-                for down in range(layout.patch):
-                    store_first(
-                        place + (down * layout.patch + across),
-                        load_first(source + (down * layout.width + across), count),
-                        count,
-                    )
-            place = place + layout.patch**2
+            for _ in range(layout.patch):  # Each store ends in zeros, which the next one overwrites.
+                store(place, load_first(source, layout.patch))
+                for across in range(lanes(out), layout.patch, lanes(out)):
+                    store(place + across, load_first(source + across, layout.patch - across))
+                place, source = place + layout.patch, source + layout.width
 
 
 @stage
 def _scatter(patches: Pointer, corners: Pointer, layout: _Layout, image: Pointer) -> None:
-    # Neighbours overlap, and a load would wait for the store before it. So each row is taken for all of them in turn.
-    for channel in range(layout.channels):
-        for down in range(layout.patch):
-            rows = image + (channel * layout.height + down) * layout.width
-            source = patches + (channel * layout.patch + down) * layout.patch
-            for across in range(0, layout.patch, lanes(image)):
-                count = layout.patch - across
-                for member in range(layout.members):
-                    add_first(
-                        rows + (corners[member] + across), load(source + (member * layout.length + across)), count
-                    )
+    for member in range(layout.members):
+        source = patches + member * layout.length
+        for channel in range(layout.channels):
+            place = image + (channel * layout.height * layout.width + corners[member])
+            for _ in range(layout.patch):
+                add_first(place, load(source), layout.patch)
+                for across in range(lanes(image), layout.patch, lanes(image)):
+                    add_first(place + across, load(source + across), layout.patch - across)
+                place, source = place + layout.width, source + layout.patch
 
 
 @stage
