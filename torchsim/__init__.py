@@ -7,7 +7,7 @@ from torchsim.core.version import VERSION as _VERSION
 from torchsim.denoise import nl_means, nl_regression
 from torchsim.metrics import pairwise
 from torchsim.structural import cw_ssim, ms_ssim, psnr, ssim, ssim_distance, ssim_map, ssim_terms
-from torchsim.texture import lri_plus, ri_lri_plus, stsim, stsim2
+from torchsim.texture import lri_plus, ri_lri_plus, stsim, stsim2, texture_distance
 
 __version__ = _VERSION
 
@@ -39,5 +39,6 @@ __all__ = [
     "stsim",
     "stsim2",
     "texture",
+    "texture_distance",
     "transforms",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 from torchsim.core.files import atomic_write
 from torchsim.core.memory import refused_if_too_large
 
-_FORMAT, _VERSION = "torchsim feature index", 1
+_FORMAT, _VERSIONS = "torchsim feature index", (1, 2)
 _MOST_COMPRESSION = 100  # Vectors hardly compress. This only leaves room for an archive that was packed again.
 
 
@@ -21,17 +21,23 @@ class Archive(NamedTuple):
     options: dict[str, Any]
     keys: list[str]
     features: np.ndarray
+    downsample: int = 1
+    whitening: np.ndarray | None = None
 
 
 def write_archive(path: str | os.PathLike[str], archive: Archive) -> None:
-    """Write the file atomically."""
-    header = {"format": _FORMAT, "version": _VERSION, **archive._asdict()}
-    features = header.pop("features")
+    """Write the file atomically. It is version 1, which older releases open, unless it needs more."""
+    header = {"format": _FORMAT, "version": 1, "metric": archive.metric, "options": archive.options, "keys": archive.keys}
+    if archive.downsample > 1 or archive.whitening is not None:
+        header |= {"version": 2, "downsample": archive.downsample}
+    arrays: dict[str, Any] = {"features": archive.features}
+    if archive.whitening is not None:
+        arrays["whitening"] = archive.whitening
     with atomic_write(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), features=features)
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def _read_arrays(file: BinaryIO) -> tuple[Any, np.ndarray]:
+def _read_arrays(file: BinaryIO) -> tuple[Any, np.ndarray, np.ndarray | None]:
     if not zipfile.is_zipfile(file):
         raise ValueError("it is not an archive")
     with zipfile.ZipFile(file) as members:
@@ -40,22 +46,26 @@ def _read_arrays(file: BinaryIO) -> tuple[Any, np.ndarray]:
         raise ValueError(f"it claims to unpack to {size:,} bytes")
     file.seek(0)
     with refused_if_too_large("it"), np.load(file, allow_pickle=False) as arrays:
-        return json.loads(arrays["header"].tobytes()), np.asarray(arrays["features"])
+        whitening = np.asarray(arrays["whitening"]) if "whitening" in arrays else None
+        return json.loads(arrays["header"].tobytes()), np.asarray(arrays["features"]), whitening
 
 
 def read_archive(file: BinaryIO) -> Archive:
     """Read the file, and check that its parts are of the right kinds. Any fault raises `ValueError`."""
     try:
-        header, features = _read_arrays(file)
+        header, features, whitening = _read_arrays(file)
     except Exception as error:  # On a damaged file, the readers of ZIP, NumPy and JSON raise nearly every kind.
         raise ValueError(str(error) or "it is damaged") from error
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         raise ValueError("it is an archive of something else")
-    if header.get("version") != _VERSION:
+    if header.get("version") not in _VERSIONS:
         raise ValueError(f"it is version {header.get('version')!r} of {_FORMAT!r}; upgrade torchsim")
     for name, kind in {"metric": str, "options": dict, "keys": list}.items():
         if not isinstance(header.get(name), kind):
             raise ValueError(f"its header has no {name}")
     if features.ndim != 2 or len(features) != len(header["keys"]) or features.dtype != np.float32:
         raise ValueError("its vectors do not fit its header")
-    return Archive(header["metric"], header["options"], list(map(str, header["keys"])), features)
+    if whitening is not None and (whitening.shape != features.shape[1:] * 2 or whitening.dtype != np.float32):
+        raise ValueError("its whitening does not fit its vectors")
+    keys = list(map(str, header["keys"]))
+    return Archive(header["metric"], header["options"], keys, features, header.get("downsample", 1), whitening)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsim.core.colour import luma
@@ -76,3 +77,16 @@ def score(describe: Describe, input: Tensor, target: Tensor, data_range: DataRan
         descriptor.planes(x, like=target), descriptor.vectors(y, like=input), descriptor.compare
     )
     return scores if x.batched or y.batched else scores[0]
+
+
+def crossed_distances(inputs: Tensor, targets: Tensor, lengths: list[int]) -> Tensor:
+    """The (Q, G) sums of the distances between the groups of (G, F) and (Q, F) vectors, from matrix products.
+
+    Each is the root of a small difference of large sums, so it is taken in float64, and what rounding leaves is 0.
+    """
+    summed = inputs.new_zeros(len(targets), len(inputs))
+    for p, q in zip(inputs.double().split(lengths, 1), targets.double().split(lengths, 1), strict=True):
+        sizes = q.square().sum(1, keepdim=True) + p.square().sum(1)
+        squares = torch.addmm(sizes, q, p.mT, beta=1 - 4e-15, alpha=-2)
+        summed = summed + squares.to(inputs.dtype).clamp_min(0).sqrt()
+    return summed

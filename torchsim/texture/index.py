@@ -1,18 +1,22 @@
 """A gallery of textures kept as feature vectors, to search, save and load."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import check_integer
+from torchsim.core.checks import check_integer, times
 from torchsim.core.images import DataRange, prepare
+from torchsim.core.numerics import matmul
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.texture.archive import Archive, read_archive, write_archive
-from torchsim.texture.descriptors import Descriptor
+from torchsim.texture.descriptors import Descriptor, crossed_distances
 from torchsim.texture.metrics import describe
+from torchsim.texture.whitening import fit_whitening
+from torchsim.transforms.blocks import decimate
 
 _MOST_QUERIES = 128
 
@@ -22,6 +26,14 @@ class Neighbours(NamedTuple):
 
     scores: Tensor
     indices: Tensor
+
+
+class _Whitened(NamedTuple):
+    """The gallery's whitened vectors, with what they were made from."""
+
+    features: Tensor
+    whitening: Tensor
+    vectors: Tensor
 
 
 def _tile_shape(descriptor: Descriptor, queries: Tensor, gallery: Tensor) -> tuple[int, int]:
@@ -69,10 +81,12 @@ class FeatureIndex:
 
     Args:
         metric: A texture metric's name. For "stsim_m" the variances are fitted on the index itself, unless given.
+        downsample: First average boxes of this many pixels a side, in the gallery and in the queries alike.
         **options: Options of the metric. A given `threshold` is a share of the range here.
 
     Attributes:
         keys: A name for each texture, by default its number.
+        whitening: The (F, F) matrix that `fit` has found, or None. It may be copied to an index with the same options.
 
     Example:
         >>> textures = torch.stack([torch.rand(1, 32, 32), torch.rand(1, 32, 32).sort().values])
@@ -82,19 +96,22 @@ class FeatureIndex:
         'noise'
     """
 
-    def __init__(self, metric: str = "lri_plus", **options: Any) -> None:
+    def __init__(self, metric: str = "lri_plus", *, downsample: int = 1, **options: Any) -> None:
         self._descriptor = describe(metric, 1, options)
         self.metric, self.options = metric, options
         self.keys: list[str] = []
+        self.downsample = check_integer("downsample", downsample)
+        self.whitening: Tensor | None = None
         self._parts: list[Tensor] = []
+        self._whitened: _Whitened | None = None
 
     def __len__(self) -> int:
         return len(self.keys)
 
     @property
     def higher_is_better(self) -> bool:
-        """Whether the metric is a similarity."""
-        return self._descriptor.higher_is_better
+        """Whether the metric is a similarity. A fitted index gives distances."""
+        return self._descriptor.higher_is_better and self.whitening is None
 
     @property
     def features(self) -> Tensor:
@@ -113,38 +130,62 @@ class FeatureIndex:
                 f"an index of {self.metric} takes grey or RGB images, got {checked.data.shape[1]} channels"
             )
         with torch.no_grad():
+            if self.downsample > 1:
+                checked = checked._replace(data=decimate(checked.data, self.downsample))
             return self._descriptor.vectors(checked, like=images).float()
 
     def add(self, images: Tensor, keys: Sequence[str] | None = None, *, data_range: DataRange = None) -> None:
         """Add an image or a batch. The index stays on the device of the first."""
         vectors = self.extract(images, data_range=data_range)
-        names = (
-            [str(len(self) + number) for number in range(len(vectors))]
-            if keys is None
-            else [keys]
-            if isinstance(keys, str)
-            else list(map(str, keys))
-        )
+        if keys is None:
+            keys = [str(len(self) + number) for number in range(len(vectors))]
+        names = [keys] if isinstance(keys, str) else list(map(str, keys))
         if len(names) != len(vectors):
             raise ValueError(f"keys must name each of the {len(vectors)} images, got {len(names)}")
         self._parts.append(vectors.to(self._parts[0].device) if self._parts else vectors)
         self.keys += names
 
-    def _fitted(self) -> Descriptor:
+    def fit(self, labels: Sequence[Hashable | None] | Tensor) -> "FeatureIndex":
+        """Learn from each texture's class which differences matter, and return the index.
+
+        Scores then are Euclidean distances between the features, whitened by their variation within classes. That
+        also helps for classes that are added later. A label of None leaves its texture out of the fit.
+        """
+        self.whitening = fit_whitening(self.features, labels.tolist() if isinstance(labels, Tensor) else list(labels))
+        return self
+
+    def _unwhitened(self) -> Descriptor:
         if self.metric != "stsim_m" or "variances" in self.options:
             return self._descriptor
         if len(self) < 2:
             raise ValueError("stsim_m fits its variances on the index, which needs two images or more")
         return describe(self.metric, 1, {"variances": self.features.var(0)})
 
+    def _ready(self, vectors: Tensor) -> tuple[Descriptor, Tensor, Tensor]:
+        """What compares, and the queries' and the gallery's vectors as it takes them."""
+        gallery, length = self.features, self._descriptor.length
+        if self.whitening is None:
+            return self._unwhitened(), vectors.to(gallery), gallery
+        if self.whitening.shape != (length, length):
+            raise ValueError(f"whitening is {times(self.whitening.shape)}, and this index has {length} features")
+        kept = self._whitened
+        if kept is None or kept.features is not gallery or kept.whitening is not self.whitening:
+            kept = self._whitened = _Whitened(gallery, self.whitening, matmul(gallery, self.whitening.to(gallery)))
+        euclidean = self._descriptor._replace(
+            compare=lambda x, y: torch.linalg.vector_norm(x - y, dim=-1),
+            crossed=partial(crossed_distances, lengths=[length]),
+            higher_is_better=False,
+        )
+        return euclidean, matmul(vectors.to(gallery), self.whitening.to(gallery)), kept.vectors
+
     def scores(self, vectors: Tensor) -> Tensor:
         """The (Q, G) scores of the whole index against (Q, F) query vectors from `extract` or `features`."""
-        return compare_all(self._fitted(), vectors.to(self.features), self.features)
+        return compare_all(*self._ready(vectors))
 
     def search(self, queries: Tensor, *, k: int = 5, data_range: DataRange = None) -> Neighbours:
         """The `k` nearest textures to each query image, or all if there are fewer. Memory does not grow with Q · G."""
-        k, gallery, descriptor = min(check_integer("k", k), len(self)), self.features, self._fitted()
-        vectors = self.extract(queries, data_range=data_range).to(gallery)
+        k = min(check_integer("k", k), len(self))
+        descriptor, vectors, gallery = self._ready(self.extract(queries, data_range=data_range))
         found = [_nearest(descriptor, part, gallery, k) for part in vectors.split(_MOST_QUERIES)]
         return Neighbours(*map(torch.cat, zip(*found, strict=True)))
 
@@ -153,23 +194,26 @@ class FeatureIndex:
         options = {name: value.tolist() if isinstance(value, Tensor) else value for name, value in self.options.items()}
         if self.metric == "lebc_distance":
             options.setdefault("orientation", "pixel")
-        write_archive(path, Archive(self.metric, options, self.keys, self.features.cpu().numpy()))
+        whitening = None if self.whitening is None else self.whitening.cpu().float().numpy()
+        features = self.features.cpu().numpy()
+        write_archive(path, Archive(self.metric, options, self.keys, features, self.downsample, whitening))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> "FeatureIndex":
         """Read what `save` wrote. A damaged or foreign file raises `ValueError`."""
         with open(path, "rb") as file:
             try:
-                metric, options, keys, features = read_archive(file)
+                metric, options, keys, features, downsample, whitening = read_archive(file)
                 if metric == "lebc_distance":  # A file that does not say was written when there was no other.
                     options.setdefault("orientation", "image")
                 for name in {"variances", "threshold"} & options.keys():
                     if isinstance(options[name], list):
                         options[name] = torch.tensor(options[name], dtype=torch.float32, device="cpu")
-                index = cls(metric, **options)
+                index = cls(metric, downsample=downsample, **options)
                 if features.shape[1] != index._descriptor.length:
                     raise ValueError("its vectors do not fit its header")
             except (ValueError, TypeError, OverflowError) as error:
                 raise ValueError(f"cannot read {path} as a feature index: {error}") from error
         index.keys, index._parts = keys, [torch.from_numpy(features).to(device)]
+        index.whitening = None if whitening is None else torch.from_numpy(whitening).to(device)
         return index

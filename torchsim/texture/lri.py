@@ -283,3 +283,27 @@ def ri_lri_histogram(
     images = grey(image, data_range)
     operator = make_operator(images.width, "a", radius, threshold, edge_share, softness)
     return images.shaped(operator.turned_histogram(images.data))
+
+
+def dominant_directions(
+    image: Tensor,
+    *,
+    radius: int = 4,
+    threshold: Threshold = None,
+    edge_share: float = 0.3,
+    data_range: DataRange = None,
+) -> Tensor:
+    """RI-LRI's (N, H − 2·radius, W − 2·radius) int8 direction of each pixel, in eighths of a turn from east.
+
+    It is the direction nearest to the sum of the pixel's `lri_indices`, each along its own direction, and so points
+    towards brighter runs. Directions run counter-clockwise. Where the sum is zero there is none, which is −1.
+
+    Example:
+        >>> dominant_directions(torch.tensor([0, 0, 0, 1, 1.0]).expand(5, 5), radius=2).item()
+        0
+    """
+    images = grey(image, data_range)
+    operator, planes = make_operator(images.width, "a", radius, threshold, edge_share), images.data.detach()
+    indices = operator.indices(planes, operator.limit(planes))
+    strongest, direction = _alignments(indices.flatten(2).to(planes.dtype)).max(1)
+    return images.shaped(torch.where(strongest > 0, direction, -1).to(torch.int8).view_as(indices[:, 0]))

@@ -105,6 +105,7 @@ CASES = (
     Case("LRI", lambda x, _: texture.lri_histogram(x), trains=False),
     Case("LBP", lambda x, _: texture.lbp_histogram(x), trains=False),
     Case("RI-LRI", lambda x, _: texture.ri_lri_histogram(x), trains=False, operation="RI-LRI"),
+    Case("Texture distance", texture.texture_distance, trains=False, tolerance=0.01, operation="joint patterns"),
     Case("Soft LRI", partial(texture.lri_distance, softness=0.1), tolerance=0.01, operation="soft counts"),
     Case("Soft RI-LRI", partial(texture.ri_lri_distance, softness=0.1), tolerance=0.01, operation="soft counts"),
     Case("Soft LBP", partial(texture.lbp_distance, softness=0.1), tolerance=0.01, operation="soft counts"),

@@ -1,0 +1,43 @@
+"""Joint binary patterns on two rings, after the extended LBP of Liu et al. (2012).
+
+A pixel's code joins three things: whether it is brighter than the image's mean; how eight samples at a radius of 2 lie
+about their own mean; and how they lie against the eight at a radius of 1. The last two take the rotation-invariant
+uniform form of LBP. All but the inner ring are read from a blurred copy, which steadies them under noise.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsim.kernels import patterns as kernel
+from torchsim.kernels.dispatch import prefer_kernel
+from torchsim.kernels.patterns import BINS, DIAGONAL, MARGIN, STEPS, TIE
+from torchsim.texture.counting import neighbours, tally, to_shares
+
+
+def _sample(planes: Tensor, radius: int, down: int, across: int) -> Tensor:
+    if not (down and across):
+        return neighbours(planes, MARGIN, radius * down, radius * across)
+    share, steps = radius * DIAGONAL - (radius - 1), (radius - 1, radius)
+    rows = [[neighbours(planes, MARGIN, i * down, j * across) for j in steps] for i in steps]
+    return torch.lerp(rows[0][0].lerp(rows[0][1], share), rows[1][0].lerp(rows[1][1], share), share)
+
+
+def _ring(planes: Tensor, radius: int) -> Tensor:
+    return torch.stack([_sample(planes, radius, down, across) for down, across in STEPS], 1)
+
+
+def _code(gaps: Tensor) -> Tensor:
+    ones = gaps >= -TIE
+    return torch.where((ones != ones.roll(1, 1)).sum(1) <= 2, ones.sum(1), 9)
+
+
+def _define_counts(planes: Tensor, blurred: Tensor) -> Tensor:
+    inner, outer = _ring(planes, 1), _ring(blurred, 2)
+    is_bright = neighbours(blurred, MARGIN, 0, 0) > TIE
+    return tally(100 * is_bright + 10 * _code(outer - outer.mean(1, keepdim=True)) + _code(outer - inner), BINS)
+
+
+def pattern_shares(planes: Tensor, blurred: Tensor) -> Tensor:
+    """The (N, 200) shares of the codes in (N, H, W) planes whose mean has been taken off."""
+    count = kernel.pattern_counts if prefer_kernel("joint patterns", planes) else _define_counts
+    return to_shares(count(planes, blurred), planes, prior=0)
