@@ -7,9 +7,27 @@ import torch
 from skimage.feature import local_binary_pattern
 
 import torchsim
-from benchmarks.harness import in_turns, report, start
+from benchmarks.harness import data_folder, in_turns, report, start
 from torchsim.demo.showcase import photograph
 from torchsim.texture import FeatureIndex
+
+
+def fitted():
+    """Fit on every other class of Outex, and query with the rest; then the other way round."""
+    lights = [sorted((data_folder() / "outex" / light).glob("*/*.png")) for light in ("inca", "horizon")]
+    gallery, others = [torch.stack([torchsim.io.read_image(path) for path in paths]) for paths in lights]
+    names = sorted({path.parent.name for path in lights[0]})
+    labels = torch.tensor([names.index(path.parent.name) for path in lights[0]])
+    index, shares = FeatureIndex("texture_distance"), []
+    index.add(gallery)
+    queries = index.extract(others)
+    for half in (0, 1):
+        index.fit([label if label % 2 == half else None for label in labels.tolist()])
+        unseen, costs = labels % 2 != half, index.scores(index.features).fill_diagonal_(torch.inf)
+        searches = costs, costs.masked_fill(~unseen, torch.inf), index.scores(queries)
+        shares.append([(labels[scores.argmin(1)] == labels)[unseen].float().mean() for scores in searches])
+    whole, alone, light = 100 * torch.tensor(shares).mean(0)
+    print(f"Fitted on other classes: P@1 {whole:.1f}, among the unseen alone {alone:.1f}, other light {light:.1f}")
 
 
 def main():
@@ -28,6 +46,7 @@ def main():
         "scikit-image, LBP alone": lambda: [local_binary_pattern(p[0].numpy(), 8, 1, "uniform") for p in patches],
         "LRI+b, torch definition": by_definition,
         "LRI+a": partial(FeatureIndex("lri_plus").extract, patches),
+        "texture_distance": partial(FeatureIndex("texture_distance").extract, patches),
         "STSIM-2": partial(FeatureIndex("stsim2").extract, patches),
     }
     report("Features of 256 patches of 128×128", in_turns(features, rounds))
@@ -46,3 +65,4 @@ def main():
 
 if __name__ == "__main__":
     main()
+    fitted()

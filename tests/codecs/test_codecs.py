@@ -20,7 +20,8 @@ from torchsim.codecs.mtc import baseline, matches, search
 from torchsim.codecs.mtc.codec import encode_with_picture
 from torchsim.codecs.stream import Reader, write_stream
 from torchsim.io import read_image
-from torchsim.transforms import decimate
+from torchsim.texture import texture_distance
+from torchsim.transforms import decimate, extract_blocks
 
 both = pytest.mark.parametrize("codec", [fractal, mtc], ids=["fractal", "mtc"])
 
@@ -95,7 +96,7 @@ def test_quality_and_rate(codec):
         codec.encode(image, bpp=0.001)
 
 
-@pytest.mark.parametrize("metric", ["lri_plus", "stsim2"])
+@pytest.mark.parametrize("metric", ["texture_distance", "lri_plus", "stsim2"])
 def test_the_mtc_decoder_reproduces_the_encoder(metric):
     image = torch.cat(
         [picture("grass", 150, 100), picture("brick", 150, 70), picture("gravel", 30, 40).repeat(1, 5, 2)], 2
@@ -262,3 +263,11 @@ def test_decoding_in_parts_leaves_no_seams(shape, monkeypatch):
     expected = mtc.decode(stream)
     monkeypatch.setattr(baseline, "parts", lambda grid: [(slice(0, grid[0]), slice(0, grid[1]))])
     assert torch.equal(mtc.decode(stream), expected)
+
+
+def test_matching_pays_by_a_score_that_did_not_choose_the_matches():
+    image = picture("brick", 192, 192)
+    matched = mtc.encode(image, quality=44)
+    plain = mtc.encode(image, bpp=1.02 * 8 * len(matched) / image.numel(), metric=None)
+    tiles = [extract_blocks(x, 32).reshape(-1, 1, 32, 32) for x in (mtc.decode(matched), mtc.decode(plain), image)]
+    assert texture_distance(tiles[0], tiles[2]).mean() < texture_distance(tiles[1], tiles[2]).mean()

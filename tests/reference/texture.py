@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pyrtools
 import scipy.ndimage
+from scipy import ndimage
 
 STEPS = [(0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1)]
 
@@ -132,3 +133,23 @@ def stsim(x, y, between, window=None):
             terms.append(np.mean([1 - abs(cross(a, b) - cross(c, d)) / 2 for a, b, c, d in windows(*planes)]))
     assert len(terms) == (40 if between else 14)
     return np.mean(terms)
+
+
+def joint_patterns(image, blurred):
+    """The shares of the 200 codes, pixel by pixel, with SciPy's interpolation."""
+    angles = np.arange(8) * np.pi / 4
+
+    def ring(plane, row, column, radius):
+        places = [row - radius * np.sin(angles), column + radius * np.cos(angles)]
+        return ndimage.map_coordinates(plane, places, order=1, mode="nearest")
+
+    def code(gaps):
+        ones = gaps >= -1e-6
+        return ones.sum() if (ones != np.roll(ones, 1)).sum() <= 2 else 9
+
+    counts = np.zeros(200)
+    for row in range(2, len(image) - 2):
+        for column in range(2, image.shape[1] - 2):
+            inner, outer = ring(image, row, column, 1), ring(blurred, row, column, 2)
+            counts[100 * (blurred[row, column] > 1e-6) + 10 * code(outer - outer.mean()) + code(outer - inner)] += 1
+    return counts / counts.sum()

@@ -49,9 +49,9 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="cannot read"):
             FeatureIndex.load(path)
-    header = json.dumps({"format": "torchsim feature index", "version": 2}).encode()
+    header = json.dumps({"format": "torchsim feature index", "version": 3}).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8), features=np.zeros(1))
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         FeatureIndex.load(path)
 
 

@@ -25,7 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bpp", type=float, help="in place of --quality: the most bits a pixel")
     parser.add_argument("--block", type=int, help="for fractal, in place of both: one side for all blocks (default: 8)")
     parser.add_argument("--criterion", choices=["rmse", "ssim"], help="for fractal: what each block's fit optimises")
-    parser.add_argument("--metric", choices=["lri_plus", "stsim2", "none"], help="for mtc: what judges a match")
+    judges = ["texture_distance", "lri_plus", "stsim2", "none"]
+    parser.add_argument("--metric", choices=judges, help="for mtc: what judges a match (default: lri_plus)")
     parser.add_argument("--plot", metavar="OUT.png", help="draw how each block was coded")
     add_reading_options(parser)
 

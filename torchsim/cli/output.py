@@ -19,13 +19,13 @@ def check_output(option: str, output: str, *inputs: str | None) -> None:
     check_destination(output)
 
 
-def check_plot(path: str | None, *inputs: str | None) -> None:
-    """`check_output` for the figure of `--plot`, if one is asked for."""
+def check_plot(path: str | None, *inputs: str | None, option: str = "--plot") -> None:
+    """`check_output` for a figure, if one is asked for."""
     if path:
         from torchsim.plot.figures import figure_format
 
         figure_format(path)
-        check_output("--plot", path, *inputs)
+        check_output(option, path, *inputs)
 
 
 @contextmanager

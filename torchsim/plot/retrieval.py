@@ -1,7 +1,8 @@
 """The figures of `torchsim retrieve`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -24,4 +25,22 @@ def precision_recall(result: Retrieval, title: str) -> Figure:
     axes = figure.subplots()
     axes.plot(result.recall, result.precision)
     axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1), ylim=(0, 1.02), title=title)
+    return figure
+
+
+def similarity_matrices(matrices: Mapping[str, Tensor], labels: Sequence[str]) -> Figure:
+    """A panel for each (G, G) matrix of costs. Shades go by rank, as the scales of metrics differ."""
+    figure = Figure(figsize=(6 * len(matrices) + 1, 6), layout="constrained")
+    starts = [place for place, label in enumerate(labels) if place == 0 or label != labels[place - 1]]
+    named = starts[:: len(starts) // 30 + 1]
+    panels = figure.subplots(1, len(matrices), squeeze=False)[0]
+    for axes, (title, costs) in zip(panels, matrices.items(), strict=True):
+        costs = costs.cpu().contiguous()
+        ranks = 100 * torch.searchsorted(costs.flatten().sort().values, costs) / costs.numel()
+        shown = axes.imshow(ranks.numpy(), cmap="gray", vmin=0, vmax=100, interpolation="nearest")
+        names = [labels[place][-20:] for place in named]
+        axes.set_xticks(named, names, rotation=90, fontsize=8, parse_math=False)
+        axes.set_yticks(named, names, fontsize=8, parse_math=False)
+        axes.set_title(title, parse_math=False)
+    figure.colorbar(shown, ax=panels, shrink=0.7, label="percentage of pairs that are more alike")
     return figure

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsim.codecs import planes as colour
 from torchsim.codecs.mtc import baseline
 from torchsim.codecs.mtc.matches import blend, paste
-from torchsim.codecs.mtc.search import SMOOTH, Search
+from torchsim.codecs.mtc.search import JUDGES, SMOOTH, Search
 from torchsim.codecs.rate import Progress, at_rate, check_quality
 from torchsim.codecs.stream import Reader, padded_pixels, require, write_stream
 from torchsim.core.checks import check_choice, times
@@ -94,10 +94,11 @@ def _code_plane(
     modes[costs == 0] = _EMPTY
     found = [plane.matches]
     for top in range(32, len(source) if metric else 0, 32):
-        search, rows = Search(residual, decoded, str(metric)), np.s_[top // 16 : top // 16 + 2]
+        search, rows = Search(residual, decoded, str(metric), coarseness), np.s_[top // 16 : top // 16 + 2]
         for side, mode in ((32, _MATCH_32), (16, _MATCH_16)):
             open_costs = baseline.as_blocks(costs[rows] * (modes[rows] < _MATCH_16), side // 16).sum((2, 3))
-            found.append(search.find(top, side * np.argwhere(open_costs >= _LEAST_LEVELS[side]) + (top, 0), side))
+            is_dear = open_costs >= _LEAST_LEVELS[side]
+            found.append(search.find(top, side * np.argwhere(is_dear) + (top, 0), side, levels=open_costs[is_dear]))
             for row, column in found[-1][:, 1:3] // 16:
                 modes[row : row + side // 16, column : column + side // 16] = mode
         paste(decoded, np.concatenate(found[-2:]))
@@ -158,7 +159,7 @@ def encode(
     *,
     quality: float | None = None,
     bpp: float | None = None,
-    metric: Literal["lri_plus", "stsim2"] | None = "lri_plus",
+    metric: Literal["texture_distance", "lri_plus", "stsim2"] | None = "lri_plus",
     data_range: DataRange = None,
     progress: Progress | None = None,
 ) -> bytes:
@@ -167,12 +168,12 @@ def encode(
     Args:
         quality: From 0 to 100. The default, 50, has the thesis's JPEG factors: 2 in smooth blocks and 4.5 elsewhere.
         bpp: In place of `quality`: the most bits a pixel that the whole stream may have. This takes several encodings.
-        metric: What judges a match: LRI⁺b, the slower STSIM-2, or None to match nothing.
+        metric: What judges a match, against the bits that it saves. None matches nothing.
         progress: Called as `progress(done, total)`.
     """
     check_quality(quality, bpp)
     if metric is not None:
-        check_choice("metric", metric, ("lri_plus", "stsim2"))
+        check_choice("metric", metric, JUDGES)
     pixels = colour.to_bytes(image, data_range)
     padded_pixels(pixels.shape[1], pixels.shape[2], multiple=32)
     if bpp is None:

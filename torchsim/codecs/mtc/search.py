@@ -3,7 +3,7 @@
 Candidates lie in the rows of blocks above, within a fixed reach, so that the cost grows only with the pixels.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,8 +17,24 @@ SMOOTH = 50
 
 _REACH, _SHORTLIST, _FINALISTS = 120, 8, 6
 _NEIGHBOURHOOD = np.mgrid[-3:5, -3:5].reshape(2, -1).T
-# How much worse than the baseline's own result a match may score: in log₁₀ LRI⁺, or in STSIM-2.
-_JUDGES = {"lri_plus": ({"variant": "b", "log": True}, 0.5), "stsim2": ({}, 0.03)}
+_BITS_A_LEVEL, _BITS_A_BLOCK, _BITS_A_MATCH = 5.5, 2, 14
+_WORTH_OF_A_BIT = 0.001  # In distortion, for a block of 32×32 at the middle quality.
+
+
+class _Judge(NamedTuple):
+    """A metric's options and least side. Distortion is `scale` · its score + `error_weight` · ln(squared error)."""
+
+    options: dict[str, Any]
+    scale: float
+    error_weight: float = 1
+    least_side: int = 16
+
+
+JUDGES = {
+    "lri_plus": _Judge({"variant": "b", "log": True}, scale=0.5, error_weight=4),
+    "stsim2": _Judge({}, scale=-40),
+    "texture_distance": _Judge({"colour": False}, scale=1, least_side=17),
+}
 
 
 def max_error(errors: np.ndarray) -> np.ndarray:
@@ -41,12 +57,31 @@ def _is_texture(blocks: np.ndarray) -> np.ndarray:
     return undirected & (energies.std((1, 2)) < 0.5 * energies.mean((1, 2))) & (coarse < 0.45 * blocks.var((1, 2)))
 
 
+def _squared_error(options: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The mean for each of (count, options, n, n) blocks against its own of (count, n, n)."""
+    return np.square(options - targets[:, None]).mean((2, 3))
+
+
+def _may_replace(
+    targets: np.ndarray, baselines: np.ndarray, candidates: np.ndarray, border_errors: np.ndarray
+) -> np.ndarray:
+    """Another sample of a texture will do for it, but an edge, stripes or a feature must be matched place by place."""
+    variances = targets.var((1, 2))
+    is_close = _squared_error(candidates, targets) <= 1.5 * _squared_error(baselines[:, None], targets)
+    joins_on = _is_texture(targets)[:, None] & (border_errors <= 1.5 * variances[:, None])
+    allowed, smooth = is_close | joins_on, variances < SMOOTH
+    limits = max_error(baselines[smooth] - targets[smooth]) + 2
+    allowed[smooth] = max_error(candidates[smooth] - targets[smooth, None]) <= limits[:, None]
+    return allowed
+
+
 class Search(NamedTuple):
-    """A residual plane, the same as decoded so far with the baseline below, and what judges a match."""
+    """A residual plane, the same as decoded so far with the baseline below, what judges a match, and the DCT's scale."""
 
     original: np.ndarray
     decoded: np.ndarray
     metric: str
+    coarseness: float
 
     def _by_variance(self, top: int, corners: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Stage 1: on the lattice of 8, the candidates whose 8×8 variances are nearest the target's."""
@@ -77,34 +112,36 @@ class Search(NamedTuple):
         order = errors.argsort(1, kind="stable")[:, :_FINALISTS]
         return np.take_along_axis(places, order[..., None], 1), np.take_along_axis(errors, order, 1)
 
-    def _by_texture(
+    def _added_distortion(
         self, targets: np.ndarray, baselines: np.ndarray, candidates: np.ndarray, owners: np.ndarray
     ) -> np.ndarray:
-        """Stage 3: whether each candidate is as like its owner, by the texture metric, as the baseline's block is."""
-        options, allowance = _JUDGES[self.metric]
-        descriptor, (used, owners) = describe(self.metric, 1, options), np.unique(owners, return_inverse=True)
-        planes = torch.from_numpy(np.concatenate([targets[used], baselines[used], candidates])).float() / 255 + 0.5
-        wanted, plain, found = descriptor.extract(planes).split([len(used), len(used), len(candidates)])
-        gain = descriptor.compare(found, wanted[owners]) - descriptor.compare(plain, wanted)[owners]
-        return ((gain if descriptor.higher_is_better else -gain) >= -allowance).numpy()
+        """Stage 3: how much less like its owner each candidate is than the baseline's block is."""
+        judge, (used, owners) = JUDGES[self.metric], np.unique(owners, return_inverse=True)
+        targets, baselines = targets[used], baselines[used]
+        margin = int(targets.shape[-1] < judge.least_side)
+        blocks = np.pad(np.concatenate([targets, baselines, candidates]), [(0, 0), *[(margin, margin)] * 2], "reflect")
+        descriptor, planes = describe(self.metric, 1, judge.options), torch.from_numpy(blocks).float() / 255 + 0.5
+        vectors = descriptor.extract(planes[:, None] if descriptor.colour else planes)
+        wanted, plain, found = vectors.split([len(used), len(used), len(candidates)])
+        change = descriptor.compare(found, wanted[owners]) - descriptor.compare(plain, wanted)[owners]
 
-    def find(self, top: int, corners: np.ndarray, side: int) -> np.ndarray:
-        """The matches found for the blocks at (count, 2) `corners`, from the rows above `top`."""
+        before = np.square(baselines - targets).mean((1, 2))[owners]
+        after = np.square(candidates - targets[owners]).mean((1, 2))
+        weight = judge.error_weight * np.where(_is_texture(targets), 0.25, 1)[owners]
+        return judge.scale * change.nan_to_num().numpy() + weight * np.log((after + 8) / (before + 8))
+
+    def find(self, top: int, corners: np.ndarray, side: int, levels: np.ndarray) -> np.ndarray:
+        """The matches from above `top` that pay, for blocks at (count, 2) `corners` with so many DCT `levels`."""
         if len(corners) == 0:
             return np.empty((0, 5), np.int64)
         targets, baselines = cut(self.original, corners, side), cut(self.decoded, corners, side)
-        places, errors = self._by_border(top, self._by_variance(top, corners, targets), targets)
-        candidates, variances = cut(self.decoded, places, side), targets.var((1, 2))
-        smooth = variances < SMOOTH
-        # Another sample of a texture will do for it, but an edge, stripes or a feature must be matched place by place.
-        close = (
-            np.square(candidates - targets[:, None]).mean((2, 3))
-            <= 1.5 * np.square(baselines - targets).mean((1, 2))[:, None]
-        )
-        passed = ~smooth[:, None] & (close | (_is_texture(targets)[:, None] & (errors <= 1.5 * variances[:, None])))
-        if passed.any():
-            passed[passed] = self._by_texture(targets, baselines, candidates[passed], np.nonzero(passed)[0])
-        limits = max_error(baselines[smooth] - targets[smooth]) + 2
-        passed[smooth] = max_error(candidates[smooth] - targets[smooth, None]) <= limits[:, None]
-        sources = places[np.arange(len(places)), passed.argmax(1)]
-        return np.column_stack([np.full(len(corners), side), corners, sources])[passed.any(1)]
+        places, border_errors = self._by_border(top, self._by_variance(top, corners, targets), targets)
+        candidates = cut(self.decoded, places, side)
+        allowed = _may_replace(targets, baselines, candidates, border_errors)
+        owners, costs = np.nonzero(allowed)[0], np.zeros(allowed.shape)
+        if allowed.any():
+            added = self._added_distortion(targets, baselines, candidates[allowed], owners) * (side / 32) ** 2
+            saved = _BITS_A_LEVEL * levels[owners] + _BITS_A_BLOCK * (side // 8) ** 2 - _BITS_A_MATCH
+            costs[allowed] = added - _WORTH_OF_A_BIT * self.coarseness * saved
+        sources = places[np.arange(len(places)), costs.argmin(1)]
+        return np.column_stack([np.full(len(corners), side), corners, sources])[costs.min(1) < 0]

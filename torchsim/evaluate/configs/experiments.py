@@ -11,6 +11,7 @@ from torchsim import affine, denoise, texture
 from torchsim import metrics as known_metrics
 from torchsim.core.checks import keyword_options
 from torchsim.core.colour import grey
+from torchsim.core.files import check_destination
 from torchsim.core.images import DataRange, prepare
 from torchsim.evaluate.comparing.comparison import compare_methods
 from torchsim.evaluate.comparing.standings import Standings
@@ -144,6 +145,13 @@ def denoising(
         yield [label, *(f"{(x - y).square().mean().sqrt():.4f}" for x, y in zip(results, clean, strict=True))]
 
 
+def _texture_rows(rows: dict[str, dict[str, Any]]) -> dict[str, tuple[str, dict[str, Any]]]:
+    return {
+        label: split_row(row, "metric", NAMES, lambda name: keyword_options(getattr(texture, name)))
+        for label, row in rows.items()
+    }
+
+
 def retrieval(
     data: Path,
     *,
@@ -159,10 +167,7 @@ def retrieval(
     P@1 and MAP leave each gallery tile out in turn. `queries` are classified by their nearest gallery tile. Each level
     of `noise`, out of 255, is added to the gallery for another P@1.
     """
-    chosen = {
-        label: split_row(row, "metric", NAMES, lambda name: keyword_options(getattr(texture, name)))
-        for label, row in rows.items()
-    }
+    chosen = _texture_rows(rows)
 
     def tiles(paths: list[Path]) -> tuple[Tensor, list[str]]:
         parts = [
@@ -197,6 +202,46 @@ def retrieval(
         yield [label, *(f"{100 * cell:.1f}" for cell in (*cells, *(result.precision_at_1 for result in rest)))]
 
 
+def surfaces(
+    data: Path,
+    *,
+    gallery: list[str],
+    distractors: list[str] | None = None,
+    downsample: int = 1,
+    figure: str | None = None,
+    rows: dict[str, dict[str, Any]],
+) -> Rows:
+    """Percentages for each texture metric on whole images, whose class is their folder (Zhai 2015, chapter 6).
+
+    Each image of the `gallery` is a query among all the others. `distractors` can be found, and are never right.
+    `figure` names a file for the matrices of all pairs.
+    """
+    from torchsim.plot import figures, retrieval
+
+    if figure:
+        figures.figure_format(figure)
+        check_destination(figure)
+    indexes = {
+        label: FeatureIndex(name, downsample=downsample, **options)
+        for label, (name, options) in _texture_rows(rows).items()
+    }
+    others = _paths(data, distractors or [])
+    known = [path for path in _paths(data, gallery) if path not in others]
+    for image in _read_all(known + others):
+        for index in indexes.values():
+            index.add(image)
+    yield ["", "P@1", "MRR", "MAP"]
+    costs = {}
+    for label, index in indexes.items():
+        scores = index.scores(index.features)
+        costs[label] = -scores if index.higher_is_better else scores
+        found = retrieval_scores(costs[label], [*(path.parent for path in known), *others], higher_is_better=False)
+        yield [label, *(f"{100 * share:.1f}" for share in found[:3])]
+    if figure:
+        labels = [path.parent.name for path in known] + ["others"] * len(others)
+        figures.save(retrieval.similarity_matrices(costs, labels), figure)
+
+
 EXPERIMENTS: dict[str, Callable[..., Standings | Rows]] = {
-    function.__name__: function for function in (compare, self_similarity, denoising, retrieval, ratings)
+    function.__name__: function for function in (compare, self_similarity, denoising, retrieval, surfaces, ratings)
 }
