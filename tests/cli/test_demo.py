@@ -1,8 +1,13 @@
+from torchsim.cli import main
 from torchsim.io import read_image
 
 
-def test_the_demo_restores_the_image_and_draws(command):
-    rows = {line[:15].strip(): line[15:].split() for line in command("demo").splitlines() if line}
+def test_the_demo_restores_the_image_and_draws(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo"]) == 0
+    printed = capsys.readouterr()
+    assert "Denoising ..." in printed.err
+    rows = {line[:15].strip(): line[15:].split() for line in printed.out.splitlines() if line}
     column = rows[""].index("ssim")
     assert float(rows["noise"][column]) < 0.6
     assert float(rows["noise, restored"][column]) > 0.99

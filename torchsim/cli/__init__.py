@@ -11,7 +11,7 @@ import torch
 import torchsim
 from torchsim.cli import compare, decode, demo, denoise, doctor, encode, probe, retrieve, run, selfsim
 from torchsim.cli.metric_names import with_metrics_bound
-from torchsim.cli.output import plain_warnings
+from torchsim.cli.output import plain_warnings, telling_of_compilation
 from torchsim.core.extras import MissingExtraError
 from torchsim.evaluate.comparing.scoring import describe_error, is_out_of_memory
 
@@ -42,8 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Files are read to the CPU, whatever default device a program that calls this has set.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    is_watched = arguments.command == "demo" or (sys.stderr.isatty() and arguments.command != "doctor")
     try:
-        with plain_warnings(arguments.command), on_cpu:
+        with plain_warnings(arguments.command), telling_of_compilation(show=is_watched), on_cpu:
             _COMMANDS[arguments.command].run(arguments)
     except Exception as error:
         if not isinstance(error, (ValueError, OSError, Warning, MissingExtraError)) and not is_out_of_memory(error):

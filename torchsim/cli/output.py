@@ -5,10 +5,12 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from torchsim.core.files import check_destination
 from torchsim.core.jsonlines import json_line
+from torchsim.kernels.dispatch import ON_COMPILING
 
 
 def check_output(option: str, output: str, *inputs: str | None) -> None:
@@ -44,6 +46,22 @@ def plain_warnings(command: str) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
+
+
+@contextmanager
+def telling_of_compilation(show: bool) -> Iterator[None]:
+    """Say on standard error, once, that kernels are being compiled."""
+
+    @cache
+    def tell() -> None:
+        if show:
+            print("Compiling kernels, once for this machine. That can take a few minutes.", file=sys.stderr, flush=True)
+
+    ON_COMPILING.append(tell)
+    try:
+        yield
+    finally:
+        ON_COMPILING.remove(tell)
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:

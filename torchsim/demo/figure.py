@@ -18,7 +18,7 @@ def draw(
 ) -> Figure:
     """The distortions above their SSIM maps, between the original and the restoration; then the rest."""
     figure = Figure(figsize=(17, 8), layout="constrained")
-    top, bottom, rest = figure.subplots(3, len(distorted) + 2)
+    top, bottom, families = figure.subplots(3, len(distorted) + 2)
     show(top[0], original, "original")
     bottom[0].set_axis_off()
     bottom[0].text(0.5, 0.5, "SSIM maps\n\nbright: alike\ndark: different", ha="center", va="center")
@@ -29,8 +29,8 @@ def draw(
     bottom[-1].semilogy(history)
     bottom[-1].set(xlabel="step", box_aspect=1)
     bottom[-1].set_title("SSIM loss", fontsize=10)
-    rest[0].set_axis_off()
-    rest[0].text(0.5, 0.5, "the other families", ha="center", va="center")
-    for axes, (title, picture) in zip(rest[1:], others.items(), strict=True):
+    families[0].set_axis_off()
+    families[0].text(0.5, 0.5, "the other families", ha="center", va="center")
+    for axes, (title, picture) in zip(families[1:], others.items(), strict=True):
         show(axes, picture, title)
     return figure

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
 from torchsim import affine, bilevel
 from torchsim.codecs import fractal, mtc
-from torchsim.denoise import nl_means
+from torchsim.denoise import nl_regression
 from torchsim.evaluate.diagnostics.distortions import DISTORTIONS
 from torchsim.losses import Loss, SlicedWassersteinLoss, SSIMLoss
 from torchsim.structural import psnr
@@ -66,21 +68,52 @@ def synthesise(loss: Loss, target: Tensor, steps: int = 300, rate: float = 0.05)
     return start, descend(sharpening if "softness" in loss.known_options() else loss, start, target, steps, rate)[0]
 
 
-def other_families(image: Tensor, noisy: Tensor) -> dict[str, Tensor]:
-    """A captioned picture from each family beyond SSIM, for the grey `photograph` and a noisy copy."""
-    denoised, best = nl_means(noisy), affine.self_similarity_map(image, criterion="ssim", reduce="best")
-    grass = image[:, 416:480, 432:496]
-    grown = synthesise(SlicedWassersteinLoss(), grass, 100)[1]
+def brick_wall(side: int = 128) -> Tensor:
+    """A (1, side, side) texture of grainy bricks of uneven shade."""
+    generator = torch.Generator().manual_seed(0)
+    row = torch.arange(side)[:, None]
+    column = torch.arange(side) + 12 * (row // 12 % 2)
+    shades = 0.25 + 0.25 * torch.rand(side, side, generator=generator)
+    is_mortar = (row % 12 < 2) | (column % 24 < 2)
+    wall = torch.where(is_mortar, 0.85, shades[row // 12, column // 24])
+    return (wall + 0.03 * torch.randn(side, side, generator=generator))[None]
+
+
+def _denoising(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
+    denoised = nl_regression(noisy)
+    return f"nl_regression of the noise, {psnr(denoised, image):.1f} dB", denoised
+
+
+def _self_similarity(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
+    best = affine.self_similarity_map(image, criterion="ssim", reduce="best")
+    return f"self-similarity: best SSIM {best.mean():.2f}", best
+
+
+def _texture(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
+    wall = brick_wall()
+    grown = synthesise(SlicedWassersteinLoss(), wall)[1]
+    halves = [wall[:, :62], torch.ones_like(wall[:, :4]), grown[:, :62]]
+    return f"a wall; grown from noise, W₁ {sliced_wasserstein(grown, wall):.3f}", torch.cat(halves, 1)
+
+
+def _bilevel(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
     mask = image < 0.4
     spoilt = bilevel.flip_bits(bilevel.dilate(mask), 0.02, generator=torch.Generator().manual_seed(0))
-    pictures = {
-        f"NL-means of the noise, {psnr(denoised, image):.1f} dB": denoised,
-        f"self-similarity: best SSIM {best.mean():.2f}": best,
-        f"grass, and from noise: W₁ {sliced_wasserstein(grown, grass):.3f}": torch.cat([grass, grown], 2),
-        f"bilevel: APE {bilevel.ape(spoilt, mask):.3f}": spoilt.logical_not().float(),
-    }
-    for name, codec in {"fractal": fractal, "MTC": mtc}.items():
-        stream = codec.encode(image)
-        decoded = codec.decode(stream) / 255
-        pictures[f"{name}, {8 * len(stream) / image.numel():.2f} bpp, {psnr(decoded, image):.1f} dB"] = decoded
-    return pictures
+    return f"bilevel: APE {bilevel.ape(spoilt, mask):.3f}", spoilt.logical_not().float()
+
+
+def _coding(name: str, codec: ModuleType, image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
+    stream = codec.encode(image)
+    decoded = codec.decode(stream) / 255
+    return f"{name}, {8 * len(stream) / image.numel():.2f} bpp, {psnr(decoded, image):.1f} dB", decoded
+
+
+PANELS: dict[str, Callable[[Tensor, Tensor], tuple[str, Tensor]]] = {
+    "Denoising": _denoising,
+    "Matching each block with all the others": _self_similarity,
+    "Growing a texture": _texture,
+    "Comparing masks": _bilevel,
+    "Fractal coding": partial(_coding, "fractal", fractal),
+    "Matched Texture Coding": partial(_coding, "MTC", mtc),
+}
+"""For each family beyond SSIM, what gives a caption and a picture from the `photograph` and a noisy copy."""

@@ -19,6 +19,7 @@ from numba.core import serialize
 from numba.core.caching import FunctionCache
 
 from torchsim.core.files import atomic_write
+from torchsim.kernels.dispatch import ON_COMPILING
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -78,10 +79,12 @@ class KernelCache(FunctionCache):
         self._cache_file = _Files(Path(self.cache_path), function)
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(signature, target_context)
-        except OSError:
-            return None
+        with suppress(OSError):
+            if (compiled := super().load_overload(signature, target_context)) is not None:
+                return compiled
+        for listener in ON_COMPILING:
+            listener()
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):
