@@ -90,7 +90,7 @@ def names() -> list[str]:
 def get(name: str) -> Metric:
     """The metric called `name`.
 
-    Example:
+    Examples:
         >>> get("ssim_distance").higher_is_better
         False
     """
@@ -135,7 +135,7 @@ def pairwise(name: str, queries: Tensor, gallery: Tensor, **options: Any) -> Ten
     A single image counts as a batch of one. Without gradients, memory does not grow with Q · G. A texture metric
     extracts each image's features once. `options` go to the metric; a mask among them must be one that all pairs share.
 
-    Example:
+    Examples:
         >>> pairwise("ssim", torch.rand(2, 1, 16, 16), torch.rand(5, 1, 16, 16)).shape
         torch.Size([2, 5])
     """

@@ -23,8 +23,9 @@ def _define(*args: Any) -> Tensor:
         return powers(tile.fill_own(tile.dense("score") - centre, 0))
 
     def beside(tile: Pairs, *rest: Tensor) -> Tensor:
-        other = tile._replace(ranges=Blocks(*rest[:3]), domains=Blocks(*rest[3:6]))
-        return alone(tile, other.dense("score") + rest[6])
+        *blocks, centre = rest
+        other = tile._replace(ranges=Blocks(*blocks[:3]), domains=Blocks(*blocks[3:]))
+        return alone(tile, other.dense("score") + centre)
 
     centre = pivot.detach()[:, None, None]
     if others.shape[1] == 0:

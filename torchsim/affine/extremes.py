@@ -112,7 +112,7 @@ def ssim_extremes(blocks: Tensor, distance: float | Tensor, *, constants: tuple[
         distance: In the blocks' units; a root sum of squares, not an RMS. A tensor gives one for each block.
         constants: The roots of SSIM's two stabilisers, in the blocks' units. The thesis has none.
 
-    Example:
+    Examples:
         >>> ssim_extremes(torch.tensor([0.2, 0.4, 0.9]), 0.5).ssim
         tensor([0.9044, 0.0388])
     """

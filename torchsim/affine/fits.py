@@ -16,7 +16,7 @@ from torchsim.core.numerics import compute_dtype, safe_divide
 def fit_blocks(ranges: Tensor, domains: Tensor, **options: Unpack[FitOptions]) -> Fit:
     """Fit each (..., values) range block by its own domain block. The leading axes broadcast.
 
-    Example:
+    Examples:
         >>> fit_blocks(torch.tensor([0.5, 0.25, 0.0]), torch.tensor([0.0, 0.5, 1.0]))
         Fit(alpha=tensor(-0.5000), beta=tensor(0.5000), score=tensor(0.))
     """

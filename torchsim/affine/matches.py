@@ -67,7 +67,7 @@ def best_matches(
     With no domains the ranges serve, and a block does not match itself. Fits that tie to within rounding come in either
     order. Gradients reach α, β and the score.
 
-    Example:
+    Examples:
         >>> blocks = torch.tensor([[0.0, 0.5, 1.0], [1.0, 0.0, 1.0], [0.3, 0.2, 0.1]])
         >>> best_matches(blocks).domain[0]
         tensor([2])

@@ -60,7 +60,7 @@ def measure_moments(measure: Tensor) -> tuple[Tensor, Tensor]:
 def kantorovich_distance(input: Tensor, target: Tensor) -> Tensor:
     """The mean over pixels of the Monge-Kantorovich distance between two measures: the area between their CDFs.
 
-    Example:
+    Examples:
         >>> kantorovich_distance(to_measure(torch.full((4, 4), 0.25)), to_measure(torch.ones(4, 4)))
         tensor(0.7500)
     """
@@ -79,7 +79,7 @@ class BlockOperator:
         power: Usually 1 or 2.
         **options: As for `self_similarity`, in the pixel space.
 
-    Example:
+    Examples:
         >>> operator = BlockOperator(torch.rand(16, 24), h=0.1, block=4)
         >>> operator.transform().shape, operator.measure(levels=32).shape
         (torch.Size([16, 24]), torch.Size([32, 16, 24]))

@@ -62,7 +62,7 @@ def self_similarity(
     Returns:
         `.mean`, `.std`, `.entropy` and `.histogram` for each image, and the `.edges` of the bins.
 
-    Example:
+    Examples:
         >>> import torch
         >>> ramp = torch.linspace(0, 1, 32).expand(32, 32)
         >>> self_similarity(ramp, fit="shift").mean, self_similarity(ramp, fit="identity").mean > 0.3

@@ -174,7 +174,8 @@ def survey(
 ) -> Distribution:
     """The distribution over the pairs, with each `pooled` neighbours in the batch taken together."""
     check_choice("of", of, kernel.QUANTITIES)
-    usual = (-2, 2) if of != "score" else (0, 1) if pairs.model.criterion == "rmse" else (-1, 1)
+    of_scores = (0, 1) if pairs.model.criterion == "rmse" else (-1, 1)
+    usual = of_scores if of == "score" else (-2, 2)
     work = _Survey(pairs, of, make_bins(bins, limits, usual), progress)
     if samples is not None:
         sums = work.sampled(check_integer("samples", samples), check_integer("seed", seed, 0))

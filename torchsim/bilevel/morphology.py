@@ -77,7 +77,7 @@ def roots(bits: Tensor) -> Tensor:
 def label_components(image: Tensor) -> Tensor:
     """Number the 8-connected components of each image's ones from 1, in reading order. Zeros get 0.
 
-    Example:
+    Examples:
         >>> label_components(torch.tensor([[1, 0, 1, 1]]))
         tensor([[1, 0, 2, 2]])
     """

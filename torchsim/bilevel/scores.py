@@ -86,7 +86,7 @@ def overlap(
             bound, and is infinite if any window has no errors.
         foreground: The target's "minority" colour in each window, or always 0 or 1.
 
-    Example:
+    Examples:
         >>> overlap(torch.tensor([[1, 1, 0, 0]]), torch.tensor([[1, 0, 0, 0]]), window_size=None, foreground=1)
         tensor(0.6667)
     """

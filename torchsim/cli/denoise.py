@@ -85,7 +85,8 @@ def _denoised(
     """The picture with each frame denoised by itself, and the noise of each unless it was given."""
     bands, models = np.empty(picture.bands.shape, picture.bands.dtype), []
     device = choose_device(arguments.device)
-    parts = pieces(*bands.shape[2:], margin=_MARGIN + (arguments.search or 0) // 2 + (arguments.patch or 0))
+    height, width = bands.shape[2:]
+    parts = pieces(height, width, margin=_MARGIN + (arguments.search or 0) // 2 + (arguments.patch or 0))
     with progress("Denoising", piped=len(parts) > 1) as report:
         for index, frame in enumerate(map(as_tensor, picture.bands)):
             function, model = _denoiser(frame, data_range, arguments)

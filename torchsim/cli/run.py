@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 from torchsim.cli.metric_names import resolve
-from torchsim.cli.output import print_table, progress
+from torchsim.cli.output import check_plot, print_table, progress
 from torchsim.cli.results import print_results, report_problems
 from torchsim.evaluate.comparing.standings import Standings
-from torchsim.evaluate.configs.experiments import EXPERIMENTS
+from torchsim.evaluate.configs.experiments import EXPERIMENTS, Matrices
 from torchsim.evaluate.configs.reading import read_config
 
 
@@ -27,14 +27,24 @@ def _with_foreign_metrics(names: list[str], arguments: argparse.Namespace) -> li
     return [resolve(name) for name in names]
 
 
+def _draw(matrices: Matrices) -> None:
+    from torchsim.plot import figures, retrieval
+
+    figures.save(retrieval.similarity_matrices(matrices.costs, matrices.labels), matrices.path)
+
+
 def run(arguments: argparse.Namespace) -> None:
     experiment, settings = read_config(arguments.config, EXPERIMENTS)
     if "metrics" in settings:
         settings["metrics"] = _with_foreign_metrics(settings["metrics"], arguments)
+    check_plot(settings.get("figure"), option="figure")
     with progress("Running") as report:
         try:
             result, rows = experiment(arguments.data or arguments.config.parent, **settings), []
             for row in () if isinstance(result, Standings) else result:
+                if isinstance(row, Matrices):
+                    _draw(row)
+                    continue
                 rows.append(row)
                 report(len(rows) - 1, len(settings.get("rows", rows)))
         except TypeError as error:  # An option of the wrong type is the config's fault.

@@ -33,9 +33,10 @@ def _widths(
 ) -> tuple[Tensor, Tensor]:
     """The (N, R) mean h and σ of each block. By default h is `usual` times σ."""
     noise = noise_plane(sigma, unit, width)
-    spread = (
-        as_plane("h", h, unit) / width if h is not None else usual * noise if criterion == "rmse" else 0 * noise + 0.25
-    )
+    if h is not None:
+        spread = as_plane("h", h, unit) / width
+    else:
+        spread = usual * noise if criterion == "rmse" else 0 * noise + 0.25
     planes = [_covered(plane.expand(len(unit), 1, *unit.shape[2:]), block, stride) for plane in (spread, noise)]
     first, second = [extract_blocks(plane, block, stride=stride).mean((-2, -1)).flatten(1) for plane in planes]
     return first, second

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.core.numerics import centre, full_precision, matmul
+from torchsim.core.numerics import centre, full_precision, matmul, may_lose_bits
 from torchsim.core.tiling import tile_length, tiled
-from torchsim.denoise.strength import box_sums
+from torchsim.denoise.sums import sum_boxes
 from torchsim.kernels import groups as op
 from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.groups import Grouping, Regression
@@ -56,6 +56,12 @@ def _nearest_by_definition(guide: Tensor, settings: Grouping) -> Tensor:
     return tiled(on_tile, corners[0].shape[1], step, corners)
 
 
+def _inverse(matrices: Tensor) -> Tensor:
+    """Its gradient is made of products, which torch may have been told to round."""
+    is_lowered = may_lose_bits(matrices, convolution=False)
+    return torch.linalg.inv_ex(matrices.double() if is_lowered else matrices).inverse.to(matrices.dtype)
+
+
 def _sums_by_definition(
     values: Tensor, pilot: Tensor, variances: Tensor, corners: Tensor, settings: Regression
 ) -> Tensor:
@@ -73,7 +79,7 @@ def _sums_by_definition(
         ]
         energy = len(within) * variances[..., None, None]
         ridge = settings.damping * energy + op.RELATIVE_RIDGE * g.square().sum((2, 3), keepdim=True) + op.LEAST_RIDGE
-        inverse = torch.linalg.inv_ex(matmul(g, g.mT) / ridge + identity).inverse
+        inverse = _inverse(matmul(g, g.mT) / ridge + identity)
         removed = energy / ridge * (inverse - 1 / members)
         weights = 1 / (identity - removed).square().sum(-1)
         noise = weights[..., None] * matmul(removed, y)
@@ -119,4 +125,4 @@ def regress(
     variances = _mean_in_references(variance, grouping)
     sums = op.regression_sums.run("patch regression", values, pilot, variances, corners, settings)
     at_corners = functional.pad(sums[:, -1:], (patch - 1, 0, patch - 1, 0))
-    return values - sums[:, :-1] / box_sums(at_corners, patch)
+    return values - sums[:, :-1] / sum_boxes(at_corners, patch)

@@ -84,7 +84,7 @@ def estimate_noise(image: Tensor, *, method: Literal["wavelet", "blocks"] = "wav
         method: "wavelet" takes the median size of the finest diagonal details. "blocks" takes the peak of the
             distribution of the deviations of 8×8 blocks (Vrscay 2008), and needs some flat areas.
 
-    Example:
+    Examples:
         >>> round(float(estimate_noise(100 + 10 * torch.randn(512, 512))))
         10
     """

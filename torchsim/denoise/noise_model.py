@@ -173,7 +173,7 @@ def estimate_noise_model(image: Tensor, *, data_range: DataRange = None) -> Nois
 
     Padding and clipped areas are left out. Below about 41×41 pixels the noise is taken to be white and even.
 
-    Example:
+    Examples:
         >>> model = estimate_noise_model(0.5 + torch.tensor([0.1, 0.02])[:, None, None] * torch.randn(2, 256, 256))
         >>> [round(sigma, 2) for sigma in model.sigma[0].tolist()]
         [0.1, 0.02]

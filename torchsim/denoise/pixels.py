@@ -77,7 +77,7 @@ def nl_means(
     Returns:
         Floats of the image's shape and range, not clipped.
 
-    Example:
+    Examples:
         >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
         >>> bool(nl_means(noisy).std() < 0.02)
         True
@@ -86,7 +86,8 @@ def nl_means(
     unit = images.unit()
     guides = None if guide is None else _unit_guide(guide, unit, data_range)
     channels = (unit if guides is None else guides).shape[1]
-    side = (5 if channels < 3 else 3) if patch is None else _odd("patch", patch)
+    usual_side = 5 if channels < 3 else 3
+    side = usual_side if patch is None else _odd("patch", patch)
     reach = 2 * max(unit.shape[2:]) - 1 if search is None else _odd("search", search)
     check_choice("aggregate", aggregate, ("patch", "pixel"))
     model = make_model({"fit": fit, "criterion": criterion}, side**2, unit.dtype, channels)

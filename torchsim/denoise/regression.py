@@ -167,7 +167,7 @@ def nl_regression(
     Returns:
         Floats of the image's shape and range, not clipped.
 
-    Example:
+    Examples:
         >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
         >>> bool(nl_regression(noisy).std() < 0.02)
         True

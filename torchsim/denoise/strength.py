@@ -11,6 +11,7 @@ from torchsim.core.images import check_tensor
 from torchsim.core.numerics import safe_sqrt
 from torchsim.denoise.noise import estimate_noise
 from torchsim.denoise.noise_model import model_of
+from torchsim.denoise.sums import sum_boxes
 
 Level: TypeAlias = float | Tensor
 
@@ -44,15 +45,6 @@ def noise_plane(sigma: Level | None, unit: Tensor, width: float) -> Tensor:
     return even_noise(unit)[:, None, None, None] if sigma is None else as_plane("sigma", sigma, unit) / width
 
 
-def box_sums(planes: Tensor, side: int) -> Tensor:
-    """The sum of each `side` × `side` box that fits in (N, C, H, W) planes."""
-    for axis in (2, 3):
-        length = planes.shape[axis] - side + 1
-        shifted = [planes.narrow(axis, step, length) for step in range(side)]
-        planes = sum(shifted[1:], shifted[0])
-    return planes
-
-
 def local_mean(planes: Tensor, side: int) -> Tensor:
     """The mean of the odd `side` × `side` pixels about each of (N, C, H, W), with the border repeated."""
-    return box_sums(functional.pad(planes, (side // 2,) * 4, mode="replicate"), side) / side**2
+    return sum_boxes(functional.pad(planes, (side // 2,) * 4, mode="replicate"), side) / side**2

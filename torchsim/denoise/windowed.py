@@ -39,13 +39,12 @@ def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, s
     guides = values if guide is None else pad(guide, [(radius, radius)] * 2, "reflect")
     none = image[:, :0].detach()
     means = sum_boxes(values, patch) / patch**2 if moves else none
-    guide_means = (
-        none
-        if not moves and model.criterion == "rmse"
-        else means
-        if moves and guide is None
-        else sum_boxes(guides, patch) / patch**2
-    )
+    if moves and guide is None:
+        guide_means = means
+    elif moves or model.criterion == "ssim":
+        guide_means = sum_boxes(guides, patch) / patch**2
+    else:
+        guide_means = none
     extras = []
     if model.fit == "affine" or model.criterion == "ssim":
         extras = [
@@ -53,15 +52,15 @@ def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, s
             (guide_means + (level if guide is None else 0)).square().mean(1, keepdim=True),
         ]
 
-    def sums(gain: Tensor, count: int) -> "tuple[Tensor, Tensor, Tensor]":  # Quoted, for the compiler of torch 2.6.
+    def sums(gain: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         planes = [h.clamp_min(fixed(LEAST_H)) ** -2, 2 * sigma.square(), gain, *extras]
         sides = torch.cat([plane.expand(batch, 1, height, width) for plane in planes], 1)
         found = search_sums(
             [values[:, :count], guides, means[:, :count], guide_means, sides], model, patch, search, spread
         )
-        mapped, rest = found.split([count, found.shape[1] - count], 1)
+        mapped, total, moved = found.split([count, 1, found.shape[1] - count - 1], 1)
         # Each pixel's own patch is an exact fit, which rounding must not be allowed to spoil.
-        return mapped, rest[:, :1, :height, :width] + gain, rest[:, 1:, :height, :width]
+        return mapped, total[..., :height, :width] + gain, moved[..., :height, :width]
 
     def crop(padded: Tensor) -> Tensor:
         return padded[..., radius : radius + height, radius : radius + width]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Accumulator:
     """The mean score of all images seen. Its state is three numbers, and updating reads nothing back from the device.
 
-    Example:
+    Examples:
         >>> mean = Accumulator("psnr")
         >>> _ = mean.update(torch.full((3, 1, 8, 8), 0.1), torch.zeros(3, 1, 8, 8))
         >>> _ = mean.update(torch.ones(8, 8), torch.zeros(8, 8))

@@ -120,7 +120,13 @@ def _sample_deviations(*args: Any) -> tuple[Any, ...]:
 
 
 def _empty_statistics(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    return x.new_empty((x.shape[0], 2)), x.new_empty((x.shape[0], rest[-1].bins), dtype=torch.int64)
+    *_, tally = rest
+    return x.new_empty((x.shape[0], 2)), x.new_empty((x.shape[0], tally.bins), dtype=torch.int64)
+
+
+def _empty_best(x: Tensor, *rest: Any) -> Tensor:
+    *_, ranking = rest
+    return x.new_empty((*x.shape[:2], ranking.k), dtype=torch.int64)
 
 
 statistics = Op(
@@ -138,7 +144,7 @@ best = Op(
     returns="Tensor",
     settings=Ranking,
     kernel="pairs.best",
-    shape=lambda x, *rest: x.new_empty((*x.shape[:2], rest[-1].k), dtype=torch.int64),
+    shape=_empty_best,
     triton=OnTriton("all-pairs", _variant, _sample_best),
 )
 average = Op(

@@ -87,7 +87,7 @@ class Loss(Configured):
 
         The target is copied, and takes no gradient. `options` are those that would go to each call.
 
-        Example:
+        Examples:
             >>> import torch
             >>> from torchsim.losses import LRILoss
             >>> loss = LRILoss().with_target(torch.rand(1, 1, 32, 32))

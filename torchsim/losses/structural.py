@@ -28,7 +28,7 @@ class SSIMLoss(Loss):
         data_range: A width, or (low, high). By default 1 for floats and 255 for uint8. Tensors work too.
         reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
 
-    Example:
+    Examples:
         >>> import torch
         >>> SSIMLoss()(torch.full((4, 3, 16, 16), 0.25), torch.full((4, 3, 16, 16), 0.5))
         tensor(0.1999)

@@ -55,7 +55,7 @@ def ssim_distance(
 
     The other arguments, and the shapes, are those of `ssim`.
 
-    Example:
+    Examples:
         >>> ssim_distance(torch.full((16, 16), 0.25), torch.full((16, 16), 0.5))
         tensor(0.4471)
     """
@@ -88,7 +88,7 @@ def normalized_distance(input: Tensor, target: Tensor, *, eps: float = 0, dim: i
 
     As in the paper, ‖·‖ is the root mean square, so `eps` does not depend on the length. The other axes broadcast.
 
-    Example:
+    Examples:
         >>> normalized_distance(torch.tensor([3.0, 4.0]), torch.tensor([-3.0, -4.0]))
         tensor(1.4142)
     """

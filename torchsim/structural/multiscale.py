@@ -97,7 +97,7 @@ def ms_ssim(
 
     The other arguments, and the shapes, are those of `ssim`.
 
-    Example:
+    Examples:
         >>> image = torch.rand(3, 64, 64)
         >>> ms_ssim(image, image, scales=3)
         tensor(1.)

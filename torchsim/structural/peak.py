@@ -88,7 +88,7 @@ def psnr(
 
     Equal images give infinity, with a zero gradient. The arguments and shapes are those of `ssim`.
 
-    Example:
+    Examples:
         >>> psnr(torch.full((8, 8), 0.5), torch.full((8, 8), 0.6))
         tensor(20.0000)
     """

@@ -157,7 +157,7 @@ def ssim(
     Returns:
         (N,) scores, or a scalar for one image, from −1 to 1. Equal images give exactly 1.
 
-    Example:
+    Examples:
         >>> ssim(torch.full((16, 16), 0.25), torch.full((16, 16), 0.5))
         tensor(0.8001)
     """
@@ -179,7 +179,7 @@ def ssim_map(
         A map with the input's axes. With the border "valid", each side is `window_size` − 1 shorter than the image's.
         A window that the mask empties gives 1.
 
-    Example:
+    Examples:
         >>> ssim_map(torch.rand(2, 3, 32, 48), torch.rand(2, 3, 32, 48)).shape
         torch.Size([2, 3, 22, 38])
     """
@@ -198,7 +198,7 @@ def ssim_terms(
 ) -> SSIMTerms:
     """The maps of luminance, contrast and structure, and of the two-term form. The arguments are those of `ssim`.
 
-    Example:
+    Examples:
         >>> terms = ssim_terms(torch.full((11, 11), 0.25), torch.full((11, 11), 0.5))
         >>> terms.luminance, terms.contrast_structure
         (tensor([[0.8001]]), tensor([[1.]]))

@@ -88,7 +88,7 @@ class FeatureIndex:
         keys: A name for each texture, by default its number.
         whitening: The (F, F) matrix that `fit` has found, or None. It may be copied to an index with the same options.
 
-    Example:
+    Examples:
         >>> textures = torch.stack([torch.rand(1, 32, 32), torch.rand(1, 32, 32).sort().values])
         >>> index = FeatureIndex("lri_plus", variant="b")
         >>> index.add(textures, ["noise", "ramp"])

@@ -236,7 +236,7 @@ def lri_indices(
         threshold: In the image's units: a number, or one for each image. By default, half the image's deviation.
             "quantile" makes `edge_share` of the differences between adjacent pixels edges.
 
-    Example:
+    Examples:
         >>> lri_indices(torch.tensor([0, 0, 0, 1, 1.0]).expand(5, 5), radius=2).flatten().tolist()
         [2, 2, 0, 0, 0, 0, 0, 2]
     """
@@ -298,7 +298,7 @@ def dominant_directions(
     It is the direction nearest to the sum of the pixel's `lri_indices`, each along its own direction, and so points
     towards brighter runs. Directions run counter-clockwise. Where the sum is zero there is none, which is −1.
 
-    Example:
+    Examples:
         >>> dominant_directions(torch.tensor([0, 0, 0, 1, 1.0]).expand(5, 5), radius=2).item()
         0
     """

@@ -35,7 +35,7 @@ def predicted_lri(
     as likely up as down, that ends a run. The share of a tile that lies j steps from its boundary is then both
     P(|LRI-D| = j) and P(|LRI-A| ≥ j).
 
-    Example:
+    Examples:
         >>> predicted_lri("square", 2, radius=3)[0].round(decimals=3).tolist()
         [0.0, 0.25, 0.0, 0.5, 0.0, 0.25, 0.0]
     """

@@ -20,7 +20,7 @@ def extract_blocks(image: Tensor, block: int, *, stride: int | None = None) -> T
 
     Blocks start at the top left. A remainder at the bottom or right, too narrow for another block, is left out.
 
-    Example:
+    Examples:
         >>> extract_blocks(torch.rand(3, 33, 35), 8).shape
         torch.Size([3, 4, 4, 8, 8])
     """

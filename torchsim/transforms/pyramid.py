@@ -215,7 +215,7 @@ def to_pyramid(image: Tensor, *, scales: int = 3, orientations: int = 4, complex
     Band b responds to change along the direction b·180° / `orientations`, clockwise from east. The real part of a
     `complex` band is the real pyramid's band, and the imaginary part its Hilbert transform.
 
-    Example:
+    Examples:
         >>> [band.shape[-3:] for band in to_pyramid(torch.rand(33, 35), scales=2).bands]
         [torch.Size([4, 33, 35]), torch.Size([4, 17, 18])]
     """

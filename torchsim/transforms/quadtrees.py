@@ -46,7 +46,7 @@ def to_quadtrees(image: Tensor, *, wavelet: str = "haar", levels: int = 3) -> Qu
 
     Sides that are not multiples of 2^levels are first extended by a mirror image at the bottom and right.
 
-    Example:
+    Examples:
         >>> to_quadtrees(torch.rand(2, 1, 33, 35)).trees.shape
         torch.Size([2, 1, 3, 5, 5, 21])
     """

@@ -82,7 +82,7 @@ def collage(
 ) -> FractalCode:
     """Fit each block of each channel by the best block of twice its side. Time grows with the square of the pixels.
 
-    Example:
+    Examples:
         >>> collage(torch.rand(1, 3, 30, 40)).decode(scale=2).shape
         torch.Size([1, 3, 60, 80])
     """

@@ -76,7 +76,7 @@ def _may_replace(
 
 
 class Search(NamedTuple):
-    """A residual plane, the same as decoded so far with the baseline below, what judges a match, and the DCT's scale."""
+    """A residual plane, the same as decoded so far with the baseline below, the judge, and the DCT's coarseness."""
 
     original: np.ndarray
     decoded: np.ndarray

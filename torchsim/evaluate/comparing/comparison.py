@@ -231,7 +231,7 @@ def compare_folders(
 def compare_dataset(dataset: Any, metrics: Sequence[str] = ("ssim", "psnr"), **run: Unpack[RunOptions]) -> Table:
     """Score a map-style dataset whose items start with an input and a target image. Rows are named by their numbers.
 
-    Example:
+    Examples:
         >>> pairs = [(torch.full((1, 16, 16), 0.25), torch.full((1, 16, 16), 0.5))] * 3
         >>> round(compare_dataset(pairs).summary("ssim").mean, 4)
         0.8001

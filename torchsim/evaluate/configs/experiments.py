@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,6 @@ from torchsim import affine, denoise, texture
 from torchsim import metrics as known_metrics
 from torchsim.core.checks import keyword_options
 from torchsim.core.colour import grey
-from torchsim.core.files import check_destination
 from torchsim.core.images import DataRange, prepare
 from torchsim.evaluate.comparing.comparison import compare_methods
 from torchsim.evaluate.comparing.standings import Standings
@@ -27,6 +26,14 @@ from torchsim.transforms import extract_blocks
 
 Rows = Iterator[list[str]]
 """A heading, and then rows as they are found."""
+
+
+class Matrices(NamedTuple):
+    """A figure that an experiment asks for: the (G, G) costs under each metric, and each image's class."""
+
+    costs: dict[str, Tensor]
+    labels: list[str]
+    path: str
 
 
 def _paths(data: Path, patterns: list[str]) -> list[Path]:
@@ -210,17 +217,12 @@ def surfaces(
     downsample: int = 1,
     figure: str | None = None,
     rows: dict[str, dict[str, Any]],
-) -> Rows:
+) -> Iterator[list[str] | Matrices]:
     """Percentages for each texture metric on whole images, whose class is their folder (Zhai 2015, chapter 6).
 
     Each image of the `gallery` is a query among all the others. `distractors` can be found, and are never right.
     `figure` names a file for the matrices of all pairs.
     """
-    from torchsim.plot import figures, retrieval
-
-    if figure:
-        figures.figure_format(figure)
-        check_destination(figure)
     indexes = {
         label: FeatureIndex(name, downsample=downsample, **options)
         for label, (name, options) in _texture_rows(rows).items()
@@ -239,9 +241,9 @@ def surfaces(
         yield [label, *(f"{100 * share:.1f}" for share in found[:3])]
     if figure:
         labels = [path.parent.name for path in known] + ["others"] * len(others)
-        figures.save(retrieval.similarity_matrices(costs, labels), figure)
+        yield Matrices(costs, labels, path=figure)
 
 
-EXPERIMENTS: dict[str, Callable[..., Standings | Rows]] = {
+EXPERIMENTS: dict[str, Callable[..., Standings | Iterator[list[str] | Matrices]]] = {
     function.__name__: function for function in (compare, self_similarity, denoising, retrieval, surfaces, ratings)
 }

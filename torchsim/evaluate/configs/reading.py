@@ -41,7 +41,9 @@ def _check_value(key: str, value: Any, kind: Any) -> None:
         return
     if type(value) is not outer and not (outer is float and type(value) is int):
         raise ValueError(f"{key} must be {_WORDS[outer]}, got {value!r}")
-    for item in value.values() if outer is dict else value if outer is list else ():
+    if outer not in (dict, list):
+        return
+    for item in value.values() if outer is dict else value:
         _check_value(f"each entry of {key}", item, inner[-1])
 
 

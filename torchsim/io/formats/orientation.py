@@ -34,7 +34,9 @@ def turned(picture: Picture, orientation: object) -> Picture:
 
 def turned_back(picture: Picture, orientation: object) -> Picture:
     """The inverse of `turned`."""
-    return turned(picture, 8 if orientation == 6 else 6 if orientation == 8 else orientation)
+    is_quarter_turn = orientation in (6, 8)  # Those undo each other, and the rest undo themselves.
+    opposite = 8 if orientation == 6 else 6
+    return turned(picture, opposite if is_quarter_turn else orientation)
 
 
 def upright(picture: Picture, metadata: dict[Any, Any], reading: Reading) -> Picture:

@@ -51,7 +51,8 @@ def _stored_luma(frame: Any, bits: int) -> Picture:
         raise ValueError(
             f"its {frame.format.name} frames have no plane of luma; convert it to planar YUV, or drop --luma"
         )
-    kind = np.dtype(np.uint8 if bits == 8 else ">u2" if frame.format.is_big_endian else "<u2")
+    wide = ">u2" if frame.format.is_big_endian else "<u2"
+    kind = np.dtype(np.uint8 if bits == 8 else wide)
     rows = np.frombuffer(plane, kind).reshape(-1, plane.line_size // kind.itemsize)
     is_full = frame.color_range == _FULL_RANGE or frame.format.name.startswith("yuvj")
     bands = rows[None, None, : frame.height, : frame.width].copy()

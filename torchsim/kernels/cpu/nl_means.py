@@ -205,7 +205,8 @@ def _launch(tensors: Sequence[Tensor], settings: Search, sums: Tensor, grads: Se
     strengths = inputs[4][:, [SHARPNESS, SLACK]]
     mirrored = fit != "affine" and down <= 2 * _TILE_HEIGHT and bool((strengths == strengths[..., :1, :1]).all())
     eps = torch.finfo(dtype).eps
-    rule = Rule(make_model(fit, criterion, numbers), mirrored, 1 / (guides * patch**2), 1 / guides, eps, numbers[4])
+    *_, flat = numbers
+    rule = Rule(make_model(fit, criterion, numbers), mirrored, 1 / (guides * patch**2), 1 / guides, eps, flat)
     far = mirrored or grads is not None
     overhang = patch - 1 if far or (spread and tensors[0].shape[1]) else 0
     tops, lefts = np.arange(0, height, _TILE_HEIGHT), np.arange(0, width, tile_width)

@@ -287,17 +287,15 @@ def _turns(rows: int, columns: int, settings: op.Regression) -> list[np.ndarray]
 def _run(tensors: Sequence[Tensor], gradients: Sequence[Tensor], settings: op.Regression) -> None:
     arrays = _Arrays(*[tensor.detach().contiguous().numpy() for tensor in tensors])
     images, channels, height, width = arrays.values.shape
-    grid = images, *[op.references_along(side, settings.patch, settings.stride) for side in (height, width)]
-    arrays, results = (
-        arrays._replace(variances=arrays.variances.reshape(grid)),
-        _Gradients(*[t.numpy() for t in gradients]),
-    )
-    results = results._replace(variances=results.variances.reshape(-1, *grid[1:]))
+    rows, columns = [op.references_along(side, settings.patch, settings.stride) for side in (height, width)]
+    arrays = arrays._replace(variances=arrays.variances.reshape(images, rows, columns))
+    results = _Gradients(*[tensor.numpy() for tensor in gradients])
+    results = results._replace(variances=results.variances.reshape(-1, rows, columns))
     members, unit = arrays.corners.shape[-1], max(REGISTER_BYTES // arrays.values.itemsize, BLOCK)
     side, length = [-(-size // unit) * unit for size in (members, channels * settings.patch**2)]
     layout = _Layout(channels, height, width, settings.patch, members, side, length, float(settings.damping))
     scratch = _BUFFERS * (max(side, length) ** 2 + _GAP)
-    for squares in _turns(*grid[1:], settings):
+    for squares in _turns(rows, columns, settings):
         threads.run(_regress, images * len(squares), scratch, tensors[0].dtype, arrays, results, squares, layout)
 
 

@@ -40,7 +40,9 @@ def _register_limit(mask: Tensor | None, settings: op.Sweep) -> dict[str, Any]:
 
 def _images(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, settings: op.Sweep) -> dict[str, Any]:
     """The arguments that say what the images are, and how to read them."""
-    weights = x if mask is None else mask.view(torch.uint8) if mask.dtype == torch.bool else mask
+    weights = x if mask is None else mask
+    if weights.dtype == torch.bool:
+        weights = weights.view(torch.uint8)
     first_mix, second_mix = op.output_mix(settings)
     arguments = {
         "widths": x if widths is None else widths.contiguous(),
@@ -85,7 +87,9 @@ def sweep(
 
     unused = x.new_empty((0,), dtype=torch.float32)
     has_maps, has_depth = op.gives_maps(settings), len(settings.deep) > 1
-    maps = unused if not has_maps else swept.values if upstream is None else upstream.contiguous()
+    maps = unused
+    if has_maps:
+        maps = swept.values if upstream is None else upstream.contiguous()
     sums = unused if has_maps else unused.new_empty((1 if mask is None else 2, sheets * bands * windows[-2]))
     outputs = {"first": gradients[0], "second": gradients[-1]} if gradients else {"first": unused, "second": unused}
     factor_gap = sheets * height * width

@@ -168,7 +168,7 @@ def texture_distance(
         rotation_invariant: Ignore how the texture is turned.
         colour: For RGB images, compare the colours too, in Lab.
 
-    Example:
+    Examples:
         >>> noise, other, ramps = torch.rand(3, 64, 64)
         >>> bool(texture_distance(noise, 0.5 * other) < texture_distance(noise, ramps.sort().values))
         True

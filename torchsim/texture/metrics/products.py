@@ -142,7 +142,7 @@ def lri_plus(
 
     See `texture.lri_indices` and `texture.lri_histogram` for the rest.
 
-    Example:
+    Examples:
         >>> noise = torch.rand(2, 1, 64, 64)
         >>> bool(lri_plus(noise[0], noise[1]) < lri_plus(noise[0].sort().values, noise[1]))
         True

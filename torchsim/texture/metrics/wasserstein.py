@@ -142,7 +142,7 @@ def sliced_wasserstein(
         directions: How many directions at each scale. More make the result depend less on the seed.
         seed: Decides the directions, which are the same on every device. The global generator is left alone.
 
-    Example:
+    Examples:
         >>> noise, more = torch.rand(3, 64, 64), torch.rand(3, 80, 50)
         >>> bool(sliced_wasserstein(more, noise) < sliced_wasserstein(noise.sort().values, noise))
         True
