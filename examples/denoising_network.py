@@ -1,62 +1,80 @@
-"""Train a small denoising network with each of four losses, under autocast, and score it on a held-out photograph."""
+"""Train a small denoising network on a torchvision data set, under autocast, and validate it with accumulators."""
 
 import argparse
+import tempfile
+from pathlib import Path
 
 import pywt.data
 import torch
+from PIL import Image
 from torch import nn
+from torch.utils.data import DataLoader, RandomSampler
+from torchvision.datasets import ImageFolder
+from torchvision.transforms import v2
 
-import torchsim
-from torchsim import losses
+from torchsim.evaluate import Accumulator
+from torchsim.losses import SSIMLoss
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=150)
-steps = parser.parse_args().steps
+parser.add_argument("--data", type=Path, help="a folder with train/ and val/, each laid out for ImageFolder")
+parser.add_argument("--steps", type=int, default=100, help="in each of three epochs")
+arguments = parser.parse_args()
 device = "cuda" if torch.cuda.is_available() else "cpu"
-
-
-def patches(*photographs, stride):
-    images = torch.stack([torch.tensor(photograph) for photograph in photographs]).to(device) / 255
-    return torchsim.transforms.extract_blocks(images, 48, stride=stride).reshape(-1, 1, 48, 48)
-
-
-def add_noise(images):
-    return images + 0.1 * torch.randn_like(images)
-
-
-def print_scores(label, images):
-    scores = torchsim.psnr(images, clean), torchsim.ssim(images, clean), torchsim.ms_ssim(images, clean, scales=3)
-    print(f"{label:14}", *(f"{score.mean():8.3f}" for score in scores), flush=True)
-
-
 torch.manual_seed(0)
-train, clean = patches(pywt.data.ascent(), pywt.data.aero(), stride=16), patches(pywt.data.camera(), stride=48)
-noisy = add_noise(clean)
-print(f"{'':14}     PSNR     SSIM  MS-SSIM")
-print_scores("noisy", noisy)
 
-criteria = {
-    "MSE": nn.MSELoss(),
-    "SSIM": losses.SSIMLoss(data_range=1),
-    "MS-SSIM": losses.MSSSIMLoss(data_range=1, scales=3),
-    "SSIM distance": losses.SSIMDistanceLoss(data_range=1),
-}
-for name, criterion in criteria.items():
-    torch.manual_seed(1)
-    layers = [nn.Conv2d(1, 12, 5, padding=2), nn.ReLU(), nn.Conv2d(12, 12, 3, padding=1), nn.ReLU()]
-    network = nn.Sequential(*layers, nn.Conv2d(12, 1, 3, padding=1)).to(device)
-    optimizer = torch.optim.Adam(network.parameters(), 5e-3)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in range(steps):
-        target = train[torch.randint(len(train), (4,))]
-        batch = add_noise(target)
-        with torch.autocast(
-            device, torch.bfloat16
-        ):  # The network runs in half precision, and the loss still in float32.
-            loss = criterion(batch - network(batch - 0.5), target)
+
+def write_samples(root):
+    """Stand-ins for your own data: the photographs that PyWavelets ships."""
+    for split, name in (("train", "ascent"), ("train", "aero"), ("val", "camera")):
+        (root / split / "photos").mkdir(parents=True, exist_ok=True)
+        Image.fromarray(getattr(pywt.data, name)()).save(root / split / "photos" / f"{name}.png")
+    return root
+
+
+class Denoiser(nn.Module):
+    def __init__(self, width=16):
+        super().__init__()
+        self.noise = nn.Sequential(
+            nn.Conv2d(1, width, 5, padding=2),
+            nn.ReLU(),
+            nn.Conv2d(width, width, 3, padding=1),
+            nn.ReLU(),
+            nn.Conv2d(width, 1, 3, padding=1),
+        )
+
+    def forward(self, noisy):
+        return noisy - self.noise(noisy - 0.5)
+
+
+scratch = tempfile.TemporaryDirectory()
+root = arguments.data or write_samples(Path(scratch.name))
+to_floats = v2.Compose([v2.Grayscale(), v2.ToImage(), v2.ToDtype(torch.float32, scale=True)])
+training = ImageFolder(root / "train", v2.Compose([v2.RandomCrop(48), v2.RandomHorizontalFlip(), to_floats]))
+validation = ImageFolder(root / "val", to_floats)
+batches = DataLoader(training, batch_size=4, sampler=RandomSampler(training, num_samples=4 * arguments.steps))
+add_noise = v2.GaussianNoise(sigma=0.1)
+
+model, criterion = Denoiser().to(device), SSIMLoss(data_range=1)
+optimizer = torch.optim.Adam(model.parameters(), lr=3e-3)
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 3 * arguments.steps)
+
+for epoch in range(1, 4):
+    for clean, _ in batches:
+        clean = clean.to(device)
+        with torch.autocast(device, torch.bfloat16):  # The loss still runs in float32.
+            restored = model(add_noise(clean))
+            loss = nn.functional.l1_loss(restored, clean) + 0.1 * criterion(restored, clean)
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
         schedule.step()
+
+    psnr, ssim = Accumulator("psnr"), Accumulator("ssim")
     with torch.no_grad():
-        print_scores(name, (noisy - network(noisy - 0.5)).clamp(0, 1))
+        for clean, _ in DataLoader(validation):
+            clean = clean.to(device)
+            restored = model(add_noise(clean)).clamp(0, 1)
+            psnr.update(restored, clean)
+            ssim.update(restored, clean)
+    print(f"Epoch {epoch}: PSNR {psnr.compute():.2f} dB, SSIM {ssim.compute():.3f}", flush=True)
+scratch.cleanup()

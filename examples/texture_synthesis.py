@@ -27,12 +27,12 @@ noise, results = 0.5 + 0.1 * torch.randn_like(target), [target]
 print(f"{'':10}{'W₁':>10}{'STSIM-2':>10}")
 print_scores("noise", noise)
 for name, criterion in criteria.items():
-    image = noise.clone().requires_grad_()
+    image, loss = noise.clone().requires_grad_(), criterion.with_target(target)
     optimizer = torch.optim.Adam([image], 0.05, eps=1e-12)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, arguments.steps)
     for _ in range(arguments.steps):
         optimizer.zero_grad()
-        criterion(image, target).backward()
+        loss(image).backward()
         optimizer.step()
         schedule.step()
     results.append(image.detach())
