@@ -178,6 +178,9 @@ def test_the_inputs_are_left_alone(metric, loss, pair, backend):
     assert all(map(torch.equal, pair, copies))
 
 
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow if name == "ri_lri_plus" else ()) for name in metrics.names()]
+)
 def test_first_and_second_derivatives(loss, case, backend):
     inputs = [image.requires_grad_() for image in noisy_pair(2, 1, *case.size, dtype=torch.float64)]
     assert torch.autograd.gradcheck(loss, inputs, fast_mode=True, atol=1e-7)

@@ -25,6 +25,12 @@ DENOISERS = {
 LOSSES = {loss.__name__: loss for loss in map(vars(losses).get, losses.__all__) if hasattr(loss, "metric")}
 
 
+QUICK = "SSIMLoss", "MSSSIMLoss", "LRILoss", "OverlapLoss", "SlicedWassersteinLoss"
+traced = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in [*LOSSES, *DENOISERS]]
+)
+
+
 class Denoising(torch.nn.Module):
     def __init__(self, denoiser):
         super().__init__()
@@ -73,6 +79,7 @@ def gradient(module, x, y):
     return torch.autograd.grad(module(x, y).sum(), x)[0]
 
 
+@traced
 def test_it_compiles_whole(module, pair):
     """Options and constants are variables here. The sizes are not, as tracing then takes three times as long."""
     torch.compiler.reset()
@@ -94,11 +101,13 @@ def test_one_graph_serves_several_sizes(module):
 
 
 @pytest.mark.parametrize("name", ["CWSSIMLoss", "nl_means"])
+@pytest.mark.slow
 def test_backward_compiles_too(module, pair):
     torch.compiler.reset()
     agree(gradients(torch.compile(module, fullgraph=True, backend="aot_eager"), *pair), gradients(module, *pair))
 
 
+@traced
 def test_it_exports_to_a_graph_of_torchs_own_ops(module, pair):
     x, y = pair
     program = torch.export.export(module, (x, y))
@@ -107,6 +116,7 @@ def test_it_exports_to_a_graph_of_torchs_own_ops(module, pair):
 
 
 @pytest.mark.parametrize("name", ["SSIMLoss", "MSSSIMLoss", "SSIMDistanceLoss", "PSNRLoss", "OverlapLoss"])
+@pytest.mark.slow
 def test_onnx_runtime_agrees(module, pair):
     x, y = pair
     agree(torch.onnx.export(module.eval(), (x, y), dynamo=True, verbose=False)(y, x), [module(y, x)])

@@ -10,6 +10,7 @@ from torchsim.evaluate.diagnostics import doctor
 from torchsim.kernels import dispatch, ops
 
 
+@pytest.mark.slow
 def test_every_op_is_run_and_is_sound(command):
     with torch.profiler.profile() as profile:
         report = json.loads(command("doctor", "--device", "cpu", "--no-times", "--json"))

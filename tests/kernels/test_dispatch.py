@@ -63,7 +63,11 @@ def test_one_tensor_as_both_arguments_has_second_derivatives():
 
 @pytest.mark.parametrize(
     ("loss", "compiler"),
-    [(SSIMLoss(), "inductor"), (MSSSIMLoss(scales=2), "aot_eager"), (SSIMDistanceLoss(border="reflect"), "aot_eager")],
+    [
+        pytest.param(SSIMLoss(), "inductor", marks=pytest.mark.slow),
+        (MSSSIMLoss(scales=2), "aot_eager"),
+        (SSIMDistanceLoss(border="reflect"), "aot_eager"),
+    ],
 )
 def test_a_compiled_training_step_equals_the_eager_one(loss, compiler, backend):
     torch.compiler.reset()
@@ -121,10 +125,11 @@ print([(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses)) for kernel
         ("sys.modules['numba'] = None", {}, False),
         ("", {"TORCHSIM_BACKEND": "torch"}, False),
         # No folder to cache in, and the vectors of a processor without AVX-512.
-        (
+        pytest.param(
             "import numba.core.caching as c; c.CacheImpl._locator_classes = []",
             {"NUMBA_CPU_NAME": "generic"},
             True,
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["no-numba", "variable", "no-cache"],
@@ -184,6 +189,7 @@ def test_constants_that_a_cuda_graph_has_read_are_never_freed(monkeypatch):
     assert (unread(), read().tolist()) == (None, [0.25, 7])
 
 
+@pytest.mark.slow
 def test_compiling_on_a_machine_whose_numba_is_broken_and_whose_matmuls_are_tf32(tmp_path):
     (tmp_path / "numba.py").write_text("raise AttributeError('built for another NumPy')")
     code = """

@@ -200,6 +200,7 @@ def test_sound_kernels_pass_their_check():
     gradients(lambda x: whole_bands(x[0], 1, 1, between=False).variance, image)
     gradients(lambda x: affine.fit_statistics(x).mean, image)
     affine.best_matches(image), affine.weighted_average(image, h=0.1)
+    find_groups(image, Grouping(patch=2, stride=2, search=3, members=2))
     assert all(check.passed for check in CHECKS if check.operation not in ("SSIM", "PSNR"))
     assert not guard.failed
 
@@ -258,6 +259,7 @@ def test_the_search_for_patches():
         assert torch.equal(find_groups(strided(guide), grouping).cpu(), expected)
 
 
+@pytest.mark.slow
 def test_every_kernel_compiles_without_spills():
     """One target for each use, to save time. The benchmark builds them all."""
     printed = counted("""
@@ -272,6 +274,7 @@ kernels([90], ["NL-means, affine, by patch", "Best 4 matches", "Self-similarity 
     assert {row[2].split(" / ")[2] for row in rows} == {"0"}
 
 
+@pytest.mark.slow
 def test_the_counts_of_a_step():
     printed = counted("""
 counter, _ = counted(SSIMLoss(), image(*SHAPE), image(*SHAPE, grad=False))
@@ -285,6 +288,7 @@ print(instructions(counter.launches, 80) / pixels, sum(counter.moved) / pixels, 
     assert launches <= 25
 
 
+@pytest.mark.slow
 def test_the_counts_of_the_other_losses():
     printed = counted("""
 for name in ("lri_distance", "lbp_distance", "stsim2"):
@@ -315,6 +319,7 @@ def test_float32_is_exact_in_the_triton_kernel(masked):
     assert (index[..., 20:] == 1).all()
 
 
+@pytest.mark.slow
 def test_the_check_on_first_use_runs_the_machine_code_that_it_vouches_for():
     code = """
 import torch, torchsim
@@ -342,7 +347,7 @@ for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand
     (texture.lri_distance(x, x, softness=0.1) + torchsim.stsim2(x, x)).sum().backward()
     affine.self_similarity_distance(x, x).sum().backward()
     texture.ri_lri_histogram(x), affine.self_similarity(x.detach())
-    affine.best_matches(x, k=2), affine.weighted_average(x, h=1)
+    affine.best_matches(x, k=2), affine.weighted_average(x, h=1), torchsim.nl_regression(x, sigma=1, effort='low')
 """
     printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
     assert set(printed.splitlines()) == {f"{name} True" for name in dispatch._ON_TRITON}
