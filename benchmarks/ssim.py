@@ -9,6 +9,7 @@ import torch
 
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
+from torchsim.demo.showcase import photograph
 
 SMALL, LARGE = (8, 3, 256, 256), (2, 3, 1080, 1920)
 
@@ -34,6 +35,7 @@ SSIM = {
     "torchmetrics": peer(
         "torchmetrics.functional.image", lambda m, x, y: m.structural_similarity_index_measure(x, y, data_range=1.0)
     ),
+    "piq": peer("piq", lambda m, x, y: m.ssim(x, y, downsample=False)),
     "MSE loss": torch.nn.functional.mse_loss,
 }
 MS_SSIM = {
@@ -56,9 +58,20 @@ def build_step(name, shape):
     return partial(step, SSIM[name], *pair(shape))
 
 
+def under_autocast():
+    image = photograph()[None]
+    noisy = (image + 0.03 * torch.randn_like(image)).clamp(0, 1)
+    print("\nSSIM of a noisy photograph: in float64, and under bfloat16 autocast")
+    for name in ("torchsim", "pytorch-msssim", "torchmetrics", "kornia", "piq"):
+        with torch.autocast("cpu", torch.bfloat16):
+            lowered = 1 - SSIM[name](noisy, image)
+        print(f"  {name:44}{1 - SSIM[name](noisy.double(), image.double()):8.3f}{lowered:8.3f}")
+
+
 def main():
     arguments = start(__doc__, devices=True)
     rounds, on_cpu = arguments.rounds, arguments.device == "cpu"
+    under_autocast()
     for shape in [SMALL] if arguments.small else [SMALL, LARGE]:
         x, y = pair(shape, arguments.device)
         for title, table in [("SSIM", SSIM), ("MS-SSIM", MS_SSIM)][: 2 if shape == SMALL else 1]:

@@ -18,7 +18,7 @@ from torchsim.plot.probe import draw
 def pictures():
     image = showcase.photograph()
     distorted, face = showcase.distortions(image), (..., slice(80, 240), slice(170, 330))
-    compressed, noisy, grass, mask = distorted["JPEG"], distorted["noise"], image[:, 410:506, 410:506], image > 0.4
+    compressed, noisy, wall, mask = distorted["JPEG"], distorted["noise"], showcase.brick_wall(), image > 0.4
     eroded = bilevel.erode(mask)
     return {
         "ssim": {
@@ -34,12 +34,12 @@ def pictures():
         "denoising": {
             "noisy": noisy[face],
             "nl_means": torchsim.nl_means(noisy)[face],
-            "block_nl_means": torchsim.denoise.block_nl_means(noisy)[face],
+            "nl_regression": torchsim.nl_regression(noisy)[face],
         },
         "texture": {
-            "target": grass,
+            "target": wall,
             **{
-                name: showcase.synthesise(getattr(losses, name)(), grass)[1]
+                name: showcase.synthesise(getattr(losses, name)(), wall)[1]
                 for name in ("SlicedWassersteinLoss", "STSIM2Loss")
             },
         },
@@ -58,6 +58,15 @@ def pictures():
     }
 
 
+def same_error():
+    image = showcase.photograph()
+    figure, panels = Figure(figsize=(10, 2.9), layout="constrained"), showcase.distortions(image)
+    for axes, kind in zip(figure.subplots(1, 4), ("brightness", "blur", "JPEG", "noise"), strict=True):
+        scores = f"PSNR {torchsim.psnr(panels[kind], image):.1f} dB, SSIM {torchsim.ssim(panels[kind], image):.2f}"
+        show(axes, panels[kind][:, 60:280, 150:370], f"{kind}\n{scores}")
+    return figure
+
+
 if __name__ == "__main__":
     torch.manual_seed(0)
     folder = Path(__file__).parent / "pictures"
@@ -67,6 +76,7 @@ if __name__ == "__main__":
         for axes, (title, panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
             show(axes, panel.float(), title)
         figure.savefig(folder / f"{page}.jpg", dpi=100, pil_kwargs={"quality": 85})
+    same_error().savefig(folder / "same-error.jpg", dpi=100, pil_kwargs={"quality": 85})
     astronaut = torch.from_numpy(skimage.data.astronaut()[::2, ::2].copy()).permute(2, 0, 1) / 255
     probe = probe_metrics(astronaut, torchsim.metrics.names(), lambda done, total: None)
     draw(probe).savefig(folder / "probe.jpg", dpi=70, pil_kwargs={"quality": 85})
