@@ -81,7 +81,7 @@ def brick_wall(side: int = 128) -> Tensor:
 
 def _denoising(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
     denoised = nl_regression(noisy)
-    return f"nl_regression of the noise, {psnr(denoised, image):.1f} dB", denoised
+    return f"noise, denoised, {psnr(denoised, image):.1f} dB", denoised
 
 
 def _self_similarity(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
@@ -91,9 +91,9 @@ def _self_similarity(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
 
 def _texture(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
     wall = brick_wall()
-    grown = synthesise(SlicedWassersteinLoss(), wall)[1]
+    grown = synthesise(SlicedWassersteinLoss(), wall, steps=200)[1]
     halves = [wall[:, :62], torch.ones_like(wall[:, :4]), grown[:, :62]]
-    return f"a wall; grown from noise, W₁ {sliced_wasserstein(grown, wall):.3f}", torch.cat(halves, 1)
+    return f"a wall, and from noise: W₁ {sliced_wasserstein(grown, wall):.3f}", torch.cat(halves, 1)
 
 
 def _bilevel(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
