@@ -43,8 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Files are read to the CPU, whatever default device a program that calls this has set.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     is_watched = arguments.command == "demo" or (sys.stderr.isatty() and arguments.command != "doctor")
+    telling = telling_of_compilation() if is_watched else nullcontext()
     try:
-        with plain_warnings(arguments.command), telling_of_compilation(show=is_watched), on_cpu:
+        with plain_warnings(arguments.command), telling, on_cpu:
             _COMMANDS[arguments.command].run(arguments)
     except Exception as error:
         if not isinstance(error, (ValueError, OSError, Warning, MissingExtraError)) and not is_out_of_memory(error):

@@ -1,16 +1,15 @@
 """What the commands print: tables, JSON and progress."""
 
+import logging
 import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 from torchsim.core.files import check_destination
 from torchsim.core.jsonlines import json_line
-from torchsim.kernels.dispatch import ON_COMPILING
 
 
 def check_output(option: str, output: str, *inputs: str | None) -> None:
@@ -49,19 +48,17 @@ def plain_warnings(command: str) -> Iterator[None]:
 
 
 @contextmanager
-def telling_of_compilation(show: bool) -> Iterator[None]:
-    """Say on standard error, once, that kernels are being compiled."""
-
-    @cache
-    def tell() -> None:
-        if show:
-            print("Compiling kernels, once for this machine. That can take a few minutes.", file=sys.stderr, flush=True)
-
-    ON_COMPILING.append(tell)
+def telling_of_compilation() -> Iterator[None]:
+    """Say on standard error when a kernel is being compiled."""
+    logger, handler = logging.getLogger("torchsim.kernels"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
     try:
         yield
     finally:
-        ON_COMPILING.remove(tell)
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:

@@ -4,7 +4,6 @@ import importlib
 import importlib.util
 import os
 import warnings
-from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -16,8 +15,6 @@ from torchsim.core.tracing import is_exporting
 from torchsim.kernels import guard
 
 IMPORTING_PROCESS = os.getpid()
-ON_COMPILING: list[Callable[[], None]] = []
-"""Called before a CPU kernel is compiled, so that a command can say why it waits."""
 _NUMBA_FOUND = importlib.util.find_spec("numba") is not None
 _TRITON_FOUND = importlib.util.find_spec("triton") is not None and CAN_RESUME_AUTOGRAD  # Its check needs both.
 _ON_TRITON = (

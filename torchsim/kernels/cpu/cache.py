@@ -6,6 +6,7 @@ costs a compilation and nothing else.
 """
 
 import hashlib
+import logging
 import pickle
 import sys
 from collections.abc import Callable
@@ -19,7 +20,6 @@ from numba.core import serialize
 from numba.core.caching import FunctionCache
 
 from torchsim.core.files import atomic_write
-from torchsim.kernels.dispatch import ON_COMPILING
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -82,8 +82,7 @@ class KernelCache(FunctionCache):
         with suppress(OSError):
             if (compiled := super().load_overload(signature, target_context)) is not None:
                 return compiled
-        for listener in ON_COMPILING:
-            listener()
+        logging.getLogger("torchsim.kernels").info("Compiling a CPU kernel, once for this machine")
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

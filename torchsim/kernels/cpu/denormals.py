@@ -18,8 +18,10 @@ def _exchange(builder: Any, instruction: str, value: Any) -> Any:
     """Run an instruction that reads or writes the control register through memory."""
     cell = cgutils.alloca_once_value(builder, value)
     if _IS_X86:
-        signature = ir.FunctionType(ir.VoidType(), [cell.type])
-        builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.sse.{instruction}"), [cell])
+        address = builder.bitcast(cell, cgutils.voidptr_t)  # LLVM before version 16 tells pointers apart.
+        signature = ir.FunctionType(ir.VoidType(), [address.type])
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.sse.{instruction}")
+        builder.call(function, [address])
     return builder.load(cell)
 
 
