@@ -64,7 +64,7 @@ def set12():
 
 
 def kodak():
-    with_white_noise("Kodak", images("kodak/*.png"), 25, {})
+    with_white_noise("Kodak, the middle 200×200", [x[:, 150:350, 150:350] for x in images("kodak/*.png")], 25, {})
 
 
 def cameras():
