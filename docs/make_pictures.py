@@ -60,7 +60,7 @@ def pictures():
 
 def same_error():
     image = showcase.photograph()
-    figure, panels = Figure(figsize=(10, 2.9), layout="constrained"), showcase.distortions(image)
+    figure, panels = Figure(figsize=(10, 3.1), layout="constrained"), showcase.distortions(image)
     for axes, kind in zip(figure.subplots(1, 4), ("brightness", "blur", "JPEG", "noise"), strict=True):
         scores = f"PSNR {torchsim.psnr(panels[kind], image):.1f} dB, SSIM {torchsim.ssim(panels[kind], image):.2f}"
         show(axes, panels[kind][:, 60:280, 150:370], f"{kind}\n{scores}")
