@@ -75,7 +75,7 @@ def _denoiser(
     model = denoise.estimate_noise_model(frame, data_range=ends) if arguments.sigma is None else None
     if method == "regression":
         return partial(denoise.nl_regression, sigma=model or arguments.sigma, data_range=ends, **options), model
-    sigma = arguments.sigma if model is None else images.width * float(even_noise(images.unit()))
+    sigma = arguments.sigma if model is None else float(even_noise(images.data, model))
     return partial(denoise.nl_means, sigma=sigma, data_range=ends, **options), model
 
 

@@ -9,6 +9,7 @@ from torchsim import psnr
 from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_output, check_plot, progress
 from torchsim.codecs import fractal, mtc
+from torchsim.codecs.mtc.search import JUDGES
 from torchsim.core.colour import grey
 from torchsim.core.files import atomic_write
 from torchsim.io.notes import Notes
@@ -25,8 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bpp", type=float, help="in place of --quality: the most bits a pixel")
     parser.add_argument("--block", type=int, help="for fractal, in place of both: one side for all blocks (default: 8)")
     parser.add_argument("--criterion", choices=["rmse", "ssim"], help="for fractal: what each block's fit optimises")
-    judges = ["texture_distance", "lri_plus", "stsim2", "none"]
-    parser.add_argument("--metric", choices=judges, help="for mtc: what judges a match (default: lri_plus)")
+    parser.add_argument("--metric", choices=[*JUDGES, "none"], help="for mtc: what judges a match (default: lri_plus)")
     parser.add_argument("--plot", metavar="OUT.png", help="draw how each block was coded")
     add_reading_options(parser)
 

@@ -22,8 +22,6 @@ from torchsim.kernels.groups import Grouping, Regression
 from torchsim.kernels.ops import register_definition
 from torchsim.transforms.blocks import extract_blocks
 
-_GROUPS_AT_ONCE = 256
-
 
 def _reference_starts(side: int, patch: int, stride: int, device: torch.device) -> Tensor:
     steps = torch.arange(op.references_along(side, patch, stride), device=device)

@@ -10,7 +10,7 @@ from torchsim.core.checks import check_number, times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import safe_sqrt
 from torchsim.denoise.noise import estimate_noise
-from torchsim.denoise.noise_model import model_of
+from torchsim.denoise.noise_model import NoiseModel, model_of
 from torchsim.denoise.sums import sum_boxes
 
 Level: TypeAlias = float | Tensor
@@ -32,9 +32,9 @@ def as_plane(name: str, value: Level, like: Tensor) -> Tensor:
     return value.to(like).reshape(axes)
 
 
-def even_noise(unit: Tensor) -> Tensor:
+def even_noise(images: Tensor, model: NoiseModel) -> Tensor:
     """One (N,) level for a denoiser that knows only white noise: `estimate_noise`, unless the noise is correlated."""
-    white, model = estimate_noise(unit), model_of(unit)
+    white = estimate_noise(images)
     deviation = safe_sqrt(model.sigma.square().mean(1))
     raised = deviation * (1 + 2.5 * model.correlation)  # An average of correlated pixels keeps more of their noise.
     return torch.lerp(white, torch.maximum(white, raised), (4 * model.correlation).clamp(0, 1))
@@ -42,7 +42,9 @@ def even_noise(unit: Tensor) -> Tensor:
 
 def noise_plane(sigma: Level | None, unit: Tensor, width: float) -> Tensor:
     """`sigma` as a share of the range, estimated from the images `unit` if it is None."""
-    return even_noise(unit)[:, None, None, None] if sigma is None else as_plane("sigma", sigma, unit) / width
+    if sigma is None:
+        return even_noise(unit, model_of(unit))[:, None, None, None]
+    return as_plane("sigma", sigma, unit) / width
 
 
 def local_mean(planes: Tensor, side: int) -> Tensor:
