@@ -6,15 +6,16 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from torchsim.affine.model import Blocks, FitOptions
+from torchsim.affine.model import FitOptions
 from torchsim.affine.pairs import Pairs, make_pairs
-from torchsim.core.checks import check_number, times
+from torchsim.core.checks import broadcasts_to, check_number, times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import matmul, safe_power
 from torchsim.core.tiling import needs_gradient
 from torchsim.core.tracing import is_plain_eager
 from torchsim.kernels import pairs as kernel
 from torchsim.kernels.dispatch import prefer_kernel
+from torchsim.kernels.fits import Blocks, take_blocks, take_operands
 from torchsim.kernels.guard import uses_triton
 from torchsim.kernels.ops import register_definition
 
@@ -46,8 +47,8 @@ def _weighted(power: float, tile: Pairs, sharpness: Tensor, slack: Tensor, carri
 
 
 def _define(*args: Any) -> Tensor:
-    *tensors, carried, sharpness, slack, matrix = args
-    return Pairs.of_op(tensors, matrix).map_rows(partial(_weighted, 2), sharpness, slack, shared=(carried,))
+    operands, (carried, sharpness, slack, matrix) = take_operands(args)
+    return Pairs.of_op(operands, matrix).map_rows(partial(_weighted, 2), sharpness, slack, shared=(carried,))
 
 
 register_definition(kernel.average, _define)
@@ -62,19 +63,23 @@ def average(pairs: Pairs, h: Tensor, sigma: Tensor, power: float = 2, values: Bl
 
     No pair is left out, whatever `pairs.own` says.
     """
-    keeps_means, (sharpness, slack) = pairs.model.fit == "identity", _strengths(h, sigma, power)
+    keeps_means = pairs.model.fit == "identity"
+    sharpness, slack = _strengths(h, sigma, power)
     carried, means, _ = values or pairs.domains
     if keeps_means or values:
         carried = _with_means(carried, means if keeps_means else means - pairs.domains.mean)
 
     def fused(*tensors: Tensor) -> Tensor:
-        ranges, strengths, rest = tensors[:3], tensors[3:5], tensors[5:]
-        return kernel.average(*ranges, *rest, *strengths, kernel.Matrix(*pairs.for_kernel))
+        ranges, (sharpness, slack, *shared) = take_blocks(tensors)
+        domains, (carried,) = take_blocks(shared)
+        matrix = kernel.Matrix(pairs.model.for_kernel(), own=pairs.own)
+        return kernel.average(*ranges, *domains, carried, sharpness, slack, matrix)
 
     fits = carried.shape[2] <= kernel.MOST_VALUES_ON_TRITON or not uses_triton(carried)
     # A compiled step would run both the kernel and the definition.
     is_wasted = not is_plain_eager() and needs_gradient(*pairs.tensors, carried, sharpness, slack)
-    shortcut = fused if power == 2 and fits and not is_wasted and prefer_kernel("all-pairs", carried) else None
+    is_served = power == 2 and fits and not is_wasted and prefer_kernel("all-pairs", carried)
+    shortcut = fused if is_served else None
     mapped = pairs.map_rows(partial(_weighted, power), sharpness, slack, shared=(carried,), shortcut=shortcut)
     return mapped if keeps_means else _with_means(mapped, pairs.ranges.mean)
 
@@ -84,7 +89,7 @@ def per_block(name: str, value: float | Tensor, shape: tuple[int, ...], like: Te
     if not isinstance(value, Tensor):
         value = like.new_full((), check_number(name, value, 0))
     sizes = check_tensor(name, value).shape
-    if len(sizes) > len(shape) or any(a not in (1, b) for a, b in zip(sizes[::-1], shape[::-1], strict=False)):
+    if not broadcasts_to(sizes, shape):
         raise ValueError(f"{name} is {times(sizes)}; it must be a number, or broadcast to {times(shape)}")
     return value.to(like).expand(shape).reshape(math.prod(shape[:-1]), shape[-1])
 
@@ -112,5 +117,10 @@ def weighted_average(
     """
     pairs, lead = make_pairs(ranges, domains, options)
     shape, like = (*lead, pairs.shape[1]), pairs.ranges.mean
-    widths = per_block("h", h, shape, like), per_block("sigma", sigma, shape, like)
-    return average(pairs, *widths, check_number("power", power, 0, exclusive=True)).view(*shape, ranges.shape[-1])
+    averages = average(
+        pairs,
+        h=per_block("h", h, shape, like),
+        sigma=per_block("sigma", sigma, shape, like),
+        power=check_number("power", power, 0, exclusive=True),
+    )
+    return averages.view(*shape, ranges.shape[-1])

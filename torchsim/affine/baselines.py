@@ -64,9 +64,8 @@ def mutual_information(
     else:
         edges = torch.arange(1, levels, dtype=blocks.dtype, device=blocks.device) / levels
         below = ((edges - blocks[..., None]) / check_number("softness", softness, 0, exclusive=True)).sigmoid()
-        shares = below.diff(prepend=torch.zeros_like(below[..., :1]), append=torch.ones_like(below[..., :1])).clamp_min(
-            0
-        )
+        none, every = torch.zeros_like(below[..., :1]), torch.ones_like(below[..., :1])
+        shares = below.diff(prepend=none, append=every).clamp_min(0)
         joint = tiled(_joint_entropy_soft, count, step, [shares], [shares])
         single = entropy(shares.mean(-2))
     return images.shaped((single[:, :, None] + single[:, None] - joint).clamp_min(0))

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsim.affine.model import Blocks
 from torchsim.affine.pairs import Pairs
 from torchsim.kernels import pairs as kernel
 
@@ -16,15 +15,15 @@ def powers(values: Tensor) -> Tensor:
 
 
 def _define(*args: Any) -> Tensor:
-    *tensors, pivot, matrix = args
-    pairs, others = Pairs.of_op(tensors[:6], matrix), Pairs.of_op(tensors[6:], matrix)
+    operands, other_operands, pivot, matrix = kernel.deviation_arguments(args)
+    pairs, others = Pairs.of_op(operands, matrix), Pairs.of_op(other_operands, matrix)
 
     def alone(tile: Pairs, centre: Tensor) -> Tensor:
         return powers(tile.fill_own(tile.dense("score") - centre, 0))
 
     def beside(tile: Pairs, *rest: Tensor) -> Tensor:
         *blocks, centre = rest
-        other = tile._replace(ranges=Blocks(*blocks[:3]), domains=Blocks(*blocks[3:]))
+        other = tile.holding(*blocks)
         return alone(tile, other.dense("score") + centre)
 
     centre = pivot.detach()[:, None, None]
@@ -41,5 +40,5 @@ def deviations(pairs: Pairs, *, pivot: Tensor | None = None, others: Pairs | Non
     beside = others.tensors if others else [tensor.detach()[:, :0] for tensor in pairs.tensors]
     pivot = pairs.ranges.variance.new_zeros(pairs.shape[0]) if pivot is None else pivot
     fits = pairs.ranges.centred.shape[2] <= kernel.MOST_VALUES_ON_TRITON
-    matrix = kernel.Matrix(*pairs.for_kernel)
+    matrix = kernel.Matrix(pairs.model.for_kernel(), own=pairs.own)
     return kernel.deviations.run("all-pairs", *pairs.tensors, *beside, pivot, matrix, fits_triton=fits)

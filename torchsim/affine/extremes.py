@@ -67,9 +67,8 @@ def _circle(blocks: Tensor, distance: float | Tensor, constants: tuple[float, fl
     ramp = torch.arange(count, dtype=blocks.dtype, device=blocks.device) - (count - 1) / 2
     direction = torch.where(spread == 0, ramp / ramp.norm(), safe_divide(centred, spread))  # Any will do when flat.
     radius = distance.to(blocks).expand(mean.shape)[..., None]
-    return _Circle(
-        blocks, direction, mean[..., None] * math.sqrt(count), spread, radius, count * k1**2, (count - 1) * k2**2
-    )
+    level = mean[..., None] * math.sqrt(count)
+    return _Circle(blocks, direction, level, spread, radius, c1=count * k1**2, c2=(count - 1) * k2**2)
 
 
 def ssim_critical_points(blocks: Tensor, distance: float | Tensor) -> Points:
@@ -95,12 +94,13 @@ def _search(circle: _Circle, sign: float) -> Tensor:
     gaps = (grid.roll(-1) - grid) % (2 * math.pi)
     # Slopes tell a peak where values, on so fine a grid, would only tie.
     values, climbing = sign * circle.at(grid), sign * circle.slope(grid) > 0
-    peaks = (
-        torch.where(climbing & ~climbing.roll(-1, -1), values.maximum(values.roll(-1, -1)), values - 4).topk(4).indices
-    )
+    is_before_peak = climbing & ~climbing.roll(-1, -1)
+    heights = torch.where(is_before_peak, values.maximum(values.roll(-1, -1)), values - 4)
+    peaks = heights.topk(4).indices
     low, high = grid[peaks], grid[peaks] + gaps[peaks]
     for _ in range(50 if circle.level.dtype == torch.float64 else 22):
-        rising = sign * circle.slope(middle := (low + high) / 2) > 0
+        middle = (low + high) / 2
+        rising = sign * circle.slope(middle) > 0
         low, high = torch.where(rising, middle, low), torch.where(rising, high, middle)
     return low.gather(-1, (sign * circle.at(low)).argmax(-1, keepdim=True))
 
@@ -122,7 +122,6 @@ def ssim_extremes(blocks: Tensor, distance: float | Tensor, *, constants: tuple[
         step = torch.finfo(angle.dtype).eps ** (1 / 3)
         curvature = (circle.slope(angle + step) - circle.slope(angle - step)) / (2 * step)
     slope = circle.slope(angle)
-    angle = angle - safe_divide(
-        slope - slope.detach(), curvature
-    )  # Gives the angle its gradient, and leaves its value.
+    # This gives the angle its gradient, and leaves its value.
+    angle = angle - safe_divide(slope - slope.detach(), curvature)
     return circle.points(circle.radius * angle.cos(), circle.radius * angle.sin())

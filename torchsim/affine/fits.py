@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsim.affine.model import Fit, FitOptions, make_model
 from torchsim.affine.pairs import Pairs, check_vectors, make_pairs
 from torchsim.core.checks import check_number, times
-from torchsim.core.numerics import compute_dtype, safe_divide
+from torchsim.core.numerics import safe_divide
 
 
 def fit_blocks(ranges: Tensor, domains: Tensor, **options: Unpack[FitOptions]) -> Fit:
@@ -53,13 +53,15 @@ def fit_all(ranges: Tensor, domains: Tensor | None = None, **options: Unpack[Fit
             f"the {times(shape)} matrices of fits need {needed / 1e9:,.0f} GB, more than the {x.device.type} has; "
             "use fit_statistics, best_matches or weighted_average, which never hold them"
         )
-    return Fit(*make_pairs(ranges, domains, options)[0].map_rows(_all_three).view(*shape, 3).unbind(-1))
+    pairs, _ = make_pairs(ranges, domains, options)
+    return Fit(*pairs.map_rows(_all_three).view(*shape, 3).unbind(-1))
 
 
 def _products(input: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """Σ a·c* and Σ |a|² + |c|² along the last axis."""
-    parts = [t if not isinstance(t, Tensor) or not t.is_complex() else t.real for t in (input, target)]
-    dtype = compute_dtype(*check_vectors(parts[0], parts[1], 1)[:2])
+    first, second = [t.real if isinstance(t, Tensor) and t.is_complex() else t for t in (input, target)]
+    checked, _, _ = check_vectors(first, second, axes=1)
+    dtype = checked.dtype
     a, c = [t.to(torch.promote_types(t.dtype, dtype)) for t in (input, target)]
     return (a * c.conj()).sum(-1), (a * a.conj() + c * c.conj()).real.sum(-1)
 

@@ -60,11 +60,8 @@ class Layout(NamedTuple):
         if min(height, width) < side:
             raise TooSmallError(f"{name} is {times((height, width))}, smaller than a block of {side}×{side}")
         if self.wavelet is None:
-            return (
-                extract_blocks(decimate(planes, scale), self.block, stride=self.stride)
-                .movedim(1, 3)
-                .flatten(3)[:, None]
-            )
+            blocks = extract_blocks(decimate(planes, scale), self.block, stride=self.stride)
+            return blocks.movedim(1, 3).flatten(3)[:, None]
         planes = planes[..., : height - height % side, : width - width % side]
         trees = to_quadtrees(planes, wavelet=self.wavelet, levels=side.bit_length() - 1)
         return trees.truncated(self.block.bit_length() - 1).movedim(1, 4).flatten(4)
@@ -85,12 +82,14 @@ class Layout(NamedTuple):
         """
         ranges = self.cut(planes)
         same = source is None and self.scale == 1
-        domains = (
-            None if same and not self.turned else self.domains(*((planes,) if source is None else (source, "source")))
-        )
-        pairs, _ = make_pairs(
-            ranges.flatten(2, 3), domains, self.fit, own=same and not itself, channels=planes.shape[1]
-        )
+        if source is not None:
+            domains = self.domains(source, name="source")
+        elif same and not self.turned:
+            domains = None  # The ranges serve.
+        else:
+            domains = self.domains(planes)
+        own = same and not itself
+        pairs, _ = make_pairs(ranges.flatten(2, 3), domains, self.fit, own=own, channels=planes.shape[1])
         return pairs, (ranges.shape[2], ranges.shape[3])
 
 
@@ -102,10 +101,8 @@ def make_layout(options: BlockOptions) -> Layout:
                 f"unknown option {name!r}; the blocks' options are {', '.join(BlockOptions.__annotations__)}"
             )
     rest: Any = dict(options)
-    block, scale = (
-        check_integer("block", rest.pop("block", 8), 2),
-        check_integer("domain_scale", rest.pop("domain_scale", 1)),
-    )
+    block = check_integer("block", rest.pop("block", 8), 2)
+    scale = check_integer("domain_scale", rest.pop("domain_scale", 1))
     stride, turned = rest.pop("stride", None), bool(rest.pop("isometries", False))
     stride = block if stride is None else check_integer("stride", stride)
     space, wavelet = rest.pop("space", "pixel"), rest.pop("wavelet", "haar")
@@ -115,10 +112,10 @@ def make_layout(options: BlockOptions) -> Layout:
     if space == "pixel":
         if "wavelet" in options:
             raise ValueError(f'wavelet={wavelet!r} has no effect on pixels; pass space="wavelet" too')
-        return Layout(block, stride, scale, turned, None, rest)
+        return Layout(block, stride, scale, turned=turned, wavelet=None, fit=rest)
     if block.bit_count() != 1 or scale.bit_count() != 1:
         raise ValueError(f"for quadtrees, block and domain_scale must be powers of two, got {block} and {scale}")
     if turned or stride != block:
         raise ValueError('quadtrees have neither isometries nor a stride; use space="pixel"')
     check_wavelet(wavelet)
-    return Layout(block, stride, scale, False, wavelet, rest)
+    return Layout(block, stride, scale, turned=False, wavelet=wavelet, fit=rest)

@@ -11,6 +11,7 @@ from torchsim.affine.pairs import Pairs, make_pairs
 from torchsim.core.checks import check_integer
 from torchsim.kernels import pairs as kernel
 from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.fits import take_operands
 from torchsim.kernels.guard import uses_triton
 from torchsim.kernels.ops import register_definition
 
@@ -27,8 +28,8 @@ class Matches(NamedTuple):
 
 
 def _define(*args: Any) -> Tensor:
-    *tensors, ranking = args
-    pairs = Pairs.of_op(tensors, ranking)
+    operands, (ranking,) = take_operands(args)
+    pairs = Pairs.of_op(operands, ranking)
     return pairs.map_rows(lambda tile: tile.fill_own(-tile.costs()[1], -math.inf).topk(ranking.k).indices)
 
 
@@ -43,7 +44,7 @@ def best_index(pairs: Pairs, k: int) -> Tensor:
     obstacle = f"k over {_MOST_FOR_KERNEL}" if k > _MOST_FOR_KERNEL else None
     fits = k <= kernel.MOST_BEST_ON_TRITON or not uses_triton(pairs.ranges.mean)
     function = kernel.best if use_kernel("all-pairs", pairs.ranges.mean, obstacle) and fits else _define
-    return function(*pairs.tensors, kernel.Ranking(*pairs.for_kernel, k))
+    return function(*pairs.tensors, kernel.Ranking(pairs.model.for_kernel(), own=pairs.own, k=k))
 
 
 def _refit(tile: Pairs, index: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The affine fit of a range block x by a domain block y, x ≈ αy + β, from means, variances and one covariance."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, TypedDict
 
 import torch
@@ -9,6 +8,8 @@ from torch import Tensor
 
 from torchsim.core.checks import check_choice, check_number, check_numbers
 from torchsim.core.numerics import centre, matmul, safe_divide, safe_sqrt
+from torchsim.core.tracing import fixed
+from torchsim.kernels.fits import Blocks, Fitting
 
 FitName = Literal["identity", "shift", "affine"]
 Criterion = Literal["rmse", "ssim"]
@@ -41,23 +42,6 @@ class Fit(NamedTuple):
     score: Tensor
 
 
-class Blocks(NamedTuple):
-    """(..., count, values) blocks without their means, the (..., count, channels) means, and (..., count) variances."""
-
-    centred: Tensor
-    mean: Tensor
-    variance: Tensor
-
-    def take(self, index: Tensor) -> "Blocks":
-        """From (B, count, ...) blocks, those at a (B, ...) index."""
-        batch = torch.arange(len(index), device=index.device).view(-1, *[1] * (index.ndim - 1))
-        return Blocks(*[part[batch, index] for part in self])
-
-    def unsqueezed(self, axis: int) -> "Blocks":
-        """With a new axis, counted from the front."""
-        return Blocks(*[part.unsqueeze(axis) for part in self])
-
-
 class Model(NamedTuple):
     """`FitOptions`, checked and filled in, for blocks of a known size and type.
 
@@ -74,9 +58,17 @@ class Model(NamedTuple):
     noise: float
     flat: float
 
-    def for_kernel(self) -> tuple[str, str, tuple[float, ...]]:
-        """The model as the arguments of an op."""
-        return self.fit, self.criterion, (self.max_alpha, self.c1, self.c2, self.noise, self.flat)
+    def for_kernel(self) -> Fitting:
+        """The model as a setting of an op."""
+        return Fitting(
+            fit=self.fit,
+            criterion=self.criterion,
+            max_alpha=float(fixed(self.max_alpha)),
+            c1=float(fixed(self.c1)),
+            c2=float(fixed(self.c2)),
+            noise=float(fixed(self.noise)),
+            flat=float(fixed(self.flat)),
+        )
 
     def describe(self, vectors: Tensor, channels: int = 1) -> Blocks:
         """Summarise (..., count, values) blocks. With several channels, each has its own mean and all share α."""
@@ -102,7 +94,13 @@ class Model(NamedTuple):
         return beta * 0 if self.fit == "identity" else beta
 
     def cost(
-        self, residual: Tensor, energy: Tensor, gap: Tensor | None, level: Tensor | None, slack: Tensor | None
+        self,
+        residual: Tensor,
+        energy: Tensor,
+        *,
+        gap: Tensor | None = None,
+        level: Tensor | None = None,
+        slack: Tensor | None = None,
     ) -> Tensor:
         """The mean squared error or 1 − SSIM.
 
@@ -133,7 +131,9 @@ class Model(NamedTuple):
         """Fit one-channel blocks that broadcast against each other. The residual is formed, so nothing cancels."""
         alpha = self.alpha((x.centred * y.centred).mean(-1), x.variance, y.variance)
         residual = (x.centred - alpha[..., None] * y.centred).square().mean(-1)
-        cost = self.cost(residual, x.variance + alpha.square() * y.variance, *self._means(x.mean, y.mean), None)
+        gap, level = self._means(x.mean, y.mean)
+        energy = x.variance + alpha.square() * y.variance
+        cost = self.cost(residual, energy, gap=gap, level=level)
         return Fit(alpha, self.beta(alpha, x.mean, y.mean)[..., 0], self.score(cost))
 
     def crossed(self, x: Blocks, y: Blocks, slack: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -144,7 +144,8 @@ class Model(NamedTuple):
         energy = var_x + (alpha.square() * var_y if self.fit == "affine" else var_y)
         residual = torch.addcmul(energy, alpha, covariance, value=-2)
         residual = torch.where(residual <= self.noise * energy, 0, residual)
-        return alpha, self.cost(residual, energy, *self._means(x.mean[:, :, None], y.mean[:, None]), slack)
+        gap, level = self._means(x.mean[:, :, None], y.mean[:, None])
+        return alpha, self.cost(residual, energy, gap=gap, level=level, slack=slack)
 
 
 _DEFAULTS: dict[str, Any] = {
@@ -156,10 +157,9 @@ _DEFAULTS: dict[str, Any] = {
 }
 
 
-def model_from_kernel(fit: str, criterion: str, numbers: Sequence[float]) -> Model:
+def model_from_kernel(fitting: Fitting) -> Model:
     """The inverse of `Model.for_kernel`, for blocks with means."""
-    bound, *rest = numbers
-    return Model(fit, criterion, bound, False, *rest)
+    return Model(zero_mean=False, **{name: getattr(fitting, name) for name in fitting._fields})
 
 
 def make_model(options: FitOptions, values: int, dtype: torch.dtype, channels: int = 1) -> Model:
@@ -177,4 +177,13 @@ def make_model(options: FitOptions, values: int, dtype: torch.dtype, channels: i
     eps = torch.finfo(dtype).eps
     noise = eps * max(math.sqrt(values * channels) / 2, 3)
     c2 *= 1 - 1 / max(values, 2)
-    return Model(given["fit"], given["criterion"], bound, bool(given["zero_mean"]), c1, c2, noise, (4 * eps) ** 2)
+    return Model(
+        fit=given["fit"],
+        criterion=given["criterion"],
+        max_alpha=bound,
+        zero_mean=bool(given["zero_mean"]),
+        c1=c1,
+        c2=c2,
+        noise=noise,
+        flat=(4 * eps) ** 2,
+    )

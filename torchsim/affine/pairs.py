@@ -1,18 +1,18 @@
 """The matrix of fits of all range blocks by all domain blocks, which is only ever held a few rows at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchsim.affine.model import Blocks, FitOptions, Model, make_model, model_from_kernel
+from torchsim.affine.model import FitOptions, Model, make_model, model_from_kernel
 from torchsim.core.checks import times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.tiling import tile_length, tiled
-from torchsim.core.tracing import fixed
+from torchsim.kernels.fits import Blocks, Operands, take_blocks, take_operands
 
 Progress: TypeAlias = Callable[[int, int], None]
 
@@ -33,16 +33,9 @@ class Pairs(NamedTuple):
     start: int = 0
 
     @classmethod
-    def of_op(cls, tensors: Sequence[Tensor], settings: Any) -> "Pairs":
+    def of_op(cls, operands: Operands, settings: Any) -> "Pairs":
         """The pairs that an op of `kernels.pairs` was given."""
-        model = model_from_kernel(settings.fit, settings.criterion, settings.numbers)
-        return cls(model, Blocks(*tensors[:3]), Blocks(*tensors[3:6]), settings.own)
-
-    @property
-    def for_kernel(self) -> tuple[str, str, tuple[float, ...], int]:
-        """The first settings of every op of `kernels.pairs`."""
-        fit, criterion, numbers = self.model.for_kernel()
-        return fit, criterion, tuple([float(fixed(number)) for number in numbers]), self.own
+        return cls(model_from_kernel(settings.model), operands.ranges, operands.domains, own=settings.own)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -53,7 +46,9 @@ class Pairs(NamedTuple):
     @property
     def choices(self) -> int:
         """How many domains each range is compared with."""
-        return self.shape[2] - (self.shape[2] // self.own if self.own else 0)
+        _, _, columns = self.shape
+        copies_of_itself = columns // self.own if self.own else 0
+        return columns - copies_of_itself
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
@@ -62,7 +57,8 @@ class Pairs(NamedTuple):
 
     def holding(self, *tensors: Tensor) -> "Pairs":
         """The same pairs over other `tensors`."""
-        return self._replace(ranges=Blocks(*tensors[:3]), domains=Blocks(*tensors[3:]))
+        operands, _ = take_operands(tensors)
+        return self._replace(ranges=operands.ranges, domains=operands.domains)
 
     def fill_own(self, values: Tensor, fill: float) -> Tensor:
         """(B, R, D) `values`, with `fill` where a block meets itself."""
@@ -98,16 +94,16 @@ class Pairs(NamedTuple):
         shortcut: Callable[..., Tensor] | None = None,
     ) -> Tensor:
         """`function(tile, *per_row, *shared)` over tiles of rows, with (B, R) `per_row` cut too. See `tiled`."""
-        cut = len(per_row) + 3
+        cut, whole = (*self.ranges, *per_row), (*self.domains, *shared)
 
         def on_tile(start: int, *tensors: Tensor) -> Tensor:
-            tile = Pairs(
-                self.model, Blocks(*tensors[:3]), Blocks(*tensors[cut : cut + 3]), self.own, self.start + start
-            )
-            return function(tile, *tensors[3:cut], *tensors[cut + 3 :])
+            ranges, of_rows = take_blocks(tensors[: len(cut)])
+            domains, of_all = take_blocks(tensors[len(cut) :])
+            tile = Pairs(self.model, ranges, domains, own=self.own, start=self.start + start)
+            return function(tile, *of_rows, *of_all)
 
-        tensors = (*self.ranges, *per_row), (*self.domains, *shared)
-        return tiled(on_tile, self.shape[1], self.rows_per_tile(depth), *tensors, summed=summed, shortcut=shortcut)
+        _, rows, _ = self.shape
+        return tiled(on_tile, rows, self.rows_per_tile(depth), cut=cut, shared=whole, summed=summed, shortcut=shortcut)
 
 
 def check_vectors(ranges: Tensor, domains: Tensor, axes: int) -> tuple[Tensor, Tensor, tuple[int, ...]]:
@@ -144,4 +140,5 @@ def make_pairs(
     if own and x.shape[-2] < 2:
         raise ValueError("there is one block, and a block is not compared with itself; use smaller blocks or a source")
     blocks = describe(x)
-    return Pairs(model, blocks, blocks if domains is None else describe(y), x.shape[-2] if own else 0), lead
+    others = blocks if domains is None else describe(y)
+    return Pairs(model, ranges=blocks, domains=others, own=x.shape[-2] if own else 0), lead

@@ -9,7 +9,7 @@ from torchsim.affine.layout import BlockOptions, Layout, make_layout
 from torchsim.affine.matches import match
 from torchsim.affine.model import make_model
 from torchsim.affine.pairs import Pairs, Progress
-from torchsim.affine.statistics import Distribution, Quantity, make_bins, survey
+from torchsim.affine.statistics import Distribution, Quantity, distribution_over, make_bins
 from torchsim.core.checks import check_choice
 from torchsim.core.colour import grey, grey_pair
 from torchsim.core.images import DataRange, Images
@@ -70,7 +70,7 @@ def self_similarity(
     """
     layout = make_layout(options)
     images, pairs, _ = image_pairs(image, source, data_range, layout)
-    result = survey(
+    result = distribution_over(
         pairs, of=of, bins=bins, limits=limits, samples=samples, seed=seed, progress=progress, pooled=layout.groups
     )
     return result.reshaped(_lead(images))
@@ -127,6 +127,7 @@ def self_similarity_distance(
     """
     layout = make_layout(options)
     x, y = grey_pair(input, target, data_range)
-    (pairs, _), (others, _) = layout.pairs(x.data[:, None]), layout.pairs(y.data[:, None])
+    pairs, _ = layout.pairs(x.data[:, None])
+    others, _ = layout.pairs(y.data[:, None])
     squares = deviations(pairs, others=others)[:, 1].view(-1, layout.groups)
     return x.shaped(safe_sqrt(squares.mean(1) / (pairs.shape[1] * pairs.choices)))

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torchsim.affine.deviations import deviations, powers
-from torchsim.affine.model import Blocks, FitOptions
+from torchsim.affine.model import FitOptions
 from torchsim.affine.pairs import Pairs, Progress, make_pairs
 from torchsim.core.checks import check_choice, check_integer, check_number
 from torchsim.core.numerics import entropy, safe_sqrt
 from torchsim.core.tiling import needs_gradient, tiled
 from torchsim.kernels import pairs as kernel
 from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.fits import Blocks, take_operands
 from torchsim.kernels.guard import uses_triton
 from torchsim.kernels.ops import register_definition
 
@@ -74,31 +75,29 @@ def make_bins(bins: int, limits: tuple[float, float] | None, default: tuple[floa
     if not isinstance(limits, (tuple, list)) or len(limits) != 2:
         raise ValueError(f"limits must be (low, high), got {limits!r}")
     low = check_number("limits", limits[0])
-    return Bins(
-        check_integer("bins", bins), low, check_number("the high end of limits", limits[1], low, exclusive=True)
-    )
+    high = check_number("the high end of limits", limits[1], low, exclusive=True)
+    return Bins(check_integer("bins", bins), low, high)
 
 
 def _define(*args: Any) -> tuple[Tensor, Tensor]:
-    *tensors, pivot, tally = args
-    pairs, bins = Pairs.of_op(tensors, tally), Bins(tally.bins, tally.low, tally.high)
-    some = pairs._replace(
-        ranges=Blocks(*[part[:, tally.start : tally.stop] for part in pairs.ranges]), start=tally.start
-    )
-    work = _Survey(some, tally.quantity, bins, progress=None, pivot=pivot)
+    operands, (pivot, tally) = take_operands(args)
+    ranges = Blocks(*[part[:, tally.start : tally.stop] for part in operands.ranges])
+    some = Pairs.of_op(operands, tally)._replace(ranges=ranges, start=tally.start)
+    work = _Census(some, tally.quantity, Bins(tally.bins, tally.low, tally.high), progress=None, pivot=pivot)
     return work.defined(*some.tensors), work.counts
 
 
 register_definition(kernel.statistics, _define)
 
 
-class _Survey:
+class _Census:
     """Sums of v − pivot and of its square over pairs, with the histogram counted on the way."""
 
     def __init__(
         self, pairs: Pairs, of: str, bins: Bins, progress: Progress | None, pivot: Tensor | None = None
     ) -> None:
-        self.pairs, self.of, self.bins, self.progress = pairs, of, bins, progress or (lambda done, total: None)
+        self.pairs, self.of, self.bins = pairs, of, bins
+        self.progress = progress or (lambda done, total: None)
         self.pivot = self._typical() if pivot is None else pivot
         self.counts = self.pivot.new_zeros(len(self.pivot), bins.size, dtype=torch.int64)
 
@@ -110,8 +109,9 @@ class _Survey:
             return self.at(index, (index + rows // 2) % columns, *self.pairs.tensors).mean(1)
 
     def at(self, rows: Tensor, columns: Tensor, *tensors: Tensor) -> Tensor:
-        x = Blocks(*[part.index_select(1, rows) for part in tensors[:3]])
-        y = Blocks(*[part.index_select(1, columns) for part in tensors[3:]])
+        operands, _ = take_operands(tensors)
+        x = Blocks(*[part.index_select(1, rows) for part in operands.ranges])
+        y = Blocks(*[part.index_select(1, columns) for part in operands.domains])
         return getattr(self.pairs.model.paired(x, y), self.of)
 
     def tile(self, tile: Pairs, count: bool = False) -> Tensor:
@@ -133,7 +133,17 @@ class _Survey:
         sums = []
         for start in range(0, rows, step):
             stop = min(start + step, rows)
-            tally = kernel.Tally(*self.pairs.for_kernel, mirrored, start, stop, self.of, *self.bins)
+            tally = kernel.Tally(
+                self.pairs.model.for_kernel(),
+                own=self.pairs.own,
+                mirrored=mirrored,
+                start=start,
+                stop=stop,
+                quantity=self.of,
+                bins=self.bins.size,
+                low=self.bins.low,
+                high=self.bins.high,
+            )
             part, counts = kernel.statistics(*[tensor.detach() for tensor in tensors], self.pivot, tally)
             sums.append(part)
             self.counts = self.counts + counts
@@ -161,7 +171,7 @@ class _Survey:
         return tiled(again, samples, _DRAW, shared=self.pairs.tensors, summed=True, shortcut=counting)
 
 
-def survey(
+def distribution_over(
     pairs: Pairs,
     *,
     of: Quantity,
@@ -176,7 +186,7 @@ def survey(
     check_choice("of", of, kernel.QUANTITIES)
     of_scores = (0, 1) if pairs.model.criterion == "rmse" else (-1, 1)
     usual = of_scores if of == "score" else (-2, 2)
-    work = _Survey(pairs, of, make_bins(bins, limits, usual), progress)
+    work = _Census(pairs, of, make_bins(bins, limits, usual), progress)
     if samples is not None:
         sums = work.sampled(check_integer("samples", samples), check_integer("seed", seed, 0))
     elif not use_kernel("all-pairs", work.pivot) or (uses_triton(work.pivot) and bins > kernel.MOST_BINS_ON_TRITON):
@@ -187,7 +197,9 @@ def survey(
     else:
         sums = pairs.map_rows(work.tile, summed=True, shortcut=work.fused)
     means = sums / (samples or pairs.shape[1] * pairs.choices)
-    mean, variance = (work.pivot + means[:, 0]).view(-1, pooled), (means[:, 1] - means[:, 0].square()).view(-1, pooled)
+    shift, mean_square = means.unbind(1)
+    mean = (work.pivot + shift).view(-1, pooled)
+    variance = (mean_square - shift.square()).view(-1, pooled)
     spread = (variance + (mean - mean.mean(1, keepdim=True)).square()).mean(1)
     return work.bins.distribution(mean.mean(1), spread, work.counts.view(-1, pooled, work.bins.size).sum(1))
 
@@ -217,4 +229,5 @@ def fit_statistics(
         **options: See `FitOptions`.
     """
     pairs, lead = make_pairs(ranges, domains, options, own=domains is None)
-    return survey(pairs, of=of, bins=bins, limits=limits, samples=samples, seed=seed, progress=progress).reshaped(lead)
+    found = distribution_over(pairs, of=of, bins=bins, limits=limits, samples=samples, seed=seed, progress=progress)
+    return found.reshaped(lead)

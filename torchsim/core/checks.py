@@ -35,7 +35,8 @@ def check_number(
     number = float(value)
     if not (infinite or -math.inf < number < math.inf):
         raise ValueError(f"{name} must be finite, got {value}")
-    if not (number > least if exclusive else number >= least):
+    is_high_enough = number > least if exclusive else number >= least
+    if not is_high_enough:
         raise ValueError(f"{name} must be {'above' if exclusive else 'at least'} {least:g}, got {value}")
     return number
 
@@ -56,6 +57,12 @@ def per_axis(name: str, value: Any, axes: int) -> tuple[Any, ...]:
     if len(value) != axes:
         raise ValueError(f"{name} must be one value, or one for each of {axes} axes, got {value!r}")
     return tuple(value)
+
+
+def broadcasts_to(shape: Sequence[int], full: Sequence[int]) -> bool:
+    """Whether a tensor of `shape` can be expanded to `full`."""
+    sides = zip(shape[::-1], full[::-1], strict=False)
+    return len(shape) <= len(full) and not any(have != 1 and have != want for have, want in sides)
 
 
 def times(shape: Sequence[int]) -> str:

@@ -26,6 +26,7 @@ def _widths(
     width: float,
     h: Level | None,
     sigma: Level | None,
+    *,
     usual: float,
     criterion: str,
     block: int,
@@ -35,8 +36,10 @@ def _widths(
     noise = noise_plane(sigma, unit, width)
     if h is not None:
         spread = as_plane("h", h, unit) / width
+    elif criterion == "rmse":
+        spread = usual * noise
     else:
-        spread = usual * noise if criterion == "rmse" else 0 * noise + 0.25
+        spread = 0 * noise + 0.25
     planes = [_covered(plane.expand(len(unit), 1, *unit.shape[2:]), block, stride) for plane in (spread, noise)]
     first, second = [extract_blocks(plane, block, stride=stride).mean((-2, -1)).flatten(1) for plane in planes]
     return first, second
@@ -84,7 +87,10 @@ def block_nl_means(
         raise ValueError(f"stride must be at most block, {block}, or pixels would be left out; got {stride}")
     pairs, grid = layout.pairs(_covered(unit, block, layout.stride), itself=True)
     usual = (0.25 if fit == "affine" else 0.5) / unit.shape[1] ** 0.25
-    blocks = average(pairs, *_widths(unit, images.width, h, sigma, usual, criterion, block, layout.stride))
+    spread, noise = _widths(
+        unit, images.width, h, sigma, usual=usual, criterion=criterion, block=block, stride=layout.stride
+    )
+    blocks = average(pairs, h=spread, sigma=noise)
     folded = fold_blocks(blocks.view(len(unit), *grid, unit.shape[1], block, block).movedim(3, 1), stride=layout.stride)
     return images.restore(folded[..., : unit.shape[2], : unit.shape[3]], image.shape)
 
@@ -112,8 +118,7 @@ def wavelet_nl_means(
     options: FitOptions = {"fit": fit, "criterion": criterion, "zero_mean": True}
     pairs, _ = make_pairs(trees.flatten(4).flatten(2, 3), None, options, channels=channels)
     usual = (0.4 if fit == "affine" else 0.7) / channels**0.25
-    widths = [
-        part.repeat_interleave(3, 0) for part in _widths(unit, images.width, h, sigma, usual, criterion, side, side)
-    ]
-    averaged = average(pairs, widths[0], widths[1]).view(trees.shape).movedim(4, 1)
+    widths = _widths(unit, images.width, h, sigma, usual=usual, criterion=criterion, block=side, stride=side)
+    spread, noise = [part.repeat_interleave(3, 0) for part in widths]  # Each image has three orientations.
+    averaged = average(pairs, h=spread, sigma=noise).view(trees.shape).movedim(4, 1)
     return images.restore(from_quadtrees(quadtrees._replace(trees=averaged)), image.shape)

@@ -29,7 +29,8 @@ def _reference_starts(side: int, patch: int, stride: int, device: torch.device) 
 
 
 def _nearest_by_definition(guide: Tensor, settings: Grouping) -> Tensor:
-    (images, _, height, width), (patch, stride, search, members) = guide.shape, settings
+    images, _, height, width = guide.shape
+    patch, stride, search, members = settings
     reach, device = search // 2, guide.device
     tops, lefts = [_reference_starts(side, patch, stride, device) for side in (height, width)]
     offsets = torch.arange(-reach, reach + 1, device=device)
@@ -63,7 +64,8 @@ def _inverse(matrices: Tensor) -> Tensor:
 def _sums_by_definition(
     values: Tensor, pilot: Tensor, variances: Tensor, corners: Tensor, settings: Regression
 ) -> Tensor:
-    (images, channels, height, width), members, patch = values.shape, corners.shape[-1], settings.patch
+    images, channels, height, width = values.shape
+    members, patch = corners.shape[-1], settings.patch
     steps, plane = torch.arange(patch, device=values.device), height * width
     planes = plane * torch.arange(channels, device=values.device)
     within = (planes[:, None, None] + width * steps[:, None] + steps).flatten()
@@ -88,7 +90,7 @@ def _sums_by_definition(
     step = tile_length(values, images * members * max(members, len(within)) // 4)
     step = max(step, plane // (members * patch**2))  # Each tile gives whole planes, which must not outweigh its work.
     with full_precision(values):
-        return tiled(on_tile, corners.shape[1], step, [variances, corners], [values, pilot], summed=True)
+        return tiled(on_tile, corners.shape[1], step, cut=[variances, corners], shared=[values, pilot], summed=True)
 
 
 register_definition(op.nearest_patches, _nearest_by_definition)

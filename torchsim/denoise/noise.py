@@ -89,12 +89,14 @@ def estimate_noise(image: Tensor, *, method: Literal["wavelet", "blocks"] = "wav
         10
     """
     check_choice("method", method, ("wavelet", "blocks"))
-    batch, least = as_batch("image", image).to(compute_dtype(image)), 2 if method == "wavelet" else 8
+    batch = as_batch("image", image).to(compute_dtype(image))
+    least = 2 if method == "wavelet" else 8
     if min(batch.shape[-2:]) < least:
         raise ValueError(
             f"image is {times(batch.shape[-2:])}; estimating its noise needs {least}×{least}, so pass sigma"
         )
     fix_sides(batch)
     nans = 0 * batch.detach().sum((1, 2, 3))  # A median would hide them.
-    sigma = nans if len(batch) == 0 else nans + (_wavelet_median if method == "wavelet" else _block_peak)(batch)
+    estimate = _wavelet_median if method == "wavelet" else _block_peak
+    sigma = nans + estimate(batch) if len(batch) else nans
     return sigma if image.ndim == 4 else sigma[0]

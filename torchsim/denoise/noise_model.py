@@ -128,7 +128,15 @@ def _white_model(unit: Tensor) -> NoiseModel:
     """For images too small to show more than one level."""
     sigma = estimate_noise(unit) if min(unit.shape[2:]) > 1 and len(unit) else 0 * unit.sum((1, 2, 3))
     ones = unit.new_ones(unit.shape[:2])
-    return NoiseModel(sigma[:, None] * ones, 0 * sigma, ones[:, :1] / 2, ones[:, :1], ones, grey=sigma, colour=sigma)
+    return NoiseModel(
+        sigma=sigma[:, None] * ones,
+        correlation=0 * sigma,
+        brightness=ones[:, :1] / 2,
+        factor=ones[:, :1],
+        balance=ones,
+        grey=sigma,
+        colour=sigma,
+    )
 
 
 def model_of(unit: Tensor) -> NoiseModel:

@@ -25,7 +25,9 @@ def _usual_h(sigma: Tensor, settings: Pass, channels: int) -> Tensor:
     if settings.model.criterion == "ssim":
         return torch.full_like(sigma, 0.25)
     factor = (25 / (channels * settings.patch**2)) ** 0.25  # Larger patches give steadier distances.
-    factor *= (1 if settings.spread else 1.15) * (0.3 if settings.model.fit == "affine" else 1)
+    for_aggregate = 1 if settings.spread else 1.15
+    for_fit = 0.3 if settings.model.fit == "affine" else 1
+    factor *= for_aggregate * for_fit
     return factor * sigma / (1 + 4.8 * sigma)
 
 
@@ -91,7 +93,8 @@ def nl_means(
     reach = 2 * max(unit.shape[2:]) - 1 if search is None else _odd("search", search)
     check_choice("aggregate", aggregate, ("patch", "pixel"))
     model = make_model({"fit": fit, "criterion": criterion}, side**2, unit.dtype, channels)
-    settings, gain = Pass(model, side, reach, aggregate == "patch"), as_plane("strength", strength, unit)
+    settings = Pass(model, patch=side, search=reach, spread=aggregate == "patch")
+    gain = as_plane("strength", strength, unit)
     polish = h is None if polish is None else polish
     # Distances carry the guide's noise, but it is the image's that has to be smoothed away.
     slack = noise = noise_plane(sigma, unit if guides is None else guides, images.width)
@@ -101,13 +104,15 @@ def nl_means(
     if not polish:
         return images.restore(filter_once(unit, guides, gain * width, slack, settings), image.shape)
 
-    def first_pass(_: int, x: Tensor, h: Tensor, sigma: Tensor, guide: Tensor | None = None) -> Tensor:
-        return filter_once(x, guide, h, sigma, settings)
+    def first_pass(_: int, x: Tensor, h: Tensor, sigma: Tensor, *guide: Tensor) -> Tensor:
+        return filter_once(x, guide[0] if guide else None, h, sigma, settings)
 
     # As one tile, the first pass is run again in backward, so that only one pass is held at a time.
-    result = tiled(first_pass, 1, 1, shared=[unit, gain * width, slack, *([] if guides is None else [guides])])
-    light = Pass(make_model({"fit": "identity"}, 9, unit.dtype), 3, min(reach, 9), True)
-    result = filter_once(result, None, gain * noise * (0.08 + 0.6 * noise), torch.zeros_like(noise), light)
+    tensors = [unit, gain * width, slack] if guides is None else [unit, gain * width, slack, guides]
+    result = tiled(first_pass, length=1, step=1, shared=tensors)
+    light = Pass(make_model({"fit": "identity"}, 9, unit.dtype), patch=3, search=min(reach, 9), spread=True)
+    light_h = gain * noise * (0.08 + 0.6 * noise)
+    result = filter_once(result, guide=None, h=light_h, sigma=torch.zeros_like(noise), settings=light)
     return images.restore(result, image.shape)
 
 

@@ -140,7 +140,8 @@ def _denoise(planes: Tensor, noise: _Noise, gain: Tensor, passes: tuple[_Pass, .
         if step.grouping:
             grouping = fitted_to(step.grouping, *planes.shape[2:])
             corners = find_groups(_guide(parts, number), grouping)
-        parts = [_advance(part, step, corners, grouping, 1.0 if number else _FIRST_DAMPING) for part in parts]
+        damping = _FIRST_DAMPING if number == 0 else 1.0
+        parts = [_advance(part, step, corners, grouping, damping) for part in parts]
     return planes - torch.cat([part.estimate for part in parts], 1)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.core.checks import check_number, times
+from torchsim.core.checks import broadcasts_to, check_number, times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import safe_sqrt
 from torchsim.denoise.noise import estimate_noise
@@ -16,15 +16,22 @@ from torchsim.denoise.sums import sum_boxes
 Level: TypeAlias = float | Tensor
 
 
+def _with_four_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape (N, 1, H, W) that (), (N,), (H, W) or (N, H, W) stands for."""
+    if len(shape) == 1:
+        return *shape, 1, 1, 1
+    if len(shape) == 3:
+        return shape[0], 1, *shape[1:]
+    return *[1] * (4 - len(shape)), *shape
+
+
 def as_plane(name: str, value: Level, like: Tensor) -> Tensor:
     """A number, or a tensor for each image or pixel, as one that broadcasts to (N, 1, H, W) for (N, C, H, W) `like`."""
     if not isinstance(value, Tensor):
         return like.new_full((1, 1, 1, 1), check_number(name, value, 0))
     shape, full = check_tensor(name, value).shape, (len(like), 1, *like.shape[2:])
-    axes = {0: (1, 1, 1, 1), 1: (*shape, 1, 1, 1), 2: (1, 1, *shape), 3: (*shape[:1], 1, *shape[1:])}.get(
-        len(shape), shape
-    )
-    if len(axes) != 4 or any(have not in (1, want) for have, want in zip(axes, full, strict=True)):
+    axes = _with_four_axes(tuple(shape))
+    if not broadcasts_to(axes, full):
         raise ValueError(
             f"{name} is {times(shape)}; it must be a number, one for each image ({full[0]}), "
             f"or one for each pixel ({times(full[2:])} or {times(full)})"

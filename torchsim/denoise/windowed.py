@@ -9,6 +9,7 @@ from torchsim.affine.average import LEAST_H
 from torchsim.affine.model import Model
 from torchsim.core.tracing import fixed
 from torchsim.denoise.sums import search_sums, spread_boxes, sum_boxes
+from torchsim.kernels.nl_means import Inputs
 from torchsim.transforms.borders import pad
 
 
@@ -55,9 +56,8 @@ def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, s
     def sums(gain: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         planes = [h.clamp_min(fixed(LEAST_H)) ** -2, 2 * sigma.square(), gain, *extras]
         sides = torch.cat([plane.expand(batch, 1, height, width) for plane in planes], 1)
-        found = search_sums(
-            [values[:, :count], guides, means[:, :count], guide_means, sides], model, patch, search, spread
-        )
+        inputs = Inputs(values[:, :count], guide=guides, means=means[:, :count], guide_means=guide_means, sides=sides)
+        found = search_sums(inputs, model, patch, search, spread)
         mapped, total, moved = found.split([count, 1, found.shape[1] - count - 1], 1)
         # Each pixel's own patch is an exact fit, which rounding must not be allowed to spoil.
         return mapped, total[..., :height, :width] + gain, moved[..., :height, :width]
@@ -65,8 +65,10 @@ def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, s
     def crop(padded: Tensor) -> Tensor:
         return padded[..., radius : radius + height, radius : radius + width]
 
-    one = image.new_ones(())
-    gain = 1 / sums(one, 0)[1] if spread else one  # Each patch's weights must sum to 1 before patches are averaged.
+    gain = image.new_ones(())
+    if spread:  # Each patch's weights must sum to 1 before patches are averaged.
+        _, weights, _ = sums(gain, count=0)
+        gain = 1 / weights
     mapped, total, moved = sums(gain, channels)
     shifts = (total - gain) * means - moved if moves else None
     if spread:

@@ -60,11 +60,11 @@ class Guard:
 
     def _run(self, *args: Any) -> Any:
         assert self.definition
-        key = args[0].device, self.variant(*args)
+        device = args[0].device
+        key = device, self.variant(*args)
         # A check reads values back, which capturing a CUDA graph forbids.
-        if self.operation in failed or (
-            key not in self.passed and args[0].is_cuda and torch.cuda.is_current_stream_capturing()
-        ):
+        cannot_check = key not in self.passed and device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+        if self.operation in failed or cannot_check:
             return self.definition(*args)
         try:
             if key not in self.passed:
@@ -79,7 +79,7 @@ class Guard:
             failed.add(self.operation)
             cause = f"{type(error).__name__}: {str(error).strip()[-300:]}"
             warnings.warn(
-                f"torchsim's {self.operation} kernel failed on {key[0]}, so the torch definition takes over ({cause})",
+                f"torchsim's {self.operation} kernel failed on {device}, so the torch definition takes over ({cause})",
                 stacklevel=2,
             )
         return self.definition(*args)

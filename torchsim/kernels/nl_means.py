@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsim.kernels.fits import Fitting
 from torchsim.kernels.guard import noise_like
 from torchsim.kernels.ops import DifferentiableOp, OnTriton
 
@@ -26,12 +27,20 @@ SHARPNESS, SLACK, GAIN, VARIANCE, LEVEL = range(5)
 LARGEST_PATCH_ON_TRITON = 41
 
 
-class Search(NamedTuple):
-    """A model as `affine.model.Model.for_kernel` gives it, the widths of patch and window, and how to aggregate."""
+class Inputs(NamedTuple):
+    """The tensors of `nl_sums`, in its order, or their gradients."""
 
-    fit: str
-    criterion: str
-    numbers: tuple[float, ...]
+    values: Tensor
+    guide: Tensor
+    means: Tensor
+    guide_means: Tensor
+    sides: Tensor
+
+
+class Search(NamedTuple):
+    """The fit, the widths of patch and window, and how to aggregate."""
+
+    model: Fitting
     patch: int
     search: int
     spread: bool
@@ -44,7 +53,8 @@ def empty_result(values: Tensor, guide: Tensor, means: Tensor, *rest: Any) -> Te
 
 def _variant(*args: Any) -> tuple[Any, ...]:
     *tensors, settings = args
-    return *[tensor.shape[1] for tensor in tensors], settings._replace(numbers=(), search=0)
+    channels = [tensor.shape[1] for tensor in tensors]
+    return *channels, settings.model.fit, settings.model.criterion, settings.patch, settings.spread
 
 
 def _sample(
@@ -66,7 +76,7 @@ def _sample(
 
 nl_sums = DifferentiableOp(
     "nl_sums",
-    tensors=["values", "guide", "means", "guide_means", "sides"],
+    tensors=Inputs._fields,
     settings=Search,
     kernel="nl_means.nl_sums",
     shape=empty_result,

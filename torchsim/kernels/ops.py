@@ -40,6 +40,18 @@ def _kernel(device: str, path: str) -> Callable[..., Any]:
     return getattr(importlib.import_module(f"torchsim.kernels.{device}.{module}"), function)
 
 
+def _is_record(kind: Any) -> bool:
+    return hasattr(kind, "_fields")
+
+
+def _schema_fields(record: Any) -> list[str]:
+    """The type and the name of each field. A record within the record gives its own fields."""
+    fields = []
+    for name, kind in get_type_hints(record, include_extras=True).items():
+        fields += _schema_fields(kind) if _is_record(kind) else [f"{_SCHEMA_TYPES[kind]} {name}"]
+    return fields
+
+
 def _is_plain(tensor: Tensor | None) -> bool:
     return tensor is None or (type(tensor) in (Tensor, nn.Parameter) and not tensor.is_neg() and not tensor.is_meta)
 
@@ -52,7 +64,7 @@ class Op:
         kernel: "module.function" under `kernels.cpu`, and under `kernels.cuda` if there is `triton`.
         shape: Gives uninitialised results from the same arguments.
         settings: A `NamedTuple` that all these functions take after the `arguments`. The schema lists its fields by
-            name.
+            name, and those of any `NamedTuple` in it.
 
     Attributes:
         guard: What stands before the Triton kernel, if there is one.
@@ -70,10 +82,10 @@ class Op:
         triton: OnTriton | None = None,
     ) -> None:
         self._path, self._settings, self.guard = kernel, settings, None
+        self._inner_records: dict[str, Any] = {}
         if settings:
-            kinds = get_type_hints(settings, include_extras=True)
-            fields = [f"{_SCHEMA_TYPES[kind]} {field}" for field, kind in kinds.items()]
-            arguments = ", ".join([arguments, "*", *fields])
+            self._inner_records = {field: kind for field, kind in get_type_hints(settings).items() if _is_record(kind)}
+            arguments = ", ".join([arguments, "*", *_schema_fields(settings)])
         _LIBRARY.define(f"{name}({arguments}) -> {returns}")
         self.overload = getattr(torch.ops.torchsim, name).default
         if triton:
@@ -90,6 +102,8 @@ class Op:
         if not self._settings:
             return args
         values = {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+        for name, record in self._inner_records.items():
+            values[name] = record(*[values.pop(field) for field in record._fields])
         return *args, self._settings(**values)
 
     def _on_triton(self, *args: Any) -> Any:
@@ -105,7 +119,11 @@ class Op:
         if not self._settings:
             return self.overload(*args)
         *tensors, settings = args
-        return self.overload(*tensors, **{name: getattr(settings, name) for name in settings._fields})
+        fields = {name: getattr(settings, name) for name in settings._fields}
+        for name in self._inner_records:
+            inner = fields.pop(name)
+            fields.update({field: getattr(inner, field) for field in inner._fields})
+        return self.overload(*tensors, **fields)
 
     def __call__(self, *args: Any) -> Any:
         # The dispatcher would take longer than a small kernel, so it is left out where nobody could tell.

@@ -1,7 +1,7 @@
 """The ops of the fused all-pairs kernels, which fit and reduce each small square of the matrix after its product.
 
 All take the centred values, means and variances of (B, R) range blocks and (B, D) domain blocks, and settings that hold
-a model as `affine.model.Model.for_kernel` gives it. If `own` is not 0, range i skips each domain j ≡ i modulo `own`.
+a `Fitting`. If `own` is not 0, range i skips each domain j ≡ i modulo `own`.
 
 | Op | Also takes | Gives |
 |---|---|---|
@@ -14,12 +14,13 @@ The weight w is exp(−sharpness · cost), with the slack forgiven. Only `deviat
 pivot; its other blocks may have no rows, and their score is then 0. Blocks have one channel, but for `average`.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsim.kernels.fits import Blocks, Fitting, Operands, take_operands
 from torchsim.kernels.guard import noise_like
 from torchsim.kernels.ops import DifferentiableOp, OnTriton, Op, only_needed
 
@@ -33,18 +34,14 @@ _BLOCKS = ("x", "mean_x", "var_x", "y", "mean_y", "var_y")
 class Matrix(NamedTuple):
     """The settings of `average` and `deviations`."""
 
-    fit: str
-    criterion: str
-    numbers: tuple[float, ...]
+    model: Fitting
     own: int
 
 
 class Ranking(NamedTuple):
     """The settings of `best`."""
 
-    fit: str
-    criterion: str
-    numbers: tuple[float, ...]
+    model: Fitting
     own: int
     k: int
 
@@ -57,9 +54,7 @@ class Tally(NamedTuple):
             over all ranges has a meaning.
     """
 
-    fit: str
-    criterion: str
-    numbers: tuple[float, ...]
+    model: Fitting
     own: int
     mirrored: bool
     start: int
@@ -68,6 +63,13 @@ class Tally(NamedTuple):
     bins: int
     low: float
     high: float
+
+
+def deviation_arguments(args: Sequence[Any]) -> tuple[Operands, Operands, Tensor, Matrix]:
+    """The flat arguments of `deviations` as its two matrices, the pivot and the settings."""
+    operands, rest = take_operands(args)
+    others, (pivot, matrix) = take_operands(rest)
+    return operands, others, pivot, matrix
 
 
 def _arguments(*more: str) -> str:
@@ -79,43 +81,44 @@ def _variant(*args: Any) -> Hashable:
     *tensors, settings = args
     shapes = [(tensor.shape[2], tensor.shape[1] == 0) for tensor in tensors if tensor.ndim == 3]
     sizes = [getattr(settings, name, None) for name in ("quantity", "bins", "k")]
-    return *shapes, settings.fit, settings.criterion, *sizes
+    return *shapes, settings.model.fit, settings.model.criterion, *sizes
 
 
-def _sample_blocks(blocks: Sequence[Tensor], count: int, seed: int) -> list[Tensor]:
-    values, means, _ = blocks
-    count = count if values.shape[1] else 0
-    centred = noise_like(values, (1, count, values.shape[2]), seed) - 0.5
-    return [centred, noise_like(means, (1, count, means.shape[2]), seed + 1), centred.square().mean(-1)]
+def _sample_blocks(like: Blocks, count: int, seed: int) -> Blocks:
+    _, rows, values = like.centred.shape
+    count = count if rows else 0
+    centred = noise_like(like.centred, (1, count, values), seed) - 0.5
+    mean = noise_like(like.mean, (1, count, like.mean.shape[2]), seed + 1)
+    return Blocks(centred, mean, variance=centred.square().mean(-1))
 
 
-def _sample_pairs(blocks: Sequence[Tensor], seed: int = 0, domains: int = 37) -> list[Tensor]:
-    return [*_sample_blocks(blocks[:3], 5, seed), *_sample_blocks(blocks[3:6], domains, seed + 2)]
+def _sample_pairs(like: Operands, seed: int = 0, domains: int = 37) -> list[Tensor]:
+    return [*_sample_blocks(like.ranges, 5, seed), *_sample_blocks(like.domains, domains, seed + 2)]
 
 
 def _sample_statistics(*args: Any) -> tuple[Any, ...]:
-    *blocks, pivot, tally = args
+    operands, (pivot, tally) = take_operands(args)
     # These limits put no edge of a bin on a value that all pairs share.
     small = tally._replace(own=5, mirrored=False, start=0, stop=5, low=-0.4321, high=1.2345)
-    return *_sample_pairs(blocks), noise_like(pivot, (1,), seed=4), small
+    return *_sample_pairs(operands), noise_like(pivot, (1,), seed=4), small
 
 
 def _sample_best(*args: Any) -> tuple[Any, ...]:
-    *blocks, ranking = args
+    operands, (ranking,) = take_operands(args)
     # A bound on α could make all fits tie.
-    small = ranking._replace(own=5, numbers=(4.0, *ranking.numbers[1:]))
-    return *_sample_pairs(blocks, domains=37 + ranking.k), small
+    small = ranking._replace(own=5, model=ranking.model._replace(max_alpha=4.0))
+    return *_sample_pairs(operands, domains=37 + ranking.k), small
 
 
 def _sample_average(*args: Any) -> tuple[Any, ...]:
-    *blocks, carried, sharpness, slack, matrix = args
+    operands, (carried, sharpness, slack, matrix) = take_operands(args)
     strengths = 20 * noise_like(sharpness, (1, 5), seed=5), noise_like(slack, (1, 5), seed=6) / 20
-    return *_sample_pairs(blocks), noise_like(carried, (1, 37, carried.shape[2]), seed=4), *strengths, matrix
+    return *_sample_pairs(operands), noise_like(carried, (1, 37, carried.shape[2]), seed=4), *strengths, matrix
 
 
 def _sample_deviations(*args: Any) -> tuple[Any, ...]:
-    *blocks, pivot, matrix = args
-    both = *_sample_pairs(blocks[:6]), *_sample_pairs(blocks[6:], seed=4)
+    operands, others, pivot, matrix = deviation_arguments(args)
+    both = *_sample_pairs(operands), *_sample_pairs(others, seed=4)
     return *both, noise_like(pivot, (1,), seed=8), matrix._replace(own=5)
 
 
@@ -166,19 +169,25 @@ deviations = DifferentiableOp(
 )
 
 
-def pulled_blocks(upstream: Tensor, tensors: Sequence[Tensor], needed: Sequence[bool], pull: Any) -> list[Tensor]:
-    """The `needed` gradients of `deviations`, from a kernel for one side of one matrix.
+def deviation_gradients(pull: Callable[..., Sequence[Tensor]], upstream: Tensor, args: Sequence[Any]) -> list[Tensor]:
+    """The gradients of `deviations` that its backward op asks for, from a kernel for one side of one matrix.
 
-    `pull(blocks, others, slopes, of_domains)` gives the three gradients of the ranges or domains in `blocks`, where the
-    gradient of a score is slopes[:, 0] + slopes[:, 1] · (score − other score).
+    `pull(matrix, operands, others, slopes, of_domains)` gives the three gradients of the ranges or the domains in
+    `operands`, where the gradient of a score is slopes[:, 0] + slopes[:, 1] · (score − other score).
     """
-    first, second, pivot = tensors[:6], tensors[6:12], tensors[12]
+    *tensors, needed, settings = args
+    first, second, pivot, matrix = deviation_arguments([*tensors, settings])
+    needs_first, needs_second, needs_pivot, _ = deviation_arguments([*needed, settings])
     gain = 2 * upstream[:, 1]
-    offset, found = upstream[:, 0] - gain * pivot, []
-    for start, blocks, others, sign in ((0, first, second, 1), (6, second, first, -1)):
-        for side in (0, 3):
-            wanted = needed[start + side : start + side + 3]
+    offset = upstream[:, 0] - gain * pivot
+
+    def of_matrix(operands: Operands, others: Operands, needs: Any, sign: int) -> list[Tensor]:
+        found = []
+        for wanted, of_domains in ((needs.ranges, False), (needs.domains, True)):
             if any(wanted):
                 slopes = torch.stack([sign * offset, gain], 1)
-                found += only_needed(pull(blocks, others, slopes, side == 3), wanted)
-    return found + [torch.zeros_like(pivot)] * needed[12]
+                found += only_needed(pull(matrix, operands, others, slopes, of_domains), wanted)
+        return found
+
+    gradients = of_matrix(first, second, needs_first, sign=1) + of_matrix(second, first, needs_second, sign=-1)
+    return [*gradients, torch.zeros_like(pivot)] if needs_pivot else gradients

@@ -9,7 +9,6 @@ from torchsim.kernels.ops import Op
 BINS, MARGIN = 200, 2
 TIE = 1e-6
 """Samples that differ by less count as equal, whatever rounding has done to them."""
-STEPS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))
 DIAGONAL = math.sqrt(0.5)
 
 pattern_counts = Op(

@@ -76,12 +76,26 @@ def samples_of(ring: Ring) -> Samples:
 def sum_count(ring: Ring) -> int:
     """How many sums an image has."""
     indices, codes = 2 * reach_of(ring) + 1, ring.points + 2
-    return (8 * indices, 8 * indices, indices**2, codes, 2**BITS * codes, 4)[ring.form]
+    counts = {
+        LRI_A: 8 * indices,
+        LRI_D: 8 * indices,
+        TURNED: indices**2,
+        LBP: codes,
+        LEBC: 2**BITS * codes,
+        ROUGHNESS: 4,
+    }
+    return counts[ring.form]
 
 
 def fits_triton(ring: Ring) -> bool:
     """Whether all that a pixel needs fits in a thread's registers."""
-    return (ring.radius <= 8, ring.radius <= 8, ring.radius <= 4, ring.points <= 16, False, True)[ring.form]
+    if ring.form in (LRI_A, LRI_D):
+        return ring.radius <= 8
+    if ring.form == TURNED:
+        return ring.radius <= 4
+    if ring.form == LBP:
+        return ring.points <= 16
+    return ring.form == ROUGHNESS
 
 
 def _variant(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: Ring) -> Hashable:

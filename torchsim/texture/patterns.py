@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchsim.kernels import patterns as kernel
 from torchsim.kernels.dispatch import prefer_kernel
-from torchsim.kernels.patterns import BINS, DIAGONAL, MARGIN, STEPS, TIE
+from torchsim.kernels.patterns import BINS, DIAGONAL, MARGIN, TIE
+from torchsim.kernels.rings import DIRECTIONS
 from torchsim.texture.counting import neighbours, tally, to_shares
 
 
@@ -23,7 +24,7 @@ def _sample(planes: Tensor, radius: int, down: int, across: int) -> Tensor:
 
 
 def _ring(planes: Tensor, radius: int) -> Tensor:
-    return torch.stack([_sample(planes, radius, down, across) for down, across in STEPS], 1)
+    return torch.stack([_sample(planes, radius, down, across) for down, across in DIRECTIONS], 1)
 
 
 def _code(gaps: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ def _sweep(
 def _run(spectra: Tensor, masks: Tensor, bands: Tensor, some: Masking, backward: bool) -> None:
     chosen = masks[some.first : some.first + some.bands]
     arrays = [tensor.detach().contiguous().numpy() for tensor in (spectra, chosen, bands)]
-    threads.run(_sweep, len(spectra) * -(-masks.shape[1] // _STRIP), 0, spectra.dtype, *arrays, backward)
+    threads.run(_sweep, (*arrays, backward), jobs=len(spectra) * -(-masks.shape[1] // _STRIP), dtype=spectra.dtype)
 
 
 def masked(spectra: Tensor, masks: Tensor, some: Masking) -> Tensor:

@@ -79,17 +79,10 @@ def _moments(
         if not gradient.size:
             real_part, imaginary_part = area * real_mean**2, area * imaginary_mean**2
             if 2 * real_part > rough[1, 0] or 2 * imaginary_part > rough[1, 1]:  # Taking them off would lose digits.
-                rough, real_part, imaginary_part = (
-                    _sums_about(corner, width, region, real_mean, imaginary_mean),
-                    0.0,
-                    0.0,
-                )
-            own[0], own[1], own[2], own[3] = (
-                real_mean,
-                imaginary_mean,
-                rough[1, 0] - real_part,
-                rough[1, 1] - imaginary_part,
-            )
+                rough = _sums_about(corner, width, region, real_mean, imaginary_mean)
+                real_part = imaginary_part = 0.0
+            own[0], own[1] = real_mean, imaginary_mean
+            own[2], own[3] = rough[1, 0] - real_part, rough[1, 1] - imaginary_part
             continue
         _clear_outside(start_of(gradient) + 2 * job * height * width, height, width, 0, height, region)
         by_real, by_imaginary, real_base, imaginary_base = 2 * own[2], 2 * own[3], own[0] / area, own[1] / area
@@ -148,10 +141,8 @@ def _peaks(
                 by_real, by_imaginary = load_first(own, left) / real_ties, load_first(own + area, left) / imaginary_ties
                 for band in range(count):
                     real, imaginary = load_complex(at + band * step, left)
-                    real, imaginary = (
-                        _at_peak(real, real_peak, by_real),
-                        _at_peak(imaginary, imaginary_peak, by_imaginary),
-                    )
+                    real = _at_peak(real, real_peak, by_real)
+                    imaginary = _at_peak(imaginary, imaginary_peak, by_imaginary)
                     store_complex(start_of(gradient) + (place + band * step), real, imaginary, left)
 
 
@@ -159,7 +150,7 @@ def _run(entry: Callable[..., None], bands: Tensor, region: Region, reduced: Ten
     gradient = with_huge_pages(bands.new_empty(bands.shape if backward else (0,)))
     jobs = len(bands) * (bands.shape[1] if entry is _moments else -(-bands.shape[2] // _STRIP))
     flat = [tensor.detach().contiguous().view(-1).numpy() for tensor in (reduced, gradient)]
-    threads.run(entry, jobs, 0, bands.dtype, bands.detach().contiguous().numpy(), region, *flat)
+    threads.run(entry, (bands.detach().contiguous().numpy(), region, *flat), jobs=jobs, dtype=bands.dtype)
     return gradient if backward else reduced
 
 

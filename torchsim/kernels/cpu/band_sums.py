@@ -146,7 +146,7 @@ def _run(bands: Tensor, pivots: Tensor, settings: Sums, length: int, pulls: Tens
     out = np.empty((batch * strips, length))
     source, centres, upstream = [tensor.detach().contiguous().numpy() for tensor in (bands, pivots, pulls)]
     arguments = source, centres, settings.neighbours, out, upstream, gradient.view(-1).numpy()
-    threads.run(_sweep, len(out), scratch, bands.dtype, *arguments)
+    threads.run(_sweep, arguments, jobs=len(out), scratch=scratch, dtype=bands.dtype)
     return out.reshape(batch, strips, length).sum(1)
 
 
@@ -154,9 +154,8 @@ def sums(bands: Tensor, pivots: Tensor, settings: Sums) -> Tensor:
     """The CPU implementation of `torchsim::band_sums`."""
     batch, count = bands.shape[:2]
     none = bands.new_empty((0, 0, 0))
-    found = _run(bands, pivots, settings, count * (PRODUCTS + count), none, none).reshape(
-        batch, count, PRODUCTS + count
-    )
+    flat = _run(bands, pivots, settings, length=count * (PRODUCTS + count), pulls=none, gradient=none)
+    found = flat.reshape(batch, count, PRODUCTS + count)
     found[..., PRODUCTS:] += np.tril(found[..., PRODUCTS:], -1).swapaxes(1, 2)
     return torch.from_numpy(found).to(bands.dtype)
 
@@ -167,5 +166,5 @@ def sums_backward(
     """The gradient of `sums`."""
     pulls = torch.cat([upstream[..., :PRODUCTS], upstream[..., PRODUCTS:] + upstream[..., PRODUCTS:].mT], -1)
     gradient = with_huge_pages(bands.new_empty(bands.shape))
-    _run(bands, pivots, settings, 0, pulls, gradient)
+    _run(bands, pivots, settings, length=0, pulls=pulls, gradient=gradient)
     return only_needed([gradient, pivots.new_zeros(pivots.shape)], needed)

@@ -107,9 +107,8 @@ def _add_windows(plan: _Plan, sums: Pointer, across: Pointer) -> float:
     found, windows = splat(0, sums), plan.width - plan.side + 1
     for column in range(0, windows, lanes(sums)):
         _, _, _, shortfall, whole = _window(plan, sums + column)
-        found += keep_first(at_least(shortfall, 0) / whole, windows - column) * load_first(
-            across + column, windows - column
-        )
+        left = windows - column
+        found += keep_first(at_least(shortfall, 0) / whole, left) * load_first(across + column, left)
     return total(found)
 
 
@@ -205,7 +204,7 @@ def _run(tensors: Sequence[Tensor], windows: Windows, to_x: Tensor, to_y: Tensor
     sums = np.empty((batch * count, -(-height // _STRIP)))
     *sources, to_input, to_target = [t.detach().contiguous().view(-1).numpy() for t in (*tensors, to_x, to_y)]
     scratch = (6 * windows.side + 7) * pitch
-    threads.run(_sweep, sums.size, scratch, to_x.dtype, plan, *sources, sums, to_input, to_target)
+    threads.run(_sweep, (plan, *sources, sums, to_input, to_target), jobs=sums.size, scratch=scratch, dtype=to_x.dtype)
     return sums.sum(1).reshape(batch, count)
 
 

@@ -39,12 +39,16 @@ def _digest_of_sources() -> str | None:
 _SOURCES = _digest_of_sources()
 
 
+def _name_of(kernel: Callable[..., Any]) -> str:
+    return f"{kernel.__module__.rpartition('.')[2]}.{kernel.__name__}"
+
+
 class _Files:
     """The files of one kernel. Numba calls `load` and `save` with a key for the signature and the processor."""
 
     def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
         self._folder = folder
-        self._kernel = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._kernel = _name_of(function)
         self._python = f"py{sys.version_info.major}{sys.version_info.minor}"
 
     def _path(self, key: Any) -> Path:
@@ -77,12 +81,13 @@ class KernelCache(FunctionCache):
             raise RuntimeError("the sources of the kernels are not on disk")
         super().__init__(function)
         self._cache_file = _Files(Path(self.cache_path), function)
+        self._kernel = _name_of(function)
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         with suppress(OSError):
             if (compiled := super().load_overload(signature, target_context)) is not None:
                 return compiled
-        logging.getLogger("torchsim.kernels").info("Compiling a CPU kernel, once for this machine")
+        logging.getLogger("torchsim.kernels").info("Compiling the CPU kernel %s, once for this machine", self._kernel)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

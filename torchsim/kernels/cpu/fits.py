@@ -1,11 +1,11 @@
 """The affine fit on vectors, as `affine.model.Model` defines it."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from torchsim.kernels.cpu.jit import inline
 from torchsim.kernels.cpu.simd import Vector, at_least, at_most, splat, sqrt, where
+from torchsim.kernels.fits import Fitting
 
 IDENTITY, SHIFT, AFFINE = range(3)
 
@@ -31,9 +31,17 @@ class Side(NamedTuple):
     inverse: Vector
 
 
-def make_model(fit: str, criterion: str, numbers: Sequence[float]) -> Model:
-    """The model from the arguments of an op."""
-    return Model(("identity", "shift", "affine").index(fit), criterion == "ssim", *map(float, numbers))
+def make_model(fitting: Fitting) -> Model:
+    """The model from the settings of an op."""
+    return Model(
+        fit=("identity", "shift", "affine").index(fitting.fit),
+        ssim=fitting.criterion == "ssim",
+        bound=float(fitting.max_alpha),
+        c1=float(fitting.c1),
+        c2=float(fitting.c2),
+        noise=float(fitting.noise),
+        flat=float(fitting.flat),
+    )
 
 
 @inline
@@ -88,7 +96,9 @@ def excess(
     if not model.ssim:
         return alpha, at_least(residual + gap - slack, 0)
     ratio = at_least(residual - slack, 0) / (energy + model.c2)
-    return alpha, ratio + (1 - ratio) * gap / (level + model.c1) if model.fit == IDENTITY else ratio
+    if model.fit == IDENTITY:
+        ratio = ratio + (1 - ratio) * gap / (level + model.c1)
+    return alpha, ratio
 
 
 @inline

@@ -52,12 +52,7 @@ def _halve(
 
 def halve(images: Tensor, out: Tensor, settings: op.Sweep) -> None:
     """Write the halves of (N, C, H, W) images."""
-    arguments = describe(images), tuple(images.shape), tuple(out.shape[2:]), settings.halving, float(settings.low)
-    threads.run(
-        _halve,
-        images.numel() // _LEAST_SHARED_PIXELS + 1,
-        3 * images.shape[3] + 2,
-        out.dtype,
-        *arguments,
-        out.data_ptr(),
-    )
+    shape, half_sides = tuple(images.shape), tuple(out.shape[2:])
+    arguments = describe(images), shape, half_sides, settings.halving, float(settings.low), out.data_ptr()
+    jobs = images.numel() // _LEAST_SHARED_PIXELS + 1
+    threads.run(_halve, arguments, jobs=jobs, scratch=3 * images.shape[3] + 2, dtype=out.dtype)

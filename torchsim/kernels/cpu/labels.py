@@ -32,11 +32,8 @@ def _label(counter: np.ndarray, memory: np.ndarray, bits: np.ndarray, out: np.nd
                 parent[pixel] = pixel
                 if bits[image, row, column]:
                     for down, across in ((0, -1), (-1, -1), (-1, 0), (-1, 1)):
-                        if (
-                            row + down >= 0
-                            and 0 <= column + across < width
-                            and bits[image, row + down, column + across]
-                        ):
+                        is_inside = row + down >= 0 and 0 <= column + across < width
+                        if is_inside and bits[image, row + down, column + across]:
                             one, other = _find(parent, pixel), _find(parent, pixel + down * width + across)
                             parent[max(one, other)] = min(one, other)
         for pixel in range(first, first + height * width):  # A parent comes earlier, and so is already settled.
@@ -46,5 +43,5 @@ def _label(counter: np.ndarray, memory: np.ndarray, bits: np.ndarray, out: np.nd
 def component_roots(bits: Tensor) -> Tensor:
     """The CPU implementation of `torchsim::component_roots`."""
     out = with_huge_pages(bits.new_empty(bits.shape, dtype=torch.int64))
-    threads.run(_label, len(bits), 0, torch.float32, bits.contiguous().numpy(), out.numpy())
+    threads.run(_label, (bits.contiguous().numpy(), out.numpy()), jobs=len(bits), dtype=torch.float32)
     return out

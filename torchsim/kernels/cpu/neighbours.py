@@ -154,5 +154,6 @@ def nearest_patches(guide: Tensor, settings: op.Grouping) -> Tensor:
     rows, columns = [op.references_along(side, patch, stride) for side in (height, width)]
     readable = functional.pad(guide.detach().flatten(), (0, _ROWS * width + _WIDEST))  # Vectors reach past the end.
     arguments = readable.numpy(), layout, out.view(images, rows, columns, members).numpy()
-    threads.run(_search, images * rows, (search + _ROWS) * (search + _WIDEST), guide.dtype, *arguments)
+    scratch = (search + _ROWS) * (search + _WIDEST)
+    threads.run(_search, arguments, jobs=images * rows, scratch=scratch, dtype=guide.dtype)
     return out

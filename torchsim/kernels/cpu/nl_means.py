@@ -5,7 +5,7 @@ touch, and the result does not depend on the threads.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from torchsim.kernels.cpu.planes import (
     sum_squared_gaps,
 )
 from torchsim.kernels.cpu.simd import Pointer, claim, fill, start_of
-from torchsim.kernels.nl_means import SHARPNESS, SLACK, Search, empty_result
+from torchsim.kernels.nl_means import SHARPNESS, SLACK, VARIANCE, Inputs, Search, empty_result
 from torchsim.kernels.ops import only_needed
 
 _TILE_HEIGHT, _TILE_WIDTH = 32, 256
@@ -191,50 +191,86 @@ def _ceil(value: int, step: int) -> int:
     return -(-value // step)
 
 
-def _launch(tensors: Sequence[Tensor], settings: Search, sums: Tensor, grads: Sequence[Tensor] | None) -> None:
-    fit, criterion, numbers, patch, search, spread = settings
-    (batch, _, height, width), guides, dtype = tensors[4].shape, tensors[1].shape[1], tensors[4].dtype
-    inputs = tuple(tensor.detach().contiguous().numpy() for tensor in tensors)
-    outputs = inputs if grads is None else tuple(grad.numpy() for grad in grads)
+def _make_plan(height: int, width: int, settings: Search) -> _Plan:
     tile_width = _ceil(width, _ceil(width, _TILE_WIDTH) * 16) * 16
-    pitch = tile_width + _ceil(patch - 1, 16) * 16
-    room = (_TILE_HEIGHT + 2 * patch + 2) * pitch + 64
-    down, across = min(search // 2, height - 1), min(search // 2, width - 1)
-    plan = _Plan(height, width, patch, down, across, spread, tile_width, pitch, room)
+    pitch = tile_width + _ceil(settings.patch - 1, 16) * 16
+    return _Plan(
+        height=height,
+        width=width,
+        patch=settings.patch,
+        reach_down=min(settings.search // 2, height - 1),
+        reach_across=min(settings.search // 2, width - 1),
+        spread=settings.spread,
+        tile_width=tile_width,
+        pitch=pitch,
+        room=(_TILE_HEIGHT + 2 * settings.patch + 2) * pitch + 64,
+    )
+
+
+def _make_rule(inputs: Inputs, plan: _Plan, settings: Search) -> Rule:
+    strengths = inputs.sides.detach().numpy()[:, [SHARPNESS, SLACK]]
+    is_symmetric = settings.model.fit != "affine" and bool((strengths == strengths[..., :1, :1]).all())
     # Serving both ends makes tiles write further, and a wide search would leave one tile to a phase.
-    strengths = inputs[4][:, [SHARPNESS, SLACK]]
-    mirrored = fit != "affine" and down <= 2 * _TILE_HEIGHT and bool((strengths == strengths[..., :1, :1]).all())
-    eps = torch.finfo(dtype).eps
-    *_, flat = numbers
-    rule = Rule(make_model(fit, criterion, numbers), mirrored, 1 / (guides * patch**2), 1 / guides, eps, flat)
-    far = mirrored or grads is not None
-    overhang = patch - 1 if far or (spread and tensors[0].shape[1]) else 0
-    tops, lefts = np.arange(0, height, _TILE_HEIGHT), np.arange(0, width, tile_width)
-    apart_down = min(1 + _ceil(overhang + (2 - mirrored) * far * down, _TILE_HEIGHT), len(tops))
-    apart_across = min(1 + _ceil(overhang + 2 * far * across, tile_width), len(lefts))
-    rest = plan, rule, inputs, sums.detach().contiguous().numpy(), outputs, grads is not None
+    is_narrow = plan.reach_down <= 2 * _TILE_HEIGHT
+    guides = inputs.guide.shape[1]
+    return Rule(
+        make_model(settings.model),
+        mirrored=is_symmetric and is_narrow,
+        per_distance=1 / (guides * settings.patch**2),
+        per_gap=1 / guides,
+        eps=torch.finfo(inputs.sides.dtype).eps,
+        flat=float(settings.model.flat),
+    )
+
+
+def _phases(batch: int, plan: _Plan, *, overhang: int, down: int, across: int) -> Iterator[np.ndarray]:
+    """The (image, top, left) of each phase's tiles. A tile writes `overhang` plus `down` or `across` further."""
+    tops, lefts = np.arange(0, plan.height, _TILE_HEIGHT), np.arange(0, plan.width, plan.tile_width)
+    apart_down = min(1 + _ceil(overhang + down, _TILE_HEIGHT), len(tops))
+    apart_across = min(1 + _ceil(overhang + across, plan.tile_width), len(lefts))
     for first, second in itertools.product(range(apart_down), range(apart_across)):
         corners = np.meshgrid(np.arange(batch), tops[first::apart_down], lefts[second::apart_across], indexing="ij")
-        tiles = np.stack(corners, -1).reshape(-1, 3)
-        threads.run(_sweep, len(tiles), (_FAR + 1) * room, dtype, tiles, *rest)
+        yield np.stack(corners, -1).reshape(-1, 3)
+
+
+def _launch(inputs: Inputs, settings: Search, sums: Tensor, grads: Sequence[Tensor] | None) -> None:
+    batch, _, height, width = inputs.sides.shape
+    plan = _make_plan(height, width, settings)
+    rule = _make_rule(inputs, plan, settings)
+    backward = grads is not None
+    if rule.mirrored or backward:  # The far end of each pair is written too. Mirrored offsets only lead upwards.
+        down = plan.reach_down if rule.mirrored else 2 * plan.reach_down
+        phases = _phases(batch, plan, overhang=plan.patch - 1, down=down, across=2 * plan.reach_across)
+    else:
+        writes_patches = plan.spread and inputs.values.shape[1] > 0
+        phases = _phases(batch, plan, overhang=plan.patch - 1 if writes_patches else 0, down=0, across=0)
+
+    sources = tuple(tensor.detach().contiguous().numpy() for tensor in inputs)
+    outputs = sources if grads is None else tuple(grad.numpy() for grad in grads)
+    totals = sums.detach().contiguous().numpy()
+    for tiles in phases:
+        arguments = tiles, plan, rule, sources, totals, outputs, backward
+        threads.run(_sweep, arguments, jobs=len(tiles), scratch=(_FAR + 1) * plan.room, dtype=inputs.sides.dtype)
 
 
 def nl_sums(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::nl_sums`."""
     *tensors, settings = args
     out = empty_result(*tensors).zero_()
-    _launch(tensors, settings, out, None)
+    _launch(Inputs(*tensors), settings, sums=out, grads=None)
     return out
 
 
 def nl_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
     """The CPU implementation of `torchsim::nl_sums_backward`."""
     *tensors, needed, settings = args
+    inputs = Inputs(*tensors)
     # A gradient that is not wanted has no channels. The kernel always writes those of the variance and the level.
-    kept = [*needed[:4], needed[4] or tensors[4].shape[1] > 3]
+    *kept, needs_sides = needed
+    kept.append(needs_sides or inputs.sides.shape[1] > VARIANCE)
     grads = [
         tensor.new_zeros(len(tensor), tensor.shape[1] * keep, *tensor.shape[2:])
         for tensor, keep in zip(tensors, kept, strict=True)
     ]
-    _launch(tensors, settings, upstream, grads)
+    _launch(inputs, settings, sums=upstream, grads=grads)
     return only_needed(grads, needed)

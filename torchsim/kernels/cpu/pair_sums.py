@@ -5,8 +5,6 @@ never cross lanes. After its side, a panel has each block's number modulo `own`,
 its means, its sharpness and its slack.
 """
 
-from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +30,8 @@ from torchsim.kernels.cpu.simd import (
     store,
     where,
 )
-from torchsim.kernels.pairs import Matrix, pulled_blocks
+from torchsim.kernels.fits import Operands, take_operands
+from torchsim.kernels.pairs import Matrix, deviation_arguments, deviation_gradients
 
 _ROW_SUMS = 4  # The rows of a job's result before the weighted sum.
 _SUMS, _OF_RANGES, _OF_DOMAINS = range(3)
@@ -183,57 +182,56 @@ def _run(entry: Any, kept: Tensor, carried: Tensor, *arguments: Any) -> tuple[Te
     width, length = panel_width(kept), carried.shape[2]
     source = functional.pad(carried.detach(), (0, -length % 4)).contiguous()
     out = kept.new_zeros((len(kept), -(-kept.shape[1] // width), _ROW_SUMS + source.shape[2], width))
-    threads.run(entry, out.shape[:2].numel(), 2 * width**2, kept.dtype, *arguments, source.numpy(), out.numpy())
+    jobs = out.shape[:2].numel()
+    threads.run(entry, (*arguments, source.numpy(), out.numpy()), jobs=jobs, scratch=2 * width**2, dtype=kept.dtype)
     rows = unpack(out, kept.shape[1])
     return rows[..., :_ROW_SUMS], rows[..., _ROW_SUMS : _ROW_SUMS + length]
 
 
 def average(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::pair_average`."""
-    ranges, domains, carried, sharpness, slack, matrix = args[:3], args[3:6], *args[6:]
-    model = make_model(matrix.fit, matrix.criterion, matrix.numbers)
-    level_x, level_y = [means.square().mean(-1, keepdim=True) for means in (ranges[1], domains[1])]
-    kept = pack(ranges, model.flat, level_x, ranges[1], sharpness[..., None], slack[..., None])
-    passing = pack(domains, model.flat, level_y, domains[1])
-    sums, weighted = _run(_average, ranges[0], carried, model, kept, passing, ranges[0].shape[2], ranges[1].shape[2])
+    (ranges, domains), (carried, sharpness, slack, matrix) = take_operands(args)
+    model = make_model(matrix.model)
+    level_x, level_y = [side.mean.square().mean(-1, keepdim=True) for side in (ranges, domains)]
+    kept = pack(ranges, model.flat, level_x, ranges.mean, sharpness[..., None], slack[..., None])
+    passing = pack(domains, model.flat, level_y, domains.mean)
+    values, channels = ranges.centred.shape[2], ranges.mean.shape[2]
+    sums, weighted = _run(_average, ranges.centred, carried, model, kept, passing, values, channels)
     return (weighted / sums[..., 1:2]).contiguous()
 
 
-def _numbered(blocks: Sequence[Tensor], own: int, flat: float) -> list[np.ndarray]:
+def _numbered(operands: Operands, own: int, flat: float) -> tuple[np.ndarray, ...]:
     """The panels of the ranges and of the domains. Two blocks with one number are not compared."""
     panels = []
-    for side, unmatched in ((blocks[:3], -1), (blocks[3:], -2)):
-        places = torch.arange(side[2].shape[1], device="cpu")
+    for side, unmatched in ((operands.ranges, -1), (operands.domains, -2)):
+        places = torch.arange(side.variance.shape[1], device="cpu")
         numbers = places % own if own else torch.full_like(places, unmatched)
-        panels.append(pack(side, flat, numbers.to(side[2].dtype).expand(side[2].shape)[..., None]))
-    return panels
+        panels.append(pack(side, flat, numbers.to(side.variance.dtype).expand(side.variance.shape)[..., None]))
+    return tuple(panels)
 
 
-def _sweep(
-    matrix: Matrix, blocks: Sequence[Tensor], others: Sequence[Tensor], slopes: Tensor, task: int
-) -> tuple[Tensor, Tensor]:
-    model, order = make_model(matrix.fit, matrix.criterion, matrix.numbers), -1 if task == _OF_DOMAINS else 1
-    own, other = [tuple(_numbered(part, matrix.own, model.flat)[::order]) for part in (blocks, others)]
-    kept, passing = (blocks[0], blocks[3])[::order]
+def _sweep(matrix: Matrix, operands: Operands, others: Operands, slopes: Tensor, task: int) -> tuple[Tensor, Tensor]:
+    model = make_model(matrix.model)
+    if task == _OF_DOMAINS:  # The side whose sums are wanted stays in the lanes.
+        operands, others = operands.swapped(), others.swapped()
+    own, other = [_numbered(part, matrix.own, model.flat) for part in (operands, others)]
+    kept, passing = operands.ranges.centred, operands.domains.centred
     carried = passing[..., :0] if task == _SUMS else passing
     return _run(_deviations, kept, carried, model, task, own, other, kept.shape[2], slopes.detach().numpy())
 
 
 def deviations(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::pair_deviations`."""
-    blocks, others, pivot, matrix = args[:6], args[6:12], *args[12:]
-    sums, _ = _sweep(matrix, blocks, others, torch.stack([-pivot, torch.ones_like(pivot)], 1), _SUMS)
+    operands, others, pivot, matrix = deviation_arguments(args)
+    sums, _ = _sweep(matrix, operands, others, torch.stack([-pivot, torch.ones_like(pivot)], 1), _SUMS)
     return sums[..., :2].sum(1)
 
 
-def _pull(
-    matrix: Matrix, blocks: Sequence[Tensor], others: Sequence[Tensor], slopes: Tensor, of_domains: bool
-) -> list[Tensor]:
-    sums, to_values = _sweep(matrix, blocks, others, slopes, _OF_DOMAINS if of_domains else _OF_RANGES)
+def _pull(matrix: Matrix, operands: Operands, others: Operands, slopes: Tensor, of_domains: bool) -> list[Tensor]:
+    sums, to_values = _sweep(matrix, operands, others, slopes, _OF_DOMAINS if of_domains else _OF_RANGES)
     return [part.clone(memory_format=torch.contiguous_format) for part in (to_values, sums[..., :1], sums[..., 1])]
 
 
 def deviations_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
     """The gradients of `deviations`."""
-    *tensors, needed, matrix = args
-    return pulled_blocks(upstream, tensors, needed, partial(_pull, matrix))
+    return deviation_gradients(_pull, upstream, args)

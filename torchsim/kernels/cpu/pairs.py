@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsim.kernels.cpu import threads
 from torchsim.kernels.cpu.fits import AFFINE, IDENTITY, Model, best_alpha, cost, make_model
 from torchsim.kernels.cpu.jit import kernel, stage
-from torchsim.kernels.cpu.panels import covariances, many_sides, one_side, pack
+from torchsim.kernels.cpu.panels import covariances, many_sides, one_side, pack, panel_width
 from torchsim.kernels.cpu.simd import (
     Pointer,
     at_most,
@@ -27,9 +27,10 @@ from torchsim.kernels.cpu.simd import (
     total,
     where,
 )
+from torchsim.kernels.fits import Operands, take_operands
 from torchsim.kernels.pairs import QUANTITIES
 
-_SCORE, _ALPHA, _BETA = range(3)
+_COST, _SCORE, _ALPHA, _BETA = range(-1, 3)  # From 0, these are the `QUANTITIES`.
 _COPIES = 4  # Of the histogram, so that neighbours in one bin do not wait for each other.
 
 
@@ -64,7 +65,7 @@ def _mark(matrix: _Matrix, top: int, left: int, was_whole: bool, counted: Pointe
 
 @stage
 def _evaluate(model: Model, quantity: int, swap: bool, x: Pointer, y: Pointer, products: Pointer, out: Pointer) -> None:
-    """A quantity for each pair of a square, or its cost for −1. With `swap`, the columns are fitted by the rows."""
+    """A quantity for each pair of a square. With `swap`, the columns are fitted by the rows."""
     width = 3 * lanes(out)
     for column in range(0, width, lanes(out)):
         across = many_sides(y + column, width)
@@ -145,7 +146,8 @@ def _insert(costs: Pointer, counted: Pointer, left: int, k: int, least: Pointer,
     for start in range(0, 3 * lanes(costs), lanes(costs)):
         if bits(where(load(costs + start) >= least[k - 1], 0, load(counted + start)) > 0):
             for column in range(start, start + lanes(costs)):
-                value, place = costs[column] if costs[column] == costs[column] else -np.inf, k - 1
+                value = -np.inf if np.isnan(costs[column]) else costs[column]
+                place = k - 1
                 if counted[column] > 0 and value < least[place]:
                     while place > 0 and value < least[place - 1]:
                         least[place], index[place] = least[place - 1], index[place - 1]
@@ -178,35 +180,48 @@ def _best(
             domains = start_of(y[image, other])
             covariances(ranges, domains, matrix.values, products)
             whole = _mark(matrix, panel * width, other * width, whole, counted)
-            _evaluate(model, -1, False, ranges + sides, domains + sides, products, costs)
+            _evaluate(model, _COST, False, ranges + sides, domains + sides, products, costs)
             for row in range(min(width, matrix.rows - panel * width)):
                 _insert(costs + row * width, counted + row * width, other * width, k, least + row * k, index + row * k)
 
 
+def _matrix(operands: Operands, own: int, start: int, stop: int) -> _Matrix:
+    """The sizes, for the ranges from `start` to `stop`."""
+    batch, rows, values = operands.ranges.centred.shape
+    width = panel_width(operands.ranges.centred)
+    panels = -(-(stop - start) // width)
+    columns = operands.domains.centred.shape[1]
+    return _Matrix(rows, columns, values, own=own, first_panel=start // width, panels=panels, jobs=batch * panels)
+
+
 def statistics(*args: Any) -> tuple[Tensor, Tensor]:
     """The CPU implementation of `torchsim::pair_statistics`."""
-    ranges, domains, pivot, tally = args[:3], args[3:6], *args[6:]
-    model = make_model(tally.fit, tally.criterion, tally.numbers)
-    x = pack(ranges, model.flat)
-    y = x if tally.mirrored else pack(domains, model.flat)
-    (batch, rows, values), width, bins = ranges[0].shape, x.shape[-1], tally.bins
-    panels = -(-(tally.stop - tally.start) // width)
-    matrix = _Matrix(rows, domains[0].shape[1], values, tally.own, tally.start // width, panels, batch * panels)
-    sums, counts = np.zeros((matrix.jobs, 2)), np.zeros((matrix.jobs, bins + 1, _COPIES), np.int64)
-    histogram = float(tally.low), bins / (tally.high - tally.low)
-    what = tally.mirrored, QUANTITIES.index(tally.quantity), pivot.contiguous().numpy(), *histogram
-    threads.run(_statistics, matrix.jobs, 3 * width**2, pivot.dtype, x, y, matrix, model, *what, sums, counts)
-    counts = counts.reshape(batch, panels, bins + 1, _COPIES)[:, :, :bins].sum((1, 3))
-    return torch.from_numpy(sums.reshape(batch, panels, 2).sum(1)).to(pivot.dtype), torch.from_numpy(counts)
+    operands, (pivot, tally) = take_operands(args)
+    model = make_model(tally.model)
+    x = pack(operands.ranges, model.flat)
+    y = x if tally.mirrored else pack(operands.domains, model.flat)
+    matrix = _matrix(operands, tally.own, tally.start, tally.stop)
+    sums = np.zeros((matrix.jobs, 2))
+    counts = np.zeros((matrix.jobs, tally.bins + 1, _COPIES), np.int64)
+    quantity, pivots = QUANTITIES.index(tally.quantity), pivot.contiguous().numpy()
+    low, scale = float(tally.low), tally.bins / (tally.high - tally.low)
+    arguments = x, y, matrix, model, tally.mirrored, quantity, pivots, low, scale, sums, counts
+    threads.run(_statistics, arguments, jobs=matrix.jobs, scratch=3 * x.shape[-1] ** 2, dtype=pivot.dtype)
+
+    sums = sums.reshape(len(pivot), matrix.panels, 2).sum(1)
+    counts = counts.reshape(len(pivot), matrix.panels, tally.bins + 1, _COPIES)[:, :, : tally.bins].sum((1, 3))
+    return torch.from_numpy(sums).to(pivot.dtype), torch.from_numpy(counts)
 
 
 def best(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::pair_best`."""
-    ranges, domains, ranking = args[:3], args[3:6], args[6]
-    model = make_model(ranking.fit, ranking.criterion, ranking.numbers)
-    x, y = pack(ranges, model.flat), pack(domains, model.flat)
-    (batch, rows, values), (_, panels, _, width) = ranges[0].shape, x.shape
-    matrix = _Matrix(rows, domains[0].shape[1], values, ranking.own, 0, panels, batch * panels)
+    operands, (ranking,) = take_operands(args)
+    model = make_model(ranking.model)
+    x, y = pack(operands.ranges, model.flat), pack(operands.domains, model.flat)
+    batch, rows = operands.ranges.variance.shape
+    matrix = _matrix(operands, ranking.own, start=0, stop=rows)
     out = torch.zeros(batch, rows, ranking.k, dtype=torch.int64, device="cpu")
-    threads.run(_best, matrix.jobs, width * (3 * width + ranking.k), ranges[0].dtype, x, y, matrix, model, out.numpy())
+    width = x.shape[-1]
+    scratch, dtype = width * (3 * width + ranking.k), operands.ranges.centred.dtype
+    threads.run(_best, (x, y, matrix, model, out.numpy()), jobs=matrix.jobs, scratch=scratch, dtype=dtype)
     return out

@@ -4,8 +4,6 @@ A panel is three vectors wide, with a block in each lane. It has a row for each 
 a `Side`, and then any further rows that a kernel asks for.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,6 +11,7 @@ from torch import Tensor
 from torchsim.kernels.cpu.fits import Side
 from torchsim.kernels.cpu.jit import inline, stage
 from torchsim.kernels.cpu.simd import REGISTER_BYTES, Pointer, lanes, load, splat, store
+from torchsim.kernels.fits import Blocks
 
 SIDE_ROWS = 4
 
@@ -70,13 +69,15 @@ def panel_width(like: Tensor) -> int:
     return 3 * REGISTER_BYTES // like.element_size()
 
 
-def pack(blocks: Sequence[Tensor], flat: float, *more: Tensor) -> np.ndarray:
+def pack(blocks: Blocks, flat: float, *more: Tensor) -> np.ndarray:
     """The (B, panels, rows, width) panels, padded with zeros. `more` are (B, count, ·) further rows."""
     centred, mean, variance = [part.detach() for part in blocks]
-    (batch, count, values), width, deviation = centred.shape, panel_width(centred), variance.sqrt()
+    batch, count, values = centred.shape
+    width, deviation = panel_width(centred), variance.sqrt()
     sides = torch.stack([mean[..., 0], variance, deviation, torch.where(variance <= flat, 0, 1 / deviation)], -1)
     sides = torch.cat([sides, *[rows.detach() for rows in more]], -1)
-    packed, full = centred.new_zeros(batch, -(-count // width), values + sides.shape[2], width), count // width
+    packed = centred.new_zeros(batch, -(-count // width), values + sides.shape[2], width)
+    full = count // width
     for rows, part in ((packed[:, :, :values].mT, centred), (packed[:, :, values:].mT, sides)):
         rows[:, :full] = part[:, : full * width].unflatten(1, (full, width))
         rows[:, full:, : count % width] = part[:, None, full * width :]

@@ -22,7 +22,8 @@ from torchsim.kernels.cpu.simd import (
     store_whole,
     where,
 )
-from torchsim.kernels.patterns import BINS, DIAGONAL, MARGIN, STEPS, TIE
+from torchsim.kernels.patterns import BINS, DIAGONAL, MARGIN, TIE
+from torchsim.kernels.rings import DIRECTIONS
 
 _STRIP = 64
 _SCRATCH = 17 * 16  # Two rings and the codes, as vectors.
@@ -40,7 +41,7 @@ def _between(near: Pointer, down: int, across: int, share: float, count: int) ->
 @inline
 def _ring(centre: Pointer, radius: int, width: int, count: int, out: Pointer) -> None:
     for point in range(8):
-        down, across = STEPS[point][0] * width, STEPS[point][1]
+        down, across = DIRECTIONS[point][0] * width, DIRECTIONS[point][1]
         if point % 2 == 0:
             put(out, point, load_first(centre + radius * (down + across), count))
         else:
@@ -90,5 +91,5 @@ def pattern_counts(planes: Tensor, blurred: Tensor) -> Tensor:
     strips = -(-(planes.shape[1] - 2 * MARGIN) // _STRIP)
     out = np.zeros((len(planes), strips, BINS), np.int64)
     arrays = [tensor.detach().contiguous().numpy() for tensor in (planes, blurred)]
-    threads.run(_count, len(planes) * strips, _SCRATCH, planes.dtype, *arrays, out)
+    threads.run(_count, (*arrays, out), jobs=len(planes) * strips, scratch=_SCRATCH, dtype=planes.dtype)
     return torch.from_numpy(out.sum(1))

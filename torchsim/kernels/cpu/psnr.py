@@ -49,6 +49,6 @@ def squared_error(x: Tensor, y: Tensor, settings: op.Scaling) -> Tensor:
     job_rows = max(_JOB_PIXELS // width, 1)
     sums = np.zeros((batch, -(-channels * height // job_rows)))
     arguments = describe(x), describe(y), tuple(x.shape), job_rows, float(settings.scale), sums
-    threads.run(_sum_squares, x.numel() // (4 * _JOB_PIXELS), 2 * _SPAN, out.dtype, *arguments)
+    threads.run(_sum_squares, arguments, jobs=x.numel() // (4 * _JOB_PIXELS), scratch=2 * _SPAN, dtype=out.dtype)
     out.numpy()[:] = sums.sum(1) / (channels * height * width)
     return out

@@ -253,19 +253,17 @@ def _regress(
         image, square = job // len(squares), squares[job % len(squares)]
         start, sums = image * layout.channels * plane, start_of(arrays.sums) + image * (layout.channels + 1) * plane
         at_corners = sums + layout.channels * plane
+        values, pilot = start_of(arrays.values) + start, start_of(arrays.pilot) + start
         for row in range(square[0], square[1]):
             for column in range(square[2], square[3]):
                 corners = start_of(arrays.corners) + ((image * rows + row) * columns + column) * layout.members
                 energy = float(count * arrays.variances[image, row, column])
-                ridge = _fit(
-                    start_of(arrays.values) + start, start_of(arrays.pilot) + start, corners, energy, layout, room
-                )
+                ridge = _fit(values, pilot, corners, energy, layout, room)
                 if gradients.values.size == 0:
                     for member in range(layout.members):
-                        _scale(
-                            room.noise + member * layout.length, layout.length, room.weights[member] * energy / ridge
-                        )
-                        at_corners[corners[member]] += room.weights[member]
+                        weight = room.weights[member]
+                        _scale(room.noise + member * layout.length, layout.length, weight * energy / ridge)
+                        at_corners[corners[member]] += weight
                     _scatter(room.noise, corners, layout, sums)
                 else:
                     _gather(sums, corners, layout, room.upstream)
@@ -296,7 +294,8 @@ def _run(tensors: Sequence[Tensor], gradients: Sequence[Tensor], settings: op.Re
     layout = _Layout(channels, height, width, settings.patch, members, side, length, float(settings.damping))
     scratch = _BUFFERS * (max(side, length) ** 2 + _GAP)
     for squares in _turns(rows, columns, settings):
-        threads.run(_regress, images * len(squares), scratch, tensors[0].dtype, arrays, results, squares, layout)
+        arguments = arrays, results, squares, layout
+        threads.run(_regress, arguments, jobs=images * len(squares), scratch=scratch, dtype=tensors[0].dtype)
 
 
 def regression_sums(

@@ -272,23 +272,47 @@ def _plan(ring: Ring, planes: Tensor) -> tuple[_Plan, _Taps]:
     taps, reach = _taps(ring, planes.shape[2]), reach_of(ring)
     strip = max(_STRIP_ROWS, 2 * reach)
     strips = -(-(planes.shape[1] - 2 * reach) // strip)
-    return _Plan(ring.form, reach, float(ring.softness), len(taps.firsts) - 1, sum_count(ring), strip, strips), taps
+    plan = _Plan(
+        form=ring.form,
+        reach=reach,
+        softness=float(ring.softness),
+        gaps=len(taps.firsts) - 1,
+        sums=sum_count(ring),
+        strip=strip,
+        strips=strips,
+    )
+    return plan, taps
 
 
-def _run(plan: _Plan, taps: _Taps, jobs: np.ndarray, tensors: Sequence[Tensor], out: np.ndarray) -> None:
+class _Tensors(NamedTuple):
+    """The arguments of `_sweep` that come from tensors. In forward the last three are empty."""
+
+    planes: Tensor
+    limit: Tensor
+    width: Tensor
+    margins: Tensor
+    upstream: Tensor
+    to_planes: Tensor
+    to_margins: Tensor
+
+
+def _run(plan: _Plan, taps: _Taps, jobs: np.ndarray, tensors: _Tensors, out: np.ndarray) -> None:
     is_lri = plan.form in (LRI_A, LRI_D, TURNED)
     own = soft_lri.room_for_rays(plan.reach) if is_lri else soft_lbp.room_for_patterns(plan.gaps)
-    scratch = (2 * plan.gaps + BITS + plan.sums + own) * REGISTER_BYTES // tensors[0].element_size()
+    scratch = (2 * plan.gaps + BITS + plan.sums + own) * REGISTER_BYTES // tensors.planes.element_size()
     planes, *rest = [tensor.detach().contiguous().numpy() for tensor in tensors]
     flat = [array.reshape(-1) for array in rest]
-    threads.run(_sweep, len(jobs), scratch, tensors[0].dtype, plan, taps, jobs.ravel(), planes, *flat, out)
+    arguments = plan, taps, jobs.ravel(), planes, *flat, out
+    threads.run(_sweep, arguments, jobs=len(jobs), scratch=scratch, dtype=tensors.planes.dtype)
 
 
 def sums(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: Ring) -> Tensor:
     """The CPU implementation of the ops in `kernels.rings`."""
-    (plan, taps), none = _plan(ring, planes), planes.new_empty((0,))
+    plan, taps = _plan(ring, planes)
+    none = planes.new_empty((0,))
+    tensors = _Tensors(planes, limit, width, margins, upstream=none, to_planes=none, to_margins=none)
     out = np.empty((len(planes), plan.strips, plan.sums))
-    _run(plan, taps, np.arange(len(planes) * plan.strips), [planes, limit, width, margins, none, none, none], out)
+    _run(plan, taps, np.arange(len(planes) * plan.strips), tensors, out)
     return torch.from_numpy(out.sum(1)).to(planes.dtype)
 
 
@@ -298,14 +322,10 @@ def sums_backward(
     """The gradients of `sums`."""
     plan, taps = _plan(ring, planes)
     to_planes, to_margins = planes.new_zeros(planes.shape), margins.new_empty(margins.shape)
-    out, jobs = np.empty((len(planes), plan.strips, 2)), np.arange(len(planes) * plan.strips).reshape(-1, plan.strips)
+    tensors = _Tensors(planes, limit, width, margins, upstream, to_planes, to_margins)
+    out = np.empty((len(planes), plan.strips, 2))
+    jobs = np.arange(len(planes) * plan.strips).reshape(-1, plan.strips)
     for phase in (0, 1):
-        _run(
-            plan,
-            taps,
-            jobs[:, phase::2].flatten(),
-            [planes, limit, width, margins, upstream, to_planes, to_margins],
-            out,
-        )
+        _run(plan, taps, jobs[:, phase::2].flatten(), tensors, out)
     to_limit, to_width = [torch.from_numpy(out[..., part].sum(1)).to(planes.dtype) for part in (0, 1)]
     return only_needed([to_planes, to_limit, to_width, to_margins], needed)

@@ -110,17 +110,21 @@ def _advance(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def pointer(typing: Any, address: Any, like: Any) -> _Typed:
     """The integer `address` as a pointer to elements of the type of `like`: a scalar, an array or a pointer."""
     kind = types.CPointer(getattr(like, "dtype", like))
-    return kind(address, like), lambda context, builder, _, args: builder.inttoptr(
-        args[0], context.get_value_type(kind)
-    )
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(kind))
+
+    return kind(address, like), lower
 
 
 @intrinsic
 def start_of(typing: Any, array: Any) -> _Typed:
     """A pointer to the first element of a contiguous array, which the kernel's caller keeps alive."""
-    return types.CPointer(array.dtype)(
-        array
-    ), lambda context, builder, _, args: context.make_array(array)(context, builder, args[0]).data
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return types.CPointer(array.dtype)(array), lower
 
 
 @intrinsic
@@ -198,9 +202,12 @@ def store_first(destination: Pointer, value: Vector, count: int) -> None:
 @intrinsic
 def keep_first(typing: Any, value: Any, count: Any) -> _Typed:
     """The first `count` lanes of a vector, then zeros."""
-    return value(value, types.int64), lambda context, builder, _, args: builder.select(
-        _lanes_below(builder, args[1], value), args[0], args[0].type(None)
-    )
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, count = args
+        return builder.select(_lanes_below(builder, count, value), vector, vector.type(None))
+
+    return value(value, types.int64), lower
 
 
 @intrinsic
@@ -363,9 +370,11 @@ def add_pair(typing: Any, destination: Any, first: Any, second: Any) -> _Typed:
 @intrinsic
 def bits(typing: Any, condition: Any) -> _Typed:
     """A comparison as an integer, with bit i for lane i."""
-    return types.int64(condition), lambda context, builder, _, args: builder.zext(
-        builder.bitcast(args[0], ir.IntType(condition.count)), ir.IntType(64)
-    )
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(condition.count)), ir.IntType(64))
+
+    return types.int64(condition), lower
 
 
 @intrinsic

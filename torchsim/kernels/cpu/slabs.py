@@ -184,7 +184,8 @@ def _run(images: Tensor, filters: Tensor, shares: Sequence[float], slabs: Tensor
     )
     source = functional.pad(images.detach().flatten(), (0, SLACK)).numpy()
     arguments = plan, source, forward, adjoint, np.array(shares), slabs.detach().contiguous().numpy(), grads.numpy()
-    threads.run(_sweep, batch * grads.shape[1], BINS + 2 * _RUN + margin + GROUP * plan.pitch, images.dtype, *arguments)
+    scratch = BINS + 2 * _RUN + margin + GROUP * plan.pitch
+    threads.run(_sweep, arguments, jobs=batch * grads.shape[1], scratch=scratch, dtype=images.dtype)
 
 
 def _parts(images: Tensor) -> int:

@@ -113,10 +113,8 @@ def derive_codes(work: Patterns, slopes: Pointer) -> Vector:
             add(work.on, first + points - length - 1, longer)
     by_limit = zero
     for point in range(points):
-        on, off = (
-            get(work.on, point) + get(work.on, point + points),
-            get(work.off, point) + get(work.off, point + points),
-        )
+        on = get(work.on, point) + get(work.on, point + points)
+        off = get(work.off, point) + get(work.off, point + points)
         one = get(work.ones, point)
         slope = (1 - one) * on - one * off
         put(slopes, point, slope)

@@ -92,7 +92,8 @@ def sweep(
     maps = swept.values if upstream is None else upstream.contiguous()
     planes, gradients = x.shape[0] * x.shape[1], settings.to_input + settings.to_target
     rim = planes * plan.layers.padded * plan.rows.padded * plan.columns.padded - x.numel()
-    rims = x.new_empty((gradients, rim), dtype=dtype) if gradients and rim and settings.border != "zeros" else None
+    has_rims = gradients and rim and settings.border != "zeros"
+    rims = x.new_empty((gradients, rim), dtype=dtype) if has_rims else None
     memory = Memory(
         x=describe(x),
         y=describe(y),
@@ -107,9 +108,10 @@ def sweep(
     )
     sums = np.zeros(launch.sums_shape)
     arguments = memory, plan, launch.formula, sums
-    threads.run(sweep_volumes if x.ndim == 5 else sweep_images, launch.parallel_jobs, launch.scratch, dtype, *arguments)
+    entry = sweep_volumes if x.ndim == 5 else sweep_images
+    threads.run(entry, arguments, jobs=launch.parallel_jobs, scratch=launch.scratch, dtype=dtype)
     if rims is not None:
-        threads.run(fold_rims, min(launch.parallel_jobs, planes), 0, dtype, memory, plan, planes)
+        threads.run(fold_rims, (memory, plan, planes), jobs=min(launch.parallel_jobs, planes), dtype=dtype)
     if not op.gives_maps(settings):
         windows = plan.layers.windows * plan.rows.windows * plan.columns.windows
         _write_means(sums, windows, maps.numel(), memory.maps, _address(swept.weights), launch.arrays[0])

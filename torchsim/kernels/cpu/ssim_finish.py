@@ -74,6 +74,7 @@ def finish(gradient: Tensor, scale: Tensor, coarse: Tensor | None, settings: op.
     out = gradient if settings.reuse else with_huge_pages(gradient.new_empty(gradient.shape))
     shape = tuple(gradient.shape) if gradient.ndim == 5 else (*gradient.shape[:2], 1, *gradient.shape[2:])
     scales = describe(scale.expand(*shape[:2], *[1] * (gradient.ndim - 2)))
-    sources = describe(gradient), scales, ABSENT if coarse is None else describe(coarse)
-    threads.run(_finish, jobs, 2 * shape[-1] + 2, gradient.dtype, *sources, shape, settings.halving, out.data_ptr())
+    halves = ABSENT if coarse is None else describe(coarse)
+    arguments = describe(gradient), scales, halves, shape, settings.halving, out.data_ptr()
+    threads.run(_finish, arguments, jobs=jobs, scratch=2 * shape[-1] + 2, dtype=gradient.dtype)
     return out

@@ -162,10 +162,22 @@ def _even_tiles(length: int, most: int, multiple: int) -> int:
 
 
 def _formula(shape: Sequence[int], dtype: torch.dtype, masked: bool, settings: op.Sweep) -> Formula:
-    first, second = op.output_mix(settings)
-    numbers = settings.low, settings.width, settings.c1, settings.c2, settings.w1, settings.w2
-    noise, share = (8 * torch.finfo(dtype).eps) ** 2, op.gradient_share(shape, masked, settings)
-    return Formula(settings.form, *map(float, numbers), noise, share, *first, *second)  # type: ignore[call-arg]
+    (first_0, first_1), (second_0, second_1) = op.output_mix(settings)
+    return Formula(
+        form=settings.form,
+        low=float(settings.low),
+        width=float(settings.width),
+        c1=float(settings.c1),
+        c2=float(settings.c2),
+        w1=float(settings.w1),
+        w2=float(settings.w2),
+        noise=(8 * torch.finfo(dtype).eps) ** 2,
+        share=op.gradient_share(shape, masked, settings),
+        first_0=first_0,
+        first_1=first_1,
+        second_0=second_0,
+        second_1=second_1,
+    )
 
 
 def _scratch_planes(plan: Plan, is_volume: bool) -> int:

@@ -99,14 +99,13 @@ def _nearest_zero(least: float, most: float) -> float:
 def _sampled_levels(memory: Memory, plan: Plan, plane: int, spare: Pointer) -> tuple[float, float]:
     """Levels that (x + y) / 2 and x − y stay beyond on a grid of pixels, or 0. A mask needs a finer grid."""
     least_s, most_s, least_d, most_d = np.inf, -np.inf, np.inf, -np.inf
-    steps, one = (15 if memory.mask.address else 2), min(plan.columns.side, 1)
+    steps = 15 if memory.mask.address else 2
+    one = min(plan.columns.side, 1)  # For a literal, Numba would compile `read_row` again.
     for i in range(steps + 1):
         for j in range(steps + 1):
             layer, row = (plan.layers.side - 1) * ((i + j) % (steps + 1)) // steps, (plan.rows.side - 1) * i // steps
-            at, column = (
-                Row(plane // plan.channels, plane % plan.channels, layer, row),
-                (plan.columns.side - 1) * j // steps,
-            )
+            at = Row(plane // plan.channels, plane % plan.channels, layer, row)
+            column = (plan.columns.side - 1) * j // steps
             if memory.mask.address and read_row(memory.mask, at, column, one, spare)[0] == 0:
                 continue
             u = read_row(memory.x, at, column, one, spare)[0]
@@ -128,10 +127,8 @@ def begin_tile(job: int, memory: Memory, plan: Plan, formula: Formula, room: Roo
         last, stop = min(first + plan.tile_height, plan.rows.padded), min(start + plan.tile_width, plan.columns.padded)
         top, left = max(first - plan.rows.size + 1, 0) // GROUP * GROUP, max(start - plan.columns.size + 1, 0)
     else:
-        last, stop = (
-            min(first + plan.tile_height, plan.rows.windows),
-            min(start + plan.tile_width, plan.columns.windows),
-        )
+        last = min(first + plan.tile_height, plan.rows.windows)
+        stop = min(start + plan.tile_width, plan.columns.windows)
         top, left = first, start
     width = pointer(memory.widths, spare)[plane // plan.channels] if memory.widths else formula.width
     pedestal, shift = _sampled_levels(memory, plan, plane, spare)
@@ -140,12 +137,11 @@ def begin_tile(job: int, memory: Memory, plan: Plan, formula: Formula, room: Roo
     levels = Levels(np.float64(spare[0]), 0.0 if is_apart else 1.0, 1 / width, formula.low)
     origin = 2 * (levels.pedestal - formula.low) / width
     count = min(stop, plan.columns.windows) - left
-    windows = Windows(
-        count, start - left, plan.pitch, memory.mask.address != 0, origin, 0.0 if is_apart else shift / width
-    )
-    return Tile(
-        plane, plane // plan.channels, plane % plan.channels, band, first, last, start, stop, top, left, levels, windows
-    )
+    shift = 0.0 if is_apart else shift / width
+    masked = memory.mask.address != 0
+    windows = Windows(length=count, skip=start - left, pitch=plan.pitch, masked=masked, origin=origin, shift=shift)
+    batch, channel = plane // plan.channels, plane % plan.channels
+    return Tile(plane, batch, channel, band, first, last, start, stop, top, left, levels, windows)
 
 
 @stage
@@ -203,17 +199,8 @@ def read_signals(memory: Memory, plan: Plan, tile: Tile, layer: int, row: int, s
         return
     offset = columns.before - tile.left  # Where in `out` the image's first column would lie.
     inner_start, inner_stop = max(offset, 0), min(offset + columns.side, pixels)
-    _read_span(
-        memory,
-        pitch,
-        plan.weighted,
-        tile.levels,
-        at,
-        inner_start - offset,
-        inner_stop - inner_start,
-        spare,
-        out + inner_start,
-    )
+    first, count = inner_start - offset, inner_stop - inner_start
+    _read_span(memory, pitch, plan.weighted, tile.levels, at, first, count, spare, out + inner_start)
     for outer in range(inner_start + pixels - inner_stop):
         place = outer if outer < inner_start else outer - inner_start + inner_stop
         column = source_of(columns, tile.left + place)

@@ -31,11 +31,12 @@ from torchsim.kernels.cpu.simd import (
     total,
     where,
 )
+from torchsim.kernels.rings import DIRECTIONS
 from torchsim.kernels.texture import counts_by_index
 
 _STRIP = 64
 _SCRATCH = 17 * 16  # RI-LRI's indices, pairs and axis, as vectors.
-_DOWN, _ACROSS = np.array([0, -1, -1, -1, 0, 1, 1, 1]), np.array([1, 1, 0, -1, -1, -1, 0, 1])
+_DOWN, _ACROSS = map(np.array, zip(*DIRECTIONS, strict=True))
 
 
 @inline
@@ -95,7 +96,9 @@ def _dominant_axis(down: Vector, across: Vector) -> Vector:
     tall, wide = absolute(down), absolute(across)
     slope = 2**0.5 - 1  # The tangent of 22.5°.
     diagonal = where(down * across < 0, 1 + 0 * down, 3)
-    return where(tall + wide == 0, 4, where(tall < slope * wide, 0, where(wide < slope * tall, 2, diagonal)))
+    axis = where(wide < slope * tall, 2, diagonal)
+    axis = where(tall < slope * wide, 0, axis)
+    return where(tall + wide == 0, 4, axis)
 
 
 @kernel
@@ -149,9 +152,8 @@ def _lbp(counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, out: np.nd
                 ones = changes = splat(0, pixels)
                 previous = where(load_first(at + (width + 1), left) - middle >= -tie, unit, 0)
                 for direction in range(8):
-                    bit = where(
-                        load_first(at + (_DOWN[direction] * width + _ACROSS[direction]), left) - middle >= -tie, unit, 0
-                    )
+                    sample = load_first(at + (_DOWN[direction] * width + _ACROSS[direction]), left)
+                    bit = where(sample - middle >= -tie, unit, 0)
                     ones, changes, previous = ones + bit, changes + (bit - previous) * (bit - previous), bit
                 code, inside = where(changes <= 2, ones, 9), (1 << min(left, lanes(pixels))) - 1
                 for value in range(10):
@@ -184,7 +186,8 @@ def _differences(counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, ou
 def _summed(entry: Callable[..., None], planes: Tensor, shape: tuple[int, ...], dtype: type, *rest: Any) -> np.ndarray:
     strips = -(-planes.shape[1] // _STRIP)
     out: np.ndarray = np.zeros((len(planes) * strips, *shape), dtype)
-    threads.run(entry, len(out), _SCRATCH, planes.dtype, planes.detach().contiguous().numpy(), out, *rest)
+    pixels = planes.detach().contiguous().numpy()
+    threads.run(entry, (pixels, out, *rest), jobs=len(out), scratch=_SCRATCH, dtype=planes.dtype)
     return out.reshape(len(planes), strips, *shape).sum(1)
 
 

@@ -8,7 +8,7 @@ that runtime would hang, they run on a pool of Python threads.
 import ctypes
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -40,7 +40,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchsim")
 
 
-def run(kernel: Callable[..., None], jobs: int, scratch: int, dtype: torch.dtype, *args: Any) -> None:
+def run(kernel: Callable[..., None], args: Sequence[Any], *, jobs: int, dtype: torch.dtype, scratch: int = 0) -> None:
     """Call `kernel(counter, memory, *args)` on each thread, to take job numbers with `claim` until none are left.
 
     `memory` is an array of `scratch` zeros of `dtype` that the thread has to itself, aligned to a cache line.

@@ -4,7 +4,6 @@ A model is the tuple (bound on |α|, c₁, c₂, noise, flat). A set of blocks i
 one image's. A side is (mean, variance, deviation, 1 / deviation or 0), shaped to broadcast over a square.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import triton
@@ -13,8 +12,13 @@ from torch import Tensor
 from triton.language import tensor as Value
 from triton.language import tuple as Values
 
+from torchsim.kernels.fits import Fitting, Operands
+
 SQUARE = tl.constexpr(32)
 DEPTH = tl.constexpr(16)
+_BOUND, _C1, _C2, _NOISE, _FLAT = map(tl.constexpr, range(5))
+CENTRED, MEANS, _VARIANCES = map(tl.constexpr, range(3))
+MEAN, _VARIANCE, _DEVIATION, _INVERSE = map(tl.constexpr, range(4))
 
 
 @triton.jit
@@ -50,10 +54,10 @@ def covariances(
 @triton.jit
 def side(blocks: Values, index: Value, count: Value, model: Values, CHANNELS: tl.constexpr) -> Any:
     """The sides of the blocks at `index`."""
-    variance = tl.load(blocks[2] + index, index < count, 0)
-    deviation, is_flat = tl.sqrt_rn(variance), variance <= model[4]
+    variance = tl.load(blocks[_VARIANCES] + index, index < count, 0)
+    deviation, is_flat = tl.sqrt_rn(variance), variance <= model[_FLAT]
     inverse = tl.where(is_flat, 0.0, tl.div_rn(1.0, tl.where(is_flat, 1.0, deviation)))
-    return tl.load(blocks[1] + index * CHANNELS, index < count, 0), variance, deviation, inverse
+    return tl.load(blocks[MEANS] + index * CHANNELS, index < count, 0), variance, deviation, inverse
 
 
 @triton.jit
@@ -69,13 +73,14 @@ def residual(model: Values, covariance: Value, x: Values, y: Values, FIT: tl.con
     alpha = tl.zeros_like(covariance) + 1
     if FIT == "affine":
         if SSIM:
-            alpha = tl.where(covariance > 0, x[2] * y[3], tl.where(covariance < 0, -x[2] * y[3], covariance))
+            size = x[_DEVIATION] * y[_INVERSE]
+            alpha = tl.where(covariance > 0, size, tl.where(covariance < 0, -size, covariance))
         else:
-            alpha = covariance * (y[3] * y[3])
-        alpha = tl.where(alpha > model[0], model[0], tl.where(alpha < -model[0], -model[0], alpha))
-    energy = x[1] + alpha * alpha * y[1]
+            alpha = covariance * (y[_INVERSE] * y[_INVERSE])
+        alpha = tl.where(alpha > model[_BOUND], model[_BOUND], tl.where(alpha < -model[_BOUND], -model[_BOUND], alpha))
+    energy = x[_VARIANCE] + alpha * alpha * y[_VARIANCE]
     left = energy - 2 * (alpha * covariance)
-    return alpha, energy, tl.where(left <= model[3] * energy, 0.0, left)
+    return alpha, energy, tl.where(left <= model[_NOISE] * energy, 0.0, left)
 
 
 @triton.jit
@@ -89,16 +94,17 @@ def excess(
         value += gap
     value = tl.where(value < slack, 0.0, value - slack)
     if SSIM:
-        value /= energy + model[2]
+        value /= energy + model[_C2]
         if FIT == "identity":
-            value += (1 - value) * gap / (level + model[1])
+            value += (1 - value) * gap / (level + model[_C1])
     return alpha, value
 
 
 @triton.jit
 def cost(model: Values, covariance: Value, x: Values, y: Values, FIT: tl.constexpr, SSIM: tl.constexpr) -> Any:
     """α, and the mean squared error or 1 − SSIM, for one channel."""
-    return excess(model, covariance, x, y, (x[0] - y[0]) * (x[0] - y[0]), x[0] * x[0] + y[0] * y[0], 0.0, FIT, SSIM)
+    step, level = x[MEAN] - y[MEAN], x[MEAN] * x[MEAN] + y[MEAN] * y[MEAN]
+    return excess(model, covariance, x, y, step * step, level, 0.0, FIT, SSIM)
 
 
 @triton.jit
@@ -120,14 +126,14 @@ def score_slopes(
 ) -> Any:  # fmt: skip
     """From a score's `value` and gradient, the gradients of the covariance, and of x's and y's mean and variance."""
     alpha, energy, left = residual(model, covariance, x, y, FIT, SSIM)
-    step, by_gap, by_level = x[0] - y[0], tl.zeros_like(covariance), tl.zeros_like(covariance)
+    step, by_gap, by_level = x[MEAN] - y[MEAN], tl.zeros_like(covariance), tl.zeros_like(covariance)
     if SSIM:
-        ratio, by_ratio = left / (energy + model[2]), -upstream
+        ratio, by_ratio = left / (energy + model[_C2]), -upstream
         if FIT == "identity":
-            inverse = 1 / (x[0] * x[0] + y[0] * y[0] + model[1])
+            inverse = 1 / (x[MEAN] * x[MEAN] + y[MEAN] * y[MEAN] + model[_C1])
             by_gap, by_ratio = by_ratio * (1 - ratio) * inverse, by_ratio * (1 - step * step * inverse)
             by_level = -by_gap * step * step * inverse
-        by_residual = tl.where(left == 0, 0.0, by_ratio / (energy + model[2]))
+        by_residual = tl.where(left == 0, 0.0, by_ratio / (energy + model[_C2]))
         by_energy = by_residual * (1 - ratio)
     else:
         by_cost = _over(0.5 * upstream, value)
@@ -137,23 +143,34 @@ def score_slopes(
         by_energy = by_residual
     by_var_x, by_var_y = by_energy, alpha * alpha * by_energy
     if FIT == "affine" and SSIM:
-        by_log_alpha = tl.where(
-            x[2] * y[3] > model[0], 0.0, alpha * (alpha * y[1] * by_energy - covariance * by_residual)
-        )
-        by_var_x, by_var_y = by_var_x + _over(by_log_alpha, x[1]), by_var_y - by_log_alpha * (y[3] * y[3])
-    by_mean_x, by_mean_y = 2 * (x[0] * by_level + step * by_gap), 2 * (y[0] * by_level - step * by_gap)
+        is_bound = x[_DEVIATION] * y[_INVERSE] > model[_BOUND]
+        by_log_alpha = tl.where(is_bound, 0.0, alpha * (alpha * y[_VARIANCE] * by_energy - covariance * by_residual))
+        by_var_x += _over(by_log_alpha, x[_VARIANCE])
+        by_var_y -= by_log_alpha * (y[_INVERSE] * y[_INVERSE])
+    by_mean_x, by_mean_y = 2 * (x[MEAN] * by_level + step * by_gap), 2 * (y[MEAN] * by_level - step * by_gap)
     return -2 * alpha * by_residual, by_mean_x, by_var_x, by_mean_y, by_var_y
 
 
-def named(blocks: Sequence[Tensor], prefix: str = "") -> dict[str, Tensor]:
+def named(operands: Operands, prefix: str = "") -> dict[str, Tensor]:
     """The tensors of two sets of blocks as arguments."""
     names = "x", "mean_x", "var_x", "y", "mean_y", "var_y"
-    return {prefix + name: tensor.contiguous() for name, tensor in zip(names, blocks, strict=True)}
+    tensors = *operands.ranges, *operands.domains
+    return {prefix + name: tensor.contiguous() for name, tensor in zip(names, tensors, strict=True)}
 
 
-def common(blocks: Sequence[Tensor], settings: Any) -> dict[str, Any]:
+def common(operands: Operands, model: Fitting) -> dict[str, Any]:
     """The arguments that all kernels take."""
-    bound, c1, c2, noise, flat = map(float, settings.numbers)
-    sizes = {"row_count": blocks[0].shape[1], "column_count": blocks[3].shape[1], "VALUES": blocks[0].shape[2]}
-    numbers = {"bound": min(bound, 1e38), "c1": c1, "c2": c2, "noise": noise, "flat": flat}
-    return {**named(blocks), **sizes, **numbers, "FIT": settings.fit, "SSIM": settings.criterion == "ssim"}
+    _, rows, values = operands.ranges.centred.shape
+    return {
+        **named(operands),
+        "row_count": rows,
+        "column_count": operands.domains.centred.shape[1],
+        "bound": min(float(model.max_alpha), 1e38),
+        "c1": float(model.c1),
+        "c2": float(model.c2),
+        "noise": float(model.noise),
+        "flat": float(model.flat),
+        "VALUES": values,
+        "FIT": model.fit,
+        "SSIM": model.criterion == "ssim",
+    }

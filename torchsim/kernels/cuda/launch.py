@@ -28,9 +28,9 @@ def strided(name: str, tensor: torch.Tensor, axes: Sequence[str]) -> dict[str, A
     return {name: tensor, **{f"{name}_{axis}": stride for axis, stride in zip(axes, tensor.stride(), strict=True)}}
 
 
-def launch(kernel: Any, programs: int, *args: Any, warps: int = WARPS, **named: Any) -> None:
+def launch(kernel: Any, programs: int, *, warps: int = WARPS, **named: Any) -> None:
     """Run `programs` copies of a kernel on the device of its tensors, in that device's current stream."""
     if programs:
-        device = next(value.device for value in (*args, *named.values()) if isinstance(value, torch.Tensor))
+        device = next(value.device for value in named.values() if isinstance(value, torch.Tensor))
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-            kernel[(programs,)](*args, **named, num_warps=warps)
+            kernel[(programs,)](**named, num_warps=warps)

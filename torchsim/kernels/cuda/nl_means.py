@@ -7,7 +7,6 @@ scattered. Tiles overlap by a patch less one pixel, and `fold` adds them up.
 A place is (offsets, which of them exist, the area of a plane).
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import triton
@@ -24,6 +23,9 @@ from torchsim.kernels.ops import only_needed
 _GROUP = tl.constexpr(4)  # The channels whose sums one program holds.
 _GAIN, _LEVEL = tl.constexpr(op.GAIN), tl.constexpr(op.LEVEL)
 _LEAST_SIDE = 32
+_OFFSETS, _EXISTS, _AREA = map(tl.constexpr, range(3))  # The parts of a place.
+_PIXELS, _PATCHES, _PADDED, _AVERAGED = map(tl.constexpr, range(4))  # What `_places` gives.
+_SCALED, _BY_DISTANCE, _BY_GAP, _BY_FITTED, _BY_FITTING = map(tl.constexpr, range(5))  # What `derive` gives.
 
 
 @triton.jit
@@ -75,7 +77,7 @@ def _places(
 
 @triton.jit
 def _read(planes: Value, plane: Value, place: Values) -> Any:
-    return tl.load(planes + plane * place[2] + place[0], place[1], 0)
+    return tl.load(planes + plane * place[_AREA] + place[_OFFSETS], place[_EXISTS], 0)
 
 
 @triton.jit
@@ -94,7 +96,7 @@ def _first_channel(COUNT: tl.constexpr) -> Any:
 
 @triton.jit
 def _mean_square(planes: Value, image: Value, near: Values, far: Values, COUNT: tl.constexpr) -> Any:
-    total = tl.zeros(near[0].shape, tl.float32)
+    total = tl.zeros(near[_OFFSETS].shape, tl.float32)
     channel = _first_channel(COUNT)
     while channel < COUNT:
         gap = _read(planes, image * COUNT + channel, near) - _read(planes, image * COUNT + channel, far)
@@ -170,17 +172,14 @@ def _nl_sums(
     image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
     pixels, patches = _places(row, column, is_corner, height, width, PATCH, SPREAD)[:2]
     own, model = _read_all(sides, image * SIDES, patches, SIDES), (c1, c2, flat)
-    mapped, total, moved = (
-        _zeros(min(VALUES, _GROUP), SIDE),
-        tl.zeros((SIDE, SIDE), tl.float32),
-        _zeros(min(MEANS, _GROUP), SIDE),
-    )
+    mapped, moved = _zeros(min(VALUES, _GROUP), SIDE), _zeros(min(MEANS, _GROUP), SIDE)
+    total = tl.zeros((SIDE, SIDE), tl.float32)
     down, across = -reach_down, -reach_across
     while down <= reach_down:
         far_pixels, far_patches, _, far_averaged = _places(
             row + down, column + across, is_corner, height, width, PATCH, SPREAD
         )
-        paired = far_patches[1] & ((down != 0) | (across != 0))
+        paired = far_patches[_EXISTS] & ((down != 0) | (across != 0))
         distance = _boxes(_mean_square(guide, image, pixels, far_pixels, GUIDES), PATCH, 1) * (1 / (PATCH * PATCH))
         gap = _mean_square(guide_means, image, patches, far_patches, GUIDE_MEANS)
         other = _read_all(sides, image * SIDES, far_patches, SIDES) if SIDES > _GAIN + 1 else own
@@ -204,16 +203,18 @@ def _pull(
     MEANS: tl.constexpr, PATCH: tl.constexpr, SPREAD: tl.constexpr,
 ) -> Any:  # fmt: skip
     """The gradients of w and of wα, where the patches at the `_places` `near` are fitted by those at `far`."""
-    start, d_scaled = image * (VALUES + 1 + MEANS), tl.zeros(near[0][0].shape, tl.float32)
+    start, d_scaled = image * (VALUES + 1 + MEANS), tl.zeros(near[_PIXELS][_OFFSETS].shape, tl.float32)
     channel = _first_channel(VALUES)
     while channel < VALUES:
-        d_scaled += _read(upstream, start + channel, near[3]) * _read(values, image * VALUES + channel, far[3])
+        slope = _read(upstream, start + channel, near[_AVERAGED])
+        d_scaled += slope * _read(values, image * VALUES + channel, far[_AVERAGED])
         channel += 1
     if SPREAD and VALUES > 0:
         d_scaled = _boxes(d_scaled, PATCH, 1)
     for index in range(MEANS):
-        d_scaled += _read(upstream, start + VALUES + 1 + index, near[2]) * _read(means, image * MEANS + index, far[1])
-    return _read(upstream, start + VALUES, near[2]), d_scaled
+        by_mean = _read(upstream, start + VALUES + 1 + index, near[_PADDED])
+        d_scaled += by_mean * _read(means, image * MEANS + index, far[_PATCHES])
+    return _read(upstream, start + VALUES, near[_PADDED]), d_scaled
 
 
 @launch.entry
@@ -232,30 +233,36 @@ def _nl_slopes(
     down, across = -reach_down, -reach_across
     while down <= reach_down:
         far = _places(row + down, column + across, is_corner, height, width, PATCH, SPREAD)
-        paired = far[1][1] & ((down != 0) | (across != 0))
-        distance = _boxes(_mean_square(guide, image, near[0], far[0], GUIDES), PATCH, 1) * (1 / (PATCH * PATCH))
-        gap = _mean_square(guide_means, image, near[1], far[1], GUIDE_MEANS)
-        x, y = _read_all(sides, image * SIDES, near[1], SIDES), _read_all(sides, image * SIDES, far[1], SIDES)
+        paired = far[_PATCHES][_EXISTS] & ((down != 0) | (across != 0))
+        squares = _mean_square(guide, image, near[_PIXELS], far[_PIXELS], GUIDES)
+        distance = _boxes(squares, PATCH, 1) * (1 / (PATCH * PATCH))
+        gap = _mean_square(guide_means, image, near[_PATCHES], far[_PATCHES], GUIDE_MEANS)
+        x = _read_all(sides, image * SIDES, near[_PATCHES], SIDES)
+        y = _read_all(sides, image * SIDES, far[_PATCHES], SIDES)
         d_total, d_scaled = _pull(upstream, values, means, image, far, near, VALUES, MEANS, PATCH, SPREAD)
         behind = nl_weights.derive(distance, gap, y, x, paired, model, d_total, d_scaled, FIT, SSIM)
-        scaled = tl.where(paired, behind[0], 0.0)
-        to_means = _add_read(to_means, scaled, upstream, start + VALUES + 1, first, far[2], MEANS)
+        scaled = tl.where(paired, behind[_SCALED], 0.0)
+        to_means = _add_read(to_means, scaled, upstream, start + VALUES + 1, first, far[_PADDED], MEANS)
         if SPREAD and VALUES > 0:
             scaled = _boxes(scaled, PATCH, -1)
-        to_values = _add_read(to_values, scaled, upstream, start, first, far[3], VALUES)
+        to_values = _add_read(to_values, scaled, upstream, start, first, far[_AVERAGED], VALUES)
         d_total, d_scaled = _pull(upstream, values, means, image, near, far, VALUES, MEANS, PATCH, SPREAD)
         ahead = nl_weights.derive(distance, gap, x, y, paired, model, d_total, d_scaled, FIT, SSIM)
         added = ()
         for side in tl.static_range(SIDES):
             if side != _LEVEL or FIT == "identity":
-                added = added + (to_sides[side] + tl.where(paired, ahead[3][side] + behind[4][side], 0.0),)
+                both = ahead[_BY_FITTED][side] + behind[_BY_FITTING][side]
+                added = added + (to_sides[side] + tl.where(paired, both, 0.0),)
             else:
                 added = added + (to_sides[side],)
         to_sides = added + (to_sides[SIDES],)
-        d_gap = tl.where(paired, ahead[2] + behind[2], 0.0)
-        to_guide_means = _add_gaps(to_guide_means, d_gap, guide_means, image, first, near[1], far[1], GUIDE_MEANS)
-        d_distance = _boxes(tl.where(paired, ahead[1] + behind[1], 0.0), PATCH, -1) * (1 / (PATCH * PATCH))
-        to_guide = _add_gaps(to_guide, d_distance, guide, image, first, near[0], far[0], GUIDES)
+        d_gap = tl.where(paired, ahead[_BY_GAP] + behind[_BY_GAP], 0.0)
+        to_guide_means = _add_gaps(
+            to_guide_means, d_gap, guide_means, image, first, near[_PATCHES], far[_PATCHES], GUIDE_MEANS
+        )
+        d_patches = tl.where(paired, ahead[_BY_DISTANCE] + behind[_BY_DISTANCE], 0.0)
+        d_distance = _boxes(d_patches, PATCH, -1) * (1 / (PATCH * PATCH))
+        to_guide = _add_gaps(to_guide, d_distance, guide, image, first, near[_PIXELS], far[_PIXELS], GUIDES)
         down, across = _next(down, across, reach_across)
     start, out = image * (VALUES + GUIDES + MEANS + GUIDE_MEANS + SIDES), out + tile
     _write(to_values, out, start, first, tiles, VALUES, 0 if SPREAD else PATCH // 2)
@@ -266,24 +273,17 @@ def _nl_slopes(
         _write(to_sides, out, start + VALUES + GUIDES + MEANS + GUIDE_MEANS, first, tiles, SIDES, 0)
 
 
-def _sweep(
-    kernel: Any, tensors: Sequence[Tensor], settings: op.Search, planes: int, held: int, **more: Tensor
-) -> Tensor:
+def _sweep(kernel: Any, inputs: op.Inputs, settings: op.Search, planes: int, held: int, **more: Tensor) -> Tensor:
     """Run a kernel that writes so many `planes` for each image, of which the largest kind has `held` channels."""
-    (batch, _, height, width), (_, c1, c2, _, flat) = tensors[4].shape, settings.numbers
+    batch, _, height, width = inputs.sides.shape
     side = max(_LEAST_SIDE, triton.next_power_of_2(settings.patch * 3 // 2))
     core, groups = side - settings.patch + 1, max(triton.cdiv(held, _GROUP.value), 1)
     down, across = triton.cdiv(height, core), triton.cdiv(width, core)
-    out, names = (
-        tensors[4].new_empty((batch, planes * side**2, down * across)),
-        ("values", "guide", "means", "guide_means", "sides"),
-    )
-    counts = zip(("VALUES", "GUIDES", "MEANS", "GUIDE_MEANS", "SIDES"), tensors, strict=True)
+    out = inputs.sides.new_empty((batch, planes * side**2, down * across))
     launch.launch(
         kernel,
         batch * groups * down * across,
-        **{name: tensor.contiguous() for name, tensor in [*zip(names, tensors, strict=True), *more.items()]},
-        **{name: tensor.shape[1] for name, tensor in counts},
+        **{name: tensor.contiguous() for name, tensor in (inputs._asdict() | more).items()},
         out=out,
         height=height,
         width=width,
@@ -291,13 +291,18 @@ def _sweep(
         reach_across=min(settings.search // 2, width - 1),
         tiles=down * across,
         groups=groups,
-        c1=c1,
-        c2=c2,
-        flat=flat,
+        c1=settings.model.c1,
+        c2=settings.model.c2,
+        flat=settings.model.flat,
+        VALUES=inputs.values.shape[1],
+        GUIDES=inputs.guide.shape[1],
+        MEANS=inputs.means.shape[1],
+        GUIDE_MEANS=inputs.guide_means.shape[1],
+        SIDES=inputs.sides.shape[1],
         PATCH=settings.patch,
         SPREAD=settings.spread,
-        FIT=settings.fit,
-        SSIM=settings.criterion == "ssim",
+        FIT=settings.model.fit,
+        SSIM=settings.model.criterion == "ssim",
         SIDE=side,
         warps=8 if side <= 32 else 16,
     )
@@ -307,8 +312,9 @@ def _sweep(
 def nl_sums(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::nl_sums`."""
     *tensors, settings = args
-    _, channels, tall, wide = tensors[0].shape
-    sums = _sweep(_nl_sums, tensors, settings, planes=channels + 1 + tensors[2].shape[1], held=channels)
+    inputs = op.Inputs(*tensors)
+    _, channels, tall, wide = inputs.values.shape
+    sums = _sweep(_nl_sums, inputs, settings, planes=channels + 1 + inputs.means.shape[1], held=channels)
     return sums[..., :tall, :wide].contiguous()
 
 
@@ -316,7 +322,9 @@ def nl_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
     """The CUDA implementation of `torchsim::nl_sums_backward`."""
     *tensors, needed, settings = args
     counts = [tensor.shape[1] for tensor in tensors]
-    found = _sweep(_nl_slopes, tensors, settings, planes=sum(counts), held=max(counts[:2]), upstream=upstream)
+    inputs = op.Inputs(*tensors)
+    held = max(inputs.values.shape[1], inputs.guide.shape[1])
+    found = _sweep(_nl_slopes, inputs, settings, planes=sum(counts), held=held, upstream=upstream)
     grads = [
         part[..., : like.shape[2], : like.shape[3]] for part, like in zip(found.split(counts, 1), tensors, strict=True)
     ]

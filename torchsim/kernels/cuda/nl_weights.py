@@ -16,6 +16,7 @@ from torchsim.kernels import nl_means as op
 _SHARPNESS, _SLACK, _GAIN, _VARIANCE, _LEVEL = map(
     tl.constexpr, (op.SHARPNESS, op.SLACK, op.GAIN, op.VARIANCE, op.LEVEL)
 )
+_C1, _C2, _FLAT = map(tl.constexpr, range(3))
 _EPS = tl.constexpr(torch.finfo(torch.float32).eps)
 
 
@@ -36,7 +37,8 @@ def weigh(
     if len(x) > _VARIANCE:
         energy = x[_VARIANCE] + y[_VARIANCE]
         if FIT == "affine":
-            covariance, is_flat = 0.5 * (energy - residual), y[_VARIANCE] <= (distance + x[_VARIANCE]) * _EPS + model[2]
+            covariance = 0.5 * (energy - residual)
+            is_flat = y[_VARIANCE] <= (distance + x[_VARIANCE]) * _EPS + model[_FLAT]
             inverse = tl.where(is_flat, 0.0, 1 / tl.where(is_flat, 1.0, y[_VARIANCE]))
             if SSIM:
                 size = tl.sqrt(x[_VARIANCE] * inverse)
@@ -46,9 +48,9 @@ def weigh(
             energy = x[_VARIANCE] + alpha * alpha * y[_VARIANCE]
             residual = energy - 2 * alpha * covariance
         if SSIM:
-            by_energy = 1 / (energy + model[1])
+            by_energy = 1 / (energy + model[_C2])
             if FIT == "identity":
-                by_level = 1 / (x[_LEVEL] + y[_LEVEL] + model[0])
+                by_level = 1 / (x[_LEVEL] + y[_LEVEL] + model[_C1])
     ratio = tl.where(residual < x[_SLACK], 0.0, residual - x[_SLACK]) * by_energy
     excess, luminance = ratio, zero
     if SSIM and FIT == "identity":

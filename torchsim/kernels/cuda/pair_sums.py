@@ -4,7 +4,6 @@ A program keeps a few blocks as the rows of its squares, and lets the others pas
 values.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,8 +15,9 @@ from triton.language import tensor as Value
 from triton.language import tuple as Values
 
 from torchsim.kernels.cuda import fits, launch
-from torchsim.kernels.cuda.fits import SQUARE
-from torchsim.kernels.pairs import Matrix, pulled_blocks
+from torchsim.kernels.cuda.fits import CENTRED, MEANS, SQUARE
+from torchsim.kernels.fits import Operands, take_operands
+from torchsim.kernels.pairs import Matrix, deviation_arguments, deviation_gradients
 
 _WARPS = 8
 
@@ -73,11 +73,11 @@ def _pair_average(
     least, total, sums = tl.zeros_like(slack), tl.zeros_like(slack), _no_sums(LENGTH)
     while left < column_count:
         columns = left + tl.arange(0, SQUARE)
-        covariance = fits.covariances(ranges[0], rows, row_count, domains[0], columns, column_count, VALUES)
+        covariance = fits.covariances(ranges[CENTRED], rows, row_count, domains[CENTRED], columns, column_count, VALUES)
         gap, level, passes = tl.zeros_like(covariance), tl.zeros_like(covariance), columns[None] < column_count
         for channel in range(CHANNELS if FIT == "identity" else 0):
-            near = tl.load(ranges[1] + rows[:, None] * CHANNELS + channel, exists, 0)
-            far = tl.load(domains[1] + columns[None] * CHANNELS + channel, passes, 0)
+            near = tl.load(ranges[MEANS] + rows[:, None] * CHANNELS + channel, exists, 0)
+            far = tl.load(domains[MEANS] + columns[None] * CHANNELS + channel, passes, 0)
             gap, level = gap + (near - far) * (near - far) / CHANNELS, level + (near * near + far * far) / CHANNELS
         across = fits.side(domains, columns[None], column_count, model, CHANNELS)
         alpha, cost = fits.excess(model, covariance, down, across, gap, level, slack, FIT, SSIM)
@@ -100,7 +100,7 @@ def _square(
     VALUES: tl.constexpr, SWAP: tl.constexpr,
 ) -> Any:  # fmt: skip
     """The covariances, and the sides of the ranges and of the domains."""
-    covariance = fits.covariances(kept[0], rows, row_count, passing[0], columns, column_count, VALUES)
+    covariance = fits.covariances(kept[CENTRED], rows, row_count, passing[CENTRED], columns, column_count, VALUES)
     down = fits.side(kept, rows[:, None], row_count, model, 1)
     across = fits.side(passing, columns[None], column_count, model, 1)
     if SWAP:
@@ -136,9 +136,14 @@ def _pair_deviations(
         counted = fits.counted(rows[:, None], row_count, columns[None], column_count, own)
         gap = tl.where(counted, offset + gain * (value - other), 0.0)
         if PULL:
-            found = fits.score_slopes(model, covariance, fitted, by, value, gap, FIT, SSIM)
-            first, second = first + found[3 if SWAP else 1], second + found[4 if SWAP else 2]
-            sums = _add_weighted(sums, 1.0, found[0], passing[0], columns, column_count, VALUES)
+            by_covariance, by_mean_x, by_var_x, by_mean_y, by_var_y = fits.score_slopes(
+                model, covariance, fitted, by, value, gap, FIT, SSIM
+            )
+            if SWAP:
+                first, second = first + by_mean_y, second + by_var_y
+            else:
+                first, second = first + by_mean_x, second + by_var_x
+            sums = _add_weighted(sums, 1.0, by_covariance, passing[CENTRED], columns, column_count, VALUES)
         else:
             first, second = first + gap, second + gap * gap
         left += SQUARE
@@ -150,13 +155,14 @@ def _pair_deviations(
 
 def average(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::pair_average`."""
-    *blocks, carried, sharpness, slack, matrix = args
-    (batch, rows, channels), length = blocks[1].shape, carried.shape[2]
+    operands, (carried, sharpness, slack, matrix) = take_operands(args)
+    batch, rows, channels = operands.ranges.mean.shape
+    length = carried.shape[2]
     out, parts = carried.new_empty((batch, rows, length)), triton.cdiv(rows, SQUARE.value)
     launch.launch(
         _pair_average,
         batch * parts,
-        **fits.common(blocks, matrix),
+        **fits.common(operands, matrix.model),
         parts=parts,
         carried=carried.contiguous(),
         sharpnesses=sharpness.contiguous(),
@@ -170,17 +176,20 @@ def average(*args: Any) -> Tensor:
 
 
 def _sweep(
-    matrix: Matrix, blocks: Sequence[Tensor], others: Sequence[Tensor], slopes: Tensor, swap: bool, *, pull: bool
+    matrix: Matrix, operands: Operands, others: Operands, slopes: Tensor, swap: bool, *, pull: bool
 ) -> list[Tensor]:
     if swap:
-        blocks, others = [[*part[3:], *part[:3]] for part in (blocks, others)]
-    to_values, firsts, seconds = [part.new_empty(part.shape) for part in (blocks[0] if pull else slopes, *blocks[1:3])]
-    parts, has_others = triton.cdiv(blocks[0].shape[1], SQUARE.value), others[0].shape[1] > 0
+        operands, others = operands.swapped(), others.swapped()
+    centred, mean, variance = operands.ranges
+    to_values = centred.new_empty(centred.shape if pull else slopes.shape)  # Unless `pull`, it is not written.
+    firsts, seconds = mean.new_empty(mean.shape), variance.new_empty(variance.shape)
+    parts = triton.cdiv(centred.shape[1], SQUARE.value)
+    has_others = others.ranges.centred.shape[1] > 0
     launch.launch(
         _pair_deviations,
         len(slopes) * parts,
-        **fits.common(blocks, matrix),
-        **fits.named(others if has_others else blocks, prefix="other_"),
+        **fits.common(operands, matrix.model),
+        **fits.named(others if has_others else operands, prefix="other_"),
         parts=parts,
         own=matrix.own,
         slopes=slopes,
@@ -197,13 +206,12 @@ def _sweep(
 
 def deviations(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::pair_deviations`."""
-    blocks, others, pivot, matrix = args[:6], args[6:12], *args[12:]
+    operands, others, pivot, matrix = deviation_arguments(args)
     slopes = torch.stack([-pivot, torch.ones_like(pivot)], 1)
-    _, firsts, seconds = _sweep(matrix, blocks, others, slopes, swap=False, pull=False)
+    _, firsts, seconds = _sweep(matrix, operands, others, slopes, swap=False, pull=False)
     return torch.stack([firsts.sum((1, 2)), seconds.sum(1)], 1)
 
 
 def deviations_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
     """The gradients of `deviations`."""
-    *tensors, needed, matrix = args
-    return pulled_blocks(upstream, tensors, needed, partial(_sweep, matrix, pull=True))
+    return deviation_gradients(partial(_sweep, pull=True), upstream, args)

@@ -9,7 +9,8 @@ from torch import Tensor
 from triton.language import tensor as Value
 
 from torchsim.kernels.cuda import fits, launch
-from torchsim.kernels.cuda.fits import SQUARE
+from torchsim.kernels.cuda.fits import CENTRED, MEAN, SQUARE
+from torchsim.kernels.fits import take_operands
 
 
 @launch.entry
@@ -29,14 +30,14 @@ def _pair_statistics(
     histogram = tl.zeros((BINS,), tl.int32)
     while left < column_count:
         columns = left + tl.arange(0, SQUARE)
-        covariance = fits.covariances(ranges[0], rows, stop, domains[0], columns, column_count, VALUES)
+        covariance = fits.covariances(ranges[CENTRED], rows, stop, domains[CENTRED], columns, column_count, VALUES)
         across = fits.side(domains, columns[None], column_count, model, 1)
         if QUANTITY == "score":
             value = fits.score(model, covariance, down, across, FIT, SSIM)
         else:
             value = fits.residual(model, covariance, down, across, FIT, SSIM)[0]
             if QUANTITY == "beta":
-                value = (down[0] - value * across[0]) * (0 if FIT == "identity" else 1)
+                value = (down[MEAN] - value * across[MEAN]) * (0 if FIT == "identity" else 1)
         counted = fits.counted(rows[:, None], stop, columns[None], column_count, own)
         gap, position = tl.where(counted, value - pivot, 0.0), (value - low) * scale
         index = tl.minimum(tl.where(position > 0, position, 0.0), bins - 1.0).to(tl.int32)
@@ -66,7 +67,7 @@ def _pair_best(
     numbers = tl.zeros((SQUARE, SLOTS), tl.int32)
     while left < column_count:
         columns = left + tl.arange(0, SQUARE)
-        covariance = fits.covariances(ranges[0], rows, row_count, domains[0], columns, column_count, VALUES)
+        covariance = fits.covariances(ranges[CENTRED], rows, row_count, domains[CENTRED], columns, column_count, VALUES)
         _, cost = fits.cost(
             model, covariance, down, fits.side(domains, columns[None], column_count, model, 1), FIT, SSIM
         )
@@ -87,16 +88,15 @@ def _pair_best(
 
 def statistics(*args: Any) -> tuple[Tensor, Tensor]:
     """The CUDA implementation of `torchsim::pair_statistics`."""
-    *blocks, pivot, tally = args
-    parts, room = triton.cdiv(tally.stop - tally.start, SQUARE.value), max(triton.next_power_of_2(tally.bins + 1), 32)
-    sums, counts = (
-        pivot.new_empty((len(pivot), parts, 2)),
-        pivot.new_empty((len(pivot), parts, room), dtype=torch.int32),
-    )
+    operands, (pivot, tally) = take_operands(args)
+    parts = triton.cdiv(tally.stop - tally.start, SQUARE.value)
+    room = max(triton.next_power_of_2(tally.bins + 1), 32)
+    sums = pivot.new_empty((len(pivot), parts, 2))
+    counts = pivot.new_empty((len(pivot), parts, room), dtype=torch.int32)
     launch.launch(
         _pair_statistics,
         len(pivot) * parts,
-        **fits.common(blocks, tally),
+        **fits.common(operands, tally.model),
         parts=parts,
         own=tally.own,
         start=tally.start,
@@ -115,12 +115,22 @@ def statistics(*args: Any) -> tuple[Tensor, Tensor]:
 
 def best(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::pair_best`."""
-    *blocks, ranking = args
-    (batch, rows, _), k = blocks[0].shape, ranking.k
-    costs, indices = blocks[0].new_empty((batch, rows, k)), blocks[0].new_empty((batch, rows, k), dtype=torch.int64)
+    operands, (ranking,) = take_operands(args)
+    like, k = operands.ranges.variance, ranking.k
+    batch, rows = like.shape
+    costs = like.new_empty((batch, rows, k))
+    indices = like.new_empty((batch, rows, k), dtype=torch.int64)
     parts = triton.cdiv(rows, SQUARE.value)
-    results = {"k": k, "costs": costs, "indices": indices, "SLOTS": triton.next_power_of_2(k)}
     launch.launch(
-        _pair_best, batch * parts, **fits.common(blocks, ranking), parts=parts, own=ranking.own, **results, warps=8
+        _pair_best,
+        programs=batch * parts,
+        **fits.common(operands, ranking.model),
+        parts=parts,
+        own=ranking.own,
+        k=k,
+        costs=costs,
+        indices=indices,
+        SLOTS=triton.next_power_of_2(k),
+        warps=8,
     )
     return indices if k == 1 else indices.gather(2, costs.argsort(dim=2, stable=True))

@@ -124,10 +124,8 @@ def _ring_slopes(
     image, columns = (tl.program_id(0) // parts).to(tl.int64), width - 2 * REACH
     limit, scale, area = tl.load(limits + image), 1 / tl.load(widths + image), rows.to(tl.int64) * columns
     pixel = (tl.program_id(0) % parts).to(tl.int64) * _PIXELS + tl.arange(0, _PIXELS)
-    at, inside = (
-        planes + (image * height + top + REACH + pixel // columns) * width + REACH + pixel % columns,
-        pixel < area,
-    )
+    at = planes + (image * height + top + REACH + pixel // columns) * width + REACH + pixel % columns
+    inside = pixel < area
     slopes += image * (len(SAMPLES) + 1) * area + pixel
     upstream += image * SUMS
     groups: tl.constexpr = 8 if FORM <= _TURNED else 1
@@ -142,9 +140,10 @@ def _ring_slopes(
             pulls = soft_ri_lri.ray_pulls(cast, by_votes, pixels, upstream, group, REACH)
         else:
             pulls = _numbers(upstream + group * (SUMS // groups), SUMS // groups)
-        gaps = (
-            soft_lri.ray_gaps(pixels, group, REACH) if FORM <= _TURNED else _gaps(at, inside, width, SAMPLES, 0, count)
-        )
+        if FORM <= _TURNED:
+            gaps = soft_lri.ray_gaps(pixels, group, REACH)
+        else:
+            gaps = _gaps(at, inside, width, SAMPLES, 0, count)
         if FORM == _ROUGHNESS:
             found, more = _roughness_slopes(gaps, limit, scale, pulls)
         elif FORM == _LBP:
@@ -222,7 +221,8 @@ def sums_backward(
 ) -> list[Tensor]:
     """The gradients of `sums`."""
     common, reach, samples = _common(planes, limit, width, ring), op.reach_of(ring), op.samples_of(ring)
-    (batch, height, across), with_centre = planes.shape, (*samples, ((0, 0, 1.0),))
+    batch, height, across = planes.shape
+    with_centre = (*samples, ((0, 0, 1.0),))
     inner_rows, columns = height - 2 * reach, across - 2 * reach
     band = max(
         triton.cdiv(inner_rows * _PLANES_HELD, len(with_centre)), triton.cdiv(_LEAST_BAND, columns * max(batch, 1))

@@ -12,20 +12,23 @@ from triton.language import tensor as Value
 from triton.language import tuple as Values
 
 from torchsim.kernels import ssim as op
+from torchsim.kernels.cuda.ssim_moments import MEAN_0, MEAN_1, VARIANCE_0, VARIANCE_1, WEIGHT
 
 MAPS, CONTRAST = tl.constexpr(op.MAPS), tl.constexpr(op.CONTRAST)
 _SSIM, _STRUCTURE = tl.constexpr(op.SSIM), tl.constexpr(op.STRUCTURE)
 _DISTANCE_1, _DISTANCE_2 = tl.constexpr(op.DISTANCE_1), tl.constexpr(op.DISTANCE_2)
+_C1, _C2, _W1, _W2, _ORIGIN, _SHIFT = map(tl.constexpr, range(6))
 _NOISE = tl.constexpr((8 * torch.finfo(torch.float32).eps) ** 2)
 
 
 @triton.jit
 def _deficits(cell: Values, formula: Values) -> Any:
     """a and b, and the reciprocals of their denominators."""
-    mean_s, mean_d = cell[0] + formula[4], cell[2]
-    var_s, var_d = tl.where(cell[1] < 0, 0.0, cell[1]), tl.where(cell[3] < 0, 0.0, cell[3])
-    by_means = 1 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula[0]))
-    by_variances = 1 / (var_s + var_d + 2 * formula[1])
+    mean_s, mean_d = cell[MEAN_0] + formula[_ORIGIN], cell[MEAN_1]
+    var_s = tl.where(cell[VARIANCE_0] < 0, 0.0, cell[VARIANCE_0])
+    var_d = tl.where(cell[VARIANCE_1] < 0, 0.0, cell[VARIANCE_1])
+    by_means = 1 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula[_C1]))
+    by_variances = 1 / (var_s + var_d + 2 * formula[_C2])
     return 2 * mean_d * mean_d * by_means, 2 * var_d * by_variances, by_means, by_variances
 
 
@@ -37,9 +40,9 @@ def _deviation(mean: Value, variance: Value) -> Any:
 @triton.jit
 def _contrast(cell: Values, formula: Values) -> Any:
     """The contrast term, σx, σy, and the reciprocals of the denominators of the contrast and structure terms."""
-    std_x, std_y = _deviation(cell[0], cell[1]), _deviation(cell[2], cell[3])
-    by_energy, spread = 1 / (std_x * std_x + std_y * std_y + formula[1]), (std_x - std_y) * (std_x - std_y)
-    product = 2 * std_x * std_y + formula[1]
+    std_x, std_y = _deviation(cell[MEAN_0], cell[VARIANCE_0]), _deviation(cell[MEAN_1], cell[VARIANCE_1])
+    by_energy, spread = 1 / (std_x * std_x + std_y * std_y + formula[_C2]), (std_x - std_y) * (std_x - std_y)
+    product = 2 * std_x * std_y + formula[_C2]
     return tl.where(spread < product, 1 - spread * by_energy, product * by_energy), std_x, std_y, by_energy, 1 / product
 
 
@@ -58,7 +61,7 @@ def maps_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
 def value_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     """The window's value in a mean."""
     a, b, _, _ = _deficits(cell, formula)
-    w1, w2 = formula[2], formula[3]
+    w1, w2 = formula[_W1], formula[_W2]
     if FORM == _SSIM:
         value = a + b - a * b
     elif FORM == _STRUCTURE:
@@ -87,7 +90,7 @@ def _root_slope(value: Value, noise: Value) -> Any:
 def slopes_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     """The derivatives of `value_of` by a and by b."""
     a, b, _, _ = _deficits(cell, formula)
-    w1, w2 = formula[2], formula[3]
+    w1, w2 = formula[_W1], formula[_W2]
     if FORM == _SSIM:
         by_a, by_b = 1 - b, 1 - a
     elif FORM == _STRUCTURE:
@@ -111,16 +114,16 @@ def factors_of(
     if FORM == CONTRAST:
         contrast, std_x, std_y, by_energy, by_product = _contrast(cell, formula)
         by_own = -2 * slopes[0] * contrast * by_energy
-        by_other = 2 * slopes[0] * by_energy - 4 * formula[1] * by_product * by_product * slopes[1]
+        by_other = 2 * slopes[0] * by_energy - 4 * formula[_C2] * by_product * by_product * slopes[1]
         factor_0 = quotient(by_own * std_x + by_other * std_y, std_x)
         factor_1 = quotient(by_own * std_y + by_other * std_x, std_y)
-        constant_0, constant_1 = -factor_0 * cell[0], -factor_1 * cell[2]
+        constant_0, constant_1 = -factor_0 * cell[MEAN_0], -factor_1 * cell[MEAN_1]
     else:
         a, b, by_means, by_variances = _deficits(cell, formula)
         slope_a, slope_b = 2 * slopes[0] * by_means, 2 * slopes[1] * by_variances
         factor_0, factor_1 = -slope_b * b, slope_b * (2 - b)
-        constant_0 = -slope_a * a * (cell[0] + formula[4]) - factor_0 * cell[0]
-        constant_1 = slope_a * (2 - a) * cell[2] - factor_1 * (cell[2] - formula[5])
+        constant_0 = -slope_a * a * (cell[MEAN_0] + formula[_ORIGIN]) - factor_0 * cell[MEAN_0]
+        constant_1 = slope_a * (2 - a) * cell[MEAN_1] - factor_1 * (cell[MEAN_1] - formula[_SHIFT])
     factors = factor_0, factor_1, mix[0] * constant_0 + mix[1] * constant_1
     if GRADIENTS == 2:
         factors = factors + (mix[2] * constant_0 + mix[3] * constant_1,)
@@ -140,9 +143,9 @@ def store_gradients(
     MASKED: tl.constexpr,
 ) -> None:
     """Join the factors, blurred back to a pixel, with that pixel's own cell."""
-    from_0, from_1 = factors[0] * cell[0], factors[1] * (cell[2] - shift)
+    from_0, from_1 = factors[0] * cell[MEAN_0], factors[1] * (cell[MEAN_1] - shift)
     for output in tl.static_range(len(factors) - 2):
         gradient = (factors[2 + output] + mix[2 * output] * from_0 + mix[2 * output + 1] * from_1) * scale
         if MASKED:
-            gradient = tl.where(cell[4] == 0, 0.0, gradient * cell[4])
+            gradient = tl.where(cell[WEIGHT] == 0, 0.0, gradient * cell[WEIGHT])
         tl.store(outputs[output] + at, gradient, kept)

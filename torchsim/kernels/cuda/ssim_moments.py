@@ -15,6 +15,7 @@ from triton.language import tuple as Values
 BORDERS = ("valid", "zeros", "replicate", "circular", "reflect", "symmetric")
 VALID, ZEROS, _REPLICATE, _CIRCULAR, _REFLECT, _SYMMETRIC = map(tl.constexpr, range(6))
 LANES = tl.constexpr(32)
+MEAN_0, VARIANCE_0, MEAN_1, VARIANCE_1, WEIGHT = map(tl.constexpr, range(5))
 
 
 @triton.jit
@@ -46,7 +47,8 @@ def plane_of(start: Value, plane: Value, channels: Value, strides: Values) -> An
 @triton.jit
 def pixel(plane: Values, layer: Value, row: Value, column: Value) -> Any:
     """One pixel of a plane, as a float."""
-    return tl.load(plane[0] + column * plane[3] + (layer * plane[1] + row * plane[2])).to(tl.float32)
+    start, layer_stride, row_stride, column_stride = plane
+    return tl.load(start + column * column_stride + (layer * layer_stride + row * row_stride)).to(tl.float32)
 
 
 @triton.jit
@@ -61,11 +63,10 @@ def sampled_levels(planes: Values, sides: Values, MASKED: tl.constexpr) -> Any:
     """Levels that (x + y) / 2 and x − y stay beyond on a sample of pixels, or 0. Taking them off keeps the low bits."""
     lane = tl.arange(0, 8 * LANES if MASKED else LANES)
     last: tl.constexpr = (8 * LANES if MASKED else LANES) - 1
-    layer, row, column = (
-        (sides[0] - 1) * (lane * 5 & last) // last,
-        (sides[1] - 1) * lane // last,
-        (sides[2] - 1) * (lane * 13 & last) // last,
-    )
+    depth, height, width = sides
+    layer = (depth - 1) * (lane * 5 & last) // last
+    row = (height - 1) * lane // last
+    column = (width - 1) * (lane * 13 & last) // last
     u, v, kept = pixel(planes[0], layer, row, column), pixel(planes[1], layer, row, column), lane >= 0
     if MASKED:
         kept = pixel(planes[2], layer, row, column) != 0
@@ -84,9 +85,10 @@ def read_cell(
 ) -> Any:
     """The cell of one pixel. Its signals are x + y and x − y, or if `APART` x and y."""
     low, pedestal, scale = levels
-    u, v = pixel(planes[0], at[0], at[1], at[2]), pixel(planes[1], at[0], at[1], at[2])
+    layer, row, column = at
+    u, v = pixel(planes[0], layer, row, column), pixel(planes[1], layer, row, column)
     zero = tl.zeros_like(u)
-    weight = pixel(planes[2], at[0], at[1], at[2]) if MASKED else zero + 1
+    weight = pixel(planes[2], layer, row, column) if MASKED else zero + 1
     if BORDER == ZEROS:
         u, v, weight = tl.where(is_blank, low, u), tl.where(is_blank, low, v), tl.where(is_blank, 1.0, weight)
     if APART:
@@ -127,17 +129,19 @@ def _join_signal(cells: Values, taps: Values, FIRST: tl.constexpr, PART: tl.cons
 
 @triton.jit
 def _join_weighted(cells: Values, taps: Values, FIRST: tl.constexpr, SPREAD: tl.constexpr) -> Any:
-    zero = tl.zeros_like(cells[0][0])
+    zero = tl.zeros_like(cells[0][MEAN_0])
     weight, sum_0, sum_1, square_0, square_1 = zero, zero, zero, zero, zero
     for k in tl.static_range(len(taps)):
-        share = taps[k] * cells[FIRST + k][4]
-        weight, sum_0, sum_1 = weight + share, sum_0 + share * cells[FIRST + k][0], sum_1 + share * cells[FIRST + k][2]
+        share = taps[k] * cells[FIRST + k][WEIGHT]
+        weight += share
+        sum_0 += share * cells[FIRST + k][MEAN_0]
+        sum_1 += share * cells[FIRST + k][MEAN_1]
     by_weight = tl.where(weight == 0, 0.0, 1 / tl.where(weight == 0, 1.0, weight))
     mean_0, mean_1 = sum_0 * by_weight, sum_1 * by_weight
     for k in tl.static_range(len(taps)):
-        share = taps[k] * cells[FIRST + k][4]
-        square_0 += share * _about(cells[FIRST + k], mean_0, 0, SPREAD)[1]
-        square_1 += share * _about(cells[FIRST + k], mean_1, 2, SPREAD)[1]
+        share = taps[k] * cells[FIRST + k][WEIGHT]
+        square_0 += share * _about(cells[FIRST + k], mean_0, MEAN_0, SPREAD)[1]
+        square_1 += share * _about(cells[FIRST + k], mean_1, MEAN_1, SPREAD)[1]
     return mean_0, square_0 * by_weight, mean_1, square_1 * by_weight, weight
 
 
@@ -147,26 +151,24 @@ def join(cells: Values, taps: Values, FIRST: tl.constexpr, MASKED: tl.constexpr,
     if MASKED:
         joined = _join_weighted(cells, taps, FIRST, SPREAD)
     else:
-        mean_0, variance_0 = _join_signal(cells, taps, FIRST, 0, SPREAD)
-        mean_1, variance_1 = _join_signal(cells, taps, FIRST, 2, SPREAD)
-        joined = mean_0, variance_0, mean_1, variance_1, cells[0][4]
+        mean_0, variance_0 = _join_signal(cells, taps, FIRST, MEAN_0, SPREAD)
+        mean_1, variance_1 = _join_signal(cells, taps, FIRST, MEAN_1, SPREAD)
+        joined = mean_0, variance_0, mean_1, variance_1, cells[0][WEIGHT]
     return joined
 
 
 @triton.jit
 def absorb(cell: Values, one: Values, tap: Value) -> Any:
     """A cell with one more pixel in it, by Welford's update."""
-    weight = cell[4] + tap * one[4]
-    share = tap * one[4] / tl.where(weight == 0, 1.0, weight)
-    step_0, step_1 = one[0] - cell[0], one[2] - cell[2]
-    variance_0 = (1 - share) * (cell[1] + share * step_0 * step_0)
-    variance_1 = (1 - share) * (cell[3] + share * step_1 * step_1)
+    weight = cell[WEIGHT] + tap * one[WEIGHT]
+    share = tap * one[WEIGHT] / tl.where(weight == 0, 1.0, weight)
+    step_0, step_1 = one[MEAN_0] - cell[MEAN_0], one[MEAN_1] - cell[MEAN_1]
+    variance_0 = (1 - share) * (cell[VARIANCE_0] + share * step_0 * step_0)
+    variance_1 = (1 - share) * (cell[VARIANCE_1] + share * step_1 * step_1)
     # The first pixel is taken as it is, since a quotient of equal numbers need not be exactly 1 on a GPU.
-    is_first = cell[4] == 0
-    mean_0, mean_1 = (
-        tl.where(is_first, one[0], cell[0] + share * step_0),
-        tl.where(is_first, one[2], cell[2] + share * step_1),
-    )
+    is_first = cell[WEIGHT] == 0
+    mean_0 = tl.where(is_first, one[MEAN_0], cell[MEAN_0] + share * step_0)
+    mean_1 = tl.where(is_first, one[MEAN_1], cell[MEAN_1] + share * step_1)
     return mean_0, tl.where(is_first, 0.0, variance_0), mean_1, tl.where(is_first, 0.0, variance_1), weight
 
 

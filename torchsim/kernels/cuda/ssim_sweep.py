@@ -26,7 +26,12 @@ from torchsim.kernels.cuda.ssim_forms import (
 )
 from torchsim.kernels.cuda.ssim_moments import (
     LANES,
+    MEAN_0,
+    MEAN_1,
     VALID,
+    VARIANCE_0,
+    VARIANCE_1,
+    WEIGHT,
     absorb,
     by_lane,
     join,
@@ -61,18 +66,20 @@ def _store_halves(
     HALVING: tl.constexpr,
 ) -> None:
     """This program's share of a plane's means of 2×2 boxes."""
-    count, start = half_sides[0] * half_sides[1], job * LANES
+    _, height, width = sides
+    half_height, half_width = half_sides
+    count, start = half_height * half_width, job * LANES
     while start < count:
         place = start + tl.arange(0, LANES)
-        top, left = place // half_sides[1] * 2, place % half_sides[1] * 2
+        top, left = place // half_width * 2, place % half_width * 2
         if HALVING == _PAD_FIRST:
-            top, left = top - sides[1] % 2, left - sides[2] % 2
+            top, left = top - height % 2, left - width % 2
         for image in tl.static_range(2):
             total = tl.zeros((LANES,), tl.float32)
             for corner in tl.static_range(4):
                 row, column = top + corner // 2, left + corner % 2
-                inner_row = tl.minimum(tl.maximum(row, 0), sides[1] - 1)
-                inner_column = tl.minimum(tl.maximum(column, 0), sides[2] - 1)
+                inner_row = tl.minimum(tl.maximum(row, 0), height - 1)
+                inner_column = tl.minimum(tl.maximum(column, 0), width - 1)
                 total += tl.where((row < 0) | (column < 0), low, pixel(planes[image], 0, inner_row, inner_column))
             tl.store(halves[image] + place, total / 4, place < count)
         start += jobs * LANES
@@ -139,7 +146,7 @@ def _push(pending: Values, factors: Values, taps: Values) -> Any:
 def _push_spread(pending: Values, ring: Values, taps: Values) -> Any:
     """`_push` the weighted variances of a ring's newest cell, which then need no place in the ring."""
     cell = ring[len(ring) - 1]
-    return _push(pending, (cell[1] * cell[4], cell[3] * cell[4]), taps)
+    return _push(pending, (cell[VARIANCE_0] * cell[WEIGHT], cell[VARIANCE_1] * cell[WEIGHT]), taps)
 
 
 @triton.jit
@@ -147,8 +154,8 @@ def _widened(cell: Values, spread: Values, MASKED: tl.constexpr) -> Any:
     """A cell of the variances between rows, with those within them added."""
     first, second = spread
     if MASKED:
-        first, second = quotient(first, cell[4]), quotient(second, cell[4])
-    return cell[0], cell[1] + first, cell[2], cell[3] + second, cell[4]
+        first, second = quotient(first, cell[WEIGHT]), quotient(second, cell[WEIGHT])
+    return cell[MEAN_0], cell[VARIANCE_0] + first, cell[MEAN_1], cell[VARIANCE_1] + second, cell[WEIGHT]
 
 
 @launch.entry
@@ -228,7 +235,7 @@ def sweep(
             exists = (even + side >= 0) & (even + side < columns) & (row < rows)
             at = (sheet * rows + row) * columns + (even + side)
             if FORM != MAPS and FORM != CONTRAST:
-                weight = tl.where(exists & is_own, window[4] if MASKED else 1.0, 0.0)
+                weight = tl.where(exists & is_own, window[WEIGHT] if MASKED else 1.0, 0.0)
                 total += tl.where(exists & is_own, value_of(window, formula, FORM) * weight, 0.0)
                 total_weight += weight
                 by_a, by_b = slopes_of(window, formula, FORM)
@@ -236,7 +243,7 @@ def sweep(
             elif GRADIENTS:
                 slopes = tl.load(maps + at, exists, 0.0), tl.load(maps + gap + at, exists, 0.0)
                 if MASKED:
-                    slopes = quotient(slopes[0], window[4]), quotient(slopes[1], window[4])
+                    slopes = quotient(slopes[0], window[WEIGHT]), quotient(slopes[1], window[WEIGHT])
             else:
                 first_map, second_map = maps_of(window, formula, FORM)
                 tl.store(maps + at, first_map, exists & is_own)

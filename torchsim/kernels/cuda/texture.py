@@ -112,13 +112,19 @@ def _rows(planes: Tensor, reach: int, *shape: int) -> Tensor:
     return planes.new_empty((len(planes), runs, *shape), dtype=torch.int32)
 
 
+def _count(kernel: Any, planes: Tensor, out: Tensor, **own: Any) -> None:
+    """Run one program for each of the `_rows` of `out`."""
+    _, height, width = planes.shape
+    programs = out.shape[:2].numel()
+    launch.launch(
+        kernel, programs, planes=planes.contiguous(), out=out, height=height, width=width, PIXELS=_PIXELS, **own
+    )
+
+
 def lri_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
     """The CUDA implementation of `torchsim::lri_counts`."""
     out = _rows(planes, radius, 8, radius, 2)
-    tensors = planes.contiguous(), limit.contiguous(), out
-    launch.launch(
-        _lri, out.shape[:2].numel(), *tensors, *planes.shape[1:], RADIUS=radius, ADJACENT=kind == "a", PIXELS=_PIXELS
-    )
+    _count(_lri, planes, out, limits=limit.contiguous(), RADIUS=radius, ADJACENT=kind == "a")
     return counts_by_index(out.sum(1), planes, kind)
 
 
@@ -127,14 +133,12 @@ def ri_lri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
     pairs = (2 * radius + 1) ** 2
     bins = max(triton.next_power_of_2(pairs + 1), 32)
     out = _rows(planes, radius, bins)
-    tensors = planes.contiguous(), limit.contiguous(), out
-    constants = {"RADIUS": radius, "BINS": bins, "PIXELS": _PIXELS}
-    launch.launch(_ri_lri, out.shape[:2].numel(), *tensors, *planes.shape[1:], **constants, warps=8)
+    _count(_ri_lri, planes, out, limits=limit.contiguous(), RADIUS=radius, BINS=bins, warps=8)
     return out[..., :pairs].sum(1)
 
 
 def lbp_counts(planes: Tensor, tie: float) -> Tensor:
     """The CUDA implementation of `torchsim::lbp_counts`."""
     out = _rows(planes, 1, 10)
-    launch.launch(_lbp, out.shape[:2].numel(), planes.contiguous(), out, *planes.shape[1:], tie, PIXELS=_PIXELS)
+    _count(_lbp, planes, out, tie=tie)
     return out.sum(1)
