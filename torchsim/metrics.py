@@ -70,13 +70,13 @@ _TEXTURE = [
 ]
 _BILEVEL = [
     Metric(
-        function=function,
+        function=BILEVEL_FUNCTIONS[name],
         higher_is_better=measure.best > 0,
         differentiable=False,
         best=measure.best,
         map=partial(bilevel.window_map, name),
     )
-    for function, (name, measure) in zip(BILEVEL_FUNCTIONS, MEASURES.items(), strict=True)
+    for name, measure in MEASURES.items()
 ]
 _TABLE = {metric.name: metric for metric in (*_STRUCTURAL, *_TEXTURE, *_BILEVEL)}
 _RESERVED = {*TEXTURE_TABLE, "name", "method", "error", "version", "input", "target", "settings", "frames"}

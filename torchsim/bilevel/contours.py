@@ -40,10 +40,13 @@ def gradient_histogram(sheets: Sheets, variant: str = "divergence") -> Tensor:
     check_choice("variant", variant, ("product", "divergence", "weighted"))
     x, y = _gradient_counts(sheets, sheets.x), _gradient_counts(sheets, sheets.y)
     if variant == "product":
-        return 0 - (-((x - y).square() / (2 * x * y)).log1p().sum(-1)).expm1()
+        log_product = -((x - y).square() / (2 * x * y)).log1p().sum(-1)
+        return 0 - log_product.expm1()
     total_x, total_y = x.sum(-1), y.sum(-1)
     nats = divergence(x / total_x[..., None], y / total_y[..., None])
-    return nats if variant == "divergence" else nats * torch.maximum(total_x, total_y) / torch.minimum(total_x, total_y)
+    if variant == "divergence":
+        return nats
+    return nats * torch.maximum(total_x, total_y) / torch.minimum(total_x, total_y)
 
 
 def smoothness_terms(sheets: Sheets, alpha: float = 1, beta: float = 1) -> Tensor:

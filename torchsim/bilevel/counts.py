@@ -63,7 +63,8 @@ def overlap(sheets: Sheets, index: str = "dice", foreground: Foreground = "minor
 
 def _dilated_counts(sheets: Sheets, foreground: Foreground) -> tuple[Tensor, Tensor]:
     """The size of each window's dilated foreground, and the errors in it."""
-    (x, y), front = map(sheets.windows.cut, (sheets.x, sheets.y)), sheets.ones_in_front(foreground)[..., None, None]
+    x, y = sheets.windows.cut(sheets.x), sheets.windows.cut(sheets.y)
+    front = sheets.ones_in_front(foreground)[..., None, None]
     inside = sheets.inside()
     if x.dtype == torch.bool:
         region, errors = grown((y == front) & inside) & inside, x ^ y

@@ -69,12 +69,17 @@ def _by_window(measure: Measure, masks: Masks, windows: Windows, dtype: torch.dt
     x, y = masks.x.flatten(0, 1), masks.y.flatten(0, 1)
     kept = None if masks.kept is None else masks.kept.flatten(0, 1)
 
-    def on_some(inputs: Tensor, targets: Tensor, counted: Tensor | None = None) -> Tensor:
-        return measure.formula(Sheets(inputs, targets, counted, windows, dtype), **options)
+    def on_some(inputs: Tensor, targets: Tensor, *counted: Tensor) -> Tensor:
+        sheets = Sheets(inputs, targets, kept=counted[0] if counted else None, windows=windows, dtype=dtype)
+        return measure.formula(sheets, **options)
 
     planes = [x, y] if kept is None else [x, y, kept]
-    is_cheap = x.dtype != torch.bool and not measure.contours
-    values = on_some(*planes) if is_cheap else in_batches(on_some, *planes, depth=2 if x.dtype == torch.bool else 8)
+    if x.dtype == torch.bool:
+        values = in_batches(on_some, *planes, depth=2)
+    elif measure.contours:
+        values = in_batches(on_some, *planes, depth=8)
+    else:
+        values = on_some(*planes)
     values = values if measure.join else values[:, None]
     return values.unflatten(0, masks.x.shape[:2])
 

@@ -22,7 +22,7 @@ _APE_SCALE, _GH_SCALE = 0.05, 1.0
 """The distances at which the two similarities of `ape_gh` have fallen to 1/e."""
 
 MEASURES: dict[str, Measure] = {}
-FUNCTIONS: list[Callable[..., Tensor]] = []
+FUNCTIONS: dict[str, Callable[..., Tensor]] = {}
 
 
 def _declared(measure: Measure) -> Callable[[_F], _F]:
@@ -30,7 +30,7 @@ def _declared(measure: Measure) -> Callable[[_F], _F]:
 
     def enter(function: _F) -> _F:
         MEASURES[function.__name__] = measure
-        FUNCTIONS.append(function)
+        FUNCTIONS[function.__name__] = function
         return function
 
     return enter

@@ -29,12 +29,10 @@ class Windows(NamedTuple):
 
     def total(self, planes: Tensor, dtype: torch.dtype) -> Tensor:
         """The (..., rows, columns) sum over each window."""
-        if planes.dtype == torch.bool and self.size[0] < 256:  # Columns are counted in bytes, many at a time.
-            columns = (
-                self._padded(planes.view(torch.uint8)).unfold(-2, self.size[0], self.step[0]).sum(-1, dtype=torch.uint8)
-            )
-        else:
-            columns = self._padded(planes).unfold(-2, self.size[0], self.step[0]).sum(-1, dtype=dtype)
+        # Columns are counted in bytes where that holds them, many at a time.
+        in_bytes = planes.dtype == torch.bool and self.size[0] < 256
+        padded = self._padded(planes.view(torch.uint8) if in_bytes else planes)
+        columns = padded.unfold(-2, self.size[0], self.step[0]).sum(-1, dtype=torch.uint8 if in_bytes else dtype)
         return columns.to(dtype).unfold(-1, self.size[1], self.step[1]).sum(-1)
 
 

@@ -18,7 +18,8 @@ def luma(batch: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _grey(images: Images, dtype: torch.dtype) -> Images:
-    return images._replace(data=images._replace(data=luma(images.data, dtype)).unit())
+    in_own_units = images._replace(data=luma(images.data, dtype))
+    return images._replace(data=in_own_units.unit())
 
 
 def grey(image: Tensor, data_range: DataRange, name: str = "image") -> Images:
@@ -30,7 +31,9 @@ def grey_pair(input: Tensor, target: Tensor, data_range: DataRange, *, expand: b
     """Check two images, and make both `grey`. Without `expand`, a target batch of one stays so."""
     first, second = check_pair(input, target, data_range)
     x, y = [_grey(images, compute_dtype(input, target)) for images in (first, second)]
-    return x._replace(batched=x.batched or y.batched), y._replace(data=y.data.expand(x.data.shape)) if expand else y
+    if expand:
+        y = y._replace(data=y.data.expand(x.data.shape))
+    return x._replace(batched=x.batched or y.batched), y
 
 
 def studio_luma(unit: Tensor) -> Tensor:

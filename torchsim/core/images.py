@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import check_number, times
+from torchsim.core.checks import broadcasts_to, check_number, times
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.ranges import DataRange, find_range, warn_if_range_is_doubtful
 from torchsim.core.tracing import holds_values
@@ -76,10 +76,10 @@ def as_batch(name: str, image: Tensor, *, volumes: bool = False) -> Tensor:
         advice = f"; for the frames of videos, pass {name}.flatten(0, 1)" if len(shape) == 5 else ""
         raise ValueError(f"{name} must have shape (H, W), (C, H, W) or (N, C, H, W){also}, got {times(shape)}{advice}")
     batch = image[(None,) * (4 - len(shape))] if len(shape) < 4 else image
-    sides = batch.shape
-    if 0 in sides[1:]:
+    if 0 in batch.shape[1:]:
         raise ValueError(f"{name} must have at least one channel and one pixel, got {times(shape)}")
-    if sides[-1] <= 4 and sides[-1] != 2 and sides[1] > 4 and sides[-2] > 4:
+    channels, height, width = batch.shape[1], batch.shape[-2], batch.shape[-1]
+    if width <= 4 and width != 2 and channels > 4 and height > 4:
         raise ValueError(
             f"{name} has shape {times(shape)}, which looks channels-last; put the channels first, "
             f"with {name}.movedim(-1, {1 if len(shape) > 3 else 0})"
@@ -138,7 +138,8 @@ def _for_each_image(value: float | Tensor, batch: Tensor, dtype: torch.dtype) ->
 
 def _with_tensor_range(input: Tensor, target: Tensor, data_range: Any, volumes: bool) -> Pair:
     first, second = check_pair(input, target, 1, volumes=volumes, warn=False)
-    x, y, dtype = first.data, second.data.expand(first.data.shape), compute_dtype(input, target)
+    x, y = first.data, second.data.expand(first.data.shape)
+    dtype = compute_dtype(input, target)
     ends = data_range if isinstance(data_range, (tuple, list)) else (0, data_range)
     if len(ends) != 2:
         raise ValueError(f"data_range must be a width, or (low, high), got {len(ends)} values")
@@ -149,7 +150,7 @@ def _with_tensor_range(input: Tensor, target: Tensor, data_range: Any, volumes: 
         raise ValueError(f"data_range must have a finite width above 0, got {width.flatten().tolist()}")
     if isinstance(low, Tensor):
         x, y, low = x.to(dtype) - low, y.to(dtype) - low, 0.0
-    return Pair(x, y, low, width, max(input.ndim, target.ndim))
+    return Pair(x, y, low=low, width=width, axes=max(input.ndim, target.ndim))
 
 
 def _holds_tensor(data_range: Ranges) -> bool:
@@ -164,11 +165,12 @@ def prepare_pair(input: Tensor, target: Tensor, data_range: Ranges, *, volumes: 
         return _with_tensor_range(input, target, data_range, volumes)
     first, second = check_pair(input, target, data_range, volumes=volumes)  # type: ignore[arg-type]
     x, y = first.data, second.data
+    axes = max(input.ndim, target.ndim)
     if first.width != second.width:
         dtype = compute_dtype(x, y)
-        return Pair(first.unit(dtype), second.unit(dtype).expand(x.shape), 0.0, 1.0, max(input.ndim, target.ndim))
+        return Pair(first.unit(dtype), second.unit(dtype).expand(x.shape), low=0.0, width=1.0, axes=axes)
     y = y if y.shape[0] == x.shape[0] else y.expand(x.shape)
-    return Pair(x, y, first.low, first.width, max(input.ndim, target.ndim))
+    return Pair(x, y, low=first.low, width=first.width, axes=axes)
 
 
 def prepare_mask(mask: Tensor | None, pair: Pair) -> Tensor | None:
@@ -177,8 +179,8 @@ def prepare_mask(mask: Tensor | None, pair: Pair) -> Tensor | None:
         return None
     shape = pair.input.shape
     # Broadcasting an (N, H, W) mask would silently take N for the channels.
-    fits = check_tensor("mask", mask).ndim in (len(shape) - 2, pair.axes)
-    if not fits or any(have != 1 and have != want for have, want in zip(mask.shape[::-1], shape[::-1], strict=False)):
+    has_right_axes = check_tensor("mask", mask).ndim in (len(shape) - 2, pair.axes)
+    if not has_right_axes or not broadcasts_to(mask.shape, shape):
         raise ValueError(
             f"mask is {times(mask.shape)}; it must be {times(shape[2:])}, "
             f"or have the axes of the input, {times(shape[-pair.axes :])}, with 1 where it is shared"

@@ -37,8 +37,10 @@ def safe_sqrt(value: Tensor) -> Tensor:
 
 def signed_power(value: Tensor, exponent: float) -> Tensor:
     """sign(value) · |value| ** exponent. The exponent 0 gives 1, so that it drops a factor from a product."""
-    if exponent in (0, 1):
-        return value if exponent else value * 0 + 1
+    if exponent == 0:
+        return value * 0 + 1  # NaN stays NaN.
+    if exponent == 1:
+        return value
     return value.sign() * safe_power(value.abs(), exponent)
 
 
@@ -50,12 +52,7 @@ def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def _precision(backend: str, operation: str) -> str:
     """What torch may round float32 operands to. Its older flags raise once the newer ones have been used."""
-    settings = getattr(getattr(torch.backends, backend), operation, None)
-    if hasattr(torch.backends, "fp32_precision"):
-        return str(getattr(settings, "fp32_precision", "ieee"))
-    if backend == "cuda":
-        return "tf32" if torch.backends.cuda.matmul.allow_tf32 else "ieee"
-    return "bf16" if operation == "matmul" and torch.get_float32_matmul_precision() == "medium" else "ieee"
+    return str(getattr(getattr(torch.backends, backend), operation).fp32_precision)
 
 
 @constant_when_compiled
@@ -70,9 +67,15 @@ def may_lose_bits(tensor: Tensor, *, convolution: bool) -> bool:
     return tensor.dtype == torch.float32 and _is_lowered(tensor.device.type, convolution)
 
 
+def _rounded_to_tf32(values: Tensor) -> Tensor:
+    """float32 values without the last 13 bits of their mantissas."""
+    bits = values.detach().view(torch.int32)
+    return ((bits + 2**12) & -(2**13)).view(torch.float32)
+
+
 def _split_products(product: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
     """Split each operand into the 11 bits that TF32 keeps and the rest, and sum the three products that matter."""
-    high_left, high_right = [((t.detach().view(torch.int32) + 4096) & -8192).view(torch.float32) for t in (left, right)]
+    high_left, high_right = _rounded_to_tf32(left), _rounded_to_tf32(right)
     corrections = product(left - high_left, high_right) + product(high_left, right - high_right)
     return product(high_left, high_right) + corrections
 

@@ -51,6 +51,8 @@ def pull_back(function: Callable[..., Tensor], tensors: Any, needed: Any, upstre
 
 @dataclass(frozen=True)
 class _Loop:
+    """The arguments of `tiled`. The first `cut` of the tensors that it is called with are cut into tiles."""
+
     function: Callable[..., Tensor]
     length: int
     step: int
@@ -67,7 +69,8 @@ class _Loop:
         """Add the gradients of one tile's `arguments` to those of the whole tensors."""
         for index, (total, grad) in enumerate(zip(totals, grads, strict=True)):
             if total is not None and grad is not None:
-                (self.span(total, start) if index < self.cut else total).add_(grad)
+                own = self.span(total, start) if index < self.cut else total
+                own.add_(grad)
 
     def __call__(self, *tensors: Tensor) -> Tensor:
         # Nothing that a tile allocates outlives it. Small survivors would split the freed tiles, and the heap would
@@ -75,10 +78,17 @@ class _Loop:
         first = self.function(0, *self.arguments(0, tensors))
         if self.step >= self.length:
             return first
-        out = first.clone() if self.summed else first.new_empty((len(first), self.length, *first.shape[2:]))
-        for start in range(self.step if self.summed else 0, self.length, self.step):
-            part = self.function(start, *self.arguments(start, tensors)) if start else first
-            out.add_(part) if self.summed else self.span(out, start).copy_(part)
+        if self.summed:
+            out = first.clone()
+        else:
+            out = first.new_empty((len(first), self.length, *first.shape[2:]))
+            self.span(out, 0).copy_(first)
+        for start in range(self.step, self.length, self.step):
+            part = self.function(start, *self.arguments(start, tensors))
+            if self.summed:
+                out.add_(part)
+            else:
+                self.span(out, start).copy_(part)
         return out
 
     def traced(self, *tensors: Tensor) -> Tensor:
@@ -172,10 +182,13 @@ def tiled(
     `separate` promises that the result's axes lead those of every tensor, and that each of its values depends only on
     what lies at its own index, as an image's score does. The gradient is then found in forward, and nothing runs twice.
     """
-    loop, tensors = _Loop(function, length, step, len(cut), summed), (*cut, *shared)
+    loop = _Loop(function, length, step, cut=len(cut), summed=summed)
+    tensors = (*cut, *shared)
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active()
     if not needs_gradient(*tensors):
-        return (shortcut or (loop.traced if traced else loop))(*tensors)
+        if shortcut:
+            return shortcut(*tensors)
+        return loop.traced(*tensors) if traced else loop(*tensors)
     if not traced and separate:
         return _Ahead.apply(loop, None, *tensors)
     if not traced:

@@ -29,7 +29,7 @@ def holds_values(tensor: Tensor) -> bool:
 @constant_when_compiled
 def is_exporting() -> bool:
     """Whether a graph is being recorded to run elsewhere: by `torch.export`, or for ONNX."""
-    if hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting():
+    if torch.compiler.is_exporting():
         return True
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 

@@ -52,11 +52,8 @@ __all__ = [
     "names",
 ]
 
-_TABLE: dict[str, type[Loss]] = {
-    globals()[name].metric: globals()[name]
-    for name in __all__
-    if getattr(globals().get(name), "metric", None) in metrics.names()
-}
+_CLASSES = [globals()[name] for name in __all__ if name.endswith("Loss") and name != "Loss"]
+_TABLE: dict[str, type[Loss]] = {loss.metric: loss for loss in _CLASSES if loss.metric in metrics.names()}
 
 
 def names() -> list[str]:

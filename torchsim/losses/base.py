@@ -120,16 +120,17 @@ class FixedTarget(Configured):
         self.loss = loss
         self.register_buffer("target", check_tensor("target", target).detach().clone(), persistent=False)
         is_trained = any(isinstance(value, Tensor) and value.requires_grad for value in loss.merged(options).values())
-        with torch.no_grad():
-            features = (
-                loss._features(target, **loss.merged(options)) if _is_unchanged(loss) and not is_trained else None
-            )
+        features = None
+        if _is_unchanged(loss) and not is_trained:
+            with torch.no_grad():
+                features = loss._features(target, **loss.merged(options))
         self.register_buffer("features", features, persistent=False)
         self._precision = None if features is None else features.dtype
 
     def forward(self, input: Tensor, **options: Any) -> Tensor:
         features = self.features
         # Features are of no use to a call in another precision, nor once the module has been cast.
-        if features is None or options or not features.dtype == self._precision == compute_dtype(input, self.target):
+        is_usable = features is not None and features.dtype == self._precision == compute_dtype(input, self.target)
+        if options or not is_usable:
             return self.loss(input, self.target, **self.merged(options))
         return self.loss(input, self.target, features=features, **self.merged({}))

@@ -54,16 +54,18 @@ class _TextureLoss(Loss):
         features = options.pop("features", None)
         guard, data_range = self._settle(options)
         x, y = grey_pair(input, target, data_range, expand=False)
-        if options.get("window_size") is not None:
+        if options.get("window_size") is not None:  # Sliding windows give no features to keep.
             losses = 1 - TABLE[self.metric].function(x.data[:, None], y.data[:, None], data_range=1, **options)
-            return x.shaped(
-                losses + guard * excess_roughness(roughness(x.data), roughness(y.data)) if guard else losses
-            )
-        descriptor = describe_pair(TABLE[self.metric].describe, x, y, options)
-        features = _summary(descriptor, y.data, guard) if features is None else features
-        wanted, allowed = features[:, : descriptor.length], features[:, descriptor.length :]
-        losses = descriptor.against(_extended(descriptor, x.data, guard), wanted, descriptor.pull or descriptor.compare)
-        return x.shaped(losses + guard * excess_roughness(roughness(x.data), allowed) if guard else losses)
+            allowed = roughness(y.data) if guard else None
+        else:
+            descriptor = describe_pair(TABLE[self.metric].describe, x, y, options)
+            features = _summary(descriptor, y.data, guard) if features is None else features
+            wanted, allowed = features[:, : descriptor.length], features[:, descriptor.length :]
+            compare = descriptor.pull or descriptor.compare
+            losses = descriptor.against(_extended(descriptor, x.data, guard), wanted, compare)
+        if guard and allowed is not None:
+            losses = losses + guard * excess_roughness(roughness(x.data), allowed)
+        return x.shaped(losses)
 
 
 class SlicedWassersteinLoss(Loss):

@@ -104,7 +104,8 @@ class _Settings(NamedTuple):
         levels = range(self.scales - 1 if self.bands == "coarsest" else 0, self.scales)
         found = [self._of_level(level, self.orientations, spectra) for level in levels]
         if self.bands == "complete":
-            found += [self._of_level(0, 0, spectra), _LOW_WEIGHT * self._of_lowest((x, y), spectra)]
+            found.append(self._of_level(level=0, orientations=0, spectra=spectra))
+            found.append(_LOW_WEIGHT * self._of_lowest((x, y), spectra))
         return torch.stack(found).mean(0)
 
 
@@ -139,8 +140,10 @@ def cw_ssim(
     check_integer("orientations", orientations, 2)
     floor = max(check_number("constant", constant, 0), 1e-14)  # About the square of a band's rounding.
     check_depth(pair.input.shape[2:], scales, check_integer("window_size", window_size, 2), "input")
-    windows = Windows(fixed(window_size), float(fixed(floor)), fixed(_PHASE) if bands == "complete" else 0.0)
-    settings, dtype = _Settings(scales, orientations, bands, windows), compute_dtype(pair.input, pair.target)
+    phase = fixed(_PHASE) if bands == "complete" else 0.0
+    windows = Windows(side=fixed(window_size), constant=float(fixed(floor)), phase=phase)
+    settings = _Settings(scales, orientations, bands, windows)
+    dtype = compute_dtype(pair.input, pair.target)
     planes = [((batch.to(dtype) - pair.low) / pair.width).flatten(0, 1) for batch in (pair.input, pair.target)]
     deficits = scores_in_batches(settings.deficits, *planes, depth=4)
     return pair.shaped(1 - deficits.view(pair.input.shape[:2]).mean(1))

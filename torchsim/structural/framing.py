@@ -34,4 +34,5 @@ def framed(pair: Pair, mask: Tensor | None, luma: bool, crop: int) -> tuple[Pair
         raise ValueError(f"luma is for RGB or grey images, and these have {channels} channels")
     dtype = compute_dtype(pair.input, pair.target)
     x, y = [studio_luma((images.to(dtype) - pair.low) / pair.width) for images in (pair.input, pair.target)]
-    return Pair(x, y, 0.0, 1.0, pair.axes), None if mask is None else mask.amin(1, keepdim=True)
+    mask = None if mask is None else mask.amin(1, keepdim=True)
+    return Pair(x, y, low=0.0, width=1.0, axes=pair.axes), mask

@@ -24,6 +24,7 @@ Definition = Callable[[Scene, int, Sequence[float]], Tensor]
 """Takes a scene, a form and a distance's weights to that form's (N, C) means or (2, N, C, ...) maps."""
 
 _WIDEST_FOR_TRITON = 21  # The rows of a window must fit in a thread's registers, and two of its widths in a warp.
+_NO_GRADIENTS = (None, None, None, None)  # For the mask, the widths, the sweep and the definition.
 
 
 def _obstacle(scene: Scene) -> str | None:
@@ -55,8 +56,16 @@ def mean_over(means: Tensor, over: int) -> Tensor:
 
 def _scene_of(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, sweep: Sweep) -> Scene:
     width = sweep.width if widths is None else widths.view(-1, *[1] * (x.ndim - 1))
-    settings = Settings(None, kernel.window_of(sweep), sweep.border, sweep.c1, sweep.c2, False, 1)  # type: ignore[arg-type]
-    return Scene(Pair(x, y, sweep.low, width, x.ndim), mask, settings)
+    settings = Settings(
+        preset=None,
+        window=kernel.window_of(sweep),
+        border=sweep.border,  # type: ignore[arg-type]
+        c1=sweep.c1,
+        c2=sweep.c2,
+        whole_sample=False,
+        downsample=1,
+    )
+    return Scene(Pair(x, y, low=sweep.low, width=width, axes=x.ndim), mask, settings)
 
 
 def _folded(gradient: Tensor | None, sweep: Sweep) -> Tensor | None:
@@ -65,10 +74,12 @@ def _folded(gradient: Tensor | None, sweep: Sweep) -> Tensor | None:
     return fold_border(gradient, kernel.margins(kernel.window_of(sweep), sweep.border), sweep.border)  # type: ignore[arg-type]
 
 
-def _swept(*tensors: Any, sweep: Sweep) -> Swept:
-    """The results of the op, for x, y, the mask, the widths and the upstream gradient."""
-    _, _, mask, _, upstream = tensors
-    return kernel.named(kernel.sweep(*tensors, sweep), mask, upstream, sweep)
+def _swept(
+    x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, sweep: Sweep, upstream: Tensor | None = None
+) -> Swept:
+    """The results of the op, by name."""
+    results = kernel.sweep(x, y, mask, widths, upstream, sweep)
+    return kernel.named(results, mask, upstream, sweep)
 
 
 def _without_gradients(sweep: Sweep) -> Sweep:
@@ -115,7 +126,7 @@ def _finished(gradient: Tensor | None, scale: Tensor, coarse: Tensor | None, hal
         is_ready = scale.is_cpu and scale.ndim == 0 and scale.item() == 1  # As after `loss.backward()`.
         return gradient if is_ready else gradient.mul_(scale)
     if not uses_triton(gradient):
-        return kernel.finish(gradient, scale, coarse, kernel.Finish(halving, reuse))
+        return kernel.finish(gradient, scale, coarse, kernel.Finish(halving=halving, reuse=reuse))
     if coarse is None:
         return gradient * scale
     return torch.addcmul(_spread(coarse, gradient.shape[2:], halving), gradient, scale)
@@ -126,7 +137,7 @@ class _Means(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, mask: Any, widths: Any, sweep: Sweep, define: Definition) -> Any:
-        swept = _swept(x, y, mask, widths, None, sweep=sweep)
+        swept = _swept(x, y, mask, widths, sweep)
         to_input, to_target = _folded(swept.to_input, sweep), _folded(swept.to_target, sweep)
         ctx.save_for_backward(x, y, mask, widths, swept.weights, to_input, to_target)
         ctx.sweep, ctx.define = sweep, define
@@ -141,19 +152,22 @@ class _Means(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor, *coarse: Tensor | None) -> Any:  # type: ignore[override]
-        sweep, rest = ctx.sweep, (None, None, None, None)
+        sweep = ctx.sweep
         given = [gradient for gradient in (upstream, *coarse) if gradient is not None]
         if not given:
-            return None, None, *rest
+            return None, None, *_NO_GRADIENTS
         if upstream is None or needs_definition(upstream):
-            return *_by_definition(ctx, (upstream, *coarse)), *rest
+            return *_by_definition(ctx, (upstream, *coarse)), *_NO_GRADIENTS
         x, _, _, _, weights, to_input, to_target = ctx.saved_tensors
-        scale = upstream if sweep.over == BATCH else upstream.reshape(*upstream.shape, *[1] * (x.ndim - upstream.ndim))
+        scale = upstream
+        if sweep.over != BATCH:
+            scale = upstream.reshape(*upstream.shape, *[1] * (x.ndim - upstream.ndim))
         if weights is not None:
             scale = safe_divide(scale, weights.view(*weights.shape, *[1] * (x.ndim - 2)))
         coarse_input, coarse_target = coarse or (None, None)
         to_input = _finished(to_input, scale, coarse_input, sweep.halving)
-        return to_input, _finished(to_target, scale, coarse_target, sweep.halving), *rest
+        to_target = _finished(to_target, scale, coarse_target, sweep.halving)
+        return to_input, to_target, *_NO_GRADIENTS
 
 
 class _Maps(torch.autograd.Function):
@@ -163,14 +177,15 @@ class _Maps(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, y: Tensor, mask: Any, widths: Any, sweep: Sweep, define: Definition) -> Tensor:
         ctx.save_for_backward(x, y, mask, widths)
         ctx.sweep, ctx.define = sweep, define
-        return _swept(x, y, mask, widths, None, sweep=_without_gradients(sweep)).values
+        return _swept(x, y, mask, widths, _without_gradients(sweep)).values
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:  # type: ignore[override]
         if needs_definition(upstream):
-            return *_by_definition(ctx, (upstream,)), None, None, None, None
-        swept = _swept(*ctx.saved_tensors, upstream, sweep=ctx.sweep)
-        return _folded(swept.to_input, ctx.sweep), _folded(swept.to_target, ctx.sweep), None, None, None, None
+            return *_by_definition(ctx, (upstream,)), *_NO_GRADIENTS
+        x, y, mask, widths = ctx.saved_tensors
+        swept = _swept(x, y, mask, widths, ctx.sweep, upstream=upstream)
+        return _folded(swept.to_input, ctx.sweep), _folded(swept.to_target, ctx.sweep), *_NO_GRADIENTS
 
 
 def run(
@@ -182,7 +197,8 @@ def run(
     halving: int = kernel.NO_HALVES,
 ) -> Any:
     """A form's maps or means by the kernel, and with `halving` the two halved batches after them."""
-    (x, y, low, width, _), settings, mask = scene.pair, scene.settings, scene.mask
+    x, y, low, width, _ = scene.pair
+    settings, mask = scene.settings, scene.mask
     dtype = compute_dtype(x, y)
     x, y = readable(x, dtype), readable(y, dtype)
     widths = None
@@ -211,8 +227,9 @@ def run(
     if sweep.to_input or sweep.to_target:
         if y is x:  # The compiler refuses one tensor in two places.
             y = y.view_as(y)
-        return (_Maps if kernel.gives_maps(sweep) else _Means).apply(x, y, mask, widths, sweep, define)
-    swept = _swept(x.detach(), y.detach(), mask, widths, None, sweep=sweep)
+        function = _Maps if kernel.gives_maps(sweep) else _Means
+        return function.apply(x, y, mask, widths, sweep, define)
+    swept = _swept(x.detach(), y.detach(), mask, widths, sweep)
     return (swept.values, swept.half_input, swept.half_target) if halving else swept.values
 
 

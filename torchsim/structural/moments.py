@@ -32,22 +32,25 @@ def _least_shift(difference: Tensor, mask: Tensor | None) -> Tensor:
 
 def sum_and_difference(scene: Scene) -> tuple[Moments, Moments]:
     """The moments of x + y and of x − y."""
-    (x, y, low, width, _), mask, window = scene.pair, scene.mask, scene.settings.window
+    x, y, low, width, _ = scene.pair
+    mask, window = scene.mask, scene.settings.window
     difference, scale = x - y, 1 / width
     level_x, level_y, shift = _level(x, mask), _level(y, mask), _least_shift(difference, mask)
     signals = torch.stack([(x - level_x) + (y - level_y), difference - shift])
     if isinstance(scale, Tensor) or scale != 1:
         signals = signals * scale
-    means, variances = (
-        whole_moments(signals, scene.axes, mask) if window is None else local_moments(signals, window, mask)
-    )
+    if window is None:
+        means, variances = whole_moments(signals, scene.axes, mask)
+    else:
+        means, variances = local_moments(signals, window, mask)
     sum_mean = means[0] + ((level_x - low) + (level_y - low)) * scale
     return Moments(sum_mean, variances[0]), Moments(means[1] + shift * scale, variances[1])
 
 
 def deviations(scene: Scene) -> Tensor:
     """The (2, N, C, ...) standard deviations of x and of y, which are exactly 0 in a constant window."""
-    (x, y, _, width, _), mask, window = scene.pair, scene.mask, scene.settings.window
+    x, y, _, width, _ = scene.pair
+    mask, window = scene.mask, scene.settings.window
     signals = torch.stack([x - _level(x, mask), y - _level(y, mask)]) / width
     moments = whole_moments(signals, scene.axes, mask) if window is None else exact_local_moments(signals, window, mask)
     return safe_sqrt(moments.variance)

@@ -48,10 +48,13 @@ def _check_size(scene: Scene, scales: int) -> None:
 
     if not fits(scales):
         fewer = [count for count in range(1, scales) if fits(count)]
-        advice = f"pass scales={fewer[-1]} or a smaller window_size" if fewer else "pass a smaller window_size"
+        if fewer:
+            advice = f"pass scales={fewer[-1]} or a smaller window_size"
+        else:
+            advice = scene.about_volumes() or "pass a smaller window_size"
         raise TooSmallError(
             f"input and target are {times(shape)}, but {scales} scales need at least "
-            f"{times(_least_shape(scene, scales))}; {advice if fewer else scene.about_volumes() or advice}"
+            f"{times(_least_shape(scene, scales))}; {advice}"
         )
 
 
@@ -71,7 +74,9 @@ def _product(terms: Tensor, powers: tuple[float, ...], stop_at_zero: bool) -> Te
     exponents = constant(powers, terms)
     product = (terms.clamp_min(1e-30).log() * exponents).sum(-1).exp()
     shortfall = (terms.clamp_max(0) * exponents).sum(-1)
-    return torch.where(terms.amin(-1) <= 0, shortfall - shortfall.detach() if stop_at_zero else shortfall, product)
+    if stop_at_zero:  # The gradient stays.
+        shortfall = shortfall - shortfall.detach()
+    return torch.where(terms.amin(-1) <= 0, shortfall, product)
 
 
 def ms_ssim(
@@ -108,9 +113,9 @@ def ms_ssim(
     scene = prepare_scene(input, target, data_range, mask, options)
     _check_size(scene, len(powers))
     pair, settings = scene.pair, scene.settings
-    # torchmetrics drops the border of all scales but the last.
-    finer = settings._replace(border=options.get("border", "valid")) if settings.preset == "torchmetrics" else settings
-    deficits, scene = [], Scene(pair, scene.mask, finer)
+    if settings.preset == "torchmetrics":  # It drops the border of all scales but the last.
+        scene = Scene(pair, scene.mask, settings._replace(border=options.get("border", "valid")))
+    deficits = []
     for _ in powers[1:]:
         found, scene = _structure_and_halves(scene)
         deficits.append(found)

@@ -40,7 +40,9 @@ class _SquaredError(torch.autograd.Function):
         x, y = ctx.saved_tensors
         slopes = upstream[:, None, None, None] * (2 * ctx.scale / math.prod(x.shape[1:]))
         to_input = _errors(x, y, ctx.scale) * slopes
-        return to_input if ctx.needs_input_grad[0] else None, -to_input if ctx.needs_input_grad[1] else None, None
+        needs_input, needs_target, _ = ctx.needs_input_grad
+        to_target = -to_input if needs_target else None
+        return to_input if needs_input else None, to_target, None
 
 
 def _mean_square(x: Tensor, y: Tensor, scale: float) -> Tensor:
@@ -72,7 +74,9 @@ def relative_mse(
         squares = torch.where(mask != 0, _errors(pair.input, pair.target, scale), 0).square()
         weights, dims = mask.to(squares.dtype), tuple(range(1, squares.ndim))
         mean_square = safe_divide((squares * weights).sum(dims), weights.sum(dims))
-    return pair.shaped(mean_square / width.flatten().square() if isinstance(width, Tensor) else mean_square)
+    if isinstance(width, Tensor):
+        mean_square = mean_square / width.flatten().square()
+    return pair.shaped(mean_square)
 
 
 def psnr(

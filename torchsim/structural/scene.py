@@ -19,7 +19,7 @@ from torchsim.transforms.resample import box_average
 from torchsim.transforms.windows import blur
 
 
-@dataclass  # torch 2.6 cannot compile the properties of a NamedTuple.
+@dataclass
 class Scene:
     """Two batches in the caller's units, with the weight of each pixel. Pixels without weight may hold anything."""
 
@@ -34,7 +34,8 @@ class Scene:
 
     def holding(self, x: Tensor, y: Tensor, mask: Tensor | None) -> "Scene":
         """The same range and settings, for other images."""
-        return Scene(Pair(x, y, self.pair.low, self.pair.width, self.pair.axes), mask, self.settings)
+        pair = Pair(x, y, low=self.pair.low, width=self.pair.width, axes=self.pair.axes)
+        return Scene(pair, mask, self.settings)
 
     def in_floats(self) -> "Scene":
         """Images and mask in the type to compute in, with 0 for the pixels that have no weight."""
@@ -157,7 +158,8 @@ def prepare_scene(
         data_range = _largest_values(target)
     pair = prepare_pair(input, target, data_range, volumes=True)
     settings = resolve(options, pair.input.ndim - 2)
-    scene = Scene(*framed(pair, prepare_mask(mask, pair), settings.luma, settings.crop), settings)
+    pair, mask = framed(pair, prepare_mask(mask, pair), luma=settings.luma, crop=settings.crop)
+    scene = Scene(pair, mask, settings)
     if settings.downsample == 1:
         return scene
     factor, shortest = settings.downsample, min(scene.pair.input.shape[2:])

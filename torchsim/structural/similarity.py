@@ -63,7 +63,9 @@ def define(scene: Scene, form: int, weights: Sequence[float]) -> Tensor:
     if form != MAPS:
         return scene.pool(_combine(a, b, form, weights))
     coverage = scene.coverage()
-    return torch.stack([a if coverage is None else a * (coverage != 0), b])
+    if coverage is not None:
+        a = a * (coverage != 0)
+    return torch.stack([a, b])
 
 
 fused.check_against(define)
@@ -124,7 +126,8 @@ def ssim_deficit(
 ) -> Tensor:
     """1 − `ssim`, which keeps its digits when it is small: for each image, or with `over_batch` their mean."""
     powers = _PLAIN if exponents == _PLAIN else check_numbers("exponents", exponents, 3)
-    scene, over = prepare_scene(input, target, data_range, mask, options), BATCH if over_batch else IMAGES
+    scene = prepare_scene(input, target, data_range, mask, options)
+    over = BATCH if over_batch else IMAGES
     if powers == _PLAIN:
         deficits = evaluate(scene, SSIM, over=over)
     else:

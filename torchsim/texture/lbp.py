@@ -79,7 +79,8 @@ class Circle(NamedTuple):
         return to_shares(ring_sums(rings.soft_lbp, ring, planes, -tie_margin(width), width), planes)
 
     def _exact_counts(self, planes: Tensor) -> Tensor:
-        if use_kernel("LBP", planes, None if self[:3] == (8, 1, False) else "patterns but the 8 nearest pixels"):
+        is_nearest = self.points == 8 and self.radius == 1 and not self.interpolate
+        if use_kernel("LBP", planes, obstacle=None if is_nearest else "patterns but the 8 nearest pixels"):
             return kernel.lbp_counts(planes, ROUNDING)
         return count_in_strips(lambda strip: tally(self.codes(strip), self.points + 2), planes, self.reach, self.points)
 

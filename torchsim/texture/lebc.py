@@ -66,10 +66,12 @@ def lebc_shares(planes: Tensor, orientation: str, softness: float | None) -> Ten
         if softness is None:
             powers = 2 ** torch.arange(7, device=part.device)[:, None, None]
             return tally(((margins >= 0) * powers).sum(1) * 10 + Circle().codes(part), BINS)
-        width, ring = step_width(deviation(part), softness), rings.Ring(rings.LEBC, softness=float(fixed(softness)))
+        width = step_width(deviation(part), softness)
+        ring = rings.Ring(rings.LEBC, softness=float(fixed(softness)))
         return ring_sums(rings.soft_lebc, ring, part, -tie_margin(width), width, margins)
 
-    return to_shares(in_batches(count, planes.detach() if softness is None else planes, depth=RFS_DEPTH), planes, 0)
+    counts = in_batches(count, planes.detach() if softness is None else planes, depth=RFS_DEPTH)
+    return to_shares(counts, planes, prior=0)
 
 
 def chi_square(input: Tensor, target: Tensor) -> Tensor:

@@ -59,11 +59,11 @@ class Operator(NamedTuple):
         """
         check_reach(planes, self.radius)
         if self.threshold is None:
-            return ((deviation(planes) if spread is None else spread) / 2).clamp_min(margin)
+            spread = deviation(planes) if spread is None else spread
+            return (spread / 2).clamp_min(margin)
         if isinstance(self.threshold, str):
-            level = quantile(
-                torch.cat([part.flatten(1) for part in differences(planes, 1)], 1).abs(), 1 - self.edge_share
-            )
+            steps = torch.cat([part.flatten(1) for part in differences(planes, 1)], 1).abs()
+            level = quantile(steps, 1 - self.edge_share)
         elif isinstance(self.threshold, Tensor):
             if self.threshold.shape not in ((), (1,), (len(planes),)):
                 raise ValueError(
@@ -107,6 +107,9 @@ class Operator(NamedTuple):
         darker, brighter = torch.stack(exactly, 3).flatten(4)
         return torch.cat([darker.flip(2), 1 - (darker + brighter).sum(2, keepdim=True), brighter], 2)
 
+    def _exact_limit(self, planes: Tensor, spread: Tensor | None) -> Tensor:
+        return self.limit(planes.detach(), spread).detach().flatten()
+
     def _soft_counts(self, form: int, planes: Tensor, spread: Tensor | None) -> Tensor:
         assert self.softness is not None
         spread = deviation(planes) if spread is None else spread
@@ -122,9 +125,7 @@ class Operator(NamedTuple):
             counts = self._soft_counts(rings.LRI_A if self.kind == "a" else rings.LRI_D, planes, spread)
         else:
             count = kernel.lri_counts if use_kernel("LRI", planes) else _define_counts
-            counts = count(
-                planes.detach(), self.limit(planes.detach(), spread).detach().flatten(), self.radius, self.kind
-            )
+            counts = count(planes.detach(), self._exact_limit(planes, spread), self.radius, self.kind)
         return to_shares(counts.view(len(planes), 8, 2 * self.radius + 1), planes)
 
     def turned_histogram(self, planes: Tensor, spread: Tensor | None = None) -> Tensor:
@@ -134,8 +135,8 @@ class Operator(NamedTuple):
         else:
             fits = self.radius <= kernel.MOST_TURNED_ON_TRITON or not uses_triton(planes)
             count = kernel.ri_lri_counts if fits and prefer_kernel("RI-LRI", planes) else _define_turned_counts
-            counts = count(planes.detach(), self.limit(planes.detach(), spread).detach().flatten(), self.radius)
-        return to_shares(counts.view(len(planes), 2 * self.radius + 1, 2 * self.radius + 1), planes, 4)
+            counts = count(planes.detach(), self._exact_limit(planes, spread), self.radius)
+        return to_shares(counts.view(len(planes), 2 * self.radius + 1, 2 * self.radius + 1), planes, prior=4)
 
 
 def _bare(kind: str, radius: int) -> Operator:
@@ -261,9 +262,8 @@ def lri_histogram(
     the result is differentiable; without it, exact and detached.
     """
     images = grey(image, data_range)
-    return images.shaped(
-        make_operator(images.width, kind, radius, threshold, edge_share, softness).histogram(images.data)
-    )
+    operator = make_operator(images.width, kind, radius, threshold, edge_share, softness)
+    return images.shaped(operator.histogram(images.data))
 
 
 def ri_lri_histogram(

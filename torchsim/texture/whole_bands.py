@@ -88,7 +88,8 @@ def _between(levels: list[Tensor], pivots: list[Tensor], means: list[Tensor]) ->
 def whole_bands(planes: Tensor, scales: int, orientations: int, *, between: bool, sizes: bool = False) -> WholeBands:
     """The statistics of (N, H, W) planes. What is not asked for is empty."""
     check_depth(planes.shape[1:], scales, 3)
-    spectra, zeros, none = unit_spectrum(planes), planes.new_zeros((len(planes), 1)), planes.new_empty((len(planes), 0))
+    spectra = unit_spectrum(planes)
+    zeros, none = planes.new_zeros((len(planes), 1)), planes.new_empty((len(planes), 0))
     high, low = plain_bands(spectra, level=0, orientations=0), plain_bands(spectra, level=scales, orientations=0)
     levels = [plain_bands(spectra, level, orientations) for level in range(scales)]
     pivots = [_typical_size(bands) if between else zeros.expand(-1, orientations) for bands in levels]

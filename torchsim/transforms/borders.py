@@ -54,8 +54,9 @@ def _sources(size: int, before: int, after: int, border: Border) -> list[int]:
         return [0] * len(places)
     if border == "circular":
         return [place % size for place in places]
-    period, skip = (2 * size - 2, 0) if border == "reflect" else (2 * size, 1)
-    return [place % period if place % period < size else period - skip - place % period for place in places]
+    period, last = (2 * size - 2, 2 * size - 2) if border == "reflect" else (2 * size, 2 * size - 1)
+    phases = [place % period for place in places]
+    return [phase if phase < size else last - phase for phase in phases]
 
 
 def fold_border(gradient: Tensor, widths: Sequence[tuple[int, int]], border: Border) -> Tensor:
@@ -65,10 +66,9 @@ def fold_border(gradient: Tensor, widths: Sequence[tuple[int, int]], border: Bor
     """
     for axis, (before, after) in enumerate(widths, -len(widths)):
         size = gradient.shape[axis] - before - after
-        head, inside, tail = [
-            gradient.narrow(axis, start, length)
-            for start, length in ((0, before), (before, size), (before + size, after))
-        ]
+        head = gradient.narrow(axis, 0, before)
+        inside = gradient.narrow(axis, before, size)
+        tail = gradient.narrow(axis, before + size, after)
         skip = int(border == "reflect")
         if border == "replicate":
             inside.narrow(axis, 0, 1).add_(head.sum(axis, keepdim=True))

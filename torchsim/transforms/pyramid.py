@@ -62,19 +62,19 @@ def _band_values(height: int, width: int, level: int, orientations: int, analyti
     order = orientations - 1
     cosine = np.cos(angle - np.pi * np.arange(orientations)[:, None, None] / orientations)
     angular = math.sqrt(4**order / (orientations * math.comb(2 * order, order))) * cosine**order
-    return (
-        _rising(octave + level + 1)
-        * _rising(-1 - octave - level)
-        * (2 * angular * (cosine > 0) if analytic else angular)
-    )
+    if analytic:
+        angular = 2 * angular * (cosine > 0)
+    radial = _rising(octave + level + 1) * _rising(-1 - octave - level)
+    return radial * angular
 
 
 def _plain_values(height: int, width: int, level: int, orientations: int) -> np.ndarray:
     """The masks of `plain_bands`."""
     if orientations:
-        masks = _band_values(height, width, level, orientations, 1)
+        masks = _band_values(height, width, level, orientations, analytic=1)
     else:
-        masks = (_low_values(height, width, level) if level else _high_values(height, width))[None]
+        residual = _low_values(height, width, level) if level else _high_values(height, width)
+        masks = residual[None]
         masks[:, 0, 0] = 0
     return np.where(masks < 1e-15, 0, masks)  # Products stay clear of denormals.
 
@@ -84,7 +84,7 @@ def _energy_values(height: int, width: int, scales: int, orientations: int) -> n
     shares = np.zeros((scales, orientations, height, width // 2 + 1))
     for level in range(scales):
         rows, columns = level_size((height, width), level)
-        masks = _band_values(height, width, level, orientations, 0)[..., : (columns + 1) // 2]
+        masks = _band_values(height, width, level, orientations, analytic=0)[..., : (columns + 1) // 2]
         kept = np.fft.fftfreq(rows, 1 / rows).round().astype(int)
         shares[level][:, kept, : masks.shape[-1]] = np.where(abs(masks) < 1e-8, 0, masks**2)
     shares[..., 1:] *= 2  # For the other half. No band reaches the Nyquist frequency.
@@ -126,7 +126,8 @@ class Spectrum:
 
     def __init__(self, image: Tensor) -> None:
         # Without its offset, a flat image gives bands of exactly 0, and rounding scales with the contrast.
-        self._offset, self._like, self.size = image[..., :1, :1].detach(), image, (image.shape[-2], image.shape[-1])
+        self._offset = image[..., :1, :1].detach()
+        self._like, self.size = image, (image.shape[-2], image.shape[-1])
         self._values = torch.fft.fft2(image - self._offset)
 
     def gain(self, level: int) -> float:

@@ -92,10 +92,8 @@ def analyse(planes: Tensor, wavelet: str) -> tuple[Tensor, Tensor]:
 def synthesise(approximation: Tensor, details: Tensor, wavelet: str) -> Tensor:
     """The inverse of `analyse`."""
     low, high = _filters(wavelet)[2:]
-    bands, bank = (
-        torch.cat([approximation[:, None], details], 1).flatten(0, 1)[None],
-        constant(low + high, details).view(2, -1),
-    )
+    bands = torch.cat([approximation[:, None], details], 1).flatten(0, 1)[None]
+    bank = constant(low + high, details).view(2, -1)
     for axis in (2, 3):
         whole = bilinear(partial(_merge, axis), _periods(bands, axis, len(low) // 2), bank, convolution=True)
         bands = whole.narrow(axis, 0, 2 * bands.shape[axis])

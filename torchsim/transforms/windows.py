@@ -84,9 +84,8 @@ def exact_local_moments(signals: Tensor, window: Window, mask: Tensor | None = N
             share = safe_divide(weight, seen)
             step = moments.mean.narrow(axis, index, count) - mean
             mean = mean + share * step
-            variance = variance + share * (
-                moments.variance.narrow(axis, index, count) + (1 - share) * step.square() - variance
-            )
+            within = moments.variance.narrow(axis, index, count)
+            variance = variance + share * (within + (1 - share) * step.square() - variance)
         moments, weights = Moments(mean, variance), seen
     return moments
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,16 @@ from torchsim.texture.lri import Operator, Threshold, make_operator
 from torchsim.transforms.rfs import SUPPORT
 
 _JUST_NOTICEABLE = 10 / 255
+
+
+class _Factors(NamedTuple):
+    """The two divergences, the logarithm of the subbands' agreement, and the two images' means."""
+
+    lri: Tensor
+    lbp: Tensor
+    log_scd: Tensor
+    mean_x: Tensor
+    mean_y: Tensor
 
 
 def _penalty(mean_x: Tensor, mean_y: Tensor) -> Tensor:
@@ -43,6 +53,7 @@ def _log_tangent(log_scd: Tensor) -> Tensor:
 
 def _product(
     operator: Operator,
+    *,
     turned: bool,
     deviations: Callable[[Tensor], Tensor],
     bands: int,
@@ -50,44 +61,51 @@ def _product(
     log: bool,
 ) -> Descriptor:
     """LRI⁺, or RI-LRI⁺ if `turned`. The vector is the LRI histogram, that of LBP, the deviations and the mean."""
-    powers, circle = check_numbers("exponents", exponents, 3, exclusive=True), make_circle(softness=operator.softness)
-    bins = (2 * operator.radius + 1) * (2 * operator.radius + 1 if turned else 8)
+    lri_power, lbp_power, scd_power = check_numbers("exponents", exponents, 3, exclusive=True)
+    circle = make_circle(softness=operator.softness)
+    indices = 2 * operator.radius + 1
+    lengths = [indices**2 if turned else 8 * indices, 10, bands, 1]
+    edge_histogram = operator.turned_histogram if turned else operator.histogram
+    constant = contrast.RI_SCD_CONSTANT if turned else contrast.SCD_CONSTANT
 
     def extract(planes: Tensor) -> Tensor:
         planes = planes.detach() if operator.softness is None else planes
         spread = deviation(planes)
-        edges = (operator.turned_histogram if turned else operator.histogram)(planes, spread).flatten(1)
+        edges = edge_histogram(planes, spread).flatten(1)
         patterns = circle.histogram(planes, spread)
         return torch.cat([edges, patterns, deviations(planes), planes.mean((1, 2))[:, None]], 1)
 
-    def factors(input: Tensor, target: Tensor, crossed: bool = False) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        x, y = [vectors.split([bins, 10, bands, 1], -1) for vectors in (input, target)]
+    def factors(input: Tensor, target: Tensor, crossed: bool = False) -> _Factors:
+        edges_x, patterns_x, bands_x, mean_x = input.split(lengths, -1)
+        edges_y, patterns_y, bands_y, mean_y = target.split(lengths, -1)
         diverge = crossed_divergence if crossed else divergence
         agree = contrast.crossed_log_agreement if crossed else contrast.log_agreement
-        log_scd = agree(x[2], y[2], contrast.RI_SCD_CONSTANT if turned else contrast.SCD_CONSTANT)
-        return diverge(x[0], y[0]), diverge(x[1], y[1]), log_scd, x[3][..., 0], y[3] if crossed else y[3][..., 0]
+        return _Factors(
+            lri=diverge(edges_x, edges_y),
+            lbp=diverge(patterns_x, patterns_y),
+            log_scd=agree(bands_x, bands_y, constant),
+            mean_x=mean_x[..., 0],
+            mean_y=mean_y if crossed else mean_y[..., 0],
+        )
 
     def compare(input: Tensor, target: Tensor, crossed: bool = False) -> Tensor:
-        lri, lbp, log_scd, *means = factors(input, target, crossed)
-        third = _log(-log_scd.expm1()) if turned else _log_tangent(log_scd)
-        total = (
-            powers[0] * _log(lri)
-            + powers[1] * _log(lbp)
-            + powers[2] * third
-            + (0 if turned else _penalty(*means).log())
-        )
+        lri, lbp, log_scd, mean_x, mean_y = factors(input, target, crossed)
+        total = lri_power * _log(lri) + lbp_power * _log(lbp)
+        if turned:
+            total = total + scd_power * _log(-log_scd.expm1())
+        else:
+            total = total + scd_power * _log_tangent(log_scd) + _penalty(mean_x, mean_y).log()
         return total / math.log(10) if log else total.clamp_max(80).exp()
 
     def pull(input: Tensor, target: Tensor) -> Tensor:
         # Each factor is quadratic near a match, so its root pulls evenly, whatever has become of the others.
         lri, lbp, log_scd, mean_x, mean_y = factors(input, target)
-        terms = zip((*powers, 0 if turned else 1), (lri, lbp, -log_scd / 10, (mean_x - mean_y).square()), strict=True)
+        mean_power = 0 if turned else 1
+        terms = (lri_power, lri), (lbp_power, lbp), (scd_power, -log_scd / 10), (mean_power, (mean_x - mean_y).square())
         return torch.stack([power * term / ((term + 1e-8).sqrt() + 1e-4) for power, term in terms]).sum(0)
 
     margin = max(operator.radius, SUPPORT // 2 if turned else 0)
-    return Descriptor(
-        bins + 10 + bands + 1, extract, compare, pull=pull, margin=margin, crossed=partial(compare, crossed=True)
-    )
+    return Descriptor(sum(lengths), extract, compare, pull=pull, margin=margin, crossed=partial(compare, crossed=True))
 
 
 def describe_lri_plus(
@@ -102,10 +120,10 @@ def describe_lri_plus(
 ) -> Descriptor:
     check_choice("variant", variant, ("a", "b", "c"))
     operator = make_operator(width, "d" if variant == "c" else "a", radius, threshold, edge_share, softness)
-    deviations = (
-        partial(contrast.difference_deviations, radius=radius) if variant == "b" else contrast.pyramid_deviations
-    )
-    return _product(operator, False, deviations, 4 * radius if variant == "b" else 12, exponents, log)
+    deviations, bands = contrast.pyramid_deviations, 12
+    if variant == "b":
+        deviations, bands = partial(contrast.difference_deviations, radius=radius), 4 * radius
+    return _product(operator, turned=False, deviations=deviations, bands=bands, exponents=exponents, log=log)
 
 
 def describe_ri_lri_plus(
@@ -118,7 +136,7 @@ def describe_ri_lri_plus(
     softness: float | None = None,
 ) -> Descriptor:
     operator = make_operator(width, "a", radius, threshold, edge_share, softness)
-    return _product(operator, True, contrast.rfs_deviations, 48, exponents, log)
+    return _product(operator, turned=True, deviations=contrast.rfs_deviations, bands=48, exponents=exponents, log=log)
 
 
 def lri_plus(

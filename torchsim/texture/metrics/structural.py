@@ -24,13 +24,13 @@ def _check_shape(scales: int, orientations: int) -> tuple[int, int]:
 
 
 def _describe(
-    between: bool, width: float, scales: int = 3, orientations: int = 4, window_size: None = None
+    width: float, scales: int = 3, orientations: int = 4, window_size: None = None, *, between: bool
 ) -> Descriptor:
     if window_size is not None:
         raise ValueError("sliding windows compare two images place by place, so they give no vector to search by")
     scales, orientations = _check_shape(scales, orientations)
     count = scales * orientations + 2
-    pairs = between * (scales * math.comb(orientations, 2) + (scales - 1) * orientations)
+    pairs = scales * math.comb(orientations, 2) + (scales - 1) * orientations if between else 0
 
     def extract(planes: Tensor) -> Tensor:
         found = whole_bands(planes, scales, orientations, between=between)
@@ -39,9 +39,10 @@ def _describe(
         return torch.cat([within.flatten(1), found.between], 1)
 
     def compare(input: Tensor, target: Tensor) -> Tensor:
-        x, y = [vectors.split([count * PER_BAND, pairs], -1) for vectors in (input, target)]
-        within = compare_within(x[0].unflatten(-1, (count, PER_BAND)), y[0].unflatten(-1, (count, PER_BAND)))
-        return torch.cat([within, compare_between(x[1], y[1])], -1).mean(-1)
+        within_x, between_x = input.split([count * PER_BAND, pairs], -1)
+        within_y, between_y = target.split([count * PER_BAND, pairs], -1)
+        within = compare_within(within_x.unflatten(-1, (count, PER_BAND)), within_y.unflatten(-1, (count, PER_BAND)))
+        return torch.cat([within, compare_between(between_x, between_y)], -1).mean(-1)
 
     in_tiles = partial(in_batches, extract, depth=_DEPTH)
     length = count * PER_BAND + pairs
@@ -72,20 +73,21 @@ def describe_stsim_m(width: float, variances: Tensor | None = None) -> Descripto
     return Descriptor(82, stsim_vectors, compare)
 
 
-describe_stsim, describe_stsim2 = partial(_describe, False), partial(_describe, True)
+describe_stsim, describe_stsim2 = partial(_describe, between=False), partial(_describe, between=True)
 
 
-def _structural(
-    between: bool,
+def _score(
     input: Tensor,
     target: Tensor,
     data_range: DataRange,
     scales: int,
     orientations: int,
     window_size: int | None,
+    *,
+    between: bool,
 ) -> Tensor:
     if window_size is None:
-        return score(partial(_describe, between), input, target, data_range, scales=scales, orientations=orientations)
+        return score(_describe, input, target, data_range, scales=scales, orientations=orientations, between=between)
     x, y = grey_pair(input, target, data_range)
     subbands = Subbands(*_check_shape(scales, orientations), check_integer("window_size", window_size, 2))
 
@@ -117,7 +119,7 @@ def stsim(
         window_size: Compare sliding windows of this side in each band, for images of one size that are not a single
             texture. By default each band is one window.
     """
-    return _structural(False, input, target, data_range, scales, orientations, window_size)
+    return _score(input, target, data_range, scales, orientations, window_size, between=False)
 
 
 def stsim2(
@@ -130,7 +132,7 @@ def stsim2(
     data_range: DataRange = None,
 ) -> Tensor:
     """`stsim`, with further terms for how the magnitudes of neighbouring bands correlate (Zujovic et al. 2013)."""
-    return _structural(True, input, target, data_range, scales, orientations, window_size)
+    return _score(input, target, data_range, scales, orientations, window_size, between=True)
 
 
 def stsim_features(image: Tensor, *, data_range: DataRange = None) -> Tensor:
