@@ -43,9 +43,8 @@ def split(pixels: np.ndarray) -> list[np.ndarray]:
     """The planes of (C, H, W) bytes."""
     if len(pixels) == 1:
         return [pixels[0].astype(np.int32)]
-    luma, *chroma = np.moveaxis(((np.moveaxis(pixels, 0, -1) @ _TO_YCBCR.T + 32768) >> 16) + _MIDDLE, -1, 0).clip(
-        0, 255
-    )
+    converted = ((np.moveaxis(pixels, 0, -1) @ _TO_YCBCR.T + 32768) >> 16) + _MIDDLE
+    luma, *chroma = np.moveaxis(converted, -1, 0).clip(0, 255)
     even = [padded(plane, 2) for plane in chroma]
     return [luma, *[(p[::2, ::2] + p[1::2, ::2] + p[::2, 1::2] + p[1::2, 1::2] + 2) >> 2 for p in even]]
 

@@ -2,12 +2,20 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torchsim.core.checks import check_number
 
 Progress = Callable[[int, int], None]
 
 _TRIES = 9
+
+
+class _Attempt(NamedTuple):
+    """A quality, and the logarithm of its stream's size over the size that is aimed at."""
+
+    quality: float
+    excess: float
 
 
 def check_quality(quality: float | None, bpp: float | None) -> None:
@@ -22,20 +30,23 @@ def check_quality(quality: float | None, bpp: float | None) -> None:
 
 def at_rate(encode: Callable[[float], bytes], bpp: float, pixels: int, progress: Progress | None = None) -> bytes:
     """The longest stream found that has at most `bpp` bits a pixel. The search stops within 1% of that."""
-    budget, quality, low, high, best = bpp * pixels / 8, 50.0, None, None, b""
+    budget, quality, best = bpp * pixels / 8, 50.0, b""
+    low = high = None
     for attempt in range(_TRIES):
         data = encode(quality)
         if progress:
             progress(attempt + 1, _TRIES)
         excess = math.log(len(data) / (0.995 * budget))
         if len(data) <= budget:
-            best, low = max(best, data, key=len), (quality, excess)
+            best = max(best, data, key=len)
+            low, is_at_limit = _Attempt(quality, excess), quality == 100
         else:
-            high = quality, excess
-        if len(best) >= 0.99 * budget or quality == (100 if len(data) <= budget else 0):
+            high, is_at_limit = _Attempt(quality, excess), quality == 0
+        if len(best) >= 0.99 * budget or is_at_limit:
             break
         if low and high:  # The logarithm of the size is nearly linear in the quality.
-            quality = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)
+            share = min(max(low.excess / (low.excess - high.excess), 0.1), 0.9)
+            quality = low.quality + (high.quality - low.quality) * share
         else:
             quality = min(max(quality - 35 * 2**attempt * excess, 0), 100)
     if not best:

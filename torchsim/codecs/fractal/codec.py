@@ -38,12 +38,15 @@ class _Level(NamedTuple):
     mean: np.ndarray
     leaf: np.ndarray
 
+    def maps(self) -> np.ndarray:
+        return np.stack([self.domain, self.alpha, self.mean])
+
     def code(self) -> FractalCode:
         parts = self.domain, (self.alpha / _ALPHA_STEPS).astype("f4"), (self.mean * _MEAN_STEP / 255).astype("f4")
         domain, alpha, mean = (torch.from_numpy(part)[None, None] for part in parts)
-        return FractalCode(
-            domain, alpha, mean, self.side, True, (len(self.leaf) * self.side, self.leaf.shape[1] * self.side)
-        )
+        rows, columns = self.leaf.shape
+        size = rows * self.side, columns * self.side
+        return FractalCode(domain, alpha, mean, block=self.side, isometries=True, size=size)
 
 
 def _tiles(shape: tuple[int, int], largest: int) -> Iterator[tuple[slice, slice]]:
@@ -77,7 +80,8 @@ def _prune(fits: list[tuple[_Level, np.ndarray, np.ndarray]], price: float) -> l
         if below is not None:
             split = below.reshape(len(cost), 2, -1, 2).sum((1, 3))
             cost, leaf = np.minimum(cost, split), cost <= split
-        levels.append(level._replace(alpha=level.alpha * (mapped < flat if price else 1), leaf=leaf))
+        alpha = level.alpha * (mapped < flat) if price else level.alpha
+        levels.append(level._replace(alpha=alpha, leaf=leaf))
         below = cost
     return levels[::-1]
 
@@ -88,7 +92,7 @@ def _sections(tiles: list[list[_Level]]) -> list[np.ndarray]:
     for depth in range(len(tiles[0])):
         levels = [tile[depth] for tile in tiles]
         flags = np.concatenate([level.leaf[mask] for level, mask in zip(levels, open_blocks, strict=True)])
-        leaves = [np.stack(level[1:4])[:, mask & level.leaf] for level, mask in zip(levels, open_blocks, strict=True)]
+        leaves = [level.maps()[:, mask & level.leaf] for level, mask in zip(levels, open_blocks, strict=True)]
         domain, alpha, mean = np.concatenate(leaves, 1)
         domain = domain[alpha != 0]
         sections += [
@@ -125,10 +129,12 @@ def encode(
     adaptive = quality is not None or bpp is not None
     if block is not None and (adaptive or block not in _SIDES):
         raise ValueError(f"block must be one of {_SIDES}, and goes with neither quality nor bpp; got {block!r}")
-    sides, pixels = _SIDES[1:] if adaptive else (block or 8,), colour.to_bytes(image, data_range)
+    sides = _SIDES[1:] if adaptive else (block or 8,)
+    pixels = colour.to_bytes(image, data_range)
     padded_pixels(pixels.shape[1], pixels.shape[2], multiple=2 * sides[0])
     planes = [colour.padded(plane, 2 * sides[0]) for plane in colour.split(pixels)]
-    tiles, fits = [plane[place] for plane in planes for place in _tiles(plane.shape, sides[0])], []
+    tiles = [plane[place] for plane in planes for place in _tiles(plane.shape, sides[0])]
+    fits = []
     for tile in tiles:
         fits.append([_fit(torch.from_numpy(tile).float() / 255, side, criterion) for side in sides])
         if progress:
@@ -136,9 +142,9 @@ def encode(
 
     def at(quality: float | None) -> bytes:
         price = 0 if quality is None else 2 ** (14 - quality / 8)
-        return write_stream(
-            MAGIC, pixels.shape, [np.array([sides[0], len(sides)]), *_sections([_prune(fit, price) for fit in fits])]
-        )
+        settings = np.array([sides[0], len(sides)])
+        trees = [_prune(fit, price) for fit in fits]
+        return write_stream(MAGIC, pixels.shape, [settings, *_sections(trees)])
 
     return at(quality) if bpp is None else at_rate(at, bpp, pixels[0].size)
 
@@ -171,7 +177,9 @@ def _read_sections(
         require(depth < depths - 1 or flags.all(), "a smallest block is split")
         alpha = reader.take(int(flags.sum())) - _ALPHA_STEPS
         mean, domain = reader.take(len(alpha)).cumsum() % 256, np.zeros_like(alpha)
-        domain[alpha != 0] = reader.take(used := int(np.count_nonzero(alpha))) + (reader.take(used) << 8)
+        used = int(np.count_nonzero(alpha))
+        low_bytes, high_bytes = reader.take(used), reader.take(used)
+        domain[alpha != 0] = low_bytes + (high_bytes << 8)
         require((alpha <= _ALPHA_STEPS).all(), "a scale is over 1")
         found.append((flags, np.stack([domain, alpha, mean])))
         count = 4 * (count - len(alpha))
@@ -184,17 +192,16 @@ def _into_tiles(
 ) -> list[list[_Level]]:
     tiles = []
     for rows, columns in (place for shape in shapes for place in _tiles(shape, largest)):
-        mask, levels = (
-            np.ones(((rows.stop - rows.start) // largest, (columns.stop - columns.start) // largest), bool),
-            [],
-        )
+        grid = (rows.stop - rows.start) // largest, (columns.stop - columns.start) // largest
+        mask, levels = np.ones(grid, bool), []
         for depth, (flags, maps) in enumerate(found):
             leaf, grids = np.zeros_like(mask), np.zeros((3, *mask.shape), np.int64)
             leaf[mask] = flags[: mask.sum()]
             grids[:, leaf] = maps[:, : leaf.sum()]
-            require(grids[0].max() < 2 * mask.size, "a domain block lies outside its tile")
+            domain, alpha, mean = grids
+            require(domain.max() < 2 * mask.size, "a domain block lies outside its tile")
             found[depth] = flags[mask.sum() :], maps[:, leaf.sum() :]
-            levels.append(_Level(largest >> depth, grids[0], grids[1], grids[2], leaf))
+            levels.append(_Level(largest >> depth, domain, alpha, mean, leaf))
             mask = _enlarged(mask & ~leaf, 2)
         tiles.append(levels)
     return tiles

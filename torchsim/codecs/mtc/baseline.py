@@ -22,9 +22,8 @@ STEPS = np.array(
     ]
 )
 # 2¹² times the orthonormal DCT. No entry is near a half, so every machine rounds them alike.
-_BASIS = np.rint(
-    2048 * np.cos(np.pi / 16 * np.outer(range(8), range(1, 16, 2))) * np.array([0.5**0.5] + [1] * 7)[:, None]
-).astype(np.int64)
+_COSINES = np.cos(np.pi / 16 * np.outer(range(8), range(1, 16, 2)))
+_BASIS = np.rint(2048 * _COSINES * np.array([0.5**0.5] + [1] * 7)[:, None]).astype(np.int64)
 _ZIGZAG = np.array(sorted(range(64), key=lambda k: (k // 8 + k % 8, k // 8 if (k // 8 + k % 8) % 2 else k % 8)))
 _END, _ESCAPE, _LONG_RUN = 255, 14, 15
 _PART = 4096  # The 8×8 blocks that are decoded at once.
@@ -92,11 +91,9 @@ def write_levels(levels: np.ndarray) -> list[np.ndarray]:
     """(count, 8, 8) levels in zigzag order: a byte for each run of zeros and the level after it, then overflows."""
     scan = np.pad(levels.reshape(-1, 64)[:, _ZIGZAG], [(0, 0), (0, 1)], constant_values=1)
     block, place = np.nonzero(scan)
-    runs, values, ends = (
-        place - np.where(np.diff(block, prepend=-1), -1, np.roll(place, 1)) - 1,
-        scan[block, place],
-        place == 64,
-    )
+    starts_block = np.diff(block, prepend=-1) != 0
+    previous = np.where(starts_block, -1, np.roll(place, 1))
+    runs, values, ends = place - previous - 1, scan[block, place], place == 64
     codes = 2 * (np.abs(values) - 1) + (values < 0)
     symbols = np.where(ends, _END, 16 * np.minimum(runs, _LONG_RUN) + np.minimum(codes, _ESCAPE))
     large = codes[codes >= _ESCAPE]
@@ -112,10 +109,9 @@ def read_levels(reader: Reader, count: int) -> np.ndarray:
     block, runs, codes = ends.cumsum()[~ends], symbols[~ends] >> 4, symbols[~ends] & 15
     long, large = np.count_nonzero(runs == _LONG_RUN), np.count_nonzero(codes == _ESCAPE)
     extra = reader.take(int(long + 2 * large))
-    runs[runs == _LONG_RUN], codes[codes == _ESCAPE] = (
-        extra[:long],
-        extra[long : long + large] + (extra[long + large :] << 8),
-    )
+    long_runs, low_bytes, high_bytes = np.split(extra, [long, long + large])
+    runs[runs == _LONG_RUN] = long_runs
+    codes[codes == _ESCAPE] = low_bytes + (high_bytes << 8)
     passed = np.concatenate([[0], (runs + 1).cumsum()])
     place = passed[1:] - passed[np.searchsorted(block, block)] - 1
     require((place < 64).all(), "a block has too many coefficients")

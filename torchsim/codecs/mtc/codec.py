@@ -79,15 +79,14 @@ def _code_plane(
     pixels: np.ndarray, quality: float, metric: str | None, progress: Progress | None
 ) -> tuple[Plane, np.ndarray]:
     """A plane's code, and the encoder's own reconstruction."""
-    source, coarseness = colour.padded(pixels, 32).astype(np.int64), 2 ** ((50 - quality) / 14)
-    step, factors = (
-        min(max(round(6 * coarseness**0.5), 2), 20),
-        np.rint(64 * coarseness * np.array([2, 4.5])).astype(int),
-    )
+    source = colour.padded(pixels, 32).astype(np.int64)
+    coarseness = 2 ** ((50 - quality) / 14)
+    step = min(max(round(6 * coarseness**0.5), 2), 20)
+    factors = np.rint(64 * coarseness * np.array([2, 4.5])).astype(int)
     feet = baseline.find_feet(source, step)
     residual = source - baseline.low_frequencies(feet, step)
     modes = np.where(baseline.as_blocks(residual, 16).var((2, 3)) < SMOOTH, _SMOOTH, _TEXTURED)
-    plane = Plane(step, factors, feet, modes, feet, np.empty((0, 5), np.int64))
+    plane = Plane(step, factors, feet, modes, levels=np.empty(0), matches=np.empty((0, 5), np.int64))
     levels = baseline.quantise(residual, plane.steps())
     decoded = baseline.dequantise(levels, plane.steps())
     costs = baseline.as_blocks(np.count_nonzero(levels, (2, 3)), 2).sum((2, 3))
@@ -122,24 +121,23 @@ def _write_plane(plane: Plane) -> list[np.ndarray]:
 
 
 def _read_plane(reader: Reader, shape: tuple[int, int]) -> Plane:
-    settings, (rows, columns) = reader.take(5), (2 * -(-side // 32) for side in shape)
+    settings = reader.take(5)
+    step, factors = int(settings[0]), settings[1:3] + (settings[3:] << 8)
+    rows, columns = (2 * -(-side // 32) for side in shape)
     modes = reader.take(rows * columns).reshape(rows, columns)
     large = baseline.as_blocks(modes == _MATCH_32, 2).sum((2, 3))
     require(modes.max() < len(MODES) and not (large % 4).any(), "a block has an impossible mode")
     feet = reader.take(4 * rows * columns).reshape(2 * rows, -1).cumsum(0).cumsum(1) % 256
     corners = _match_corners(modes)
     sources = corners[:, 1:] - reader.take(2 * len(corners)).reshape(2, -1).T + (0, 128)
-    ends = sources + corners[:, :1]
-    decoded = (
-        (sources >= 0).all() and (ends[:, 0] <= corners[:, 1] // 32 * 32).all() and (ends[:, 1] <= 16 * columns).all()
-    )
-    require(decoded, "a match points outside the decoded region")
+    bottoms, rights = (sources + corners[:, :1]).T
+    lies_above = (bottoms <= corners[:, 1] // 32 * 32).all()
+    lies_inside = (sources >= 0).all() and (rights <= 16 * columns).all()
+    require(lies_above and lies_inside, "a match points outside the decoded region")
     found = baseline.read_levels(reader, int(_coded(modes).sum()))
     levels = np.zeros((*feet.shape, 8, 8), np.int16)
     levels[_coded(modes)] = found
-    return Plane(
-        int(settings[0]), settings[1:3] + (settings[3:] << 8), feet, modes, levels, np.column_stack([corners, sources])
-    )
+    return Plane(step, factors, feet, modes, levels, matches=np.column_stack([corners, sources]))
 
 
 def encode_with_picture(

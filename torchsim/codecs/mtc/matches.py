@@ -18,9 +18,8 @@ def cut(plane: np.ndarray, corners: np.ndarray, side: int) -> np.ndarray:
 def paste(residual: np.ndarray, matches: np.ndarray) -> None:
     """Copy each match in turn. A match is (side, row, column, the source's row, the source's column)."""
     for side, row, column, from_row, from_column in matches.tolist():
-        residual[row : row + side, column : column + side] = residual[
-            from_row : from_row + side, from_column : from_column + side
-        ]
+        source = residual[from_row : from_row + side, from_column : from_column + side]
+        residual[row : row + side, column : column + side] = source
 
 
 def _cheapest_paths(costs: np.ndarray) -> np.ndarray:

@@ -50,29 +50,33 @@ def _is_texture(blocks: np.ndarray) -> np.ndarray:
     energies = blocks.reshape(count, side // 8, 8, side // 8, 8).var((2, 4))
     coarse = blocks.reshape(count, side // 4, 4, side // 4, 4).mean((2, 4)).var((1, 2))
     # Squaring a gradient doubles its angle, so that those of stripes add up and others cancel.
-    gradients = (
-        np.diff(blocks[:, 1:] + blocks[:, :-1], axis=2) + 1j * np.diff(blocks[:, :, 1:] + blocks[:, :, :-1], axis=1)
-    ) ** 2
+    across = np.diff(blocks[:, 1:] + blocks[:, :-1], axis=2)
+    down = np.diff(blocks[:, :, 1:] + blocks[:, :, :-1], axis=1)
+    gradients = (across + 1j * down) ** 2
     undirected = np.abs(gradients.sum((1, 2))) < 0.35 * np.abs(gradients).sum((1, 2))
     return undirected & (energies.std((1, 2)) < 0.5 * energies.mean((1, 2))) & (coarse < 0.45 * blocks.var((1, 2)))
 
 
-def _squared_error(options: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The mean for each of (count, options, n, n) blocks against its own of (count, n, n)."""
-    return np.square(options - targets[:, None]).mean((2, 3))
+class _Finalists(NamedTuple):
+    """For (count, n, n) blocks: the baseline's version and (count, options, n, n) candidates, with their errors."""
 
+    targets: np.ndarray
+    is_texture: np.ndarray
+    baselines: np.ndarray
+    baseline_errors: np.ndarray
+    candidates: np.ndarray
+    errors: np.ndarray
+    border_errors: np.ndarray
 
-def _may_replace(
-    targets: np.ndarray, baselines: np.ndarray, candidates: np.ndarray, border_errors: np.ndarray
-) -> np.ndarray:
-    """Another sample of a texture will do for it, but an edge, stripes or a feature must be matched place by place."""
-    variances = targets.var((1, 2))
-    is_close = _squared_error(candidates, targets) <= 1.5 * _squared_error(baselines[:, None], targets)
-    joins_on = _is_texture(targets)[:, None] & (border_errors <= 1.5 * variances[:, None])
-    allowed, smooth = is_close | joins_on, variances < SMOOTH
-    limits = max_error(baselines[smooth] - targets[smooth]) + 2
-    allowed[smooth] = max_error(candidates[smooth] - targets[smooth, None]) <= limits[:, None]
-    return allowed
+    def may_replace(self) -> np.ndarray:
+        """Another sample will do for a texture, but an edge, stripes or a feature must be matched place by place."""
+        variances = self.targets.var((1, 2))
+        is_close = self.errors <= 1.5 * self.baseline_errors[:, None]
+        joins_on = self.is_texture[:, None] & (self.border_errors <= 1.5 * variances[:, None])
+        allowed, smooth = is_close | joins_on, variances < SMOOTH
+        limits = max_error(self.baselines[smooth] - self.targets[smooth]) + 2
+        allowed[smooth] = max_error(self.candidates[smooth] - self.targets[smooth, None]) <= limits[:, None]
+        return allowed
 
 
 class Search(NamedTuple):
@@ -105,30 +109,28 @@ class Search(NamedTuple):
             gaps = cut(strip, near[index] - (first, 0), side) - target
             errors[index] = np.einsum("abk,k", np.square(gaps, out=gaps).reshape(*gaps.shape[:2], -1), ring)
         best = errors.argmin(2)[..., None]
-        places, errors = (
-            np.take_along_axis(near, best[..., None], 2)[:, :, 0],
-            np.take_along_axis(errors, best, 2)[..., 0],
-        )
+        places = np.take_along_axis(near, best[..., None], 2)[:, :, 0]
+        errors = np.take_along_axis(errors, best, 2)[..., 0]
         order = errors.argsort(1, kind="stable")[:, :_FINALISTS]
         return np.take_along_axis(places, order[..., None], 1), np.take_along_axis(errors, order, 1)
 
-    def _added_distortion(
-        self, targets: np.ndarray, baselines: np.ndarray, candidates: np.ndarray, owners: np.ndarray
-    ) -> np.ndarray:
-        """Stage 3: how much less like its owner each candidate is than the baseline's block is."""
-        judge, (used, owners) = JUDGES[self.metric], np.unique(owners, return_inverse=True)
-        targets, baselines = targets[used], baselines[used]
-        margin = int(targets.shape[-1] < judge.least_side)
-        blocks = np.pad(np.concatenate([targets, baselines, candidates]), [(0, 0), *[(margin, margin)] * 2], "reflect")
-        descriptor, planes = describe(self.metric, 1, judge.options), torch.from_numpy(blocks).float() / 255 + 0.5
-        vectors = descriptor.extract(planes[:, None] if descriptor.colour else planes)
-        wanted, plain, found = vectors.split([len(used), len(used), len(candidates)])
-        change = descriptor.compare(found, wanted[owners]) - descriptor.compare(plain, wanted)[owners]
+    def _added_distortion(self, finalists: _Finalists, allowed: np.ndarray) -> np.ndarray:
+        """Stage 3: how much less like its block each `allowed` candidate is than the baseline's version is."""
+        judge, owners = JUDGES[self.metric], np.nonzero(allowed)[0]
+        used, among_used = np.unique(owners, return_inverse=True)
+        blocks = np.concatenate([finalists.targets[used], finalists.baselines[used], finalists.candidates[allowed]])
+        margin = int(blocks.shape[-1] < judge.least_side)
+        padded = np.pad(blocks, [(0, 0), (margin, margin), (margin, margin)], "reflect")
+        planes = torch.from_numpy(padded).float() / 255 + 0.5
 
-        before = np.square(baselines - targets).mean((1, 2))[owners]
-        after = np.square(candidates - targets[owners]).mean((1, 2))
-        weight = judge.error_weight * np.where(_is_texture(targets), 0.25, 1)[owners]
-        return judge.scale * change.nan_to_num().numpy() + weight * np.log((after + 8) / (before + 8))
+        descriptor = describe(self.metric, 1, judge.options)
+        vectors = descriptor.extract(planes[:, None] if descriptor.colour else planes)
+        wanted, plain, found = vectors.split([len(used), len(used), len(owners)])
+        change = descriptor.compare(found, wanted[among_used]) - descriptor.compare(plain, wanted)[among_used]
+
+        growth = (finalists.errors[allowed] + 8) / (finalists.baseline_errors[owners] + 8)
+        weight = judge.error_weight * np.where(finalists.is_texture[owners], 0.25, 1)
+        return judge.scale * change.nan_to_num().numpy() + weight * np.log(growth)
 
     def find(self, top: int, corners: np.ndarray, side: int, levels: np.ndarray) -> np.ndarray:
         """The matches from above `top` that pay, for blocks at (count, 2) `corners` with so many DCT `levels`."""
@@ -137,10 +139,19 @@ class Search(NamedTuple):
         targets, baselines = cut(self.original, corners, side), cut(self.decoded, corners, side)
         places, border_errors = self._by_border(top, self._by_variance(top, corners, targets), targets)
         candidates = cut(self.decoded, places, side)
-        allowed = _may_replace(targets, baselines, candidates, border_errors)
+        finalists = _Finalists(
+            targets=targets,
+            is_texture=_is_texture(targets),
+            baselines=baselines,
+            baseline_errors=np.square(baselines - targets).mean((1, 2)),
+            candidates=candidates,
+            errors=np.square(candidates - targets[:, None]).mean((2, 3)),
+            border_errors=border_errors,
+        )
+        allowed = finalists.may_replace()
         owners, costs = np.nonzero(allowed)[0], np.zeros(allowed.shape)
         if allowed.any():
-            added = self._added_distortion(targets, baselines, candidates[allowed], owners) * (side / 32) ** 2
+            added = self._added_distortion(finalists, allowed) * (side / 32) ** 2
             saved = _BITS_A_LEVEL * levels[owners] + _BITS_A_BLOCK * (side // 8) ** 2 - _BITS_A_MATCH
             costs[allowed] = added - _WORTH_OF_A_BIT * self.coarseness * saved
         sources = places[np.arange(len(places)), costs.argmin(1)]
