@@ -37,7 +37,8 @@ def with_levels(picture: Picture, data_range: DataRange) -> Picture:
 
 
 def _check_alike(x: Picture, y: Picture, notes: Notes, any_size: bool) -> None:
-    (frames, bands, *size), (other_frames, other_bands, *other_size) = x.bands.shape, y.bands.shape
+    frames, bands, *size = x.bands.shape
+    other_frames, other_bands, *other_size = y.bands.shape
     hint = ", or their axes must be set with --axes" if any(len(p.axes or "") > 2 for p in (x, y)) else ""
     if x.layout != y.layout and None not in (x.layout, y.layout):
         raise ValueError(f"{x.name} has {x.layout} and {y.name} has {y.layout}; convert one to match the other")

@@ -44,8 +44,6 @@ def _reader_for(start: bytes) -> Callable[[BinaryIO, Reading], Picture]:
         return webp.read
     if netpbm.MAGIC.match(start):
         return netpbm.read
-    if radiance.PFM_MAGIC.match(start):
-        return radiance.read_pfm
     if nifti.is_nifti(start):
         return nifti.read
     if video.container_of(start):

@@ -70,7 +70,8 @@ def _in_step(frames: _Frames, target: Picture, start: int, length: int, is_last:
     taken, wanted = len(picture.bands), len(target.bands)
     if taken == wanted and (frames.peek() is None) == is_last:
         return picture
-    count, other = start + taken + frames.count_rest(), start + wanted if is_last else "more"
+    count = start + taken + frames.count_rest()
+    other = start + wanted if is_last else "more"
     hint = ", or their axes must be set with --axes" if any(len(p.axes or "") > 2 for p in (picture, target)) else ""
     raise ValueError(
         f"{frames.name} has {count} frame{'s' * (count > 1)} and {target.name} has {other}; "
@@ -94,7 +95,8 @@ def read_runs(inputs: Sequence[Path], target: Path, reading: Reading) -> Generat
     """Runs of about RUN_PIXELS. An input that has failed is left out of the later ones."""
     with ExitStack() as files:
         reference, *others = [files.enter_context(closing(_Frames(path, reading))) for path in (target, *inputs)]
-        sound, start, is_last, first = dict(enumerate(others)), 0, False, reference.peek()
+        sound, first = dict(enumerate(others)), reference.peek()
+        start, is_last = 0, False
         length = max(RUN_PIXELS // first.bands[0, 0].size, 1) if first else 1
         while sound and not is_last:
             picture, is_last = reference.take(length), reference.peek() is None

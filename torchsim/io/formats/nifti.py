@@ -34,10 +34,9 @@ class _Slices:
         if start.startswith(_GZIP) or not is_nifti(start):
             raise ValueError("it is gzipped, and holds no NIfTI volume")
         nibabel = import_extra("nibabel", extra="volumes", purpose="reading NIfTI")
+        version = nibabel.Nifti2Image if start[_MAGIC_OF_TWO] == b"n+2\0" else nibabel.Nifti1Image
         with held_back("nibabel.global"):
-            image = (nibabel.Nifti2Image if start[_MAGIC_OF_TWO] == b"n+2\0" else nibabel.Nifti1Image).from_stream(
-                source
-            )
+            image = version.from_stream(source)
         self.data, self.shape = image.dataobj, (*image.shape, 1, 1)[: max(image.ndim, 3)]
         self.count = math.prod(self.shape[2:])
         is_placed = image.header["sform_code"] or image.header["qform_code"]

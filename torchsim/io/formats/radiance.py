@@ -1,4 +1,4 @@
-"""Linear light as floats: OpenEXR, Radiance's HDR, and PFM."""
+"""Linear light as floats: OpenEXR and Radiance's HDR."""
 
 import re
 from typing import Any, BinaryIO
@@ -10,9 +10,8 @@ from torchsim.io.limits import check_size
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, from_pixels, join_frames
 
-EXR_MAGIC, HDR_MAGIC, PFM_MAGIC = b"\x76\x2f\x31\x01", (b"#?RADIANCE", b"#?RGBE"), re.compile(rb"P[Ff]\s")
+EXR_MAGIC, HDR_MAGIC = b"\x76\x2f\x31\x01", (b"#?RADIANCE", b"#?RGBE")
 
-_PFM_HEADER = re.compile(rb"P([Ff])\s+(\d+)\s+(\d+)\s+([-+.\deE]+)\r?\s")
 _HDR_SIZE = re.compile(rb"\n\n([-+][XY]) (\d+) ([-+][XY]) (\d+)\n")
 _NOTE = "the values were taken as they are stored, with no tone mapping; white is 1 unless --data-range is set"
 
@@ -44,9 +43,8 @@ def read_exr(file: BinaryIO, reading: Reading) -> Picture:
     headers = [part.header for part in exr.File(file.name, header_only=True).parts]
     for header in headers:
         (left, top), (right, bottom) = header["dataWindow"]
-        check_size(
-            int(bottom) - int(top) + 1, int(right) - int(left) + 1, frames=len(headers), bands=len(header["channels"])
-        )
+        height, width = int(bottom) - int(top) + 1, int(right) - int(left) + 1
+        check_size(height, width, frames=len(headers), bands=len(header["channels"]))
     parts = exr.File(file.name, separate_channels=True).parts
     if len(parts) != len(headers) or not parts:
         raise ValueError("it is damaged or cut short")
@@ -65,17 +63,3 @@ def read_hdr(file: BinaryIO, reading: Reading) -> Picture:
         raise ValueError("only RGB that runs from the top left is read; save it so, or as OpenEXR")
     check_size(int(size[2]), int(size[4]))
     return from_pixels(imagecodecs.rgbe_decode(data)[None]).noting(_NOTE)
-
-
-def read_pfm(file: BinaryIO, reading: Reading) -> Picture:
-    """The stored floats. Rows run from the bottom up, and the sign of the scale gives the order of the bytes."""
-    data = file.read()
-    header = _PFM_HEADER.match(data)
-    if header is None:
-        raise ValueError("its header is damaged")
-    height, width, bands = int(header[3]), int(header[2]), 3 if header[1] == b"F" else 1
-    check_size(height, width)
-    if len(data) - header.end() < 4 * height * width * bands:
-        raise ValueError("it is cut short")
-    samples = np.frombuffer(data, "<f4" if float(header[4]) < 0 else ">f4", height * width * bands, header.end())
-    return from_pixels(samples.reshape(1, height, width, bands)[:, ::-1]).noting(_NOTE)

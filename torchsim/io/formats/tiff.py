@@ -21,7 +21,7 @@ _MOST_CLASSIC_BYTES = 2**32 - 2**26
 
 def _check(stacks: list[Stack]) -> list[str]:
     """Refuse stacks that are too large or not whole, before any is decoded. Returns any notes."""
-    total = sum(stack.sizes[0] for stack in stacks)
+    total = sum(stack.frames for stack in stacks)
     notes: list[str] = []
     for stack in stacks:
         _, channels, samples, height, width = stack.sizes
@@ -75,11 +75,13 @@ def _has_a_page_for_each_frame(stack: Stack) -> bool:
 def _locate(stacks: list[Stack], index: int) -> tuple[Stack, int]:
     """The least that must be decoded for a frame, and the frame's place in that."""
     for stack in stacks:
-        frames = stack.sizes[0]
+        frames = stack.frames
         if index < frames:
             break
         index -= frames
-    return (of_page(stack.pages[index].aspage()), 0) if _has_a_page_for_each_frame(stack) else (stack, index)
+    if _has_a_page_for_each_frame(stack):
+        return of_page(stack.pages[index].aspage()), 0
+    return stack, index
 
 
 def read(file: BinaryIO, reading: Reading) -> Picture:
@@ -90,7 +92,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     with held_back("tifffile") as complaints, tifffile.TiffFile(file, _multifile=False) as tiff:
         tiff_checks.check_chain(tiff)
         stacks, notes = find_stacks(tiff, reading.axes, complaints)
-        count = sum(stack.sizes[0] for stack in stacks)
+        count = sum(stack.frames for stack in stacks)
         chosen = reading.frames_of(count)
         if len(chosen) == count:
             notes += _check(stacks)
@@ -113,8 +115,9 @@ def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
     with tiff:
         for stack in stacks:
             axes = stack.axes if stack.is_array else None
-            is_split = stack.sizes[0] > 1 and _has_a_page_for_each_frame(stack)
-            for part in (of_page(page.aspage()) for page in stack.pages) if is_split else [stack]:
+            is_split = stack.frames > 1 and _has_a_page_for_each_frame(stack)
+            parts = (of_page(page.aspage()) for page in stack.pages) if is_split else [stack]
+            for part in parts:
                 with held_back("tifffile"):
                     found = _check([part])
                     picture = _decode(file, part, reading)

@@ -35,6 +35,11 @@ class Stack(NamedTuple):
         return self.source.keyframe
 
     @property
+    def frames(self) -> int:
+        """How many frames the pages hold."""
+        return self.sizes[ORDER.index("F")]
+
+    @property
     def sizes(self) -> list[int]:
         """The size along each letter of `ORDER`."""
         return array_axes.sizes(self.shape, self.axes, ORDER)

@@ -65,8 +65,9 @@ def _picture(frame: Any, reading: Reading) -> Picture:
     if reading.stored_luma:
         picture = _stored_luma(frame, components[0].bits)
     else:
-        names = ("rgba", "rgba64le") if any(part.is_alpha for part in components) else ("rgb24", "rgb48le")
-        picture = from_pixels(frame.to_ndarray(format=names[components[0].bits > 8])[None])
+        has_alpha = any(part.is_alpha for part in components)
+        narrow, wide = ("rgba", "rgba64le") if has_alpha else ("rgb24", "rgb48le")
+        picture = from_pixels(frame.to_ndarray(format=wide if components[0].bits > 8 else narrow)[None])
     return picture if reading.ignore_rotation else turned(picture, _ORIENTATIONS.get(frame.rotation % 360))
 
 
