@@ -49,7 +49,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _method_and_options(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     names = ("strength", *_OWN_FLAGS["regression"], *_OWN_FLAGS["nl-means"])
     given = {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
-    method = arguments.method or ("nl-means" if given and "effort" not in given else "regression")
+    implied = "nl-means" if given and "effort" not in given else "regression"
+    method = arguments.method or implied
     for name in given:
         if name not in ("strength", *_OWN_FLAGS[method]):
             raise ValueError(f"--{name} does not apply to --method {method}")

@@ -52,21 +52,22 @@ def run(arguments: argparse.Namespace) -> None:
             options[name] = None if value == "none" else value
     check_output("OUT", arguments.output, arguments.input)
     check_plot(arguments.plot, arguments.input)
-    image, codec = _read(arguments), mtc if arguments.codec == "mtc" else fractal
+    image = _read(arguments)
+    codec = mtc if arguments.codec == "mtc" else fractal
     with progress("Encoding") as report:
         data = codec.encode(image, progress=report, **options)
     with atomic_write(arguments.output) as file:
         file.write(data)
     decoded = codec.decode(data)
-    summary = (
-        f"{len(data):,} bytes, {8 * len(data) / image[0].numel():.3f} bits a pixel, PSNR {psnr(decoded, image):.2f} dB"
-    )
+    rate = 8 * len(data) / image[0].numel()
+    summary = f"{len(data):,} bytes, {rate:.3f} bits a pixel, PSNR {psnr(decoded, image):.2f} dB"
     print(f"Wrote {arguments.output}: {summary}")
     if arguments.plot:
         from torchsim.plot import blocks, figures
 
         kinds = codec.block_map(data)
-        names = (
-            dict(enumerate(mtc.MODES)) if codec is mtc else {side: f"{side}×{side}" for side in kinds.unique().tolist()}
-        )
+        if codec is mtc:
+            names = dict(enumerate(mtc.MODES))
+        else:
+            names = {side: f"{side}×{side}" for side in kinds.unique().tolist()}
         figures.save(blocks.draw(grey(decoded, None).data, kinds, names, summary), arguments.plot)

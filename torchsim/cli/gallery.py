@@ -93,10 +93,10 @@ def _empty_index(arguments: argparse.Namespace) -> FeatureIndex:
     if isinstance(options.get("threshold"), (int, float)) and options["threshold"] > 1:
         raise ValueError(f"--threshold is a share of the range, from 0 to 1; got {options['threshold']}")
     downsample = 1 if arguments.downsample is None else arguments.downsample
+    if metric.endswith("plus"):  # The products span many powers of ten.
+        options = {"log": True} | options
     try:
-        return FeatureIndex(
-            metric, downsample=downsample, **({"log": True} if metric.endswith("plus") else {}) | options
-        )
+        return FeatureIndex(metric, downsample=downsample, **options)
     except TypeError as error:
         raise ValueError(str(error)) from error
 

@@ -42,7 +42,9 @@ def with_metrics_bound(words: Sequence[str]) -> list[str]:
         if word == "--":
             return [*bound, *words[place:]]
         if in_list and not word.startswith("-") and (is_first or not _is_path(word)):
-            bound[len(bound) - is_first :] = [f"--metric={word}"]
+            if is_first:
+                bound.pop()  # The bare flag.
+            bound.append(f"--metric={word}")
             is_first = False
         else:
             bound.append(word)

@@ -73,6 +73,10 @@ def print_json(result: dict[str, Any]) -> None:
     print(json_line(result))
 
 
+def _in_silence(done: int, total: int) -> None:
+    """Report nothing."""
+
+
 def _in_tenths(label: str) -> Callable[[int, int], None]:
     shown = set()
 
@@ -92,7 +96,7 @@ def progress(label: str, show: bool = True, *, piped: bool = False) -> Iterator[
 
     console = Console(stderr=True)
     if not (show and console.is_terminal):
-        yield _in_tenths(label) if show and piped else lambda done, total: None
+        yield _in_tenths(label) if show and piped else _in_silence
         return
     with Progress(console=console, transient=True, redirect_stdout=False) as bars:
         task = bars.add_task(label, total=None)

@@ -11,7 +11,8 @@ from torchsim.evaluate.comparing.typeset import as_plain
 
 def _print_rows(table: Table, sort: bool) -> None:
     first = table.metrics[0]
-    sign, scored = -1 if table.is_higher_better(first) else 1, [row for row in table.rows if row.scores]
+    sign = -1 if table.is_higher_better(first) else 1
+    scored = [row for row in table.rows if row.scores]
     ordered = sorted(scored, key=lambda row: sign * row.scores.get(first, sign * float("inf"))) if sort else scored
     cells = [[row.name, *(f"{row.scores[m]:.6g}" if m in row.scores else "" for m in table.metrics)] for row in ordered]
     print_table([["", *table.metrics], *cells])
@@ -56,7 +57,8 @@ def results_as_json(standings: Standings) -> dict[str, Any]:
             "equal": {metric: table.equal(metric) for metric in table.metrics if table.equal(metric)},
         }
 
-    settings, (table, *others) = standings.settings, standings.tables.values()
+    settings = standings.settings
+    table, *others = standings.tables.values()
     each = {method: of_table(table) for method, table in standings.tables.items()}
     found = {"methods": each, "unpaired": len(_unpaired(standings))} if others else of_table(table)
     places = {"input": settings["input"], "target": settings["target"]}
@@ -78,8 +80,9 @@ def report_problems(standings: Standings) -> None:
     for path, methods in _unpaired(standings).items():
         print(f"{path} has no partner" + ("" if is_one else f" for {', '.join(methods)}"), file=sys.stderr)
     rows = [(method, row) for method, table in standings.tables.items() for row in table.rows]
-    failed = [f"{'' if is_one else f'{method}, '}{row.name}: {row.error}" for method, row in rows if row.error]
-    for line in failed:
-        print(line, file=sys.stderr)
+    failed = [(method, row) for method, row in rows if row.error]
+    for method, row in failed:
+        name = row.name if is_one else f"{method}, {row.name}"
+        print(f"{name}: {row.error}", file=sys.stderr)
     if failed:
         raise ValueError(f"{len(failed)} of {len(rows)} pairs could not be scored")

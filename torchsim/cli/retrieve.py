@@ -2,6 +2,8 @@
 
 import argparse
 import warnings
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -43,10 +45,10 @@ def _title(index: FeatureIndex) -> str:
     return f"log10 {index.metric}" if index.options.get("log") else index.metric
 
 
-def _draw_matrix(index: FeatureIndex, path: str) -> None:
+def _draw_matrix(index: FeatureIndex, scores: torch.Tensor, path: str) -> None:
     from torchsim.plot import figures, retrieval
 
-    scores, folders = index.scores(index.features), classes_of(index)
+    folders = classes_of(index)
     labels = [Path(name).name for name in (folders if len(set(folders)) > 1 else index.keys)]
     costs = -scores if index.higher_is_better else scores
     figures.save(retrieval.similarity_matrices({_title(index): costs}, labels), path)
@@ -81,7 +83,7 @@ def _search(index: FeatureIndex, arguments: argparse.Namespace, notes: Notes) ->
         figures.save(retrieval.contact_sheet(rows), arguments.plot)
 
 
-def _evaluate(index: FeatureIndex, arguments: argparse.Namespace) -> None:
+def _evaluate(index: FeatureIndex, all_pairs: Callable[[], torch.Tensor], arguments: argparse.Namespace) -> None:
     labels = classes_of(index)
     if not 1 < len(set(labels)) < len(labels):
         if arguments.save or arguments.matrix:
@@ -91,7 +93,7 @@ def _evaluate(index: FeatureIndex, arguments: argparse.Namespace) -> None:
         )
     if index.whitening is not None:
         warnings.warn("the index was fitted on labels; if those were these, its scores flatter it", stacklevel=1)
-    result = retrieval_scores(index.scores(index.features), labels, higher_is_better=index.higher_is_better)
+    result = retrieval_scores(all_pairs(), labels, higher_is_better=index.higher_is_better)
     if arguments.json:
         scores = {
             name: value.tolist() if isinstance(value, torch.Tensor) else value
@@ -125,12 +127,13 @@ def run(arguments: argparse.Namespace) -> None:
         index.fit(classes_of(index))
     if arguments.save:
         index.save(arguments.save)
+    all_pairs = cache(lambda: index.scores(index.features))
     if arguments.matrix:
-        _draw_matrix(index, arguments.matrix)
+        _draw_matrix(index, all_pairs(), arguments.matrix)
     if arguments.queries:
         _search(index, arguments, notes)
     else:
-        _evaluate(index, arguments)
+        _evaluate(index, all_pairs, arguments)
     notes.warn()
     if left_out:
         raise ValueError(f"{left_out} of the gallery's files were left out")

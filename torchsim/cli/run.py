@@ -1,7 +1,9 @@
 """Run the experiment that a TOML file describes."""
 
 import argparse
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 from torchsim.cli.metric_names import resolve
 from torchsim.cli.output import check_plot, print_table, progress
@@ -33,6 +35,20 @@ def _draw(matrices: Matrices) -> None:
     figures.save(retrieval.similarity_matrices(matrices.costs, matrices.labels), matrices.path)
 
 
+def _collect(
+    found: Iterable[list[str] | Matrices], settings: dict[str, Any], report: Callable[[int, int], None]
+) -> list[list[str]]:
+    """An experiment's rows, as it finds them. The figures that it asks for are drawn."""
+    rows = []
+    for row in found:
+        if isinstance(row, Matrices):
+            _draw(row)
+        else:
+            rows.append(row)
+            report(len(rows) - 1, len(settings.get("rows", rows)))
+    return rows
+
+
 def run(arguments: argparse.Namespace) -> None:
     experiment, settings = read_config(arguments.config, EXPERIMENTS)
     if "metrics" in settings:
@@ -40,13 +56,8 @@ def run(arguments: argparse.Namespace) -> None:
     check_plot(settings.get("figure"), option="figure")
     with progress("Running") as report:
         try:
-            result, rows = experiment(arguments.data or arguments.config.parent, **settings), []
-            for row in () if isinstance(result, Standings) else result:
-                if isinstance(row, Matrices):
-                    _draw(row)
-                    continue
-                rows.append(row)
-                report(len(rows) - 1, len(settings.get("rows", rows)))
+            result = experiment(arguments.data or arguments.config.parent, **settings)
+            rows = [] if isinstance(result, Standings) else _collect(result, settings, report)
         except TypeError as error:  # An option of the wrong type is the config's fault.
             raise ValueError(f"{arguments.config}: {error}") from error
     if isinstance(result, Standings):

@@ -7,7 +7,7 @@ from torchsim import affine
 from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_plot, print_json, print_table, progress
 from torchsim.core.colour import grey
-from torchsim.evaluate.diagnostics.self_similarity import survey_image
+from torchsim.evaluate.diagnostics.self_similarity import tabulate_cases
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_for_grey
 
@@ -35,14 +35,13 @@ def run(arguments: argparse.Namespace) -> None:
         blocks |= {"space": "wavelet", "wavelet": arguments.wavelet}
     options = {**blocks, "source": source, "samples": arguments.samples, "seed": arguments.seed}
     with progress("Fitting blocks") as report:
-        rows = survey_image(image, report, **options)
+        rows = tabulate_cases(image, report, **options)
         if arguments.plot:
             from torchsim.plot import figures, selfsim
 
             alpha = affine.self_similarity(image, of="alpha", bins=201, **options)
-            figure = selfsim.draw(
-                grey(image, None).data, rows, affine.block_deviation(image, bins=400, **blocks), alpha
-            )
+            deviation = affine.block_deviation(image, bins=400, **blocks)
+            figure = selfsim.draw(grey(image, None).data, rows, deviation, alpha)
     table = [
         {"case": row.case, "fit": row.fit, "criterion": row.criterion}
         | {name: float(getattr(row.result, name)) for name in ("mean", "std", "entropy")}

@@ -79,14 +79,19 @@ def retrieval_scores(
             ranks = found + torch.searchsorted(row[~hits].sort().values, row[hits].sort().values, right=True)
             precision = found / ranks
             totals += torch.stack([(ranks[0] == 1).double(), 1 / ranks[0], precision.mean()])
-            curve += (
-                precision.flip(0)
-                .cummax(0)
-                .values.flip(0)[((recall * len(found) - 1e-9).ceil().long() - 1).clamp_min(0)]
-            )
+            best_from_here = precision.flip(0).cummax(0).values.flip(0)
+            needed = (recall * len(found) - 1e-9).ceil().long()
+            curve += best_from_here[(needed - 1).clamp_min(0)]
     count = int(same.any(1).sum())
     first, reciprocal, average = (totals / count).tolist()
-    return Retrieval(first, reciprocal, average, float(beaten) / (2 * len(wrong)), curve / count, recall)
+    return Retrieval(
+        precision_at_1=first,
+        mrr=reciprocal,
+        map=average,
+        auroc=float(beaten) / (2 * len(wrong)),
+        precision=curve / count,
+        recall=recall,
+    )
 
 
 def classify(scores: Tensor, gallery_labels: Labels, *, higher_is_better: bool) -> list[Hashable]:

@@ -33,9 +33,8 @@ _SIDE, _MOST_SHOWN, _MOST_PICTURES = 400, 6, 40
 def _embedded(image: Image.Image, kind: str, description: str) -> str:
     data = io.BytesIO()
     image.save(data, kind, quality=82, optimize=True)
-    return (
-        f'<img alt="{escape(description)}" src="data:image/{kind};base64,{base64.b64encode(data.getvalue()).decode()}">'
-    )
+    encoded = base64.b64encode(data.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/{kind};base64,{encoded}">'
 
 
 def _picture(unit: Tensor, description: str) -> str:
@@ -52,9 +51,10 @@ def _histogram(metric: str, standings: Standings) -> str:
     }
     figure, data = Figure((4.8, 2.2), layout="constrained"), io.BytesIO()
     axes = figure.subplots()
+    most_pairs = max(map(len, columns.values()))
     axes.hist(
         list(columns.values()),
-        bins=min(max(max(map(len, columns.values())), 8), 30),
+        bins=min(max(most_pairs, 8), 30),
         label=[n.replace("$", r"\$") for n in columns],
     )
     axes.set(xlabel=metric, ylabel="pairs")
@@ -141,7 +141,9 @@ def _worst_images(standings: Standings, source: FolderPairs, scorer: Scorer) -> 
         for table in standings.tables.values()
     ]
     names = dict.fromkeys(ranked[turn][0] for turn in range(_MOST_SHOWN) for ranked in worst if turn < len(ranked))
-    count, page = min(_MOST_SHOWN, max(_MOST_PICTURES // (1 + 2 * len(standings.tables)), 1)), []
+    pictures_each = 1 + 2 * len(standings.tables)
+    count = min(_MOST_SHOWN, max(_MOST_PICTURES // pictures_each, 1))
+    page = []
     for name in list(names)[:count]:
         rows = {
             method: (places[method, name], row)
@@ -158,18 +160,16 @@ def _problems(standings: Standings, source: FolderPairs) -> list[str]:
     problems = [f"{method}, {row.name}: {row.error}" for method, table in tables for row in table.rows if row.error]
     problems += [f"{name}: no partner" for name in source.unpaired]
     problems += [f"{name}: not taken for an image" for name in source.skipped]
+    if not problems:
+        return []
     items = "".join(f"<li>{escape(problem)}" for problem in problems)
-    return [f'<details><summary class="failed">Not scored: {len(problems)}</summary><ul>{items}</ul></details>'] * bool(
-        items
-    )
+    return [f'<details><summary class="failed">Not scored: {len(problems)}</summary><ul>{items}</ul></details>']
 
 
 def write_report(path: str | os.PathLike[str], standings: Standings, source: FolderPairs, scorer: Scorer) -> None:
     """Write the means, every pair's scores, the worst images beside their maps, and the settings."""
-    title, here = (
-        escape(f"{', '.join(standings.tables)} against {os.fspath(source.target)}"),
-        resources.files(__package__),
-    )
+    title = escape(f"{', '.join(standings.tables)} against {os.fspath(source.target)}")
+    here = resources.files(__package__)
     settings = json.dumps(json.loads(json_line(standings.settings)), indent=1, ensure_ascii=False)
     page = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',

@@ -89,7 +89,9 @@ def _pair(inputs: _Folder, targets: _Folder, matching: Matching) -> Pairing:
     narrower = own if len(own.text.replace("*", "")) > len(other.text.replace("*", "")) else other
     fitting = {stem for stem in inputs.names if narrower.keys(stem)}
     rest = inputs.names.keys() - fitting
-    return pair_by_pattern(*((fitting, rest) if narrower is own else (rest, fitting)), own, other)
+    if narrower is own:
+        return pair_by_pattern(inputs=fitting, targets=rest, own=own, other=other)
+    return pair_by_pattern(inputs=rest, targets=fitting, own=own, other=other)
 
 
 def _masks_by_target(place: Place, targets: _Folder, files: Files) -> defaultdict[str, list[Path]]:
@@ -127,11 +129,11 @@ def find_files(methods: Mapping[str, Place], target: Place, matching: Matching) 
     targets = _Folder(target, files.skipped)
     masks = None if matching.masks is None else _masks_by_target(matching.masks, targets, files)
     for method, place in methods.items():
-        inputs, files.unpaired[method] = _Folder(place, files.skipped), []
+        inputs = _Folder(place, files.skipped)
+        files.unpaired[method] = []
         if targets.is_file:
-            entries = _with_one_file(
-                method, inputs, targets.place, None if masks is None else masks[min(targets.names)]
-            )
+            own_masks = None if masks is None else masks[min(targets.names)]
+            entries = _with_one_file(method, inputs, targets.place, own_masks)
         elif inputs.is_file:
             raise ValueError(
                 f"{place} is a file and {target} is a folder; give two folders, or a file as the reference"

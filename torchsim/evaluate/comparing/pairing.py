@@ -54,8 +54,9 @@ def _forms(stems: Collection[str]) -> list[_Form]:
 def _cuts_a_word(form: _Form, other: _Form, stems: Collection[str]) -> bool:
     """Letters may be added to a word, as in babysr. But cat and cap are not c with two suffixes."""
     names, word = [posixpath.basename(stem) for stem in stems], "[a-z]{2}|[A-Z]{2}"
-    cuts = len(form.prefix) if other.prefix else 0, -len(form.suffix) if other.suffix else 0
-    return any(_splits_a_run(names, cut, word) for cut in cuts)
+    cuts_start = bool(other.prefix) and _splits_a_run(names, len(form.prefix), word)
+    cuts_end = bool(other.suffix) and _splits_a_run(names, -len(form.suffix), word)
+    return cuts_start or cuts_end
 
 
 def _is_credible(own: _Form, other: _Form, inputs: Collection[str], targets: Collection[str]) -> bool:
@@ -78,7 +79,8 @@ def _by_affixes(inputs: Collection[str], targets: Collection[str]) -> Pairing:
     found: dict[frozenset[tuple[str, str]], tuple[_Form, _Form]] = {}
     for form in _forms(many):
         by_core = {form.core(stem): stem for stem in many}
-        for small in (small for core in sorted(by_example.keys() & by_core.keys()) for small in by_example[core]):
+        promising = [small for core in sorted(by_example.keys() & by_core.keys()) for small in by_example[core]]
+        for small in promising:
             forms = (form, small) if is_swapped else (small, form)
             if all(small.core(stem) in by_core for stem in few) and _is_credible(*forms, inputs, targets):
                 pairs = [(stem, by_core[small.core(stem)]) for stem in few]

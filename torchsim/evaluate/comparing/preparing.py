@@ -84,7 +84,8 @@ class Recipe:
             volume = volume or all(map(_takes_volumes, chosen))
         self.range_rule = options.pop("data_range") if options.get("data_range") in _RANGE_RULES else None
         self.data_range = options.get("data_range")
-        self.luma, self.crop, self.sizes, self.volume = luma, check_integer("crop", crop, 0), sizes, volume
+        self.luma, self.sizes, self.volume = luma, sizes, volume
+        self.crop = check_integer("crop", crop, 0)
         self.options = {metric.name: _own_options(metric, options) for metric in chosen}
         bilevel_names = tuple(name for name in self.options if name in bilevel.__all__)
         other_names = tuple(name for name in self.options if name not in bilevel_names)
@@ -128,7 +129,8 @@ class Recipe:
         is_bilevel = names[0] in bilevel.__all__
         pair = to_one_size(pair, self.sizes, nearest=is_bilevel)
         mask = None if pair.mask is None else pair.mask.expand(len(pair.target.frames), -1, -1, -1)
-        x, y, data_range, mask = self._levels(pair, names)._replace(mask=mask).map(lambda t: cropped(t, self.crop))
+        operands = self._levels(pair, names)._replace(mask=mask)
+        x, y, data_range, mask = operands.map(lambda frames: cropped(frames, self.crop))
         if self.luma and x.shape[1] == 3 and not is_bilevel:
             x, y = _luma_in_own_units(x, data_range), _luma_in_own_units(y, data_range)
         elif self.luma and x.shape[1] not in (1, 3):

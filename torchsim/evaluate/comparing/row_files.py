@@ -58,9 +58,8 @@ def write_rows(
         for number, (cells, row) in enumerate(rows):
             scores = {metric: row.scores.get(metric) for metric in metrics}
             once = {"settings": settings} if settings and number == 0 else {}
-            print(
-                json_line({**dict(zip(headings, cells, strict=True)), **scores, "error": row.error, **once}), file=text
-            )
+            labels = dict(zip(headings, cells, strict=True))
+            print(json_line({**labels, **scores, "error": row.error, **once}), file=text)
         return write_text(path, text.getvalue())
     writer = csv.writer(text)
     writer.writerow([*headings, *metrics, "error"])
@@ -84,7 +83,9 @@ def read_rows(path: str | os.PathLike[str]) -> tuple[list[str], list[Row], dict[
             first = json.loads(_settings_path(path).read_bytes()) if _settings_path(path).exists() else {}
     if first.get("version", 1) != 1:
         raise ValueError(f"it has version {first['version']!r}, and this torchsim reads version 1")
-    metrics, rows = [key for key in (records[0] if records else ()) if key not in _NOT_METRICS], []
+    columns = records[0] if records else {}
+    metrics = [key for key in columns if key not in _NOT_METRICS]
+    rows = []
     for record in records:
         name = f"{record['method']}/{record['name']}" if "method" in record else record["name"]
         scores = {metric: float(record[metric]) for metric in metrics if record[metric] not in ("", None)}

@@ -100,7 +100,8 @@ def describe_error(error: Exception) -> str:
 def _batches(names: tuple[str, ...], group: list[tuple[int, Operands]]) -> Iterator[Batch]:
     """The frames of like operands, in batches of a bounded size."""
     frames = [(place, frame) for place, operands in group for frame in operands.each()]
-    step = max(_BATCH_VALUES // group[0][1].input.shape[1:].numel(), 1)
+    _, first = group[0]
+    step = max(_BATCH_VALUES // first.input.shape[1:].numel(), 1)
     for start in range(0, len(frames), step):
         places, some = zip(*frames[start : start + step], strict=True)
         yield Batch(list(places), names, joined(some))
@@ -232,6 +233,5 @@ class Scorer(Recipe):
         self._add_outcomes(loaded.batches, device, outcomes)
         for part in (part for case in loaded.long for part in source.parts(case)):
             self._add_outcomes(self._batched([part], loaded), device, outcomes)
-        return Scored(
-            [self._row(source.names[place], place, outcomes, loaded) for place in loaded.places], loaded.notes
-        )
+        rows = [self._row(source.names[place], place, outcomes, loaded) for place in loaded.places]
+        return Scored(rows, loaded.notes)

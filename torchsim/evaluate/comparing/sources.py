@@ -143,7 +143,8 @@ class FolderPairs:
         is_stored = self.loading.luma and all(map(is_video, [target, *inputs]))
         reading = replace(self.loading.reading, stored_luma=is_stored)
         mask = _read_mask(_the_one(first.masks), reading) if first.masks else None
-        for run in (read_whole if self.loading.whole else read_runs)(inputs, target, reading):
+        read = read_whole if self.loading.whole else read_runs
+        for run in read(inputs, target, reading):
             weights = _mask_of_run(mask, first.masks[0], run, reading) if first.masks and mask is not None else None
             pairs: dict[int, Pair | Exception] = {}
             for number, picture in run.inputs.items():

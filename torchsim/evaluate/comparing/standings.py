@@ -40,9 +40,14 @@ class Standings:
     settings: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @property
+    def _first(self) -> Table:
+        """One table, for what all have in common."""
+        return next(iter(self.tables.values()))
+
+    @property
     def metrics(self) -> list[str]:
         """The names of the metrics."""
-        return next(iter(self.tables.values())).metrics
+        return self._first.metrics
 
     def _folders(self) -> dict[str, list[str]]:
         folders = defaultdict(list)
@@ -84,8 +89,8 @@ class Standings:
 
     def best(self, metric: str, group: str = ALL) -> list[str]:
         """The method with the best mean, or all those that tie for it."""
-        means, is_higher_better = self.means(metric, group), next(iter(self.tables.values())).is_higher_better(metric)
-        top = (max if is_higher_better else min)(means.values())
+        means = self.means(metric, group)
+        top = max(means.values()) if self._first.is_higher_better(metric) else min(means.values())
         return [method for method, mean in means.items() if mean == top]
 
     def difference(self, metric: str, method: str, other: str, group: str = ALL) -> Difference:
@@ -130,8 +135,7 @@ class Standings:
                 ]
                 rows.append([*[Cell(group)] * has_groups, Cell(method), Cell(str(count)), *scores])
         arrows = {True: "↑", False: "↓"}
-        first = next(iter(self.tables.values()))
-        headings = [f"{metric} {arrows[first.is_higher_better(metric)]}" for metric in self.metrics]
+        headings = [f"{metric} {arrows[self._first.is_higher_better(metric)]}" for metric in self.metrics]
         notes = [*self.left_out(), describe_settings(self.settings)]
         return Sheet([*["Folder"] * has_groups, "Method", "n", *headings], rows, labels=1 + has_groups, notes=notes)
 
@@ -143,8 +147,9 @@ class Standings:
                 cells = []
                 for metric in self.metrics:
                     mean, low, high = self.difference(metric, method, other, group)
-                    texts = [_digits(value, metric, exact, sign="+") for value in (mean, low, high)]
-                    text = texts[0] if math.isnan(low) else f"{texts[0]} ({texts[1]} to {texts[2]})"
+                    text, start, end = [_digits(value, metric, exact, sign="+") for value in (mean, low, high)]
+                    if not math.isnan(low):
+                        text += f" ({start} to {end})"
                     cells.append(Cell(text, is_best=low > 0 or high < 0))
                 rows.append([*[Cell(group)] * has_groups, Cell(f"{method} - {other}"), *cells])
         note = "Paired differences with 95% intervals (Student's t). Those marked exclude 0."

@@ -39,12 +39,11 @@ class Matrices(NamedTuple):
 def _paths(data: Path, patterns: list[str]) -> list[Path]:
     found = []
     for pattern in patterns:
-        root = Path(Path(pattern).anchor or data)
-        matches = (
-            [data / pattern]
-            if (data / pattern).is_file()
-            else sorted(root.glob(pattern.removeprefix(Path(pattern).anchor)))
-        )
+        anchor = Path(pattern).anchor
+        if (data / pattern).is_file():  # Its name may hold brackets or stars.
+            matches = [data / pattern]
+        else:
+            matches = sorted(Path(anchor or data).glob(pattern.removeprefix(anchor)))
         if not matches:
             raise ValueError(f"no file matches {data / pattern}; pass the folder that holds the images as --data")
         found += matches
@@ -191,21 +190,22 @@ def retrieval(
 
     known, generator = _paths(data, gallery), torch.Generator().manual_seed(seed)
     images, labels = tiles(known)
-    asked = tiles([path for path in _paths(data, queries) if path not in known]) if queries else None
+    if queries:
+        asked, true_labels = tiles([path for path in _paths(data, queries) if path not in known])
     noisy = [
         (images + level * torch.randn(images.shape, generator=generator)).round().clamp(0, 255).byte()
         for level in noise or []
     ]
-    yield ["", "P@1", "MAP", *(["classified"] if asked else []), *(f"P@1, σ = {level:g}" for level in noise or [])]
+    yield ["", "P@1", "MAP", *(["classified"] if queries else []), *(f"P@1, σ = {level:g}" for level in noise or [])]
     for label, metric in chosen.items():
         indexes = [indexed(*metric, part) for part in (images, *noisy)]
         index = indexes[0]
         direction = {"higher_is_better": index.higher_is_better}
         plain, *rest = (retrieval_scores(each.scores(each.features), labels, None, **direction) for each in indexes)
         cells = [plain.precision_at_1, plain.map]
-        if asked:
-            guesses = classify(index.scores(indexed(*metric, asked[0]).features), labels, **direction)
-            cells.append(sum(guess == truth for guess, truth in zip(guesses, asked[1], strict=True)) / len(guesses))
+        if queries:
+            guesses = classify(index.scores(indexed(*metric, asked).features), labels, **direction)
+            cells.append(sum(guess == truth for guess, truth in zip(guesses, true_labels, strict=True)) / len(guesses))
         yield [label, *(f"{100 * cell:.1f}" for cell in (*cells, *(result.precision_at_1 for result in rest)))]
 
 
@@ -238,7 +238,7 @@ def surfaces(
         scores = index.scores(index.features)
         costs[label] = -scores if index.higher_is_better else scores
         found = retrieval_scores(costs[label], [*(path.parent for path in known), *others], higher_is_better=False)
-        yield [label, *(f"{100 * share:.1f}" for share in found[:3])]
+        yield [label, *(f"{100 * share:.1f}" for share in (found.precision_at_1, found.mrr, found.map))]
     if figure:
         labels = [path.parent.name for path in known] + ["others"] * len(others)
         yield Matrices(costs, labels, path=figure)

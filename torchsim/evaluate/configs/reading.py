@@ -81,10 +81,10 @@ def read_config(
         _check_version(settings.pop("version", _VERSION))
         if "experiment" not in settings:
             near = difflib.get_close_matches("experiment", settings, 1)
-            raise ValueError(
-                f"it needs the key 'experiment'{f', not {near[0]!r}' if near else ''}: one of {', '.join(experiments)}"
-            )
-        check_key(name := settings.pop("experiment"), experiments, "experiment")
+            instead = f", not {near[0]!r}" if near else ""
+            raise ValueError(f"it needs the key 'experiment'{instead}: one of {', '.join(experiments)}")
+        name = settings.pop("experiment")
+        check_key(name, experiments, "experiment")
         parameters = {
             key: p for key, p in inspect.signature(experiments[name]).parameters.items() if p.kind is p.KEYWORD_ONLY
         }

@@ -192,7 +192,8 @@ def _check(case: Case, device: torch.device, finding: Finding) -> None:
     finding.first_call = time.perf_counter() - start
     expected = _on("torch", case, x.cpu().double(), y.cpu().double())
     errors = [_error(*pair) for pair in zip(actual, expected, strict=True)]
-    finding.value_error, finding.gradient_error = errors[0], errors[1] if case.trains else None
+    finding.value_error = errors[0]
+    finding.gradient_error = errors[1] if case.trains else None
     for warning in caught:
         if "takes over" in str(warning.message):
             finding.status, finding.cause = "failed", str(warning.message)

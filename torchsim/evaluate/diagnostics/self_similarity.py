@@ -26,7 +26,7 @@ class Row(NamedTuple):
     result: Distribution
 
 
-def survey_image(image: Tensor, progress: Callable[[int, int], None], **options: Any) -> list[Row]:
+def tabulate_cases(image: Tensor, progress: Callable[[int, int], None], **options: Any) -> list[Row]:
     """Cases 1 to 4 under both criteria. In pixels Case 4 has the eight isometries; quadtrees have no Case 2."""
     wavelets = options.get("space") == "wavelet"
     runs = [(case, criterion) for criterion in ("rmse", "ssim") for case in CASES if case != 2 or not wavelets]

@@ -29,11 +29,11 @@ def _mean_ratings(records: list[Record], sign: int) -> tuple[dict[Item, float], 
     """Each pair's rating, with higher better, and a note on the screening."""
     items = {item: place for place, item in enumerate(dict.fromkeys(map(_item, records)))}
     by_subject = "subject" in records[0].cells
-    subjects = {
-        name: place
-        for place, name in enumerate(dict.fromkeys(r.text("subject") if by_subject else "" for r in records))
-    }
-    raw, seconds, series = np.full((len(subjects), len(items)), np.nan), np.zeros(len(subjects)), defaultdict(dict)  # type: ignore[var-annotated]
+    names = dict.fromkeys(record.text("subject") if by_subject else "" for record in records)
+    subjects = {name: place for place, name in enumerate(names)}
+    raw = np.full((len(subjects), len(items)), np.nan)
+    seconds = np.zeros(len(subjects))
+    series: defaultdict[tuple[str, str], dict[int, float]] = defaultdict(dict)
     for record in records:
         row, column = subjects[record.cells.get("subject", "")], items[_item(record)]
         if not np.isnan(raw[row, column]):
@@ -52,7 +52,8 @@ def _mean_ratings(records: list[Record], sign: int) -> tuple[dict[Item, float], 
             originals=[place for (input, target), place in items.items() if input == target],
             series=[sorted(levels, key=levels.__getitem__) for levels in series.values()],
         ).kept
-        scaled, note = scaled[kept], ", ".join(name for name, place in subjects.items() if not kept[place]) or "none"
+        scaled = scaled[kept]
+        note = ", ".join(name for name, place in subjects.items() if not kept[place]) or "none"
     means = zip(items, scaled.nanmean(0).tolist(), strict=True)
     return {item: mean for item, mean in means if item[0] != item[1] and not np.isnan(mean)}, note
 
@@ -118,9 +119,10 @@ def ratings(
     yield [f"{len(means)} pairs" + (f"; subjects rejected: {rejected}" if rejected else ""), "Pearson", "Spearman"]
     for label in chosen:
         try:
-            yield [label, *(f"{value:.3f}" for value in correlate(scores[label], opinions)[:2])]
+            agreement = correlate(scores[label], opinions)
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error
+        yield [label, f"{agreement.pearson:.3f}", f"{agreement.spearman:.3f}"]
     if product:
         fitted = fit_product(np.transpose([scores[label] for label in product]), opinions)
         formula = " · ".join(f"{label}^{power:.2f}" for label, power in zip(product, fitted.exponents, strict=True))

@@ -76,8 +76,14 @@ def _fit_logistic(x: np.ndarray, y: np.ndarray) -> Logistic:
     start = min(grid, key=lambda bend: np.square(solve(bend)[0]).sum())
     bend = least_squares(lambda bend: solve(bend)[0], start, bounds=([-3, unit.min() - 2], [5, unit.max() + 2])).x
     height, slope, offset = solve(bend)[1]
-    found = height, np.exp(bend[0]) / spread, mean + bend[1] * spread, slope / spread, offset - slope * mean / spread
-    return Logistic(*map(float, found))
+    log_steepness, middle = bend
+    return Logistic(
+        height=float(height),
+        steepness=float(np.exp(log_steepness) / spread),
+        middle=float(mean + middle * spread),
+        slope=float(slope / spread),
+        offset=float(offset - slope * mean / spread),
+    )
 
 
 def _correlations(fitted: np.ndarray, ranked: np.ndarray, ratings: np.ndarray) -> tuple[float, float]:
@@ -107,7 +113,8 @@ def fit_product(scores: Numbers, ratings: Numbers) -> Product:
     from scipy.optimize import minimize
 
     x, y = _array("scores", scores, 2), _array("ratings", ratings, 1)
-    start = Product(tuple(correlate(column, y).logistic for column in x.T), (1 / x.shape[1],) * x.shape[1], 0, 0)
+    logistics = tuple(correlate(column, y).logistic for column in x.T)
+    start = Product(logistics, exponents=(1 / len(logistics),) * len(logistics), pearson=0, spearman=0)
 
     def combined(exponents: Sequence[float]) -> np.ndarray:
         return start._replace(exponents=tuple(exponents))(x).numpy()
@@ -157,24 +164,26 @@ def screen_subjects(
         least_seconds, most_outliers, most_rise: By default the thesis's 600, 33 and 19 for 315 items, in proportion.
     """
     ratings = torch.from_numpy(_array("scaled", scaled, 2, gaps=True))
-    (subjects, items), unspoilt = ratings.shape, list(originals)
-    given = least_seconds, most_outliers, most_rise
-    limits = [
-        usual * items / 315 if limit is None else limit for limit, usual in zip(given, (600, 33, 19), strict=True)
-    ]
-    taken = (
-        ratings.new_full((subjects,), torch.inf) if seconds is None else torch.from_numpy(_array("seconds", seconds, 1))
-    )
+    subjects, items = ratings.shape
+    unspoilt = list(originals)
+    least_seconds = 600 * items / 315 if least_seconds is None else least_seconds
+    most_outliers = 33 * items / 315 if most_outliers is None else most_outliers
+    most_rise = 19 * items / 315 if most_rise is None else most_rise
+    if seconds is None:
+        taken = ratings.new_full((subjects,), torch.inf)
+    else:
+        taken = torch.from_numpy(_array("seconds", seconds, 1))
     if len(taken) != subjects:
         raise ValueError(f"seconds must hold one total for each of {subjects} subjects, got {len(taken)}")
     deviations = ratings - ratings.nanmean(0)
     outliers = deviations.abs() > 1.96 * deviations.square().nanmean(0).sqrt() + 1e-12
     rise = sum((ratings[:, list(run)].diff().clamp_min(0).nansum(1) for run in series), ratings.new_zeros(subjects))
     rules = (
-        taken < limits[0],
-        outliers.sum(1) > limits[1],
+        taken < least_seconds,
+        outliers.sum(1) > most_outliers,
         outliers[:, unspoilt].sum(1) >= 2,
         ratings[:, unspoilt].nanmean(1) < 0.5,
+        rise > most_rise,
     )
-    failed = torch.stack([*rules, rise > limits[2]], 1)
+    failed = torch.stack(rules, 1)
     return Screening(failed.sum(1) < 2, failed)
