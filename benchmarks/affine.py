@@ -7,7 +7,7 @@ import torch
 
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
-from torchsim.demo.showcase import photograph
+from torchsim.demo.experiments import photograph
 
 
 def enlarged(side):

@@ -8,7 +8,7 @@ from skimage.restoration import denoise_nl_means
 
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
-from torchsim.demo.showcase import photograph
+from torchsim.demo.experiments import photograph
 
 CLASSIC = {"sigma": 0.1, "h": 0.06, "patch": 7, "search": 21, "aggregate": "pixel"}
 

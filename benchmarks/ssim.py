@@ -9,7 +9,7 @@ import torch
 
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
-from torchsim.demo.showcase import photograph
+from torchsim.demo.experiments import photograph
 
 SMALL, LARGE = (8, 3, 256, 256), (2, 3, 1080, 1920)
 

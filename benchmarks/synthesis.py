@@ -13,7 +13,7 @@ from plenoptic.models import PortillaSimoncelli
 
 from benchmarks.harness import data_folder, start
 from torchsim import io, losses
-from torchsim.demo.showcase import synthesise
+from torchsim.demo.experiments import synthesise
 
 TEXTURES = ("bark", "brick", "bubbles", "grass", "leather", "raffia", "straw", "weave")
 SIDE, STEPS = 128, 300

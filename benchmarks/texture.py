@@ -8,7 +8,7 @@ from skimage.feature import local_binary_pattern
 
 import torchsim
 from benchmarks.harness import data_folder, in_turns, report, start
-from torchsim.demo.showcase import photograph
+from torchsim.demo.experiments import photograph
 from torchsim.texture import FeatureIndex
 
 

@@ -9,16 +9,16 @@ from matplotlib.figure import Figure
 import torchsim
 from torchsim import affine, bilevel, losses
 from torchsim.codecs import fractal, mtc
-from torchsim.demo import showcase
+from torchsim.demo import experiments
 from torchsim.evaluate.diagnostics.probe import probe_metrics
 from torchsim.plot.figures import show
 from torchsim.plot.probe import draw
 
 
 def pictures():
-    image = showcase.photograph()
-    distorted, face = showcase.distortions(image), (..., slice(80, 240), slice(170, 330))
-    compressed, noisy, wall, mask = distorted["JPEG"], distorted["noise"], showcase.brick_wall(), image > 0.4
+    image = experiments.photograph()
+    distorted, face = experiments.distortions(image), (..., slice(80, 240), slice(170, 330))
+    compressed, noisy, wall, mask = distorted["JPEG"], distorted["noise"], experiments.brick_wall(), image > 0.4
     eroded = bilevel.erode(mask)
     return {
         "ssim": {
@@ -39,7 +39,7 @@ def pictures():
         "texture": {
             "target": wall,
             **{
-                name: showcase.synthesise(getattr(losses, name)(), wall)[1]
+                name: experiments.synthesise(getattr(losses, name)(), wall)[1]
                 for name in ("SlicedWassersteinLoss", "STSIM2Loss")
             },
         },
@@ -59,8 +59,8 @@ def pictures():
 
 
 def same_error():
-    image = showcase.photograph()
-    figure, panels = Figure(figsize=(10, 3.1), layout="constrained"), showcase.distortions(image)
+    image = experiments.photograph()
+    figure, panels = Figure(figsize=(10, 3.1), layout="constrained"), experiments.distortions(image)
     for axes, kind in zip(figure.subplots(1, 4), ("brightness", "blur", "JPEG", "noise"), strict=True):
         scores = f"PSNR {torchsim.psnr(panels[kind], image):.1f} dB, SSIM {torchsim.ssim(panels[kind], image):.2f}"
         show(axes, panels[kind][:, 60:280, 150:370], f"{kind}\n{scores}")

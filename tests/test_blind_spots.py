@@ -10,7 +10,7 @@ from torch.nn import functional
 import torchsim
 from tests.helpers import close, photograph, ripple
 from torchsim import bilevel, losses, texture
-from torchsim.demo.showcase import descend, synthesise
+from torchsim.demo.experiments import descend, synthesise
 from torchsim.evaluate.diagnostics.distortions import DISTORTIONS
 from torchsim.transforms import extract_blocks, fold_blocks
 

@@ -52,7 +52,7 @@ def test_flags_of_the_other_method_are_refused(command, noisy):
 
 
 def test_pieces_leave_no_seams(noisy, monkeypatch, capsys):
-    monkeypatch.setattr("torchsim.denoise.large._MOST_SIDE", 40)
+    monkeypatch.setattr("torchsim.denoise.pieces._MOST_SIDE", 40)
     assert main(["denoise", "in.png", "out.png"]) == 0
     printed = capsys.readouterr()
     assert "Denoising: 50%" in printed.err

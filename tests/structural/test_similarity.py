@@ -9,7 +9,7 @@ import torchsim
 from tests.helpers import all_close, close, flat, gradients, noisy_pair, photograph, ripple
 from tests.reference import structural as reference
 from torchsim import ssim, ssim_map, ssim_terms
-from torchsim.demo.showcase import distortions
+from torchsim.demo.experiments import distortions
 from torchsim.io import read_image
 
 BORDERS = ["valid", *reference.MODES]

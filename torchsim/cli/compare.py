@@ -14,9 +14,9 @@ from torch import distributed as dist
 from torchsim import metrics
 from torchsim.bilevel.counts import INDICES
 from torchsim.cli.compare_files import compare_files
-from torchsim.cli.files import add_reading_options
 from torchsim.cli.metric_names import metric_list, resolve
 from torchsim.cli.output import check_output, print_json, progress
+from torchsim.cli.reading_options import add_reading_options
 from torchsim.cli.results import print_results, report_problems, results_as_json
 from torchsim.core.checks import check_choice
 from torchsim.evaluate.comparing.comparison import RunOptions, make_scorer, make_source, run_comparison

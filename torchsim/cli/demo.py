@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsim import metrics
 from torchsim.cli.output import check_output, print_table
-from torchsim.demo import showcase
+from torchsim.demo import experiments
 
 _SHOWN = ("psnr", "ssim", "ms_ssim", "ssim_distance", "cw_ssim", "stsim2")
 
@@ -31,14 +31,14 @@ def run(arguments: argparse.Namespace) -> None:
     figures.figure_format(arguments.output)
     check_output("--output", arguments.output)
     _say("Distorting a photograph, and scoring it")
-    original = showcase.photograph()
-    distorted = showcase.distortions(original)
+    original = experiments.photograph()
+    distorted = experiments.distortions(original)
     rows = [_scores(label, image, original) for label, image in distorted.items()]
     _say("Descending the SSIM loss")
-    restored, history = showcase.restore(distorted["noise"], original)
+    restored, history = experiments.restore(distorted["noise"], original)
     rows.append(_scores("noise, restored", restored, original))
     others = {}
-    for task, panel in showcase.PANELS.items():
+    for task, panel in experiments.PANELS.items():
         _say(task)
         caption, picture = panel(original, distorted["noise"])
         others[caption] = picture

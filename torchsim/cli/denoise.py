@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torchsim import denoise
-from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_output, progress
+from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.images import DataRange, prepare
-from torchsim.denoise.large import pieces
 from torchsim.denoise.noise_model import NoiseModel
+from torchsim.denoise.pieces import pieces
 from torchsim.denoise.regression import Effort
 from torchsim.denoise.strength import even_noise
 from torchsim.evaluate.comparing.ranks import choose_device

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from torchsim import psnr
-from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_output, check_plot, progress
+from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.codecs import fractal, mtc
 from torchsim.codecs.mtc.search import JUDGES
 from torchsim.core.colour import grey

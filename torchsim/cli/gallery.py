@@ -11,8 +11,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsim.cli.files import reading_of
 from torchsim.cli.output import progress
+from torchsim.cli.reading_options import reading_of
 from torchsim.io.folders import describe_skipped, list_folder
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_for_grey

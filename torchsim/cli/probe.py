@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsim import metrics
-from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_plot, print_json, print_table, progress
+from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.checks import check_integer, times
 from torchsim.core.images import prepare
 from torchsim.evaluate.diagnostics.probe import Probe, probe_metrics

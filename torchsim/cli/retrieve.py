@@ -8,9 +8,9 @@ from pathlib import Path
 
 import torch
 
-from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.gallery import add_gallery_options, classes_of, open_gallery, read_texture
 from torchsim.cli.output import check_output, check_plot, print_json, print_table
+from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.checks import check_integer
 from torchsim.core.colour import grey
 from torchsim.evaluate.retrieval import retrieval_scores

@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from torchsim import affine
-from torchsim.cli.files import add_reading_options, reading_of
 from torchsim.cli.output import check_plot, print_json, print_table, progress
+from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.colour import grey
 from torchsim.evaluate.diagnostics.self_similarity import tabulate_cases
 from torchsim.io.notes import Notes

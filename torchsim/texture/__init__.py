@@ -4,7 +4,7 @@ from torchsim.texture.index import FeatureIndex, Neighbours
 from torchsim.texture.lbp import lbp_codes, lbp_histogram
 from torchsim.texture.lri import dominant_directions, lri_histogram, lri_indices, ri_lri_histogram
 from torchsim.texture.metrics.contrasts import ri_scd, scd
-from torchsim.texture.metrics.general import texture_distance
+from torchsim.texture.metrics.distance import texture_distance
 from torchsim.texture.metrics.histograms import lbp_distance, lebc_distance, lri_distance, ri_lri_distance
 from torchsim.texture.metrics.products import intensity_penalty, lri_plus, ri_lri_plus
 from torchsim.texture.metrics.structural import stsim, stsim2, stsim_features, stsim_m, stsim_variances

@@ -10,7 +10,7 @@ from torch.nn import functional
 from torchsim import metrics
 from torchsim.core.images import DataRange
 from torchsim.evaluate.comparing.operands import Operands, Pair
-from torchsim.evaluate.comparing.preparing import Recipe
+from torchsim.evaluate.comparing.recipe import Recipe
 from torchsim.evaluate.comparing.scoring import on_device
 from torchsim.evaluate.comparing.sizes import to_one_size
 from torchsim.evaluate.comparing.sources import Source

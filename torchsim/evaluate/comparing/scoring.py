@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsim.core.extras import MissingExtraError
 from torchsim.evaluate.comparing.operands import Operands, Pair, joined
-from torchsim.evaluate.comparing.preparing import Recipe
+from torchsim.evaluate.comparing.recipe import Recipe
 from torchsim.evaluate.comparing.sources import Loading, Part, Source
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsim.core.checks import check_choice
 from torchsim.texture.descriptors import Describe, Descriptor
-from torchsim.texture.metrics import contrasts, general, histograms, products, structural, wasserstein
+from torchsim.texture.metrics import contrasts, distance, histograms, products, structural, wasserstein
 
 
 class Declaration(NamedTuple):
@@ -42,7 +42,7 @@ _ROWS = (
     Declaration(histograms.lebc_distance, histograms.describe_lebc_distance, differentiable=False),
     Declaration(structural.stsim_m, structural.describe_stsim_m, listed=False),
     Declaration(wasserstein.sliced_wasserstein, wasserstein.describe_sliced_wasserstein),
-    Declaration(general.texture_distance, general.describe_texture_distance, differentiable=False),
+    Declaration(distance.texture_distance, distance.describe_texture_distance, differentiable=False),
 )
 TABLE = {row.function.__name__: row for row in _ROWS}
 NAMES = tuple(TABLE)
