@@ -1,6 +1,7 @@
 """Where range and domain blocks come from: the pixels of an image, or its wavelet quadtrees."""
 
-from typing import Any, Literal, NamedTuple, TypedDict
+from dataclasses import dataclass
+from typing import Any, Literal, TypedDict
 
 import torch
 from torch import Tensor
@@ -39,7 +40,8 @@ class BlockOptions(TypedDict, total=False):
     constants: tuple[float, float]
 
 
-class Layout(NamedTuple):
+@dataclass  # The compiler of torch 2.9 cannot follow the properties of a NamedTuple.
+class Layout:
     """`BlockOptions`, checked and filled in."""
 
     block: int

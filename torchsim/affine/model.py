@@ -173,7 +173,7 @@ def make_model(options: FitOptions, values: int, dtype: torch.dtype, channels: i
     if given["zero_mean"] and given["fit"] == "shift":
         raise ValueError('fit="shift" needs means, which wavelet coefficients lack; use "identity" or "affine"')
     bound = math.inf if given["max_alpha"] is None else check_number("max_alpha", given["max_alpha"], 0, infinite=True)
-    c1, c2 = [max(k**2, 1e-15) for k in check_numbers("constants", given["constants"], 2)]
+    c1, c2 = [max(fixed(k) ** 2, 1e-15) for k in check_numbers("constants", given["constants"], 2)]
     eps = torch.finfo(dtype).eps
     noise = eps * max(math.sqrt(values * channels) / 2, 3)
     c2 *= 1 - 1 / max(values, 2)

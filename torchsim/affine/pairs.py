@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -19,7 +20,8 @@ Progress: TypeAlias = Callable[[int, int], None]
 _LEAST_ROWS = 16  # With fewer, reading the domain blocks costs more than using them.
 
 
-class Pairs(NamedTuple):
+@dataclass  # The compiler of torch 2.9 cannot follow the properties of a NamedTuple.
+class Pairs:
     """(B, R) range blocks and (B, D) domain blocks.
 
     If `own` is not 0, domain j is range j mod `own`, perhaps turned, and a block is not compared with itself. `start`
@@ -33,9 +35,9 @@ class Pairs(NamedTuple):
     start: int = 0
 
     @classmethod
-    def of_op(cls, operands: Operands, settings: Any) -> "Pairs":
+    def of_op(cls, operands: Operands, settings: Any, start: int = 0) -> "Pairs":
         """The pairs that an op of `kernels.pairs` was given."""
-        return cls(model_from_kernel(settings.model), operands.ranges, operands.domains, own=settings.own)
+        return cls(model_from_kernel(settings.model), operands.ranges, operands.domains, own=settings.own, start=start)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -58,7 +60,7 @@ class Pairs(NamedTuple):
     def holding(self, *tensors: Tensor) -> "Pairs":
         """The same pairs over other `tensors`."""
         operands, _ = take_operands(tensors)
-        return self._replace(ranges=operands.ranges, domains=operands.domains)
+        return Pairs(self.model, operands.ranges, operands.domains, own=self.own, start=self.start)
 
     def fill_own(self, values: Tensor, fill: float) -> Tensor:
         """(B, R, D) `values`, with `fill` where a block meets itself."""

@@ -14,7 +14,7 @@ from torchsim.core.numerics import entropy, safe_sqrt
 from torchsim.core.tiling import needs_gradient, tiled
 from torchsim.kernels import pairs as kernel
 from torchsim.kernels.dispatch import use_kernel
-from torchsim.kernels.fits import Blocks, take_operands
+from torchsim.kernels.fits import Blocks, Operands, take_operands
 from torchsim.kernels.guard import uses_triton
 from torchsim.kernels.ops import register_definition
 
@@ -82,7 +82,7 @@ def make_bins(bins: int, limits: tuple[float, float] | None, default: tuple[floa
 def _define(*args: Any) -> tuple[Tensor, Tensor]:
     operands, (pivot, tally) = take_operands(args)
     ranges = Blocks(*[part[:, tally.start : tally.stop] for part in operands.ranges])
-    some = Pairs.of_op(operands, tally)._replace(ranges=ranges, start=tally.start)
+    some = Pairs.of_op(Operands(ranges, operands.domains), tally, start=tally.start)
     work = _Census(some, tally.quantity, Bins(tally.bins, tally.low, tally.high), progress=None, pivot=pivot)
     return work.defined(*some.tensors), work.counts
 

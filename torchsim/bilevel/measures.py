@@ -80,7 +80,7 @@ def _by_window(measure: Measure, masks: Masks, windows: Windows, dtype: torch.dt
         values = in_batches(on_some, *planes, depth=8)
     else:
         values = on_some(*planes)
-    values = values if measure.join else values[:, None]
+    values = values[:, None] if measure.join is None else values
     return values.unflatten(0, masks.x.shape[:2])
 
 
@@ -109,7 +109,7 @@ def evaluate(
     if pooled:
         values = _mean(values, counted, (3, 4), measure.best)
         counted = None if counted is None else counted.flatten(2).any(2)[:, :, None, None, None]
-    if measure.join:
+    if measure.join is not None:
         values = measure.join(*values.split(1, 2), **for_join)
     values = _mean(values, counted, (1,), measure.best)[:, 0, 0]
     values = values.masked_fill(masks.spoilt[:, None, None], torch.nan)

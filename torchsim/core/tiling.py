@@ -186,14 +186,14 @@ def tiled(
     tensors = (*cut, *shared)
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active()
     if not needs_gradient(*tensors):
-        if shortcut:
+        if shortcut is not None:
             return shortcut(*tensors)
         return loop.traced(*tensors) if traced else loop(*tensors)
     if not traced and separate:
         return _Ahead.apply(loop, None, *tensors)
     if not traced:
         return _Recompute.apply(loop, shortcut or loop, *tensors)
-    if shortcut:
+    if shortcut is not None:
         shortcut(*[tensor.detach() for tensor in tensors])
     return loop.traced(*tensors)
 

@@ -61,7 +61,7 @@ class _TextureLoss(Loss):
             descriptor = describe_pair(TABLE[self.metric].describe, x, y, options)
             features = _summary(descriptor, y.data, guard) if features is None else features
             wanted, allowed = features[:, : descriptor.length], features[:, descriptor.length :]
-            compare = descriptor.pull or descriptor.compare
+            compare = descriptor.compare if descriptor.pull is None else descriptor.pull
             losses = descriptor.against(_extended(descriptor, x.data, guard), wanted, compare)
         if guard and allowed is not None:
             losses = losses + guard * excess_roughness(roughness(x.data), allowed)

@@ -131,13 +131,13 @@ def _resolve(axes: int, /, **options: Any) -> Settings:
     if covariance is None:
         covariance = "sample" if given["window"] == "whole" else "population"
     check_choice("covariance", covariance, ("population", "sample"))
-    sigmas = tuple(
-        [check_number("sigma", sigma, 0, exclusive=True) for sigma in per_axis("sigma", given["sigma"], axes)]
-    )
+    sigmas = [
+        fixed(check_number("sigma", sigma, 0, exclusive=True)) for sigma in per_axis("sigma", given["sigma"], axes)
+    ]
     if preset in _SIZED_BY_SIGMA and given["window"] == "gaussian" and "window_size" not in options:
-        given["window_size"] = [2 * int(3.5 * fixed(sigma) + 0.5) + 1 for sigma in sigmas]
+        given["window_size"] = [2 * int(3.5 * sigma + 0.5) + 1 for sigma in sigmas]
     sizes = [check_integer("window_size", size) for size in per_axis("window_size", given["window_size"], axes)]
-    c1, c2 = [max(k**2, _LEAST_CONSTANT) for k in check_numbers("constants", given["constants"], 2)]
+    c1, c2 = [max(fixed(k) ** 2, fixed(_LEAST_CONSTANT)) for k in check_numbers("constants", given["constants"], 2)]
     window: Window | None = None
     if given["window"] == "gaussian":
         window = tuple([gaussian_taps(size, sigma) for size, sigma in zip(sizes, sigmas, strict=True)])

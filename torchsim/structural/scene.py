@@ -19,7 +19,7 @@ from torchsim.transforms.resample import box_average
 from torchsim.transforms.windows import blur
 
 
-@dataclass
+@dataclass  # The compiler of torch 2.9 cannot follow the properties of a NamedTuple.
 class Scene:
     """Two batches in the caller's units, with the weight of each pixel. Pixels without weight may hold anything."""
 

@@ -1,7 +1,7 @@
 """Local binary patterns (Ojala et al. 2002), in their rotation-invariant uniform form."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -29,7 +29,8 @@ from torchsim.texture.counting import (
 )
 
 
-class Circle(NamedTuple):
+@dataclass  # The compiler of torch 2.9 cannot follow the properties of a NamedTuple.
+class Circle:
     """The settings of LBP."""
 
     points: int = 8

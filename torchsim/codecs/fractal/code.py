@@ -1,6 +1,6 @@
 """The fractal code as tensors, batched and differentiable, with nothing quantised."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +15,9 @@ from torchsim.transforms import fold_blocks, from_quadtrees, to_quadtrees
 from torchsim.transforms.borders import pad
 
 
-def _layout(block: int, isometries: bool) -> Layout:
-    return make_layout({"block": block, "domain_scale": 2, "isometries": isometries})
+def _layout(block: int, isometries: bool, **fit: Any) -> Layout:
+    options: Any = {**fit, "block": block, "domain_scale": 2, "isometries": isometries}
+    return make_layout(options)
 
 
 def _covered(planes: Tensor, multiple: int) -> Tensor:
@@ -86,9 +87,10 @@ def collage(
         >>> collage(torch.rand(1, 3, 30, 40)).decode(scale=2).shape
         torch.Size([1, 3, 60, 80])
     """
-    unit, layout = prepare(image, data_range).unit(), _layout(block, isometries)
+    unit = prepare(image, data_range).unit()
+    layout = _layout(block, isometries, criterion=criterion, max_alpha=max_alpha)
     planes = _covered(unit, 2 * block).flatten(0, 1)[:, None]
-    pairs, grid = layout._replace(fit={"criterion": criterion, "max_alpha": max_alpha}).pairs(planes)
+    pairs, grid = layout.pairs(planes)
     found = match(pairs, 1)
     domain, alpha, mean = [
         part.reshape(*unit.shape[:2], *grid) for part in (found.domain, found.alpha, pairs.ranges.mean)
