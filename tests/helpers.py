@@ -2,10 +2,13 @@
 
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
 import skimage.data
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -24,6 +27,18 @@ def photograph(name="camera"):
     """A photograph that scikit-image ships, as (1, C, H, W) floats."""
     pixels = torch.from_numpy(getattr(skimage.data, name)().copy()) / 255
     return (pixels[None] if pixels.ndim == 2 else pixels.permute(2, 0, 1))[None].contiguous()
+
+
+@contextmanager
+def fake_cuda():
+    """CUDA tensors without values. An older torch asks for a driver even for those, and the test then ends here."""
+    with FakeTensorMode():
+        if torch.__version__ < "2.14":
+            try:
+                torch.empty(1, device="cuda")[None]
+            except RuntimeError:
+                pytest.skip("this torch cannot fake CUDA without a driver")
+        yield
 
 
 def noisy_pair(*shape, dtype=torch.float32, noise=0.1):

@@ -6,10 +6,9 @@ from functools import partial
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsim
-from tests.helpers import all_close, close, flat, gradients, noisy_pair, ripple
+from tests.helpers import all_close, close, fake_cuda, flat, gradients, noisy_pair, ripple
 from torchsim import bilevel, losses, metrics
 
 
@@ -212,7 +211,7 @@ def test_no_value_is_read_back_and_no_device_is_mixed(name, metric, loss, case):
     x = torch.empty(2, 3, *case.size, device="meta")
     assert all(part.is_meta for part in gradients(loss, x, x))
     for chosen in ("auto", "torch"):
-        with FakeTensorMode(), torchsim.backend(chosen):
+        with fake_cuda(), torchsim.backend(chosen):
             x = torch.empty(2, 3, *case.size, device="cuda")
             assert metric(x, x).device.type == "cuda"
 

@@ -3,12 +3,11 @@
 import pytest
 import torch
 from monai.data import MetaTensor
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsim
-from tests.helpers import all_close
+from tests.helpers import all_close, fake_cuda
 from torchsim import affine, bilevel, codecs, denoise, evaluate, texture, transforms
 from torchsim.core import numerics
 
@@ -42,9 +41,9 @@ def operation(request):
 
 
 def test_fake_cuda_and_meta(operation):
-    with FakeTensorMode():
-        assert {part.device.type for part in operation(torch.empty(2, 1, 16, 19, device="cuda"))} == {"cuda"}
     assert all(part.is_meta for part in operation(torch.empty(2, 1, 16, 19, device="meta")))
+    with fake_cuda():
+        assert {part.device.type for part in operation(torch.empty(2, 1, 16, 19, device="cuda"))} == {"cuda"}
 
 
 def test_every_device_gives_the_float64_result(operation, device):

@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 
 import torchsim
-from tests.io.makers import disturbed, netpbm_bytes, noise, write_bands, write_pages
+from tests.io.makers import disturbed, grey_animation_bytes, netpbm_bytes, noise, write_bands, write_pages
 from torchsim.io import read_image
 from torchsim.io.options import Reading
 from torchsim.io.reading import read_picture
@@ -227,9 +227,7 @@ STORED = {
     "stack.tif": lambda name, x: tifffile.imwrite(name, x, imagej=True, metadata={"axes": "ZCYX"}),
     "images.pgm": lambda name, x: Path(name).write_bytes(netpbm_bytes(x[:, 0, :, :, None], 4095)),
     "last.npy": lambda name, x: np.save(name, x[0].transpose(1, 2, 0) / 1),
-    "frames.png": lambda name, x: Image.fromarray(x[0, 0]).save(
-        name, save_all=True, append_images=[Image.fromarray(x[1, 0])]
-    ),
+    "frames.png": lambda name, x: Path(name).write_bytes(grey_animation_bytes(x[:, 0])),
 }
 
 

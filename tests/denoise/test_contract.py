@@ -4,9 +4,8 @@ from functools import partial
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
-from tests.helpers import all_close, close, gradients
+from tests.helpers import all_close, close, fake_cuda, gradients
 from torchsim import backend
 from torchsim.denoise import block_nl_means, nl_means, wavelet_nl_means
 
@@ -72,7 +71,7 @@ def test_gradients_with_the_noise_estimated(denoiser):
 def test_no_value_is_read_back_and_no_device_is_mixed(denoiser):
     assert gradients(denoiser, torch.empty(2, 3, 13, 18, device="meta"))[1].is_meta
     for chosen in ("auto", "torch"):
-        with FakeTensorMode(), backend(chosen):
+        with fake_cuda(), backend(chosen):
             assert denoiser(torch.empty(2, 3, 13, 18, device="cuda")).device.type == "cuda"
 
 

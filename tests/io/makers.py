@@ -1,5 +1,6 @@
 """Files as other programs write them, made without torchsim."""
 
+import itertools
 import struct
 import zlib
 from pathlib import Path
@@ -30,6 +31,17 @@ def png_bytes(width, height, bits, colour_type, *chunks):
 def png_rows(pixels):
     """The compressed rows of (H, W, ...) bytes or 16-bit samples."""
     return zlib.compress(b"".join(b"\0" + row.astype(row.dtype.newbyteorder(">")).tobytes() for row in pixels))
+
+
+def grey_animation_bytes(frames):
+    """(F, H, W) 16-bit samples as an animated PNG, which older versions of Pillow cannot write."""
+    count, height, width = frames.shape
+    chunks, numbers = [chunk(b"acTL", struct.pack(">II", count, 0))], itertools.count()
+    for index, frame in enumerate(frames):
+        chunks.append(chunk(b"fcTL", struct.pack(">IIIIIHHBB", next(numbers), width, height, 0, 0, 1, 10, 0, 0)))
+        rows = png_rows(frame)
+        chunks.append(chunk(b"fdAT", struct.pack(">I", next(numbers)) + rows) if index else chunk(b"IDAT", rows))
+    return png_bytes(width, height, 16, 0, *chunks)
 
 
 def netpbm_bytes(frames, maxval, *, text=False):

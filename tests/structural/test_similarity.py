@@ -3,10 +3,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsim
-from tests.helpers import all_close, close, flat, gradients, noisy_pair, photograph, ripple
+from tests.helpers import all_close, close, fake_cuda, flat, gradients, noisy_pair, photograph, ripple
 from tests.reference import structural as reference
 from torchsim import ssim, ssim_map, ssim_terms
 from torchsim.demo.experiments import distortions
@@ -246,12 +245,12 @@ def test_a_range_for_each_image(name, backend):
         gradients(lambda a: metric(a * wide + low, y * wide + low, data_range=ends, **options), x), expected, 1e-4
     )
     all_close([metric(4 * x, 4 * y, data_range=torch.tensor(4), **options)], expected[:1], 1e-6)
-    with FakeTensorMode():
-        images = torch.empty(3, 2, 50, 60, device="cuda")
-        assert metric(images, images, data_range=images.amax((1, 2, 3)), **options).shape == (3,)
     for bad, message in {torch.ones(2): "one value, or 3", torch.tensor([1.0, 0, 1]): "above 0"}.items():
         with pytest.raises(ValueError, match=message):
             metric(x, y, data_range=bad, **options)
+    with fake_cuda():
+        images = torch.empty(3, 2, 50, 60, device="cuda")
+        assert metric(images, images, data_range=images.amax((1, 2, 3)), **options).shape == (3,)
 
 
 def test_gradients_reach_a_range_and_a_mask():
