@@ -15,7 +15,7 @@ from torchsim.evaluate.comparing.ranks import choose_device
 from torchsim.evaluate.diagnostics.doctor import CASES, Finding, examine, timed_shape
 
 _PACKAGES = ("torch", "numba", "llvmlite", "triton", "numpy")
-_ROW = "{:20}{:>10}{:>14}{:>8}{:>10}{:>11}{:>10}  {}"
+_ROW = "{:24}{:>10}{:>14}{:>8}{:>10}{:>11}{:>10}  {}"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
