@@ -6,7 +6,19 @@ Rows are whole vectors long and follow each other without a gap. The number of r
 from typing import Any, NamedTuple
 
 from torchsim.kernels.cpu.jit import inline, stage
-from torchsim.kernels.cpu.simd import REGISTER_BYTES, Pointer, Vector, lanes, load, splat, store, where
+from torchsim.kernels.cpu.simd import (
+    REGISTER_BYTES,
+    Pointer,
+    Vector,
+    count_bits,
+    lanes,
+    load,
+    splat,
+    store,
+    where,
+    zip_high,
+    zip_low,
+)
 
 BLOCK = 8
 _HAS_ROOM_FOR_TWO = REGISTER_BYTES == 64  # AVX-512 has twice as many registers, and a factor then serves two vectors.
@@ -88,10 +100,34 @@ def product_across(
 
 
 @stage
-def add_product(out: Pointer, left: Pointer, right: Pointer, rows: int, width: int, scale: float) -> None:
-    """Add scale · left · right to `out`. It and `left` are (rows, width), and `right` is square."""
+def product(out: Pointer, left: Pointer, right: Pointer, rows: int, length: int, scale: float) -> None:
+    """Set the square `out` to scale · left · right, for a (rows, length) `left` and a (length, rows) `right`."""
     for row in range(0, rows, BLOCK):
-        _rows_of_product(out + row * width, _Left(left + row * width, width, 1, width), right, width, scale, True)
+        _rows_of_product(out + row * rows, _Left(left + row * length, length, 1, length), right, rows, scale, False)
+
+
+@inline
+def _interleave(out: Pointer, out_pitch: int, source: Pointer, pitch: int) -> None:
+    """Shuffle a square of vectors like cards. Doing so once for each bit of a lane's number transposes it."""
+    half = lanes(out) // 2
+    for row in range(half):
+        upper, lower = load(source + row * pitch), load(source + (row + half) * pitch)
+        store(out + 2 * row * out_pitch, zip_low(upper, lower))
+        store(out + (2 * row + 1) * out_pitch, zip_high(upper, lower))
+
+
+@stage
+def transpose(out: Pointer, source: Pointer, rows: int, columns: int, spare: Pointer, other_spare: Pointer) -> None:
+    """Set `out` to the transpose of a (rows, columns) `source`. Each spare has room for a square of vectors."""
+    step = lanes(out)
+    for row in range(0, rows, step):
+        for column in range(0, columns, step):
+            done, free = spare, other_spare
+            _interleave(done, step, source + (row * columns + column), columns)
+            for _ in range(count_bits(step - 1) - 2):
+                _interleave(free, step, done, step)
+                done, free = free, done
+            _interleave(out + (column * rows + row), rows, done, step)
 
 
 @inline

@@ -66,13 +66,16 @@ def _measure(image: Pointer, reference: int, window: _Window, layout: _Layout, o
             a = b = c = d = splat(0, out)
             shift = window.first + row * width + column - reference
             for channel in range(layout.channels):
-                for down in range(layout.patch):
-                    own = image + ((channel * layout.height + down) * width + reference)
-                    for across in range(layout.patch):
-                        value, other = splat(own[across], out), own + (across + shift)
-                        da, db = load(other) - value, load(other + width) - value
-                        dc, dd = load(other + 2 * width) - value, load(other + 3 * width) - value
+                for across in range(layout.patch):
+                    own = image + (channel * layout.height * width + reference + across)
+                    other = own + shift
+                    # Going down a column of the patch, each row of pixels is loaded once and serves all four sums.
+                    first, second, third = load(other), load(other + width), load(other + 2 * width)
+                    for down in range(layout.patch):
+                        value, fourth = splat(own[down * width], out), load(other + (down + 3) * width)
+                        da, db, dc, dd = first - value, second - value, third - value, fourth - value
                         a, b, c, d = a + da * da, b + db * db, c + dc * dc, d + dd * dd
+                        first, second, third = second, third, fourth
             place, count = out + (row * window.pitch + column), window.columns - column
             summed += _keep(place, a, count)
             _keep(place + window.pitch, b, count)

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchsim.kernels import groups as op
 from torchsim.kernels.cpu import threads
 from torchsim.kernels.cpu.jit import inline, kernel, stage
-from torchsim.kernels.cpu.matrices import BLOCK, add_product, invert, product_across
+from torchsim.kernels.cpu.matrices import BLOCK, invert, product, product_across, transpose
 from torchsim.kernels.cpu.simd import (
     REGISTER_BYTES,
     Pointer,
@@ -38,7 +38,7 @@ from torchsim.kernels.groups import LEAST_RIDGE, RELATIVE_RIDGE
 from torchsim.kernels.ops import only_needed
 
 _GAP = 16  # After each buffer, since patches are copied in whole vectors.
-_BUFFERS = 14
+_BUFFERS = 15
 
 
 class _Layout(NamedTuple):
@@ -55,7 +55,7 @@ class _Layout(NamedTuple):
 
 
 class _Room(NamedTuple):
-    """A thread's buffers. The last seven serve the gradient."""
+    """A thread's buffers. Those from `upstream` on serve the gradient, and the last two also each `transpose`."""
 
     numbers: Pointer
     weights: Pointer
@@ -69,6 +69,7 @@ class _Room(NamedTuple):
     pilot_gradient: Pointer
     slopes: Pointer
     square: Pointer
+    crossed: Pointer
     first: Pointer
     second: Pointer
 
@@ -86,7 +87,7 @@ def _room(memory: Pointer, layout: _Layout) -> _Room:
     return _Room(
         memory, memory + size, memory + 2 * size, memory + 3 * size, memory + 4 * size, memory + 5 * size,
         memory + 6 * size, memory + 7 * size, memory + 8 * size, memory + 9 * size, memory + 10 * size,
-        memory + 11 * size, memory + 12 * size, memory + 13 * size,
+        memory + 11 * size, memory + 12 * size, memory + 13 * size, memory + 14 * size,
     )  # fmt: skip
 
 
@@ -162,9 +163,7 @@ def _fit(values: Pointer, pilot: Pointer, corners: Pointer, energy: float, layou
     _centre(room.values, layout)
     _centre(room.pilot, layout)
     ridge = layout.damping * energy + RELATIVE_RIDGE * _dot(room.pilot, room.pilot, side * length) + LEAST_RIDGE
-    for value in range(count):
-        for member in range(side):
-            room.spare[value * side + member] = room.pilot[member * length + value]
+    transpose(room.spare, room.pilot, side, length, room.first, room.second)
     product_across(room.inverse, room.spare, room.spare, side, count, side, 1 / ridge)
     for member in range(side):
         room.inverse[member * (side + 1)] += 1
@@ -203,15 +202,17 @@ def _pull_back(
             summed += coefficients * room.slopes[row] * (1 / members - load(room.inverse + place))
             store(room.square + place, coefficients * (load(room.slopes + column) + room.slopes[row]))
     by_share += total(summed)
-    product_across(room.first, room.inverse, room.pilot, side, members, length, 1.0)
-    product_across(room.second, room.square, room.first, side, members, length, 1.0)
-    product_across(room.pilot_gradient, room.inverse, room.second, side, members, length, share / ridge)
+    product_across(room.first, room.square, room.inverse, side, members, side, 1.0)
+    product_across(room.square, room.inverse, room.first, side, members, side, share / ridge)
 
-    # Through the noise B = AY. With E for the gradient of Y, that of G is −(EBᵀ + BEᵀ)G / μ.
-    product_across(room.square, room.noise, room.pilot, length, members, length, 1.0)
-    add_product(room.pilot_gradient, room.values_gradient, room.square, side, length, -1 / ridge)
-    product_across(room.square, room.values_gradient, room.pilot, length, members, length, 1.0)
-    add_product(room.pilot_gradient, room.noise, room.square, side, length, -1 / ridge)
+    # Through the noise B = AY. With E for the gradient of Y, that of G is −(EBᵀ + BEᵀ)G / μ. Both ways give a square
+    # of the members times G, and the squares are summed first, since a patch has more values than a group has members.
+    transpose(room.spare, room.noise, side, length, room.first, room.second)
+    product(room.crossed, room.values_gradient, room.spare, side, length, 1 / ridge)
+    transpose(room.spare, room.crossed, side, side, room.first, room.second)
+    for place in range(0, side * side, step):
+        store(room.square + place, load(room.square + place) - (load(room.crossed + place) + load(room.spare + place)))
+    product_across(room.pilot_gradient, room.square, room.pilot, side, members, length, 1.0)
 
     by_ridge = -(_dot(room.pilot_gradient, room.pilot, members * length) / 2 + by_share * share) / ridge
     for place in range(0, members * length, step):

@@ -296,8 +296,8 @@ def _shuffle(order: Callable[[int, int], int]) -> Any:
 
 _evens, _odds = _shuffle(lambda lane, _: 2 * lane), _shuffle(lambda lane, _: 2 * lane + 1)
 _delayed = _shuffle(lambda lane, count: lane + count - 1)
-_zip_low = _shuffle(lambda lane, count: lane // 2 + lane % 2 * count)
-_zip_high = _shuffle(lambda lane, count: (lane + count) // 2 + lane % 2 * count)
+zip_low = _shuffle(lambda lane, count: lane // 2 + lane % 2 * count)
+zip_high = _shuffle(lambda lane, count: (lane + count) // 2 + lane % 2 * count)
 
 
 @inline
@@ -319,8 +319,8 @@ def load_complex_after(source: Pointer, count: int) -> tuple[Vector, Vector]:
 def store_complex(destination: Pointer, real: Vector, imaginary: Vector, count: int) -> None:
     """Write no more than `count` complex numbers."""
     step = lanes(destination)
-    store_first(destination, _zip_low(real, imaginary), 2 * count)
-    store_first(destination + step, _zip_high(real, imaginary), 2 * count - step)
+    store_first(destination, zip_low(real, imaginary), 2 * count)
+    store_first(destination + step, zip_high(real, imaginary), 2 * count - step)
 
 
 @inline
