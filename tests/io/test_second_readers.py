@@ -1,5 +1,6 @@
 """ImageMagick and GDAL write files, and judge how they are read."""
 
+import functools
 import shutil
 import subprocess
 
@@ -13,6 +14,7 @@ from torchsim.io.reading import read_picture
 from torchsim.io.writing import write_picture
 
 HEIGHT, WIDTH = 20, 27
+MAKERS = {"convert": "ImageMagick", "gdal_translate": "GDAL"}
 
 
 @pytest.fixture(autouse=True)
@@ -20,9 +22,17 @@ def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def tool(name, *arguments, **options):
+@functools.cache
+def is_installed(name):
+    """Other programs go by the name `convert` too, such as GraphicsMagick's and the one in Windows."""
     if not shutil.which(name):
-        pytest.skip(f"needs the program {name}")
+        return False
+    return MAKERS[name] in subprocess.run([name, "--version"], capture_output=True, text=True).stdout
+
+
+def tool(name, *arguments, **options):
+    if not is_installed(name):
+        pytest.skip(f"needs {MAKERS[name]}'s program {name}")
     return subprocess.run([name, *arguments], check=True, capture_output=True, **options).stdout
 
 
