@@ -181,7 +181,9 @@ def test_the_inputs_are_left_alone(metric, loss, pair, backend):
     "name", [pytest.param(name, marks=pytest.mark.slow if name == "ri_lri_plus" else ()) for name in metrics.names()]
 )
 def test_first_and_second_derivatives(loss, case, backend):
-    inputs = [image.requires_grad_() for image in noisy_pair(2, 1, *case.size, dtype=torch.float64)]
+    """Nothing is clipped: that would make neighbours equal, and so sit on the kink of any abs or max among them."""
+    target, noise = torch.rand(2, 2, 1, *case.size, dtype=torch.float64)
+    inputs = [torch.lerp(target, noise, 0.2).requires_grad_(), target.requires_grad_()]
     assert torch.autograd.gradcheck(loss, inputs, fast_mode=True, atol=1e-7)
     assert torch.autograd.gradgradcheck(loss, inputs, fast_mode=True, atol=1e-7)
 
