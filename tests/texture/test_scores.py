@@ -5,9 +5,10 @@ import scipy.signal
 import torch
 
 import torchsim
-from tests.helpers import close, flat, photograph, ripple
+from tests.helpers import all_close, close, flat, gradients, noisy_pair, photograph, ripple
 from tests.reference import texture as reference
 from torchsim import losses, texture
+from torchsim.core import tiling
 from torchsim.transforms import rfs_filters
 
 
@@ -108,3 +109,14 @@ def test_lebc_ignores_quarter_turns(turns):
     patch, other = brick[:128, :128], brick[256:384, 256:384]
     assert texture.lebc_distance(patch.rot90(turns), patch) < 1e-3
     assert texture.lebc_distance(other, patch) > 0.05
+
+
+@pytest.mark.parametrize("thresholds", [[], [torch.tensor([0.1, 0.2, 0.3])]], ids=["own", "learnt"])
+def test_ri_lri_plus_trains_alike_an_image_at_a_time(thresholds, monkeypatch):
+    def loss(x, y, threshold=None):
+        return losses.RILRIPlusLoss(reduction="none")(x, y, threshold=threshold)
+
+    inputs = [*noisy_pair(3, 1, 52, 55), *thresholds]
+    together = gradients(loss, *inputs)
+    monkeypatch.setitem(tiling.TILE_VALUES, "cpu", 1 << 15)
+    all_close(gradients(loss, *inputs), together, 2e-5)

@@ -136,7 +136,11 @@ def describe_ri_lri_plus(
     softness: float | None = None,
 ) -> Descriptor:
     operator = make_operator(width, "a", radius, threshold, edge_share, softness)
-    return _product(operator, turned=True, deviations=contrast.rfs_deviations, bands=48, exponents=exponents, log=log)
+    deviations = contrast.rfs_deviations
+    product = _product(operator, turned=True, deviations=deviations, bands=48, exponents=exponents, log=log)
+    if softness is None or isinstance(threshold, Tensor):
+        return product
+    return product._replace(depth=contrast.RFS_DEPTH)  # Backward then need not find the filters' responses again.
 
 
 def lri_plus(
