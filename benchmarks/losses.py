@@ -1,4 +1,4 @@
-"""A step of every loss, as a share of pytorch-msssim's SSIM step: python -m benchmarks.losses [NAME ...]
+"""A step of every loss, beside pytorch-msssim's SSIM step: python -m benchmarks.losses [NAME ...]
 
 With --memory it also gives each step's peak extra memory, and with --scaling the cost of ten times the pixels.
 """
@@ -43,10 +43,13 @@ def main():
     kept = {f"{name}, kept": build_step(name, SMALL, keep=True) for name in names if name in texture.metrics.TABLE}
     seconds = in_turns(steps | kept, rounds)
     print(f"At {SMALL}, {PEER} takes {1000 * seconds[PEER]:.0f} ms.")
-    print("| Loss | ms | Share | Share with a kept target | Memory, in inputs | Ten times:", ", ".join(TEN_TIMES), "|")
+    extra_columns = {"--memory": "Memory, in inputs", "--scaling": f"Ten times: {', '.join(TEN_TIMES)}"}
+    columns = ["Loss", "ms", "ms with a kept target", "Share of the peer's time"]
+    columns += [title for flag, title in extra_columns.items() if flag in extras]
+    print("|", " | ".join(columns), "|")
     for name in names:
-        shares = [f"{seconds[key] / seconds[PEER]:.2f}" if key in seconds else "" for key in (name, f"{name}, kept")]
-        cells = [name, f"{1000 * seconds[name]:.0f}", *shares]
+        milliseconds = [f"{1000 * seconds[key]:.0f}" if key in seconds else "" for key in (name, f"{name}, kept")]
+        cells = [name, *milliseconds, f"{seconds[name] / seconds[PEER]:.2f}"]
         if "--memory" in extras:
             peak = peak_bytes(build_step, (name, (1, *SMALL[1:])), (name, SMALL))
             cells.append(f"{peak / (4 * math.prod(SMALL)):.1f}")
