@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import torchsim
 from tests.released.surface import surface
 
 RECORDS = sorted(Path(__file__).parent.glob("*.json"))
@@ -31,6 +32,11 @@ def breaks(old, new, path=""):
 @pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.stem)
 def test_all_that_was_released_is_still_there(record):
     assert breaks(json.loads(record.read_text()), surface()) == []
+
+
+def test_the_version_is_above_the_first_release():
+    # From a wheel or a git URL, pip keeps what is installed if the versions are equal.
+    assert tuple(map(int, torchsim.__version__.split("."))) > (0, 1, 0)
 
 
 @pytest.mark.parametrize(
