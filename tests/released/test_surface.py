@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 import torchsim
 from tests.released.surface import surface
@@ -36,7 +37,7 @@ def test_all_that_was_released_is_still_there(record):
 
 def test_the_version_is_above_the_first_release():
     # From a wheel or a git URL, pip keeps what is installed if the versions are equal.
-    assert tuple(map(int, torchsim.__version__.split("."))) > (0, 1, 0)
+    assert Version(torchsim.__version__) > Version("0.1.0")
 
 
 @pytest.mark.parametrize(
