@@ -104,6 +104,12 @@ def _mean_square(planes: Value, image: Value, near: Values, far: Values, COUNT: 
     return total * (1 / max(COUNT, 1))
 
 
+@triton.constexpr_function
+def _in_group(channels: int) -> int:
+    """How many of the channels one program holds. Within a kernel, Triton 3.5's `min` gives no constant."""
+    return min(channels, _GROUP.value)
+
+
 @triton.jit
 def _zeros(COUNT: tl.constexpr, SIDE: tl.constexpr) -> Any:
     """Room for the sums of COUNT planes, which may be none. The last entry is never used."""
@@ -172,7 +178,7 @@ def _nl_sums(
     image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
     pixels, patches = _places(row, column, is_corner, height, width, PATCH, SPREAD)[:2]
     own, model = _read_all(sides, image * SIDES, patches, SIDES), (c1, c2, flat)
-    mapped, moved = _zeros(min(VALUES, _GROUP), SIDE), _zeros(min(MEANS, _GROUP), SIDE)
+    mapped, moved = _zeros(_in_group(VALUES), SIDE), _zeros(_in_group(MEANS), SIDE)
     total = tl.zeros((SIDE, SIDE), tl.float32)
     down, across = -reach_down, -reach_across
     while down <= reach_down:
@@ -227,8 +233,8 @@ def _nl_slopes(
 ) -> None:  # fmt: skip
     image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
     near, model = _places(row, column, is_corner, height, width, PATCH, SPREAD), (c1, c2, flat)
-    to_values, to_guide = _zeros(min(VALUES, _GROUP), SIDE), _zeros(min(GUIDES, _GROUP), SIDE)
-    to_means, to_guide_means = _zeros(min(MEANS, _GROUP), SIDE), _zeros(min(GUIDE_MEANS, _GROUP), SIDE)
+    to_values, to_guide = _zeros(_in_group(VALUES), SIDE), _zeros(_in_group(GUIDES), SIDE)
+    to_means, to_guide_means = _zeros(_in_group(MEANS), SIDE), _zeros(_in_group(GUIDE_MEANS), SIDE)
     to_sides, start = _zeros(SIDES, SIDE), image * (VALUES + 1 + MEANS)
     down, across = -reach_down, -reach_across
     while down <= reach_down:

@@ -22,6 +22,18 @@ _RUNS = 8  # Of so many pixels, which a program adds up in registers before it s
 _PLANES_HELD = 9  # About how much memory the gradients of a band's gaps take.
 _LEAST_BAND = 1 << 16
 _LRI_D, _TURNED, _LBP, _ROUGHNESS = map(tl.constexpr, (op.LRI_D, op.TURNED, op.LBP, op.ROUGHNESS))
+_DOWN, _ACROSS, _WEIGHT = map(tl.constexpr, range(3))  # The parts of a tap.
+
+
+# Within a kernel, Triton 3.5 cannot index a constant that is nested as deeply as the samples are.
+@triton.constexpr_function
+def _tap_count(samples: Any, gap: int) -> int:
+    return len(samples[gap])
+
+
+@triton.constexpr_function
+def _tap(samples: Any, gap: int, tap: int, part: int) -> Any:
+    return samples[gap][tap][part]
 
 
 @triton.jit
@@ -31,9 +43,10 @@ def _gaps(
     middle, gaps = tl.load(at, inside, 0), ()
     for gap in tl.static_range(FIRST, FIRST + COUNT):
         value = tl.zeros_like(middle)
-        for tap in tl.static_range(len(SAMPLES[gap])):
-            far = tl.load(at + (SAMPLES[gap][tap][0] * width + SAMPLES[gap][tap][1]), inside, 0)
-            value += SAMPLES[gap][tap][2] * (far - middle)
+        for tap in tl.static_range(_tap_count(SAMPLES, gap)):
+            offset = _tap(SAMPLES, gap, tap, _DOWN) * width + _tap(SAMPLES, gap, tap, _ACROSS)
+            far = tl.load(at + offset, inside, 0)
+            value += _tap(SAMPLES, gap, tap, _WEIGHT) * (far - middle)
         gaps = gaps + (value,)
     return gaps
 
@@ -176,11 +189,12 @@ def _ring_gather(
     at, inside = gradient + (image * height + top) * width + pixel, row < rows + REACH
     total = tl.load(at, inside, 0)
     for gap in tl.static_range(len(SAMPLES)):
-        for tap in tl.static_range(len(SAMPLES[gap])):
-            centre_row, centre_column = row - SAMPLES[gap][tap][0], column - SAMPLES[gap][tap][1]
+        for tap in tl.static_range(_tap_count(SAMPLES, gap)):
+            down, across = _tap(SAMPLES, gap, tap, _DOWN), _tap(SAMPLES, gap, tap, _ACROSS)
+            centre_row, centre_column = row - down, column - across
             exists = (centre_row >= 0) & (centre_row < rows) & (centre_column >= 0) & (centre_column < columns)
-            source = slopes + (gap * area - (SAMPLES[gap][tap][0] * columns + SAMPLES[gap][tap][1]))
-            total += SAMPLES[gap][tap][2] * tl.load(source, exists, 0)
+            source = slopes + (gap * area - (down * columns + across))
+            total += _tap(SAMPLES, gap, tap, _WEIGHT) * tl.load(source, exists, 0)
     tl.store(at, total, inside)
 
 
