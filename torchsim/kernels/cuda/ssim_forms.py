@@ -23,13 +23,13 @@ _NOISE = tl.constexpr((8 * torch.finfo(torch.float32).eps) ** 2)
 
 @triton.jit
 def _deficits(cell: Values, formula: Values) -> Any:
-    """a and b, and the reciprocals of their denominators."""
+    """a and b, and 2 over each of their denominators."""
     mean_s, mean_d = cell[MEAN_0] + formula[_ORIGIN], cell[MEAN_1]
-    var_s = tl.where(cell[VARIANCE_0] < 0, 0.0, cell[VARIANCE_0])
-    var_d = tl.where(cell[VARIANCE_1] < 0, 0.0, cell[VARIANCE_1])
-    by_means = 1 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula[_C1]))
-    by_variances = 1 / (var_s + var_d + 2 * formula[_C2])
-    return 2 * mean_d * mean_d * by_means, 2 * var_d * by_variances, by_means, by_variances
+    var_s = tl.maximum(cell[VARIANCE_0], 0.0, propagate_nan=tl.PropagateNan.ALL)
+    var_d = tl.maximum(cell[VARIANCE_1], 0.0, propagate_nan=tl.PropagateNan.ALL)
+    by_means = 2 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula[_C1]))
+    by_variances = 2 / (var_s + var_d + 2 * formula[_C2])
+    return mean_d * mean_d * by_means, var_d * by_variances, by_means, by_variances
 
 
 @triton.jit
@@ -63,7 +63,7 @@ def value_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     a, b, _, _ = _deficits(cell, formula)
     w1, w2 = formula[_W1], formula[_W2]
     if FORM == _SSIM:
-        value = a + b - a * b
+        value = a + b * (1 - a)
     elif FORM == _STRUCTURE:
         value = b
     elif FORM == _DISTANCE_2:
@@ -120,7 +120,7 @@ def factors_of(
         constant_0, constant_1 = -factor_0 * cell[MEAN_0], -factor_1 * cell[MEAN_1]
     else:
         a, b, by_means, by_variances = _deficits(cell, formula)
-        slope_a, slope_b = 2 * slopes[0] * by_means, 2 * slopes[1] * by_variances
+        slope_a, slope_b = slopes[0] * by_means, slopes[1] * by_variances
         factor_0, factor_1 = -slope_b * b, slope_b * (2 - b)
         constant_0 = -slope_a * a * (cell[MEAN_0] + formula[_ORIGIN]) - factor_0 * cell[MEAN_0]
         constant_1 = slope_a * (2 - a) * cell[MEAN_1] - factor_1 * (cell[MEAN_1] - formula[_SHIFT])

@@ -235,9 +235,9 @@ def sweep(
             exists = (even + side >= 0) & (even + side < columns) & (row < rows)
             at = (sheet * rows + row) * columns + (even + side)
             if FORM != MAPS and FORM != CONTRAST:
-                weight = tl.where(exists & is_own, window[WEIGHT] if MASKED else 1.0, 0.0)
+                weight = window[WEIGHT] if MASKED else 1.0
                 total += tl.where(exists & is_own, value_of(window, formula, FORM) * weight, 0.0)
-                total_weight += weight
+                total_weight += tl.where(exists & is_own, weight, 0.0)
                 by_a, by_b = slopes_of(window, formula, FORM)
                 slopes = tl.where(exists, by_a, 0.0), tl.where(exists, by_b, 0.0)
             elif GRADIENTS:
