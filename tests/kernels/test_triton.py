@@ -263,7 +263,7 @@ def test_the_search_for_patches():
 def test_every_kernel_compiles_without_spills():
     """One target for each use, to save time. The benchmark builds them all."""
     printed = counted("""
-kernels([80], ["SSIM of volumes", "PSNR", "Soft LBP", "Self-similarity", "STSIM"])
+kernels([80], ["SSIM of volumes", "PSNR", "NL-means", "Soft LBP", "Self-similarity", "STSIM"])
 kernels([89], ["SSIM, mask and border", "LRI and LBP", "Block NL-means, colour", "NL-regression"])
 kernels([90], ["NL-means, affine, by patch", "Best 4 matches", "Self-similarity distance"])
 """)

@@ -97,11 +97,13 @@ def _first_channel(COUNT: tl.constexpr) -> Any:
 @triton.jit
 def _mean_square(planes: Value, image: Value, near: Values, far: Values, COUNT: tl.constexpr) -> Any:
     total = tl.zeros(near[_OFFSETS].shape, tl.float32)
-    channel = _first_channel(COUNT)
-    while channel < COUNT:
-        gap = _read(planes, image * COUNT + channel, near) - _read(planes, image * COUNT + channel, far)
-        total, channel = total + gap * gap, channel + 1
-    return total * (1 / max(COUNT, 1))
+    if COUNT > 0:  # Triton 3.6 fails on a load in a loop that it knows is never entered.
+        channel = _first_channel(COUNT)
+        while channel < COUNT:
+            gap = _read(planes, image * COUNT + channel, near) - _read(planes, image * COUNT + channel, far)
+            total, channel = total + gap * gap, channel + 1
+        total *= 1 / COUNT
+    return total
 
 
 @triton.constexpr_function
@@ -210,13 +212,14 @@ def _pull(
 ) -> Any:  # fmt: skip
     """The gradients of w and of wα, where the patches at the `_places` `near` are fitted by those at `far`."""
     start, d_scaled = image * (VALUES + 1 + MEANS), tl.zeros(near[_PIXELS][_OFFSETS].shape, tl.float32)
-    channel = _first_channel(VALUES)
-    while channel < VALUES:
-        slope = _read(upstream, start + channel, near[_AVERAGED])
-        d_scaled += slope * _read(values, image * VALUES + channel, far[_AVERAGED])
-        channel += 1
-    if SPREAD and VALUES > 0:
-        d_scaled = _boxes(d_scaled, PATCH, 1)
+    if VALUES > 0:  # As in `_mean_square`.
+        channel = _first_channel(VALUES)
+        while channel < VALUES:
+            slope = _read(upstream, start + channel, near[_AVERAGED])
+            d_scaled += slope * _read(values, image * VALUES + channel, far[_AVERAGED])
+            channel += 1
+        if SPREAD:
+            d_scaled = _boxes(d_scaled, PATCH, 1)
     for index in range(MEANS):
         by_mean = _read(upstream, start + VALUES + 1 + index, near[_PADDED])
         d_scaled += by_mean * _read(means, image * MEANS + index, far[_PATCHES])
