@@ -91,6 +91,15 @@ def test_terms_are_exact_where_one_image_is_flat():
     close(torch.stack(ssim_terms(x, y)), np.stack(reference.terms(x, y)), 3e-6)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("level", [0, 0.93])
+def test_the_structure_term_has_no_gradient_where_one_image_is_flat(level, dtype, backend):
+    x, y = torch.full((1, 1, 30, 60), level, dtype=dtype), torch.rand(1, 1, 30, 60, dtype=dtype)
+    structure, *grads = gradients(lambda a, b: ssim_terms(a, b).structure, x, y)
+    assert (structure == 1).all()
+    assert not any(grad.any() for grad in grads)
+
+
 @pytest.mark.parametrize("border", ["valid", "reflect"])
 def test_volumes(border):
     x, y = noisy_pair(2, 2, 9, 12, 13, dtype=torch.float64)

@@ -99,8 +99,11 @@ def _terms(scene: Scene) -> SSIMTerms:
     maps = define if scene.settings.window is None else evaluate
     luminance, contrast_structure = 1 - maps(scene, MAPS, (1.0, 1.0))
     contrast, least_structure = maps(scene, CONTRAST, (1.0, 1.0))
-    # The bounds hold in any case, and make the term exactly 1 where an image is flat.
-    structure = (contrast_structure / contrast).clamp(min=least_structure).clamp(max=1)
+    quotient = contrast_structure / contrast
+    # The bounds hold in any case. Where an image is flat they meet, and make the term exactly 1, with no gradient.
+    # Whether `clamp` passes a gradient at its bound depends on the version of torch.
+    floored = torch.where(quotient <= least_structure, least_structure, quotient)
+    structure = torch.where(floored >= 1, 1, floored)
     return SSIMTerms(luminance, contrast, structure, contrast_structure)
 
 
