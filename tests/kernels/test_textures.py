@@ -50,6 +50,14 @@ def test_values_and_gradients(name, rows, columns, channels):
     all_close(*on_both(function, *images), 1e-7)
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-9)])
+def test_cw_ssim_takes_no_direction_from_rounding_where_an_image_is_flat(dtype, tolerance):
+    function, noise = FUNCTIONS["CW-SSIM"][1], torch.rand(2, 1, 30, 46, dtype=dtype)
+    grey = torch.full_like(noise, 0.3)
+    all_close(*on_both(function, grey, noise), tolerance)
+    all_close(*on_both(function, noise, grey), tolerance)
+
+
 def test_cw_ssim_over_several_strips_planes_and_groups_of_bands(monkeypatch):
     function, images = FUNCTIONS["CW-SSIM"][1], noisy_pair(2, 1, 263, 19, dtype=torch.float64)
     with torchsim.backend("torch"):

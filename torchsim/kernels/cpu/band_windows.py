@@ -42,11 +42,15 @@ _USUAL_SIDE = 7
 
 
 class _Plan(NamedTuple):
-    """`pitch` is the room for one plane of a row, and `constant` is C for a whole window."""
+    """`pitch` is the room for one plane of a row, and `constant` is C for a whole window.
+
+    Up to the share `rounding` of E, a size has no direction: against a flat image, E − G is rounding alone.
+    """
 
     side: int
     constant: float
     phase: float
+    rounding: float
     by_energy: bool
     width: int
     pitch: int
@@ -92,23 +96,23 @@ def _sum_rows(plan: _Plan, rows: Pointer, out: Pointer) -> None:
 
 @inline
 def _window(plan: _Plan, at: Pointer) -> tuple[Vector, Vector, Vector, Vector, Vector]:
-    """The two parts of Σ x·y* or the two energies, the size that they give, E less twice the agreement, and E + C."""
+    """The two parts of Σ x·y* or the two energies, the size that they give, E less twice the agreement, and E."""
     first, gap, last = _sum_planes(plan, at, 1)
     if plan.by_energy:
         energy, size = first + last, sqrt(first * last)
     else:
         energy, first = first, 0.5 * (first - gap)
         size = sqrt(first * first + last * last)
-    return first, last, size, (1 - plan.phase) * (energy - 2 * size) + plan.phase * gap, energy + plan.constant
+    return first, last, size, (1 - plan.phase) * (energy - 2 * size) + plan.phase * gap, energy
 
 
 @stage
 def _add_windows(plan: _Plan, sums: Pointer, across: Pointer) -> float:
     found, windows = splat(0, sums), plan.width - plan.side + 1
     for column in range(0, windows, lanes(sums)):
-        _, _, _, shortfall, whole = _window(plan, sums + column)
-        left = windows - column
-        found += keep_first(at_least(shortfall, 0) / whole, left) * load_first(across + column, left)
+        _, _, _, shortfall, energy = _window(plan, sums + column)
+        deficit, left = at_least(shortfall, 0) / (energy + plan.constant), windows - column
+        found += keep_first(deficit, left) * load_first(across + column, left)
     return total(found)
 
 
@@ -117,10 +121,10 @@ def _derive_windows(plan: _Plan, sums: Pointer, across: Pointer, upstream: float
     """Write the gradients of the sums of the first plane, of the real part of x·y*, and of the last plane."""
     windows = plan.width - plan.side + 1
     for column in range(0, windows, lanes(sums)):
-        first, last, size, shortfall, whole = _window(plan, sums + column)
-        inverse, left = 1 / whole, windows - column
+        first, last, size, shortfall, energy = _window(plan, sums + column)
+        inverse, left = 1 / (energy + plan.constant), windows - column
         pull = where(shortfall < 0, 0, inverse * upstream * load_first(across + column, left))
-        by_size = where(size == 0, 0, pull * (2 * plan.phase - 2) / size)
+        by_size = where(size <= plan.rounding * energy, 0, pull * (2 * plan.phase - 2) / size)
         by_energy, by_real = pull * (1 - shortfall * inverse), -2 * plan.phase * pull
         if plan.by_energy:
             by_first, by_last = by_energy + 0.5 * by_size * last, by_energy + 0.5 * by_size * first
@@ -200,7 +204,15 @@ def _sweep(
 def _run(tensors: Sequence[Tensor], windows: Windows, to_x: Tensor, to_y: Tensor) -> np.ndarray:
     batch, count, height, width, _ = tensors[0].shape
     area, pitch = windows.side**2, 16 * (-(-width // 16) + -(-windows.side // 16))
-    plan = _Plan(windows.side, area * windows.constant, float(windows.phase), windows.by_energy, width, pitch)
+    plan = _Plan(
+        side=windows.side,
+        constant=area * windows.constant,
+        phase=float(windows.phase),
+        rounding=0.0 if windows.by_energy else 4 * torch.finfo(to_x.dtype).eps,
+        by_energy=windows.by_energy,
+        width=width,
+        pitch=pitch,
+    )
     sums = np.empty((batch * count, -(-height // _STRIP)))
     *sources, to_input, to_target = [t.detach().contiguous().view(-1).numpy() for t in (*tensors, to_x, to_y)]
     scratch = (6 * windows.side + 7) * pitch
