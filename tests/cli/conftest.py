@@ -3,13 +3,18 @@ import pytest
 from torchsim.cli import main
 
 
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    """Keep the files that commands write out of the checkout."""
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Run `torchsim ...` in an empty folder. Returns standard output, or standard error if it is to fail.
+def command(capsys):
+    """Run `torchsim ...`. Returns standard output, or standard error if it is to fail.
 
     `command.said` holds the lines of standard error of the last run.
     """
-    monkeypatch.chdir(tmp_path)
 
     def run(*arguments, code=0):
         returned = main([str(argument) for argument in arguments])
