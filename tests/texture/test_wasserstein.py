@@ -35,6 +35,25 @@ def test_slabs_equal_those_of_a_sort_on_both_backends(count, power, spread):
     all_close(results[1][: 2 if spread else 1], results[0][: 2 if spread else 1], 1e-9)
 
 
+@pytest.mark.parametrize("values", [[0, 0, 0], [0.3, 0.3, 0.3], [0, 0.25, 1, 1]])
+def test_the_slabs_together_have_the_gradient_of_the_mean_even_on_the_edge_of_a_bin(values, backend):
+    row = torch.tensor(values, dtype=torch.float64, requires_grad=True)
+    identity = torch.ones(1, 1, 1, 1, dtype=torch.float64)
+    projected_slabs(row[None, None, None], identity, SHARES).sum().backward()
+    close(row.grad, [1 / len(values)] * len(values), 1e-12)
+
+
+def test_the_loss_trains_from_middle_grey(backend):
+    target, loss = photograph("gravel")[..., :48, :48], SlicedWassersteinLoss()
+    image = torch.full_like(target, 0.5, requires_grad=True)
+    optimiser = torch.optim.Adam([image], lr=0.02)
+    for _ in range(60):
+        optimiser.zero_grad()
+        loss(image, target).backward()
+        optimiser.step()
+    close(image.std(), target.std(), 0.02)
+
+
 def test_it_is_scipys_distance_over_the_same_directions(backend):
     x, y = photograph("astronaut")[0, :, :90, :70].double(), photograph("coffee")[0, :, 100:161, 200:300].double()
     filters = Slicing(block=5, scales=3, directions=8).filters(3, torch.tensor(4), torch.float64).numpy()

@@ -34,8 +34,9 @@ def slab_integrals(values: Tensor, shares: tuple[float, ...]) -> Tensor:
     edges = constant(shares, values)
     wanted = edges * count + torch.zeros_like(least)
     # The best edge is one of the two about the bin in which the share is reached.
+    # A tie goes to the upper, or the largest values would get no gradient when they lie on an edge.
     lower = (torch.searchsorted(below, wanted) - 1).clamp(0, BINS - 1)
-    best = lower + (offsets.gather(1, lower) + (wanted - below.gather(1, lower + 1)) > 0)
+    best = lower + (offsets.gather(1, lower) + (wanted - below.gather(1, lower + 1)) >= 0)
     integrals = (totals.gather(1, best) + best * (wanted - below.gather(1, best))) / count
     return width * integrals.diff() + start * edges.diff()
 

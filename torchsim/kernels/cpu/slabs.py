@@ -97,7 +97,7 @@ def _survey(
             below, total, index = below + histogram[index, 0], total + histogram[index, 1], index + 1
         at_lower = total + index * (wanted - below)
         at_upper = total + histogram[index, 1] + (index + 1) * (wanted - below - histogram[index, 0])
-        found[number, 0] = index + (at_upper > at_lower)
+        found[number, 0] = index + (at_upper >= at_lower)
         found[number, 1] = max(at_lower, at_upper) / count + spoilt
 
 
