@@ -17,6 +17,7 @@ from torchsim.transforms import extract_blocks, fold_blocks
 LOSSES = {loss.__name__: loss for loss in map(vars(losses).get, losses.__all__) if hasattr(loss, "metric")}
 BILEVEL = [name for name, loss in LOSSES.items() if loss.metric in bilevel.__all__]
 GREY = [name for name in LOSSES if name not in BILEVEL]
+MANUAL = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text("utf-8")
 
 
 def make(name):
@@ -104,6 +105,16 @@ def test_descending_from_noise_ends_at_the_target(name):
     assert torchsim.psnr(result[inner], target[inner]) > 35
 
 
+@pytest.mark.parametrize("name", GREY)
+@pytest.mark.parametrize("level", [0, 0.5])
+def test_a_loss_draws_detail_from_a_flat_image_unless_the_manual_says_it_cannot(name, level):
+    [warning] = [paragraph for paragraph in MANUAL.split("\n\n") if "perfectly flat" in paragraph]
+    target = picture("brick")
+    image = torch.full_like(target, level, requires_grad=True)
+    make(name)(image, target).backward()
+    assert (image.grad.std() < 1e-7) == (f"`{name}`" in warning)
+
+
 def test_descending_self_similarity_ends_at_the_targets_pattern_of_fits():
     target = picture("camera", side=32)
     result, _ = descend(losses.SelfSimilarityLoss(), torch.rand(target.shape), target, steps=400, rate=0.05)
@@ -163,8 +174,7 @@ def test_a_texture_loss_pulls_on_every_pixel_and_against_a_faint_checkerboard(na
 
 
 def test_the_manuals_table_is_what_the_losses_declare():
-    page = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text("utf-8")
-    table = page.partition("| Loss | Blind to |")[2].partition("\n\n")[0]
+    table = MANUAL.partition("| Loss | Blind to |")[2].partition("\n\n")[0]
     listed = {}
     for names, spots in re.findall(r"^\| (`.*) \| (.*) \|$", table, re.M):
         listed |= dict.fromkeys(re.findall(r"`(\w+)`", names), set(spots.split(", ")) - {"nothing"})
