@@ -2,8 +2,7 @@ from torchsim.cli import main
 from torchsim.io import read_image
 
 
-def test_the_demo_restores_the_image_and_draws(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_the_demo_restores_the_image_and_draws(capsys):
     assert main(["demo"]) == 0
     printed = capsys.readouterr()
     assert "Denoising ..." in printed.err

@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchsim
 from tests.helpers import all_close, close, gradients, photograph
+from torchsim.demo.experiments import descend
 from torchsim.losses import SlicedWassersteinLoss
 from torchsim.texture import FeatureIndex, sliced_wasserstein
 from torchsim.texture.metrics.wasserstein import Slicing
@@ -44,13 +45,8 @@ def test_the_slabs_together_have_the_gradient_of_the_mean_even_on_the_edge_of_a_
 
 
 def test_the_loss_trains_from_middle_grey(backend):
-    target, loss = photograph("gravel")[..., :48, :48], SlicedWassersteinLoss()
-    image = torch.full_like(target, 0.5, requires_grad=True)
-    optimiser = torch.optim.Adam([image], lr=0.02)
-    for _ in range(60):
-        optimiser.zero_grad()
-        loss(image, target).backward()
-        optimiser.step()
+    target = photograph("gravel")[..., :48, :48]
+    image, _ = descend(SlicedWassersteinLoss(), torch.full_like(target, 0.5), target, steps=60, rate=0.04)
     close(image.std(), target.std(), 0.02)
 
 
