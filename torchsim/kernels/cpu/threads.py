@@ -21,6 +21,7 @@ from torchsim.kernels.cpu.memory import real_type
 from torchsim.kernels.dispatch import IMPORTING_PROCESS
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_PAST_ALL_JOBS = 1 << 62  # A kernel may have more jobs than `run` is told of.
 _compiled: set[tuple[object, torch.dtype]] = set()
 
 
@@ -43,7 +44,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
 def run(kernel: Callable[..., None], args: Sequence[Any], *, jobs: int, dtype: torch.dtype, scratch: int = 0) -> None:
     """Call `kernel(counter, memory, *args)` on each thread, to take job numbers with `claim` until none are left.
 
-    `memory` is an array of `scratch` zeros of `dtype` that the thread has to itself, aligned to a cache line.
+    `memory` is an array of `scratch` zeros of `dtype` that the thread has to itself, aligned to a cache line. `jobs`
+    is only how many threads are worth waking.
     """
 
     def work(counter: np.ndarray) -> None:
@@ -56,7 +58,7 @@ def run(kernel: Callable[..., None], args: Sequence[Any], *, jobs: int, dtype: t
         return work(counter)
     if (kernel, dtype) not in _compiled:
         # With no jobs left a call only compiles, which is best done here, where errors and Ctrl-C reach the caller.
-        work(np.full(1, jobs, np.int64))
+        work(np.full(1, _PAST_ALL_JOBS, np.int64))
         _compiled.add((kernel, dtype))
     errors: list[BaseException] = []
 
