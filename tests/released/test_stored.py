@@ -1,0 +1,74 @@
+"""What 5411f8d wrote still opens. Its samples are never made again. Those of 1788f38 are tested with their families."""
+
+import hashlib
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.helpers import SAMPLES, close, photograph
+from torchsim.cli import main
+from torchsim.codecs import mtc
+from torchsim.evaluate import Table
+from torchsim.texture import FeatureIndex
+
+FOLDERS = {"folders": ["ours", "truth"], "methods": ["ours", "theirs", "truth"]}
+
+
+@pytest.fixture(autouse=True)
+def _as_it_was_left(tmp_path, monkeypatch):
+    """The samples were written in the folder /scores, from files of one date."""
+    shutil.copytree(SAMPLES / "5411f8d", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    for image in Path().glob("*/*.png"):
+        os.utime(image, (1_700_000_000, 1_700_000_000))
+    for settings in Path().glob("*.journal/settings.json"):
+        here = json.dumps(f"{Path.cwd()}{os.sep}")[:-1]
+        settings.write_text(settings.read_text().replace('"/scores/', here))
+
+
+def assert_holds(now, stored):
+    """All that was stored is still there, with numbers that differ only by rounding."""
+    if isinstance(stored, dict):
+        for key in stored.keys() - {"torchsim"}:
+            assert_holds(now[key], stored[key])
+    elif isinstance(stored, list):
+        for pair in zip(now, stored, strict=True):
+            assert_holds(*pair)
+    else:
+        assert now == pytest.approx(stored, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_the_json_of_folders_keeps_every_key(name, capsys):
+    assert main(["compare", *FOLDERS[name], "-m", "psnr", "ssim", "--json"]) == 0
+    assert_holds(json.loads(capsys.readouterr().out), json.loads(Path(f"{name}.json").read_text()))
+
+
+@pytest.mark.parametrize(("name", "row"), [("folders.jsonl", "dog_x4.png"), ("methods.csv", "ours/dog.png")])
+def test_tables_open_and_their_journals_resume(name, row):
+    stored = Table.load(name)
+    assert stored.column("psnr")[row] == pytest.approx(34.081654)
+    assert stored.settings["torchsim"] == "0.2.0"
+    Path(name).unlink()
+    assert main(["compare", *FOLDERS[Path(name).stem], "-m", "psnr", "ssim", "-o", name, "--resume"]) == 0
+    assert_holds(Table.load(name).column("ssim"), stored.column("ssim"))
+
+
+def test_a_config_of_several_methods_runs():
+    assert main(["run", "config.toml"]) == 0
+    assert_holds(Table.load("from-config.csv").column("ssim"), Table.load("methods.csv").column("ssim"))
+
+
+def test_a_fitted_index_gives_the_scores_that_it_gave():
+    queries = torch.cat([photograph(name)[..., 192:256, :64] for name in ("brick", "grass", "gravel")])
+    stored = torch.tensor(json.loads(Path("fitted-index-scores.json").read_text()))
+    close(FeatureIndex.load("fitted-index.npz").search(queries, k=9).scores / stored, torch.ones(3, 9), 1e-3)
+
+
+def test_a_stream_with_matches_chosen_by_rate_and_distortion_decodes_to_the_bit():
+    decoded = mtc.decode(Path("mtc.bin").read_bytes())
+    assert hashlib.sha256(decoded.numpy()).hexdigest() == Path("mtc.sha256").read_text().strip()
