@@ -12,8 +12,9 @@ from torch.utils._pytree import tree_leaves
 import torchsim
 from benchmarks.machine_code import Launch, build
 from torchsim import affine, denoise, losses, texture
-from torchsim.kernels import guard, ops
+from torchsim.kernels import devices
 from torchsim.kernels.cuda import launch
+from torchsim.kernels.operation import OPERATIONS
 from torchsim.losses import SSIMLoss
 
 SHAPE, TARGETS = (2, 3, 1080, 1920), (80, 89, 90)
@@ -38,10 +39,10 @@ class Counter(TorchDispatchMode):
         self.moved, self.launches = [], []
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        own = ops.REGISTRY.get(op)
-        if own and own.guard:
+        own = OPERATIONS.get(op.name().removeprefix("torchsim::"))
+        if own and own.cuda:
             with mock.patch.object(launch, "launch", self.launch), self:
-                return own.guard.kernel(*own.packed(args, kwargs))
+                return own.cuda.run(*own.op.packed(args, kwargs))
         result = op(*args, **kwargs or {})
         if not op.is_view and "empty" not in op.name():
             self.moved.append(size(args) + size(result))
@@ -56,7 +57,7 @@ def counted(function, leaf, *rest):
     """Run forward and backward on meta tensors, with the Triton kernels chosen."""
     saved, inputs = [], (leaf, *rest)
     with (
-        mock.patch.object(guard, "DEVICES", {"meta"}),
+        mock.patch.object(devices, "TRITON_DEVICES", {"meta"}),
         torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t),
         Counter() as counter,
     ):

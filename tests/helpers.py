@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,6 +10,9 @@ import pytest
 import skimage.data
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+
+import torchsim
+from torchsim.kernels.operation import OPERATIONS
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -32,7 +36,8 @@ def photograph(name="camera"):
 @contextmanager
 def fake_cuda():
     """CUDA tensors without values. An older torch asks for a driver even for those, and the test then ends here."""
-    with FakeTensorMode():
+    with FakeTensorMode(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*does not serve cuda tensors")  # Some steps have no Triton kernel.
         if torch.__version__ < "2.14":
             try:
                 torch.empty(1, device="cuda")[None]
@@ -54,6 +59,31 @@ def gradients(function, *inputs):
     return value.detach(), *torch.autograd.grad((value * weights).sum(), inputs)
 
 
+@contextmanager
+def running(*names):
+    """Assert that the block runs the kernel of each op named, or with no names that of some op."""
+    before = {name: operation.runs for name, operation in OPERATIONS.items()}
+    yield
+    ran = {name for name, operation in OPERATIONS.items() if operation.runs > before[name]}
+    assert ran >= set(names), f"no kernel ran for {sorted(set(names) - ran)}"
+    assert ran, "no kernel ran"
+
+
+@contextmanager
+def fused(*names):
+    """The backend "fused", for a block that must be `running` these kernels."""
+    with torchsim.backend("fused"), running(*names):
+        yield
+
+
+def on_both(function, *names):
+    """The results of the kernels, which must include those named, and of the definitions."""
+    with fused(*names):
+        actual = function()
+    with torchsim.backend("torch"):
+        return actual, function()
+
+
 def close(actual, expected, tolerance=1e-6):
     """Assert equal shapes, and values within an absolute tolerance."""
     actual = torch.as_tensor(actual, dtype=torch.float64).detach().cpu()
@@ -65,6 +95,16 @@ def all_close(actual, expected, tolerance):
     """Assert that each tensor is within a share of the largest entry of its counterpart."""
     for got, want in zip(actual, expected, strict=True):
         close(got, want, tolerance * float(want.abs().max()) + 1e-30)
+
+
+@contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def run_python(code, **options):

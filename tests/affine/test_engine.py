@@ -8,8 +8,8 @@ from hypothesis.extra.numpy import arrays
 from tests.helpers import all_close, close, gradients
 from tests.reference import affine as reference
 from torchsim import affine
-from torchsim.affine import statistics
 from torchsim.core import tiling
+from torchsim.kernels import pairs as kernel
 
 MODELS = [
     *[
@@ -33,7 +33,7 @@ def model(request):
 @pytest.fixture(params=[1, 1 << 20], ids=["small-tiles", "one-tile"])
 def tiles(request, monkeypatch):
     monkeypatch.setitem(tiling.TILE_VALUES, "cpu", request.param)
-    monkeypatch.setattr(statistics, "_PAIRS_PER_CALL", request.param)
+    monkeypatch.setattr(kernel, "_PAIRS_PER_CALL", request.param)
 
 
 def vectors(count, values=9):

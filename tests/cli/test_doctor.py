@@ -4,17 +4,17 @@ import pytest
 import torch
 
 import torchsim
-from tests.helpers import SAMPLES
+from tests.helpers import SAMPLES, running
 from torchsim.cli import doctor as doctor_command
 from torchsim.evaluate.diagnostics import doctor
-from torchsim.kernels import dispatch, ops
+from torchsim.kernels import devices
+from torchsim.kernels.operation import OPERATIONS
 
 
 @pytest.mark.slow
 def test_every_op_is_run_and_is_sound(command):
-    with torch.profiler.profile() as profile:
+    with running(*OPERATIONS):
         report = json.loads(command("doctor", "--device", "cpu", "--no-times", "--json"))
-    assert {event.name for event in profile.events()} >= {op.name() for op in ops.REGISTRY}
     (cpu,), stored = report["devices"], json.loads((SAMPLES / "doctor-v1.json").read_text())
     assert {kernel["status"] for kernel in cpu["kernels"]} == {"ok"}
     assert cpu["kernels"][0]["value_error"] < 1e-6
@@ -42,5 +42,5 @@ def test_a_bad_kernel_is_reported_and_the_rest_go_on(command, monkeypatch, funct
 
 
 def test_a_machine_without_numba_has_no_kernels_and_no_fault(command, monkeypatch):
-    monkeypatch.setattr(dispatch, "_NUMBA_FOUND", False)
+    monkeypatch.setattr(devices, "_NUMBA_FOUND", False)
     assert command("doctor", "--device", "cpu").count("a machine without Numba") == len(doctor.CASES)

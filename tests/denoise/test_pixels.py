@@ -6,8 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import torchsim
-from tests.helpers import all_close, close, gradients, photograph
+from tests.helpers import all_close, close, gradients, on_both, photograph
 from tests.reference import denoise as reference
 from torchsim import nl_means, psnr
 from torchsim.denoise import NLMeans, estimate_noise
@@ -57,10 +56,8 @@ def test_second_derivatives(backend):
 )
 def test_the_kernel_equals_the_definition_across_tiles(mode, shape, patch, per_pixel):
     image, h = torch.rand(1, 2, *shape, dtype=torch.float64), 0.3 + torch.rand(shape if per_pixel else ()).double()
-    results = []
-    for name in ("fused", "torch"):
-        with torchsim.backend(name):
-            results.append(gradients(lambda x, t: nl_means(x, h=t, sigma=0.1, patch=patch, search=5, **mode), image, h))
+    step = partial(gradients, lambda x, t: nl_means(x, h=t, sigma=0.1, patch=patch, search=5, **mode), image, h)
+    results = on_both(step, "nl_sums", "nl_sums_backward")
     for actual, expected in zip(*results, strict=True):
         close(actual, expected, 1e-8)
 

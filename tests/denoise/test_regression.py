@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsim
-from tests.helpers import all_close, close, gradients, photograph
+from tests.helpers import all_close, close, fused, gradients, photograph
 from tests.reference import denoise as reference
 from torchsim import nl_means, nl_regression, psnr
 from torchsim.denoise import NLRegression, estimate_noise_model
@@ -33,7 +33,9 @@ def test_the_kernels_equal_the_definition(channels, height, width, patch, stride
     inputs.append(0.01 + 0.02 * torch.rand(2, 1, height, width))
     with torchsim.backend("torch"):
         expected = gradients(lambda *tensors: one_pass(*tensors, grouping), *[t.double() for t in inputs])
-    for actual, wanted in zip(gradients(lambda *t: one_pass(*t, grouping), *inputs), expected, strict=True):
+    with fused("nearest_patches", "regression_sums", "regression_sums_backward"):
+        found = gradients(lambda *tensors: one_pass(*tensors, grouping), *inputs)
+    for actual, wanted in zip(found, expected, strict=True):
         close(actual, wanted, 2e-4 * (1 + float(wanted.abs().max())))
 
 

@@ -73,4 +73,4 @@ def test_compiled_code_draws_on_nothing_outside_the_sources_that_name_it():
         tree = ast.parse(path.read_text("utf-8"))
         modules = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
         outside = {name for name in modules if name.startswith("torchsim") and not name.startswith("torchsim.kernels")}
-        assert outside <= {"torchsim.core.files", "torchsim.core.internals"}, path.name
+        assert outside <= {"torchsim.core.files", "torchsim.core.internals", "torchsim.core.processes"}, path.name

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsim
-from tests.helpers import all_close, close, gradients, noisy_pair
+from tests.helpers import all_close, close, fused, gradients, noisy_pair, running, threads
 from tests.reference import structural as reference
 from torchsim.kernels import ssim as ops
+from torchsim.kernels.ssim_ops import sweep
 
 FUNCTIONS = [
     torchsim.ssim,
@@ -30,7 +31,7 @@ def test_tiles_of_any_shape_equal_the_definition(function, window, extra):
     call = partial(function, window_size=window, sigma=5, data_range=(-0.5, 2))
     with torchsim.backend("torch"):
         expected = gradients(call, x, y)
-    with torchsim.backend("fused"):
+    with fused("ssim"):
         all_close(gradients(call, x, y), expected, 1e-7)
         all_close(gradients(lambda a: call(a, y), x), expected[:2], 1e-7)
         all_close(gradients(lambda b: call(x, b), y), expected[::2], 1e-7)
@@ -41,19 +42,16 @@ def test_float32_gradients(function):
     x, y = noisy_pair(2, 1, 70, 545)
     with torchsim.backend("torch"):
         expected = gradients(function, 0.8 * x.double(), y.double())
-    with torchsim.backend("fused"):
+    with fused("ssim"):
         all_close(gradients(function, 0.8 * x, y), expected, 2e-5)
 
 
 def test_results_do_not_depend_on_the_threads():
     x, y = noisy_pair(1, 1, 203, 150)
-    before, results = torch.get_num_threads(), []
-    try:
-        for count in (1, 2, 5):
-            torch.set_num_threads(count)
+    results = []
+    for count in (1, 2, 5):
+        with threads(count), fused("ssim"):
             results.append(gradients(torchsim.ssim, x, y))
-    finally:
-        torch.set_num_threads(before)
     assert all(all(map(torch.equal, results[0], other)) for other in results[1:])
 
 
@@ -61,7 +59,7 @@ def test_a_huge_pixel_or_step_harms_only_its_own_windows():
     x, y = (image / 8 for image in noisy_pair(1, 1, 60, 90))
     x[..., 45:], y[..., 45:] = x[..., 45:] + 100, y[..., 45:] + 100
     x[..., 0, 0] = 1e8
-    with torchsim.backend("fused"):
+    with fused("ssim"):
         close(torchsim.ssim_map(x, y, data_range=1), reference.ssim_map(x, y), 1e-4)
 
 
@@ -86,7 +84,7 @@ def test_bytes_are_never_copied_to_floats(function):
             sizes.extend(part.numel() for part in results if torch.is_tensor(part) and part.is_floating_point())
             return result
 
-    with Watch():
+    with Watch(), running():
         function(x, y)
     assert max(sizes) <= x.numel() // 4
 
@@ -95,7 +93,7 @@ def test_bytes_are_never_copied_to_floats(function):
 def test_the_op_is_registered_correctly(form, halving):
     (x, y), taps = noisy_pair(2, 1, 9, 12), (0.25, 0.5, 0.25)
     settings = ops.Sweep((), taps, taps, "reflect", form, 0.0, 1.0, 1e-4, 9e-4, halving=halving, to_input=bool(halving))
-    results = torch.library.opcheck(ops.sweep.overload, (x, y, None, None, None), settings._asdict())
+    results = torch.library.opcheck(sweep.op.overload, (x, y, None, None, None), settings._asdict())
     assert set(results.values()) == {"SUCCESS"}
 
 
@@ -106,7 +104,7 @@ FORMS = st.sampled_from([*FUNCTIONS[:4], lambda *args, **options: torch.stack(to
 def agree_on_both(call, x, y):
     with torchsim.backend("torch"):
         expected = gradients(call, x, y)
-    with torchsim.backend("fused"):
+    with fused("ssim"):
         all_close(gradients(call, x, y), expected, 1e-7)
         all_close(gradients(lambda b: call(x, b), y), expected[::2], 1e-7)
         all_close([call(x, y)], expected[:1], 1e-7)
@@ -162,7 +160,7 @@ def test_fused_halving_equals_the_definition(sides, preset, border):
 def test_equal_windows_are_exactly_one_and_far_levels_cost_no_digits(options):
     x, y = (1000 + image / 8 for image in noisy_pair(1, 1, 30, 40))
     x[..., 13:, :] = y[..., 13:, :]
-    with torchsim.backend("fused"):
+    with fused("ssim"):
         assert (torchsim.ssim_map(x, y, data_range=1, **options)[..., 18:, :] == 1).all()
         call = partial(torchsim.ssim, data_range=1, **options)
         all_close(gradients(call, x, y), gradients(call, x.double(), y.double()), 2e-5)
@@ -171,7 +169,7 @@ def test_equal_windows_are_exactly_one_and_far_levels_cost_no_digits(options):
 def test_backward_can_run_twice_and_only_scales():
     x, y = noisy_pair(2, 2, 30, 40)
     scores = torchsim.ssim(x.requires_grad_(), y, border="reflect")
-    with torch.profiler.profile() as profile:
+    with torch.profiler.profile() as profile, running("ssim_finish"):
         first, second = [
             torch.autograd.grad(scores, x, torch.full((2,), up), retain_graph=True)[0] for up in (1.0, 2.0)
         ]
@@ -185,5 +183,5 @@ def test_backward_can_run_twice_and_only_scales():
 def test_psnr_equals_numpy(dtype, height, width):
     x, y = torch.randint(200, (2, 2, 2, height, width)).to(dtype)
     errors = x.numpy().astype(float) - y.numpy()
-    with torchsim.backend("fused"):
+    with fused("squared_error"):
         close(torchsim.psnr(x, y, data_range=200), 10 * np.log10(200**2 / (errors**2).mean((1, 2, 3))), 1e-5)

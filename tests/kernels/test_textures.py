@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsim
-from tests.helpers import all_close, close, gradients, noisy_pair
+from tests.helpers import all_close, close, gradients, noisy_pair, on_both, running
 from torchsim import texture, transforms
 from torchsim.core import tiling
 from torchsim.texture.artefacts import roughness
@@ -33,29 +33,42 @@ FUNCTIONS = {
 }
 
 
-def on_both(function, *images):
-    results = []
-    for name in ("fused", "torch"):
-        with torchsim.backend(name):
-            results.append(gradients(function, *images))
-    return results
+KERNELS = {
+    "LRI-A": ["soft_lri"],
+    "LRI-D": ["soft_lri"],
+    "RI-LRI": ["soft_lri"],
+    "LBP": ["soft_lbp"],
+    "wide LBP": ["soft_lbp"],
+    "LEBC": ["soft_lebc", "part_peaks"],
+    "roughness": ["roughness"],
+    "STSIM-2": ["masked", "band_sums"],
+    "RI-SCD": ["part_moments"],
+    "CW-SSIM": ["window_deficits"],
+    "CW-SSIM, small window": ["window_deficits"],
+    "sliced Wasserstein": ["projected_slabs"],
+}
+
+
+def both_gradients(name, *images):
+    kernels = [*KERNELS[name], *(f"{kernel}_backward" for kernel in KERNELS[name])]
+    return on_both(lambda: gradients(FUNCTIONS[name][1], *images), *kernels)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 @settings(max_examples=6)
 @given(rows=EXTRA, columns=EXTRA, channels=st.sampled_from([2, 5]))
 def test_values_and_gradients(name, rows, columns, channels):
-    least, function = FUNCTIONS[name]
+    least, _ = FUNCTIONS[name]
     images = noisy_pair(2, channels, least + rows, max(least + columns, 5), dtype=torch.float64)
-    all_close(*on_both(function, *images), 1e-7)
+    all_close(*both_gradients(name, *images), 1e-7)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-9)])
 def test_cw_ssim_takes_no_direction_from_rounding_where_an_image_is_flat(dtype, tolerance):
-    function, noise = FUNCTIONS["CW-SSIM"][1], torch.rand(2, 1, 30, 46, dtype=dtype)
+    noise = torch.rand(2, 1, 30, 46, dtype=dtype)
     grey = torch.full_like(noise, 0.3)
-    all_close(*on_both(function, grey, noise), tolerance)
-    all_close(*on_both(function, noise, grey), tolerance)
+    all_close(*both_gradients("CW-SSIM", grey, noise), tolerance)
+    all_close(*both_gradients("CW-SSIM", noise, grey), tolerance)
 
 
 def test_cw_ssim_over_several_strips_planes_and_groups_of_bands(monkeypatch):
@@ -63,16 +76,14 @@ def test_cw_ssim_over_several_strips_planes_and_groups_of_bands(monkeypatch):
     with torchsim.backend("torch"):
         expected = gradients(function, *images)
     monkeypatch.setitem(tiling.TILE_VALUES, "cpu", 1)
-    for actual in on_both(function, *images):
+    for actual in both_gradients("CW-SSIM", *images):
         all_close(actual, expected, 1e-9)
 
 
 @given(EXTRA, EXTRA, st.integers(1, 5), st.sampled_from([2, 6, 255]))
 def test_exact_ri_lri(rows, columns, radius, levels):
     image = torch.randint(levels, (2, 1, 11 + 4 * rows, 11 + columns)) / (levels - 1)
-    with torchsim.backend("torch"):
-        expected = texture.ri_lri_histogram(image, radius=radius)
-    assert torch.equal(texture.ri_lri_histogram(image, radius=radius), expected)
+    assert torch.equal(*on_both(lambda: texture.ri_lri_histogram(image, radius=radius), "ri_lri_counts"))
 
 
 @pytest.mark.parametrize("kept", [1, 99])
@@ -95,5 +106,6 @@ def test_float32_keeps_the_correlation_of_even_magnitudes(backend):
 
 
 def test_the_kernels_leave_denormal_numbers_as_they_were():
-    texture.lbp_histogram(torch.rand(9, 9), softness=0.1)
+    with running("soft_lbp"):
+        texture.lbp_histogram(torch.rand(9, 9), softness=0.1)
     assert float(torch.tensor(1e-38) / 100) > 0

@@ -11,26 +11,29 @@ import pytest
 import torch
 
 import torchsim
+from tests import helpers
 from tests.helpers import all_close, close, flat, gradients, noisy_pair, photograph, ripple, run_python
 from tests.reference import structural as reference
 from torchsim import affine, denoise, texture
 from torchsim.core import constants
 from torchsim.denoise.groups import Grouping, find_groups
-from torchsim.kernels import dispatch, guard, ops
-from torchsim.kernels import ssim as ssim_ops
+from torchsim.kernels import devices
+from torchsim.kernels.operation import OPERATIONS, Operation
+from torchsim.kernels.ssim_ops import sweep
 from torchsim.texture.artefacts import roughness
 from torchsim.texture.whole_bands import whole_bands
 
-pytest.importorskip("triton")
-pytestmark = pytest.mark.filterwarnings("error:.*takes over")
+pytestmark = pytest.mark.skipif(not devices.has_triton(), reason="the kernels need Triton 3.5 or later")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-CHECKS = [op.guard for op in ops.REGISTRY.values() if op.guard]
+ON_TRITON = {name: operation for name, operation in OPERATIONS.items() if operation.cuda}
 
 
 @pytest.fixture(autouse=True)
 def _triton(monkeypatch):
-    monkeypatch.setattr(guard, "DEVICES", {DEVICE})
-    monkeypatch.setattr(guard, "failed", set())
+    monkeypatch.setattr(devices, "TRITON_DEVICES", {DEVICE})
+    for operation in ON_TRITON.values():
+        monkeypatch.setattr(operation.cuda, "passed", set())
+        monkeypatch.setattr(operation.cuda, "failed", {})
     if DEVICE == "cpu":  # Lower tiles, so that small images have several.
         monkeypatch.setattr("torchsim.kernels.cuda.ssim._STRIP_ROWS", (3, 4))
         monkeypatch.setattr("torchsim.kernels.cuda.nl_means._LEAST_SIDE", 8)
@@ -59,13 +62,11 @@ def strided(image):
     return image.to(DEVICE).repeat_interleave(2, -2).mT.contiguous().mT[..., ::2, :]
 
 
-def on_both(function):
+def on_both(function, *names):
     """The results of kernel and definition. The first-use check is left out, as the interpreter is slow."""
-    results = []
-    for name in ("fused", "torch"):
-        with torchsim.backend(name), mock.patch.object(guard.Guard, "__call__", lambda self, *args: self.kernel(*args)):
-            results.append(function())
-    return results
+    with mock.patch.object(Operation, "check"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*does not serve cuda tensors")  # Some steps have no Triton kernel.
+        return helpers.on_both(function, *names)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +110,7 @@ def test_ssim_for_one_input_other_types_and_far_from_zero():
     all_close(*on_both(lambda: gradients(partial(call, x), y)), 1e-4)
     all_close(*on_both(lambda: gradients(partial(call, target=y.bfloat16()), x.half())), 2e-3)
     close(*on_both(lambda: call((255 * x).byte(), (255 * y).byte())), 1e-5)
-    with torchsim.backend("fused"):
+    with helpers.fused("ssim"):
         close(torchsim.ssim(ripple(1000, 1 / 32).to(DEVICE), flat(1000).to(DEVICE), data_range=1), [0.4796], 5e-5)
 
 
@@ -201,8 +202,8 @@ def test_sound_kernels_pass_their_check():
     gradients(lambda x: affine.fit_statistics(x).mean, image)
     affine.best_matches(image), affine.weighted_average(image, h=0.1)
     find_groups(image, Grouping(patch=2, stride=2, search=3, members=2))
-    assert all(check.passed for check in CHECKS if check.operation not in ("SSIM", "PSNR"))
-    assert not guard.failed
+    torchsim.psnr(image, image), torchsim.ssim(image, image, window_size=2)
+    assert [name for name, operation in ON_TRITON.items() if not operation.cuda.passed or operation.cuda.failed] == []
 
 
 def wrong(kernel, *args):
@@ -219,12 +220,9 @@ def broken(kernel, *args):
     raise RuntimeError("no compiler")
 
 
-@pytest.mark.parametrize(
-    ("op", "fault"), [(ssim_ops.sweep, wrong), (ssim_ops.sweep, wrong_gradient), (ssim_ops.sweep, broken)]
-)
-def test_a_faulty_kernel_warns_once_and_the_definition_takes_over(op, fault, monkeypatch):
-    monkeypatch.setattr(op.guard, "kernel", partial(fault, op.guard.kernel))
-    monkeypatch.setattr(op.guard, "passed", set())
+@pytest.mark.parametrize("fault", [wrong, wrong_gradient, broken])
+def test_a_faulty_kernel_warns_once_and_the_definition_takes_over(fault, monkeypatch):
+    monkeypatch.setattr(sweep.cuda, "run", partial(fault, sweep.cuda.run))
     (x, y), call = map(strided, noisy_pair(1, 1, 2, 9)), partial(torchsim.ssim, window_size=2)
     with torchsim.backend("torch"):
         expected = gradients(call, x, y)
@@ -237,8 +235,8 @@ def test_a_faulty_kernel_warns_once_and_the_definition_takes_over(op, fault, mon
 
 
 def test_without_triton_the_definition_runs_silently(monkeypatch):
-    monkeypatch.setattr(dispatch, "_TRITON_FOUND", False)
-    monkeypatch.setattr(ssim_ops.sweep.guard, "kernel", None)
+    monkeypatch.setattr(devices, "_TRITON_FOUND", False)
+    monkeypatch.setattr(sweep.cuda, "run", None)
     close(torchsim.ssim(flat(0.25).to(DEVICE), flat(0.5).to(DEVICE)), [0.800064])
 
 
@@ -255,7 +253,7 @@ def test_the_search_for_patches():
     guide[1, 0, 4, 4] = torch.nan
     with torchsim.backend("torch"):
         expected = find_groups(guide, grouping)
-    with torchsim.backend("fused"):
+    with helpers.fused("nearest_patches"):
         assert torch.equal(find_groups(strided(guide), grouping).cpu(), expected)
 
 
@@ -326,36 +324,40 @@ import torch, torchsim
 from benchmarks import gpu_counts
 from benchmarks.machine_code import Launch, specialised
 from torchsim import affine, texture
-from torchsim.kernels import ops
+from torchsim.texture.artefacts import roughness
+from torchsim.kernels import devices, operation
 
-def binaries(check, args):
+def binaries(kernel, args):
     launches = []
     with gpu_counts.mock.patch.object(gpu_counts.launch, "launch", lambda *a, **k: launches.append(Launch.of(*a, **k))):
-        check.kernel(*args)
+        kernel.run(*args)
     return {specialised(launch)[0].hash() for launch in launches}
 
-def compare(check, *args):
-    print(check.operation, binaries(check, args) == binaries(check, check.sample(*args)) != set())
-    return check.definition(*args)
+def compare(own, *args):
+    print(own.name, binaries(own.cuda, args) == binaries(own.cuda, own.cuda.sample(*args)) != set())
+    return False  # The definition answers.
 
-ops.guard.DEVICES, ops.guard.Guard.__call__ = {"cpu"}, compare
+devices.TRITON_DEVICES = {"cpu"}
+for own in operation.OPERATIONS.values():
+    own.cpu.is_ready = lambda *_: False
+    if own.cuda:
+        own.cuda.is_ready = lambda key, *args, own=own: compare(own, *args)
 for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand(2, 17, 19, 3).movedim(3, 1):
     x.requires_grad_()
     (torchsim.ssim(x, x / 2) + torchsim.nl_means(x, h=0.1, sigma=0.1, search=3).mean()).sum().backward()
     torchsim.lri_plus(x, x), torchsim.psnr(x, x), torchsim.ms_ssim(x, x, scales=2, window_size=3, border="zeros")
     torchsim.ssim_map(x[None], x[None], mask=x[None] > 0.5, border="reflect", window_size=3).sum().backward()
-    (texture.lri_distance(x, x, softness=0.1) + torchsim.stsim2(x, x)).sum().backward()
+    (torchsim.losses.LRIPlusLoss()(x, x) + roughness(x[0]).sum() + torchsim.stsim2(x, x)).sum().backward()
     affine.self_similarity_distance(x, x).sum().backward()
     texture.ri_lri_histogram(x), affine.self_similarity(x.detach())
     affine.best_matches(x, k=2), affine.weighted_average(x, h=1), torchsim.nl_regression(x, sigma=1, effort='low')
 """
     printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
-    assert set(printed.splitlines()) == {f"{name} True" for name in dispatch._ON_TRITON}
+    assert set(printed.splitlines()) == {f"{name} True" for name in ON_TRITON}
 
 
-def test_an_op_keeps_no_memory_even_when_it_checks_itself(monkeypatch):
-    monkeypatch.setattr(ssim_ops.sweep.guard, "passed", set())
+def test_an_op_keeps_no_memory_even_when_it_checks_itself():
     constants._small.cache_clear()
     gradients(partial(torchsim.ssim, window_size=2), *map(strided, noisy_pair(1, 1, 2, 9)))
-    assert ssim_ops.sweep.guard.passed
+    assert sweep.cuda.passed
     assert constants._small.cache_info().currsize == 0

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -8,8 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.checkpoint import checkpoint
 
-import torchsim
-from tests.helpers import all_close, close, gradients, photograph
+from tests.helpers import all_close, close, gradients, on_both, photograph
 from torchsim.demo.experiments import descend
 from torchsim.losses import SlicedWassersteinLoss
 from torchsim.texture import FeatureIndex, sliced_wasserstein
@@ -26,14 +27,13 @@ def sorted_integrals(values):
 
 @given(st.sampled_from([1, 2, 7, 8, 9, 500, 5000]), st.sampled_from([1, 3]), st.sampled_from([0, 1e-3, 1]))
 def test_slabs_equal_those_of_a_sort_on_both_backends(count, power, spread):
-    values, results = 5 + spread * torch.randn(3, count, dtype=torch.float64) ** power, []
+    values = 5 + spread * torch.randn(3, count, dtype=torch.float64) ** power
     identity = torch.ones(1, 1, 1, 1, dtype=torch.float64)
-    for backend in ("torch", "fused"):
-        with torchsim.backend(backend):
-            results.append(gradients(lambda rows: projected_slabs(rows[:, None, None], identity, SHARES)[:, 0], values))
+    step = partial(gradients, lambda rows: projected_slabs(rows[:, None, None], identity, SHARES)[:, 0], values)
+    fused, defined = on_both(step, "projected_slabs", "projected_slabs_backward")
     bin_width = max(float((values.amax(1) - values.amin(1)).max()) / 500, 2**-22)
-    close(results[0][0], np.array([sorted_integrals(row) for row in values.numpy()]), 0.1 * bin_width)
-    all_close(results[1][: 2 if spread else 1], results[0][: 2 if spread else 1], 1e-9)
+    close(defined[0], np.array([sorted_integrals(row) for row in values.numpy()]), 0.1 * bin_width)
+    all_close(fused[: 2 if spread else 1], defined[: 2 if spread else 1], 1e-9)
 
 
 @pytest.mark.parametrize("values", [[0, 0, 0], [0.3, 0.3, 0.3], [0, 0.25, 1, 1]])

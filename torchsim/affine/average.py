@@ -11,13 +11,9 @@ from torchsim.affine.pairs import Pairs, make_pairs
 from torchsim.core.checks import broadcasts_to, check_number, times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import matmul, safe_power
-from torchsim.core.tiling import needs_gradient
-from torchsim.core.tracing import is_plain_eager
+from torchsim.core.tiling import would_run_both
 from torchsim.kernels import pairs as kernel
-from torchsim.kernels.dispatch import prefer_kernel
 from torchsim.kernels.fits import Blocks, take_blocks, take_operands
-from torchsim.kernels.guard import uses_triton
-from torchsim.kernels.ops import register_definition
 
 LEAST_H = 1e-8
 """A smaller h picks the best match all the same, and its gradient would overflow."""
@@ -51,7 +47,7 @@ def _define(*args: Any) -> Tensor:
     return Pairs.of_op(operands, matrix).map_rows(partial(_weighted, 2), sharpness, slack, shared=(carried,))
 
 
-register_definition(kernel.average, _define)
+kernel.average.define(_define)
 
 
 def _with_means(centred: Tensor, means: Tensor) -> Tensor:
@@ -69,17 +65,13 @@ def average(pairs: Pairs, h: Tensor, sigma: Tensor, power: float = 2, values: Bl
     if keeps_means or values:
         carried = _with_means(carried, means if keeps_means else means - pairs.domains.mean)
 
-    def fused(*tensors: Tensor) -> Tensor:
+    def at_once(*tensors: Tensor) -> Tensor:
         ranges, (sharpness, slack, *shared) = take_blocks(tensors)
         domains, (carried,) = take_blocks(shared)
         matrix = kernel.Matrix(pairs.model.for_kernel(), own=pairs.own)
         return kernel.average(*ranges, *domains, carried, sharpness, slack, matrix)
 
-    fits = carried.shape[2] <= kernel.MOST_VALUES_ON_TRITON or not uses_triton(carried)
-    # A compiled step would run both the kernel and the definition.
-    is_wasted = not is_plain_eager() and needs_gradient(*pairs.tensors, carried, sharpness, slack)
-    is_served = power == 2 and fits and not is_wasted and prefer_kernel("all-pairs", carried)
-    shortcut = fused if is_served else None
+    shortcut = at_once if power == 2 and not would_run_both(*pairs.tensors, carried, sharpness, slack) else None
     mapped = pairs.map_rows(partial(_weighted, power), sharpness, slack, shared=(carried,), shortcut=shortcut)
     return mapped if keeps_means else _with_means(mapped, pairs.ranges.mean)
 

@@ -39,6 +39,5 @@ def deviations(pairs: Pairs, *, pivot: Tensor | None = None, others: Pairs | Non
     """The `powers` of each pair's score, less a (B,) `pivot` and less the score of the same pair of `others`."""
     beside = [tensor.detach()[:, :0] for tensor in pairs.tensors] if others is None else others.tensors
     pivot = pairs.ranges.variance.new_zeros(pairs.shape[0]) if pivot is None else pivot
-    fits = pairs.ranges.centred.shape[2] <= kernel.MOST_VALUES_ON_TRITON
     matrix = kernel.Matrix(pairs.model.for_kernel(), own=pairs.own)
-    return kernel.deviations.run("all-pairs", *pairs.tensors, *beside, pivot, matrix, fits_triton=fits)
+    return kernel.deviations(*pairs.tensors, *beside, pivot, matrix)

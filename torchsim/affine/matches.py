@@ -10,12 +10,7 @@ from torchsim.affine.model import FitOptions
 from torchsim.affine.pairs import Pairs, make_pairs
 from torchsim.core.checks import check_integer
 from torchsim.kernels import pairs as kernel
-from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.fits import take_operands
-from torchsim.kernels.guard import uses_triton
-from torchsim.kernels.ops import register_definition
-
-_MOST_FOR_KERNEL = 256  # The kernel keeps each list sorted by insertion, which long lists make slow.
 
 
 class Matches(NamedTuple):
@@ -33,18 +28,16 @@ def _define(*args: Any) -> Tensor:
     return pairs.map_rows(lambda tile: tile.fill_own(-tile.costs()[1], -math.inf).topk(ranking.k).indices)
 
 
-register_definition(kernel.best, _define)
+kernel.best.define(_define)
 
 
 def best_index(pairs: Pairs, k: int) -> Tensor:
     """The (B, R, k) numbers of the best domains. NaN ranks first, so that it is not hidden."""
-    if check_integer("k", k) > pairs.choices:
+    k = check_integer("k", k)
+    if k > pairs.choices:
         raise ValueError(f"k is {k}, but each range block has only {pairs.choices} domain blocks to choose from")
     pairs = pairs.holding(*[tensor.detach() for tensor in pairs.tensors])
-    obstacle = f"k over {_MOST_FOR_KERNEL}" if k > _MOST_FOR_KERNEL else None
-    fits = k <= kernel.MOST_BEST_ON_TRITON or not uses_triton(pairs.ranges.mean)
-    function = kernel.best if use_kernel("all-pairs", pairs.ranges.mean, obstacle) and fits else _define
-    return function(*pairs.tensors, kernel.Ranking(pairs.model.for_kernel(), own=pairs.own, k=k))
+    return kernel.best(*pairs.tensors, kernel.Ranking(pairs.model.for_kernel(), own=pairs.own, k=k))
 
 
 def _refit(tile: Pairs, index: Tensor) -> Tensor:

@@ -7,21 +7,16 @@ import torch
 from torch import Tensor
 
 from torchsim.affine.deviations import deviations, powers
-from torchsim.affine.model import FitOptions
+from torchsim.affine.model import FitOptions, model_from_kernel
 from torchsim.affine.pairs import Pairs, Progress, make_pairs
 from torchsim.core.checks import check_choice, check_integer, check_number
 from torchsim.core.numerics import entropy, safe_sqrt
 from torchsim.core.tiling import needs_gradient, tiled
 from torchsim.kernels import pairs as kernel
-from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.fits import Blocks, Operands, take_operands
-from torchsim.kernels.guard import uses_triton
-from torchsim.kernels.ops import register_definition
 
 Quantity = Literal["score", "alpha", "beta"]
 
-_PAIRS_PER_CALL = 1 << 28  # Between calls of the kernel, progress is reported and Ctrl-C is heard.
-_FASTER_ON_TRITON = 64  # A call must also have enough ranges to fill a GPU.
 _DRAW = 1 << 14  # Pairs drawn at once: fixed, so that a seed draws the same pairs on any device and in any batch.
 
 
@@ -80,14 +75,27 @@ def make_bins(bins: int, limits: tuple[float, float] | None, default: tuple[floa
 
 
 def _define(*args: Any) -> tuple[Tensor, Tensor]:
-    operands, (pivot, tally) = take_operands(args)
-    ranges = Blocks(*[part[:, tally.start : tally.stop] for part in operands.ranges])
-    some = Pairs.of_op(Operands(ranges, operands.domains), tally, start=tally.start)
-    work = _Census(some, tally.quantity, Bins(tally.bins, tally.low, tally.high), progress=None, pivot=pivot)
-    return work.defined(*some.tensors), work.counts
+    (ranges, domains), (pivot, tally) = take_operands(args)
+    start, stop, rows = tally.start, tally.stop, ranges.variance.shape[1]
+
+    def part(blocks: Blocks, first: int, last: int) -> Blocks:
+        return Blocks(*[tensor[:, first:last] for tensor in blocks])
+
+    def count(some: Pairs) -> tuple[Tensor, Tensor]:
+        work = _Census(some, tally.quantity, Bins(tally.bins, tally.low, tally.high), progress=None, pivot=pivot)
+        return some.map_rows(partial(work.tile, count=True), summed=True), work.counts
+
+    model = model_from_kernel(tally.model)
+    if not tally.mirrored:
+        return count(Pairs(model, part(ranges, start, stop), domains, own=tally.own, start=start))
+    sums, counts = count(Pairs(model, part(ranges, start, stop), part(domains, start, rows), own=rows - start))
+    if stop == rows:
+        return sums, counts
+    sums_below, counts_below = count(Pairs(model, part(ranges, stop, rows), part(domains, start, stop)))
+    return sums + sums_below, counts + counts_below
 
 
-register_definition(kernel.statistics, _define)
+kernel.statistics.define(_define)
 
 
 class _Census:
@@ -118,36 +126,27 @@ class _Census:
         values = tile.dense(self.of)
         if count:
             self.counts = self.counts + self.bins.tally(tile.fill_own(values, torch.nan))
-            self.progress(tile.start + tile.shape[1], self.pairs.shape[1])
         return powers(tile.fill_own(values - self.pivot[:, None, None], 0))
 
-    def defined(self, *tensors: Tensor) -> Tensor:
-        return self.pairs.holding(*tensors).map_rows(partial(self.tile, count=True), summed=True)
-
-    def fused(self, *tensors: Tensor) -> Tensor:
-        batch, rows, columns = self.pairs.shape
-        on_triton = uses_triton(self.pivot)
-        mirrored = self.pairs.own == columns and self.pairs.ranges is self.pairs.domains and not on_triton
-        per_call = _PAIRS_PER_CALL * (_FASTER_ON_TRITON if on_triton else 1)
-        step = max(per_call // max(batch * columns, 1) // kernel.ROW_MULTIPLE, 1) * kernel.ROW_MULTIPLE
+    def counted(self, *tensors: Tensor) -> Tensor:
+        _, rows, columns = self.pairs.shape
+        whole = kernel.Tally(
+            self.pairs.model.for_kernel(),
+            own=self.pairs.own,
+            mirrored=self.pairs.own == columns and self.pairs.ranges is self.pairs.domains,
+            start=0,
+            stop=rows,
+            quantity=self.of,
+            bins=self.bins.size,
+            low=self.bins.low,
+            high=self.bins.high,
+        )
         sums = []
-        for start in range(0, rows, step):
-            stop = min(start + step, rows)
-            tally = kernel.Tally(
-                self.pairs.model.for_kernel(),
-                own=self.pairs.own,
-                mirrored=mirrored,
-                start=start,
-                stop=stop,
-                quantity=self.of,
-                bins=self.bins.size,
-                low=self.bins.low,
-                high=self.bins.high,
-            )
-            part, counts = kernel.statistics(*[tensor.detach() for tensor in tensors], self.pivot, tally)
+        for tally, done in kernel.in_parts(Operands(self.pairs.ranges, self.pairs.domains), whole):
+            part, counts = kernel.statistics(*tensors, self.pivot, tally)
             sums.append(part)
             self.counts = self.counts + counts
-            self.progress(stop * (2 * rows - stop) // rows if mirrored else stop, rows)
+            self.progress(done, rows)
         return torch.stack(sums).sum(0)
 
     def _sample(self, samples: int, seed: int, count: bool, start: int, *tensors: Tensor) -> Tensor:
@@ -189,13 +188,11 @@ def distribution_over(
     work = _Census(pairs, of, make_bins(bins, limits, usual), progress)
     if samples is not None:
         sums = work.sampled(check_integer("samples", samples), check_integer("seed", seed, 0))
-    elif not use_kernel("all-pairs", work.pivot) or (uses_triton(work.pivot) and bins > kernel.MOST_BINS_ON_TRITON):
-        sums = pairs.map_rows(work.tile, summed=True, shortcut=work.defined)
     elif of == "score" and needs_gradient(*pairs.tensors):
-        work.fused(*pairs.tensors)  # For the histogram.
+        work.counted(*[tensor.detach() for tensor in pairs.tensors])  # For the histogram.
         sums = deviations(pairs, pivot=work.pivot)
     else:
-        sums = pairs.map_rows(work.tile, summed=True, shortcut=work.fused)
+        sums = pairs.map_rows(work.tile, summed=True, shortcut=work.counted)
     means = sums / (samples or pairs.shape[1] * pairs.choices)
     shift, mean_square = means.unbind(1)
     mean = (work.pivot + shift).view(-1, pooled)

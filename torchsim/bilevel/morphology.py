@@ -10,7 +10,6 @@ from torchsim.core.colour import luma
 from torchsim.core.images import as_batch
 from torchsim.core.numerics import compute_dtype
 from torchsim.kernels import labels as kernel
-from torchsim.kernels.dispatch import use_kernel
 
 
 def grown(bits: Tensor) -> Tensor:
@@ -53,8 +52,10 @@ def roots(bits: Tensor) -> Tensor:
 
     A pixel that is not set is its own root.
     """
-    if use_kernel("labelling", bits):
-        return kernel.component_roots(bits)
+    return kernel.component_roots(bits)
+
+
+def _define_roots(bits: Tensor) -> Tensor:
     parent = torch.arange(bits.numel(), device=bits.device)
     number, every, head, tail = parent.view(bits.shape), slice(None), slice(None, -1), slice(1, None)
     sides = [
@@ -72,6 +73,9 @@ def roots(bits: Tensor) -> Tensor:
         links = parent[links]
         links = links[:, links[0] != links[1]]
     return parent.view(bits.shape)
+
+
+kernel.component_roots.define(_define_roots)
 
 
 def label_components(image: Tensor) -> Tensor:

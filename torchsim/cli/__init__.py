@@ -13,7 +13,8 @@ from torchsim.cli import compare, decode, demo, denoise, doctor, encode, probe, 
 from torchsim.cli.metric_names import with_metrics_bound
 from torchsim.cli.output import plain_warnings, telling_of_compilation
 from torchsim.core.extras import MissingExtraError
-from torchsim.evaluate.comparing.scoring import describe_error, is_out_of_memory
+from torchsim.core.memory import is_out_of_memory
+from torchsim.evaluate.comparing.scoring import describe_error
 
 _COMMANDS = {
     "demo": demo,

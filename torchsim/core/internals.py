@@ -35,6 +35,7 @@ _autograd_keys = [_find("_C.DispatchKey.AutogradFunctionality"), _find("_C.Dispa
 _saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 _running_node = _find("_C._current_autograd_node")
 _keeps_graph = _find("_C._autograd._get_current_graph_task_keep_graph")
+_is_zero_tensor = _find("Tensor._is_zerotensor")
 _library_file = _find("_C.__file__")
 
 CAN_RESUME_AUTOGRAD = _exclude_key is not None and None not in _autograd_keys
@@ -56,6 +57,11 @@ def transforms_active() -> bool:
 def is_batched(gradient: torch.Tensor) -> bool:
     """Whether a gradient may stand for many, as under `jacobian(vectorize=True)` and `is_grads_batched`."""
     return _is_legacy_batched is None or _is_legacy_batched(gradient)
+
+
+def is_zero_tensor(tensor: torch.Tensor) -> bool:
+    """Whether a tensor may stand for zeros and have no memory, as the gradient of `sgn` does."""
+    return _is_zero_tensor is None or _is_zero_tensor(tensor)
 
 
 def dispatch_mode_active() -> bool:

@@ -1,8 +1,18 @@
-"""Refusing stored data that would take more memory than there is, before the work starts."""
+"""Knowing when work would take more memory than there is, or has."""
 
 import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import torch
+
+_SIGNS = "CPUAllocator", "bad_alloc", "allocate memory", "MPS backend out of memory"
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed. On a CPU and on MPS, torch tells that only in the text of its error."""
+    is_from_torch = isinstance(error, RuntimeError) and any(sign in str(error) for sign in _SIGNS)
+    return is_from_torch or isinstance(error, (MemoryError, torch.OutOfMemoryError))
 
 
 def reserve(size: int) -> None:
@@ -19,6 +29,6 @@ def refused_if_too_large(what: str) -> Iterator[None]:
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "allocate memory" not in str(error):  # That is how torch says it.
+        if not is_out_of_memory(error):
             raise
         raise ValueError(f"{what} is too large for the memory that this process can get: {error}") from None

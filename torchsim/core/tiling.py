@@ -1,6 +1,7 @@
 """Working in tiles, so that memory stays linear in backward too."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchsim.core.backends import backend, chosen_backend
 from torchsim.core.internals import transforms_active
-from torchsim.core.tracing import is_exporting
+from torchsim.core.tracing import is_exporting, is_plain_eager
 
 TILE_VALUES = {"cpu": 1 << 18, "accelerator": 1 << 24}
 """The values in a tile: few enough for a processor's cache, or enough to keep every core of a GPU busy."""
@@ -26,6 +27,16 @@ def tile_length(like: Tensor, width: int, least: int = 1) -> int:
 def needs_gradient(*tensors: Tensor) -> bool:
     """Whether autograd would record an operation on these."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def would_run_both(*tensors: Tensor) -> bool:
+    """Whether `tiled` would run its tiles as well as a shortcut, as it does for a tracer that needs a gradient."""
+    return not is_plain_eager() and needs_gradient(*tensors)
+
+
+def own_saved_tensors() -> AbstractContextManager[Any]:
+    """For a backward inside a forward. A checkpoint's hooks would answer it by running their whole region again."""
+    return saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
 def _gradients(result: Tensor, tensors: Any, needed: Any, upstream: Tensor) -> list[Tensor | None]:
@@ -143,8 +154,7 @@ class _Ahead(torch.autograd.Function):
             loop.add(totals, start, _gradients(result, leaves, needed, torch.ones_like(result)))
             return result.detach()
 
-        # The hooks of a checkpoint would answer the backward of a tile by running its whole region again.
-        with saved_tensors_hooks(Tensor.detach, lambda tensor: tensor), backend(ctx.backend):
+        with own_saved_tensors(), backend(ctx.backend):
             result = replace(loop, function=on_tile)(*tensors)
         ctx.save_for_backward(*tensors, *totals)
         return result

@@ -17,9 +17,7 @@ from torchsim.core.numerics import centre, full_precision, matmul, may_lose_bits
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.denoise.sums import sum_boxes
 from torchsim.kernels import groups as op
-from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.groups import Grouping, Regression
-from torchsim.kernels.ops import register_definition
 from torchsim.transforms.blocks import extract_blocks
 
 
@@ -93,7 +91,7 @@ def _sums_by_definition(
         return tiled(on_tile, corners.shape[1], step, cut=[variances, corners], shared=[values, pilot], summed=True)
 
 
-register_definition(op.nearest_patches, _nearest_by_definition)
+op.nearest_patches.define(_nearest_by_definition)
 op.regression_sums.define(_sums_by_definition)
 
 
@@ -106,8 +104,7 @@ def fitted_to(grouping: Grouping, height: int, width: int) -> Grouping:
 
 def find_groups(guide: Tensor, grouping: Grouping) -> Tensor:
     """The corners of the patches nearest to each reference patch of (N, C, H, W) floats: see `kernels.groups`."""
-    search = op.nearest_patches if use_kernel("patch search", guide) else _nearest_by_definition
-    return search(guide.detach(), grouping)
+    return op.nearest_patches(guide.detach(), grouping)
 
 
 def _mean_in_references(plane: Tensor, grouping: Grouping) -> Tensor:
@@ -123,6 +120,6 @@ def regress(
     patch = grouping.patch
     settings = Regression(patch, grouping.stride, grouping.search, damping)
     variances = _mean_in_references(variance, grouping)
-    sums = op.regression_sums.run("patch regression", values, pilot, variances, corners, settings)
+    sums = op.regression_sums(values, pilot, variances, corners, settings)
     at_corners = functional.pad(sums[:, -1:], (patch - 1, 0, patch - 1, 0))
     return values - sums[:, :-1] / sum_boxes(at_corners, patch)

@@ -9,8 +9,6 @@ from torch.nn import functional
 from torchsim.affine.model import Model, model_from_kernel
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.kernels import nl_means as kernel
-from torchsim.kernels.dispatch import use_kernel
-from torchsim.kernels.guard import uses_triton
 from torchsim.kernels.nl_means import GAIN, LEVEL, SHARPNESS, SLACK, VARIANCE, Inputs
 
 
@@ -117,8 +115,5 @@ kernel.nl_sums.define(_define_op)
 
 
 def search_sums(inputs: Inputs, model: Model, patch: int, search: int, spread: bool) -> Tensor:
-    """`kernels.nl_means.nl_sums`, by the kernel or by its definition."""
-    fits = patch <= kernel.LARGEST_PATCH_ON_TRITON or not uses_triton(inputs.values)
-    if use_kernel("non-local means", inputs.values) and fits:
-        return kernel.nl_sums(*inputs, kernel.Search(model.for_kernel(), patch=patch, search=search, spread=spread))
-    return _define(inputs, model, patch, search, spread)
+    """`kernels.nl_means.nl_sums`, for a model."""
+    return kernel.nl_sums(*inputs, kernel.Search(model.for_kernel(), patch=patch, search=search, spread=spread))

@@ -1,1 +1,1 @@
-"""Fused kernels. Each gives the result of a torch definition, faster; `dispatch` chooses between the two."""
+"""Fused kernels. Each gives the result of a torch definition, faster; an `Operation` chooses between the two."""

@@ -22,13 +22,16 @@ region. `part_peaks(bands)` gives the (N, 2, rows, columns) largest size of each
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import DifferentiableOp, OnTriton, Size
+from torchsim.kernels.devices import Numba, Triton
+from torchsim.kernels.differentiable import DifferentiableOperation
+from torchsim.kernels.samples import noise_like, of_type
+from torchsim.kernels.schema import Size
 
 POWER, ACROSS, DOWN, SIZE, PRODUCTS = 0, 1, 3, 5, 6
-MOST_BANDS_ON_TRITON = 8
+_MOST_BANDS_ON_TRITON = 8
 
 
 class Masking(NamedTuple):
@@ -69,39 +72,79 @@ def _sample_sums(bands: Tensor, pivots: Tensor, settings: Sums) -> tuple[Any, ..
     return noise_like(bands, (2, count, 5, 29, 2), seed=1) - 0.4, noise_like(pivots, (2, count), seed=2), settings
 
 
-masked = DifferentiableOp(
+def _example_bands(dtype: torch.dtype, seed: int = 0) -> Tensor:
+    return noise_like(of_type(dtype), (1, 2, 6, 21, 2), seed) - 0.4
+
+
+def _example_masked(dtype: torch.dtype) -> tuple[Any, ...]:
+    return _example_bands(dtype)[0], noise_like(of_type(dtype), (3, 3, 11), seed=1), Masking(first=1, bands=2)
+
+
+def _example_sums(dtype: torch.dtype) -> tuple[Any, ...]:
+    return _sample_sums(_example_bands(dtype), of_type(dtype), Sums(neighbours=True))
+
+
+def _example_windows(dtype: torch.dtype) -> tuple[Any, ...]:
+    down, across = [noise_like(of_type(dtype), (length,), seed=2) for length in (4, 19)]
+    return _example_bands(dtype), _example_bands(dtype, seed=1), down, across, Windows(side=3, constant=1e-3, phase=0.2)
+
+
+def _example_region(dtype: torch.dtype) -> tuple[Any, ...]:
+    return _example_bands(dtype), Region(margin=1, rows=4, columns=18)
+
+
+def _beyond_triton(bands: Tensor, *_: Any) -> str | None:
+    return f"over {_MOST_BANDS_ON_TRITON} orientations on a GPU" if bands.shape[1] > _MOST_BANDS_ON_TRITON else None
+
+
+masked = DifferentiableOperation(
     "masked",
+    title="band masking",
     tensors=["spectra", "masks"],
     settings=Masking,
-    kernel="band_masks.masked",
     shape=lambda spectra, masks, some: spectra.new_empty((spectra.shape[0], some.bands, *masks.shape[1:], 2)),
+    cpu=Numba("cpu.band_masks.masked", example=_example_masked),
+    is_step=True,
 )
-band_sums = DifferentiableOp(
+band_sums = DifferentiableOperation(
     "band_sums",
+    title="subbands",
     tensors=["bands", "pivots"],
     settings=Sums,
-    kernel="band_sums.sums",
     shape=lambda bands, pivots, _: bands.new_empty((*bands.shape[:2], PRODUCTS + bands.shape[1])),
-    triton=OnTriton("subbands", lambda bands, pivots, settings: (bands.shape[1], settings), _sample_sums),
+    cpu=Numba("cpu.band_sums.sums", example=_example_sums),
+    cuda=Triton(
+        "cuda.band_sums.sums",
+        variant=lambda bands, pivots, settings: (bands.shape[1], settings),
+        sample=_sample_sums,
+        limit=_beyond_triton,
+    ),
+    is_step=True,
 )
-window_deficits = DifferentiableOp(
+window_deficits = DifferentiableOperation(
     "window_deficits",
+    title="CW-SSIM",
     tensors=["x", "y", "down", "across"],
     settings=Windows,
-    kernel="band_windows.deficits",
     shape=lambda x, *_: x.new_empty(x.shape[:2]),
+    cpu=Numba("cpu.band_windows.deficits", example=_example_windows),
+    is_step=True,
 )
-part_moments = DifferentiableOp(
+part_moments = DifferentiableOperation(
     "part_moments",
+    title="RFS moments",
     tensors=["bands"],
     settings=Region,
-    kernel="band_parts.moments",
     shape=lambda bands, _: bands.new_empty((*bands.shape[:2], 2, 2)),
+    cpu=Numba("cpu.band_parts.moments", example=_example_region),
+    is_step=True,
 )
-part_peaks = DifferentiableOp(
+part_peaks = DifferentiableOperation(
     "part_peaks",
+    title="RFS peaks",
     tensors=["bands"],
     settings=Region,
-    kernel="band_parts.peaks",
     shape=lambda bands, region: bands.new_empty((bands.shape[0], 2, region.rows, region.columns)),
+    cpu=Numba("cpu.band_parts.peaks", example=_example_region),
+    is_step=True,
 )

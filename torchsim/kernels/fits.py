@@ -19,6 +19,10 @@ class Fitting(NamedTuple):
     flat: float
 
 
+EXAMPLE_FITTING = Fitting(fit="affine", criterion="rmse", max_alpha=4.0, c1=1e-4, c2=9e-4, noise=1e-6, flat=1e-12)
+"""The model that a CPU kernel is compiled and checked with."""
+
+
 class Blocks(NamedTuple):
     """(..., count, values) blocks without their means, the (..., count, channels) means, and (..., count) variances."""
 

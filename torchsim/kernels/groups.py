@@ -16,8 +16,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import DifferentiableOp, OnTriton, Op
+from torchsim.kernels.devices import Numba, Triton
+from torchsim.kernels.differentiable import DifferentiableOperation
+from torchsim.kernels.operation import Operation
+from torchsim.kernels.samples import noise_like, of_type
 
 FARTHEST = 1e30
 """Stands in for a distance that is NaN or infinite, so that every group is full."""
@@ -65,20 +67,35 @@ def _sample(guide: Tensor, settings: Grouping) -> tuple[Any, ...]:
     return (16 * noise_like(guide, (1, 2, side, side + 1), seed=0)).round(), settings._replace(stride=side // 2)
 
 
-nearest_patches = Op(
+def _example_search(dtype: torch.dtype) -> tuple[Any, ...]:
+    return _sample(of_type(dtype), Grouping(patch=3, stride=3, search=7, members=5))
+
+
+def _example_regression(dtype: torch.dtype) -> tuple[Any, ...]:
+    """Four reference patches, each with all four as its group."""
+    values, pilot = [noise_like(of_type(dtype), (1, 2, 5, 6), seed) for seed in (0, 1)]
+    variances = noise_like(values, (1, 4), seed=2) / 20 + 0.01
+    corners = values.new_tensor([0, 3, 12, 15], dtype=torch.int32).repeat(1, 4, 1)
+    return values, pilot, variances, corners, Regression(patch=3, stride=3, search=7, damping=1.0)
+
+
+nearest_patches = Operation(
     "nearest_patches",
+    title="patch search",
     arguments="Tensor guide",
     returns="Tensor",
     settings=Grouping,
-    kernel="neighbours.nearest_patches",
     shape=empty_corners,
-    triton=OnTriton("patch search", lambda guide, settings: settings.search, _sample),
+    cpu=Numba("cpu.neighbours.nearest_patches", example=_example_search),
+    cuda=Triton("cuda.neighbours.nearest_patches", variant=lambda guide, settings: settings.search, sample=_sample),
 )
 
-regression_sums = DifferentiableOp(
+regression_sums = DifferentiableOperation(
     "regression_sums",
+    title="patch regression",
     tensors=["values", "pilot", "variances", "corners"],
     settings=Regression,
-    kernel="regression.regression_sums",
     shape=empty_sums,
+    cpu=Numba("cpu.regression.regression_sums", example=_example_regression),
+    is_step=True,
 )

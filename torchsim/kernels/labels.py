@@ -2,12 +2,19 @@
 
 import torch
 
-from torchsim.kernels.ops import Op
+from torchsim.kernels.devices import Numba
+from torchsim.kernels.operation import Operation
+from torchsim.kernels.samples import noise_like, of_type
 
-component_roots = Op(
+component_roots = Operation(
     "component_roots",
+    title="labelling",
     arguments="Tensor bits",
     returns="Tensor",
-    kernel="labels.component_roots",
     shape=lambda bits: bits.new_empty(bits.shape, dtype=torch.int64),
+    cpu=Numba(
+        "cpu.labels.component_roots",
+        variants=[(torch.bool,)],
+        example=lambda _: (noise_like(of_type(torch.float32), (2, 9, 11), seed=0) > 0.6,),
+    ),
 )

@@ -19,12 +19,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.kernels.fits import Fitting
-from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import DifferentiableOp, OnTriton
+from torchsim.kernels.devices import Numba, Triton
+from torchsim.kernels.differentiable import DifferentiableOperation
+from torchsim.kernels.fits import EXAMPLE_FITTING, Fitting
+from torchsim.kernels.samples import noise_like, of_type
 
 SHARPNESS, SLACK, GAIN, VARIANCE, LEVEL = range(5)
-LARGEST_PATCH_ON_TRITON = 41
+_LARGEST_PATCH_ON_TRITON = 41
 
 
 class Inputs(NamedTuple):
@@ -74,11 +75,29 @@ def _sample(
     return values, guide, means, patches.mean(-1)[:, : guide_means.shape[1]], sides, settings._replace(search=3)
 
 
-nl_sums = DifferentiableOp(
+def _example(dtype: torch.dtype) -> tuple[Any, ...]:
+    values, guide, sides = [of_type(dtype).view(0, channels) for channels in (2, 1, LEVEL + 1)]
+    return _sample(
+        values,
+        guide,
+        means=values,
+        guide_means=guide,
+        sides=sides,
+        settings=Search(EXAMPLE_FITTING, patch=3, search=3, spread=True),
+    )
+
+
+def _beyond_triton(*args: Any) -> str | None:
+    is_beyond = args[-1].patch > _LARGEST_PATCH_ON_TRITON
+    return f"patches over {_LARGEST_PATCH_ON_TRITON} pixels on a GPU" if is_beyond else None
+
+
+nl_sums = DifferentiableOperation(
     "nl_sums",
+    title="non-local means",
     tensors=Inputs._fields,
     settings=Search,
-    kernel="nl_means.nl_sums",
     shape=empty_result,
-    triton=OnTriton("non-local means", _variant, _sample),
+    cpu=Numba("cpu.nl_means.nl_sums", example=_example),
+    cuda=Triton("cuda.nl_means.nl_sums", variant=_variant, sample=_sample, limit=_beyond_triton),
 )

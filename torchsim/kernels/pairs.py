@@ -14,20 +14,27 @@ The weight w is exp(−sharpness · cost), with the slack forgiven. Only `deviat
 pivot; its other blocks may have no rows, and their score is then 0. Blocks have one channel, but for `average`.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsim.kernels.fits import Blocks, Fitting, Operands, take_operands
-from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import DifferentiableOp, OnTriton, Op, only_needed
+from torchsim.kernels.devices import Numba, Triton, uses_triton
+from torchsim.kernels.differentiable import DifferentiableOperation, only_needed
+from torchsim.kernels.fits import EXAMPLE_FITTING, Blocks, Fitting, Operands, take_operands
+from torchsim.kernels.operation import Operation
+from torchsim.kernels.samples import noise_like, of_type
 
 QUANTITIES = ("score", "alpha", "beta")
-ROW_MULTIPLE = 96
-MOST_BINS_ON_TRITON, MOST_BEST_ON_TRITON, MOST_VALUES_ON_TRITON = 1023, 64, 256
 
+_ROW_MULTIPLE = 96
+_PAIRS_PER_CALL = 1 << 28  # Between calls of the kernel, progress is reported and Ctrl-C is heard.
+_FASTER_ON_TRITON = 64  # A call must also have enough ranges to fill a GPU.
+_MOST_BEST = 256  # The kernels keep each list sorted by insertion, which long lists make slow.
+_MOST_BEST_ON_TRITON = 64
+_MOST_BINS_ON_TRITON = 1023
+_MOST_VALUES_ON_TRITON = 256
 _BLOCKS = ("x", "mean_x", "var_x", "y", "mean_y", "var_y")
 
 
@@ -47,11 +54,11 @@ class Ranking(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The settings of `statistics`, which covers the ranges from `start`, a multiple of ROW_MULTIPLE, to `stop`.
+    """The settings of `statistics`, which covers the ranges from `start`, to `stop`. See `in_parts`.
 
     Attributes:
-        mirrored: The ranges are the domains. On a CPU each product then serves both (i, j) and (j, i), and only the sum
-            over all ranges has a meaning.
+        mirrored: The ranges are the domains. Each product then serves both (i, j) and (j, i), so the call covers the
+            pairs whose lesser number lies from `start` to `stop`. It is for the CPU alone.
     """
 
     model: Fitting
@@ -89,7 +96,9 @@ def _sample_blocks(like: Blocks, count: int, seed: int) -> Blocks:
     count = count if rows else 0
     centred = noise_like(like.centred, (1, count, values), seed) - 0.5
     mean = noise_like(like.mean, (1, count, like.mean.shape[2]), seed + 1)
-    return Blocks(centred, mean, variance=centred.square().mean(-1))
+    # As if each block had more values, which no other shares. Else all fits of blocks of one or two values would tie.
+    unshared = noise_like(like.variance, (1, count), seed + 10) / 20
+    return Blocks(centred, mean, variance=centred.square().mean(-1) + unshared)
 
 
 def _sample_pairs(like: Operands, seed: int = 0, domains: int = 37) -> list[Tensor]:
@@ -132,41 +141,109 @@ def _empty_best(x: Tensor, *rest: Any) -> Tensor:
     return x.new_empty((*x.shape[:2], ranking.k), dtype=torch.int64)
 
 
-statistics = Op(
+def _example_operands(dtype: torch.dtype) -> list[Tensor]:
+    """Ranges and domains that only say their type and their widths."""
+    centred = of_type(dtype).new_empty((1, 1, 9))
+    return [centred, centred[..., :1], centred[..., 0]] * 2
+
+
+def _example_statistics(dtype: torch.dtype) -> tuple[Any, ...]:
+    tally = Tally(EXAMPLE_FITTING, own=0, mirrored=False, start=0, stop=0, quantity="score", bins=7, low=0.0, high=1.0)
+    return _sample_statistics(*_example_operands(dtype), of_type(dtype), tally)
+
+
+def _example_best(dtype: torch.dtype) -> tuple[Any, ...]:
+    return _sample_best(*_example_operands(dtype), Ranking(EXAMPLE_FITTING, own=0, k=2))
+
+
+def _example_average(dtype: torch.dtype) -> tuple[Any, ...]:
+    operands = _example_operands(dtype)
+    return _sample_average(*operands, operands[0], of_type(dtype), of_type(dtype), Matrix(EXAMPLE_FITTING, own=0))
+
+
+def _example_deviations(dtype: torch.dtype) -> tuple[Any, ...]:
+    return _sample_deviations(*_example_operands(dtype) * 2, of_type(dtype), Matrix(EXAMPLE_FITTING, own=0))
+
+
+def _over(count: int, most: int, what: str) -> str | None:
+    return f"{what} over {most}" if count > most else None
+
+
+def _too_long_for_triton(*args: Any) -> str | None:
+    return _over(args[0].shape[2], _MOST_VALUES_ON_TRITON, "a GPU and blocks of a length")
+
+
+def _carries_too_much_for_triton(*args: Any) -> str | None:
+    _, (carried, *_) = take_operands(args)
+    return _too_long_for_triton(carried)
+
+
+statistics = Operation(
     "pair_statistics",
+    title="all-pairs statistics",
     arguments=_arguments("pivot"),
     returns="(Tensor, Tensor)",
     settings=Tally,
-    kernel="pairs.statistics",
     shape=_empty_statistics,
-    triton=OnTriton("all-pairs", _variant, _sample_statistics),
+    cpu=Numba("cpu.pairs.statistics", example=_example_statistics),
+    cuda=Triton(
+        "cuda.pairs.statistics",
+        variant=_variant,
+        sample=_sample_statistics,
+        limit=lambda *args: _over(args[-1].bins, _MOST_BINS_ON_TRITON, "a GPU and bins"),
+    ),
 )
-best = Op(
+best = Operation(
     "pair_best",
+    title="best matches",
     arguments=_arguments(),
     returns="Tensor",
     settings=Ranking,
-    kernel="pairs.best",
     shape=_empty_best,
-    triton=OnTriton("all-pairs", _variant, _sample_best),
+    limit=lambda *args: _over(args[-1].k, _MOST_BEST, "k"),
+    cpu=Numba("cpu.pairs.best", example=_example_best),
+    cuda=Triton(
+        "cuda.pairs.best",
+        variant=_variant,
+        sample=_sample_best,
+        limit=lambda *args: _over(args[-1].k, _MOST_BEST_ON_TRITON, "a GPU and k"),
+    ),
 )
-average = Op(
+average = Operation(
     "pair_average",
+    title="all-pairs average",
     arguments=_arguments("carried", "sharpness", "slack"),
     returns="Tensor",
     settings=Matrix,
-    kernel="pair_sums.average",
     shape=lambda x, mean_x, var_x, y, mean_y, var_y, carried, *_: x.new_empty((*x.shape[:2], carried.shape[2])),
-    triton=OnTriton("all-pairs", _variant, _sample_average),
+    cpu=Numba("cpu.pair_sums.average", example=_example_average),
+    cuda=Triton("cuda.pair_sums.average", variant=_variant, sample=_sample_average, limit=_carries_too_much_for_triton),
+    is_step=True,
 )
-deviations = DifferentiableOp(
+deviations = DifferentiableOperation(
     "pair_deviations",
+    title="all-pairs deviations",
     tensors=[*_BLOCKS, *(f"other_{name}" for name in _BLOCKS), "pivot"],
     settings=Matrix,
-    kernel="pair_sums.deviations",
     shape=lambda x, *_: x.new_empty((x.shape[0], 2)),
-    triton=OnTriton("all-pairs", _variant, _sample_deviations),
+    cpu=Numba("cpu.pair_sums.deviations", example=_example_deviations),
+    cuda=Triton("cuda.pair_sums.deviations", variant=_variant, sample=_sample_deviations, limit=_too_long_for_triton),
+    is_step=True,
 )
+
+
+def in_parts(operands: Operands, whole: Tally) -> Iterator[tuple[Tally, int]]:
+    """The calls of `statistics` that cover all ranges, each with how many ranges' worth of work is then done."""
+    batch, rows = operands.ranges.variance.shape
+    columns = operands.domains.variance.shape[1]
+    on_triton = uses_triton(operands.ranges.variance)
+    mirrored = whole.mirrored and operands.ranges.variance.is_cpu and not on_triton
+    per_call = _PAIRS_PER_CALL * (_FASTER_ON_TRITON if on_triton else 1)
+    step = max(per_call // max(batch * columns, 1) // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE
+    for start in range(0, rows, step):
+        stop = min(start + step, rows)
+        done = stop * (2 * rows - stop) // rows if mirrored else stop
+        yield whole._replace(mirrored=mirrored, start=start, stop=stop), done
 
 
 def deviation_gradients(pull: Callable[..., Sequence[Tensor]], upstream: Tensor, args: Sequence[Any]) -> list[Tensor]:

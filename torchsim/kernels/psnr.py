@@ -4,13 +4,16 @@
 that `kernels.ssim` takes.
 """
 
+import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsim.core.numerics import compute_dtype
-from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import OnTriton, Op
+from torchsim.kernels.devices import Numba, Triton, readable
+from torchsim.kernels.operation import Operation
+from torchsim.kernels.samples import noise_like, of_type
 
 
 class Scaling(NamedTuple):
@@ -28,12 +31,48 @@ def _sample(x: Tensor, y: Tensor, settings: Scaling) -> tuple[Any, ...]:
     return noise_like(x, (2, 2, 37, 131), seed=0), noise_like(y, (2, 2, 37, 131), seed=1), Scaling(0.5)
 
 
-squared_error = Op(
+def scaled_errors(x: Tensor, y: Tensor, scale: float) -> Tensor:
+    """(x − y) · scale, in the type to compute in."""
+    dtype = compute_dtype(x, y)
+    errors = x.to(dtype) - y.to(dtype)
+    return errors if scale == 1 else errors * scale
+
+
+class _Mean(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, y: Tensor, scale: float) -> Tensor:
+        ctx.save_for_backward(x, y)
+        ctx.scale = scale
+        return squared_error.op(x, y, Scaling(scale))
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:  # type: ignore[override]
+        x, y = ctx.saved_tensors
+        slopes = upstream[:, None, None, None] * (2 * ctx.scale / math.prod(x.shape[1:]))
+        to_input = scaled_errors(x, y, ctx.scale) * slopes
+        needs_input, needs_target, _ = ctx.needs_input_grad
+        to_target = -to_input if needs_target else None
+        return to_input if needs_input else None, to_target, None
+
+
+class _SquaredError(Operation):
+    def through_op(self, *args: Any) -> Tensor:
+        x, y, settings = args
+        dtype = compute_dtype(x, y)
+        return _Mean.apply(readable(x, dtype), readable(y, dtype).view_as(y), settings.scale)
+
+
+squared_error = _SquaredError(
     "squared_error",
+    title="PSNR",
     arguments="Tensor x, Tensor y",
     settings=Scaling,
     returns="Tensor",
-    kernel="psnr.squared_error",
     shape=empty_result,
-    triton=OnTriton("PSNR", lambda x, y, settings: (x.dtype, y.dtype), _sample),
+    cpu=Numba(
+        "cpu.psnr.squared_error",
+        variant=lambda x, y, settings: (compute_dtype(x, y),),
+        example=lambda dtype: _sample(of_type(dtype), of_type(dtype), Scaling(1.0)),
+    ),
+    cuda=Triton("cuda.psnr.squared_error", variant=lambda x, y, settings: (x.dtype, y.dtype), sample=_sample),
 )

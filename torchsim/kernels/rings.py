@@ -18,11 +18,13 @@ import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsim.core.internals import constant_when_compiled
-from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import DifferentiableOp, OnTriton
+from torchsim.kernels.devices import Numba, Triton
+from torchsim.kernels.differentiable import DifferentiableOperation
+from torchsim.kernels.samples import noise_like, of_type
 
 LRI_A, LRI_D, TURNED, LBP, LEBC, ROUGHNESS = range(6)
 BITS = 7
@@ -87,7 +89,7 @@ def sum_count(ring: Ring) -> int:
     return counts[ring.form]
 
 
-def fits_triton(ring: Ring) -> bool:
+def _fits_triton(ring: Ring) -> bool:
     """Whether all that a pixel needs fits in a thread's registers."""
     if ring.form in (LRI_A, LRI_D):
         return ring.radius <= 8
@@ -108,16 +110,32 @@ def _sample(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring:
     return small, limit, width, margins, ring._replace(softness=0.2)
 
 
-def _declare(name: str, *, on_triton: bool = True) -> DifferentiableOp:
-    return DifferentiableOp(
+def _beyond_triton(*args: Any) -> str | None:
+    return None if _fits_triton(args[-1]) else "so many neighbours on a GPU"
+
+
+def _declare(name: str, title: str, example_ring: Ring) -> DifferentiableOperation:
+    def example(dtype: torch.dtype) -> tuple[Any, ...]:
+        like = of_type(dtype)
+        planes, limit, width, margins, ring = _sample(like, like, like, like, example_ring)
+        if ring.form == LEBC:
+            margins = noise_like(like, (len(planes), BITS, *[side - 2 for side in planes.shape[1:]]), seed=4) - 0.5
+        return planes, limit, width, margins, ring
+
+    on_triton = Triton("cuda.rings.sums", variant=_variant, sample=_sample, limit=_beyond_triton)
+    return DifferentiableOperation(
         name,
+        title=title,
         tensors=["planes", "limit", "width", "margins"],
         settings=Ring,
-        kernel="rings.sums",
         shape=lambda planes, limit, width, margins, ring: planes.new_empty((planes.shape[0], sum_count(ring))),
-        triton=OnTriton("soft counts", _variant, _sample) if on_triton else None,
+        cpu=Numba("cpu.rings.sums", example=example),
+        cuda=on_triton if _fits_triton(example_ring) else None,
+        is_step=True,
     )
 
 
-soft_lri, soft_lbp, roughness = _declare("soft_lri"), _declare("soft_lbp"), _declare("roughness")
-soft_lebc = _declare("soft_lebc", on_triton=False)
+soft_lri = _declare("soft_lri", title="soft LRI", example_ring=Ring(TURNED, radius=2.0))
+soft_lbp = _declare("soft_lbp", title="soft LBP", example_ring=Ring(LBP))
+soft_lebc = _declare("soft_lebc", title="soft LEBC", example_ring=Ring(LEBC))
+roughness = _declare("roughness", title="roughness", example_ring=Ring(ROUGHNESS))

@@ -1,8 +1,12 @@
 """The op of the sliced Wasserstein distance's fused kernel. `texture.slabs.projected_slabs` describes it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from torchsim.kernels.ops import DifferentiableOp
+import torch
+
+from torchsim.kernels.devices import Numba
+from torchsim.kernels.differentiable import DifferentiableOperation
+from torchsim.kernels.samples import noise_like, of_type
 
 BINS = 1024
 LEAST_WIDTH = 2**-24
@@ -14,10 +18,16 @@ class Slabs(NamedTuple):
     shares: tuple[float, ...]
 
 
-projected_slabs = DifferentiableOp(
+def _example(dtype: torch.dtype) -> tuple[Any, ...]:
+    images = noise_like(of_type(dtype), (1, 2, 7, 21), seed=0)
+    return images, noise_like(images, (2, 2, 3, 3), seed=1) - 0.5, Slabs(shares=(0.0, 0.31, 0.73, 1.0))
+
+
+projected_slabs = DifferentiableOperation(
     "projected_slabs",
+    title="slab",
     tensors=["images", "filters"],
     settings=Slabs,
-    kernel="slabs.integrals",
     shape=lambda images, filters, slabs: images.new_empty((images.shape[0], filters.shape[0], len(slabs.shares) - 1)),
+    cpu=Numba("cpu.slabs.integrals", example=_example),
 )

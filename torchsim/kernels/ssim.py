@@ -1,4 +1,4 @@
-"""The ops of the fused SSIM kernel.
+"""What the ops of the fused SSIM kernel take and give.
 
 `sweep(x, y, mask, widths, upstream, settings)` goes once over two (N, C, H, W) or (N, C, D, H, W) batches of one shape,
 each of uint8, uint16 or the float type to compute in, or on CUDA of half floats. It gives `Swept.present()`.
@@ -18,12 +18,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsim.core.numerics import compute_dtype
-from torchsim.kernels.guard import noise_like, uses_triton
-from torchsim.kernels.ops import OnTriton, Op
+from torchsim.kernels.devices import uses_triton
 
 MAPS, CONTRAST, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX = range(7)
 """The forms."""
@@ -39,11 +37,13 @@ class Sweep(NamedTuple):
     """All that a sweep takes beside tensors.
 
     Attributes:
-        deep, tall, wide: The symmetric taps of the window along each axis. `deep` is empty for images.
+        deep, tall, wide: The symmetric taps of the window along each axis. `deep` is empty for images, and all are for
+            one window over the whole image, which only the definition serves.
         low, width: The range.
         c1, c2: The stabilisers, for a range of 1.
         w1, w2: The weights of a distance.
         to_input, to_target: Which gradients to give.
+        whole_sample: Whether one window over the whole image divides by one less than its pixels.
     """
 
     deep: tuple[float, ...]
@@ -61,6 +61,7 @@ class Sweep(NamedTuple):
     halving: int = NO_HALVES
     to_input: bool = False
     to_target: bool = False
+    whole_sample: bool = False
 
 
 def gives_maps(settings: Sweep) -> bool:
@@ -114,7 +115,7 @@ class Swept(NamedTuple):
 
     Attributes:
         values: The means, or (2, N, C, ...) maps. With an `upstream` there are none.
-        weights: Under a mask, the (N, C) sum of the weight left in each window.
+        weights: Under a mask, the (N, C) divisors of the gradients: the sum of the weight left in each window.
         to_input, to_target: The gradients. From Triton they still have their borders, which are yet to be folded back.
         half_input, half_target: The halved images.
     """
@@ -161,60 +162,8 @@ def empty_results(
     return Swept(*[x.new_empty(shape, dtype=dtype) if ask else None for shape, ask in zip(shapes, asked, strict=True)])
 
 
-def _shape(
-    x: Tensor, y: Tensor, mask: Tensor | None, _: Tensor | None, upstream: Tensor | None, settings: Sweep
-) -> Any:
-    return empty_results(x, y, mask, upstream, settings).present()
-
-
-def _variant(
-    x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, upstream: Tensor | None, settings: Sweep
-) -> tuple[Any, ...]:
-    kinds = [None if tensor is None else tensor.dtype for tensor in (x, y, mask, widths, upstream)]
-    choices = settings.border, settings.form, settings.halving, settings.to_input, settings.to_target
-    return *kinds, *map(len, window_of(settings)), *choices
-
-
-def _sample(
-    x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, upstream: Tensor | None, settings: Sweep
-) -> tuple[Any, ...]:
-    """Wide enough for two programs, with odd sides, and with noise that fills the range."""
-    *others, wide = [len(taps) for taps in window_of(settings)]
-    shape = (1, 2, *[side + 1 | 1 for side in others], wide + 66 | 1)
-    small = settings._replace(low=0.0, width=1.0 if x.is_floating_point() else 255.0, c1=1e-4, c2=9e-4)
-    images = [noise_like(image, shape, seed) for seed, image in enumerate((x, y))]
-    if mask is not None:
-        mask = (noise_like(mask.new_empty(0, dtype=torch.float32), shape, seed=2) > 0.3).to(mask.dtype)
-    if widths is not None:
-        widths = widths.new_full((1,), small.width)
-    if upstream is not None:
-        upstream = noise_like(upstream, result_shapes(shape, small, folded=False)[0], seed=3)
-    return *images, mask, widths, upstream, small
-
-
-sweep = Op(
-    "ssim",
-    arguments="Tensor x, Tensor y, Tensor? mask, Tensor? widths, Tensor? upstream",
-    settings=Sweep,
-    returns="Tensor[]",
-    kernel="ssim.sweep",
-    shape=_shape,
-    triton=OnTriton("SSIM", _variant, _sample),
-)
-
-
 class Finish(NamedTuple):
     """The settings of `finish`. With `reuse`, its result may take the memory of `gradient`."""
 
     halving: int
     reuse: bool
-
-
-finish = Op(
-    "ssim_finish",
-    arguments="Tensor gradient, Tensor scale, Tensor? coarse",
-    settings=Finish,
-    returns="Tensor",
-    kernel="ssim_finish.finish",
-    shape=lambda gradient, scale, coarse, settings: gradient.new_empty(gradient.shape),
-)

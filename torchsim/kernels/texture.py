@@ -3,21 +3,30 @@
 `lri_counts` gives the (N, 8, 2·radius + 1) counts of LRI indices, where a difference of at least `limit` (N,) is an
 edge. `ri_lri_counts` gives eight times the (N, (2·radius + 1)²) counts of RI-LRI's pairs of indices.
 
-`lbp_counts` gives the (N, 10) counts of LBP codes over the 8 nearest pixels, where a pixel darker by no more than
-`tie` is a 1. `difference_variances` gives the (N, radius, 4) variances of the differences between pixels 1 to `radius`
-apart, in the first four directions.
+`lbp_counts` gives the (N, points + 2) counts of LBP codes. `difference_variances` gives the (N, radius, 4) variances
+of the differences between pixels 1 to `radius` apart, in the first four directions.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsim.kernels.guard import noise_like
-from torchsim.kernels.ops import OnTriton, Op
+from torchsim.kernels.devices import Numba, Triton
+from torchsim.kernels.operation import Operation
+from torchsim.kernels.samples import noise_like, of_type
 
-MOST_TURNED_ON_TRITON = 7
+_MOST_TURNED_ON_TRITON = 7
 """The largest radius whose pairs of indices fit in a histogram of 256 bins."""
+
+
+class Pattern(NamedTuple):
+    """The samples of LBP, of which one that is darker by no more than `tie` is a 1."""
+
+    tie: float
+    points: int = 8
+    radius: float = 1.0
+    interpolate: bool = False
 
 
 def _empty_lri(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
@@ -39,36 +48,61 @@ def _sample_lri(planes: Tensor, limit: Tensor, radius: int, *kind: str) -> tuple
     return noise_like(planes, (2, 2 * radius + 9, 2 * radius + 131), 1), noise_like(limit, (2,), 2) / 2, radius, *kind
 
 
-lri_counts = Op(
+def _sample_lbp(planes: Tensor, pattern: Pattern) -> tuple[Any, ...]:
+    return noise_like(planes, (2, 11, 133), seed=1), pattern
+
+
+def _too_wide_for_triton(planes: Tensor, limit: Tensor, radius: int) -> str | None:
+    return f"a radius over {_MOST_TURNED_ON_TRITON} on a GPU" if radius > _MOST_TURNED_ON_TRITON else None
+
+
+def _beyond_the_nearest(planes: Tensor, pattern: Pattern) -> str | None:
+    is_nearest = pattern.points == 8 and pattern.radius == 1 and not pattern.interpolate
+    return None if is_nearest else "patterns but the 8 nearest pixels"
+
+
+lri_counts = Operation(
     "lri_counts",
+    title="LRI",
     arguments="Tensor planes, Tensor limit, int radius, str kind",
     returns="Tensor",
-    kernel="texture.lri_counts",
     shape=_empty_lri,
-    triton=OnTriton("LRI", variant=lambda planes, limit, radius, kind: (radius, kind), sample=_sample_lri),
+    cpu=Numba("cpu.texture.lri_counts", example=lambda dtype: _sample_lri(of_type(dtype), of_type(dtype), 2, "a")),
+    cuda=Triton("cuda.texture.lri_counts", variant=lambda _, __, radius, kind: (radius, kind), sample=_sample_lri),
 )
-ri_lri_counts = Op(
+ri_lri_counts = Operation(
     "ri_lri_counts",
+    title="RI-LRI",
     arguments="Tensor planes, Tensor limit, int radius",
     returns="Tensor",
-    kernel="texture.ri_lri_counts",
     shape=lambda planes, limit, radius: planes.new_empty((len(planes), (2 * radius + 1) ** 2), dtype=torch.int64),
-    triton=OnTriton("RI-LRI", variant=lambda planes, limit, radius: radius, sample=_sample_lri),
-)
-lbp_counts = Op(
-    "lbp_counts",
-    arguments="Tensor planes, float tie",
-    returns="Tensor",
-    kernel="texture.lbp_counts",
-    shape=lambda planes, tie: planes.new_empty((len(planes), 10), dtype=torch.int64),
-    triton=OnTriton(
-        "LBP", variant=lambda planes, tie: None, sample=lambda planes, tie: (noise_like(planes, (2, 11, 133), 1), tie)
+    cpu=Numba("cpu.texture.ri_lri_counts", example=lambda dtype: _sample_lri(of_type(dtype), of_type(dtype), 2)),
+    cuda=Triton(
+        "cuda.texture.ri_lri_counts",
+        variant=lambda planes, limit, radius: radius,
+        sample=_sample_lri,
+        limit=_too_wide_for_triton,
     ),
+    is_step=True,
 )
-difference_variances = Op(
+lbp_counts = Operation(
+    "lbp_counts",
+    title="LBP",
+    arguments="Tensor planes",
+    returns="Tensor",
+    settings=Pattern,
+    shape=lambda planes, pattern: planes.new_empty((len(planes), 10), dtype=torch.int64),
+    limit=_beyond_the_nearest,
+    cpu=Numba("cpu.texture.lbp_counts", example=lambda dtype: _sample_lbp(of_type(dtype), Pattern(tie=1e-7))),
+    cuda=Triton("cuda.texture.lbp_counts", variant=lambda planes, pattern: None, sample=_sample_lbp),
+)
+difference_variances = Operation(
     "difference_variances",
+    title="SCD",
     arguments="Tensor planes, int radius",
     returns="Tensor",
-    kernel="texture.difference_variances",
     shape=lambda planes, radius: planes.new_empty((len(planes), radius, 4)),
+    cpu=Numba(
+        "cpu.texture.difference_variances", example=lambda dtype: (noise_like(of_type(dtype), (2, 7, 23), seed=0), 2)
+    ),
 )

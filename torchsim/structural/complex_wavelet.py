@@ -81,7 +81,7 @@ class _Settings(NamedTuple):
         def some_bands(first: int, *pair: Tensor) -> Tensor:
             some = Masking(first, bands=min(step, count - first))
             bands = [masked_inverse(part, plain_masks(*size, level, orientations, like=part), some) for part in pair]
-            return kernel.window_deficits.run("CW-SSIM", *bands, *weights, windows).sum(1)
+            return kernel.window_deficits(*bands, *weights, windows).sum(1)
 
         def all_bands(*pair: Tensor) -> Tensor:
             if step >= count:

@@ -9,10 +9,9 @@ from torchsim.core.checks import TooSmallError, check_integer, check_numbers, ti
 from torchsim.core.constants import constant
 from torchsim.core.images import Ranges
 from torchsim.kernels.ssim import DROP_LAST, PAD_FIRST, REPEAT_LAST, SSIM, STRUCTURE
-from torchsim.structural import fused
 from torchsim.structural.options import WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
-from torchsim.structural.similarity import define, evaluate
+from torchsim.structural.similarity import evaluate
 
 _WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 _HALVINGS: dict[str | None, int] = {"torchmetrics": DROP_LAST, "monai": DROP_LAST, "pytorch-msssim": PAD_FIRST}
@@ -63,8 +62,8 @@ def _structure_and_halves(scene: Scene) -> tuple[Tensor, Scene]:
     if scene.settings.preset == "piq" and any(side % 2 for side in scene.pair.input.shape[2:]):
         return evaluate(scene, STRUCTURE), scene.padded([(1, 0)] * scene.axes, "replicate").averaged(2)
     halving = _HALVINGS.get(scene.settings.preset, REPEAT_LAST)
-    if scene.mask is None and scene.axes == 2 and fused.serves(scene):
-        deficits, x, y = fused.run(scene, define, STRUCTURE, halving=halving)
+    if scene.mask is None and scene.axes == 2:
+        deficits, x, y = evaluate(scene, STRUCTURE, halving=halving)
         return deficits, scene.holding(x, y, None)
     return evaluate(scene, STRUCTURE), scene.halved(halving)
 

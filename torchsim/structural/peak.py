@@ -1,57 +1,28 @@
 """Peak signal-to-noise ratio."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsim.core.images import Ranges, prepare_mask, prepare_pair
-from torchsim.core.numerics import compute_dtype, safe_divide
+from torchsim.core.numerics import safe_divide
 from torchsim.kernels import psnr as kernel
-from torchsim.kernels.dispatch import readable, use_kernel
-from torchsim.kernels.ops import register_definition
 from torchsim.structural.framing import check_framing, framed
-
-
-def _errors(x: Tensor, y: Tensor, scale: float) -> Tensor:
-    dtype = compute_dtype(x, y)
-    errors = x.to(dtype) - y.to(dtype)
-    return errors if scale == 1 else errors * scale
 
 
 def _define(x: Tensor, y: Tensor, settings: kernel.Scaling) -> Tensor:
     # Row by row first, so that the order of the sums does not depend on the batch or the threads.
-    return _errors(x, y, settings.scale).square().mean(-1).mean((1, 2))
+    return kernel.scaled_errors(x, y, settings.scale).square().mean(-1).mean((1, 2))
 
 
-register_definition(kernel.squared_error, _define)
-
-
-class _SquaredError(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, y: Tensor, scale: float) -> Tensor:
-        ctx.save_for_backward(x, y)
-        ctx.scale = scale
-        return kernel.squared_error(x, y, kernel.Scaling(scale))
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> Any:  # type: ignore[override]
-        x, y = ctx.saved_tensors
-        slopes = upstream[:, None, None, None] * (2 * ctx.scale / math.prod(x.shape[1:]))
-        to_input = _errors(x, y, ctx.scale) * slopes
-        needs_input, needs_target, _ = ctx.needs_input_grad
-        to_target = -to_input if needs_target else None
-        return to_input if needs_input else None, to_target, None
+kernel.squared_error.define(_define)
 
 
 def _mean_square(x: Tensor, y: Tensor, scale: float) -> Tensor:
     if x.ndim == 5:
         x, y = x.flatten(1, 2), y.flatten(1, 2)
-    if not use_kernel("PSNR", y if y.dtype == torch.float64 else x):
-        return _define(x, y, kernel.Scaling(scale))
-    dtype = compute_dtype(x, y)
-    return _SquaredError.apply(readable(x, dtype), readable(y, dtype).view_as(y), scale)
+    return kernel.squared_error(x, y, kernel.Scaling(scale))
 
 
 def relative_mse(
@@ -71,7 +42,7 @@ def relative_mse(
     if mask is None:
         mean_square = _mean_square(pair.input, pair.target, scale)
     else:
-        squares = torch.where(mask != 0, _errors(pair.input, pair.target, scale), 0).square()
+        squares = torch.where(mask != 0, kernel.scaled_errors(pair.input, pair.target, scale), 0).square()
         weights, dims = mask.to(squares.dtype), tuple(range(1, squares.ndim))
         mean_square = safe_divide((squares * weights).sum(dims), weights.sum(dims))
     if isinstance(width, Tensor):

@@ -1,22 +1,36 @@
 """The structural similarity index of Wang et al. (2004): its definition, its score, its map and its terms.
 
 In each window, SSIM = S₁ · S₂, with S₁ = (2μxμy + c₁) / (μx² + μy² + c₁) and S₂ = (2σxy + c₂) / (σx² + σy² + c₂).
-`_deficits` computes that in torch, and is the specification. `fused` only gets the same numbers faster.
+`_deficits` computes that in torch, and is the specification. The kernel only gets the same numbers faster.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_numbers
-from torchsim.core.images import Ranges
-from torchsim.core.numerics import safe_sqrt, signed_power
-from torchsim.kernels.ssim import BATCH, CONTRAST, DISTANCE_1, DISTANCE_2, IMAGES, MAPS, PLANES, SSIM, STRUCTURE
-from torchsim.structural import fused
+from torchsim.core.images import Pair, Ranges
+from torchsim.core.numerics import compute_dtype, safe_sqrt, signed_power
+from torchsim.core.tracing import fixed
+from torchsim.kernels.ssim import (
+    BATCH,
+    CONTRAST,
+    DISTANCE_1,
+    DISTANCE_2,
+    IMAGES,
+    MAPS,
+    NO_HALVES,
+    PLANES,
+    SSIM,
+    STRUCTURE,
+    Sweep,
+    window_of,
+)
+from torchsim.kernels.ssim_ops import sweep
 from torchsim.structural.moments import deviations, sum_and_difference
-from torchsim.structural.options import WindowOptions
+from torchsim.structural.options import Settings, WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
 
 _PLAIN = (1, 1, 1)
@@ -68,15 +82,67 @@ def define(scene: Scene, form: int, weights: Sequence[float]) -> Tensor:
     return torch.stack([a, b])
 
 
-fused.check_against(define)
+def _mean_over(means: Tensor, over: int) -> Tensor:
+    """(N, C) means for each plane, for each image, or for the batch."""
+    if over == BATCH:
+        return means.mean()
+    return means.mean(1) if over == IMAGES else means
 
 
-def evaluate(scene: Scene, form: int, weights: Sequence[float] = (1.0, 1.0), over: int = PLANES) -> Tensor:
-    """`define`, by the kernel where that serves, with means taken `over` planes, images or the batch."""
+def _define_sweep(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, asked: Sweep) -> Any:
+    width = asked.width if widths is None else widths.view(-1, *[1] * (x.ndim - 1))
+    settings = Settings(
+        preset=None,
+        window=window_of(asked) if asked.tall else None,
+        border=asked.border,  # type: ignore[arg-type]
+        c1=asked.c1,
+        c2=asked.c2,
+        whole_sample=asked.whole_sample,
+        downsample=1,
+    )
+    scene = Scene(Pair(x, y, low=asked.low, width=width, axes=x.ndim), mask, settings)
+    values = _mean_over(define(scene, asked.form, (asked.w1, asked.w2)), asked.over)
+    if not asked.halving:
+        return values
+    halves = scene.halved(asked.halving).pair
+    return values, halves.input, halves.target
+
+
+sweep.define(_define_sweep)
+
+
+def evaluate(
+    scene: Scene, form: int, weights: Sequence[float] = (1.0, 1.0), over: int = PLANES, halving: int = NO_HALVES
+) -> Any:
+    """`define`, with means taken `over` planes, images or the batch, and with `halving` the two halved batches too."""
     scene.check_size()
-    if fused.serves(scene):
-        return fused.run(scene, define, form, weights, over)
-    return fused.mean_over(define(scene, form, weights), over)
+    x, y, low, width, _ = scene.pair
+    settings = scene.settings
+    widths = None
+    if isinstance(width, Tensor):
+        widths = width.flatten().to(compute_dtype(x, y)).expand(x.shape[0])
+        width = 1.0
+    *deep, tall, wide = settings.window or ((), ())
+    has_gradients = torch.is_grad_enabled()
+    asked = Sweep(
+        deep=deep[0] if deep else (),
+        tall=tall,
+        wide=wide,
+        border=settings.border,
+        form=form,
+        low=low,
+        width=width,
+        c1=settings.c1,
+        c2=settings.c2,
+        w1=fixed(weights[0]),
+        w2=fixed(weights[1]),
+        over=over,
+        halving=halving,
+        to_input=has_gradients and x.requires_grad,
+        to_target=has_gradients and y.requires_grad,
+        whole_sample=settings.whole_sample,
+    )
+    return sweep(x, y, scene.mask, widths, asked)
 
 
 class SSIMTerms(NamedTuple):
@@ -134,7 +200,7 @@ def ssim_deficit(
     if powers == _PLAIN:
         deficits = evaluate(scene, SSIM, over=over)
     else:
-        deficits = fused.mean_over(scene.pool(1 - _map(scene, powers)), over)
+        deficits = _mean_over(scene.pool(1 - _map(scene, powers)), over)
     return deficits if over_batch else scene.pair.shaped(deficits)
 
 

@@ -5,9 +5,8 @@ from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, times
 from torchsim.core.numerics import centre, safe_divide, safe_sqrt
-from torchsim.core.tiling import in_batches, tiled
+from torchsim.core.tiling import in_batches, tiled, would_run_both
 from torchsim.kernels import texture as kernel
-from torchsim.kernels.dispatch import use_kernel
 from torchsim.texture.counting import check_reach
 from torchsim.texture.lri import differences
 from torchsim.transforms.pyramid import band_variances, check_depth
@@ -37,15 +36,18 @@ def pyramid_deviations(planes: Tensor) -> Tensor:
     return safe_sqrt(band_variances(planes, scales=3, orientations=4))
 
 
+def _variances_at(step: int, planes: Tensor) -> Tensor:
+    return torch.stack([variance(part) for part in differences(planes, step + 1)], 1)[:, None]
+
+
+kernel.difference_variances.define(lambda planes, radius: tiled(_variances_at, radius, step=1, shared=[planes]))
+
+
 def difference_deviations(planes: Tensor, radius: int) -> Tensor:
     """The (N, 4·radius) deviations of the differences between pixels 1 to `radius` apart, along four axes."""
     check_reach(planes, radius)
-
-    def at_step(step: int, whole: Tensor) -> Tensor:
-        return torch.stack([variance(part) for part in differences(whole, step + 1)], 1)[:, None]
-
-    fused = (lambda whole: kernel.difference_variances(whole, radius)) if use_kernel("SCD", planes) else None
-    return safe_sqrt(tiled(at_step, radius, 1, shared=[planes], shortcut=fused).flatten(1))
+    at_once = None if would_run_both(planes) else lambda whole: kernel.difference_variances(whole, radius)
+    return safe_sqrt(tiled(_variances_at, radius, step=1, shared=[planes], shortcut=at_once).flatten(1))
 
 
 def rfs_deviations(planes: Tensor) -> Tensor:

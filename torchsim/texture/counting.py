@@ -9,8 +9,7 @@ from torchsim.core.checks import TooSmallError, check_number, times
 from torchsim.core.numerics import centre, safe_sqrt
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.core.tracing import fixed
-from torchsim.kernels.ops import DifferentiableOp
-from torchsim.kernels.rings import LEBC, Ring, fits_triton
+from torchsim.kernels.rings import Ring
 
 ROUNDING = 1.8e-7
 """What float32 can do to the difference of two values from 0 to 1. Within it, values tie."""
@@ -61,12 +60,16 @@ def count_in_strips(count: Callable[..., Tensor], planes: Tensor, reach: int, de
 
 
 def ring_sums(
-    op: DifferentiableOp, ring: Ring, planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor | None = None
+    operation: Callable[..., Tensor],
+    ring: Ring,
+    planes: Tensor,
+    limit: Tensor,
+    width: Tensor,
+    margins: Tensor | None = None,
 ) -> Tensor:
-    """One of the ops in `kernels.rings`, by its kernel or by its definition."""
+    """One of the ops in `kernels.rings`."""
     margins = planes.new_empty((0,)) if margins is None else margins
-    operation = "soft LEBC" if ring.form == LEBC else "soft counts"
-    return op.run(operation, planes, limit.flatten(), width.flatten(), margins, ring, fits_triton=fits_triton(ring))
+    return operation(planes, limit.flatten(), width.flatten(), margins, ring)
 
 
 def tally(codes: Tensor, bins: int, weights: Tensor | None = None) -> Tensor:

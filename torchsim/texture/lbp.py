@@ -12,8 +12,6 @@ from torchsim.core.images import DataRange
 from torchsim.core.tracing import fixed
 from torchsim.kernels import rings
 from torchsim.kernels import texture as kernel
-from torchsim.kernels.dispatch import use_kernel
-from torchsim.kernels.ops import register_definition
 from torchsim.texture.counting import (
     ROUNDING,
     check_reach,
@@ -80,10 +78,15 @@ class Circle:
         return to_shares(ring_sums(rings.soft_lbp, ring, planes, -tie_margin(width), width), planes)
 
     def _exact_counts(self, planes: Tensor) -> Tensor:
-        is_nearest = self.points == 8 and self.radius == 1 and not self.interpolate
-        if use_kernel("LBP", planes, obstacle=None if is_nearest else "patterns but the 8 nearest pixels"):
-            return kernel.lbp_counts(planes, ROUNDING)
-        return count_in_strips(lambda strip: tally(self.codes(strip), self.points + 2), planes, self.reach, self.points)
+        pattern = kernel.Pattern(fixed(ROUNDING), fixed(self.points), float(fixed(self.radius)), self.interpolate)
+        return kernel.lbp_counts(planes, pattern)
+
+
+def _define_counts(planes: Tensor, pattern: kernel.Pattern) -> Tensor:
+    circle = Circle(pattern.points, pattern.radius, pattern.interpolate)
+    return count_in_strips(
+        lambda strip: tally(circle.codes(strip), circle.points + 2), planes, circle.reach, circle.points
+    )
 
 
 def _define_soft(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: rings.Ring) -> Tensor:
@@ -96,7 +99,7 @@ def _define_soft(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, 
 
 
 rings.soft_lbp.define(_define_soft)
-register_definition(kernel.lbp_counts, lambda planes, tie: tally(Circle().codes(planes), 10))
+kernel.lbp_counts.define(_define_counts)
 
 
 def make_circle(points: int = 8, radius: float = 1, interpolate: bool = False, softness: float | None = None) -> Circle:

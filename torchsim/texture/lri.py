@@ -15,9 +15,6 @@ from torchsim.core.numerics import matmul, quantile
 from torchsim.core.tracing import fixed
 from torchsim.kernels import rings
 from torchsim.kernels import texture as kernel
-from torchsim.kernels.dispatch import prefer_kernel, use_kernel
-from torchsim.kernels.guard import uses_triton
-from torchsim.kernels.ops import register_definition
 from torchsim.kernels.rings import DIRECTIONS
 from torchsim.texture.counting import (
     ROUNDING,
@@ -124,8 +121,7 @@ class Operator(NamedTuple):
         if self.softness is not None:
             counts = self._soft_counts(rings.LRI_A if self.kind == "a" else rings.LRI_D, planes, spread)
         else:
-            count = kernel.lri_counts if use_kernel("LRI", planes) else _define_counts
-            counts = count(planes.detach(), self._exact_limit(planes, spread), self.radius, self.kind)
+            counts = kernel.lri_counts(planes.detach(), self._exact_limit(planes, spread), self.radius, self.kind)
         return to_shares(counts.view(len(planes), 8, 2 * self.radius + 1), planes)
 
     def turned_histogram(self, planes: Tensor, spread: Tensor | None = None) -> Tensor:
@@ -133,9 +129,7 @@ class Operator(NamedTuple):
         if self.softness is not None:
             counts = self._soft_counts(rings.TURNED, planes, spread)
         else:
-            fits = self.radius <= kernel.MOST_TURNED_ON_TRITON or not uses_triton(planes)
-            count = kernel.ri_lri_counts if fits and prefer_kernel("RI-LRI", planes) else _define_turned_counts
-            counts = count(planes.detach(), self._exact_limit(planes, spread), self.radius)
+            counts = kernel.ri_lri_counts(planes.detach(), self._exact_limit(planes, spread), self.radius)
         return to_shares(counts.view(len(planes), 2 * self.radius + 1, 2 * self.radius + 1), planes, prior=4)
 
 
@@ -195,8 +189,8 @@ def _define_soft(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, 
 
 
 rings.soft_lri.define(_define_soft)
-register_definition(kernel.lri_counts, _define_counts)
-register_definition(kernel.ri_lri_counts, _define_turned_counts)
+kernel.lri_counts.define(_define_counts)
+kernel.ri_lri_counts.define(_define_turned_counts)
 
 
 def make_operator(

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchsim.kernels import patterns as kernel
-from torchsim.kernels.dispatch import prefer_kernel
 from torchsim.kernels.patterns import BINS, DIAGONAL, MARGIN, TIE
 from torchsim.kernels.rings import DIRECTIONS
 from torchsim.texture.counting import neighbours, tally, to_shares
@@ -38,7 +37,9 @@ def _define_counts(planes: Tensor, blurred: Tensor) -> Tensor:
     return tally(100 * is_bright + 10 * _code(outer - outer.mean(1, keepdim=True)) + _code(outer - inner), BINS)
 
 
+kernel.pattern_counts.define(_define_counts)
+
+
 def pattern_shares(planes: Tensor, blurred: Tensor) -> Tensor:
     """The (N, 200) shares of the codes in (N, H, W) planes whose mean has been taken off."""
-    count = kernel.pattern_counts if prefer_kernel("joint patterns", planes) else _define_counts
-    return to_shares(count(planes, blurred), planes, prior=0)
+    return to_shares(kernel.pattern_counts(planes, blurred), planes, prior=0)

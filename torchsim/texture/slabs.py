@@ -8,7 +8,6 @@ from torchsim.core.constants import constant
 from torchsim.core.numerics import bilinear
 from torchsim.core.tiling import in_batches
 from torchsim.kernels import slabs as kernel
-from torchsim.kernels.dispatch import use_kernel
 from torchsim.kernels.slabs import BINS, Slabs
 
 
@@ -62,5 +61,4 @@ def projected_slabs(images: Tensor, filters: Tensor, shares: tuple[float, ...]) 
 
     The filters take no gradient.
     """
-    function = kernel.projected_slabs if use_kernel("slab", images) else _define
-    return function(images, filters, Slabs(shares))
+    return kernel.projected_slabs(images, filters, Slabs(shares))

@@ -49,9 +49,7 @@ class WholeBands(NamedTuple):
 def _means(bands: Tensor, pivots: Tensor, *, neighbours: bool = True) -> Tensor:
     """`kernels.bands.band_sums`, each divided by the number of its terms."""
     count, height, width = bands.shape[1:4]
-    sums = kernel.band_sums.run(
-        "subbands", bands, pivots, Sums(neighbours), fits_triton=count <= kernel.MOST_BANDS_ON_TRITON
-    )
+    sums = kernel.band_sums(bands, pivots, Sums(neighbours))
     area, across, down = height * width, height * max(width - 1, 1), max(height - 1, 1) * width
     return sums / constant((area, across, across, down, down, *[area] * (1 + count)), sums)
 

@@ -174,7 +174,7 @@ kernel.masked.define(_define_masked)
 
 def masked_inverse(spectra: Tensor, masks: Tensor, some: Masking | None = None) -> Tensor:
     """The (N, K, h, w, 2) bands of (N, H, W, 2) spectra under `some` real (K, h, w) masks, or all."""
-    products = kernel.masked.run("masks", spectra, masks, some or Masking(first=0, bands=fixed(masks.shape[0])))
+    products = kernel.masked(spectra, masks, some or Masking(first=0, bands=fixed(masks.shape[0])))
     return torch.view_as_real(torch.fft.ifft2(torch.view_as_complex(products.contiguous()), norm="forward"))
 
 

@@ -120,7 +120,7 @@ def _maps(image: Tensor, border: Border, reduce: Callable[[Tensor, Region], Tens
 
 def valid_variances(planes: Tensor) -> Tensor:
     """The (N, 6, 8) variances of the valid responses of (N, H, W) planes."""
-    tiles = _by_tile(planes, partial(kernel.part_moments.run, "RFS"))
+    tiles = _by_tile(planes, kernel.part_moments)
     means, squares = torch.stack([tile for row in tiles for tile in row], -1).unbind(3)
     (_, downs), (_, acrosses) = _stretches(planes.shape[1]), _stretches(planes.shape[2])
     area = (planes.shape[1] - 2 * _MARGIN) * (planes.shape[2] - 2 * _MARGIN)
@@ -148,4 +148,4 @@ def rfs_responses(image: Tensor, *, border: Border = "reflect") -> Tensor:
 
 def rfs_max_responses(image: Tensor, *, border: Border = "reflect") -> Tensor:
     """The (..., 6, H, W) largest size of response over the orientations, which hardly changes when the image turns."""
-    return _maps(image, border, partial(kernel.part_peaks.run, "RFS"))
+    return _maps(image, border, kernel.part_peaks)

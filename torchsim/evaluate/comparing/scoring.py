@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.extras import MissingExtraError
+from torchsim.core.memory import is_out_of_memory
 from torchsim.evaluate.comparing.operands import Operands, Pair, joined
 from torchsim.evaluate.comparing.recipe import Recipe
 from torchsim.evaluate.comparing.sources import Loading, Part, Source
@@ -77,14 +78,6 @@ class Scored:
         """Take in more."""
         self.rows += other.rows
         self.notes.update(other.notes)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Whether an allocation failed. On a CPU, torch tells that only in the text of its error."""
-    is_from_torch = isinstance(error, RuntimeError) and any(
-        sign in str(error) for sign in ("CPUAllocator", "bad_alloc")
-    )
-    return is_from_torch or isinstance(error, (MemoryError, torch.OutOfMemoryError))
 
 
 def describe_error(error: Exception) -> str:

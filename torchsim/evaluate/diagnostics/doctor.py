@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchsim import affine, bilevel, denoise, structural, texture
 from torchsim.core.backends import Backend, backend
-from torchsim.kernels.dispatch import use_kernel
+from torchsim.kernels.operation import OPERATIONS
 from torchsim.texture.artefacts import roughness
 
 Function = Callable[[Tensor, Tensor], Tensor]
@@ -30,7 +30,7 @@ class Case(NamedTuple):
     Attributes:
         trains: Whether the gradient is taken too.
         tolerance: The largest sound error, as a share of the largest value.
-        operation: The name of a kernel that gives way to its definition in silence, even on the backend "fused".
+        operation: The op that the case is about, if the backend "fused" would let its definition answer.
         peers: Calls that do the same, by the module that each needs and takes as its first argument.
     """
 
@@ -90,31 +90,34 @@ CASES = (
         "NL-regression",
         lambda x, _: denoise.nl_regression(x[..., :96, :96], sigma=0.1, effort="low"),
         tolerance=0.05,
-        operation="patch search",
+        operation="nearest_patches",
     ),
     Case("Self-similarity", lambda x, _: affine.self_similarity(_blocks(x)).mean, trains=False),
     Case("Best match", lambda x, _: affine.self_similarity_map(_blocks(x), reduce="best"), trains=False),
     Case(
         "Self-similarity distance",
         lambda x, y: affine.self_similarity_distance(_blocks(x), _blocks(y)),
-        operation="all-pairs",
+        operation="pair_deviations",
     ),
     Case(
-        "Block NL-means", lambda x, _: denoise.block_nl_means(x, sigma=0.1, h=0.2), trains=False, operation="all-pairs"
+        "Block NL-means",
+        lambda x, _: denoise.block_nl_means(x, sigma=0.1, h=0.2),
+        trains=False,
+        operation="pair_average",
     ),
     Case("LRI", lambda x, _: texture.lri_histogram(x), trains=False),
     Case("LBP", lambda x, _: texture.lbp_histogram(x), trains=False),
-    Case("RI-LRI", lambda x, _: texture.ri_lri_histogram(x), trains=False, operation="RI-LRI"),
-    Case("Texture distance", texture.texture_distance, trains=False, tolerance=0.01, operation="joint patterns"),
-    Case("Soft LRI", partial(texture.lri_distance, softness=0.1), tolerance=0.01, operation="soft counts"),
-    Case("Soft RI-LRI", partial(texture.ri_lri_distance, softness=0.1), tolerance=0.01, operation="soft counts"),
-    Case("Soft LBP", partial(texture.lbp_distance, softness=0.1), tolerance=0.01, operation="soft counts"),
-    Case("Texture guard", lambda x, _: roughness(x[:, 0]), operation="soft counts"),
+    Case("RI-LRI", lambda x, _: texture.ri_lri_histogram(x), trains=False, operation="ri_lri_counts"),
+    Case("Texture distance", texture.texture_distance, trains=False, tolerance=0.01, operation="pattern_counts"),
+    Case("Soft LRI", partial(texture.lri_distance, softness=0.1), tolerance=0.01, operation="soft_lri"),
+    Case("Soft RI-LRI", partial(texture.ri_lri_distance, softness=0.1), tolerance=0.01, operation="soft_lri"),
+    Case("Soft LBP", partial(texture.lbp_distance, softness=0.1), tolerance=0.01, operation="soft_lbp"),
+    Case("Texture guard", lambda x, _: roughness(x[:, 0]), operation="roughness"),
     # Two orientations can tie in float32, and then the gradient of a pixel goes to the other.
-    Case("Soft LEBC", partial(texture.lebc_distance, softness=0.1), tolerance=0.1, operation="soft LEBC"),
-    Case("STSIM", lambda x, _: texture.stsim_features(x), operation="subbands"),
-    Case("CW-SSIM", partial(structural.cw_ssim, bands="complete", orientations=4), operation="CW-SSIM"),
-    Case("RI-SCD", lambda x, y: texture.ri_scd(x, y.sort().values).log(), operation="RFS"),
+    Case("Soft LEBC", partial(texture.lebc_distance, softness=0.1), tolerance=0.1, operation="soft_lebc"),
+    Case("STSIM", lambda x, _: texture.stsim_features(x), operation="band_sums"),
+    Case("CW-SSIM", partial(structural.cw_ssim, bands="complete", orientations=4), operation="window_deficits"),
+    Case("RI-SCD", lambda x, y: texture.ri_scd(x, y.sort().values).log(), operation="part_moments"),
     Case("SCD", partial(texture.scd, estimated=True), trains=False),
     # A value at the edge of a slab can fall on its other side in float32, and take that slab's gradient.
     Case("Sliced Wasserstein", partial(texture.sliced_wasserstein, directions=8), tolerance=0.1),
@@ -148,9 +151,8 @@ def _results(function: Function, trains: bool, x: Tensor, y: Tensor) -> list[Ten
 
 
 def _on(name: Backend, case: Case, x: Tensor, y: Tensor) -> list[Tensor]:
-    with backend(name):
-        if case.operation:
-            use_kernel(case.operation, x)  # Raises if there is none.
+    with backend(name), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*does not serve")  # The case's other steps need have no kernel.
         return _results(case.function, case.trains, x, y)
 
 
@@ -186,17 +188,17 @@ def _time_peers(case: Case, x: Tensor, y: Tensor) -> dict[str, float]:
 
 def _check(case: Case, device: torch.device, finding: Finding) -> None:
     x, y = _pair(_CHECKED_SHAPE, device)
+    operation = OPERATIONS[case.operation] if case.operation else None
+    runs = operation.runs if operation else 0
     start = time.perf_counter()
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        actual = _on("fused", case, x, y)
+    actual = _on("fused", case, x, y)
+    if operation and operation.runs == runs:
+        raise RuntimeError(f"the fused {operation.title} kernel does not serve {device.type} tensors on this machine")
     finding.first_call = time.perf_counter() - start
     expected = _on("torch", case, x.cpu().double(), y.cpu().double())
     errors = [_error(*pair) for pair in zip(actual, expected, strict=True)]
     finding.value_error = errors[0]
     finding.gradient_error = errors[1] if case.trains else None
-    for warning in caught:
-        if "takes over" in str(warning.message):
-            finding.status, finding.cause = "failed", str(warning.message)
     if not all(error <= case.tolerance for error in errors):
         finding.status, finding.cause = "wrong", f"it is further than {case.tolerance:g} from float64"
 

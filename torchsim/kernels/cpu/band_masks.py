@@ -20,7 +20,7 @@ from torchsim.kernels.cpu.simd import (
     start_of,
     store_complex,
 )
-from torchsim.kernels.ops import only_needed
+from torchsim.kernels.differentiable import only_needed
 
 _STRIP = 16
 

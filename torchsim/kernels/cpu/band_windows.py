@@ -35,7 +35,7 @@ from torchsim.kernels.cpu.simd import (
     total,
     where,
 )
-from torchsim.kernels.ops import only_needed
+from torchsim.kernels.differentiable import only_needed
 
 _STRIP = 128
 _USUAL_SIDE = 7

@@ -28,8 +28,8 @@ from torchsim.kernels.cpu.planes import (
     sum_squared_gaps,
 )
 from torchsim.kernels.cpu.simd import Pointer, claim, fill, start_of
+from torchsim.kernels.differentiable import only_needed
 from torchsim.kernels.nl_means import SHARPNESS, SLACK, VARIANCE, Inputs, Search, empty_result
-from torchsim.kernels.ops import only_needed
 
 _TILE_HEIGHT, _TILE_WIDTH = 32, 256
 _DISTANCES, _GAPS, _SPARE, _WIDE, _NEAR, _FAR = range(6)

@@ -34,8 +34,8 @@ from torchsim.kernels.cpu.simd import (
     total,
     where,
 )
+from torchsim.kernels.differentiable import only_needed
 from torchsim.kernels.groups import LEAST_RIDGE, RELATIVE_RIDGE
-from torchsim.kernels.ops import only_needed
 
 _GAP = 16  # After each buffer, since patches are copied in whole vectors.
 _BUFFERS = 15

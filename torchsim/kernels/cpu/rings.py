@@ -33,7 +33,7 @@ from torchsim.kernels.cpu.simd import (
     store_first,
     total,
 )
-from torchsim.kernels.ops import only_needed
+from torchsim.kernels.differentiable import only_needed
 from torchsim.kernels.rings import (
     BITS,
     LBP,

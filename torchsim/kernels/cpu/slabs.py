@@ -31,7 +31,7 @@ from torchsim.kernels.cpu.simd import (
     store_whole,
     where,
 )
-from torchsim.kernels.ops import only_needed
+from torchsim.kernels.differentiable import only_needed
 from torchsim.kernels.slabs import BINS, LEAST_WIDTH, Slabs
 
 _RUN = 256  # Values that are placed as vectors, and then counted one by one.

@@ -32,7 +32,7 @@ from torchsim.kernels.cpu.simd import (
     where,
 )
 from torchsim.kernels.rings import DIRECTIONS
-from torchsim.kernels.texture import counts_by_index
+from torchsim.kernels.texture import Pattern, counts_by_index
 
 _STRIP = 64
 _SCRATCH = 17 * 16  # RI-LRI's indices, pairs and axis, as vectors.
@@ -203,9 +203,9 @@ def ri_lri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
     return torch.from_numpy(_summed(_ri_lri, planes, (pairs,), np.int64, limit.contiguous().numpy(), radius))
 
 
-def lbp_counts(planes: Tensor, tie: float) -> Tensor:
+def lbp_counts(planes: Tensor, pattern: Pattern) -> Tensor:
     """The CPU implementation of `torchsim::lbp_counts`."""
-    return torch.from_numpy(_summed(_lbp, planes, (10,), np.int64, tie))
+    return torch.from_numpy(_summed(_lbp, planes, (10,), np.int64, pattern.tie))
 
 
 def difference_variances(planes: Tensor, radius: int) -> Tensor:

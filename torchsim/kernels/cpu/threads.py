@@ -17,8 +17,8 @@ import numpy as np
 import torch
 
 from torchsim.core.internals import linked_function
+from torchsim.core.processes import is_forked
 from torchsim.kernels.cpu.memory import real_type
-from torchsim.kernels.dispatch import IMPORTING_PROCESS
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _PAST_ALL_JOBS = 1 << 62  # A kernel may have more jobs than `run` is told of.
@@ -68,7 +68,7 @@ def run(kernel: Callable[..., None], args: Sequence[Any], *, jobs: int, dtype: t
         except BaseException as error:
             errors.append(error)
 
-    if os.getpid() == IMPORTING_PROCESS and _openmp() is not None:
+    if not is_forked() and _openmp() is not None:
         _openmp()(_Task(task), None, threads, 0)
     else:
         others = [_pool(os.getpid()).submit(task) for _ in range(min(threads, jobs) - 1)]

@@ -10,7 +10,7 @@ from triton.language import tensor as Value
 
 from torchsim.kernels import bands as op
 from torchsim.kernels.cuda import launch
-from torchsim.kernels.ops import only_needed
+from torchsim.kernels.differentiable import only_needed
 
 _PIXELS = tl.constexpr(128)
 _RUNS = 8  # Of so many pixels, which a program adds up in registers before it sums across its threads.

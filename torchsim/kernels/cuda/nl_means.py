@@ -18,7 +18,7 @@ from triton.language import tuple as Values
 
 from torchsim.kernels import nl_means as op
 from torchsim.kernels.cuda import launch, nl_weights
-from torchsim.kernels.ops import only_needed
+from torchsim.kernels.differentiable import only_needed
 
 _GROUP = tl.constexpr(4)  # The channels whose sums one program holds.
 _GAIN, _LEVEL = tl.constexpr(op.GAIN), tl.constexpr(op.LEVEL)

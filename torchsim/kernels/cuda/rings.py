@@ -15,7 +15,7 @@ from triton.language import tuple as Values
 
 from torchsim.kernels import rings as op
 from torchsim.kernels.cuda import launch, soft_lbp, soft_lri, soft_ri_lri
-from torchsim.kernels.ops import only_needed
+from torchsim.kernels.differentiable import only_needed
 
 _PIXELS = tl.constexpr(128)
 _RUNS = 8  # Of so many pixels, which a program adds up in registers before it sums across its threads.

@@ -10,7 +10,7 @@ from triton.language import tensor as Value
 
 from torchsim.kernels.cuda import launch
 from torchsim.kernels.cuda.soft_lri import heading
-from torchsim.kernels.texture import counts_by_index
+from torchsim.kernels.texture import Pattern, counts_by_index
 
 _PIXELS = 1024
 
@@ -137,8 +137,8 @@ def ri_lri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
     return out[..., :pairs].sum(1)
 
 
-def lbp_counts(planes: Tensor, tie: float) -> Tensor:
+def lbp_counts(planes: Tensor, pattern: Pattern) -> Tensor:
     """The CUDA implementation of `torchsim::lbp_counts`."""
     out = _rows(planes, 1, 10)
-    _count(_lbp, planes, out, tie=tie)
+    _count(_lbp, planes, out, tie=pattern.tie)
     return out.sum(1)
