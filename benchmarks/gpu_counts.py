@@ -13,8 +13,8 @@ import torchsim
 from benchmarks.machine_code import Launch, build
 from torchsim import affine, denoise, losses, texture
 from torchsim.kernels import devices
-from torchsim.kernels.cuda import launch
 from torchsim.kernels.operation import OPERATIONS
+from torchsim.kernels.toolkit import launch
 from torchsim.losses import SSIMLoss
 
 SHAPE, TARGETS = (2, 3, 1080, 1920), (80, 89, 90)

@@ -12,7 +12,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
-from torchsim.kernels.cuda.launch import WARPS
+from torchsim.kernels.toolkit.launch import WARPS
 
 
 class Launch(NamedTuple):
@@ -24,7 +24,7 @@ class Launch(NamedTuple):
 
     @classmethod
     def of(cls, kernel, programs, *args, warps=WARPS, **named):
-        """Takes the arguments of `torchsim.kernels.cuda.launch.launch`."""
+        """Takes the arguments of `torchsim.kernels.toolkit.launch.launch`."""
         return cls(kernel, programs, args, named, warps)
 
 

@@ -9,7 +9,7 @@ from tests.helpers import all_close, close, gradients
 from tests.reference import affine as reference
 from torchsim import affine
 from torchsim.core import tiling
-from torchsim.kernels import pairs as kernel
+from torchsim.kernels.pairs import ops as kernel
 
 MODELS = [
     *[

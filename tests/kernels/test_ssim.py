@@ -11,8 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsim
 from tests.helpers import all_close, close, fused, gradients, noisy_pair, running, threads
 from tests.reference import structural as reference
-from torchsim.kernels import ssim as ops
-from torchsim.kernels.ssim_ops import sweep
+from torchsim.kernels.ssim import contract as ops
+from torchsim.kernels.ssim.ops import sweep
 
 FUNCTIONS = [
     torchsim.ssim,

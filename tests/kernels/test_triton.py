@@ -19,7 +19,7 @@ from torchsim.core import constants
 from torchsim.denoise.groups import Grouping, find_groups
 from torchsim.kernels import devices
 from torchsim.kernels.operation import OPERATIONS, Operation
-from torchsim.kernels.ssim_ops import sweep
+from torchsim.kernels.ssim.ops import sweep
 from torchsim.texture.artefacts import roughness
 from torchsim.texture.whole_bands import whole_bands
 
@@ -35,8 +35,8 @@ def _triton(monkeypatch):
         monkeypatch.setattr(operation.cuda, "passed", set())
         monkeypatch.setattr(operation.cuda, "failed", {})
     if DEVICE == "cpu":  # Lower tiles, so that small images have several.
-        monkeypatch.setattr("torchsim.kernels.cuda.ssim._STRIP_ROWS", (3, 4))
-        monkeypatch.setattr("torchsim.kernels.cuda.nl_means._LEAST_SIDE", 8)
+        monkeypatch.setattr("torchsim.kernels.ssim.cuda.start._STRIP_ROWS", (3, 4))
+        monkeypatch.setattr("torchsim.kernels.nl_means.cuda.sums._LEAST_SIDE", 8)
         patch_the_language_once_a_launch(monkeypatch)
 
 
@@ -166,7 +166,7 @@ def test_histograms(feature):
     ids=["LRI-A", "LRI-D", "RI-LRI", "LBP", "roughness", "STSIM"],
 )
 def test_smooth_features(feature, shape, monkeypatch):
-    monkeypatch.setattr("torchsim.kernels.cuda.rings._LEAST_BAND", 1)
+    monkeypatch.setattr("torchsim.kernels.rings.cuda.sums._LEAST_BAND", 1)
     image = strided(torch.rand(shape))
     all_close(*on_both(lambda: gradients(feature, image)), 1e-4)
 
@@ -302,7 +302,7 @@ print(sum(counted(lambda x: torchsim.self_similarity(x).mean, image(1, 3, 1080, 
 def test_an_images_result_does_not_depend_on_the_strips(monkeypatch):
     (x, y), call = map(strided, noisy_pair(1, 1, 8, 9)), partial(torchsim.ssim, window_size=2)
     in_strips = on_both(lambda: gradients(call, x, y))[0]
-    monkeypatch.setattr("torchsim.kernels.cuda.ssim._STRIP_ROWS", (50, 50))
+    monkeypatch.setattr("torchsim.kernels.ssim.cuda.start._STRIP_ROWS", (50, 50))
     assert all(map(torch.equal, on_both(lambda: gradients(call, x, y))[0], in_strips))
 
 
@@ -325,7 +325,8 @@ from benchmarks import gpu_counts
 from benchmarks.machine_code import Launch, specialised
 from torchsim import affine, texture
 from torchsim.texture.artefacts import roughness
-from torchsim.kernels import devices, operation
+from torchsim.kernels import devices
+from torchsim.kernels import operation
 
 def binaries(kernel, args):
     launches = []

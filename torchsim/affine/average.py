@@ -12,8 +12,8 @@ from torchsim.core.checks import broadcasts_to, check_number, times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import matmul, safe_power
 from torchsim.core.tiling import would_run_both
-from torchsim.kernels import pairs as kernel
-from torchsim.kernels.fits import Blocks, take_blocks, take_operands
+from torchsim.kernels.pairs import ops as kernel
+from torchsim.kernels.toolkit.fits import Blocks, take_blocks, take_operands
 
 LEAST_H = 1e-8
 """A smaller h picks the best match all the same, and its gradient would overflow."""

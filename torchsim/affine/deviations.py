@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsim.affine.pairs import Pairs
-from torchsim.kernels import pairs as kernel
+from torchsim.kernels.pairs import ops as kernel
 
 
 def powers(values: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsim.affine.model import FitOptions
 from torchsim.affine.pairs import Pairs, make_pairs
 from torchsim.core.checks import check_integer
-from torchsim.kernels import pairs as kernel
-from torchsim.kernels.fits import take_operands
+from torchsim.kernels.pairs import ops as kernel
+from torchsim.kernels.toolkit.fits import take_operands
 
 
 class Matches(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsim.core.checks import check_choice, check_number, check_numbers
 from torchsim.core.numerics import centre, matmul, safe_divide, safe_sqrt
 from torchsim.core.tracing import fixed
-from torchsim.kernels.fits import Blocks, Fitting
+from torchsim.kernels.toolkit.fits import Blocks, Fitting
 
 FitName = Literal["identity", "shift", "affine"]
 Criterion = Literal["rmse", "ssim"]

@@ -12,8 +12,8 @@ from torchsim.affine.pairs import Pairs, Progress, make_pairs
 from torchsim.core.checks import check_choice, check_integer, check_number
 from torchsim.core.numerics import entropy, safe_sqrt
 from torchsim.core.tiling import needs_gradient, tiled
-from torchsim.kernels import pairs as kernel
-from torchsim.kernels.fits import Blocks, Operands, take_operands
+from torchsim.kernels.pairs import ops as kernel
+from torchsim.kernels.toolkit.fits import Blocks, Operands, take_operands
 
 Quantity = Literal["score", "alpha", "beta"]
 

@@ -9,7 +9,7 @@ from torchsim.core.checks import check_integer, check_number
 from torchsim.core.colour import luma
 from torchsim.core.images import as_batch
 from torchsim.core.numerics import compute_dtype
-from torchsim.kernels import labels as kernel
+from torchsim.kernels.labels import ops as kernel
 
 
 def grown(bits: Tensor) -> Tensor:

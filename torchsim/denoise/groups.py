@@ -16,8 +16,8 @@ from torch.nn import functional
 from torchsim.core.numerics import centre, full_precision, matmul, may_lose_bits
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.denoise.sums import sum_boxes
-from torchsim.kernels import groups as op
-from torchsim.kernels.groups import Grouping, Regression
+from torchsim.kernels.regression import ops as op
+from torchsim.kernels.regression.ops import Grouping, Regression
 from torchsim.transforms.blocks import extract_blocks
 
 
@@ -103,7 +103,7 @@ def fitted_to(grouping: Grouping, height: int, width: int) -> Grouping:
 
 
 def find_groups(guide: Tensor, grouping: Grouping) -> Tensor:
-    """The corners of the patches nearest to each reference patch of (N, C, H, W) floats: see `kernels.groups`."""
+    """The corners of the patches nearest to each reference of (N, C, H, W) floats: see `kernels.regression.ops`."""
     return op.nearest_patches(guide.detach(), grouping)
 
 

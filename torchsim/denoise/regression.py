@@ -17,7 +17,7 @@ from torchsim.denoise.groups import find_groups, fitted_to, regress
 from torchsim.denoise.noise_model import NoiseModel, model_of
 from torchsim.denoise.opponent import reflect_channels
 from torchsim.denoise.strength import Level, as_plane, local_mean
-from torchsim.kernels.groups import Grouping
+from torchsim.kernels.regression.ops import Grouping
 
 Effort = Literal["low", "medium", "high"]
 

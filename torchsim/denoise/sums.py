@@ -1,4 +1,4 @@
-"""The sums over the search window that non-local means is made of. `kernels.nl_means` describes their layout."""
+"""The sums over the search window that non-local means is made of. `kernels.nl_means.ops` describes their layout."""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from torchsim.affine.model import Model, model_from_kernel
 from torchsim.core.tiling import tile_length, tiled
-from torchsim.kernels import nl_means as kernel
-from torchsim.kernels.nl_means import GAIN, LEVEL, SHARPNESS, SLACK, VARIANCE, Inputs
+from torchsim.kernels.nl_means import ops as kernel
+from torchsim.kernels.nl_means.ops import GAIN, LEVEL, SHARPNESS, SLACK, VARIANCE, Inputs
 
 
 def sum_boxes(planes: Tensor, size: int) -> Tensor:
@@ -115,5 +115,5 @@ kernel.nl_sums.define(_define_op)
 
 
 def search_sums(inputs: Inputs, model: Model, patch: int, search: int, spread: bool) -> Tensor:
-    """`kernels.nl_means.nl_sums`, for a model."""
+    """`kernels.nl_means.ops.nl_sums`, for a model."""
     return kernel.nl_sums(*inputs, kernel.Search(model.for_kernel(), patch=patch, search=search, spread=spread))

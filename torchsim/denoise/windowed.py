@@ -9,7 +9,7 @@ from torchsim.affine.average import LEAST_H
 from torchsim.affine.model import Model
 from torchsim.core.tracing import fixed
 from torchsim.denoise.sums import search_sums, spread_boxes, sum_boxes
-from torchsim.kernels.nl_means import Inputs
+from torchsim.kernels.nl_means.ops import Inputs
 from torchsim.transforms.borders import pad
 
 

@@ -50,7 +50,7 @@ def _function(path: str) -> Callable[..., Any]:
 @cache
 def _numba_loads() -> bool:
     try:
-        importlib.import_module("torchsim.kernels.cpu.simd")
+        importlib.import_module("torchsim.kernels.toolkit.simd")
         return not importlib.import_module("numba").config.DISABLE_JIT
     except Exception as error:  # Beside the wrong NumPy or LLVM, or after an interrupted import, it fails in many ways.
         warnings.warn(f"Numba does not load ({error}), so torchsim runs without its CPU kernels", stacklevel=2)

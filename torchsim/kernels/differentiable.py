@@ -12,8 +12,8 @@ from torchsim.core.internals import is_batched, transforms_active
 from torchsim.core.tiling import pull_back
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
-from torchsim.kernels.samples import noise_like
 from torchsim.kernels.schema import LIBRARY
+from torchsim.kernels.toolkit.samples import noise_like
 
 
 def needs_definition(upstream: Tensor) -> bool:

@@ -21,8 +21,8 @@ from torchsim.core.ranges import caller_level
 from torchsim.core.tiling import own_saved_tensors
 from torchsim.core.tracing import is_exporting
 from torchsim.kernels.devices import Kernel, Limit, NoCompilerError, Numba, Triton, uses_triton
-from torchsim.kernels.samples import agree
 from torchsim.kernels.schema import Op
+from torchsim.kernels.toolkit.samples import agree
 
 OPERATIONS: dict[str, "Operation"] = {}
 """Every operation, by the name of its op."""

@@ -12,8 +12,8 @@ from torchsim.core.images import Ranges, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_sqrt
 from torchsim.core.tiling import scores_in_batches, tile_length, tiled
 from torchsim.core.tracing import fixed
-from torchsim.kernels import bands as kernel
-from torchsim.kernels.bands import Masking, Windows
+from torchsim.kernels.bands import ops as kernel
+from torchsim.kernels.bands.ops import Masking, Windows
 from torchsim.structural.framing import check_framing, framed
 from torchsim.transforms.pyramid import (
     check_depth,

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsim.core.checks import check_number, check_numbers, times
 from torchsim.core.images import Ranges, check_tensor
 from torchsim.core.numerics import compute_dtype, safe_divide, safe_power, safe_sqrt
-from torchsim.kernels.ssim import DISTANCE_1, DISTANCE_2, DISTANCE_MAX, IMAGES, MAPS
+from torchsim.kernels.ssim.contract import DISTANCE_1, DISTANCE_2, DISTANCE_MAX, IMAGES, MAPS
 from torchsim.structural.options import WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
 from torchsim.structural.similarity import evaluate

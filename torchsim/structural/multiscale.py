@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsim.core.checks import TooSmallError, check_integer, check_numbers, times
 from torchsim.core.constants import constant
 from torchsim.core.images import Ranges
-from torchsim.kernels.ssim import DROP_LAST, PAD_FIRST, REPEAT_LAST, SSIM, STRUCTURE
+from torchsim.kernels.ssim.contract import DROP_LAST, PAD_FIRST, REPEAT_LAST, SSIM, STRUCTURE
 from torchsim.structural.options import WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
 from torchsim.structural.similarity import evaluate

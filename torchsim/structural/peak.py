@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsim.core.images import Ranges, prepare_mask, prepare_pair
 from torchsim.core.numerics import safe_divide
-from torchsim.kernels import psnr as kernel
+from torchsim.kernels.ssim import psnr as kernel
 from torchsim.structural.framing import check_framing, framed
 
 

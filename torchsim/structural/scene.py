@@ -11,7 +11,7 @@ from torchsim.core.checks import TooSmallError, times
 from torchsim.core.images import Pair, Ranges, as_batch, prepare_mask, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_divide
 from torchsim.core.tracing import fixed
-from torchsim.kernels.ssim import DROP_LAST, PAD_FIRST, margins
+from torchsim.kernels.ssim.contract import DROP_LAST, PAD_FIRST, margins
 from torchsim.structural.framing import framed
 from torchsim.structural.options import Settings, WindowOptions, resolve
 from torchsim.transforms.borders import Border, pad

@@ -14,7 +14,7 @@ from torchsim.core.checks import check_numbers
 from torchsim.core.images import Pair, Ranges
 from torchsim.core.numerics import compute_dtype, safe_sqrt, signed_power
 from torchsim.core.tracing import fixed
-from torchsim.kernels.ssim import (
+from torchsim.kernels.ssim.contract import (
     BATCH,
     CONTRAST,
     DISTANCE_1,
@@ -28,7 +28,7 @@ from torchsim.kernels.ssim import (
     Sweep,
     window_of,
 )
-from torchsim.kernels.ssim_ops import sweep
+from torchsim.kernels.ssim.ops import sweep
 from torchsim.structural.moments import deviations, sum_and_difference
 from torchsim.structural.options import Settings, WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
@@ -69,7 +69,7 @@ def _combine(a: Tensor, b: Tensor, form: int, weights: Sequence[float]) -> Tenso
 
 
 def define(scene: Scene, form: int, weights: Sequence[float]) -> Tensor:
-    """Any of the forms of `kernels.ssim` in torch: two maps, or (N, C) means. A window with no weight is a match."""
+    """A form of `kernels.ssim.contract` in torch: two maps, or (N, C) means. A window with no weight is a match."""
     scene = scene.in_floats().bordered()
     if form == CONTRAST:
         return torch.stack(_contrast(scene))

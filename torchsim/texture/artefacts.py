@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.constants import constant
-from torchsim.kernels import rings
+from torchsim.kernels.rings import ops as rings
 from torchsim.texture.counting import deviation, ring_sums, step_width
 from torchsim.texture.lbp import Circle
 from torchsim.transforms.borders import pad

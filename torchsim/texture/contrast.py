@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsim.core.checks import TooSmallError, times
 from torchsim.core.numerics import centre, safe_divide, safe_sqrt
 from torchsim.core.tiling import in_batches, tiled, would_run_both
-from torchsim.kernels import texture as kernel
+from torchsim.kernels.texture import ops as kernel
 from torchsim.texture.counting import check_reach
 from torchsim.texture.lri import differences
 from torchsim.transforms.pyramid import band_variances, check_depth

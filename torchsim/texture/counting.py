@@ -9,7 +9,7 @@ from torchsim.core.checks import TooSmallError, check_number, times
 from torchsim.core.numerics import centre, safe_sqrt
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.core.tracing import fixed
-from torchsim.kernels.rings import Ring
+from torchsim.kernels.rings.ops import Ring
 
 ROUNDING = 1.8e-7
 """What float32 can do to the difference of two values from 0 to 1. Within it, values tie."""
@@ -67,7 +67,7 @@ def ring_sums(
     width: Tensor,
     margins: Tensor | None = None,
 ) -> Tensor:
-    """One of the ops in `kernels.rings`."""
+    """One of the ops in `kernels.rings.ops`."""
     margins = planes.new_empty((0,)) if margins is None else margins
     return operation(planes, limit.flatten(), width.flatten(), margins, ring)
 

@@ -10,8 +10,8 @@ from torchsim.core.checks import check_integer, check_number
 from torchsim.core.colour import grey
 from torchsim.core.images import DataRange
 from torchsim.core.tracing import fixed
-from torchsim.kernels import rings
-from torchsim.kernels import texture as kernel
+from torchsim.kernels.rings import ops as rings
+from torchsim.kernels.texture import ops as kernel
 from torchsim.texture.counting import (
     ROUNDING,
     check_reach,

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsim.core.numerics import matmul, safe_divide, safe_sqrt
 from torchsim.core.tiling import in_batches
 from torchsim.core.tracing import fixed
-from torchsim.kernels import rings
+from torchsim.kernels.rings import ops as rings
 from torchsim.texture.contrast import RFS_DEPTH, standardised, variance
 from torchsim.texture.counting import (
     check_reach,

@@ -13,9 +13,9 @@ from torchsim.core.constants import constant
 from torchsim.core.images import DataRange
 from torchsim.core.numerics import matmul, quantile
 from torchsim.core.tracing import fixed
-from torchsim.kernels import rings
-from torchsim.kernels import texture as kernel
-from torchsim.kernels.rings import DIRECTIONS
+from torchsim.kernels.rings import ops as rings
+from torchsim.kernels.rings.ops import DIRECTIONS
+from torchsim.kernels.texture import ops as kernel
 from torchsim.texture.counting import (
     ROUNDING,
     check_reach,

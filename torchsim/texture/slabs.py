@@ -7,8 +7,8 @@ from torch.nn import functional
 from torchsim.core.constants import constant
 from torchsim.core.numerics import bilinear
 from torchsim.core.tiling import in_batches
-from torchsim.kernels import slabs as kernel
-from torchsim.kernels.slabs import BINS, Slabs
+from torchsim.kernels.texture import slabs as kernel
+from torchsim.kernels.texture.slabs import BINS, Slabs
 
 
 def slab_integrals(values: Tensor, shares: tuple[float, ...]) -> Tensor:

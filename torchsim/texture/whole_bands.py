@@ -9,8 +9,8 @@ from torch.nn import functional
 
 from torchsim.core.constants import constant
 from torchsim.core.numerics import matmul, safe_sqrt
-from torchsim.kernels import bands as kernel
-from torchsim.kernels.bands import ACROSS, POWER, PRODUCTS, SIZE, Sums
+from torchsim.kernels.bands import ops as kernel
+from torchsim.kernels.bands.ops import ACROSS, POWER, PRODUCTS, SIZE, Sums
 from torchsim.texture.subbands import CONSTANT
 from torchsim.transforms.pyramid import check_depth, plain_bands, unit_spectrum
 
@@ -47,7 +47,7 @@ class WholeBands(NamedTuple):
 
 
 def _means(bands: Tensor, pivots: Tensor, *, neighbours: bool = True) -> Tensor:
-    """`kernels.bands.band_sums`, each divided by the number of its terms."""
+    """`kernels.bands.ops.band_sums`, each divided by the number of its terms."""
     count, height, width = bands.shape[1:4]
     sums = kernel.band_sums(bands, pivots, Sums(neighbours))
     area, across, down = height * width, height * max(width - 1, 1), max(height - 1, 1) * width

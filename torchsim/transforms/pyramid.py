@@ -13,8 +13,8 @@ from torchsim.core.constants import Table
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype, matmul
 from torchsim.core.tracing import fixed
-from torchsim.kernels import bands as kernel
-from torchsim.kernels.bands import Masking
+from torchsim.kernels.bands import ops as kernel
+from torchsim.kernels.bands.ops import Masking
 
 
 class Pyramid(NamedTuple):

@@ -13,8 +13,8 @@ from torchsim.core.constants import Table, constant
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.tiling import tiled
-from torchsim.kernels import bands as kernel
-from torchsim.kernels.bands import Region
+from torchsim.kernels.bands import ops as kernel
+from torchsim.kernels.bands.ops import Region
 from torchsim.transforms.borders import Border, pad
 from torchsim.transforms.pyramid import masked_inverse, unit_spectrum
 

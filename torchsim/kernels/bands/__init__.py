@@ -1,0 +1,1 @@
+"""The operations of complex subbands, and their kernels."""

@@ -1,0 +1,150 @@
+"""The ops on complex subbands, which are (N, K, h, w, 2), with real and imaginary parts side by side.
+
+`masked(spectra, masks)` gives their spectra: (N, H, W, 2) spectra without their highest frequencies, times (K, h, w)
+masks that take no gradient.
+
+`band_sums(bands, pivots)` gives (N, K, `PRODUCTS` + K) sums over each band z, with m = |z| − its pivot. The
+(N, K) pivots take no gradient.
+
+| From | Sum |
+|---|---|
+| POWER | z·z* |
+| ACROSS, DOWN | z·z′* for the next z′ along that axis, real and imaginary |
+| SIZE | m |
+| PRODUCTS | m times the m of each band |
+
+`window_deficits(x, y, down, across)` gives the (N, K) sums of 1 − CW-SSIM over all windows, each weighted by its entry
+of `down` times its entry of `across`. Those two take no gradient.
+
+`part_moments(bands)` gives the (N, K, 2, 2) means, and then the sums of squares about them, of the two parts within a
+region. `part_peaks(bands)` gives the (N, 2, rows, columns) largest size of each part over the K bands there.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsim.kernels.devices import Numba, Triton
+from torchsim.kernels.differentiable import DifferentiableOperation
+from torchsim.kernels.schema import Size
+from torchsim.kernels.toolkit.samples import noise_like, of_type
+
+POWER, ACROSS, DOWN, SIZE, PRODUCTS = 0, 1, 3, 5, 6
+_MOST_BANDS_ON_TRITON = 8
+
+
+class Masking(NamedTuple):
+    """The masks to use."""
+
+    first: int
+    bands: int
+
+
+class Sums(NamedTuple):
+    """Without `neighbours`, the sums ACROSS and DOWN are 0."""
+
+    neighbours: bool
+
+
+class Windows(NamedTuple):
+    """The side of a window, C for each of its coefficients, and the share of a change in phase that counts.
+
+    With `by_energy`, √(Σ|x|² · Σ|y|²) stands for |Σ x·y*|, as real bands have no phase to forgive a shift by.
+    """
+
+    side: int
+    constant: float
+    phase: float
+    by_energy: bool = False
+
+
+class Region(NamedTuple):
+    """The rows and columns that lie `margin` in from the top left corner."""
+
+    margin: int
+    rows: Size
+    columns: Size
+
+
+def _sample_sums(bands: Tensor, pivots: Tensor, settings: Sums) -> tuple[Any, ...]:
+    count = bands.shape[1]
+    return noise_like(bands, (2, count, 5, 29, 2), seed=1) - 0.4, noise_like(pivots, (2, count), seed=2), settings
+
+
+def _example_bands(dtype: torch.dtype, seed: int = 0) -> Tensor:
+    return noise_like(of_type(dtype), (1, 2, 6, 21, 2), seed) - 0.4
+
+
+def _example_masked(dtype: torch.dtype) -> tuple[Any, ...]:
+    return _example_bands(dtype)[0], noise_like(of_type(dtype), (3, 3, 11), seed=1), Masking(first=1, bands=2)
+
+
+def _example_sums(dtype: torch.dtype) -> tuple[Any, ...]:
+    return _sample_sums(_example_bands(dtype), of_type(dtype), Sums(neighbours=True))
+
+
+def _example_windows(dtype: torch.dtype) -> tuple[Any, ...]:
+    down, across = [noise_like(of_type(dtype), (length,), seed=2) for length in (4, 19)]
+    return _example_bands(dtype), _example_bands(dtype, seed=1), down, across, Windows(side=3, constant=1e-3, phase=0.2)
+
+
+def _example_region(dtype: torch.dtype) -> tuple[Any, ...]:
+    return _example_bands(dtype), Region(margin=1, rows=4, columns=18)
+
+
+def _beyond_triton(bands: Tensor, *_: Any) -> str | None:
+    return f"over {_MOST_BANDS_ON_TRITON} orientations on a GPU" if bands.shape[1] > _MOST_BANDS_ON_TRITON else None
+
+
+masked = DifferentiableOperation(
+    "masked",
+    title="band masking",
+    tensors=["spectra", "masks"],
+    settings=Masking,
+    shape=lambda spectra, masks, some: spectra.new_empty((spectra.shape[0], some.bands, *masks.shape[1:], 2)),
+    cpu=Numba("bands.cpu.masks.masked", example=_example_masked),
+    is_step=True,
+)
+band_sums = DifferentiableOperation(
+    "band_sums",
+    title="subbands",
+    tensors=["bands", "pivots"],
+    settings=Sums,
+    shape=lambda bands, pivots, _: bands.new_empty((*bands.shape[:2], PRODUCTS + bands.shape[1])),
+    cpu=Numba("bands.cpu.sums.sums", example=_example_sums),
+    cuda=Triton(
+        "bands.cuda.sums.sums",
+        variant=lambda bands, pivots, settings: (bands.shape[1], settings),
+        sample=_sample_sums,
+        limit=_beyond_triton,
+    ),
+    is_step=True,
+)
+window_deficits = DifferentiableOperation(
+    "window_deficits",
+    title="CW-SSIM",
+    tensors=["x", "y", "down", "across"],
+    settings=Windows,
+    shape=lambda x, *_: x.new_empty(x.shape[:2]),
+    cpu=Numba("bands.cpu.windows.deficits", example=_example_windows),
+    is_step=True,
+)
+part_moments = DifferentiableOperation(
+    "part_moments",
+    title="RFS moments",
+    tensors=["bands"],
+    settings=Region,
+    shape=lambda bands, _: bands.new_empty((*bands.shape[:2], 2, 2)),
+    cpu=Numba("bands.cpu.parts.moments", example=_example_region),
+    is_step=True,
+)
+part_peaks = DifferentiableOperation(
+    "part_peaks",
+    title="RFS peaks",
+    tensors=["bands"],
+    settings=Region,
+    shape=lambda bands, region: bands.new_empty((bands.shape[0], 2, region.rows, region.columns)),
+    cpu=Numba("bands.cpu.parts.peaks", example=_example_region),
+    is_step=True,
+)

@@ -1,0 +1,1 @@
+"""The operations of connected components, and their kernels."""

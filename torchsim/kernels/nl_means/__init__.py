@@ -1,0 +1,1 @@
+"""The operations of non-local means, and their kernels."""

@@ -1,0 +1,1 @@
+"""The Triton kernels of the fits of all pairs of blocks."""

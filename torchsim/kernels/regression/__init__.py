@@ -1,0 +1,1 @@
+"""The operations of the regression on groups of patches, and their kernels."""

@@ -1,0 +1,1 @@
+"""The Numba kernels of the regression on groups of patches."""

@@ -1,0 +1,317 @@
+"""The regression of patches on their groups, and its gradient. A group's matrices stay in the cache.
+
+In the comments, Y and G are a group's centred patches of the values and of the pilot, one to a row. With the noise's
+energy λ and the ridge μ, A = (GGᵀ/μ + I)⁻¹, c = λ/μ, and the coefficients of the fits are Θ = I − c·(A − 1/k).
+
+A job is a square of references, so large that it writes to no pixel of the next but one. Squares take four turns, like
+the corners of a 2×2 pattern. So no two threads meet, and the sums do not depend on their number.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchsim.kernels.differentiable import only_needed
+from torchsim.kernels.regression import ops as op
+from torchsim.kernels.regression.cpu.matrices import BLOCK, invert, product, product_across, transpose
+from torchsim.kernels.regression.ops import LEAST_RIDGE, RELATIVE_RIDGE
+from torchsim.kernels.toolkit import threads
+from torchsim.kernels.toolkit.jit import inline, kernel, stage
+from torchsim.kernels.toolkit.simd import (
+    REGISTER_BYTES,
+    Pointer,
+    Vector,
+    add_first,
+    claim,
+    fill,
+    keep_first,
+    lanes,
+    load,
+    load_first,
+    splat,
+    start_of,
+    store,
+    total,
+    where,
+)
+
+_GAP = 16  # After each buffer, since patches are copied in whole vectors.
+_BUFFERS = 15
+
+
+class _Layout(NamedTuple):
+    """Sizes. `side` and `length` are the members and the values of a patch, rounded up for `matrices`."""
+
+    channels: int
+    height: int
+    width: int
+    patch: int
+    members: int
+    side: int
+    length: int
+    damping: float
+
+
+class _Room(NamedTuple):
+    """A thread's buffers. Those from `upstream` on serve the gradient, and the last two also each `transpose`."""
+
+    numbers: Pointer
+    weights: Pointer
+    values: Pointer
+    pilot: Pointer
+    inverse: Pointer
+    noise: Pointer
+    spare: Pointer
+    upstream: Pointer
+    values_gradient: Pointer
+    pilot_gradient: Pointer
+    slopes: Pointer
+    square: Pointer
+    crossed: Pointer
+    first: Pointer
+    second: Pointer
+
+
+@inline
+def _buffer_size(layout: _Layout) -> int:
+    return max(layout.side, layout.length) ** 2 + _GAP
+
+
+@stage
+def _room(memory: Pointer, layout: _Layout) -> _Room:
+    for number in range(layout.side):
+        memory[number] = number
+    size = _buffer_size(layout)
+    return _Room(
+        memory, memory + size, memory + 2 * size, memory + 3 * size, memory + 4 * size, memory + 5 * size,
+        memory + 6 * size, memory + 7 * size, memory + 8 * size, memory + 9 * size, memory + 10 * size,
+        memory + 11 * size, memory + 12 * size, memory + 13 * size, memory + 14 * size,
+    )  # fmt: skip
+
+
+@stage
+def _gather(image: Pointer, corners: Pointer, layout: _Layout, out: Pointer) -> None:
+    unit = max(lanes(out), BLOCK)
+    for member in range(layout.members):
+        place = out + member * layout.length
+        fill(place + (layout.length - unit), unit, 0)  # An image of NaN must leave none behind.
+        for channel in range(layout.channels):
+            source = image + (channel * layout.height * layout.width + corners[member])
+            for _ in range(layout.patch):  # Each store ends in zeros, which the next one overwrites.
+                store(place, load_first(source, layout.patch))
+                for across in range(lanes(out), layout.patch, lanes(out)):
+                    store(place + across, load_first(source + across, layout.patch - across))
+                place, source = place + layout.patch, source + layout.width
+
+
+@stage
+def _scatter(patches: Pointer, corners: Pointer, layout: _Layout, image: Pointer) -> None:
+    for member in range(layout.members):
+        source = patches + member * layout.length
+        for channel in range(layout.channels):
+            place = image + (channel * layout.height * layout.width + corners[member])
+            for _ in range(layout.patch):
+                add_first(place, load(source), layout.patch)
+                for across in range(lanes(image), layout.patch, lanes(image)):
+                    add_first(place + across, load(source + across), layout.patch - across)
+                place, source = place + layout.width, source + layout.patch
+
+
+@stage
+def _centre(patches: Pointer, layout: _Layout) -> None:
+    """Subtract the mean patch. Equal patches leave exactly 0."""
+    for column in range(0, layout.length, lanes(patches)):
+        first, summed = load(patches + column), splat(0, patches)
+        for member in range(layout.members):
+            summed += load(patches + (member * layout.length + column)) - first
+        shift = summed / layout.members
+        for member in range(layout.members):
+            place = patches + (member * layout.length + column)
+            store(place, load(place) - first - shift)
+
+
+@inline
+def _dot(first: Pointer, second: Pointer, count: int) -> float:
+    summed = splat(0, first)
+    for place in range(0, count, lanes(first)):
+        summed += load(first + place) * load(second + place)
+    return total(summed)
+
+
+@inline
+def _scale(row: Pointer, count: int, factor: float) -> None:
+    for place in range(0, count, lanes(row)):
+        store(row + place, load(row + place) * factor)
+
+
+@inline
+def _coefficients(room: _Room, row: int, column: int, share: float, layout: _Layout) -> Vector:
+    """A vector of Θ."""
+    off_diagonal = (1 / layout.members - load(room.inverse + (row * layout.side + column))) * share
+    whole = where(load(room.numbers + column) == row, off_diagonal + 1, off_diagonal)
+    return keep_first(whole, layout.members - column)
+
+
+@stage
+def _fit(values: Pointer, pilot: Pointer, corners: Pointer, energy: float, layout: _Layout, room: _Room) -> float:
+    """Fill in Y, G, A, the noise AY and the weights 1/‖Θᵢ‖², and return μ."""
+    side, length, count = layout.side, layout.length, layout.channels * layout.patch**2
+    _gather(values, corners, layout, room.values)
+    _gather(pilot, corners, layout, room.pilot)
+    _centre(room.values, layout)
+    _centre(room.pilot, layout)
+    ridge = layout.damping * energy + RELATIVE_RIDGE * _dot(room.pilot, room.pilot, side * length) + LEAST_RIDGE
+    transpose(room.spare, room.pilot, side, length, room.first, room.second)
+    product_across(room.inverse, room.spare, room.spare, side, count, side, 1 / ridge)
+    for member in range(side):
+        room.inverse[member * (side + 1)] += 1
+    invert(room.inverse, side, room.numbers, room.spare)
+    product_across(room.noise, room.inverse, room.values, side, layout.members, length, 1.0)
+    for column in range(0, side, lanes(values)):
+        squares = splat(0, values)
+        for row in range(layout.members):  # Θ is symmetric, so a column serves for a row.
+            coefficients = _coefficients(room, row, column, energy / ridge, layout)
+            squares += coefficients * coefficients
+        store(room.weights + column, keep_first(1 / squares, layout.members - column))
+    return ridge
+
+
+@stage
+def _pull_back(
+    corner_upstream: Pointer, corners: Pointer, share: float, ridge: float, layout: _Layout, room: _Room
+) -> float:
+    """From `room.upstream`, find the gradients of the group's patches, and return that of λ."""
+    members, side, length, step = layout.members, layout.side, layout.length, lanes(room.noise)
+    by_share = 0.0
+    for member in range(members):
+        weight, upstream = room.weights[member], room.upstream + member * length
+        agreement = _dot(upstream, room.noise + member * length, length)
+        by_share += weight * agreement
+        room.slopes[member] = -2 * weight * weight * (share * agreement + corner_upstream[corners[member]])
+        _scale(upstream, length, weight * share)
+    product_across(room.values_gradient, room.inverse, room.upstream, side, members, length, 1.0)
+
+    # Through the weights. The gradient of Θ is slopeᵢ·Θᵢⱼ, and `square` gets that plus its transpose.
+    summed = splat(0, room.noise)
+    for row in range(members):
+        for column in range(0, side, step):
+            coefficients = _coefficients(room, row, column, share, layout)
+            place = row * side + column
+            summed += coefficients * room.slopes[row] * (1 / members - load(room.inverse + place))
+            store(room.square + place, coefficients * (load(room.slopes + column) + room.slopes[row]))
+    by_share += total(summed)
+    product_across(room.first, room.square, room.inverse, side, members, side, 1.0)
+    product_across(room.square, room.inverse, room.first, side, members, side, share / ridge)
+
+    # Through the noise B = AY. With E for the gradient of Y, that of G is −(EBᵀ + BEᵀ)G / μ. Both ways give a square
+    # of the members times G, and the squares are summed first, since a patch has more values than a group has members.
+    transpose(room.spare, room.noise, side, length, room.first, room.second)
+    product(room.crossed, room.values_gradient, room.spare, side, length, 1 / ridge)
+    transpose(room.spare, room.crossed, side, side, room.first, room.second)
+    for place in range(0, side * side, step):
+        store(room.square + place, load(room.square + place) - (load(room.crossed + place) + load(room.spare + place)))
+    product_across(room.pilot_gradient, room.square, room.pilot, side, members, length, 1.0)
+
+    by_ridge = -(_dot(room.pilot_gradient, room.pilot, members * length) / 2 + by_share * share) / ridge
+    for place in range(0, members * length, step):
+        through_ridge = load(room.pilot + place) * (2 * RELATIVE_RIDGE * by_ridge)
+        store(room.pilot_gradient + place, load(room.pilot_gradient + place) + through_ridge)
+    _centre(room.values_gradient, layout)
+    _centre(room.pilot_gradient, layout)
+    return by_share / ridge + layout.damping * by_ridge
+
+
+class _Arrays(NamedTuple):
+    """The inputs. `sums` is the result, or in backward the upstream gradient."""
+
+    values: np.ndarray
+    pilot: np.ndarray
+    variances: np.ndarray
+    corners: np.ndarray
+    sums: np.ndarray
+
+
+class _Gradients(NamedTuple):
+    values: np.ndarray
+    pilot: np.ndarray
+    variances: np.ndarray
+
+
+@kernel
+def _regress(
+    counter: np.ndarray, scratch: np.ndarray, arrays: _Arrays, gradients: _Gradients, squares: np.ndarray,
+    layout: _Layout,
+) -> None:  # fmt: skip
+    """Forward if the `gradients` are empty, and else backward. A square is its top, bottom, left and right."""
+    room, (images, rows, columns) = _room(start_of(scratch), layout), arrays.variances.shape
+    plane, count = layout.height * layout.width, layout.channels * layout.patch**2
+    while True:
+        job = claim(counter)
+        if job >= images * len(squares):
+            return
+        image, square = job // len(squares), squares[job % len(squares)]
+        start, sums = image * layout.channels * plane, start_of(arrays.sums) + image * (layout.channels + 1) * plane
+        at_corners = sums + layout.channels * plane
+        values, pilot = start_of(arrays.values) + start, start_of(arrays.pilot) + start
+        for row in range(square[0], square[1]):
+            for column in range(square[2], square[3]):
+                corners = start_of(arrays.corners) + ((image * rows + row) * columns + column) * layout.members
+                energy = float(count * arrays.variances[image, row, column])
+                ridge = _fit(values, pilot, corners, energy, layout, room)
+                if gradients.values.size == 0:
+                    for member in range(layout.members):
+                        weight = room.weights[member]
+                        _scale(room.noise + member * layout.length, layout.length, weight * energy / ridge)
+                        at_corners[corners[member]] += weight
+                    _scatter(room.noise, corners, layout, sums)
+                else:
+                    _gather(sums, corners, layout, room.upstream)
+                    by_energy = _pull_back(at_corners, corners, energy / ridge, ridge, layout, room)
+                    gradients.variances[image, row, column] = count * by_energy
+                    _scatter(room.values_gradient, corners, layout, start_of(gradients.values) + start)
+                    _scatter(room.pilot_gradient, corners, layout, start_of(gradients.pilot) + start)
+
+
+def _turns(rows: int, columns: int, settings: op.Regression) -> list[np.ndarray]:
+    """The squares of each turn. The last reference may lie up to a stride nearer than the others."""
+    span = -(-(settings.search + settings.patch) // settings.stride) + 1
+    tops, lefts = np.arange(0, rows, span), np.arange(0, columns, span)
+    top, left = np.meshgrid(tops, lefts, indexing="ij")
+    squares = np.stack([top, np.minimum(top + span, rows), left, np.minimum(left + span, columns)], -1)
+    return [squares[down::2, across::2].reshape(-1, 4).copy() for down in (0, 1) for across in (0, 1)]
+
+
+def _run(tensors: Sequence[Tensor], gradients: Sequence[Tensor], settings: op.Regression) -> None:
+    arrays = _Arrays(*[tensor.detach().contiguous().numpy() for tensor in tensors])
+    images, channels, height, width = arrays.values.shape
+    rows, columns = [op.references_along(side, settings.patch, settings.stride) for side in (height, width)]
+    arrays = arrays._replace(variances=arrays.variances.reshape(images, rows, columns))
+    results = _Gradients(*[tensor.numpy() for tensor in gradients])
+    results = results._replace(variances=results.variances.reshape(-1, rows, columns))
+    members, unit = arrays.corners.shape[-1], max(REGISTER_BYTES // arrays.values.itemsize, BLOCK)
+    side, length = [-(-size // unit) * unit for size in (members, channels * settings.patch**2)]
+    layout = _Layout(channels, height, width, settings.patch, members, side, length, float(settings.damping))
+    scratch = _BUFFERS * (max(side, length) ** 2 + _GAP)
+    for squares in _turns(rows, columns, settings):
+        arguments = arrays, results, squares, layout
+        threads.run(_regress, arguments, jobs=images * len(squares), scratch=scratch, dtype=tensors[0].dtype)
+
+
+def regression_sums(
+    values: Tensor, pilot: Tensor, variances: Tensor, corners: Tensor, settings: op.Regression
+) -> Tensor:
+    """The CPU implementation of `kernels.regression.ops.regression_sums`."""
+    sums = op.empty_sums(values).zero_()
+    no_gradients = [tensor.new_empty((0, *tensor.shape[1:])) for tensor in (values, pilot, variances)]
+    _run([values, pilot, variances, corners, sums], no_gradients, settings)
+    return sums
+
+
+def regression_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+    """The gradients of `regression_sums`."""
+    values, pilot, variances, corners, needed, settings = args
+    gradients = [tensor.new_zeros(tensor.shape) for tensor in (values, pilot, variances)]
+    _run([values, pilot, variances, corners, upstream], gradients, settings)
+    return only_needed(gradients, needed[:3])

@@ -1,0 +1,72 @@
+"""The nearest patches in a window, for CUDA. A program holds one reference's distances, and never stores them."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+from triton.language import tensor as Value
+
+from torchsim.kernels.regression import ops as op
+from torchsim.kernels.toolkit import launch
+
+_FARTHEST = tl.constexpr(op.FARTHEST)
+_OUTSIDE = tl.constexpr(2**31 - 1)
+
+
+@launch.entry
+def _search(
+    guide: Value, out: Value, channels: Value, height: Value, width: Value, rows: Value, columns: Value, patch: Value,
+    stride: Value, members: Value, SEARCH: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    job = tl.program_id(0).to(tl.int64)
+    y = tl.minimum(job // columns % rows * stride, height - patch).to(tl.int32)
+    x = tl.minimum(job % columns * stride, width - patch).to(tl.int32)
+    slot = tl.arange(0, BLOCK)
+    row, column = y + slot // SEARCH - SEARCH // 2, x + slot % SEARCH - SEARCH // 2
+    inside = (slot < SEARCH * SEARCH) & (row >= 0) & (row <= height - patch) & (column >= 0) & (column <= width - patch)
+    own = y * width + x
+    corners = tl.where(inside, row * width + column, own)
+
+    distances = tl.zeros((BLOCK,), tl.float32)
+    for channel in range(channels):
+        plane = guide + (job // (rows * columns) * channels + channel) * height * width
+        for pixel in range(patch * patch):
+            start = plane + (pixel // patch * width + pixel % patch)
+            difference = tl.load(start + corners) - tl.load(start + own)
+            distances += difference * difference
+
+    # Floats that are not negative keep their order as integers, so the last member's distance is found bit by bit.
+    keys = tl.where(distances < _FARTHEST, distances, _FARTHEST).to(tl.int32, bitcast=True)
+    keys = tl.where(inside, tl.where(corners == own, -1, keys), _OUTSIDE)
+    bound = members * 0
+    for bit in range(31):
+        trial = bound | (1 << (30 - bit))
+        bound = tl.where(tl.sum((keys < trial).to(tl.int32)) < members, trial, bound)
+    sure, tied = keys < bound, keys == bound
+    room = members - tl.sum(sure.to(tl.int32))
+    chosen = sure | (tied & (tl.cumsum(tied.to(tl.int32)) <= room))
+    tl.store(out + job * members + (tl.cumsum(chosen.to(tl.int32)) - 1), corners, chosen)
+
+
+def nearest_patches(guide: Tensor, settings: op.Grouping) -> Tensor:
+    """The CUDA implementation of `kernels.regression.ops.nearest_patches`."""
+    out = op.empty_corners(guide, settings)
+    images, channels, height, width = guide.shape
+    rows, columns = [op.references_along(side, settings.patch, settings.stride) for side in (height, width)]
+    launch.launch(
+        _search,
+        programs=images * rows * columns,
+        guide=guide.contiguous(),
+        out=out,
+        channels=channels,
+        height=height,
+        width=width,
+        rows=rows,
+        columns=columns,
+        patch=settings.patch,
+        stride=settings.stride,
+        members=settings.members,
+        SEARCH=settings.search,
+        BLOCK=triton.next_power_of_2(settings.search**2),
+        warps=8,
+    )
+    return out

@@ -1,0 +1,1 @@
+"""The operations of the soft LRI, LBP and LEBC, and their kernels."""

@@ -1,0 +1,168 @@
+"""Soft LBP and LEBC for one vector of pixels, and their derivatives. All memory here is rows of vectors.
+
+A pattern's chance is a product of p or 1 − p for each bit. So its derivative by the logit of a bit is that chance times
+1 − p where the bit is set, and times −p where it is not.
+"""
+
+from typing import NamedTuple
+
+from torchsim.kernels.rings.ops import BITS
+from torchsim.kernels.toolkit.jit import inline, stage
+from torchsim.kernels.toolkit.simd import (
+    Pointer,
+    Vector,
+    absolute,
+    add,
+    at_least,
+    at_most,
+    get,
+    put,
+    sigmoid,
+    skip,
+    splat,
+    where,
+)
+
+_JOINT = 2**BITS
+_SUREST = 12  # The largest logit of one of LEBC's bits.
+
+
+class Patterns(NamedTuple):
+    """The work on a circle.
+
+    Attributes:
+        ones: The chance that each point is a 1, twice over so that an arc need not wrap.
+        arcs: By first point and length, the chance that the ones are just that arc.
+        pulls: The gradients of the `chances` of the codes.
+        on, off: For each point, twice over, the pull of the patterns in which it is 1, and 0.
+        bits, joint: For LEBC, the chance of each bit, and of each number that they make.
+    """
+
+    points: int
+    ones: Pointer
+    on: Pointer
+    off: Pointer
+    chances: Pointer
+    pulls: Pointer
+    bits: Pointer
+    joint: Pointer
+    arcs: Pointer
+
+
+def room_for_patterns(points: int) -> int:
+    """How many vectors `make_patterns` takes."""
+    return 8 * points + 4 + BITS + _JOINT + points**2
+
+
+@inline
+def make_patterns(room: Pointer, points: int) -> Patterns:
+    """Lay out the work in `room`."""
+    chances, bits = skip(room, 6 * points), skip(room, 8 * points + 4)
+    on, off, pulls = skip(room, 2 * points), skip(room, 4 * points), skip(chances, points + 2)
+    return Patterns(points, room, on, off, chances, pulls, bits, skip(bits, BITS), skip(bits, BITS + _JOINT))
+
+
+@stage
+def find_codes(work: Patterns, gaps: Pointer, limit: float, scale: float) -> None:
+    """The chance of each code."""
+    points, zero = work.points, splat(0, gaps)
+    every = none = splat(1, gaps)
+    for point in range(points):
+        one = sigmoid((get(gaps, point) - limit) * scale)
+        put(work.ones, point, one)
+        put(work.ones, point + points, one)
+        put(work.chances, point, zero)
+        every, none = every * one, none * (1 - one)
+    for first in range(points):
+        ones, arcs = skip(work.ones, first), skip(work.arcs, first * points)
+        inside = outside = splat(1, gaps)
+        for length in range(points - 1, 0, -1):
+            outside = outside * (1 - get(ones, length))
+            put(arcs, length, outside)
+        for length in range(1, points):
+            inside = inside * get(ones, length - 1)
+            arc = inside * get(arcs, length)
+            put(arcs, length, arc)
+            add(work.chances, length, arc)
+    put(work.chances, 0, none)
+    put(work.chances, points, every)
+    uniform = zero
+    for code in range(points + 1):
+        uniform += get(work.chances, code)
+    put(work.chances, points + 1, 1 - uniform)
+
+
+@stage
+def derive_codes(work: Patterns, slopes: Pointer) -> Vector:
+    """From the `pulls`, write the gradient of each gap over the width, and return that of the limit over the width."""
+    points, zero = work.points, splat(0, slopes)
+    for code in range(points + 1):
+        put(work.pulls, code, get(work.pulls, code) - get(work.pulls, points + 1))
+    for point in range(points):
+        put(work.on, point, get(work.pulls, points) * get(work.chances, points))
+        put(work.off, point, get(work.pulls, 0) * get(work.chances, 0))
+        put(work.on, point + points, zero)
+        put(work.off, point + points, zero)
+    for first in range(points):
+        arcs = skip(work.arcs, first * points)
+        shorter = longer = zero
+        for length in range(1, points):
+            shorter += get(work.pulls, length) * get(arcs, length)
+            add(work.off, first + length, shorter)
+            longer += get(work.pulls, points - length) * get(arcs, points - length)
+            add(work.on, first + points - length - 1, longer)
+    by_limit = zero
+    for point in range(points):
+        on = get(work.on, point) + get(work.on, point + points)
+        off = get(work.off, point) + get(work.off, point + points)
+        one = get(work.ones, point)
+        slope = (1 - one) * on - one * off
+        put(slopes, point, slope)
+        by_limit = by_limit - slope
+    return by_limit
+
+
+@stage
+def find_joint(work: Patterns, logits: Pointer, live: Vector) -> None:
+    """The chance of each number that LEBC's bits make, or 0 in lanes that are not `live`."""
+    put(work.joint, 0, live)
+    for bit in range(BITS):
+        one = sigmoid(at_most(at_least(get(logits, bit), -_SUREST), _SUREST))
+        put(work.bits, bit, one)
+        for lower in range(1 << bit):
+            put(work.joint, lower + (1 << bit), get(work.joint, lower) * one)
+            put(work.joint, lower, get(work.joint, lower) * (1 - one))
+
+
+@stage
+def add_joint(work: Patterns, sums: Pointer) -> None:
+    """Add the chance of each number with each of the ten codes."""
+    for number in range(_JOINT):
+        chance, row = get(work.joint, number), skip(sums, 10 * number)
+        for code in range(10):
+            add(row, code, chance * get(work.chances, code))
+
+
+@stage
+def derive_joint(work: Patterns, upstream: Pointer, logits: Pointer) -> None:
+    """Write the `pulls`, and replace the logits by their gradients. `upstream` is plain numbers."""
+    zero = splat(0, logits)
+    for code in range(10):
+        even = odd = zero
+        for number in range(0, _JOINT, 2):
+            even += upstream[10 * number + code] * get(work.joint, number)
+            odd += upstream[10 * number + 10 + code] * get(work.joint, number + 1)
+        put(work.pulls, code, even + odd)
+    for number in range(_JOINT):
+        pull = zero
+        for code in range(10):
+            pull += upstream[10 * number + code] * get(work.chances, code)
+        put(work.joint, number, pull * get(work.joint, number))
+    for bit in range(BITS - 1, -1, -1):
+        on = off = zero
+        for lower in range(1 << bit):
+            unset, is_set = get(work.joint, lower), get(work.joint, lower + (1 << bit))
+            on, off = on + is_set, off + unset
+            put(work.joint, lower, unset + is_set)
+        one = get(work.bits, bit)
+        put(logits, bit, where(absolute(get(logits, bit)) > _SUREST, 0, (1 - one) * on - one * off))

@@ -1,0 +1,332 @@
+"""The kernel that sums over rings of neighbours. A job is a strip of rows of one image, taken a vector at a time.
+
+Backward adds to the rows about its strip too, so it takes the even strips first and then the odd ones.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.kernels.differentiable import only_needed
+from torchsim.kernels.rings.cpu import soft_lbp, soft_lri
+from torchsim.kernels.rings.ops import (
+    BITS,
+    LBP,
+    LEBC,
+    LRI_A,
+    LRI_D,
+    ROUGHNESS,
+    TURNED,
+    VOTE_SHARPNESS,
+    Ring,
+    reach_of,
+    samples_of,
+    sum_count,
+)
+from torchsim.kernels.toolkit import threads
+from torchsim.kernels.toolkit.denormals import flush_denormals, restore_denormals
+from torchsim.kernels.toolkit.jit import inline, kernel, stage
+from torchsim.kernels.toolkit.simd import (
+    REGISTER_BYTES,
+    Pointer,
+    Vector,
+    add,
+    add_first,
+    claim,
+    fill,
+    get,
+    keep_first,
+    lanes,
+    load_first,
+    put,
+    skip,
+    splat,
+    start_of,
+    store_first,
+    total,
+)
+
+_STRIP_ROWS = 16
+
+
+class _Plan(NamedTuple):
+    """The ring, and the strips."""
+
+    form: int
+    reach: int
+    softness: float
+    gaps: int
+    sums: int
+    strip: int
+    strips: int
+
+
+class _Taps(NamedTuple):
+    """The pixels that gaps are taken from. The kernel turns the arrays into pointers, which cost nothing to pass.
+
+    Attributes:
+        firsts: Where each gap's taps start among the `offsets` and `weights`, and at the end how many there are.
+        single: Whether each gap is just one pixel.
+    """
+
+    firsts: Pointer
+    offsets: Pointer
+    weights: Pointer
+    single: bool
+
+
+class _Work(NamedTuple):
+    """A thread's rows of vectors."""
+
+    gaps: Pointer
+    slopes: Pointer
+    logits: Pointer
+    sums: Pointer
+    rays: soft_lri.Rays
+    patterns: soft_lbp.Patterns
+
+
+@inline
+def _lay_out(room: Pointer, plan: _Plan) -> _Work:
+    logits = skip(room, 2 * plan.gaps)
+    rest = skip(logits, BITS + plan.sums)
+    rays = soft_lri.make_rays(rest, plan.reach, plan.form != LRI_D)
+    return _Work(room, skip(room, plan.gaps), logits, skip(logits, BITS), rays, soft_lbp.make_patterns(rest, plan.gaps))
+
+
+@inline
+def _read_gaps(plan: _Plan, taps: _Taps, at: Pointer, count: int, gaps: Pointer) -> None:
+    middle = load_first(at, count)
+    if taps.single:
+        for gap in range(plan.gaps):
+            put(gaps, gap, load_first(at + taps.offsets[gap], count) - middle)
+        return
+    for gap in range(plan.gaps):
+        value = splat(0, at)
+        for tap in range(taps.firsts[gap], taps.firsts[gap + 1]):
+            value += taps.weights[tap] * (load_first(at + taps.offsets[tap], count) - middle)
+        put(gaps, gap, value)
+
+
+@inline
+def _second_differences(gaps: Pointer, limit: float, scale: float) -> tuple[Vector, Vector, Vector]:
+    """Along the row, along the column, and across both."""
+    across, down = get(gaps, 0) + get(gaps, 4) - 2 * limit, get(gaps, 2) + get(gaps, 6) - 2 * limit
+    corners = (get(gaps, 1) + get(gaps, 5)) + (get(gaps, 3) + get(gaps, 7)) - 4 * limit
+    return across * (scale / 4), down * (scale / 4), (corners - 2 * (across + down)) * (scale / 16)
+
+
+@inline
+def _add_roughness(work: _Work, limit: float, scale: float, live: Vector) -> None:
+    across, down, checks = _second_differences(work.gaps, limit, scale)
+    across, down, checks = across * across * live, down * down * live, checks * checks * live
+    add(work.sums, 0, across + down)
+    add(work.sums, 1, across * across + down * down)
+    add(work.sums, 2, checks)
+    add(work.sums, 3, checks * checks)
+
+
+@inline
+def _derive_roughness(work: _Work, limit: float, scale: float, upstream: Pointer) -> Vector:
+    across, down, checks = _second_differences(work.gaps, limit, scale)
+    corner = checks * (upstream[2] + 2 * upstream[3] * (checks * checks)) * 0.125
+    beside = across * (upstream[0] + 2 * upstream[1] * (across * across)) * 0.5 - 2 * corner
+    above = down * (upstream[0] + 2 * upstream[1] * (down * down)) * 0.5 - 2 * corner
+    for half in range(0, 8, 4):
+        put(work.slopes, half, beside)
+        put(work.slopes, half + 1, corner)
+        put(work.slopes, half + 2, above)
+        put(work.slopes, half + 3, corner)
+    return -2 * (beside + above + 2 * corner)
+
+
+@stage
+def _find_chances(plan: _Plan, work: _Work, limit: float, scale: float, live: Vector) -> None:
+    if plan.form <= TURNED:
+        soft_lri.find_chances(work.rays, work.gaps, limit, scale)
+        if plan.form == TURNED:
+            soft_lri.find_votes(work.rays, VOTE_SHARPNESS / plan.softness)
+    elif plan.form != ROUGHNESS:
+        soft_lbp.find_codes(work.patterns, work.gaps, limit, scale)
+        if plan.form == LEBC:
+            soft_lbp.find_joint(work.patterns, work.logits, live)
+
+
+@inline
+def _add_sums(plan: _Plan, work: _Work, limit: float, scale: float, live: Vector) -> None:
+    if plan.form == TURNED:
+        soft_lri.add_pairs(work.rays, live, work.sums)
+    elif plan.form == LEBC:
+        soft_lbp.add_joint(work.patterns, work.sums)
+    elif plan.form == ROUGHNESS:
+        _add_roughness(work, limit, scale, live)
+    else:
+        chances = work.patterns.chances if plan.form == LBP else work.rays.chances
+        for index in range(plan.sums):
+            add(work.sums, index, get(chances, index) * live)
+
+
+@inline
+def _find_slopes(plan: _Plan, work: _Work, limit: float, scale: float, upstream: Pointer) -> Vector:
+    """Write the gradient of each z, and return the gradient of the limit over the width."""
+    if plan.form == ROUGHNESS:
+        return _derive_roughness(work, limit, scale, upstream)
+    if plan.form == TURNED:
+        soft_lri.derive_pairs(work.rays, upstream, VOTE_SHARPNESS / plan.softness)
+    elif plan.form == LEBC:
+        soft_lbp.derive_joint(work.patterns, upstream, work.logits)
+    else:
+        pulls = work.patterns.pulls if plan.form == LBP else work.rays.pulls
+        for index in range(plan.sums):
+            put(pulls, index, splat(upstream[index], pulls))
+    if plan.form <= TURNED:
+        return soft_lri.derive_chances(work.rays, work.slopes)
+    return soft_lbp.derive_codes(work.patterns, work.slopes)
+
+
+@inline
+def _scatter(plan: _Plan, taps: _Taps, work: _Work, scale: float, gradient: Pointer, count: int) -> Vector:
+    """Add the slopes to the pixels of their gaps. Returns the sum of each slope times its gap."""
+    middle = moment = splat(0, gradient)
+    for gap in range(plan.gaps):
+        slope = get(work.slopes, gap) * scale
+        moment += slope * get(work.gaps, gap)
+        if taps.single:
+            add_first(gradient + taps.offsets[gap], slope, count)
+        else:
+            for tap in range(taps.firsts[gap], taps.firsts[gap + 1]):
+                add_first(gradient + taps.offsets[tap], taps.weights[tap] * slope, count)
+        middle = middle - slope
+    add_first(gradient, middle, count)
+    return moment
+
+
+@kernel
+def _sweep(
+    counter: np.ndarray,
+    memory: np.ndarray,
+    plan: _Plan,
+    tables: _Taps,
+    jobs: np.ndarray,
+    planes: np.ndarray,
+    limits: np.ndarray,
+    widths: np.ndarray,
+    margins: np.ndarray,
+    upstream: np.ndarray,
+    to_planes: np.ndarray,
+    to_margins: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write each job's sums; or with an `upstream`, add to the gradients and write those of the limit and the width."""
+    work, mode = _lay_out(start_of(memory), plan), flush_denormals()
+    taps = _Taps(start_of(tables.firsts), start_of(tables.offsets), start_of(tables.weights), tables.single)
+    (_, height, width), reach, backward = planes.shape, plan.reach, upstream.size > 0
+    rows, columns, sharpness = height - 2 * reach, width - 2 * reach, 1 / plan.softness
+    while True:
+        turn = claim(counter)
+        if turn >= len(jobs):
+            break
+        image, strip = divmod(jobs[turn], plan.strips)
+        limit, scale = np.float64(limits[image]), 1 / np.float64(widths[image])
+        fill(work.sums, plan.sums * lanes(work.sums), 0.0)
+        for row in range(strip * plan.strip, min((strip + 1) * plan.strip, rows)):
+            for column in range(0, columns, lanes(work.sums)):
+                count, at = columns - column, (image * height + row + reach) * width + column + reach
+                live, first_bit = keep_first(splat(1, work.sums), count), (image * BITS * rows + row) * columns + column
+                _read_gaps(plan, taps, start_of(planes) + at, count, work.gaps)
+                for bit in range(BITS if plan.form == LEBC else 0):
+                    margin = load_first(start_of(margins) + (first_bit + bit * rows * columns), count)
+                    put(work.logits, bit, margin * sharpness)
+                _find_chances(plan, work, limit, scale, live)
+                if not backward:
+                    _add_sums(plan, work, limit, scale, live)
+                    continue
+                by_limit = _find_slopes(plan, work, limit, scale, start_of(upstream) + image * plan.sums) * scale
+                moment = _scatter(plan, taps, work, scale, start_of(to_planes) + at, count)
+                add(work.sums, 0, by_limit * live)
+                # Scaling the gaps, the limit and the width alike changes nothing.
+                add(work.sums, 1, (moment + by_limit * limit) * live * -scale)
+                for bit in range(BITS if plan.form == LEBC else 0):
+                    to_bit = start_of(to_margins) + (first_bit + bit * rows * columns)
+                    store_first(to_bit, get(work.logits, bit) * sharpness, count)
+        for index in range(out.shape[2]):
+            out[image, strip, index] = total(get(work.sums, index))
+    restore_denormals(mode)
+
+
+@lru_cache(maxsize=64)
+def _taps(ring: Ring, width: int) -> _Taps:
+    samples = samples_of(ring)
+    return _Taps(
+        firsts=np.cumsum([0, *map(len, samples)]),
+        offsets=np.array([down * width + across for taps in samples for down, across, _ in taps]),
+        weights=np.array([weight for taps in samples for _, _, weight in taps], np.float64),
+        single=all(len(taps) == 1 for taps in samples),
+    )
+
+
+def _plan(ring: Ring, planes: Tensor) -> tuple[_Plan, _Taps]:
+    taps, reach = _taps(ring, planes.shape[2]), reach_of(ring)
+    strip = max(_STRIP_ROWS, 2 * reach)
+    strips = -(-(planes.shape[1] - 2 * reach) // strip)
+    plan = _Plan(
+        form=ring.form,
+        reach=reach,
+        softness=float(ring.softness),
+        gaps=len(taps.firsts) - 1,
+        sums=sum_count(ring),
+        strip=strip,
+        strips=strips,
+    )
+    return plan, taps
+
+
+class _Tensors(NamedTuple):
+    """The arguments of `_sweep` that come from tensors. In forward the last three are empty."""
+
+    planes: Tensor
+    limit: Tensor
+    width: Tensor
+    margins: Tensor
+    upstream: Tensor
+    to_planes: Tensor
+    to_margins: Tensor
+
+
+def _run(plan: _Plan, taps: _Taps, jobs: np.ndarray, tensors: _Tensors, out: np.ndarray) -> None:
+    is_lri = plan.form in (LRI_A, LRI_D, TURNED)
+    own = soft_lri.room_for_rays(plan.reach) if is_lri else soft_lbp.room_for_patterns(plan.gaps)
+    scratch = (2 * plan.gaps + BITS + plan.sums + own) * REGISTER_BYTES // tensors.planes.element_size()
+    planes, *rest = [tensor.detach().contiguous().numpy() for tensor in tensors]
+    flat = [array.reshape(-1) for array in rest]
+    arguments = plan, taps, jobs.ravel(), planes, *flat, out
+    threads.run(_sweep, arguments, jobs=len(jobs), scratch=scratch, dtype=tensors.planes.dtype)
+
+
+def sums(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: Ring) -> Tensor:
+    """The CPU implementation of the ops in `kernels.rings.ops`."""
+    plan, taps = _plan(ring, planes)
+    none = planes.new_empty((0,))
+    tensors = _Tensors(planes, limit, width, margins, upstream=none, to_planes=none, to_margins=none)
+    out = np.empty((len(planes), plan.strips, plan.sums))
+    _run(plan, taps, np.arange(len(planes) * plan.strips), tensors, out)
+    return torch.from_numpy(out.sum(1)).to(planes.dtype)
+
+
+def sums_backward(
+    upstream: Tensor, planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, needed: Sequence[bool], ring: Ring
+) -> list[Tensor]:
+    """The gradients of `sums`."""
+    plan, taps = _plan(ring, planes)
+    to_planes, to_margins = planes.new_zeros(planes.shape), margins.new_empty(margins.shape)
+    tensors = _Tensors(planes, limit, width, margins, upstream, to_planes, to_margins)
+    out = np.empty((len(planes), plan.strips, 2))
+    jobs = np.arange(len(planes) * plan.strips).reshape(-1, plan.strips)
+    for phase in (0, 1):
+        _run(plan, taps, jobs[:, phase::2].flatten(), tensors, out)
+    to_limit, to_width = [torch.from_numpy(out[..., part].sum(1)).to(planes.dtype) for part in (0, 1)]
+    return only_needed([to_planes, to_limit, to_width, to_margins], needed)

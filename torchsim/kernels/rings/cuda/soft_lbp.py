@@ -1,0 +1,86 @@
+"""Soft LBP for CUDA, on tuples of registers. `kernels/rings/cpu/soft_lbp.py` has the same steps."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from triton.language import tensor as Value
+from triton.language import tuple as Values
+
+from torchsim.kernels.rings.cuda.soft_lri import sigmoid
+
+
+@triton.jit
+def added(first: Values, second: Values) -> Any:
+    """The sums of two tuples, entry by entry."""
+    sums = ()
+    for index in tl.static_range(len(first)):
+        sums = sums + (first[index] + second[index],)
+    return sums
+
+
+@triton.jit
+def _turned(values: Values) -> Any:
+    return values[1:] + (values[0],)
+
+
+@triton.jit
+def _bits(gaps: Values, limit: Value, scale: Value) -> Any:
+    """The chance that each point is a 1, that none is, and that all are."""
+    none = tl.zeros_like(gaps[0]) + 1
+    every = none
+    ones = ()
+    for point in tl.static_range(len(gaps)):
+        one = sigmoid((gaps[point] - limit) * scale)
+        ones, every, none = ones + (one,), every * one, none * (1 - one)
+    return ones, none, every
+
+
+@triton.jit
+def _arcs(ones: Values) -> Any:
+    """The chance that the ones are just an arc from the first point, for lengths from 1 to all but one."""
+    outside = tl.zeros_like(ones[0]) + 1
+    inside = outside
+    outsides, arcs = (), ()
+    for length in tl.static_range(len(ones) - 1, 0, -1):
+        outside *= 1 - ones[length]
+        outsides = (outside,) + outsides
+    for point in tl.static_range(len(ones) - 1):
+        inside *= ones[point]
+        arcs = arcs + (inside * outsides[point],)
+    return arcs
+
+
+@triton.jit
+def code_chances(gaps: Values, limit: Value, scale: Value) -> Any:
+    """The chance of each code."""
+    ones, none, every = _bits(gaps, limit, scale)
+    mixed, uniform = _arcs(ones), none + every
+    for _ in tl.static_range(1, len(gaps)):
+        ones = _turned(ones)
+        mixed = added(mixed, _arcs(ones))
+    for index in tl.static_range(len(mixed)):
+        uniform += mixed[index]
+    return (none,) + mixed + (every, 1 - uniform)
+
+
+@triton.jit
+def code_slopes(gaps: Values, limit: Value, scale: Value, pulls: Values) -> Any:
+    """From the gradients of the codes' chances, those of the gaps and of the limit, each over the width."""
+    points: tl.constexpr = len(gaps)
+    ones, none, every = _bits(gaps, limit, scale)
+    other, zero = pulls[points + 1], tl.zeros_like(none)
+    on, off, slopes = (), (), ()
+    for _ in tl.static_range(points):
+        on, off = on + ((pulls[points] - other) * every,), off + ((pulls[0] - other) * none,)
+    for _ in tl.static_range(points):
+        arcs, shorter, longer = _arcs(ones), (zero,), (zero,)
+        for length in tl.static_range(1, points):
+            shorter = shorter + (shorter[length - 1] + (pulls[length] - other) * arcs[length - 1],)
+            longer = (longer[0] + (pulls[points - length] - other) * arcs[points - length - 1],) + longer
+        ones, on, off = _turned(ones), _turned(added(on, longer)), _turned(added(off, shorter))
+    by_limit = zero
+    for point in tl.static_range(points):
+        slopes = slopes + ((1 - ones[point]) * on[point] - ones[point] * off[point],)
+        by_limit -= slopes[point]
+    return slopes, by_limit

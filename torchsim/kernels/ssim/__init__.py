@@ -1,0 +1,1 @@
+"""The operations of the SSIM family and PSNR, and their kernels."""

@@ -1,0 +1,80 @@
+"""The backward of SSIM: one pass that scales the sweep's gradient, and adds that of the next scale of MS-SSIM."""
+
+import numpy as np
+from torch import Tensor
+
+from torchsim.kernels.ssim import contract as op
+from torchsim.kernels.ssim.contract import DROP_LAST, PAD_FIRST, REPEAT_LAST
+from torchsim.kernels.ssim.cpu.images import ABSENT, Images, Row, describe, read_row
+from torchsim.kernels.toolkit import threads
+from torchsim.kernels.toolkit.jit import kernel, stage
+from torchsim.kernels.toolkit.memory import with_huge_pages
+from torchsim.kernels.toolkit.simd import Pointer, claim, lanes, load_first, pointer, start_of, store_first
+
+_ROWS = 64  # In a job.
+_LEAST_SHARED_PIXELS = 1 << 17
+
+
+@stage
+def _spread_row(coarse: Images, at: Row, sides: tuple[int, int], halving: int, spare: Pointer, out: Pointer) -> None:
+    """Write a row's share of the halves' gradient. `out` has room for one more at either end."""
+    height, width = sides
+    above, left = (height % 2, width % 2) if halving == PAD_FIRST else (0, 0)
+    extra = 0 if halving == DROP_LAST else 1
+    source, columns = (at.row + above) // 2, (width + extra) // 2
+    if source >= (height + extra) // 2:
+        for column in range(width):
+            out[column] = 0
+        return
+    is_repeated = halving == REPEAT_LAST and at.row == height - 1 and height % 2 == 1
+    share = np.float32(0.5 if is_repeated else 0.25)
+    halves, pairs = read_row(coarse, Row(at.batch, at.channel, 0, source), 0, columns, spare), out + -left
+    out[width - 1] = out[width] = 0
+    for column in range(columns):
+        pairs[2 * column] = pairs[2 * column + 1] = share * halves[column]
+    out[width - 1] += out[width]
+
+
+@kernel
+def _finish(
+    counter: np.ndarray,
+    scratch: np.ndarray,
+    gradient: Images,
+    scale: Images,
+    coarse: Images,
+    shape: tuple[int, int, int, int, int],
+    halving: int,
+    address: int,
+) -> None:
+    batch, channels, depth, height, width = shape
+    strips, spare = (height + _ROWS - 1) // _ROWS, start_of(scratch)
+    spread = spare + (width + 1)
+    while True:
+        job = claim(counter)
+        if job >= batch * channels * depth * strips:
+            return
+        sheet, first = job // strips, job % strips * _ROWS
+        image, channel = sheet // depth // channels, sheet // depth % channels
+        factor = read_row(scale, Row(image, channel, 0, 0), 0, 1, spare)[0]
+        for row in range(first, min(first + _ROWS, height)):
+            at = Row(image, channel, sheet % depth, row)
+            if coarse.address:
+                _spread_row(coarse, at, (height, width), halving, spare, spread)
+            own, out = read_row(gradient, at, 0, width, spare), pointer(address, spare) + (sheet * height + row) * width
+            for column in range(0, width, lanes(spare)):
+                left = width - column
+                store_first(
+                    out + column, factor * load_first(own + column, left) + load_first(spread + column, left), left
+                )
+
+
+def finish(gradient: Tensor, scale: Tensor, coarse: Tensor | None, settings: op.Finish) -> Tensor:
+    """The CPU implementation of `kernels.ssim.ops.finish`."""
+    jobs = gradient.numel() // _LEAST_SHARED_PIXELS + 1
+    out = gradient if settings.reuse else with_huge_pages(gradient.new_empty(gradient.shape))
+    shape = tuple(gradient.shape) if gradient.ndim == 5 else (*gradient.shape[:2], 1, *gradient.shape[2:])
+    scales = describe(scale.expand(*shape[:2], *[1] * (gradient.ndim - 2)))
+    halves = ABSENT if coarse is None else describe(coarse)
+    arguments = describe(gradient), scales, halves, shape, settings.halving, out.data_ptr()
+    threads.run(_finish, arguments, jobs=jobs, scratch=2 * shape[-1] + 2, dtype=gradient.dtype)
+    return out

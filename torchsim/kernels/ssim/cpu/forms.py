@@ -1,0 +1,221 @@
+"""The SSIM family's formulas over one row of windows, and their derivatives.
+
+The two signals are s = x + y and d = x − y. With a = 1 − S₁ = 2μd² / (μs² + μd² + 2c₁) and b = 1 − S₂ =
+2σd² / (σs² + σd² + 2c₂), each form is a function of a and b. For the form CONTRAST the signals are x and y.
+"""
+
+from typing import NamedTuple
+
+from torchsim.kernels.ssim.contract import CONTRAST, DISTANCE_1, DISTANCE_2, MAPS, SSIM, STRUCTURE
+from torchsim.kernels.ssim.cpu.moments import WEIGHT
+from torchsim.kernels.ssim.cpu.plan import Formula
+from torchsim.kernels.toolkit.jit import inline, stage
+from torchsim.kernels.toolkit.simd import (
+    Pointer,
+    Vector,
+    at_least,
+    keep_first,
+    lanes,
+    load,
+    load_first,
+    splat,
+    sqrt,
+    store,
+    store_first,
+    total,
+    where,
+)
+
+
+class Windows(NamedTuple):
+    """How to read a row of moments of `length` windows, of which another tile sums the first `skip`.
+
+    `origin` is what was taken off s, and `shift` is what the gradient takes off the second signal.
+    """
+
+    length: int
+    skip: int
+    pitch: int
+    masked: bool
+    origin: float
+    shift: float
+
+
+@inline
+def _deficits(moments: Pointer, row: Windows, formula: Formula) -> tuple[Vector, Vector, Vector, Vector]:
+    """a and b, and the reciprocals of their denominators."""
+    mean_s, mean_d = load(moments) + row.origin, load(moments + 2 * row.pitch)
+    var_s, var_d = at_least(load(moments + row.pitch), 0), at_least(load(moments + 3 * row.pitch), 0)
+    by_means = 1 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula.c1))
+    by_variances = 1 / (var_s + var_d + 2 * formula.c2)
+    return 2 * mean_d * mean_d * by_means, 2 * var_d * by_variances, by_means, by_variances
+
+
+@inline
+def _deviation(moments: Pointer, pitch: int, noise: float) -> Vector:
+    """A variance that the rounding of the mean explains is 0."""
+    mean, variance = load(moments), load(moments + pitch)
+    return sqrt(where(variance <= noise * (mean * mean), 0, variance))
+
+
+@inline
+def _contrast(moments: Pointer, row: Windows, formula: Formula) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """The contrast term, σx, σy, and the reciprocals of the denominators of the contrast and structure terms."""
+    std_x = _deviation(moments, row.pitch, formula.noise)
+    std_y = _deviation(moments + 2 * row.pitch, row.pitch, formula.noise)
+    by_energy, gap = 1 / (std_x * std_x + std_y * std_y + formula.c2), std_x - std_y
+    product = 2 * std_x * std_y + formula.c2
+    # Each form keeps the digits at its own end.
+    contrast = where(gap * gap < product, 1 - gap * gap * by_energy, product * by_energy)
+    return contrast, std_x, std_y, by_energy, 1 / product
+
+
+@inline
+def _value(a: Vector, b: Vector, formula: Formula) -> Vector:
+    if formula.form == SSIM:
+        return a + b - a * b
+    if formula.form == STRUCTURE:
+        return b
+    if formula.form == DISTANCE_2:
+        return sqrt(formula.w1 * a + formula.w2 * b)
+    if formula.form == DISTANCE_1:
+        return formula.w1 * sqrt(a) + formula.w2 * sqrt(b)
+    first, second = formula.w1 * formula.w1 * a, formula.w2 * formula.w2 * b
+    return sqrt(where(first > second, first, second))
+
+
+@inline
+def _root_slope(value: Vector, noise: float) -> Vector:
+    return where(value <= noise, 0, 0.5 / sqrt(value))
+
+
+@inline
+def _slopes(a: Vector, b: Vector, formula: Formula, like: Pointer) -> tuple[Vector, Vector]:
+    """The derivatives of `_value` by a and by b."""
+    if formula.form == SSIM:
+        return 1 - b, 1 - a
+    if formula.form == STRUCTURE:
+        return splat(0, like), splat(1, like)
+    if formula.form == DISTANCE_2:
+        slope = _root_slope(formula.w1 * a + formula.w2 * b, formula.noise * (formula.w1 + formula.w2))
+        return formula.w1 * slope, formula.w2 * slope
+    by_a, by_b = formula.w1 * _root_slope(a, formula.noise), formula.w2 * _root_slope(b, formula.noise)
+    if formula.form == DISTANCE_1:
+        return by_a, by_b
+    a_leads = formula.w1 * formula.w1 * a > formula.w2 * formula.w2 * b
+    return where(a_leads, by_a, 0), where(a_leads, 0, by_b)
+
+
+@inline
+def _own(values: Vector, column: int, row: Windows) -> Vector:
+    """Zeros for the windows that are not this tile's to sum."""
+    if column < row.skip:
+        values = values - keep_first(values, row.skip - column)
+    return keep_first(values, row.length - column)
+
+
+@stage
+def sum_row(moments: Pointer, row: Windows, formula: Formula) -> tuple[float, float]:
+    """The sum of the form, and under a mask that of the windows' weights."""
+    values = weights = splat(0, moments)
+    for column in range(0, row.length, lanes(moments)):
+        a, b, _, _ = _deficits(moments + column, row, formula)
+        value = _value(a, b, formula)
+        if row.masked:
+            weight = load(moments + (WEIGHT * row.pitch + column))
+            value, weights = value * weight, weights + _own(weight, column, row)
+        values += _own(value, column, row)
+    return total(values), total(weights)
+
+
+@stage
+def map_row(moments: Pointer, row: Windows, formula: Formula, out: Pointer, gap: int) -> None:
+    """Write the first map to `out`, and the second `gap` elements further."""
+    for column in range(0, row.length, lanes(moments)):
+        if formula.form == MAPS:
+            first, second, _, _ = _deficits(moments + column, row, formula)
+        else:
+            first, std_x, std_y, _, by_product = _contrast(moments + column, row, formula)
+            second = 1 - 4 * std_x * std_y * by_product
+        store_first(out + column, first, row.length - column)
+        store_first(out + (gap + column), second, row.length - column)
+
+
+@inline
+def _store_factors(
+    moments: Pointer,
+    row: Windows,
+    formula: Formula,
+    by_means: tuple[Vector, Vector],
+    factors: tuple[Vector, Vector],
+    left: int,
+    out: Pointer,
+) -> None:
+    """From each signal's ∂/∂μ and 2·∂/∂σ², write the planes that give the gradient once they are blurred back.
+
+    A window adds its tap times ∂/∂μ + 2(v − μ)·∂/∂σ² to the gradient of a pixel v of a signal. The planes are the
+    factors of the two signals, and the constant parts of the two outputs.
+    """
+    constant_0 = by_means[0] - factors[0] * load(moments)
+    constant_1 = by_means[1] - factors[1] * (load(moments + 2 * row.pitch) - row.shift)
+    store(out, keep_first(factors[0], left))
+    store(out + row.pitch, keep_first(factors[1], left))
+    store(out + 2 * row.pitch, keep_first(formula.first_0 * constant_0 + formula.first_1 * constant_1, left))
+    store(out + 3 * row.pitch, keep_first(formula.second_0 * constant_0 + formula.second_1 * constant_1, left))
+
+
+@inline
+def _store_deficit_factors(
+    moments: Pointer,
+    row: Windows,
+    formula: Formula,
+    deficits: tuple[Vector, Vector, Vector, Vector],
+    slopes: tuple[Vector, Vector],
+    left: int,
+    out: Pointer,
+) -> None:
+    a, b, by_means, by_variances = deficits
+    slope_a, slope_b = 2 * slopes[0] * by_means, 2 * slopes[1] * by_variances
+    by_mean_s = 0 - slope_a * a * (load(moments) + row.origin)
+    by_mean_d = slope_a * (2 - a) * load(moments + 2 * row.pitch)
+    _store_factors(moments, row, formula, (by_mean_s, by_mean_d), (0 - slope_b * b, slope_b * (2 - b)), left, out)
+
+
+@stage
+def derive_row(moments: Pointer, row: Windows, formula: Formula, out: Pointer) -> tuple[float, float]:
+    """`sum_row`, which also writes the factors of that sum's gradient."""
+    values = weights = splat(0, moments)
+    for column in range(0, row.length, lanes(moments)):
+        deficits = _deficits(moments + column, row, formula)
+        value = _value(deficits[0], deficits[1], formula)
+        # Under a mask, a window's weight in the sum cancels that by which its moments were divided.
+        slopes = _slopes(deficits[0], deficits[1], formula, moments)
+        if row.masked:
+            weight = load(moments + (WEIGHT * row.pitch + column))
+            value, weights = value * weight, weights + _own(weight, column, row)
+        values += _own(value, column, row)
+        _store_deficit_factors(moments + column, row, formula, deficits, slopes, row.length - column, out + column)
+    return total(values), total(weights)
+
+
+@stage
+def derive_map_row(moments: Pointer, row: Windows, formula: Formula, upstream: Pointer, gap: int, out: Pointer) -> None:
+    """Write the factors of the gradient of the two maps, whose own gradients lie as `map_row` writes them."""
+    for column in range(0, row.length, lanes(moments)):
+        here, left = moments + column, row.length - column
+        first, second = load_first(upstream + column, left), load_first(upstream + (gap + column), left)
+        if row.masked:
+            weight = load(here + WEIGHT * row.pitch)
+            first, second = where(weight == 0, 0, first / weight), where(weight == 0, 0, second / weight)
+        if formula.form == CONTRAST:
+            contrast, std_x, std_y, by_energy, by_product = _contrast(here, row, formula)
+            by_own = 0 - 2 * first * contrast * by_energy
+            by_other = 2 * first * by_energy - 4 * formula.c2 * by_product * by_product * second
+            factors = (
+                where(std_x == 0, 0, by_own + by_other * std_y / std_x),
+                where(std_y == 0, 0, by_own + by_other * std_x / std_y),
+            )
+            _store_factors(here, row, formula, (splat(0, out), splat(0, out)), factors, left, out + column)
+        else:
+            deficits = _deficits(here, row, formula)
+            _store_deficit_factors(here, row, formula, deficits, (first, second), left, out + column)

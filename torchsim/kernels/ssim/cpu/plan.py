@@ -1,0 +1,232 @@
+"""What the SSIM kernels are told: the sizes, the cut into tiles, the formula, and where things lie in memory.
+
+Coordinates count from the first pixel of the border. Groups of rows start at multiples of GROUP, and only the height of
+an image's tiles follows the batch and the threads, so results depend on neither.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchsim.kernels.ssim import contract as op
+from torchsim.kernels.ssim.cpu.images import Images
+from torchsim.kernels.ssim.cpu.moments import GROUP, PARTS
+from torchsim.kernels.toolkit.memory import real_type
+
+SIGNALS = 3
+"""The planes of a row of input: two signals and the pixels' weights."""
+
+FACTORS = 4
+"""The planes of a row of derivatives. `forms.derive_row` names them."""
+
+_TILE_WIDTH = 512  # Keeps a tile's rings within a 512 kB second-level cache.
+_VOLUME_TILE = 64, 128  # A ring of slices this large stays in the third-level cache.
+_LEAST_TILE_HEIGHT = 32  # Under this, the rows that tiles share cost more than another thread gains.
+_LEAST_SHARED_PIXELS = 1 << 14  # Under this, waking another thread costs more than it gains.
+_ALIGN = 16
+_PADDINGS = {"reflect": "reflect", "symmetric": "symmetric", "replicate": "edge", "circular": "wrap"}
+
+
+class Axis(NamedTuple):
+    """One axis of the images.
+
+    Attributes:
+        side, before, padded: The pixels of the image, of its border in front, and of both with the border behind.
+        taps: The address of the window's `size` taps.
+        sources: The address of the int64 number of the pixel that each padded one repeats, or −1 for none.
+        slots: The slots of a ring along this axis.
+    """
+
+    side: int
+    before: int
+    padded: int
+    windows: int
+    size: int
+    taps: int
+    sources: int
+    slots: int
+
+
+class Plan(NamedTuple):
+    """Sizes, and the cut into tiles. Scratch memory is planes of `pitch` elements.
+
+    Attributes:
+        margin: The zeros before a row that is blurred back.
+        weighted: Whether moments take the slower way that allows weights and the shortest windows.
+        slice_rows: The rows in a slot of a volume's rings.
+    """
+
+    jobs: int
+    channels: int
+    layers: Axis
+    rows: Axis
+    columns: Axis
+    strips: int
+    tile_height: int
+    bands: int
+    tile_width: int
+    pitch: int
+    margin: int
+    weighted: bool
+    slice_rows: int
+
+
+class Formula(NamedTuple):
+    """The form and its constants, for images of range 1.
+
+    Attributes:
+        noise: Under this a square root has no slope worth following.
+        share: The factor on each window's gradient.
+        first_0, first_1, second_0, second_1: How much of each signal's gradient goes to the two outputs.
+    """
+
+    form: int
+    low: float
+    width: float
+    c1: float
+    c2: float
+    w1: float
+    w2: float
+    noise: float
+    share: float
+    first_0: float
+    first_1: float
+    second_0: float
+    second_1: float
+
+
+class Memory(NamedTuple):
+    """The tensors of one call. An address is 0 for a tensor that is absent.
+
+    Attributes:
+        maps: The two maps to write, or their gradients to read, `gap` elements apart.
+        first, second: The gradients to write.
+        rims: The gradients of the pixels of the border, in reading order, for each of those two. They are `rim` apart.
+    """
+
+    x: Images
+    y: Images
+    mask: Images
+    widths: int
+    maps: int
+    gap: int
+    first: int
+    second: int
+    rims: int
+    rim: int
+
+
+class Launch(NamedTuple):
+    """All of a call that follows from its shape and settings. `arrays` keeps alive what the plan points to."""
+
+    plan: Plan
+    formula: Formula
+    scratch: int
+    sums_shape: tuple[int, int, int]
+    result_shapes: tuple[tuple[int, ...], ...]
+    parallel_jobs: int
+    arrays: list[np.ndarray]
+
+
+def _ceil(value: int, step: int) -> int:
+    return -(-value // step)
+
+
+def _axis(side: int, taps: Sequence[float], border: str, dtype: torch.dtype, arrays: list[np.ndarray]) -> Axis:
+    ((before, after),) = op.margins([taps], border)
+    numbers = np.arange(side, dtype=np.int64)
+    if border in _PADDINGS:
+        sources = np.pad(numbers, (before, after), _PADDINGS[border])  # type: ignore[call-overload]
+    else:
+        sources = np.pad(numbers, (before, after), constant_values=-1)
+    values = np.array(taps, real_type(dtype))
+    arrays += [values, sources]
+    return Axis(
+        side=side,
+        before=before,
+        padded=len(sources),
+        windows=len(sources) - len(taps) + 1,
+        size=len(taps),
+        taps=values.ctypes.data,
+        sources=sources.ctypes.data,
+        slots=1 << (len(taps) + GROUP - 2).bit_length(),
+    )
+
+
+def _even_tiles(length: int, most: int, multiple: int) -> int:
+    """The side of as few equal tiles as cover a length."""
+    return _ceil(length, _ceil(length, most) * multiple) * multiple
+
+
+def _formula(shape: Sequence[int], dtype: torch.dtype, masked: bool, settings: op.Sweep) -> Formula:
+    (first_0, first_1), (second_0, second_1) = op.output_mix(settings)
+    return Formula(
+        form=settings.form,
+        low=float(settings.low),
+        width=float(settings.width),
+        c1=float(settings.c1),
+        c2=float(settings.c2),
+        w1=float(settings.w1),
+        w2=float(settings.w2),
+        noise=(8 * torch.finfo(dtype).eps) ** 2,
+        share=op.gradient_share(shape, masked, settings),
+        first_0=first_0,
+        first_1=first_1,
+        second_0=second_0,
+        second_1=second_1,
+    )
+
+
+def _scratch_planes(plan: Plan, is_volume: bool) -> int:
+    """The planes that `tiles.rooms` lays out, and for a volume those of its rings of slices."""
+    planes = GROUP * (PARTS + FACTORS) + plan.rows.slots * (SIGNALS + PARTS + FACTORS)
+    if is_volume:
+        planes += plan.layers.slots * plan.slice_rows * (PARTS + FACTORS) + GROUP * plan.rows.slots * FACTORS
+    return planes
+
+
+@lru_cache(maxsize=256)
+def make_launch(shape: tuple[int, ...], dtype: torch.dtype, masked: bool, threads: int, settings: op.Sweep) -> Launch:
+    """Cut each plane into tiles, a few for each thread: tiles of pixels if there is a gradient, else of windows."""
+    planes, is_volume, arrays = shape[0] * shape[1], bool(settings.deep), list[np.ndarray]()
+    layers = _axis(shape[2] if is_volume else 1, settings.deep or (1.0,), settings.border, dtype, arrays)
+    rows = _axis(shape[-2], settings.tall, settings.border, dtype, arrays)
+    columns = _axis(shape[-1], settings.wide, settings.border, dtype, arrays)
+    has_gradient = settings.to_input or settings.to_target
+    height, width = (rows.padded, columns.padded) if has_gradient else (rows.windows, columns.windows)
+    is_shared = threads > 1 and planes * layers.padded * height * width >= _LEAST_SHARED_PIXELS
+    tile_width = _even_tiles(width, _VOLUME_TILE[1] if is_volume else _TILE_WIDTH, _ALIGN)
+    bands = _ceil(width, tile_width)
+    if is_volume:
+        tile_height = _even_tiles(height, _VOLUME_TILE[0], GROUP)
+    else:
+        wanted = _ceil(2 * threads, planes * bands) if is_shared else 1
+        tile_height = max(_ceil(height, wanted * GROUP) * GROUP, _LEAST_TILE_HEIGHT)
+    strips, margin = _ceil(height, tile_height), _ceil(columns.size - 1, _ALIGN) * _ALIGN
+    plan = Plan(
+        jobs=planes * strips * bands,
+        channels=shape[1],
+        layers=layers,
+        rows=rows,
+        columns=columns,
+        strips=strips,
+        tile_height=tile_height,
+        bands=bands,
+        tile_width=tile_width,
+        pitch=(tile_width + 2 * margin + _ALIGN) | _ALIGN,  # An odd number of cache lines spreads rows over the sets.
+        margin=margin,
+        weighted=masked or rows.size < GROUP or (is_volume and layers.size < GROUP),
+        slice_rows=(tile_height + rows.size + GROUP) | 1,
+    )
+    return Launch(
+        plan=plan,
+        formula=_formula(shape, dtype, masked, settings),
+        scratch=_scratch_planes(plan, is_volume) * plan.pitch,
+        sums_shape=(planes, bands * _ceil(rows.windows, GROUP), 2),
+        result_shapes=op.result_shapes(shape, settings, folded=True),
+        parallel_jobs=plan.jobs if is_shared else 1,
+        arrays=arrays,
+    )

@@ -1,0 +1,1 @@
+"""The operations of the exact texture counts and the sliced Wasserstein distance, and their kernels."""

@@ -1,0 +1,1 @@
+"""What the kernels of all families are built, cached and started with."""

@@ -1,0 +1,130 @@
+"""The affine fit on vectors, as `affine.model.Model` defines it."""
+
+import math
+from typing import NamedTuple
+
+from torchsim.kernels.toolkit.fits import Fitting
+from torchsim.kernels.toolkit.jit import inline
+from torchsim.kernels.toolkit.simd import Vector, at_least, at_most, splat, sqrt, where
+
+IDENTITY, SHIFT, AFFINE = range(3)
+
+
+class Model(NamedTuple):
+    """The fit, whether the criterion is SSIM, and the model's numbers."""
+
+    fit: int
+    ssim: bool
+    bound: float
+    c1: float
+    c2: float
+    noise: float
+    flat: float
+
+
+class Side(NamedTuple):
+    """A block's mean, variance and deviation, and 1 / the deviation, or 0 if it is flat."""
+
+    mean: Vector
+    variance: Vector
+    deviation: Vector
+    inverse: Vector
+
+
+def make_model(fitting: Fitting) -> Model:
+    """The model from the settings of an op."""
+    return Model(
+        fit=("identity", "shift", "affine").index(fitting.fit),
+        ssim=fitting.criterion == "ssim",
+        bound=float(fitting.max_alpha),
+        c1=float(fitting.c1),
+        c2=float(fitting.c2),
+        noise=float(fitting.noise),
+        flat=float(fitting.flat),
+    )
+
+
+@inline
+def best_alpha(model: Model, covariance: Vector, x: Side, y: Side) -> Vector:
+    """The scale of the affine fit."""
+    if model.ssim:
+        size = x.deviation * y.inverse
+        alpha = where(covariance > 0, size, where(covariance < 0, 0 - size, covariance))
+    else:
+        alpha = covariance * (y.inverse * y.inverse)
+    if model.bound < math.inf:
+        alpha = at_most(at_least(alpha, -model.bound), model.bound)
+    return alpha
+
+
+@inline
+def _residual(model: Model, covariance: Vector, x: Side, y: Side) -> tuple[Vector, Vector, Vector]:
+    """α, the sum of the variances of x and αy, and the variance of their difference."""
+    alpha, energy = splat(1, covariance), x.variance + y.variance
+    if model.fit == AFFINE:
+        alpha = best_alpha(model, covariance, x, y)
+        energy, covariance = x.variance + alpha * alpha * y.variance, alpha * covariance
+    residual = energy - 2 * covariance
+    return alpha, energy, where(residual <= model.noise * energy, 0, residual)
+
+
+@inline
+def cost(model: Model, covariance: Vector, x: Side, y: Side) -> Vector:
+    """The mean squared error, or 1 − SSIM."""
+    _, energy, value = _residual(model, covariance, x, y)
+    if model.ssim:
+        value = value / (energy + model.c2)
+    if model.fit == IDENTITY:
+        gap = (x.mean - y.mean) * (x.mean - y.mean)
+        value += (1 - value) * gap / (x.mean * x.mean + y.mean * y.mean + model.c1) if model.ssim else gap
+    return value
+
+
+@inline
+def score(model: Model, covariance: Vector, x: Side, y: Side) -> Vector:
+    """The RMS error, or SSIM."""
+    value = cost(model, covariance, x, y)
+    return 1 - value if model.ssim else sqrt(value)
+
+
+@inline
+def excess(
+    model: Model, covariance: Vector, x: Side, y: Side, gap: Vector, level: Vector, slack: Vector
+) -> tuple[Vector, Vector]:
+    """α and the cost beyond the `slack`, for any channels. `gap` and `level` are those of `affine.model.Model.cost`."""
+    alpha, energy, residual = _residual(model, covariance, x, y)
+    if not model.ssim:
+        return alpha, at_least(residual + gap - slack, 0)
+    ratio = at_least(residual - slack, 0) / (energy + model.c2)
+    if model.fit == IDENTITY:
+        ratio = ratio + (1 - ratio) * gap / (level + model.c1)
+    return alpha, ratio
+
+
+@inline
+def score_slopes(
+    model: Model, covariance: Vector, x: Side, y: Side, value: Vector, upstream: Vector
+) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """From a score's `value` and gradient, the gradients of the covariance, and of x's and y's mean and variance."""
+    alpha, energy, residual = _residual(model, covariance, x, y)
+    step, by_level = x.mean - y.mean, splat(0, covariance)
+    if model.ssim:
+        ratio, by_ratio, by_gap = residual / (energy + model.c2), 0 - upstream, by_level
+        if model.fit == IDENTITY:
+            inverse = 1 / (x.mean * x.mean + y.mean * y.mean + model.c1)
+            by_gap, by_ratio = by_ratio * (1 - ratio) * inverse, by_ratio * (1 - step * step * inverse)
+            by_level = 0 - by_gap * step * step * inverse
+        by_residual = where(residual == 0, 0, by_ratio / (energy + model.c2))
+        by_energy = by_residual * (1 - ratio)
+    else:
+        by_cost = where(value == 0, 0, 0.5 * upstream / value)
+        by_gap = by_cost if model.fit == IDENTITY else by_level
+        by_energy = by_residual = where(residual == 0, 0, by_cost)
+    by_var_x, by_var_y = by_energy, alpha * alpha * by_energy
+    if model.fit == AFFINE and model.ssim:  # The α of least squares is at a minimum or a bound, and adds nothing.
+        by_log_alpha = alpha * (alpha * y.variance * by_energy - covariance * by_residual)
+        by_log_alpha = where(x.deviation * y.inverse > model.bound, 0, by_log_alpha)
+        by_var_x += where(x.variance == 0, 0, by_log_alpha / x.variance)
+        by_var_y -= by_log_alpha * (y.inverse * y.inverse)
+    by_mean_x, by_mean_y = 2 * (x.mean * by_level + step * by_gap), 2 * (y.mean * by_level - step * by_gap)
+    return -2 * alpha * by_residual, by_mean_x, by_var_x, by_mean_y, by_var_y
