@@ -4,9 +4,10 @@ import multiprocessing
 import os
 import warnings
 from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch.utils.data import DataLoader, Dataset
@@ -82,14 +83,18 @@ class Chunks(Dataset[Loaded | Scored]):
 
     def _in_threads(self, indices: range, count: int) -> Iterator[Scored]:
         """The decoders let go of the interpreter's lock, so threads can read ahead while this one scores."""
-        waiting: deque[Future[Loaded]] = deque()
+        waiting: deque[Callable[[], Loaded]] = deque()
         with ThreadPoolExecutor(count) as pool:
             for index in indices:
-                waiting.append(pool.submit(self.scorer.load, self.source, self.chunks[index]))
+                load = partial(self.scorer.load, self.source, self.chunks[index])
+                try:
+                    waiting.append(pool.submit(load).result)
+                except RuntimeError:  # Once the main thread has ended, a pool takes no work.
+                    waiting.append(load)
                 if len(waiting) > count:
-                    yield self._score(waiting.popleft().result())
+                    yield self._score(waiting.popleft()())
             while waiting:
-                yield self._score(waiting.popleft().result())
+                yield self._score(waiting.popleft()())
 
     def scored(self, workers: int | None) -> Iterator[Scored]:
         """The result of each chunk. `workers` is a number of processes, or None for whatever suits."""

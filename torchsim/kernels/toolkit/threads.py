@@ -8,9 +8,10 @@ that runtime would hang, they run on a pool of Python threads.
 import ctypes
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,44 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchsim")
 
 
+def _in_pool(work: Callable[[], None], threads: int) -> None:
+    others = []
+    try:
+        with suppress(RuntimeError):  # Once the main thread has ended, a pool takes no work. This thread does it all.
+            for _ in range(threads - 1):
+                others.append(_pool(os.getpid()).submit(work))
+        work()
+    finally:
+        for other in others:
+            if not other.cancel():
+                other.result()
+
+
+def _in_team(work: Callable[[], None], threads: int) -> None:
+    """ctypes drops what a callback raises, and a signal can raise on a function's first line, before any `try`.
+
+    So the callback is built of C functions alone, and resumes a generator that already waits inside its `try`.
+    """
+    errors: list[BaseException] = []
+
+    def task() -> Iterator[None]:
+        try:
+            yield
+            work()
+        except GeneratorExit:  # The team had fewer threads.
+            pass
+        except BaseException as error:
+            errors.append(error)
+
+    tasks = [task() for _ in range(threads)]
+    for waiting in tasks:
+        next(waiting)
+    resume_one = partial(next, map(next, tasks))  # OpenMP's argument becomes the default, which ends each task quietly.
+    _openmp()(_Task(resume_one), None, threads, 0)
+    if errors:
+        raise errors[0]
+
+
 def run(kernel: Callable[..., None], args: Sequence[Any], *, jobs: int, dtype: torch.dtype, scratch: int = 0) -> None:
     """Call `kernel(counter, memory, *args)` on each thread, to take job numbers with `claim` until none are left.
 
@@ -60,23 +99,7 @@ def run(kernel: Callable[..., None], args: Sequence[Any], *, jobs: int, dtype: t
         # With no jobs left a call only compiles, which is best done here, where errors and Ctrl-C reach the caller.
         work(np.full(1, _PAST_ALL_JOBS, np.int64))
         _compiled.add((kernel, dtype))
-    errors: list[BaseException] = []
-
-    def task(_: object = None) -> None:
-        try:
-            work(counter)
-        except BaseException as error:
-            errors.append(error)
-
-    if not is_forked() and _openmp() is not None:
-        _openmp()(_Task(task), None, threads, 0)
+    if is_forked() or _openmp() is None:
+        _in_pool(partial(work, counter), threads=min(threads, jobs))
     else:
-        others = [_pool(os.getpid()).submit(task) for _ in range(min(threads, jobs) - 1)]
-        try:
-            task()
-        finally:
-            for other in others:
-                if not other.cancel():
-                    other.result()
-    if errors:
-        raise errors[0]
+        _in_team(partial(work, counter), threads=threads)
