@@ -37,10 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in _COMMANDS.items():
         module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The help or a file's name may hold what the encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = parser.parse_args(with_metrics_bound(words) if words[:1] == ["compare"] else words)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name may hold what the terminal's encoding lacks.
-        sys.stdout.reconfigure(errors="backslashreplace")
     # Files are read to the CPU, whatever default device a program that calls this has set.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     is_watched = arguments.command == "demo" or (sys.stderr.isatty() and arguments.command != "doctor")

@@ -36,6 +36,19 @@ def grey_pair(input: Tensor, target: Tensor, data_range: DataRange, *, expand: b
     return x._replace(batched=x.batched or y.batched), y
 
 
+_SRGB_TO_XYZ = (0.412453, 0.357580, 0.180423), (0.212671, 0.715160, 0.072169), (0.019334, 0.119193, 0.950227)
+_D65 = 0.95047, 1.0, 1.08883
+
+
+def lab_chroma(unit: Tensor) -> Tensor:
+    """The (N, 2, H, W) a and b of CIELAB, for sRGB batches of range 1. No step is a product that TF32 could round."""
+    red, green, blue = torch.where(unit > 0.04045, ((unit + 0.055) / 1.055) ** 2.4, unit / 12.92).unbind(1)
+    rows = zip(_SRGB_TO_XYZ, _D65, strict=True)
+    shares = torch.stack([(r * red + g * green + b * blue) / white for (r, g, b), white in rows])
+    x, y, z = torch.where(shares > 0.008856, shares.clamp_min(0.008856) ** (1 / 3), 7.787 * shares + 4 / 29)
+    return torch.stack([500 * (x - y), 200 * (y - z)], 1)
+
+
 def studio_luma(unit: Tensor) -> Tensor:
     """The Y of BT.601 YCbCr as one channel, from 16 to 235 of 255 and not rounded, for RGB batches of range 1."""
     return (16 + 219 * luma(unit, unit.dtype)[:, None]) / 255

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,8 @@ _WRITE_BITS = 0o222
 
 def is_read_only(path: Path) -> bool:
     """Whether a file or folder may not be written. Having no write bits counts even for root, who could."""
+    if sys.platform == "win32" and path.is_dir():  # There the attribute only marks a folder as customised.
+        return False
     return not path.stat().st_mode & _WRITE_BITS or not os.access(path, os.W_OK)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.internals import constant_when_compiled
+from torchsim.core.tracing import is_plain_eager
 
 
 def compute_dtype(*tensors: Tensor) -> torch.dtype:
@@ -48,6 +49,11 @@ def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or 0 with a zero gradient where the denominator is 0."""
     vanishes = denominator == 0
     return torch.where(vanishes, 0, numerator / torch.where(vanishes, 1, denominator))
+
+
+def faint_weight(dtype: torch.dtype) -> float:
+    """A window with less weight passes no gradient to its pixels, since dividing that by the weight could overflow."""
+    return torch.finfo(dtype).tiny * 2**26
 
 
 def _precision(backend: str, operation: str) -> str:
@@ -90,9 +96,26 @@ def bilinear(product: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: T
         return _split_products(product, left, right)
 
 
+class _Product(torch.autograd.Function):
+    """A product of matrices whose gradient stays exact when `backward()` is called inside autocast."""
+
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+        needs_left, needs_right = ctx.needs_input_grad
+        ctx.save_for_backward(left if needs_right else None, right if needs_left else None)
+        return left @ right
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, Tensor | None]:  # type: ignore[override]
+        left, right = ctx.saved_tensors
+        with full_precision(upstream):  # Autograd sums over the axes that were broadcast.
+            return None if right is None else upstream @ right.mT, None if left is None else left.mT @ upstream
+
+
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """The matrix product, as `bilinear` takes it."""
-    return bilinear(torch.matmul, left, right, convolution=False)
+    """The product of matrices or batches of them, as `bilinear` takes it."""
+    is_recorded = torch.is_grad_enabled() and (left.requires_grad or right.requires_grad) and is_plain_eager()
+    return bilinear(_Product.apply if is_recorded else torch.matmul, left, right, convolution=False)
 
 
 def centre(values: Tensor) -> tuple[Tensor, Tensor]:

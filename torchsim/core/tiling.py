@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchsim.core.backends import backend, chosen_backend
 from torchsim.core.internals import transforms_active
+from torchsim.core.numerics import full_precision
 from torchsim.core.tracing import is_exporting, is_plain_eager
 
 TILE_VALUES = {"cpu": 1 << 18, "accelerator": 1 << 24}
@@ -43,7 +44,9 @@ def _gradients(result: Tensor, tensors: Any, needed: Any, upstream: Tensor) -> l
     if not result.requires_grad:
         return [None] * len(tensors)
     wanted = [tensor for tensor, need in zip(tensors, needed, strict=True) if need]
-    grads = iter(torch.autograd.grad(result, wanted, upstream, create_graph=torch.is_grad_enabled(), allow_unused=True))
+    with full_precision(upstream):  # `backward()` may be called inside autocast, which would round its products.
+        found = torch.autograd.grad(result, wanted, upstream, create_graph=torch.is_grad_enabled(), allow_unused=True)
+    grads = iter(found)
     return [next(grads) if need else None for need in needed]
 
 

@@ -81,6 +81,7 @@ class Settings(NamedTuple):
 
 
 _LEAST_CONSTANT = 1e-15  # Stands in for a stabiliser of 0, so that two flat windows give 1 and not 0 / 0.
+_WIDEST = 1 << 16
 _DEFAULTS: dict[str, Any] = {
     "preset": None,
     "window": "gaussian",
@@ -137,6 +138,8 @@ def _resolve(axes: int, /, **options: Any) -> Settings:
     if preset in _SIZED_BY_SIGMA and given["window"] == "gaussian" and "window_size" not in options:
         given["window_size"] = [2 * int(3.5 * sigma + 0.5) + 1 for sigma in sigmas]
     sizes = [check_integer("window_size", size) for size in per_axis("window_size", given["window_size"], axes)]
+    if max(sizes) > _WIDEST:  # Its taps alone would take long to make.
+        raise ValueError(f"window_size must be at most {_WIDEST}, got {max(sizes)}")
     c1, c2 = [max(fixed(k) ** 2, fixed(_LEAST_CONSTANT)) for k in check_numbers("constants", given["constants"], 2)]
     window: Window | None = None
     if given["window"] == "gaussian":

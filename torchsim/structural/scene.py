@@ -133,7 +133,7 @@ class Scene:
         if window is None:
             return mask.mean(tuple(range(-self.axes, 0)), keepdim=True)
         mask = pad(mask, margins(window, self.settings.border), self.settings.border, 1)
-        return blur(torch.stack([mask, mask]), window)[0]
+        return blur(mask, window)
 
     def pool(self, deficits: Tensor) -> Tensor:
         """The (N, C) mean of a map that is 0 at a match, with each window weighted by its `coverage`."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.constants import constant
-from torchsim.core.numerics import full_precision, may_lose_bits, safe_divide
+from torchsim.core.numerics import faint_weight, full_precision, may_lose_bits, safe_divide
 
 Window: TypeAlias = tuple[tuple[float, ...], ...]
 """The taps along each spatial axis. Each axis is symmetric and sums to 1."""
@@ -25,7 +25,8 @@ def gaussian_taps(size: int, sigma: float) -> tuple[float, ...]:
     """`size` samples of a centred Gaussian, scaled to sum to 1."""
     squares = [(index - (size - 1) / 2) ** 2 for index in range(size)]
     taps = [math.exp((squares[size // 2] - square) / (2 * sigma**2)) for square in squares]
-    return tuple([tap / sum(taps) for tap in taps])
+    total = sum(taps)
+    return tuple([tap / total for tap in taps])
 
 
 def uniform_taps(size: int) -> tuple[float, ...]:
@@ -42,7 +43,10 @@ def blur(planes: Tensor, window: Window) -> Tensor:
     if planes.device.type == "cpu" and may_lose_bits(planes, convolution=True):
         return blur(planes.double(), window).float()
     # With every plane as a channel of one image, the convolutions are depthwise. On CUDA, torch runs those outside
-    # cuDNN, and so without TF32, as long as they are channels-first. On a CPU channels-last is several times faster.
+    # cuDNN, and so without TF32, if they are channels-first and have two channels or more. On a CPU channels-last is
+    # several times faster.
+    if math.prod(lead) == 1:
+        return blur(torch.stack([planes, planes]), window)[0]
     stack = planes.reshape(1, -1, *sizes).contiguous()
     if planes.device.type == "cpu" and planes.dtype == torch.float32:
         stack = stack.movedim(1, -1).contiguous().movedim(-1, 1)
@@ -64,7 +68,10 @@ def local_moments(signals: Tensor, window: Window, mask: Tensor | None = None) -
     if mask is None:
         mean, square = blur(powers, window)
     else:
-        mean, square = safe_divide(blur(powers * mask, window), blur(torch.stack([mask, mask]), window)[0])
+        sums, weights = blur(powers * mask, window), blur(mask, window)
+        is_faint = weights < faint_weight(weights.dtype)
+        sums, weights = [torch.where(is_faint, part.detach(), part) for part in (sums, weights)]
+        mean, square = safe_divide(sums, weights)
     return Moments(mean, (square - mean.square()).clamp_min(0))
 
 

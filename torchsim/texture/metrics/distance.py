@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.checks import TooSmallError, times
-from torchsim.core.colour import luma
+from torchsim.core.colour import lab_chroma, luma
 from torchsim.core.images import DataRange
 from torchsim.core.numerics import full_precision
 from torchsim.core.tiling import in_batches
@@ -113,11 +113,9 @@ def _from_colour(images: Tensor) -> dict[str, Tensor]:
     """The mean of Lab's a and b, and how much they vary and step, at a quarter of the size. Grey has none."""
     if images.shape[1] != 3:
         return {name: images.new_zeros(len(images), group.length) for name, group in _COLOUR.items()}
-    from kornia.color import rgb_to_lab
-
     small = functional.avg_pool2d(images, 4).clamp(0, 1)
     grey = luma(small, small.dtype)[:, None].expand_as(small)
-    chroma = (rgb_to_lab(small) - rgb_to_lab(grey))[:, 1:]  # Rounded constants leave grey a trace of colour.
+    chroma = lab_chroma(small) - lab_chroma(grey)  # Rounded constants leave grey a trace of colour.
     steps = (chroma.diff(dim=2).abs().mean((2, 3)) + chroma.diff(dim=3).abs().mean((2, 3))) / 2
     return {"hue": chroma.mean((2, 3)), "colour contrast": torch.cat([chroma.std((2, 3)), steps], 1).log1p()}
 

@@ -206,7 +206,8 @@ def derive_map_row(moments: Pointer, row: Windows, formula: Formula, upstream: P
         first, second = load_first(upstream + column, left), load_first(upstream + (gap + column), left)
         if row.masked:
             weight = load(here + WEIGHT * row.pitch)
-            first, second = where(weight == 0, 0, first / weight), where(weight == 0, 0, second / weight)
+            is_faint = weight < formula.faint
+            first, second = where(is_faint, 0, first / weight), where(is_faint, 0, second / weight)
         if formula.form == CONTRAST:
             contrast, std_x, std_y, by_energy, by_product = _contrast(here, row, formula)
             by_own = 0 - 2 * first * contrast * by_energy

@@ -17,6 +17,7 @@ from torchsim.kernels.toolkit.simd import Pointer, Vector, lanes, load, splat, s
 GROUP = 4
 PARTS = 5
 WEIGHT = 4
+_BOOST = 2.0**64
 
 
 class Taps(NamedTuple):
@@ -69,8 +70,15 @@ def row_moments(signals: Pointer, taps: Taps, count: int, pitch: int, out: Point
 
 
 @inline
-def _reciprocal(weight: Vector) -> Vector:
-    return where(weight == 0, 0, 1 / weight)
+def _divisor(weight: Vector) -> tuple[Vector, Vector]:
+    """Two factors that in turn divide by a weight, or give 0 if there is none. A denormal one has no reciprocal."""
+    boost = where(weight < 1 / _BOOST, _BOOST, splat(1, weight))
+    return boost, where(weight == 0, 0, 1 / (weight * boost))
+
+
+@inline
+def _over(value: Vector, divisor: tuple[Vector, Vector]) -> Vector:
+    return value * divisor[0] * divisor[1]
 
 
 @inline
@@ -88,13 +96,13 @@ def weighted_row_moments(signals: Pointer, taps: Taps, count: int, pitch: int, o
         for k in range(taps.size):
             share = taps.values[k] * load(weights + k)
             weight, sum0, sum1 = weight + share, sum0 + share * load(first + k), sum1 + share * load(second + k)
-        by_weight = _reciprocal(weight)
-        mean0, mean1 = sum0 * by_weight, sum1 * by_weight
+        divisor = _divisor(weight)
+        mean0, mean1 = _over(sum0, divisor), _over(sum1, divisor)
         for k in range(taps.size):
             share = taps.values[k] * load(weights + k)
             gap0, gap1 = load(first + k) - mean0, load(second + k) - mean1
             square0, square1 = square0 + share * (gap0 * gap0), square1 + share * (gap1 * gap1)
-        _store_parts(out + column, pitch, (mean0, square0 * by_weight, mean1, square1 * by_weight, weight))
+        _store_parts(out + column, pitch, (mean0, _over(square0, divisor), mean1, _over(square1, divisor), weight))
 
 
 @inline
@@ -141,14 +149,14 @@ def _join_weighted(ring: Ring, top: int, taps: Taps, count: int, pitch: int, out
                 row = slot(rows, top + window + k)
                 share = taps.values[k] * load(row + WEIGHT * pitch)
                 weight, sum0, sum1 = weight + share, sum0 + share * load(row), sum1 + share * load(row + 2 * pitch)
-            by_weight = _reciprocal(weight)
-            mean0, mean1 = sum0 * by_weight, sum1 * by_weight
+            divisor = _divisor(weight)
+            mean0, mean1 = _over(sum0, divisor), _over(sum1, divisor)
             for k in range(taps.size):
                 row = slot(rows, top + window + k)
                 share = taps.values[k] * load(row + WEIGHT * pitch)
                 square0 += share * _about(row, pitch, mean0)[1]
                 square1 += share * _about(row + 2 * pitch, pitch, mean1)[1]
-            parts = mean0, square0 * by_weight, mean1, square1 * by_weight, weight
+            parts = mean0, _over(square0, divisor), mean1, _over(square1, divisor), weight
             _store_parts(out + (window * PARTS * pitch + column), pitch, parts)
 
 

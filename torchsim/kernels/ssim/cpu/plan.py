@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchsim.core.numerics import faint_weight
 from torchsim.kernels.ssim import contract as op
 from torchsim.kernels.ssim.cpu.images import Images
 from torchsim.kernels.ssim.cpu.moments import GROUP, PARTS
@@ -79,6 +80,7 @@ class Formula(NamedTuple):
 
     Attributes:
         noise: Under this a square root has no slope worth following.
+        faint: A window with less weight passes no gradient from a map.
         share: The factor on each window's gradient.
         first_0, first_1, second_0, second_1: How much of each signal's gradient goes to the two outputs.
     """
@@ -91,6 +93,7 @@ class Formula(NamedTuple):
     w1: float
     w2: float
     noise: float
+    faint: float
     share: float
     first_0: float
     first_1: float
@@ -172,6 +175,7 @@ def _formula(shape: Sequence[int], dtype: torch.dtype, masked: bool, settings: o
         w1=float(settings.w1),
         w2=float(settings.w2),
         noise=(8 * torch.finfo(dtype).eps) ** 2,
+        faint=faint_weight(dtype),
         share=op.gradient_share(shape, masked, settings),
         first_0=first_0,
         first_1=first_1,

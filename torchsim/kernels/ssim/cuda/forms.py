@@ -11,6 +11,7 @@ import triton.language as tl
 from triton.language import tensor as Value
 from triton.language import tuple as Values
 
+from torchsim.core.numerics import faint_weight
 from torchsim.kernels.ssim import contract as op
 from torchsim.kernels.ssim.cuda.moments import MEAN_0, MEAN_1, VARIANCE_0, VARIANCE_1, WEIGHT
 
@@ -18,6 +19,7 @@ MAPS, CONTRAST = tl.constexpr(op.MAPS), tl.constexpr(op.CONTRAST)
 _SSIM, _STRUCTURE = tl.constexpr(op.SSIM), tl.constexpr(op.STRUCTURE)
 _DISTANCE_1, _DISTANCE_2 = tl.constexpr(op.DISTANCE_1), tl.constexpr(op.DISTANCE_2)
 _C1, _C2, _W1, _W2, _ORIGIN, _SHIFT = map(tl.constexpr, range(6))
+_FAINT = tl.constexpr(faint_weight(torch.float32))
 _NOISE = tl.constexpr((8 * torch.finfo(torch.float32).eps) ** 2)
 
 
@@ -79,6 +81,12 @@ def value_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
 def quotient(numerator: Value, denominator: Value) -> Any:
     """The quotient, or 0 where the denominator is."""
     return tl.where(denominator == 0, 0.0, numerator / tl.where(denominator == 0, 1.0, denominator))
+
+
+@triton.jit
+def over_weight(slope: Value, cell: Values) -> Any:
+    """The slope of a map over its window's weight, or 0 where that is faint."""
+    return quotient(slope, tl.where(cell[WEIGHT] < _FAINT, 0.0, cell[WEIGHT]))
 
 
 @triton.jit

@@ -136,13 +136,14 @@ def _join_weighted(cells: Values, taps: Values, FIRST: tl.constexpr, SPREAD: tl.
         weight += share
         sum_0 += share * cells[FIRST + k][MEAN_0]
         sum_1 += share * cells[FIRST + k][MEAN_1]
-    by_weight = tl.where(weight == 0, 0.0, 1 / tl.where(weight == 0, 1.0, weight))
-    mean_0, mean_1 = sum_0 * by_weight, sum_1 * by_weight
+    boost = tl.where(weight < 2.0**-64, 2.0**64, 1.0)  # A denormal weight has no reciprocal.
+    by_weight = tl.where(weight == 0, 0.0, 1 / tl.where(weight == 0, 1.0, weight * boost))
+    mean_0, mean_1 = sum_0 * boost * by_weight, sum_1 * boost * by_weight
     for k in tl.static_range(len(taps)):
         share = taps[k] * cells[FIRST + k][WEIGHT]
         square_0 += share * _about(cells[FIRST + k], mean_0, MEAN_0, SPREAD)[1]
         square_1 += share * _about(cells[FIRST + k], mean_1, MEAN_1, SPREAD)[1]
-    return mean_0, square_0 * by_weight, mean_1, square_1 * by_weight, weight
+    return mean_0, square_0 * boost * by_weight, mean_1, square_1 * boost * by_weight, weight
 
 
 @triton.jit

@@ -18,6 +18,7 @@ from torchsim.kernels.ssim.cuda.forms import (
     MAPS,
     factors_of,
     maps_of,
+    over_weight,
     quotient,
     slopes_of,
     store_gradients,
@@ -243,7 +244,7 @@ def sweep(
             elif GRADIENTS:
                 slopes = tl.load(maps + at, exists, 0.0), tl.load(maps + gap + at, exists, 0.0)
                 if MASKED:
-                    slopes = quotient(slopes[0], window[WEIGHT]), quotient(slopes[1], window[WEIGHT])
+                    slopes = over_weight(slopes[0], window), over_weight(slopes[1], window)
             else:
                 first_map, second_map = maps_of(window, formula, FORM)
                 tl.store(maps + at, first_map, exists & is_own)
