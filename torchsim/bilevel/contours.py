@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsim.bilevel.windows import Sheets
 from torchsim.core.checks import check_choice, check_number
-from torchsim.kernels.rings.ops import DIRECTIONS
+from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.texture.counting import divergence, neighbours
 from torchsim.texture.lbp import Circle
 from torchsim.texture.lri import make_operator

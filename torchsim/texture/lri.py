@@ -14,8 +14,8 @@ from torchsim.core.images import DataRange
 from torchsim.core.numerics import matmul, quantile
 from torchsim.core.tracing import fixed
 from torchsim.kernels.rings import ops as rings
-from torchsim.kernels.rings.ops import DIRECTIONS
 from torchsim.kernels.texture import ops as kernel
+from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.texture.counting import (
     ROUNDING,
     check_reach,

@@ -8,9 +8,9 @@ uniform form of LBP. All but the inner ring are read from a blurred copy, which 
 import torch
 from torch import Tensor
 
-from torchsim.kernels.rings.ops import DIRECTIONS
 from torchsim.kernels.texture import patterns as kernel
 from torchsim.kernels.texture.patterns import BINS, DIAGONAL, MARGIN, TIE
+from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.texture.counting import neighbours, tally, to_shares
 
 

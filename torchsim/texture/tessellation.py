@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_choice, check_integer, check_number
-from torchsim.kernels.rings.ops import DIRECTIONS
+from torchsim.kernels.toolkit.compass import DIRECTIONS
 
 _POLYGONS = {"square": (4, 0.0), "diamond": (4, math.pi / 4), "hexagon": (6, math.pi / 2)}
 

@@ -24,15 +24,13 @@ from torch import Tensor
 from torchsim.core.internals import constant_when_compiled
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.differentiable import DifferentiableOperation
+from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.kernels.toolkit.samples import noise_like, of_type
 
 LRI_A, LRI_D, TURNED, LBP, LEBC, ROUGHNESS = range(6)
 BITS = 7
 VOTE_SHARPNESS = 0.1
 """Over the softness, the factor on each direction's alignment in the softmax that chooses the dominant one."""
-
-DIRECTIONS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))
-"""(down, across), counter-clockwise from east with north up."""
 
 Samples = tuple[tuple[tuple[int, int, float], ...], ...]
 """For each gap, the (down, across, weight) of the pixels that it is taken from."""

@@ -1,7 +1,6 @@
 """How kernels are compiled and cached."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,8 +16,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 def kernel(function: _F) -> _F:
     """Compile an entry point on its first call, and keep the machine code on disk where a folder is writable."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError):  # Without a cache, each process compiles for itself.
-        dispatcher._cache = KernelCache(function)
+    dispatcher._cache = KernelCache(function)
     return cast(_F, dispatcher)
 
 

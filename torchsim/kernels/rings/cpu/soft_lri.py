@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsim.kernels.rings.ops import DIRECTIONS
+from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.kernels.toolkit.jit import inline, stage
 from torchsim.kernels.toolkit.simd import Pointer, Vector, add, at_least, decay, get, put, sigmoid, skip, splat
 

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.kernels.rings.ops import DIRECTIONS
 from torchsim.kernels.texture.ops import Pattern, counts_by_index
 from torchsim.kernels.toolkit import threads
+from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.kernels.toolkit.jit import inline, kernel
 from torchsim.kernels.toolkit.simd import (
     Pointer,
