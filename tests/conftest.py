@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -7,9 +8,12 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torchsim
+from torchsim.kernels import operation
 
 # Without a GPU, Triton's interpreter runs its kernels on CPU tensors. Triton reads this on import.
 os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
+# Kernels answer from the first call on. The tests of a cold start say otherwise.
+os.environ["TORCHSIM_COMPILE"] = "wait"
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # Each worker keeps to one core. The tests of threads ask for their own.
@@ -29,8 +33,18 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def _seed():
+def _fresh_start():
     torch.manual_seed(0)
+    operation._said.clear()
+
+
+@pytest.fixture(autouse=True)
+def _nothing_unplanned_is_compiled():
+    """Code that no example foresaw would be compiled in the caller's process, and hold it up."""
+    yield
+    if cache := sys.modules.get("torchsim.kernels.toolkit.cache"):
+        unplanned, cache.unplanned[:] = list(cache.unplanned), []
+        assert unplanned == []
 
 
 @pytest.fixture(params=["torch", "fused"])

@@ -107,7 +107,7 @@ def threads(count):
         torch.set_num_threads(before)
 
 
-def run_python(code, **options):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300, **options)
+def run_python(code, timeout=300, **options):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=timeout, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()

@@ -1,6 +1,7 @@
 """What is not a metric or a denoiser also stays on its device, reads nothing back, and is safe from TF32."""
 
 import pytest
+import skimage.color
 import torch
 from monai.data import MetaTensor
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -9,7 +10,8 @@ from torch.utils._pytree import tree_leaves
 import torchsim
 from tests.helpers import all_close, fake_cuda
 from torchsim import affine, bilevel, codecs, denoise, evaluate, texture, transforms
-from torchsim.core import numerics
+from torchsim.core import colour, numerics
+from torchsim.core.memory import is_out_of_memory
 
 OPERATIONS = {
     "blocks": lambda x: transforms.fold_blocks(
@@ -72,6 +74,48 @@ def test_tf32_changes_no_result(name, monkeypatch):
         )
         monkeypatch.setattr(transforms.wavelets, "bilinear", numerics.bilinear)
         all_close(tree_leaves(OPERATIONS[name](image)), expected, 5e-6)
+
+
+class CudnnTF32(TF32):
+    """Only what cuDNN would take on a GPU: the convolutions that are not depthwise, which one channel never is."""
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if op.overloadpacket is torch.ops.aten.convolution and args[-1] == 1:
+            return super().__torch_dispatch__(op, types, args, kwargs)
+        return op(*args, **kwargs or {})
+
+
+def test_the_blur_of_one_plane_stays_out_of_cudnn():
+    x, y = torch.rand(2, 1, 1, 40, 44)
+    expected = torchsim.stsim2(x, y, window_size=3)
+    with CudnnTF32():
+        all_close([torchsim.stsim2(x, y, window_size=3)], [expected], 1e-7)
+
+
+def test_lab_has_no_product_and_is_scikit_images():
+    image = torch.rand(1, 3, 9, 8) ** 3
+    expected = torch.from_numpy(skimage.color.rgb2lab(image.double().numpy(), channel_axis=1))[:, 1:]
+    with TF32():
+        all_close([colour.lab_chroma(image)], [expected], 2e-6)
+
+
+def test_components_need_no_unique_of_wide_keys():
+    """On MPS, `unique` takes int64 keys through a narrower type."""
+
+    class NoUnique(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            assert "unique" not in op.name()
+            return op(*args, **kwargs or {})
+
+    x, y = torch.rand(2, 1, 1, 40, 40) > 0.9
+    expected = bilevel.connected_components(x, y)
+    with NoUnique():
+        assert bilevel.connected_components(x, y) == expected > 0
+
+
+def test_mps_out_of_memory_is_known_for_what_it_is():
+    assert is_out_of_memory(RuntimeError("MPS backend out of memory (MPS allocated: 8.00 GB, max allowed: 9.07 GB)"))
+    assert not is_out_of_memory(RuntimeError("shapes cannot be multiplied"))
 
 
 def searched(image):

@@ -205,3 +205,26 @@ def test_lowered_matmul_precision_changes_nothing(module, pair):
         expected = gradients(module, *pair)
         with precision("medium"), BFloat16Products():
             all_close(gradients(module, *pair), expected, 2e-4)
+
+
+def test_backward_inside_autocast_changes_nothing(module, pair, backend, monkeypatch):
+    for tile in (tiling.TILE_VALUES["cpu"], 1):
+        monkeypatch.setitem(tiling.TILE_VALUES, "cpu", tile)
+        expected = gradient(module, *pair)
+        with torch.autocast("cpu", dtype=torch.bfloat16):
+            all_close([gradient(module, *pair)], [expected], 1e-6)
+
+
+def test_a_gradient_of_zeros_that_has_no_memory(module, pair):
+    x, y = pair
+    for total in (module(x.requires_grad_(), y).sgn().sum(), module(x, y).sum().sgn()):
+        assert not torch.autograd.grad(total, x, retain_graph=True)[0].any()
+
+
+def test_a_hook_that_stores_saved_tensors_in_another_layout(module, pair):
+    def stored(tensor):
+        return tensor.detach().transpose(0, -1).contiguous().transpose(0, -1) if tensor.ndim > 1 else tensor.detach()
+
+    expected = gradients(module, *pair)
+    with torch.autograd.graph.saved_tensors_hooks(stored, lambda tensor: tensor):
+        all_close(gradients(module, *pair), expected, 1e-4)

@@ -5,6 +5,7 @@ from torchsim.affine import self_similarity, self_similarity_distance
 from torchsim.core.backends import backend
 from torchsim.core.version import VERSION as _VERSION
 from torchsim.denoise import nl_means, nl_regression
+from torchsim.kernels.ahead import compile_kernels
 from torchsim.metrics import pairwise
 from torchsim.structural import cw_ssim, ms_ssim, psnr, ssim, ssim_distance, ssim_map, ssim_terms
 from torchsim.texture import lri_plus, ri_lri_plus, stsim, stsim2, texture_distance
@@ -16,6 +17,7 @@ __all__ = [
     "backend",
     "bilevel",
     "codecs",
+    "compile_kernels",
     "cw_ssim",
     "denoise",
     "evaluate",

@@ -11,6 +11,14 @@ from torchsim.kernels import devices
 from torchsim.kernels.operation import OPERATIONS
 
 
+@pytest.fixture(autouse=True)
+def compiled_ahead(monkeypatch):
+    """The cases compile what they need."""
+    calls = []
+    monkeypatch.setattr(torchsim, "compile_kernels", lambda: calls.append("all"))
+    return calls
+
+
 @pytest.mark.slow
 def test_every_op_is_run_and_is_sound(command):
     with running(*OPERATIONS):
@@ -22,9 +30,10 @@ def test_every_op_is_run_and_is_sound(command):
     assert list(cpu["kernels"][0]) == list(stored["devices"][0]["kernels"][0])
 
 
-def test_times_stand_beside_the_definition_and_the_peers(command, monkeypatch):
+def test_times_stand_beside_the_definition_and_the_peers(command, monkeypatch, compiled_ahead):
     monkeypatch.setattr(doctor_command, "CASES", doctor.CASES[:1])
     lines = command("doctor", "--device", "cpu").splitlines()
+    assert compiled_ahead == ["all"]
     assert f"torch {torch.__version__.partition('+')[0]}" in lines[0]
     name, status, *numbers, peer, peer_time = lines[-1].split()
     assert (name, status, peer, len(numbers)) == ("SSIM", "ok", "pytorch-msssim", 5)

@@ -1,10 +1,12 @@
 """Outputs that may not be written are refused before any work, and running out of memory is one line."""
 
+import io
 from pathlib import Path
 
 import pytest
 import torch
 
+from torchsim import cli
 from torchsim.io import write_image
 
 WRITERS = {
@@ -63,3 +65,12 @@ def test_commands_work_under_any_default_device(command):
         expected = command(*line.split())
         with torch.device("meta"):
             assert command(*line.split()) == expected
+
+
+@pytest.mark.parametrize("name", cli._COMMANDS)
+def test_the_help_prints_in_a_narrow_encoding(name, monkeypatch):
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), encoding="cp1252"))
+    with pytest.raises(SystemExit, match="0"):
+        cli.main([name, "--help"])
+    terminal.flush()
+    assert terminal.buffer.getvalue().startswith(f"usage: torchsim {name}".encode())

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -62,3 +63,12 @@ with tempfile.TemporaryDirectory(dir="/tmp") as folder:
     refused = ["new", "open/theirs", "closed/new", "sticky/theirs"]
     assert [line.split(":")[0] for line in lines] == [f"cannot write {name}" for name in refused]
     assert ".partial" not in "".join(lines)
+
+
+def test_on_windows_a_folders_read_only_attribute_means_nothing(tmp_path, monkeypatch):
+    (tmp_path / "file").touch(0o444)
+    tmp_path.chmod(0o555)
+    assert files.is_read_only(tmp_path)
+    monkeypatch.setattr(files, "sys", SimpleNamespace(platform="win32"))
+    assert not files.is_read_only(tmp_path)
+    assert files.is_read_only(tmp_path / "file")

@@ -11,24 +11,23 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils.checkpoint import checkpoint
 
 import torchsim
-from tests.helpers import all_close, close, gradients, noisy_pair, run_python
+from tests.helpers import all_close, close, gradients, noisy_pair, run_python, running, threads
 from torchsim.core import constants
+from torchsim.kernels import devices
+from torchsim.kernels.operation import OPERATIONS
 from torchsim.losses import MSSSIMLoss, SSIMDistanceLoss, SSIMLoss
 
 
 @pytest.fixture
 def _two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
+    with threads(2):
+        yield
 
 
 def ran_kernel():
-    x, y = noisy_pair(1, 1, 16, 16)
-    with torch.profiler.profile() as profile:
-        torchsim.ssim(x, y)
-    return "torchsim::ssim" in {event.name for event in profile.events()}
+    before = OPERATIONS["ssim"].runs
+    torchsim.ssim(*noisy_pair(1, 1, 16, 16))
+    return OPERATIONS["ssim"].runs > before
 
 
 def test_the_kernel_is_the_default_and_blocks_nest():
@@ -48,6 +47,40 @@ def test_fused_raises_where_auto_falls_back(options):
     assert 0 < torchsim.ssim(x, y, **options) < 1
     with pytest.raises(RuntimeError, match=next(iter(options))), torchsim.backend("fused"):
         torchsim.ssim(x, y, **options)
+
+
+def test_fused_warns_where_one_step_of_a_metric_takes_its_definition():
+    x, y = noisy_pair(2, 1, 16, 16)
+    with pytest.warns(UserWarning, match="does not serve torch.func"), torchsim.backend("fused"):
+        close(torch.func.vmap(torchsim.stsim)(x, y), torchsim.stsim(x, y), 1e-5)
+
+
+def test_fused_refuses_every_kernel_without_numba(monkeypatch):
+    monkeypatch.setattr(devices, "_NUMBA_FOUND", False)
+    for operation in OPERATIONS.values():
+        example = operation.cpu.example(*operation.cpu.variants[0])
+        example = (*example[:4], example[5]) if operation.name == "ssim" else example  # A call has no upstream.
+        with pytest.raises(RuntimeError, match="without Numba"), torchsim.backend("fused"):
+            operation(*example)
+
+
+def test_a_cpu_kernel_that_disagrees_costs_only_its_variant(monkeypatch):
+    kernel = OPERATIONS["squared_error"].cpu
+    monkeypatch.setattr(kernel, "passed", set())
+    monkeypatch.setattr(kernel, "failed", {})
+    monkeypatch.setattr(kernel, "run", lambda x, *rest, run=kernel.run: run(x, *rest) * (x.element_size() / 8))
+    with pytest.warns(UserWarning, match="PSNR kernel failed on cpu.*disagrees"):
+        close(torchsim.psnr(torch.full((8, 8), 0.5), torch.full((8, 8), 0.6)), 20, 1e-5)
+    with running("squared_error"):
+        torchsim.psnr(*noisy_pair(8, 8, dtype=torch.float64))
+
+
+def test_the_check_works_under_inference_mode_and_leaves_the_generator_alone(monkeypatch):
+    monkeypatch.setattr(OPERATIONS["ssim"].cpu, "passed", set())
+    pair, state = noisy_pair(16, 16), torch.get_rng_state()
+    with torch.inference_mode(), running("ssim"):
+        torchsim.ssim(*pair)
+    assert torch.equal(torch.get_rng_state(), state)
 
 
 def test_torch_func_works():
@@ -91,9 +124,9 @@ def test_calls_from_several_threads():
         assert all(map(torch.equal, result, gradients(torchsim.ssim, *pair)))
 
 
-@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.usefixtures("_two_threads")
-def test_calls_from_forked_workers(threads):
+def test_calls_from_forked_workers(count):
     pairs = [[(255 * image).byte() for image in noisy_pair(3, 80, 80)] for _ in range(4)]
     expected = torch.stack([torchsim.ssim(*pair) for pair in pairs])
     loader = torch.utils.data.DataLoader(
@@ -101,7 +134,7 @@ def test_calls_from_forked_workers(threads):
         collate_fn=lambda batch: torchsim.ssim(*batch[0]),
         num_workers=2,
         multiprocessing_context="fork",
-        worker_init_fn=lambda _: torch.set_num_threads(threads),
+        worker_init_fn=lambda _: torch.set_num_threads(count),
         timeout=60,
     )
     close(torch.stack(list(loader)), expected, 0)
@@ -126,7 +159,7 @@ print([(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses)) for kernel
         ("", {"TORCHSIM_BACKEND": "torch"}, False),
         # No folder to cache in, and the vectors of a processor without AVX-512.
         pytest.param(
-            "import numba.core.caching as c; c.CacheImpl._locator_classes = []",
+            "from torchsim.kernels.toolkit import store; store._candidates = lambda _: []",
             {"NUMBA_CPU_NAME": "generic"},
             True,
             marks=pytest.mark.slow,

@@ -89,12 +89,29 @@ def test_bytes_are_never_copied_to_floats(function):
     assert max(sizes) <= x.numel() // 4
 
 
-@pytest.mark.parametrize(("form", "halving"), [(ops.MAPS, ops.NO_HALVES), (ops.SSIM, ops.REPEAT_LAST)])
-def test_the_op_is_registered_correctly(form, halving):
+@pytest.mark.parametrize("form", [ops.MAPS, ops.SSIM])
+def test_the_op_is_registered_correctly_for_masks_and_maps(form):
     (x, y), taps = noisy_pair(2, 1, 9, 12), (0.25, 0.5, 0.25)
-    settings = ops.Sweep((), taps, taps, "reflect", form, 0.0, 1.0, 1e-4, 9e-4, halving=halving, to_input=bool(halving))
-    results = torch.library.opcheck(sweep.op.overload, (x, y, None, None, None), settings._asdict())
+    settings = ops.Sweep((), taps, taps, "reflect", form, 0.0, 1.0, 1e-4, 9e-4, to_input=form == ops.SSIM)
+    results = torch.library.opcheck(sweep.op.overload, (x, y, x > 0.2, None, None), settings._asdict())
     assert set(results.values()) == {"SUCCESS"}
+
+
+FAINT_MASKS = [
+    {"mask": (torch.arange(32) >= 16).expand(32, 32), "sigma": 0.35},
+    {"mask": (torch.arange(32) >= 16).expand(32, 32).mT, "sigma": 0.3},
+    {"mask": torch.logspace(-44, 0, 32).expand(32, 32) ** 4},
+]
+
+
+@pytest.mark.parametrize("options", FAINT_MASKS)
+def test_windows_with_almost_no_weight_stay_finite(options, backend):
+    x, y = noisy_pair(32, 32)
+    with torchsim.backend("torch"):
+        expected = torchsim.ssim(x.double(), y.double(), **options)
+    close(torchsim.ssim(x, y, **options), expected, 1e-5)
+    for function in (torchsim.ssim, torchsim.ssim_map, lambda *pair, **rest: sum(torchsim.ssim_terms(*pair, **rest))):
+        assert all(part.isfinite().all() for part in gradients(partial(function, **options), x, y))
 
 
 BORDERS = st.sampled_from(["valid", *reference.MODES])

@@ -7,8 +7,10 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torchsim
 from tests import helpers
@@ -19,6 +21,7 @@ from torchsim.core import constants
 from torchsim.denoise.groups import Grouping, find_groups
 from torchsim.kernels import devices
 from torchsim.kernels.operation import OPERATIONS, Operation
+from torchsim.kernels.ssim.contract import STRUCTURE
 from torchsim.kernels.ssim.ops import sweep
 from torchsim.texture.artefacts import roughness
 from torchsim.texture.whole_bands import whole_bands
@@ -232,6 +235,71 @@ def test_a_faulty_kernel_warns_once_and_the_definition_takes_over(fault, monkeyp
     assert ["SSIM kernel failed" in str(warning.message) for warning in caught] == [True]
     with pytest.raises(RuntimeError, match="has failed"), torchsim.backend("fused"):
         call(x, y)
+
+
+def test_the_check_notices_a_kernel_without_the_luminance_term(monkeypatch):
+    def structure_alone(*args, run=sweep.cuda.run):
+        return run(*args[:-1], args[-1]._replace(form=STRUCTURE))
+
+    monkeypatch.setattr(sweep.cuda, "run", structure_alone)
+    with pytest.warns(UserWarning, match="disagrees"):
+        torchsim.ssim(*map(strided, noisy_pair(1, 1, 11, 11)))
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_the_check_works_inside_a_checkpoint(reentrant):
+    (x, y), loss = map(strided, noisy_pair(1, 1, 2, 9)), torchsim.losses.SSIMLoss(window_size=2)
+    with helpers.running("ssim"):
+        checkpoint(loss, x.requires_grad_(), y, use_reentrant=reentrant).backward()
+    with torchsim.backend("torch"):
+        all_close([x.grad], gradients(loss, x, y)[1:2], 1e-4)
+
+
+def test_the_check_works_inside_autocast():
+    image = torch.rand(1, 1, 9, 9, device=DEVICE)
+    with (
+        torch.autocast(DEVICE, dtype=torch.bfloat16),
+        helpers.running("band_sums_backward", "pair_deviations_backward"),
+    ):
+        gradients(lambda x: whole_bands(x[0], 1, 2, between=True).between, image)
+        gradients(lambda x: affine.fit_statistics(x).mean, image)
+
+
+@pytest.mark.parametrize("values", [1, 2])
+def test_numpy_numbers_and_tiny_blocks_keep_the_all_pairs_kernels(values):
+    blocks = torch.rand(5, values, device=DEVICE)
+    with helpers.running("pair_best", "pair_statistics", "pair_average", "lri_counts"):
+        affine.best_matches(blocks, k=np.int64(1), max_alpha=np.float32(2))
+        affine.fit_statistics(blocks, bins=np.int32(5), limits=(np.float32(0), np.float64(1)))
+        affine.weighted_average(blocks, h=np.float32(0.1))
+        texture.lri_histogram(torch.rand(5, 5, device=DEVICE), radius=np.int64(1))
+
+
+def test_one_variants_failure_costs_only_that_variant(monkeypatch):
+    kernel, image = OPERATIONS["lri_counts"].cuda, torch.rand(5, 5, device=DEVICE)
+    monkeypatch.setattr(kernel, "run", lambda *args, run=kernel.run: run(*args) + (args[-1] == "d"))
+    with pytest.warns(UserWarning, match="LRI kernel failed"):
+        texture.lri_histogram(image, radius=1, kind="d")
+    with helpers.running("lri_counts"):
+        texture.lri_histogram(image, radius=1)
+
+
+@pytest.mark.parametrize("function", [torchsim.ssim, torchsim.ssim_map])
+def test_windows_with_almost_no_weight_stay_finite(function):
+    mask = torch.tensor([0, 1e-44, 1e-44, 1e-39, 1e-39, 1, 1], device=DEVICE).expand(2, 7)
+    step = partial(gradients, partial(function, window_size=2, mask=mask), *map(strided, noisy_pair(1, 1, 2, 7)))
+    assert all(part.isfinite().all() for results in on_both(step, "ssim") for part in results)
+
+
+@pytest.mark.parametrize("options", [{"border": "reflect"}, {"border": "zeros", "mask": torch.arange(9) > 2}])
+def test_borders_and_masks_pass_the_check_and_the_definition_can_stand_in(options, monkeypatch):
+    if "mask" in options:
+        options = options | {"mask": options["mask"].expand(2, 9).to(DEVICE)}
+    step = partial(gradients, partial(torchsim.ssim, window_size=2, **options), *map(strided, noisy_pair(1, 1, 2, 9)))
+    with helpers.running("ssim"):
+        expected = step()
+    monkeypatch.setattr(sweep.cuda, "is_ready", lambda *_: False)
+    all_close(step(), expected, 1e-4)
 
 
 def test_without_triton_the_definition_runs_silently(monkeypatch):

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import os
 import platform
+from contextlib import suppress
 from importlib import metadata
 
 import torch
@@ -72,9 +73,13 @@ def run(arguments: argparse.Namespace) -> None:
     devices = [choose_device(name) for name in arguments.device or _all_devices()]
     versions, reports, faults = _versions(), [], 0
     say(", ".join(f"{name} {version}" for name, version in versions.items()))
-    say("Errors are against float64, as shares of the largest value. A first call compiles, which can take a minute.")
+    say("Errors are against float64, as shares of the largest value. On a GPU a first call compiles.")
     for device in devices:
         say(f"\n{device}: {_description(device)}. Times are of {times(timed_shape(device))} images.")
+        if device.type == "cpu":
+            say("Compiling any kernel that is not on disk yet, which can take a few minutes.")
+            with suppress(Exception):  # Each case tells what is wrong with its own kernel.
+                torchsim.compile_kernels()
         say(_ROW.format("", "status", "first call s", "value", "gradient", "kernel ms", "torch ms", "peers, ms"))
         findings = []
         for case in CASES:

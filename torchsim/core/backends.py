@@ -18,6 +18,10 @@ _NAMES = get_args(Backend)
 _DEFAULT = os.environ.get("TORCHSIM_BACKEND") or "auto"
 
 
+class SettingError(ValueError):
+    """A variable of the environment has a value that means nothing."""
+
+
 class _State(threading.local):
     """A thread's innermost block: its choice, and the checkpoint that it was entered in."""
 
@@ -38,9 +42,10 @@ def _region() -> object | None:
 def backend(name: Backend) -> Iterator[None]:
     """Choose what runs in this thread, for the length of a `with` block, and in the backward of all that it ran.
 
-    `"auto"` takes a fused kernel where one applies and the torch definition elsewhere. `"torch"` always takes the
-    definition. `"fused"` raises `RuntimeError` where an operation has a kernel that cannot serve the call. Outside any
-    block, the environment variable `TORCHSIM_BACKEND` decides, as it stood on import.
+    `"auto"` takes a fused kernel where one applies and is ready, and the torch definition elsewhere. `"torch"` always
+    takes the definition. `"fused"` waits for a kernel to compile, and raises `RuntimeError` where it cannot serve the
+    call, or warns if it is only one step of a metric. Outside any block, the environment variable `TORCHSIM_BACKEND`
+    decides, as it stood on import.
     """
     check_choice("backend", name, _NAMES)
     previous_backend, previous_region = _state.backend, _state.region
@@ -50,6 +55,14 @@ def backend(name: Backend) -> Iterator[None]:
         yield
     finally:
         _state.backend, _state.region = previous_backend, previous_region
+
+
+def compile_policy() -> str:
+    """Whether a call is to "wait" for a CPU kernel that is not ready."""
+    policy = os.environ.get("TORCHSIM_COMPILE") or "auto"
+    if policy not in ("auto", "wait"):
+        raise SettingError(f"TORCHSIM_COMPILE must be 'auto' or 'wait', got {policy!r}")
+    return policy
 
 
 def chosen_backend() -> Backend:

@@ -73,7 +73,7 @@ def _table_in_graph(name: str, key: list[int], shape: list[int], dtype: torch.dt
 _LIBRARY = torch.library.Library("torchsim", "FRAGMENT")
 _LIBRARY.define(
     "table(str name, SymInt[] key, SymInt[] shape, ScalarType dtype, Device device) -> Tensor",
-    tags=[torch.Tag.cudagraph_unsafe],
+    tags=[torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else [],  # It came with torch 2.8.
 )
 _LIBRARY.impl("table", _table_in_graph, "CompositeExplicitAutograd")
 torch.library.register_fake(

@@ -7,10 +7,10 @@ never the import.
 import ctypes
 import sys
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from operator import attrgetter
-from types import FrameType
+from types import FrameType, GeneratorType
 from typing import Any, TypeVar
 
 import torch
@@ -89,20 +89,44 @@ def resumed_autograd() -> Iterator[None]:
 def checkpoint_region(*, search_stack: bool) -> object | None:
     """An object that stands for the innermost `checkpoint` call, the same in its first run and in its second.
 
-    The first run of a reentrant checkpoint shows only on Python's stack, which is searched if `search_stack`.
+    The first run of a reentrant checkpoint shows only on Python's stack, which is searched if `search_stack`. Before
+    torch 2.8 no checkpoint shows elsewhere, so there it always is.
     """
     hooks = _saved_tensor_hooks(False) if _saved_tensor_hooks else None
     if hooks is not None:
         return _region_of_hook(hooks[0])
     node = _running_node() if _running_node else None
-    if hasattr(node, "run_function"):
+    if hasattr(node, "run_function") and _saved_tensor_hooks:
         return node
-    frame: FrameType | None = sys._getframe() if search_stack else None
+    return next(_regions_on_stack(), None) if search_stack or not _saved_tensor_hooks else None
+
+
+def checkpoint_regions() -> list[object]:
+    """Such an object for every checkpoint that the caller is inside."""
+    innermost = checkpoint_region(search_stack=False)
+    return [*_regions_on_stack(), *([] if innermost is None else [innermost])]
+
+
+def _regions_on_stack() -> Iterator[object]:
+    reentrant = checkpoint.CheckpointFunction
+    own_globals = vars(checkpoint)
+    frame: FrameType | None = sys._getframe()
     while frame is not None:
-        if frame.f_code is checkpoint.CheckpointFunction.forward.__code__:
-            return frame.f_locals.get("ctx")
+        if frame.f_globals is own_globals:
+            if frame.f_code in (reentrant.forward.__code__, reentrant.backward.__code__):
+                yield frame.f_locals["ctx"]
+            else:
+                yield from _regions_among(frame.f_locals.values())
         frame = frame.f_back
-    return None
+
+
+def _regions_among(variables: Iterable[Any]) -> Iterator[object]:
+    """A second run holds the record of its checkpoint, and a first run a generator that does."""
+    for value in list(variables):
+        if isinstance(value, GeneratorType) and value.gi_frame is not None:
+            yield from _regions_among(value.gi_frame.f_locals.values())
+        elif type(value).__module__ == checkpoint.__name__ and hasattr(value, "recompute_fn"):
+            yield value
 
 
 def _region_of_hook(pack: Any) -> object | None:

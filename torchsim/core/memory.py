@@ -1,11 +1,16 @@
 """Knowing when work would take more memory than there is, or has."""
 
+import math
 import mmap
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import torch
 
+_TRIFLE = 1 << 26
+_MODEST_MACHINE = 8 << 30  # The bytes taken to be free where the system does not say.
 _SIGNS = "CPUAllocator", "bad_alloc", "allocate memory", "MPS backend out of memory"
 
 
@@ -21,6 +26,33 @@ def reserve(size: int) -> None:
         mmap.mmap(-1, max(size, 1), access=mmap.ACCESS_COPY).close()
     except (OSError, OverflowError):
         raise MemoryError(f"it takes about {size / 1e6:,.0f} MB") from None
+
+
+def _number_in(path: str, pattern: str = r"^(\d+)") -> float:
+    """A number in one of Linux's files about memory, or infinity if there is none."""
+    try:
+        found = re.search(pattern, Path(path).read_text(), re.MULTILINE)
+    except OSError:
+        return math.inf
+    return int(found[1]) if found else math.inf
+
+
+def _available() -> float:
+    """The bytes that the machine has free, or all that its container may use, whichever is less."""
+    free = 1024 * _number_in("/proc/meminfo", r"^MemAvailable: *(\d+)")
+    limits = _number_in("/sys/fs/cgroup/memory.max"), _number_in("/sys/fs/cgroup/memory/memory.limit_in_bytes")
+    return min(_MODEST_MACHINE if free == math.inf else free, *limits)
+
+
+def has_room_for(size: int) -> bool:
+    """Whether `size` more bytes would leave most of the memory to the caller and to other processes."""
+    if size < _TRIFLE:
+        return True
+    try:
+        reserve(2 * size)
+    except MemoryError:
+        return False
+    return size <= _available() / 4
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import importlib.util
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import torch
@@ -13,6 +13,8 @@ from torch import Tensor
 
 from torchsim.core.constants import nothing_kept
 from torchsim.core.internals import constant_when_compiled
+from torchsim.kernels.costs import Cost
+from torchsim.kernels.warmup import Build
 
 TRITON_DEVICES = {"cuda"}
 """The kinds of device on which Triton kernels run. Tests add "cpu", for Triton's interpreter."""
@@ -48,16 +50,6 @@ def _function(path: str) -> Callable[..., Any]:
 
 
 @cache
-def _numba_loads() -> bool:
-    try:
-        importlib.import_module("torchsim.kernels.toolkit.simd")
-        return not importlib.import_module("numba").config.DISABLE_JIT
-    except Exception as error:  # Beside the wrong NumPy or LLVM, or after an interrupted import, it fails in many ways.
-        warnings.warn(f"Numba does not load ({error}), so torchsim runs without its CPU kernels", stacklevel=2)
-        return False
-
-
-@cache
 def _triton_version() -> tuple[int, ...]:
     try:
         return tuple(map(int, importlib.import_module("triton").__version__.split(".")[:2]))
@@ -70,10 +62,6 @@ def _triton_version() -> tuple[int, ...]:
 def has_triton() -> bool:
     """Whether a Triton that can compile the kernels is installed."""
     return _TRITON_FOUND and _triton_version() >= _OLDEST_TRITON
-
-
-class NoCompilerError(Exception):
-    """The compiler does not work on this machine, which has been said already."""
 
 
 @dataclass(eq=False)
@@ -125,19 +113,40 @@ class Numba(Kernel):
     Attributes:
         variants: All that `variant` can give. Each is a tuple that starts with a type.
         example: Takes the items of a variant, and gives small arguments that run all of its compiled code.
+        cost: Takes the op's arguments, and gives what its definition would cost.
+        compiling: The seconds that compiling takes, as `costs` counts them.
+        builds: The code of each variant. Give those of another kernel if this one is to be ready when that is.
     """
 
     example: Callable[..., Sequence[Any]]
     variant: Callable[..., Hashable] = lambda first, *_: (first.dtype,)
     variants: Sequence[tuple[Any, ...]] = FLOATS
+    cost: Callable[..., Cost]
+    compiling: float = 0
+    builds: dict[Hashable, Build] = field(default_factory=dict)
+
+    def attach(self, operation: str, title: str) -> None:
+        """Plan the builds, once it is known whose kernel this is."""
+        for number, variant in enumerate(self.variants):
+            if variant not in self.builds:
+                self.builds[variant] = Build(
+                    title=title,
+                    path=self.path,
+                    operation=operation,
+                    number=number,
+                    variant=variant,
+                    compiling=self.compiling,
+                )
+            self.builds[variant].examples.append(partial(self._run_example, variant))
+
+    def _run_example(self, variant: tuple[Any, ...]) -> None:
+        self.run(*self.example(*variant))
 
     def obstacle(self, *args: Any) -> str | None:
         return None if _NUMBA_FOUND else "a machine without Numba"
 
     def is_ready(self, key: Any, *args: Any) -> bool:
-        if not _numba_loads():
-            raise NoCompilerError("Numba does not load")
-        return True
+        return self.builds[key].is_ready(self.cost, args)
 
     def small(self, key: Any, *args: Any) -> Sequence[Any]:
         return self.example(*key)

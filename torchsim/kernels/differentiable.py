@@ -1,6 +1,5 @@
 """Operations whose gradient has a kernel of its own."""
 
-import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -10,10 +9,13 @@ from torch import Tensor
 from torchsim.core.backends import backend
 from torchsim.core.internals import is_batched, transforms_active
 from torchsim.core.tiling import pull_back
+from torchsim.kernels.costs import Cost
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.schema import LIBRARY
 from torchsim.kernels.toolkit.samples import noise_like
+
+_BACKWARD_OVER_FORWARD = 3  # What a definition costs, in time and in memory.
 
 
 def needs_definition(upstream: Tensor) -> bool:
@@ -118,7 +120,11 @@ def _backward_on_cpu(forward: Numba, shape: Callable[..., Tensor]) -> Numba:
         args = forward.example(*variant)
         return _with_upstream(args, [tensor.is_floating_point() for tensor in args[:-1]], shape)
 
-    return dataclasses.replace(forward, path=f"{forward.path}_backward", example=example)
+    def cost(upstream: Tensor, *args: Any) -> Cost:
+        *tensors, _, settings = args
+        return forward.cost(*tensors, settings).times(_BACKWARD_OVER_FORWARD)
+
+    return Numba(f"{forward.path}_backward", example=example, cost=cost, builds=forward.builds)
 
 
 def _backward_on_cuda(forward: Triton, shape: Callable[..., Tensor]) -> Triton:

@@ -12,22 +12,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsim.core.backends import backend, chosen_backend
+from torchsim.core.backends import SettingError, backend, chosen_backend
 from torchsim.core.constants import nothing_kept
 from torchsim.core.internals import CAN_RESUME_AUTOGRAD, constant_when_compiled, resumed_autograd, transforms_active
 from torchsim.core.memory import is_out_of_memory
 from torchsim.core.numerics import full_precision
+from torchsim.core.processes import one_thread_if_forked
 from torchsim.core.ranges import caller_level
 from torchsim.core.tiling import own_saved_tensors
 from torchsim.core.tracing import is_exporting
-from torchsim.kernels.devices import Kernel, Limit, NoCompilerError, Numba, Triton, uses_triton
+from torchsim.kernels.devices import Kernel, Limit, Numba, Triton, uses_triton
 from torchsim.kernels.schema import Op
 from torchsim.kernels.toolkit.samples import agree
+from torchsim.kernels.warmup import NoCompilerError
 
 OPERATIONS: dict[str, "Operation"] = {}
 """Every operation, by the name of its op."""
 
+_said: set[str] = set()  # A broken compiler fails alike for each variant, and for the gradient.
+
 _ADVICE = 'use backend "auto" or "torch"'
+_NOT_THE_KERNELS = SettingError, TimeoutError, Warning  # The last two are raised by an alarm and by a filter.
 
 
 @constant_when_compiled
@@ -77,6 +82,7 @@ class Operation:
         self.limit = limit
         self.is_step = is_step
         self.runs = 0
+        cpu.attach(name, title)
         devices = ("CPU", "CUDA") if cuda else ("CPU",)
         self.op = Op(
             name, arguments=arguments, returns=returns, settings=settings, run=self._run, shape=shape, devices=devices
@@ -152,7 +158,7 @@ class Operation:
                     return results
             except Exception as error:  # A compiler fails to import, compile or load in many ways.
                 is_the_kernels = kernel.may_fail_once_checked or not is_checked
-                if not is_the_kernels or is_out_of_memory(error) or isinstance(error, TimeoutError):
+                if not is_the_kernels or is_out_of_memory(error) or isinstance(error, _NOT_THE_KERNELS):
                     raise
                 self._give_up(kernel, key, error, args[0].device)
         if key in kernel.failed and chosen_backend() == "fused":
@@ -163,6 +169,7 @@ class Operation:
         """`stand_in`, which the caller's autocast, checkpoint and graph neither see nor affect."""
         with (
             own_saved_tensors(),
+            one_thread_if_forked(),
             backend("torch"),
             full_precision(args[0]),
             nothing_kept(),
@@ -184,5 +191,7 @@ class Operation:
     def _give_up(self, kernel: Kernel, key: Hashable, error: Exception, device: torch.device) -> None:
         cause = f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"
         kernel.failed[key] = cause
-        if not isinstance(error, NoCompilerError) and chosen_backend() != "fused":
-            _warn(f"torchsim's {self.title} kernel failed on {device}, so the torch definition takes over ({cause})")
+        message = f"torchsim's {self.title} kernel failed on {device}, so the torch definition takes over ({cause})"
+        if not isinstance(error, NoCompilerError) and chosen_backend() != "fused" and message not in _said:
+            _said.add(message)
+            _warn(message)

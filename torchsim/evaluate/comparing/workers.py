@@ -12,6 +12,7 @@ from functools import partial
 import torch
 from torch.utils.data import DataLoader, Dataset
 
+from torchsim.core.processes import usable_cores
 from torchsim.evaluate.comparing.scoring import Loaded, Scored, Scorer
 from torchsim.evaluate.comparing.sources import FolderPairs, Source
 from torchsim.io.notes import Notes
@@ -22,8 +23,7 @@ _FEWEST_CHUNKS = 5
 
 
 def _spare_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), _MOST_WORKERS)
+    return min(usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), _MOST_WORKERS)
 
 
 def _can_fork() -> bool:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsim.kernels.costs import Cost
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.differentiable import DifferentiableOperation
 from torchsim.kernels.operation import Operation
@@ -79,6 +80,18 @@ def _example_regression(dtype: torch.dtype) -> tuple[Any, ...]:
     return values, pilot, variances, corners, Regression(patch=3, stride=3, search=7, damping=1.0)
 
 
+def _cost_of_search(guide: Tensor, settings: Grouping) -> Cost:
+    differences = guide.numel() * (settings.search * settings.patch / settings.stride) ** 2
+    return Cost(seconds=2e-9 * differences)
+
+
+def _cost_of_regression(
+    values: Tensor, pilot: Tensor, variances: Tensor, corners: Tensor, settings: Regression
+) -> Cost:
+    length = values.shape[1] * settings.patch**2 + corners.shape[-1]
+    return Cost(seconds=2e-8 * corners.numel() * length)
+
+
 nearest_patches = Operation(
     "nearest_patches",
     title="patch search",
@@ -86,7 +99,9 @@ nearest_patches = Operation(
     returns="Tensor",
     settings=Grouping,
     shape=empty_corners,
-    cpu=Numba("regression.cpu.neighbours.nearest_patches", example=_example_search),
+    cpu=Numba(
+        "regression.cpu.neighbours.nearest_patches", cost=_cost_of_search, compiling=0.8, example=_example_search
+    ),
     cuda=Triton(
         "regression.cuda.neighbours.nearest_patches", variant=lambda guide, settings: settings.search, sample=_sample
     ),
@@ -98,6 +113,8 @@ regression_sums = DifferentiableOperation(
     tensors=["values", "pilot", "variances", "corners"],
     settings=Regression,
     shape=empty_sums,
-    cpu=Numba("regression.cpu.fits.regression_sums", example=_example_regression),
+    cpu=Numba(
+        "regression.cpu.fits.regression_sums", cost=_cost_of_regression, compiling=3.5, example=_example_regression
+    ),
     is_step=True,
 )

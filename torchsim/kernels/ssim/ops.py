@@ -4,6 +4,7 @@
 `kernels.ssim.contract` describes its op.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from torchsim.core.internals import is_last_backward
 from torchsim.core.numerics import compute_dtype, safe_divide
 from torchsim.core.tiling import pull_back
 from torchsim.core.tracing import is_plain_eager
+from torchsim.kernels.costs import Cost, per_value
 from torchsim.kernels.devices import Numba, Triton, readable, uses_triton
 from torchsim.kernels.differentiable import needs_definition
 from torchsim.kernels.operation import Operation
@@ -205,6 +207,17 @@ def _beyond_triton(*args: Any) -> str | None:
     return f"windows over {_WIDEST_FOR_TRITON} pixels on a GPU" if widest > _WIDEST_FOR_TRITON else None
 
 
+def _cost(x: Tensor, y: Tensor, mask: Tensor | None, widths: Any, upstream: Any, settings: Sweep) -> Cost:
+    taps = sum(map(len, contract.window_of(settings)))
+    cost = Cost(seconds=6e-8 + 2e-9 * taps, floats=18)
+    if settings.form == contract.CONTRAST:  # Its variances are found tap by tap, and autograd keeps each step.
+        cost = Cost(seconds=1e-8 * taps, floats=2.5 * taps)
+    if settings.to_input or settings.to_target:
+        cost = cost.times(2.4)
+    pixels = math.prod(contract.extents(x.shape[2:], settings)[0])
+    return cost.times(x.shape[:2].numel() * pixels * (1 if mask is None else 1.3))
+
+
 def _empty_results(x: Tensor, y: Tensor, mask: Any, widths: Any, upstream: Any, settings: Sweep) -> list[Tensor]:
     return contract.empty_results(x, y, mask, upstream, settings).present()
 
@@ -219,6 +232,8 @@ sweep = _Sweep(
     limit=_beyond_any_kernel,
     cpu=Numba(
         "ssim.cpu.sweep.sweep",
+        cost=_cost,
+        compiling=11,
         variant=lambda x, y, *_: (compute_dtype(x, y), x.ndim),
         variants=samples.CPU_VARIANTS,
         example=samples.example_sweep,
@@ -237,6 +252,8 @@ finish = Operation(
     shape=lambda gradient, scale, coarse, settings: gradient.new_empty(gradient.shape),
     cpu=Numba(
         "ssim.cpu.finish.finish",
+        cost=per_value(nanoseconds=5, floats=4),
+        builds=sweep.cpu.builds,
         variant=lambda gradient, *_: (gradient.dtype, gradient.ndim),
         variants=samples.CPU_VARIANTS,
         example=samples.example_finish,

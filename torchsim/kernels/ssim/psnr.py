@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.numerics import compute_dtype
+from torchsim.kernels.costs import per_value
 from torchsim.kernels.devices import Numba, Triton, readable
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
@@ -71,6 +72,8 @@ squared_error = _SquaredError(
     shape=empty_result,
     cpu=Numba(
         "ssim.cpu.psnr.squared_error",
+        cost=per_value(nanoseconds=6, floats=4),
+        compiling=0.5,
         variant=lambda x, y, settings: (compute_dtype(x, y),),
         example=lambda dtype: _sample(of_type(dtype), of_type(dtype), Scaling(1.0)),
     ),

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from torchsim.kernels.costs import per_value
 from torchsim.kernels.devices import Numba
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
@@ -21,6 +22,8 @@ pattern_counts = Operation(
     shape=lambda planes, blurred: planes.new_empty((planes.shape[0], BINS), dtype=torch.int64),
     cpu=Numba(
         "texture.cpu.patterns.pattern_counts",
+        cost=per_value(nanoseconds=250, floats=62),
+        compiling=0.4,
         example=lambda dtype: [noise_like(of_type(dtype), (2, 7, 23), seed) - 0.5 for seed in (0, 1)],
     ),
     is_step=True,

@@ -3,7 +3,9 @@
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
+from torchsim.kernels.costs import Cost
 from torchsim.kernels.devices import Numba
 from torchsim.kernels.differentiable import DifferentiableOperation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
@@ -23,11 +25,16 @@ def _example(dtype: torch.dtype) -> tuple[Any, ...]:
     return images, noise_like(images, (2, 2, 3, 3), seed=1) - 0.5, Slabs(shares=(0.0, 0.31, 0.73, 1.0))
 
 
+def _cost(images: Tensor, filters: Tensor, slabs: Slabs) -> Cost:
+    projections = images.shape[2:].numel() * len(filters)  # Of one image, as the definition takes a few at a time.
+    return Cost(seconds=1.5e-8 * len(images) * projections, floats=8 * projections)
+
+
 projected_slabs = DifferentiableOperation(
     "projected_slabs",
     title="slab",
     tensors=["images", "filters"],
     settings=Slabs,
     shape=lambda images, filters, slabs: images.new_empty((images.shape[0], filters.shape[0], len(slabs.shares) - 1)),
-    cpu=Numba("texture.cpu.slabs.integrals", example=_example),
+    cpu=Numba("texture.cpu.slabs.integrals", cost=_cost, compiling=1.9, example=_example),
 )

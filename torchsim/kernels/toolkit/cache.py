@@ -21,7 +21,7 @@ class _State(threading.local):
 
 _state = _State()
 unplanned: list[str] = []
-"""What was compiled outside `before_compiling`. A kernel's example should have foreseen each of these."""
+"""What was needed outside `before_compiling`. A kernel's example should have foreseen each of these."""
 
 
 @contextmanager
@@ -48,13 +48,13 @@ class KernelCache(FunctionCache):
         return repr((self._index_key(signature, codegen), numba.__version__, llvmlite.__version__))
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
+        if _state.on_miss is None:
+            unplanned.append(f"{self._name}{signature}")
         content = self._store.read(self._name, self._key(signature, target_context.codegen()))
         if content is not None:
             target_context.refresh()
             return CompileResult._rebuild(target_context, *pickle.loads(content))
-        if _state.on_miss is None:
-            unplanned.append(f"{self._name}{signature}")
-        else:
+        if _state.on_miss is not None:
             _state.on_miss()
         return None
 

@@ -1,0 +1,140 @@
+"""The process that compiles CPU kernels for another, which finds them on disk.
+
+This file is also that process's script. It starts by its path, so it needs nothing of the caller's `__main__`, and it
+imports torchsim only once it has something to do.
+"""
+
+import atexit
+import json
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+_BUSY = 3  # The exit code when another process was compiling the same.
+
+
+class Job(NamedTuple):
+    """An op's name, the number of a variant, and the file that is locked by whoever compiles it."""
+
+    operation: str
+    variant: int
+    lock: str
+
+
+@contextmanager
+def locked(path: str, timeout: float) -> Iterator[bool]:
+    """Hold a lock between processes. Yields False if another has kept it, and True also where files have no locks."""
+    import filelock
+
+    with ExitStack() as stack:
+        is_mine = True
+        try:
+            stack.enter_context(filelock.FileLock(path, timeout=timeout))
+        except filelock.Timeout:
+            is_mine = False
+        except (OSError, NotImplementedError):
+            pass
+        yield is_mine
+
+
+class Child:
+    """A process at work on some jobs. It ends with this one, however that ends.
+
+    Raises:
+        OSError: It could not be started.
+    """
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        # In a frozen or embedding program, `sys.executable` would start that program again.
+        if getattr(sys, "frozen", False) or not Path(sys.executable or "").name.lower().startswith("python"):
+            raise OSError("there is no Python to start")
+        paths = [*map(os.path.abspath, sys.path), str(Path(__file__).parents[2])]
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", __file__, json.dumps({"paths": paths, "jobs": jobs})],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""},
+            start_new_session=True,  # A Ctrl-C that the caller survives must not end it.
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+        _children.add(self)
+
+    def is_running(self) -> bool:
+        """Whether it is still at work."""
+        return self._process.poll() is None
+
+    def gave_way(self) -> bool:
+        """Whether it has ended because another process was compiling the same."""
+        return self._process.poll() == _BUSY
+
+    def stop(self) -> None:
+        """End it at once. The kernels that it has finished stay on disk."""
+        self._process.kill()
+        self._process.wait()
+        self._let_go()
+
+    def _let_go(self) -> None:
+        assert self._process.stdin is not None
+        self._process.stdin.close()
+        self._process.poll()
+        _children.discard(self)
+
+
+_children: set[Child] = set()
+
+
+@atexit.register
+def _stop_all() -> None:
+    for child in list(_children):
+        child.stop()
+
+
+def _disown_all() -> None:
+    """A fork that held the pipe open would keep the child alive after its parent."""
+    for child in list(_children):
+        child._let_go()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_all)
+
+
+def _end_with_parent() -> None:
+    """The parent holds the other end of standard input, which closes even if it is killed."""
+    pipe = os.dup(0)
+    os.dup2(
+        os.open(os.devnull, os.O_RDONLY), 0
+    )  # On Windows, a read that waits on it would keep libraries from loading.
+
+    def watch() -> None:
+        with suppress(OSError):
+            os.read(pipe, 1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _work(jobs: Sequence[Job]) -> int:
+    code = 0
+    for job in jobs:
+        with locked(job.lock, timeout=0) as is_mine:
+            if not is_mine:
+                code = _BUSY
+                continue
+            from torchsim.kernels.operation import OPERATIONS
+
+            list(OPERATIONS[job.operation].cpu.builds.values())[job.variant].load(on_miss=lambda: None)
+    return code
+
+
+if __name__ == "__main__":
+    _end_with_parent()
+    _order = json.loads(sys.argv[1])
+    sys.path[:] = _order["paths"]
+    os._exit(_work([Job(*job) for job in _order["jobs"]]))
