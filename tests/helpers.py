@@ -6,6 +6,8 @@ import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
+import imagecodecs
+import numpy as np
 import pytest
 import skimage.data
 import torch
@@ -15,6 +17,23 @@ import torchsim
 from torchsim.kernels.operation import OPERATIONS
 
 SAMPLES = Path(__file__).parent / "samples"
+compiles_whole = pytest.mark.skipif(
+    torch.__version__ < "2.9", reason="before torch 2.9, only the SSIM family compiles whole, and with fixed options"
+)
+
+
+def _can_pack_bits():
+    try:
+        imagecodecs.packints_encode(np.zeros(8, np.uint8), 4)
+    except NotImplementedError:
+        return False
+    return True
+
+
+CAN_PACK_BITS = _can_pack_bits()
+needs_packing = pytest.mark.skipif(
+    not CAN_PACK_BITS, reason="this imagecodecs reads packed TIFFs but cannot write them"
+)
 
 
 def flat(value, size=11, channels=1):

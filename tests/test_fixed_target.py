@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 
-from tests.helpers import all_close, close, gradients, noisy_pair
+from tests.helpers import all_close, close, compiles_whole, gradients, noisy_pair
 from tests.test_contract import CASES, Case
 from torchsim import losses
 
@@ -41,9 +41,14 @@ def test_it_owns_its_target_and_follows_the_module():
     close(fixed(x), expected, 0)
     close(fixed(x.double()), exact, 0)
     close(copy.deepcopy(fixed).half()(x), rounded, 0)
-    close(torch.compile(fixed, fullgraph=True, backend="eager")(x), expected)
     assert not fixed.state_dict()
     assert fixed.to("meta")(x.to("meta")).is_meta
+
+
+@compiles_whole
+def test_it_compiles_whole():
+    (x, y), loss = noisy_pair(1, 1, 20, 20), losses.LRILoss()
+    close(torch.compile(loss.with_target(y), fullgraph=True, backend="eager")(x), loss(x, y))
 
 
 def test_nothing_is_kept_that_could_go_stale():

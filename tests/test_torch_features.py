@@ -11,7 +11,7 @@ from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 import torchsim
-from tests.helpers import all_close, gradients, noisy_pair
+from tests.helpers import all_close, compiles_whole, gradients, noisy_pair
 from tests.test_contract import CASES, Case
 from torchsim import denoise, losses
 from torchsim.core import tiling
@@ -79,6 +79,18 @@ def gradient(module, x, y):
     return torch.autograd.grad(module(x, y).sum(), x)[0]
 
 
+@pytest.mark.parametrize(
+    "function",
+    [partial(torchsim.ssim_map, border="reflect", crop=1), partial(torchsim.ms_ssim, scales=2, preset="torchmetrics")],
+    ids=["map", "MS-SSIM"],
+)
+def test_the_ssim_family_compiles_whole_on_any_torch(function, backend):
+    torch.compiler.reset()
+    pair = noisy_pair(1, 1, 24, 26)
+    agree(gradients(torch.compile(function, fullgraph=True, backend="eager"), *pair), gradients(function, *pair))
+
+
+@compiles_whole
 @traced
 def test_it_compiles_whole(module, pair):
     """Options and constants are variables here. The sizes are not, as tracing then takes three times as long."""
@@ -90,6 +102,7 @@ def test_it_compiles_whole(module, pair):
 
 
 @pytest.mark.parametrize("name", ["RISCDLoss", "LBPLoss", "SelfSimilarityLoss", "OverlapLoss"])
+@compiles_whole
 def test_one_graph_serves_several_sizes(module):
     torch.compiler.reset()
     counter = CompileCounterWithBackend("eager")
@@ -102,6 +115,7 @@ def test_one_graph_serves_several_sizes(module):
 
 @pytest.mark.parametrize("name", ["CWSSIMLoss", "nl_means"])
 @pytest.mark.slow
+@compiles_whole
 def test_backward_compiles_too(module, pair):
     torch.compiler.reset()
     agree(gradients(torch.compile(module, fullgraph=True, backend="aot_eager"), *pair), gradients(module, *pair))
@@ -110,7 +124,7 @@ def test_backward_compiles_too(module, pair):
 @traced
 def test_it_exports_to_a_graph_of_torchs_own_ops(module, pair):
     x, y = pair
-    program = torch.export.export(module, (x, y))
+    program = torch.export.export(module, (x, y), strict=False)
     assert "torch.ops.torchsim" not in program.graph_module.code
     agree([program.module()(y, x)], [module(y, x)])
 

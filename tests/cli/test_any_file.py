@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import torchsim
+from tests.helpers import CAN_PACK_BITS
 from tests.io.makers import netpbm_bytes
 
 
@@ -39,6 +40,7 @@ WIDE = [
     Depth("uint32", 0, 2**32 - 1, has_white=False),
     Depth("int64", 0, 2**40, has_white=False),
 ]
+PACKED = [bits(4), bits(12)] if CAN_PACK_BITS else []
 
 
 def write_tiff(path, frames, depth, variant):
@@ -91,7 +93,7 @@ def write_npy(path, frames, depth, variant):
 
 
 FORMATS = {
-    "tif": (write_tiff, [bits(4), bits(8), bits(12), bits(16), *FLOATS, *WIDE], [1, 2, 3, 4, 5, 13], [1, 2, 5]),
+    "tif": (write_tiff, [*PACKED, bits(8), bits(16), *FLOATS, *WIDE], [1, 2, 3, 4, 5, 13], [1, 2, 5]),
     "ome.tif": (write_hyperstack, [bits(8), bits(16), FLOATS[1]], [1, 2, 3, 4, 6], [1, 2, 5]),
     "png": (write_png, [bits(8), bits(16)], [1, 3], [1]),
     "packed.png": (write_png, [bits(1), bits(2), bits(4)], [1], [1]),

@@ -11,6 +11,7 @@ import torch
 from PIL import Image
 
 import torchsim
+from tests.helpers import needs_packing
 from tests.io.makers import disturbed, grey_animation_bytes, netpbm_bytes, noise, write_bands, write_pages
 from torchsim.io import read_image
 from torchsim.io.options import Reading
@@ -107,6 +108,7 @@ def test_the_axes_that_were_taken_are_told(scores, command, save_array):
     assert command.said == []
 
 
+@needs_packing
 def test_twelve_bits_however_they_are_stored(scores, command):
     x = noise(1, 24, 24, white=4095)
     y = disturbed(x, 4095)
@@ -231,7 +233,9 @@ STORED = {
 }
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[needs_packing] * (name == "packed.tif")) for name in STORED]
+)
 def test_denoise_writes_back_every_band_and_page_in_the_same_levels(command, backend, name):
     STORED[name](name, disturbed(np.full((2, 4, 24, 24), 2048, np.uint16), 4095))
     printed = command("denoise", name, f"out-{name}", "--data-range", 4095)
@@ -247,7 +251,7 @@ def test_denoise_writes_back_every_band_and_page_in_the_same_levels(command, bac
     ("name", "output", "lost"),
     [
         ("bands.tif", "out.png", "4 bands; use .tif"),
-        ("packed.tif", "out.png", "a white level of 4095; use .tif"),
+        pytest.param("packed.tif", "out.png", "a white level of 4095; use .tif", marks=needs_packing),
         ("signed.tif", "out.png", "samples of int16"),
         ("pages.tif", "out.bmp", "16 bits"),
     ],

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import all_close, close, gradients, on_both, photograph
+from tests.helpers import all_close, close, compiles_whole, gradients, on_both, photograph
 from tests.reference import denoise as reference
 from torchsim import nl_means, psnr
 from torchsim.denoise import NLMeans, estimate_noise
@@ -132,6 +132,7 @@ def test_the_layer_learns_its_strength():
         NLMeans(patch_size=3)
 
 
+@compiles_whole
 def test_compiles_whole():
     call, image = partial(nl_means, h=0.3, sigma=0.1), torch.rand(1, 1, 12, 12)
     all_close(gradients(torch.compile(call, fullgraph=True, backend="aot_eager"), image), gradients(call, image), 1e-5)

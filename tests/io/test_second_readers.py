@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 
+from tests.helpers import needs_packing
 from tests.io.makers import noise, write_bands
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
@@ -88,8 +89,8 @@ def test_what_imagemagick_writes_is_read_as_it_shows_it(frames, recipe):
 @pytest.mark.parametrize(
     ("name", "white", "shape"),
     [
-        ("a.tif", 4095, (2, 3)),
-        ("a.tif", 15, (1, 1)),
+        pytest.param("a.tif", 4095, (2, 3), marks=needs_packing),
+        pytest.param("a.tif", 15, (1, 1), marks=needs_packing),
         ("a.png", 3, (1, 1)),
         ("a.ppm", 1000, (2, 3)),
         ("a.pam", 99, (1, 1)),

@@ -8,7 +8,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
-from weakref import WeakKeyDictionary
+from weakref import WeakSet
 
 import pytest
 import torch
@@ -182,15 +182,16 @@ print(abs(actual - expected) < 1e-6, threads)
         "import numba; numba.core.dispatcher.Dispatcher.compile = None",
         pytest.param(
             """
-import numba.extending
-def interrupt(*_):
-    numba.extending.intrinsic = real
-    raise KeyboardInterrupt
-real, numba.extending.intrinsic = numba.extending.intrinsic, interrupt
+class Interrupting:
+    def find_spec(self, name, *_):
+        if name == "numba.core.decorators":
+            sys.meta_path.remove(self)
+            raise KeyboardInterrupt
+sys.meta_path.insert(0, Interrupting())
 try:
     torchsim.ssim(*torch.rand(2, 16, 16))
 except KeyboardInterrupt:
-    numba.extending.intrinsic = real
+    pass
 """,
             id="Ctrl-C",
         ),
@@ -224,7 +225,7 @@ def cold(monkeypatch):
     for operation in OPERATIONS.values():
         for build in operation.cpu.builds.values():
             monkeypatch.setattr(build, "is_loaded", False)
-            monkeypatch.setattr(build, "_answered_without", WeakKeyDictionary())
+            monkeypatch.setattr(build, "_begun_without", WeakSet())
 
 
 def runs():

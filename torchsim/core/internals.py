@@ -74,6 +74,21 @@ def is_last_backward() -> bool:
     return _keeps_graph is not None and not _keeps_graph()
 
 
+def is_in_export() -> bool:
+    """Whether `torch.export` is at work. Before torch 2.7 that shows only on Python's stack."""
+    if hasattr(torch.compiler, "is_exporting"):
+        return torch.compiler.is_exporting()
+    is_possible = "torch.export._trace" in sys.modules
+    return is_possible and any(frame.f_globals.get("__name__") == "torch.export._trace" for frame in _stack())
+
+
+def _stack() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
 def profiler_active() -> bool:
     """Whether torch's profiler may be recording ops."""
     return bool(getattr(profiler, "_is_profiler_enabled", True))
@@ -110,14 +125,13 @@ def checkpoint_regions() -> list[object]:
 def _regions_on_stack() -> Iterator[object]:
     reentrant = checkpoint.CheckpointFunction
     own_globals = vars(checkpoint)
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if frame.f_globals is own_globals:
-            if frame.f_code in (reentrant.forward.__code__, reentrant.backward.__code__):
-                yield frame.f_locals["ctx"]
-            else:
-                yield from _regions_among(frame.f_locals.values())
-        frame = frame.f_back
+    for frame in _stack():
+        if frame.f_globals is not own_globals:
+            continue
+        if frame.f_code in (reentrant.forward.__code__, reentrant.backward.__code__):
+            yield frame.f_locals["ctx"]
+        else:
+            yield from _regions_among(frame.f_locals.values())
 
 
 def _regions_among(variables: Iterable[Any]) -> Iterator[object]:

@@ -58,7 +58,13 @@ def faint_weight(dtype: torch.dtype) -> float:
 
 def _precision(backend: str, operation: str) -> str:
     """What torch may round float32 operands to. Its older flags raise once the newer ones have been used."""
-    return str(getattr(getattr(torch.backends, backend), operation).fp32_precision)
+    if hasattr(torch.backends, "fp32_precision"):
+        return str(getattr(getattr(torch.backends, backend), operation).fp32_precision)
+    if operation != "matmul":  # Before torch 2.9 a CPU rounds only matrix products, and only to bfloat16.
+        return "ieee"
+    if backend == "cuda":
+        return "tf32" if torch.backends.cuda.matmul.allow_tf32 else "ieee"
+    return "bf16" if torch.get_float32_matmul_precision() == "medium" else "ieee"
 
 
 @constant_when_compiled

@@ -1,14 +1,16 @@
 """Telling real tensors from the stand-ins of tracers."""
 
 import sys
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchsim.core.internals import constant_when_compiled, dispatch_mode_active, transforms_active
+from torchsim.core.internals import constant_when_compiled, dispatch_mode_active, is_in_export, transforms_active
 
 _Number = TypeVar("_Number", int, float)
+_Record = TypeVar("_Record", bound=NamedTuple)
+_CAN_FIX = torch.__version__ >= "2.9"  # The compiler of torch 2.6 cannot follow `guard_scalar`.
 
 
 def is_plain_eager() -> bool:
@@ -29,7 +31,7 @@ def holds_values(tensor: Tensor) -> bool:
 @constant_when_compiled
 def is_exporting() -> bool:
     """Whether a graph is being recorded to run elsewhere: by `torch.export`, or for ONNX."""
-    if torch.compiler.is_exporting():
+    if is_in_export():
         return True
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
@@ -40,11 +42,17 @@ def fixed(number: _Number) -> _Number:
     That is an option that shapes the graph, or a float constant that is first read inside a tile, which the compiler
     would otherwise tie to that tile's own graph.
     """
-    if not torch.compiler.is_dynamo_compiling():
+    if not (_CAN_FIX and torch.compiler.is_dynamo_compiling()):
         return number
     from torch.fx.experimental.symbolic_shapes import guard_scalar
 
     return guard_scalar(number)  # type: ignore[return-value]
+
+
+def replaced(record: _Record, **changes: Any) -> _Record:
+    """`NamedTuple._replace`, which the compiler of torch 2.6 cannot follow. It is for the SSIM family's path."""
+    fields = zip(type(record)._fields, record, strict=True)
+    return type(record)(*[changes.get(name, value) for name, value in fields])
 
 
 def fix_sides(image: Tensor) -> None:

@@ -17,7 +17,7 @@ _MOST_HELPERS = 3
 def compile_kernels(*, dtypes: Collection[torch.dtype] = _FLOATS) -> None:
     """Compile the CPU kernels that are not yet on disk, and load them all, so that every later call meets its kernel.
 
-    It takes a few minutes once for each machine, and about a second after that. Call it while building an image, or
+    It takes a few minutes once for each machine, and a second or two after that. Call it while building an image, or
     before timing anything. The Triton kernels depend on a call's options, so each compiles on its first use.
 
     Args:

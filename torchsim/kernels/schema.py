@@ -61,8 +61,10 @@ class Op:
         self._run = run
         self._settings = settings
         self._inner_records: dict[str, Any] = {}
+        self._names: list[tuple[str, tuple[str, ...]]] = []  # Each field, and its own fields if it is a record.
         if settings:
             self._inner_records = {field: kind for field, kind in get_type_hints(settings).items() if _is_record(kind)}
+            self._names = [(field, getattr(kind, "_fields", ())) for field, kind in get_type_hints(settings).items()]
             arguments = ", ".join([arguments, "*", *_schema_fields(settings)])
         LIBRARY.define(f"{name}({arguments}) -> {returns}")
         self.overload = getattr(torch.ops.torchsim, name).default
@@ -86,10 +88,13 @@ class Op:
         if not self._settings:
             return args, {}
         *tensors, settings = args
-        fields = {name: getattr(settings, name) for name in settings._fields}
-        for name in self._inner_records:
-            inner = fields.pop(name)
-            fields.update({field: getattr(inner, field) for field in inner._fields})
+        fields = {}
+        for name, inner_names in self._names:
+            value = getattr(settings, name)
+            if inner_names:
+                fields.update({inner: getattr(value, inner) for inner in inner_names})
+            else:
+                fields[name] = value
         return tensors, fields
 
     def dispatched(self, *args: Any) -> Any:

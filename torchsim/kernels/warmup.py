@@ -10,12 +10,12 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakSet
 
 import torch
 
@@ -122,43 +122,44 @@ class Build:
         self._next_look = 0.0
         self._files_tried: set[Path] = set()
         self._has_no_child = False
-        self._answered_without: WeakKeyDictionary[object, set[Hashable]] = WeakKeyDictionary()
+        self._begun_without: WeakSet[object] = WeakSet()  # The checkpoints in which the definition has answered.
 
     def is_ready(self, cost_of: Callable[..., Cost], args: Sequence[Any]) -> bool:
         """Whether the kernel is to answer a call. A checkpoint's second run gets the answer that its first got."""
-        if self.is_loaded and not self._answered_without:
+        if self.is_loaded and not self._begun_without:
             return True
-        regions, call = checkpoint_regions(), args[0].shape
-        if any(call in self._answered_without.get(region, ()) for region in regions):
-            return False
-        if self.is_loaded or self._prepare(cost_of(*args)):
+        regions = checkpoint_regions()
+        is_held_back = any(region in self._begun_without for region in regions)
+        if self.is_loaded and not is_held_back:
             return True
-        for region in regions:
-            self._answered_without.setdefault(region, set()).add(call)
-        return False
-
-    def _prepare(self, cost: Cost) -> bool:
+        cost = cost_of(*args)
         seconds = _CALL + cost.seconds / min(torch.get_num_threads(), _MOST_THREADS)
+        if reason := self._reason_to_wait(seconds, size=int(cost.floats * max(self.variant[0].itemsize, 4))):
+            self.wait(reason)
+            return True
         self._spent += seconds
+        if not is_held_back:
+            self._prepare()
+        if is_held_back or not self.is_loaded:
+            self._begun_without.update(regions)
+            return False
+        return True
+
+    def _reason_to_wait(self, seconds: float, size: int) -> str | None:
+        if seconds > self._compiling:
+            return "this call would take longer without it"
+        return None if has_room_for(size) else f"this call would need about {size / 1e9:.1f} GB without it"
+
+    def _prepare(self) -> None:
         if _is_told_to_wait():
             self.wait()
-        elif reason := self._reason_to_wait(seconds, size=int(cost.floats * max(self.variant[0].itemsize, 4))):
-            self.wait(reason)
+        elif self._has_no_child and self._spent > self._compiling:
+            self.wait("no other process can compile it here")
         elif self._is_time_to_look() and _process.lock.acquire(blocking=False):
             try:
                 self._look()
             finally:
                 _process.lock.release()
-        return self.is_loaded
-
-    def _reason_to_wait(self, seconds: float, size: int) -> str | None:
-        if seconds > self._compiling:
-            return "this call would take longer without it"
-        if not has_room_for(size):
-            return f"this call would need about {size / 1e9:.1f} GB without it"
-        if self._has_no_child and self._spent > self._compiling:
-            return "no other process can compile it here"
-        return None
 
     def _is_time_to_look(self) -> bool:
         is_worth_loading = self._spent >= (_LOADING_ANOTHER if _is_numba_loaded() else _LOADING_NUMBA)
@@ -225,7 +226,7 @@ class Build:
         with _process.lock:
             if self.load_from_disk():
                 return
-            if reason is None:
+            if reason is None or _is_told_to_wait():
                 _log.info("Compiling the %s kernel, once for this machine", self._title)
             else:
                 _log.warning("torchsim is waiting for its %s kernel to compile, as %s", self._title, reason)

@@ -67,7 +67,7 @@ class Loss(Configured):
 
     def merged(self, options: dict[str, Any]) -> dict[str, Any]:
         """The constructor's defaults, the options given to it over them, and those of one call over both."""
-        defaults = {name: value for name, value in self._defaults.items() if value is not None}
+        defaults = {name: value for name, value in type(self)._defaults.items() if value is not None}
         return {**defaults, **super().merged(options)}
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:

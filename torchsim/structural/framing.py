@@ -6,6 +6,7 @@ from torchsim.core.checks import TooSmallError, check_integer, times
 from torchsim.core.colour import studio_luma
 from torchsim.core.images import Pair
 from torchsim.core.numerics import compute_dtype
+from torchsim.core.tracing import replaced
 
 
 def check_framing(luma: bool, crop: int) -> tuple[bool, int]:
@@ -25,7 +26,7 @@ def cropped(images: Tensor, crop: int) -> Tensor:
 def framed(pair: Pair, mask: Tensor | None, luma: bool, crop: int) -> tuple[Pair, Tensor | None]:
     """The pair and its mask with both options applied. The luma of a pixel counts as far as all its colours do."""
     if crop:
-        pair = pair._replace(input=cropped(pair.input, crop), target=cropped(pair.target, crop))
+        pair = replaced(pair, input=cropped(pair.input, crop), target=cropped(pair.target, crop))
         mask = None if mask is None else cropped(mask, crop)
     channels = pair.input.shape[1]
     if not luma or channels == 1:

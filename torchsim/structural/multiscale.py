@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsim.core.checks import TooSmallError, check_integer, check_numbers, times
 from torchsim.core.constants import constant
 from torchsim.core.images import Ranges
+from torchsim.core.tracing import replaced
 from torchsim.kernels.ssim.contract import DROP_LAST, PAD_FIRST, REPEAT_LAST, SSIM, STRUCTURE
 from torchsim.structural.options import WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
@@ -113,7 +114,7 @@ def ms_ssim(
     _check_size(scene, len(powers))
     pair, settings = scene.pair, scene.settings
     if settings.preset == "torchmetrics":  # It drops the border of all scales but the last.
-        scene = Scene(pair, scene.mask, settings._replace(border=options.get("border", "valid")))
+        scene = Scene(pair, scene.mask, replaced(settings, border=options.get("border", "valid")))
     deficits = []
     for _ in powers[1:]:
         found, scene = _structure_and_halves(scene)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsim.core.checks import TooSmallError, times
 from torchsim.core.images import Pair, Ranges, as_batch, prepare_mask, prepare_pair
 from torchsim.core.numerics import compute_dtype, safe_divide
-from torchsim.core.tracing import fixed
+from torchsim.core.tracing import fixed, replaced
 from torchsim.kernels.ssim.contract import DROP_LAST, PAD_FIRST, margins
 from torchsim.structural.framing import framed
 from torchsim.structural.options import Settings, WindowOptions, resolve
@@ -83,7 +83,7 @@ class Scene:
         if window is None or border == "valid":
             return self
         padded = self.padded(margins(window, border), border)
-        return Scene(padded.pair, padded.mask, self.settings._replace(border="valid"))
+        return Scene(padded.pair, padded.mask, replaced(self.settings, border="valid"))
 
     def averaged(self, factor: int) -> "Scene":
         """The mean of each box of `factor` pixels a side, over the pixels that the mask keeps."""

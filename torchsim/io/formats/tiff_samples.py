@@ -11,12 +11,17 @@ from torchsim.io.picture import Picture, from_palette, usual_white
 _WHITE_IS_ZERO, _RGB, _PALETTE, _INKS, _YCBCR = 0, 2, 3, 5, 6
 _LAB = (8, 9, 10)
 _OLD_JPEG = 6
+_FAX = (2, 3, 4)
 _PREMULTIPLIED, _STRAIGHT = 1, 2
 _INK_SET = 332
 
 
 def needs_pillow(page: Any) -> bool:
-    """Whether tifffile would leave the page in a colour space other than RGB."""
+    """Whether tifffile would leave the page in a colour space other than RGB, or is too old to decode a fax."""
+    import tifffile
+
+    if page.compression in _FAX and page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        return True
     if page.photometric == _YCBCR:
         return page.compression != JPEG or page.planarconfig != 1
     return page.photometric in _LAB or page.compression == _OLD_JPEG

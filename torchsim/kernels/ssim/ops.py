@@ -15,7 +15,7 @@ from torch.nn import functional
 from torchsim.core.internals import is_last_backward
 from torchsim.core.numerics import compute_dtype, safe_divide
 from torchsim.core.tiling import pull_back
-from torchsim.core.tracing import is_plain_eager
+from torchsim.core.tracing import is_plain_eager, replaced
 from torchsim.kernels.costs import Cost, per_value
 from torchsim.kernels.devices import Numba, Triton, readable, uses_triton
 from torchsim.kernels.differentiable import needs_definition
@@ -43,7 +43,7 @@ def _swept(
 
 
 def _without_gradients(settings: Sweep) -> Sweep:
-    return settings._replace(to_input=False, to_target=False)
+    return replaced(settings, to_input=False, to_target=False)
 
 
 def _by_definition(ctx: Any, upstreams: Sequence[Tensor | None]) -> list[Tensor | None]:
