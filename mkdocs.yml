@@ -35,6 +35,7 @@ nav:
   - evaluation.md
   - files.md
   - contract.md
+  - first-call.md
   - gpu.md
   - benchmarks.md
   - architecture.md

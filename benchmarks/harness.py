@@ -26,6 +26,7 @@ def start(description: str | None, devices: bool = False) -> argparse.Namespace:
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     torch.manual_seed(0)
+    os.environ["TORCHSIM_COMPILE"] = "wait"  # One call then warms a contender up, here and in any process started.
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     print(f"{model[1] if model else platform.processor()}, {arguments.threads} threads, torch {torch.__version__}")

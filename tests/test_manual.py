@@ -37,6 +37,7 @@ def test_python_blocks(code):
 def test_commands(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(doctor, "CASES", doctor.CASES[:1])  # Its own test runs them all.
+    monkeypatch.setattr("torchsim.compile_kernels", lambda: None)
     for name in ("output.png", "reference.png", "photo.png", "outputs/a.png", "references/a.png"):
         Path(name).parent.mkdir(exist_ok=True)
         write_image(name, torch.linspace(0, 0.9, 170) + 0.1 * torch.rand(170, 170))

@@ -16,6 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchsim
 from tests.helpers import all_close, gradients, noisy_pair, run_python, running
+from tests.reference import structural as reference
 from torchsim.kernels import warmup
 from torchsim.kernels.child import locked
 from torchsim.kernels.operation import OPERATIONS
@@ -23,6 +24,7 @@ from torchsim.losses import CWSSIMLoss, MSSSIMLoss, SSIMLoss
 
 PRELUDE = """
 import os, sys, time, torch, torchsim
+from tests.reference import structural as reference
 from torchsim.kernels import warmup
 from torchsim.kernels.operation import OPERATIONS
 lbp, image = OPERATIONS["lbp_counts"], torch.rand(1500, 1500)
@@ -307,6 +309,17 @@ def test_a_compiled_graph_does_not_wait_and_takes_the_kernel_once_it_is_there(mo
     monkeypatch.setenv("TORCHSIM_COMPILE", "wait")
     with running("ssim"):
         all_close(gradients(step, *pair), first, 1e-4)
+
+
+@pytest.mark.usefixtures("cold")
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_first_call_is_as_exact_as_the_kernel_on_values_far_beyond_the_range(masked):
+    (x, y), before = (image / 8 for image in noisy_pair(1, 1, 60, 90)), runs()
+    x[..., 45:], y[..., 45:] = x[..., 45:] + 100, y[..., 45:] + 100
+    mask = torch.rand(60, 90) > 0.1 if masked else None
+    found = torchsim.ssim_map(x if mask is None else x.where(mask, torch.nan), y, data_range=1, mask=mask)
+    assert (runs(), found.dtype) == (before, torch.float32)
+    all_close([found], [reference.ssim_map(x, y, mask=mask)], 1e-5)
 
 
 def test_a_lock_keeps_others_out_until_it_is_left(tmp_path):

@@ -11,7 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils.checkpoint import checkpoint
 
 import torchsim
-from tests.helpers import all_close, close, gradients, noisy_pair, run_python, running, threads
+from tests.helpers import all_close, close, compiles_whole, gradients, noisy_pair, run_python, running, threads
 from torchsim.core import constants
 from torchsim.kernels import devices
 from torchsim.kernels.operation import OPERATIONS
@@ -223,6 +223,7 @@ def test_constants_that_a_cuda_graph_has_read_are_never_freed(monkeypatch):
 
 
 @pytest.mark.slow
+@compiles_whole
 def test_compiling_on_a_machine_whose_numba_is_broken_and_whose_matmuls_are_tf32(tmp_path):
     (tmp_path / "numba.py").write_text("raise AttributeError('built for another NumPy')")
     code = """

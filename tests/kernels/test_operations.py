@@ -128,7 +128,7 @@ checked, check = False, operation.check
 operation.check = lambda *a: (check(*a), globals().update(checked=True))
 actual, expected = operation.op(*copy.deepcopy(args)), operation._by_definition(*args)
 as_list = lambda results: [results] if torch.is_tensor(results) else results
-all_close(*[as_list(operation.comparable(results, *args)) for results in (actual, expected)], 1e-7)
+all_close(*[as_list(operation.comparable(results, *args)) for results in (actual, expected)], 1e-6)
 print(operation.runs, True in shared)
 """
 

@@ -103,6 +103,8 @@ def _process_group() -> Iterator[bool]:
     dist.init_process_group("gloo", timeout=timedelta(days=7))  # A rank with little to do waits for the rest.
     try:
         yield True
+        # Destroying the group holds the GIL, and would hang if a thread of gloo still needed it to free a tensor.
+        dist.barrier()
         dist.barrier()  # Without it, gloo can deadlock on closing while a thread still frees the last message.
     finally:
         dist.destroy_process_group()

@@ -32,7 +32,7 @@ Limit = Callable[..., str | None]
 
 def uses_triton(tensor: Tensor) -> bool:
     """Whether a kernel for this tensor would be a Triton kernel."""
-    return ("cpu" if tensor.is_cpu else tensor.device.type) in TRITON_DEVICES
+    return tensor.device.type in TRITON_DEVICES
 
 
 def readable(images: Tensor, dtype: torch.dtype) -> Tensor:

@@ -25,6 +25,7 @@ from torchsim.kernels.ssim.borders import fold_border
 from torchsim.kernels.ssim.contract import BATCH, Finish, Sweep, Swept
 
 _WIDEST_FOR_TRITON = 21  # The rows of a window must fit in a thread's registers, and two of its widths in a warp.
+_WIDEST_SPAN = 5000  # Squared and over c₂. With the usual constants, that is about twice the range.
 _NO_GRADIENTS = (None, None, None)  # For the mask, the widths and the settings.
 
 
@@ -149,6 +150,15 @@ class _Maps(torch.autograd.Function):
         return _folded(swept.to_input, ctx.settings), _folded(swept.to_target, ctx.settings), *_NO_GRADIENTS
 
 
+def _would_lose_digits(x: Tensor, y: Tensor, widths: Tensor | None, settings: Sweep) -> bool:
+    """Whether values span so much that the definition's variances, which cancel, would be far from the kernel's."""
+    if not x.is_cpu or x.dtype == torch.float64 or x.numel() == 0:  # Reading values would stall a GPU.
+        return False
+    span = float(torch.maximum(x.amax() - x.amin(), y.amax() - y.amin()))  # NaN, as under a mask, counts as wide.
+    width = settings.width if widths is None else float(widths.amin())
+    return not (span / width) ** 2 <= _WIDEST_SPAN * settings.c2
+
+
 class _Sweep(Operation):
     def through_op(self, *args: Any) -> Any:
         x, y, mask, widths, settings = args
@@ -166,8 +176,11 @@ class _Sweep(Operation):
         """Its gradients are already divided by the weights and folded, so it gives weights of 1 and borders of 0."""
         x, y, mask, widths, upstream, settings = args
         dtype = compute_dtype(x, y)
-        x = x.detach().to(dtype).requires_grad_(settings.to_input)
-        y = y.detach().to(dtype).requires_grad_(settings.to_target)
+        x, y = x.detach().to(dtype), y.detach().to(dtype)
+        if _would_lose_digits(x, y, widths, settings):
+            x, y = x.double(), y.double()
+        x.requires_grad_(settings.to_input)
+        y.requires_grad_(settings.to_target)
         with torch.enable_grad():
             found = self.definition(x, y, mask, widths, settings)
             values, *halves = found if settings.halving else (found,)
@@ -180,7 +193,7 @@ class _Sweep(Operation):
         results = [values] if upstream is None else []
         if mask is not None and not contract.gives_maps(settings):
             results.append(values.new_ones(x.shape[:2]))
-        return [tensor.detach() for tensor in (*results, *gradients, *halves)]
+        return [tensor.detach().to(dtype) for tensor in (*results, *gradients, *halves)]
 
     def comparable(self, results: Any, *args: Any) -> list[Tensor]:
         x, _, mask, _, upstream, settings = args
