@@ -15,7 +15,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 import torchsim
-from tests.helpers import all_close, gradients, noisy_pair, run_python, running
+from tests.helpers import all_close, close, gradients, noisy_pair, run_python, running
 from tests.reference import structural as reference
 from torchsim.kernels import warmup
 from torchsim.kernels.child import locked
@@ -319,7 +319,7 @@ def test_a_first_call_is_as_exact_as_the_kernel_on_values_far_beyond_the_range(m
     mask = torch.rand(60, 90) > 0.1 if masked else None
     found = torchsim.ssim_map(x if mask is None else x.where(mask, torch.nan), y, data_range=1, mask=mask)
     assert (runs(), found.dtype) == (before, torch.float32)
-    all_close([found], [reference.ssim_map(x, y, mask=mask)], 1e-5)
+    close(found, reference.ssim_map(x, y, mask=mask), 1e-5)
 
 
 def test_a_lock_keeps_others_out_until_it_is_left(tmp_path):

@@ -38,6 +38,7 @@ def one_pass(x, y):
     return regress(x, y, torch.full_like(x, 0.01), corners, grouping, damping=1.0)
 
 
+SOFT = 0.4  # So no sigmoid reaches its floor of e⁻²⁰, where the kernels keep a slope and the definitions do not.
 USES = [
     Use(partial(torchsim.ms_ssim, scales=2, border="reflect"), "ssim ssim_finish", shape=(2, 1, 270, 260)),
     Use(torchsim.psnr, "squared_error", shape=(2, 3, 300, 300)),
@@ -52,9 +53,9 @@ USES = [
     Use(lambda x, _: texture.lbp_histogram(x), "lbp_counts", trains=False),
     Use(lambda x, y: pattern_shares(x[:, 0] - 0.5, y[:, 0] - 0.5), "pattern_counts", trains=False),
     Use(partial(texture.scd, estimated=True), "difference_variances", trains=False),
-    Use(partial(texture.lri_distance, softness=0.1), "soft_lri soft_lri_backward"),
-    Use(partial(texture.lbp_distance, softness=0.1), "soft_lbp soft_lbp_backward"),
-    Use(partial(texture.lebc_distance, softness=0.1), "soft_lebc soft_lebc_backward part_peaks part_peaks_backward"),
+    Use(partial(texture.lri_distance, softness=SOFT), "soft_lri soft_lri_backward"),
+    Use(partial(texture.lbp_distance, softness=SOFT), "soft_lbp soft_lbp_backward"),
+    Use(partial(texture.lebc_distance, softness=SOFT), "soft_lebc soft_lebc_backward part_peaks part_peaks_backward"),
     Use(lambda x, y: roughness((x * y)[:, 0]), "roughness roughness_backward"),
     Use(texture.stsim2, "masked masked_backward band_sums band_sums_backward"),
     Use(partial(torchsim.cw_ssim, scales=2, orientations=2), "window_deficits window_deficits_backward"),
@@ -128,7 +129,7 @@ checked, check = False, operation.check
 operation.check = lambda *a: (check(*a), globals().update(checked=True))
 actual, expected = operation.op(*copy.deepcopy(args)), operation._by_definition(*args)
 as_list = lambda results: [results] if torch.is_tensor(results) else results
-all_close(*[as_list(operation.comparable(results, *args)) for results in (actual, expected)], 1e-6)
+all_close(*[as_list(operation.comparable(results, *args)) for results in (actual, expected)], 1e-7)
 print(operation.runs, True in shared)
 """
 

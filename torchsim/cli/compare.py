@@ -3,12 +3,14 @@
 import argparse
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import distributed as dist
 
 from torchsim import metrics
@@ -103,9 +105,9 @@ def _process_group() -> Iterator[bool]:
     dist.init_process_group("gloo", timeout=timedelta(days=7))  # A rank with little to do waits for the rest.
     try:
         yield True
-        # Destroying the group holds the GIL, and would hang if a thread of gloo still needed it to free a tensor.
-        dist.barrier()
         dist.barrier()  # Without it, gloo can deadlock on closing while a thread still frees the last message.
+        if torch.__version__ < "2.7":  # There closing holds the GIL, which that thread may still be waiting for.
+            time.sleep(0.5)
     finally:
         dist.destroy_process_group()
 
