@@ -20,13 +20,13 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def one_thread_if_forked() -> Iterator[None]:
-    """Keep torch's ops from hanging in a fork that has not been set to one thread."""
+def at_most_threads(count: int | None) -> Iterator[None]:
+    """Run torch's ops on no more than `count` threads. None is no limit."""
     threads = torch.get_num_threads()
-    if threads == 1 or not is_forked():
+    if count is None or threads <= count:
         yield
         return
-    torch.set_num_threads(1)
+    torch.set_num_threads(count)
     try:
         yield
     finally:

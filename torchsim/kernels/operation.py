@@ -17,14 +17,14 @@ from torchsim.core.constants import nothing_kept
 from torchsim.core.internals import CAN_RESUME_AUTOGRAD, constant_when_compiled, resumed_autograd, transforms_active
 from torchsim.core.memory import is_out_of_memory
 from torchsim.core.numerics import full_precision
-from torchsim.core.processes import one_thread_if_forked
+from torchsim.core.processes import at_most_threads
 from torchsim.core.ranges import caller_level
 from torchsim.core.tiling import own_saved_tensors
 from torchsim.core.tracing import is_exporting
 from torchsim.kernels.devices import Kernel, Limit, Numba, Triton, uses_triton
 from torchsim.kernels.schema import Op
 from torchsim.kernels.toolkit.samples import agree
-from torchsim.kernels.warmup import NoCompilerError
+from torchsim.kernels.warmup import NoCompilerError, threads_for_definitions
 
 OPERATIONS: dict[str, "Operation"] = {}
 """Every operation, by the name of its op."""
@@ -169,7 +169,7 @@ class Operation:
         """`stand_in`, which the caller's autocast, checkpoint and graph neither see nor affect."""
         with (
             own_saved_tensors(),
-            one_thread_if_forked(),
+            at_most_threads(threads_for_definitions()),
             backend("torch"),
             full_precision(args[0]),
             nothing_kept(),

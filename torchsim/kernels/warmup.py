@@ -22,6 +22,7 @@ import torch
 from torchsim.core.backends import chosen_backend, compile_policy
 from torchsim.core.internals import checkpoint_regions
 from torchsim.core.memory import has_room_for
+from torchsim.core.processes import is_forked, usable_cores
 from torchsim.kernels.child import Child, Job, locked
 from torchsim.kernels.costs import Cost
 from torchsim.kernels.toolkit.store import Store
@@ -78,6 +79,15 @@ def numba_loads() -> bool:
     except Exception as error:  # Beside the wrong NumPy or LLVM, or after an interrupted import, it fails in many ways.
         warnings.warn(f"Numba does not load ({error}), so torchsim runs without its CPU kernels", stacklevel=2)
         return False
+
+
+def threads_for_definitions() -> int | None:
+    """The most threads that a definition should take when it stands in for a kernel, or None for no limit."""
+    if is_forked():  # With more, it would hang where the kernel would not.
+        return 1
+    # Threads that share a core with the child hold up the rest at every op, which takes four times as long.
+    is_compiling = _process.child is not None and threading.current_thread() is threading.main_thread()
+    return max(usable_cores() - 1, 1) if is_compiling else None
 
 
 def _is_numba_loaded() -> bool:
