@@ -15,13 +15,10 @@ def _sum_by(index: Tensor, values: Tensor, length: int) -> Tensor:
     return values.new_zeros(length).index_add_(0, index, values)
 
 
-def _runs(keys: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The key and the length of each run of equal keys, and each key's run. On MPS, `unique` confuses int64 keys."""
-    starts = torch.ones_like(keys, dtype=torch.bool)
-    starts[1:] = keys[1:] != keys[:-1]
-    run = starts.cumsum(0) - 1
-    firsts = keys[starts]
-    return firsts, _sum_by(run, torch.ones_like(keys), len(firsts)), run
+def _runs(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """The key and the length of each run of equal keys. On MPS, `unique` confuses int64 keys."""
+    starts = keys.diff(prepend=keys[:1] - 1).nonzero()[:, 0]
+    return keys[starts], starts.diff(append=starts.new_full((1,), len(keys)))
 
 
 def connected_components(
@@ -42,13 +39,14 @@ def connected_components(
         return safe_divide((x - y).abs(), torch.maximum(x, y)).view(front.shape)
     # Each component is known by its root. Those of the target and the input that meet are listed once for each pair.
     shared = (in_x & in_y).nonzero()[:, 0]
-    pairs, meeting, _ = _runs(root_y[shared] * pixels + root_x[shared] % pixels)  # This leaves far fewer to sort.
+    pairs, meeting = _runs(root_y[shared] * pixels + root_x[shared] % pixels)  # This leaves far fewer to sort.
     pairs, order = pairs.sort()
-    pairs, _, run = _runs(pairs)
-    meeting = _sum_by(run, meeting[order], len(pairs))
+    pairs, repeats = _runs(pairs)
+    meeting = _sum_by(torch.repeat_interleave(repeats), meeting[order], len(pairs))
     own = pairs // pixels
     other = own - own % pixels + pairs % pixels
-    owners, partners, place = _runs(own)
+    owners, partners = _runs(own)
+    place = torch.repeat_interleave(partners)
     matched = (size_y[owners] + _sum_by(place, size_x[other] - 2 * meeting, len(owners))) * partners
     errors = (2 * size_y.index_fill(0, owners, 0) + size_x.index_fill(0, other, 0)).view(-1, pixels).sum(1)
     return errors.index_add(0, owners // pixels, matched).view(front.shape) / sheets.area()
