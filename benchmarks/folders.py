@@ -15,6 +15,7 @@ from skimage.metrics import structural_similarity
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
 from torchsim.evaluate import compare_folders, compare_methods
+from torchsim.evaluate.comparing.recipe import Recipe
 from torchsim.evaluate.comparing.sources import FolderPairs
 
 
@@ -36,7 +37,7 @@ def plain_loop(root):
 
 
 def decode(root, workers):
-    source = FolderPairs(root / "input", root / "target")
+    source = FolderPairs([root / "input"], root / "target", Recipe(["ssim"], {}))
     for _ in torch.utils.data.DataLoader(
         range(len(source)),
         8,

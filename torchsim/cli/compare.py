@@ -21,7 +21,8 @@ from torchsim.cli.output import check_output, print_json, progress
 from torchsim.cli.reading_options import add_reading_options
 from torchsim.cli.results import print_results, report_problems, results_as_json
 from torchsim.core.checks import check_choice
-from torchsim.evaluate.comparing.comparison import RunOptions, make_scorer, make_source, run_comparison
+from torchsim.evaluate.comparing.comparison import run_comparison
+from torchsim.evaluate.comparing.options import RunOptions
 from torchsim.evaluate.comparing.scoring import Scorer
 from torchsim.evaluate.comparing.sources import FolderPairs
 from torchsim.evaluate.comparing.typeset import TYPESETTERS
@@ -125,12 +126,12 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         check_output("--table", path)
 
 
-def _compare_folders(arguments: argparse.Namespace, source: FolderPairs, scorer: Scorer, run: RunOptions) -> None:
+def _compare_folders(arguments: argparse.Namespace, source: FolderPairs, scorer: Scorer) -> None:
     with _process_group() as distributed:
         is_first = not distributed or dist.get_rank() == 0
         try:
             with progress("Scoring", show=is_first) as report:
-                standings = run_comparison(source, scorer, **run | {"distributed": distributed, "progress": report})
+                standings = run_comparison(source, scorer, distributed=distributed, progress=report)
         except KeyboardInterrupt:
             advice = "add --resume to go on" if arguments.output else "with -o OUT.csv, --resume could have gone on"
             print(f"torchsim compare: stopped; {advice}", file=sys.stderr)
@@ -160,8 +161,8 @@ def run(arguments: argparse.Namespace) -> None:
     names = [resolve(name) for word in arguments.metric or [["ssim", "psnr"]] for name in word]
     given: Any = {name: value for name, value in vars(arguments).items() if name in RunOptions.__annotations__}
     given["options"] = {name: getattr(arguments, name) for name in _FOR_METRICS if getattr(arguments, name) is not None}
-    scorer = make_scorer(names, given)
+    scorer = Scorer(names, given)
     if len(methods) == 1 and not os.path.isdir(methods[0]):
-        return compare_files(arguments, make_source(methods, arguments.target, scorer, given), scorer)
+        return compare_files(arguments, FolderPairs(methods, arguments.target, scorer), scorer)
     _check_outputs(arguments)
-    _compare_folders(arguments, make_source(methods, arguments.target, scorer, given), scorer, given)
+    _compare_folders(arguments, FolderPairs(methods, arguments.target, scorer), scorer)

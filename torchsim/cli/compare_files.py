@@ -1,44 +1,22 @@
 """`torchsim compare` for one file against another."""
 
 import argparse
-import os
 from typing import Any
-
-import torch
 
 from torchsim import io
 from torchsim.cli.output import check_output, print_json, print_table
-from torchsim.evaluate.comparing.comparison import settings_of
+from torchsim.evaluate.comparing.comparison import score_files, settings_of
 from torchsim.evaluate.comparing.maps import agreement_map
+from torchsim.evaluate.comparing.options import recorded
 from torchsim.evaluate.comparing.ranks import choose_device
 from torchsim.evaluate.comparing.row_files import check_table_path
-from torchsim.evaluate.comparing.scoring import Row, Scorer, psnr_of_mean_error
+from torchsim.evaluate.comparing.scoring import Scorer, psnr_of_mean_error
 from torchsim.evaluate.comparing.sources import FolderPairs
 from torchsim.evaluate.comparing.table import Table
-from torchsim.io.notes import Notes
 from torchsim.io.reading import is_video
 from torchsim.io.writing import check_suffix
 
 _FOR_FOLDERS = ("resume", "report", "sort", "table", "pattern", "target_pattern")
-
-
-def _frame_scores(
-    source: FolderPairs, scorer: Scorer, device: torch.device, notes: Notes
-) -> tuple[list[int], dict[str, list[float]]]:
-    """The numbers of the frames or volumes that were scored, counted from 1, and each metric's scores of them."""
-    values: dict[str, list[float]] = {name: [] for name in scorer.options}
-    numbers, start = [], 1
-    for part in source.parts([0]):
-        pair = part.pairs[0]
-        if isinstance(pair, Exception):
-            raise pair
-        counted = scorer.counted(pair)
-        numbers += [start + place for place, counts in enumerate(counted) if counts]
-        start += len(counted)
-        for name, more in scorer.score_frames(pair, device).items():
-            values[name] += more
-        notes.update(pair.notes)
-    return numbers, values
 
 
 def _check(arguments: argparse.Namespace) -> None:
@@ -52,22 +30,13 @@ def _check(arguments: argparse.Namespace) -> None:
         check_table_path(arguments.output)
 
 
-def _is_plain(scorer: Scorer, source: FolderPairs) -> bool:
-    """Whether every setting is the default."""
-    is_set = [scorer.luma, scorer.crop, scorer.sizes, scorer.volume, scorer.range_rule, *scorer.options.values()]
-    return not any(is_set) and not source.settings()
-
-
 def compare_files(arguments: argparse.Namespace, source: FolderPairs, scorer: Scorer) -> None:
     """Print the scores, and write what the options ask for."""
     _check(arguments)
-    device, notes, settings = choose_device(arguments.device), Notes(), settings_of(source, scorer)
-    numbers, values = _frame_scores(source, scorer, device, notes)
-    scores = scorer.means(values, (os.fspath(arguments.input), os.fspath(arguments.target)), notes)
-    rows = [
-        Row(str(number), {name: each[place] for name, each in values.items()}, None)
-        for place, number in enumerate(numbers)
-    ]
+    device, settings = choose_device(arguments.device), settings_of(source, scorer)
+    scored = score_files(source, scorer, device)
+    scores, rows, notes = scored.rows[0].scores, scored.frames, scored.notes
+    values = {name: [row.scores[name] for row in rows] for name in scores}
     if arguments.output and len(rows) == 1:
         raise ValueError(f"--output is for folders and for files of several frames, and {arguments.input} has one")
     if arguments.output:
@@ -82,8 +51,14 @@ def compare_files(arguments: argparse.Namespace, source: FolderPairs, scorer: Sc
     if arguments.json:
         result: dict[str, Any] = {"input": arguments.input, "target": arguments.target, **scores}
         if len(rows) > 1:
-            result["frames"] = {"count": len(rows), "numbers": numbers, "scores": values, **pooled}
-        return print_json(result if _is_plain(scorer, source) else result | {"settings": settings})
+            result["frames"] = {
+                "count": len(rows),
+                "numbers": [int(row.name) for row in rows],
+                "scores": values,
+                **pooled,
+            }
+        is_plain = not recorded(scorer.run) and not scorer.run.get("options")
+        return print_json(result if is_plain else result | {"settings": settings})
     if arguments.each_frame:
         print_table(
             [["frame", *values], *([row.name, *(f"{score:.7g}" for score in row.scores.values())] for row in rows)]

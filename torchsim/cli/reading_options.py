@@ -47,11 +47,4 @@ def add_reading_options(parser: argparse.ArgumentParser, *, background: bool = T
 
 def reading_of(arguments: argparse.Namespace) -> Reading:
     """What those options say."""
-    background = getattr(arguments, "background", None)
-    return Reading(
-        axes=arguments.axes,
-        alpha=arguments.alpha,
-        background=background,
-        frame=arguments.frame,
-        ignore_rotation=arguments.ignore_rotation,
-    )
+    return Reading.of(vars(arguments))

@@ -1,7 +1,8 @@
 """Whole jobs made of the metrics: comparing folders, means over an epoch, and judging a metric."""
 
 from torchsim.evaluate.accumulator import Accumulator, as_torchmetric
-from torchsim.evaluate.comparing.comparison import RunOptions, compare_dataset, compare_folders, compare_methods
+from torchsim.evaluate.comparing.comparison import compare_dataset, compare_folders, compare_methods
+from torchsim.evaluate.comparing.options import RunOptions
 from torchsim.evaluate.comparing.scoring import Row
 from torchsim.evaluate.comparing.standings import Difference, Standings
 from torchsim.evaluate.comparing.table import Summary, Table

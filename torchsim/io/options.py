@@ -1,6 +1,7 @@
 """What a user can say about a file that the file does not say itself."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from torchsim.core.checks import check_choice, check_integer
@@ -38,6 +39,11 @@ class Reading:
             parse_colour(self.background)
         if self.frame is not None:
             check_integer("frame", self.frame)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Reading":
+        """From those of some options that say how to read files."""
+        return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})
 
     def given(self) -> dict[str, Any]:
         """The options that are set."""

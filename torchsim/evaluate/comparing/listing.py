@@ -7,18 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from torchsim.evaluate.comparing.options import RunOptions
 from torchsim.evaluate.comparing.pairing import Pairing, Pattern, pair_by_name, pair_by_pattern
 from torchsim.io.folders import describe_skipped, list_folder, stem_of
 
 Place = str | os.PathLike[str]
-
-
-class Matching(NamedTuple):
-    """How files find their partners: the patterns of `RunOptions`, and a file or a folder of masks."""
-
-    pattern: str | None = None
-    target_pattern: str | None = None
-    masks: Place | None = None
 
 
 class Entry(NamedTuple):
@@ -79,10 +72,10 @@ def labels_of(methods: Sequence[Place]) -> dict[str, Place]:
     return {"/".join(parts[-depth:]): method for parts, method in zip(paths, methods, strict=True)}
 
 
-def _pair(inputs: _Folder, targets: _Folder, matching: Matching) -> Pairing:
-    if matching.pattern is None and matching.target_pattern is None:
+def _pair(inputs: _Folder, targets: _Folder, run: RunOptions) -> Pairing:
+    if run.get("pattern") is None and run.get("target_pattern") is None:
         return pair_by_name(inputs.names, targets.names)
-    own, other = Pattern(matching.pattern or "{name}"), Pattern(matching.target_pattern or "{name}")
+    own, other = Pattern(run.get("pattern") or "{name}"), Pattern(run.get("target_pattern") or "{name}")
     if not inputs.place.samefile(targets.place):
         return pair_by_pattern(inputs.names, targets.names, own, other)
     # In one folder, a file that fits the narrower pattern belongs to that side alone.
@@ -123,11 +116,11 @@ def _with_one_file(method: str, inputs: _Folder, target: Path, masks: list[Path]
     ]
 
 
-def find_files(methods: Mapping[str, Place], target: Place, matching: Matching) -> Files:
+def find_files(methods: Mapping[str, Place], target: Place, run: RunOptions) -> Files:
     """Pair the files of each method with those of `target`. A file as `target` serves them all."""
     files = Files()
     targets = _Folder(target, files.skipped)
-    masks = None if matching.masks is None else _masks_by_target(matching.masks, targets, files)
+    masks = None if (place_of_masks := run.get("masks")) is None else _masks_by_target(place_of_masks, targets, files)
     for method, place in methods.items():
         inputs = _Folder(place, files.skipped)
         files.unpaired[method] = []
@@ -139,7 +132,7 @@ def find_files(methods: Mapping[str, Place], target: Place, matching: Matching) 
                 f"{place} is a file and {target} is a folder; give two folders, or a file as the reference"
             )
         else:
-            partners, notes = _pair(inputs, targets, matching)
+            partners, notes = _pair(inputs, targets, run)
             files.notes += [f"{place}: {note} in {target}" for note in notes]
             used, found = set(partners), set(partners.values())
             if inputs.place.samefile(targets.place):

@@ -13,7 +13,9 @@ from torchsim.core.foreign import Foreign
 from torchsim.core.images import DataRange, prepare
 from torchsim.evaluate.comparing.masks import as_labels, for_bilevel
 from torchsim.evaluate.comparing.operands import Operands, Pair, check_one_unit, on_one_range
+from torchsim.evaluate.comparing.options import RunOptions, check_run_options, recorded
 from torchsim.evaluate.comparing.sizes import SIZES, to_one_size
+from torchsim.io.options import Reading
 from torchsim.structural.framing import cropped
 
 _RANGE_RULES = ("max", "span")
@@ -55,17 +57,13 @@ class Recipe:
         families: The metrics that take the same operands.
     """
 
-    def __init__(
-        self,
-        names: Sequence[str],
-        options: Mapping[str, Any],
-        luma: bool = False,
-        crop: int = 0,
-        sizes: str | None = None,
-        volume: bool = False,
-    ) -> None:
+    def __init__(self, names: Sequence[str], run: RunOptions) -> None:
+        check_run_options(run)
+        luma, sizes, volume = run.get("luma", False), run.get("sizes"), run.get("volume", False)
+        self.run = run
+        self.reading = Reading.of(run)
         self.metrics = {name: metrics.get(name) for name in ([names] if isinstance(names, str) else names)}
-        chosen, options = list(self.metrics.values()), dict(options)
+        chosen, options = list(self.metrics.values()), dict(run.get("options") or {})
         if not chosen:
             raise ValueError("metrics must name at least one metric")
         for option in options:
@@ -85,22 +83,20 @@ class Recipe:
         self.range_rule = options.pop("data_range") if options.get("data_range") in _RANGE_RULES else None
         self.data_range = options.get("data_range")
         self.luma, self.sizes, self.volume = luma, sizes, volume
-        self.crop = check_integer("crop", crop, 0)
+        self.crop = check_integer("crop", run.get("crop", 0), 0)
         self.options = {metric.name: _own_options(metric, options) for metric in chosen}
         bilevel_names = tuple(name for name in self.options if name in bilevel.__all__)
         other_names = tuple(name for name in self.options if name not in bilevel_names)
         self.families = [family for family in (other_names, bilevel_names) if family]
-
-    def check_masks(self) -> None:
-        """Refuse masks if a metric would ignore them."""
-        if unmasked := [name for name, metric in self.metrics.items() if "mask" not in metric.options]:
+        unmasked = [name for name, metric in self.metrics.items() if "mask" not in metric.options]
+        if unmasked and run.get("masks") is not None:
             raise ValueError(f"{unmasked[0]} takes no mask; score it in a run without masks")
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""
         always = {"metrics": list(self.options), "options": self.options, "luma": self.luma, "crop": self.crop}
-        if_set = {"sizes": self.sizes, "volume": self.volume, "data_range": self.range_rule}
-        return always | {name: value for name, value in if_set.items() if value}
+        implied = {"volume": self.volume, "data_range": self.range_rule}
+        return always | recorded(self.run) | {name: value for name, value in implied.items() if value}
 
     def options_for(self, name: str, operands: Operands) -> dict[str, Any]:
         """The options to call a metric with."""

@@ -12,11 +12,10 @@ from torch import Tensor
 
 from torchsim.core.extras import MissingExtraError
 from torchsim.core.memory import is_out_of_memory
-from torchsim.evaluate.comparing.operands import Operands, Pair, joined
+from torchsim.evaluate.comparing.operands import Operands, joined
 from torchsim.evaluate.comparing.recipe import Recipe
-from torchsim.evaluate.comparing.sources import Loading, Part, Source
+from torchsim.evaluate.comparing.sources import Part, Source
 from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
 
 Outcomes = defaultdict[int, defaultdict[str, list[Any]]]
 """By place and metric, each frame's score or why it has none."""
@@ -44,7 +43,8 @@ class Batch(NamedTuple):
 class Loaded:
     """Some pairs of a source, ready to be scored. `errors` says by place what has gone wrong so far.
 
-    The cases that are too `long` to hold are read as they are scored.
+    The cases that are too `long` to hold are read as they are scored. `counted` says of each frame that has been read
+    whether its mask leaves anything.
     """
 
     places: Sequence[int]
@@ -53,6 +53,7 @@ class Loaded:
     notes: Notes = field(default_factory=Notes)
     long: list[list[int]] = field(default_factory=list)
     files: dict[int, tuple[str, str]] = field(default_factory=dict)
+    counted: defaultdict[int, list[bool]] = field(default_factory=lambda: defaultdict(list))
 
     @property
     def is_on_cpu(self) -> bool:
@@ -69,10 +70,15 @@ class Loaded:
 
 @dataclass
 class Scored:
-    """Finished rows, and what was assumed on the way."""
+    """Finished rows, and what was assumed on the way.
+
+    Attributes:
+        frames: If the source is one pair, a row for each frame or volume, named by its number from 1.
+    """
 
     rows: list[Row]
     notes: Notes
+    frames: list[Row] = field(default_factory=list)
 
     def extend(self, other: "Scored") -> None:
         """Take in more."""
@@ -127,34 +133,9 @@ def _mean_over_frames(metric: str, values: list[float], files: tuple[str, str], 
 class Scorer(Recipe):
     """Applies a recipe to pairs."""
 
-    def loading(self, reading: Reading) -> Loading:
-        """How files must be read for it."""
-        whole = self.volume or self.range_rule is not None
-        return Loading(reading, self.data_range, any_size=self.sizes is not None, whole=whole, luma=self.luma)
-
     def _call(self, name: str, operands: Operands) -> list[float]:
         with torch.no_grad():
             return self.metrics[name](operands.input, operands.target, **self.options_for(name, operands)).tolist()
-
-    def score_frames(self, pair: Pair, device: torch.device) -> dict[str, list[float]]:
-        """The scores of each frame of one pair. Errors are raised, and notes go to the pair's own."""
-        values: dict[str, list[float]] = {name: [] for name in self.options}
-        for family in self.families:
-            for batch in _batches(family, [(0, self.prepared(pair, family))]):
-                operands = on_device(batch.operands, device)
-                for name in family:
-                    values[name] += self._call(name, operands)
-        return values
-
-    def means(self, values: dict[str, list[float]], files: tuple[str, str], notes: Notes) -> dict[str, float]:
-        """The scores of a pair, from those of its frames."""
-        if not all(values.values()):
-            raise ValueError(f"the mask leaves nothing of {files[1]}")
-        return {name: _mean_over_frames(name, each, files, notes) for name, each in values.items()}
-
-    def score_pair(self, pair: Pair, device: torch.device) -> dict[str, float]:
-        """The `means` of `score_frames`."""
-        return self.means(self.score_frames(pair, device), (pair.input.name, pair.target.name), pair.notes)
 
     def _batched(self, parts: Sequence[Part], loaded: Loaded) -> list[Batch]:
         groups = defaultdict(list)
@@ -170,6 +151,8 @@ class Scorer(Recipe):
                     groups[family, kind].append((place, operands))
                 except (ValueError, TypeError, MemoryError) as error:
                     loaded.errors[place].append(describe_error(error))
+            if not loaded.errors[place]:
+                loaded.counted[place] += self.counted(pair)
             loaded.notes.update(pair.notes)
         return [batch for (family, _), group in groups.items() for batch in _batches(family, group)]
 
@@ -217,7 +200,7 @@ class Scorer(Recipe):
             else:
                 scores[metric] = _mean_over_frames(metric, own[metric], loaded.files[place], loaded.notes)
         if not scores and not errors:
-            errors.append("the mask leaves nothing")
+            errors.append(f"the mask leaves nothing of {loaded.files[place][1]}")
         return Row(name, scores, "; ".join(dict.fromkeys(errors)) or None)
 
     def score(self, loaded: Loaded, source: Source, device: torch.device) -> Scored:
@@ -227,4 +210,9 @@ class Scorer(Recipe):
         for part in (part for case in loaded.long for part in source.parts(case)):
             self._add_outcomes(self._batched([part], loaded), device, outcomes)
         rows = [self._row(source.names[place], place, outcomes, loaded) for place in loaded.places]
-        return Scored(rows, loaded.notes)
+        if len(source) > 1 or rows[0].error:
+            return Scored(rows, loaded.notes)
+        numbers = [number for number, counts in enumerate(loaded.counted[0], 1) if counts]
+        each = [{metric: outcomes[0][metric][index] for metric in self.options} for index in range(len(numbers))]
+        frames = [Row(str(number), scores, None) for number, scores in zip(numbers, each, strict=True)]
+        return Scored(rows, loaded.notes, frames)

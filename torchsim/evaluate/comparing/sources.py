@@ -1,6 +1,5 @@
 """The pairs that a comparison runs over: the files of two folders, or the items of a dataset."""
 
-import os
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -11,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import times
-from torchsim.core.images import DataRange, as_batch
-from torchsim.evaluate.comparing.listing import Entry, Matching, Place, find_files
+from torchsim.core.images import as_batch
+from torchsim.evaluate.comparing.listing import Entry, Place, find_files, labels_of
 from torchsim.evaluate.comparing.operands import Pair, Side, usual_white
+from torchsim.evaluate.comparing.recipe import Recipe
 from torchsim.io.levels import as_tensor, with_mask_white
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
@@ -23,22 +23,6 @@ from torchsim.io.reading import is_video, read_picture
 from torchsim.io.runs import Run, read_runs, read_whole
 
 
-class Loading(NamedTuple):
-    """How files become pairs.
-
-    Attributes:
-        any_size: Leave it to the scorer to bring sizes together.
-        whole: Give all frames at once.
-        luma: Only luma will be scored, so two videos give the planes that they store.
-    """
-
-    reading: Reading = Reading()
-    data_range: DataRange = None
-    any_size: bool = False
-    whole: bool = False
-    luma: bool = False
-
-
 class Part(NamedTuple):
     """Some frames of the pairs that share a reference, or what went wrong, by each pair's place in the source."""
 
@@ -46,22 +30,13 @@ class Part(NamedTuple):
     is_last: bool
 
 
-def _pair(input: Picture, target: Picture, loading: Loading) -> Pair:
-    """Every frame and band of two pictures. Grey is repeated if the other is in colour."""
-    notes, levelled = Notes(), [with_levels(picture, loading.data_range) for picture in (input, target)]
-    try:
-        pictures = opaque_pair(levelled[0], levelled[1], loading.reading, loading.data_range, notes, loading.any_size)
-    except ValueError as error:
-        advice = ", unless --modcrop or --resize is set" if str(error).endswith("the same size") else ""
-        raise ValueError(f"{error}{advice}") from None
+def _pair(input: Picture, target: Picture, recipe: Recipe) -> Pair:
+    """Every frame and band of two pictures, of any sizes. Grey is repeated if the other is in colour."""
+    notes, levelled = Notes(), [with_levels(picture, recipe.data_range) for picture in (input, target)]
+    pictures = opaque_pair(levelled[0], levelled[1], recipe.reading, recipe.data_range, notes, any_size=True)
     bands = max(picture.bands.shape[1] for picture in pictures)
     x, y = (Side(p.name, as_tensor(p.bands).expand(-1, bands, -1, -1), p.white, p.palette) for p in pictures)
     return Pair(x, y, notes, depth=target.depth or input.depth)
-
-
-def file_pair(input: Place, target: Place, reading: Reading, data_range: DataRange = None) -> Pair:
-    """Two whole files."""
-    return _pair(read_picture(input, reading), read_picture(target, reading), Loading(reading, data_range))
 
 
 def _read_mask(path: Path, reading: Reading) -> Tensor:
@@ -104,16 +79,11 @@ class FolderPairs:
         skipped: The paths of the files that were not taken for images.
     """
 
-    def __init__(
-        self,
-        input: Place | Mapping[str, Place],
-        target: Place,
-        loading: Loading | None = None,
-        matching: Matching | None = None,
-    ) -> None:
-        self.methods = dict(input) if isinstance(input, Mapping) else {"": input}
-        self.target, self.loading, self.matching = target, loading or Loading(), matching or Matching()
-        self.files = find_files(self.methods, target, self.matching)
+    def __init__(self, methods: Sequence[Place] | Mapping[str, Place], target: Place, recipe: Recipe) -> None:
+        self.methods = dict(methods) if isinstance(methods, Mapping) else labels_of(methods)
+        self.target = target
+        self.recipe = recipe
+        self.files = find_files(self.methods, target, recipe.run)
         self.unpaired = list(dict.fromkeys(path for paths in self.files.unpaired.values() for path in paths))
         self.skipped, self.notes = self.files.skipped, self.files.notes
         if len(self.methods) == 1:
@@ -139,11 +109,11 @@ class FolderPairs:
         places, first = list(entries), next(iter(entries.values()))
         target, inputs = _the_one(first.targets), [entry.inputs[0] for entry in entries.values()]
         if first.masks == []:
-            raise ValueError(f"{target} has no mask in {self.matching.masks}")
-        is_stored = self.loading.luma and all(map(is_video, [target, *inputs]))
-        reading = replace(self.loading.reading, stored_luma=is_stored)
+            raise ValueError(f"{target} has no mask in {self.recipe.run['masks']}")
+        is_stored = self.recipe.luma and all(map(is_video, [target, *inputs]))
+        reading = replace(self.recipe.reading, stored_luma=is_stored)
         mask = _read_mask(_the_one(first.masks), reading) if first.masks else None
-        read = read_whole if self.loading.whole else read_runs
+        read = read_whole if self.recipe.volume or self.recipe.range_rule else read_runs
         for run in read(inputs, target, reading):
             weights = _mask_of_run(mask, first.masks[0], run, reading) if first.masks and mask is not None else None
             pairs: dict[int, Pair | Exception] = {}
@@ -152,7 +122,7 @@ class FolderPairs:
                     _the_one(entries[places[number]].inputs)
                     if isinstance(picture, Exception):
                         raise picture
-                    pairs[places[number]] = replace(_pair(picture, run.target, self.loading), mask=weights)
+                    pairs[places[number]] = replace(_pair(picture, run.target, self.recipe), mask=weights)
                 except Exception as error:  # It costs only its own row.
                     pairs[places[number]] = error
             yield Part(pairs, run.is_last)
@@ -164,16 +134,10 @@ class FolderPairs:
         except Exception as error:
             yield Part(dict.fromkeys(case, error), is_last=True)
 
-    def settings(self) -> dict[str, Any]:
-        """The options that are set."""
-        matching = {name: os.fspath(value) for name, value in self.matching._asdict().items() if value is not None}
-        return self.loading.reading.given() | matching
-
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""
         inputs = [str(Path(place).resolve()) for place in self.methods.values()]
-        places = {"input": inputs if len(inputs) > 1 else inputs[0], "target": str(Path(self.target).resolve())}
-        return places | self.settings()
+        return {"input": inputs if len(inputs) > 1 else inputs[0], "target": str(Path(self.target).resolve())}
 
     def stamp(self, index: int) -> list[int]:
         """The sizes and times of a pair's files, which tell whether a stored score still holds."""
@@ -221,10 +185,6 @@ class DatasetPairs:
         except Exception as error:  # A dataset may raise anything.
             found = error
         yield Part({case[0]: found}, is_last=True)
-
-    def settings(self) -> dict[str, Any]:
-        """A dataset has no options."""
-        return {}
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""

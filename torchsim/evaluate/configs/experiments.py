@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchsim.core.checks import keyword_options
 from torchsim.core.colour import grey
 from torchsim.core.images import DataRange, prepare
 from torchsim.evaluate.comparing.comparison import compare_methods
+from torchsim.evaluate.comparing.options import RunOptions
 from torchsim.evaluate.comparing.standings import Standings
 from torchsim.evaluate.configs.reading import check_key, split_row
 from torchsim.evaluate.ratings.experiment import ratings
@@ -67,53 +68,19 @@ def compare(
     methods: dict[str, str] | None = None,
     target: str,
     metrics: list[str],
-    options: dict[str, Any] | None = None,
-    luma: bool = False,
-    crop: int = 0,
-    output: str | None = None,
-    resume: bool = False,
-    device: str | None = None,
-    axes: str | None = None,
-    alpha: str | None = None,
-    background: str | None = None,
-    frame: int | None = None,
-    ignore_rotation: bool = False,
-    pattern: str | None = None,
-    target_pattern: str | None = None,
-    masks: str | None = None,
-    strict: bool = False,
-    sizes: str | None = None,
-    volume: bool = False,
+    **run: Unpack[RunOptions],
 ) -> Standings:
     """Every image of a folder, or of each method's folder, against its reference."""
     if bool(input) == bool(methods):
         raise ValueError("the experiment 'compare' needs the key 'input', or else the table 'methods', and not both")
     for name in metrics:
         check_key(name, known_metrics.names(), "metric")
-    for name in options or {}:
+    for name in run.get("options", {}):
         check_key(name, [option for metric in metrics for option in known_metrics.get(metric).options], "key")
-    return compare_methods(
-        [data / input] if input else {name: data / folder for name, folder in (methods or {}).items()},
-        data / target,
-        metrics,
-        options=options or {},
-        luma=luma,
-        crop=crop,
-        output=output,
-        resume=resume,
-        device=device,
-        axes=axes,
-        alpha=alpha,
-        background=background,
-        frame=frame,
-        ignore_rotation=ignore_rotation,
-        pattern=pattern,
-        target_pattern=target_pattern,
-        masks=data / masks if masks else None,
-        strict=strict,
-        sizes=sizes,
-        volume=volume,
-    )
+    if masks := run.get("masks"):
+        run["masks"] = data / masks
+    folders = [data / input] if input else {name: data / folder for name, folder in (methods or {}).items()}
+    return compare_methods(folders, data / target, metrics, **run)
 
 
 def self_similarity(data: Path, *, images: list[str], rows: dict[str, dict[str, Any]]) -> Rows:

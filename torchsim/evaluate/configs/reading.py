@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from torchsim.core.text import describe_lookalike, read_text
+from torchsim.evaluate.comparing.options import FOR_PROGRAMS
 
 _VERSION = 1
 _STRING = re.compile("\"[^\"]*\"|'[^']*'")
@@ -37,6 +38,8 @@ def check_key(key: object, known: Collection[str], what: str) -> None:
 def _check_value(key: str, value: Any, kind: Any) -> None:
     kind = typing.get_args(kind)[0] if isinstance(kind, types.UnionType) else kind  # TOML has no None.
     outer, inner = typing.get_origin(kind) or kind, typing.get_args(kind)
+    if outer is Mapping:
+        return _check_value(key, value, dict[str, Any])
     if outer is Any:
         return
     if type(value) is not outer and not (outer is float and type(value) is int):
@@ -71,6 +74,19 @@ def _check_version(version: object) -> None:
         raise ValueError(f"it has version {version!r}, and this torchsim reads version {_VERSION}")
 
 
+def _keys_of(experiment: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """Its keyword-only parameters, with the options of its `**run: Unpack[...]`."""
+    keys = {}
+    for parameter in inspect.signature(experiment).parameters.values():
+        if parameter.kind is parameter.KEYWORD_ONLY:
+            keys[parameter.name] = parameter
+        elif parameter.kind is parameter.VAR_KEYWORD:
+            for name, kind in typing.get_args(parameter.annotation)[0].__annotations__.items():
+                if name not in FOR_PROGRAMS:
+                    keys[name] = inspect.Parameter(name, parameter.KEYWORD_ONLY, default=None, annotation=kind)
+    return keys
+
+
 def read_config(
     path: str | os.PathLike[str], experiments: Mapping[str, Callable[..., Any]]
 ) -> tuple[Callable[..., Any], dict[str, Any]]:
@@ -85,9 +101,7 @@ def read_config(
             raise ValueError(f"it needs the key 'experiment'{instead}: one of {', '.join(experiments)}")
         name = settings.pop("experiment")
         check_key(name, experiments, "experiment")
-        parameters = {
-            key: p for key, p in inspect.signature(experiments[name]).parameters.items() if p.kind is p.KEYWORD_ONLY
-        }
+        parameters = _keys_of(experiments[name])
         for key, value in settings.items():
             check_key(key, parameters, "key")
             _check_value(key, value, parameters[key].annotation)

@@ -10,13 +10,14 @@ import torch
 
 from torchsim import metrics as known_metrics
 from torchsim.core.text import describe_lookalike
+from torchsim.evaluate.comparing.comparison import score_files
+from torchsim.evaluate.comparing.options import RunOptions
 from torchsim.evaluate.comparing.scoring import Scorer
-from torchsim.evaluate.comparing.sources import file_pair
+from torchsim.evaluate.comparing.sources import FolderPairs
 from torchsim.evaluate.configs.reading import check_key, split_row
 from torchsim.evaluate.ratings.spreadsheets import Record, read_records
 from torchsim.evaluate.ratings.statistics import correlate, fit_product, scale_ratings, screen_subjects
 from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
 
 Item = tuple[str, str]
 
@@ -68,20 +69,14 @@ def _check_files(folder: Path, records: list[Record], items: Collection[Item]) -
                 raise FileNotFoundError(f"{record.place} names {name!r}, and there is no such file in {folder}{cause}")
 
 
-def _score(
-    folder: Path, items: list[Item], scorers: dict[str, Scorer], reading: Reading, notes: Notes
-) -> dict[str, list[float]]:
+def _score(folder: Path, items: list[Item], scorers: dict[str, Scorer], notes: Notes) -> dict[str, list[float]]:
     """Each row's score of each pair of files."""
-    scores = defaultdict(list)
+    scores: defaultdict[str, list[float]] = defaultdict(list)
     for input, target in items:
-        by_range = {}  # The range decides how a file's background and single bits are read.
         for label, scorer in scorers.items():
-            key = repr(scorer.data_range)
-            if key not in by_range:
-                by_range[key] = file_pair(folder / input, folder / target, reading, scorer.data_range)
-            (score,) = scorer.score_pair(by_range[key], torch.device("cpu")).values()
-            scores[label].append(score)
-            notes.update(by_range[key].notes)
+            scored = score_files(FolderPairs([folder / input], folder / target, scorer), scorer, torch.device("cpu"))
+            scores[label] += scored.rows[0].scores.values()
+            notes.update(scored.notes)
     return scores
 
 
@@ -105,15 +100,16 @@ def ratings(
     }
     for label in product or ():
         check_key(label, rows, "row in product")
-    reading, notes = Reading(axes=axes, alpha=alpha, background=background, frame=frame), Notes()
+    run = RunOptions(axes=axes, alpha=alpha, background=background, frame=frame)
+    scorers = {label: Scorer([name], run | {"options": options}) for label, (name, options) in chosen.items()}
+    notes = Notes()
     records = read_records(data / file, ("input", "target", "rating"), encoding)
     for present, absent in (("series", "level"), ("level", "series")):
         if present in records[0].cells and absent not in records[0].cells and "subject" in records[0].cells:
             notes.add(f"the column {present!r} was not used, as there is no column {absent!r}", str(data / file))
     means, rejected = _mean_ratings(records, 1 if higher_is_better else -1)
     _check_files((data / file).parent, records, means)
-    scorers = {label: Scorer([name], options) for label, (name, options) in chosen.items()}
-    scores = _score((data / file).parent, list(means), scorers, reading, notes)
+    scores = _score((data / file).parent, list(means), scorers, notes)
     opinions = list(means.values())
     notes.warn()
     yield [f"{len(means)} pairs" + (f"; subjects rejected: {rejected}" if rejected else ""), "Pearson", "Spearman"]

@@ -1,0 +1,79 @@
+"""The options of a comparison. Each is spelt once, here, for commands, configs, tables and journals."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict
+
+import torch
+
+
+class RunOptions(TypedDict, total=False):
+    """The keyword options of a comparison.
+
+    Attributes:
+        options: Options such as `preset` or `data_range`. Each goes to those of the metrics that take it. Here
+            the range may also be "max" or "span": each reference's largest value, or that less its least.
+        luma: Score the Y of BT.601 YCbCr (16 to 235), as papers on super-resolution do. Grey images stay as they are.
+        crop: Drop this many pixels from each border.
+        output: A `.csv` or `.jsonl` file to write, with a journal beside it.
+        resume: Keep the rows in that journal whose files have not changed. Other settings are refused.
+        device: By default CUDA, else MPS, else the CPU.
+        batch_size: How many pairs are read together, 8 by default. Those of one size are scored together.
+        workers: How many processes decode; on a CPU they also score. By default there is one for each core up to 8
+            where they can be forked. Elsewhere threads decode files, and a dataset is read in this process.
+        distributed: Share the pairs between the ranks of `torch.distributed`. Every rank must call, and gets the table.
+        progress: Called as `progress(done, total)` for this rank's share.
+        axes: For files, the axes of an array that names none, such as "HWC". See `io.read_pair`.
+        alpha: For files, "last" takes the last of two or four bands for alpha, and "data" scores alpha as a band.
+        background: For files, the colour to lay transparent images over, such as "white". By default it is mid-grey.
+        frame: For files, score only this frame, counted from 1. By default a score is the mean over all frames.
+        ignore_rotation: For files, leave the pixels as they are stored, whatever the EXIF data say.
+        pattern, target_pattern: For folders, how the inputs and the references are named, without the extension.
+            `{name}` is the part that they share, and `*` is any text, as in "{name}_x4". Each is "{name}" by default.
+        masks: For files, one mask, or a folder of masks that pair with the references by name. What is 0 is left out.
+        strict: For folders, raise `ValueError` before any work if an image has no partner.
+        sizes: Where sizes differ, "modcrop" crops the reference from its top left corner. "resize" and
+            "resize-target" bring the input or the reference to the other's size, by bicubic interpolation.
+        volume: Score a file's frames as the slices of a volume, with 3-D windows.
+    """
+
+    options: Mapping[str, Any]
+    luma: bool
+    crop: int
+    output: str | os.PathLike[str] | None
+    resume: bool
+    device: str | torch.device | None
+    batch_size: int
+    workers: int | None
+    distributed: bool
+    progress: Callable[[int, int], None] | None
+    axes: str | None
+    alpha: str | None
+    background: str | None
+    frame: int | None
+    ignore_rotation: bool
+    pattern: str | None
+    target_pattern: str | None
+    masks: str | os.PathLike[str] | None
+    strict: bool
+    sizes: str | None
+    volume: bool
+
+
+FOR_PROGRAMS = ("batch_size", "workers", "distributed", "progress")
+"""What a config cannot set."""
+FOR_PAIRING = ("pattern", "target_pattern", "masks")
+_NO_BEARING_ON_SCORES = ("output", "resume", "device", "strict", *FOR_PROGRAMS)
+
+
+def check_run_options(run: RunOptions) -> None:
+    """Refuse an option that there is not."""
+    for name in run:
+        if name not in RunOptions.__annotations__:
+            raise TypeError(f"unknown option {name!r}; a metric's options go in options={{...}}")
+
+
+def recorded(run: RunOptions) -> dict[str, Any]:
+    """The options that are set and that scores depend on, but for those of the metrics."""
+    given = {name: value for name, value in run.items() if value and name not in (*_NO_BEARING_ON_SCORES, "options")}
+    return {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in given.items()}
