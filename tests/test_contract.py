@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 
@@ -263,3 +264,13 @@ def test_pairwise_takes_the_query_as_the_reference(name, metric, case, pair, mon
     same(torchsim.pairwise(name, queries, gallery, **case.options), expected)
     assert torchsim.pairwise(name, queries[:0], gallery, **case.options).shape == (0, 3)
     assert torchsim.pairwise(name, queries, gallery[:0], **case.options).shape == (2, 0)
+
+
+def test_options_may_be_narrow_or_huge_integers():
+    x, y = noisy_pair(1, 1, 64, 64)
+    narrow = torchsim.cw_ssim(x, y, scales=np.uint8(2), orientations=np.uint8(4))
+    assert torch.equal(narrow, torchsim.cw_ssim(x, y, scales=2, orientations=4))
+    histogram = partial(torchsim.texture.lri_histogram, x)
+    assert torch.equal(histogram(radius=np.uint8(4)), histogram(radius=4))
+    with pytest.raises(ValueError, match="large enough for 1000000000 scales"):
+        torchsim.cw_ssim(x, y, scales=10**9)

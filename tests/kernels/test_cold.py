@@ -322,6 +322,57 @@ def test_a_first_call_is_as_exact_as_the_kernel_on_values_far_beyond_the_range(m
     close(found, reference.ssim_map(x, y, mask=mask), 1e-5)
 
 
+@pytest.mark.usefixtures("cold")
+@pytest.mark.parametrize("weight", [1e-30, 1e30])
+def test_a_first_call_does_not_mind_the_scale_of_a_mask(weight):
+    pair, mask = noisy_pair(1, 1, 32, 32), torch.rand(32, 32)
+    expected = gradients(partial(torchsim.ssim, mask=mask), *pair)
+    all_close(gradients(partial(torchsim.ssim, mask=mask * weight), *pair), expected, 1e-4)
+
+
+@pytest.mark.usefixtures("cold")
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("metric", [torchsim.ssim_map, MSSSIMLoss(scales=2), CWSSIMLoss(scales=2)])
+def test_a_first_call_serves_any_mode_of_autograd(metric):
+    x, y = noisy_pair(1, 1, 32, 32)
+    (expected,) = torch.autograd.grad(metric(x.requires_grad_(), y).mean(), x)
+    with torch.autograd.graph.disable_saved_tensors_hooks("no hooks here"):
+        value = metric(x, y).mean()
+        close(torch.autograd.grad(value, x, retain_graph=True)[0], expected, 1e-7)
+    with torch.inference_mode():
+        close(torch.autograd.grad(value, x)[0], expected, 1e-7)
+
+
+@on_linux
+def test_a_thread_that_starts_while_the_definition_is_held_back_is_not():
+    code = """
+import threading
+from torchsim.core.processes import at_most_threads
+torch.set_num_threads(2)
+with at_most_threads(1):
+    thread = threading.Thread(target=lambda: print(torch.get_num_threads()))
+    thread.start(), thread.join(), print(torch.get_num_threads())
+print(torch.get_num_threads())
+"""
+    assert run_python(PRELUDE + code).split() == ["2", "1", "2"]
+
+
+@on_linux
+def test_a_fork_waits_for_a_thread_that_is_loading():
+    code = """
+import threading
+started, ended = threading.Event(), threading.Event()
+def load():
+    with warmup._process.lock:
+        started.set(), time.sleep(0.5), ended.set()
+threading.Thread(target=load).start(), started.wait()
+if not os.fork():
+    os._exit(ended.is_set())
+print(os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+    assert run_python(PRELUDE + code) == "1"
+
+
 def test_a_lock_keeps_others_out_until_it_is_left(tmp_path):
     path = str(tmp_path / "lock")
     with locked(path, timeout=0) as first, locked(path, timeout=0) as second:

@@ -33,6 +33,7 @@ _count_dispatch_modes = _find("_C._len_torch_dispatch_stack")
 _exclude_key = _find("_C._SetExcludeDispatchKeyGuard")
 _autograd_keys = [_find("_C.DispatchKey.AutogradFunctionality"), _find("_C.DispatchKey.ADInplaceOrView")]
 _saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
+_allows_hooks = _find("_C._autograd._saved_tensors_hooks_is_enabled")
 _running_node = _find("_C._current_autograd_node")
 _keeps_graph = _find("_C._autograd._get_current_graph_task_keep_graph")
 _is_zero_tensor = _find("Tensor._is_zerotensor")
@@ -99,6 +100,11 @@ def resumed_autograd() -> Iterator[None]:
     """Let autograd work inside an op, where it is switched off at a level that `enable_grad` does not reach."""
     with _exclude_key(_autograd_keys[0], False), _exclude_key(_autograd_keys[1], False):
         yield
+
+
+def allows_saved_tensor_hooks() -> bool:
+    """False inside `disable_saved_tensors_hooks`."""
+    return _allows_hooks is None or bool(_allows_hooks())
 
 
 def checkpoint_region(*, search_stack: bool) -> object | None:

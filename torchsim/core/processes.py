@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 import torch
 
+from torchsim.core.internals import linked_function
+
 _IMPORTING_PROCESS = os.getpid()
 
 
@@ -19,15 +21,26 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _set_own_threads(count: int) -> None:
+    """`torch.set_num_threads` would also set the count, for good, of each thread that starts meanwhile."""
+    setter = linked_function("omp_set_num_threads")
+    if setter is not None:
+        setter(count)
+    if setter is None or torch.get_num_threads() != count:
+        torch.set_num_threads(count)
+    elif (set_mkl := linked_function("MKL_Set_Num_Threads_Local")) is not None:
+        set_mkl(count)
+
+
 @contextmanager
 def at_most_threads(count: int | None) -> Iterator[None]:
-    """Run torch's ops on no more than `count` threads. None is no limit."""
+    """Run this thread's torch ops on no more than `count` threads. None is no limit."""
     threads = torch.get_num_threads()
     if count is None or threads <= count:
         yield
         return
-    torch.set_num_threads(count)
+    _set_own_threads(count)
     try:
         yield
     finally:
-        torch.set_num_threads(threads)
+        _set_own_threads(threads)

@@ -1,7 +1,7 @@
 """Working in tiles, so that memory stays linear in backward too."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch.utils.checkpoint import checkpoint
 
 from torchsim.core.backends import backend, chosen_backend
-from torchsim.core.internals import transforms_active
+from torchsim.core.internals import allows_saved_tensor_hooks, transforms_active
 from torchsim.core.numerics import full_precision
 from torchsim.core.tracing import is_exporting, is_plain_eager
 
@@ -37,7 +37,7 @@ def would_run_both(*tensors: Tensor) -> bool:
 
 def own_saved_tensors() -> AbstractContextManager[Any]:
     """For a backward inside a forward. A checkpoint's hooks would answer it by running their whole region again."""
-    return saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+    return saved_tensors_hooks(Tensor.detach, lambda tensor: tensor) if allows_saved_tensor_hooks() else nullcontext()
 
 
 def _gradients(result: Tensor, tensors: Any, needed: Any, upstream: Tensor) -> list[Tensor | None]:

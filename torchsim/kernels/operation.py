@@ -166,7 +166,10 @@ class Operation:
         return self._by_definition(*args)
 
     def _by_definition(self, *args: Any) -> Any:
-        """`stand_in`, which the caller's autocast, checkpoint and graph neither see nor affect."""
+        """`stand_in`, which the caller's modes, checkpoint and graph neither see nor affect."""
+        if torch.is_inference_mode_enabled():  # A gradient's stand-in needs autograd.
+            with torch.inference_mode(False):
+                return self._by_definition(*[arg.clone() if isinstance(arg, Tensor) else arg for arg in args])
         with (
             own_saved_tensors(),
             at_most_threads(threads_for_definitions()),

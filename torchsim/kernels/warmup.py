@@ -65,7 +65,11 @@ class _Process:
 
 _process = _Process()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _Process.__init__(_process))
+    os.register_at_fork(  # A fork in the middle of another thread's loading would wait for Numba's locks forever.
+        before=lambda: _process.lock.acquire(),
+        after_in_parent=lambda: _process.lock.release(),
+        after_in_child=lambda: _Process.__init__(_process),
+    )
 
 
 @cache

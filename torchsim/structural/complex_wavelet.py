@@ -137,9 +137,10 @@ def cw_ssim(
     """
     pair, _ = framed(prepare_pair(input, target, data_range), None, *check_framing(luma, crop))
     check_choice("bands", bands, get_args(Bands))
-    check_integer("orientations", orientations, 2)
+    scales, orientations = check_integer("scales", scales), check_integer("orientations", orientations, 2)
+    window_size = check_integer("window_size", window_size, 2)
     floor = max(check_number("constant", constant, 0), 1e-14)  # About the square of a band's rounding.
-    check_depth(pair.input.shape[2:], scales, check_integer("window_size", window_size, 2), "input")
+    check_depth(pair.input.shape[2:], scales, window_size, "input")
     phase = fixed(_PHASE) if bands == "complete" else 0.0
     windows = Windows(side=fixed(window_size), constant=float(fixed(floor)), phase=phase)
     settings = _Settings(scales, orientations, bands, windows)

@@ -203,7 +203,8 @@ def make_operator(
 ) -> Operator:
     """Check the options of LRI."""
     check_choice("kind", kind, ("a", "d"))
-    if check_integer("radius", radius) > 63:
+    radius = check_integer("radius", radius)
+    if radius > 63:
         raise ValueError(f"radius must be at most 63, got {radius}")
     if isinstance(threshold, str):
         check_choice("threshold, if not a number,", threshold, ("quantile",))

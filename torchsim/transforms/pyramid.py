@@ -202,7 +202,10 @@ def check_depth(size: Sequence[int], scales: int, least: int, name: str = "image
     def need(count: int) -> int:
         return (least - 1) * 2 ** (count - 1) + 1
 
-    if min(size) < need(check_integer("scales", scales)):
+    scales = check_integer("scales", scales)
+    if scales > 64:
+        raise TooSmallError(f"no {name} is large enough for {scales} scales")
+    if min(size) < need(scales):
         fewer = [count for count in range(1, scales) if min(size) >= need(count)]
         advice = f"; pass scales={fewer[-1]}" if fewer else ""
         raise TooSmallError(
@@ -223,7 +226,7 @@ def to_pyramid(image: Tensor, *, scales: int = 3, orientations: int = 4, complex
     if check_tensor("image", image).ndim < 2 or image.numel() == 0:
         raise ValueError(f"image must be (..., H, W) and not empty, got {times(image.shape)}")
     check_depth(image.shape[-2:], scales, 2)
-    check_integer("orientations", orientations, 2 if complex else 1)
+    orientations = check_integer("orientations", orientations, 2 if complex else 1)
     spectrum = Spectrum(image.to(compute_dtype(image)))
     bands = tuple([spectrum.bands(level, orientations, complex) for level in range(scales)])
     return Pyramid(spectrum.highpass(), bands, spectrum.lowpass(scales))

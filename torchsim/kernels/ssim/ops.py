@@ -26,6 +26,7 @@ from torchsim.kernels.ssim.contract import BATCH, Finish, Sweep, Swept
 
 _WIDEST_FOR_TRITON = 21  # The rows of a window must fit in a thread's registers, and two of its widths in a warp.
 _WIDEST_SPAN = 5000  # Squared and over c₂. With the usual constants, that is about twice the range.
+_SAFE_WEIGHT = 1e12  # Far beyond this or its inverse, the products of a mask leave float32.
 _NO_GRADIENTS = (None, None, None)  # For the mask, the widths and the settings.
 
 
@@ -150,10 +151,12 @@ class _Maps(torch.autograd.Function):
         return _folded(swept.to_input, ctx.settings), _folded(swept.to_target, ctx.settings), *_NO_GRADIENTS
 
 
-def _would_lose_digits(x: Tensor, y: Tensor, widths: Tensor | None, settings: Sweep) -> bool:
+def _would_lose_digits(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, settings: Sweep) -> bool:
     """Whether values span so much that the definition's variances, which cancel, would be far from the kernel's."""
     if not x.is_cpu or x.dtype == torch.float64 or x.numel() == 0:  # Reading values would stall a GPU.
         return False
+    if mask is not None and mask.is_floating_point() and not 1 / _SAFE_WEIGHT < float(mask.amax()) < _SAFE_WEIGHT:
+        return True
     span = float(torch.maximum(x.amax() - x.amin(), y.amax() - y.amin()))  # NaN, as under a mask, counts as wide.
     width = settings.width if widths is None else float(widths.amin())
     return not (span / width) ** 2 <= _WIDEST_SPAN * settings.c2
@@ -177,7 +180,7 @@ class _Sweep(Operation):
         x, y, mask, widths, upstream, settings = args
         dtype = compute_dtype(x, y)
         x, y = x.detach().to(dtype), y.detach().to(dtype)
-        if _would_lose_digits(x, y, widths, settings):
+        if _would_lose_digits(x, y, mask, widths, settings):
             x, y = x.double(), y.double()
         x.requires_grad_(settings.to_input)
         y.requires_grad_(settings.to_target)
