@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -33,6 +33,8 @@ class Metric:
         differentiable: Whether gradients reach the images with the default options.
         best: The score of an image against itself, or NaN for a registered metric.
         map: The function that gives the score of each window, if there is one.
+        takes: What a comparison gives it: "levels", "masks" or labels, or for a registered metric "colours", which
+            are never reduced to luma.
     """
 
     function: Callable[..., Tensor]
@@ -40,6 +42,7 @@ class Metric:
     differentiable: bool = True
     best: float
     map: Callable[..., Tensor] | None = None
+    takes: Literal["levels", "masks", "colours"] = "levels"
 
     @property
     def name(self) -> str:
@@ -75,6 +78,7 @@ _BILEVEL = [
         differentiable=False,
         best=measure.best,
         map=partial(bilevel.window_map, name),
+        takes="masks",
     )
     for name, measure in MEASURES.items()
 ]
@@ -114,7 +118,9 @@ def register(name: str, metric: Any, *, higher_is_better: bool | None = None) ->
         raise ValueError(f"the name {name!r} is taken; choose another")
     function = Foreign(name, metric)
     direction = function.is_higher_better() if higher_is_better is None else bool(higher_is_better)
-    _TABLE[name] = Metric(function=function, higher_is_better=direction, differentiable=False, best=float("nan"))
+    _TABLE[name] = Metric(
+        function=function, higher_is_better=direction, differentiable=False, best=float("nan"), takes="colours"
+    )
     return _TABLE[name]
 
 

@@ -129,8 +129,8 @@ def test_a_mask_for_each_slice(command, scores):
     found = scores("x.nii", "y.nii", "--data-range", 1, "--masks", "mask.nii")
     assert found["frames"]["numbers"] == [2, 3, 5]
     close(found["psnr"], torchsim.psnr(*slices[:2], mask=slices[2]).mean(), 1e-5)
-    write_nifti("flipped.nii", y, flip=-1)
-    assert "axes towards LAS" in command("compare", "flipped.nii", "y.nii", "--data-range", 1, code=1)
+    write_nifti("flipped.nii", mask[::-1], flip=-1)
+    assert scores("x.nii", "y.nii", "--data-range", 1, "--masks", "flipped.nii")["psnr"] == found["psnr"]
 
 
 @pytest.mark.filterwarnings("ignore:.*tone mapping")

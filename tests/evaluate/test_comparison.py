@@ -126,7 +126,9 @@ torchsim.evaluate.compare_folders("x", "y", output="out.csv", batch_size=1, work
     write_image("x/a.png", torch.rand(3, 21, 24))
     compare_folders("x", "y", output="whole.csv")
     read, original = [], FolderPairs.parts
-    monkeypatch.setattr(FolderPairs, "parts", lambda self, case: read.extend(case) or original(self, case))
+    monkeypatch.setattr(
+        FolderPairs, "parts", lambda self, case, **how: read.extend(case) or original(self, case, **how)
+    )
     compare_folders("x", "y", output="out.csv", resume=True)
     assert read == [1, 3, 4]
     assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()

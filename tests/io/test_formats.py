@@ -69,7 +69,7 @@ def test_a_fourth_sample_that_a_tiff_does_not_explain():
     Path("a.tif").write_bytes(
         Path("a.tif").read_bytes().replace(struct.pack("<HH", 338, 3), struct.pack("<HH", 999, 3))
     )
-    with pytest.warns(UserWarning, match="--alpha last"):
+    with pytest.warns(UserWarning, match='alpha="last"'):
         assert len(read_pair("a.tif", "a.tif")[0]) == 4
     assert len(read_pair("a.tif", "a.tif", alpha="last", background="black")[0]) == 3
 
@@ -184,7 +184,7 @@ def test_the_slices_of_a_volume_are_frames():
 def test_axes_that_are_not_named(save):
     stored = noise(40, 40, 31)
     save("a.npy", stored)
-    with pytest.warns(UserWarning, match=r"height × width × bands \(HWC\).*--axes"):
+    with pytest.warns(UserWarning, match=r"height × width × bands \(HWC\).*axes="):
         assert np.array_equal(pixels("a.npy"), stored)
     assert np.array_equal(read_pair("a.npy", "a.npy", axes="chw")[0], stored)
     with pytest.raises(ValueError, match="it has 3 axes"):

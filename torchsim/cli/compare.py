@@ -58,6 +58,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--crop", type=int, default=0, metavar="N", help="drop N pixels from each border")
     add("--masks", metavar="PATH", help="a mask, or a folder of them named as the references; what is 0 is left out")
     add("--volume", action="store_true", help="take a file's frames for the slices of a volume, with 3-D windows")
+    add("--clip", action="store_true", help="clip both images to the range, as papers do with a CT window")
+    add(
+        "--input-frames", metavar="FIRST:LAST", help="the frames of INPUT to score, counted from 1, such as 2: or 1:100"
+    )
+    add("--target-frames", metavar="FIRST:LAST", help="the same for TARGET")
+    add("--target-raw", metavar="WxH:FORMAT", help="as --raw, for a TARGET that differs from INPUT")
     add("--each-frame", action="store_true", help="for two files, print the scores of every frame")
     add("--device", help="such as cpu or cuda:1 (default: the best at hand)")
     add("--json", action="store_true", help="print one JSON object")
@@ -162,7 +168,8 @@ def run(arguments: argparse.Namespace) -> None:
     given: Any = {name: value for name, value in vars(arguments).items() if name in RunOptions.__annotations__}
     given["options"] = {name: getattr(arguments, name) for name in _FOR_METRICS if getattr(arguments, name) is not None}
     scorer = Scorer(names, given)
-    if len(methods) == 1 and not os.path.isdir(methods[0]):
-        return compare_files(arguments, FolderPairs(methods, arguments.target, scorer), scorer)
+    source = FolderPairs(methods, arguments.target, scorer)
+    if source.files.is_one_pair:
+        return compare_files(arguments, source, scorer)
     _check_outputs(arguments)
-    _compare_folders(arguments, FolderPairs(methods, arguments.target, scorer), scorer)
+    _compare_folders(arguments, source, scorer)

@@ -10,8 +10,10 @@ from torchsim.cli.output import check_output, check_plot, progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.codecs import fractal, mtc
 from torchsim.codecs.mtc.search import JUDGES
+from torchsim.codecs.stream import MAX_PIXELS
 from torchsim.core.colour import grey
 from torchsim.core.files import atomic_write
+from torchsim.io.limits import frames_limited_to
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_still
 
@@ -34,7 +36,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _read(arguments: argparse.Namespace) -> torch.Tensor:
     """The image to encode, with a warning for whatever of the file a stream cannot hold."""
     notes = Notes()
-    image = read_still(arguments.input, notes, reading_of(arguments), arguments.data_range)
+    with frames_limited_to(MAX_PIXELS):
+        image = read_still(arguments.input, notes, reading_of(arguments), arguments.data_range)
     if len(image) not in (1, 3):
         raise ValueError(f"{arguments.input} has {len(image)} bands, and a stream holds 1 or 3; save them apart")
     if image.dtype != torch.uint8:

@@ -41,6 +41,7 @@ def add_reading_options(parser: argparse.ArgumentParser, *, background: bool = T
     )
     add("--frame", type=int, metavar="N", help="use only this frame or page, counted from 1")
     add("--ignore-rotation", action="store_true", help="leave the pixels as stored, whatever the EXIF data say")
+    add("--raw", metavar="WxH:FORMAT", help="the size and format of .yuv files, such as 1920x1080:yuv420p")
     if background:
         add("--background", metavar="COLOUR", help="what shows through transparency, such as white (default: grey)")
 

@@ -1,12 +1,21 @@
 """Printing what a comparison of folders has found."""
 
 import sys
+from pathlib import Path
 from typing import Any
 
 from torchsim.cli.output import print_table
+from torchsim.core.text import printable
 from torchsim.evaluate.comparing.standings import Standings
 from torchsim.evaluate.comparing.table import Table
 from torchsim.evaluate.comparing.typeset import as_plain
+from torchsim.io.folders import stem_of
+
+
+def _label(name: str, table: Table) -> str:
+    """A row's name, with its reference where that is named otherwise."""
+    reference = Path(table.files[name][1]).name
+    return printable(name if stem_of(reference) == stem_of(Path(name).name) else f"{name} against {reference}")
 
 
 def _print_rows(table: Table, sort: bool) -> None:
@@ -14,7 +23,10 @@ def _print_rows(table: Table, sort: bool) -> None:
     sign = -1 if table.is_higher_better(first) else 1
     scored = [row for row in table.rows if row.scores]
     ordered = sorted(scored, key=lambda row: sign * row.scores.get(first, sign * float("inf"))) if sort else scored
-    cells = [[row.name, *(f"{row.scores[m]:.6g}" if m in row.scores else "" for m in table.metrics)] for row in ordered]
+    cells = [
+        [_label(row.name, table), *(f"{row.scores[m]:.6g}" if m in row.scores else "" for m in table.metrics)]
+        for row in ordered
+    ]
     print_table([["", *table.metrics], *cells])
     print()
 
@@ -29,7 +41,7 @@ def _print_summary(table: Table) -> None:
         if 0 < table.equal(name) < summary.pairs:
             print(f"Equal pairs, which the mean of {name} leaves out: {table.equal(name)}")
     for name, summary in summaries.items():
-        print(f"Worst {name}:", ", ".join(f"{pair} ({score:.4g})" for pair, score in summary.worst))
+        print(f"Worst {name}:", ", ".join(f"{printable(pair)} ({score:.4g})" for pair, score in summary.worst))
 
 
 def print_results(standings: Standings, *, rows: bool, sort: bool = False) -> None:
@@ -78,11 +90,11 @@ def report_problems(standings: Standings) -> None:
     """Name each file without a partner and each pair that failed. A failure makes the command fail."""
     is_one = len(standings.tables) == 1
     for path, methods in _unpaired(standings).items():
-        print(f"{path} has no partner" + ("" if is_one else f" for {', '.join(methods)}"), file=sys.stderr)
+        print(f"{printable(path)} has no partner" + ("" if is_one else f" for {', '.join(methods)}"), file=sys.stderr)
     rows = [(method, row) for method, table in standings.tables.items() for row in table.rows]
     failed = [(method, row) for method, row in rows if row.error]
     for method, row in failed:
         name = row.name if is_one else f"{method}, {row.name}"
-        print(f"{name}: {row.error}", file=sys.stderr)
+        print(printable(f"{name}: {row.error}"), file=sys.stderr)
     if failed:
         raise ValueError(f"{len(failed)} of {len(rows)} pairs could not be scored")

@@ -1,7 +1,8 @@
-"""Writing files so that a failure leaves what was there before."""
+"""Opening files safely, and writing them so that a failure leaves what was there before."""
 
 import os
 import secrets
+import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,14 @@ def is_read_only(path: Path) -> bool:
     if sys.platform == "win32" and path.is_dir():  # There the attribute only marks a folder as customised.
         return False
     return not path.stat().st_mode & _WRITE_BITS or not os.access(path, os.W_OK)
+
+
+def open_regular(path: str | os.PathLike[str]) -> BinaryIO:
+    """Open a file to read. A pipe or a device is refused, since opening it could wait for ever."""
+    mode = os.stat(path).st_mode
+    if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
+        raise OSError(f"cannot read {path}: it is a pipe or a device, and not a regular file")
+    return open(path, "rb")
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:

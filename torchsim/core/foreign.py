@@ -64,11 +64,14 @@ class Foreign:
             result = self.metric(x, y, **self._options)
             if hasattr(self.metric, "compute") and hasattr(self.metric, "reset"):  # torchmetrics keeps a history.
                 self.metric.reset()
-            result = torch.as_tensor(result, dtype=torch.float32, device=x.device)
         except (MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:  # It may refuse its input with any kind of error.
             raise ValueError(f"it raised {type(error).__name__}: {error}") from error
+        try:  # A copy, since it may use its tensor again.
+            result = torch.as_tensor(result, dtype=torch.float32, device=x.device).clone()
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(f"it must give one number for a pair, and gave {result!r:.40}") from None
         if result.numel() != 1:
             raise ValueError(f"it must give one number for a pair, and gave {times(result.shape)}")
         return result.reshape(1)

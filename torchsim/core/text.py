@@ -59,3 +59,11 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None, advice:
         line = content.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} of {path} is not {error.encoding} text; {advice}") from error
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def printable(text: str) -> str:
+    """Text on one line, with escapes for its control characters and for a name's bytes that were not UTF-8."""
+    if text.isprintable():
+        return text
+    shown = text.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    return "".join(repr(sign)[1:-1] if unicodedata.category(sign) in ("Cc", "Zl", "Zp") else sign for sign in shown)

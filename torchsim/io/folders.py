@@ -1,6 +1,7 @@
 """Finding the images in a folder."""
 
 import os
+import re
 import unicodedata
 from collections import Counter
 from pathlib import Path, PurePosixPath
@@ -24,8 +25,14 @@ _SUFFIXES = {
     ".gif",
     ".npy",
 }
+_CODED_SUFFIXES = (".avif", ".jxl", ".jp2", ".j2k", ".j2c", ".jpx", ".jpf")
+"""Each of these counts unless an ordinary image has its name, which is then its decoded copy."""
 _OTHER_SUFFIXES = (".exr", ".hdr", ".pfm", ".nii", ".nii.gz", ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".y4m")
-"""These count only in a folder without ordinary images. Beside those they are mostly a preview or a second copy."""
+"""These count only in a folder without images. Beside those they are mostly a preview or a second copy."""
+_RARER_VIDEOS = (
+    *(".yuv", ".ivf", ".obu", ".264", ".h264", ".265", ".h265", ".hevc", ".266", ".vvc", ".ts", ".mts", ".m2ts"),
+    *(".mpg", ".mpeg", ".m2v", ".vob", ".flv", ".wmv", ".ogv", ".mxf", ".nut", ".3gp"),
+)
 _MOST_NAMED = 10
 
 
@@ -45,6 +52,14 @@ def _raise(error: OSError) -> None:
     raise error
 
 
+def _ending_in(names: list[str], first: tuple[str, ...], second: tuple[str, ...]) -> set[str]:
+    """The names with a `first` suffix, and those with a `second` whose stems are not among them."""
+    found = {name for name in names if name.lower().endswith(first)}
+    others = [name for name in names if name.lower().endswith(second)]
+    stems = set(map(stem_of, found)) if others else ()
+    return found | {name for name in others if stem_of(name) not in stems}
+
+
 def list_folder(folder: str | os.PathLike[str]) -> Listing:
     """The files under `folder`, but for hidden ones. Links are followed, except back into a folder above them."""
     names = []
@@ -56,9 +71,25 @@ def list_folder(folder: str | os.PathLike[str]) -> Listing:
         above.update({os.path.join(parent, name): chain | {real[name]} for name in folders})
         relative = Path(parent).relative_to(folder).parts
         names += ["/".join([*relative, name]) for name in files if not name.startswith(".")]
-    images = {name for name in names if os.path.splitext(name)[1].lower() in _SUFFIXES}
-    images = images or {name for name in names if name.lower().endswith(_OTHER_SUFFIXES)}
+    images = _ending_in(names, tuple(_SUFFIXES), _CODED_SUFFIXES) or _ending_in(names, _OTHER_SUFFIXES, _RARER_VIDEOS)
     return Listing(sorted(images), sorted(str(Path(folder, name)) for name in names if name not in images))
+
+
+def frame_files(folder: str | os.PathLike[str]) -> tuple[list[Path], list[str]]:
+    """The images of a folder as the frames of a video, in the order of the one number that differs, and any notes."""
+    names = list_folder(folder).images
+    parts = [re.split(r"(\d+)", name) for name in names]
+    differing = [place for place, column in enumerate(zip(*parts, strict=False)) if len(set(column)) > 1]
+    if len(names) == 1:
+        return [Path(folder, names[0])], []
+    numbers = [int(own[differing[0]]) for own in parts] if len(differing) == 1 and differing[0] % 2 else []
+    if len(set(numbers)) < len(names) or len(set(map(len, parts))) != 1:
+        raise ValueError(
+            f"the images in {folder} are no frames of one video, whose names would differ only in a number"
+        )
+    has_gaps = max(numbers) - min(numbers) >= len(numbers)
+    ordered = [Path(folder, name) for _, name in sorted(zip(numbers, names, strict=True))]
+    return ordered, ["the numbers of the frames have gaps, which were closed up"] * has_gaps
 
 
 def stem_of(name: str) -> str:

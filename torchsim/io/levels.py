@@ -21,7 +21,16 @@ def no_range_error(name: str) -> ValueError:
     """The refusal of whole numbers whose white nobody has given."""
     return ValueError(
         f"{name} holds signed or wide integers or measurements, which have no usual range; "
-        "give the value of white with --data-range, or data_range in Python"
+        "give the value of white with --data-range"
+    )
+
+
+def unapplied_levels(picture: Picture) -> tuple[str, ...]:
+    """A note for a caller who gets the stored numbers of a file that declares its own levels."""
+    if picture.levels is None:
+        return ()
+    return (
+        "the levels run from {:g} to {:g}; score the stored numbers with that --data-range".format(*picture.levels),
     )
 
 

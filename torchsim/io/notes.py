@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Iterable
 
+from torchsim.io.spelling import for_python
+
 
 class Notes:
     """Assumptions, each with the files that it was made for."""
@@ -24,9 +26,10 @@ class Notes:
         for text, files in other._files.items():
             self.add(text, *files)
 
-    def warn(self, stacklevel: int = 1) -> None:
-        """Give each assumption as a warning. `stacklevel` counts from the caller."""
-        for text, files in self._files.items():
+    def warn(self, stacklevel: int = 1, *, in_python: bool = False) -> None:
+        """Give each assumption as a warning. `stacklevel` counts from the caller. `in_python` names no flags."""
+        for spelt, files in self._files.items():
+            text = for_python(spelt) if in_python else spelt
             warnings.warn(f"{_listed(sorted(files))}: {text}" if files else text, stacklevel=stacklevel + 1)
 
 

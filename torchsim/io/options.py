@@ -1,13 +1,23 @@
 """What a user can say about a file that the file does not say itself."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchsim.core.checks import check_choice, check_integer
 
 ALPHA_CHOICES = ("last", "data")
 UNDECLARED_ALPHA = "every band was taken for data; if the last is alpha, set --alpha last"
+
+
+class Footing(NamedTuple):
+    """The depth and chroma layout that videos are brought to, and the matrix and range of one that names none."""
+
+    bits: int
+    chroma: str | None
+    matrix: int | None
+    is_full: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +30,10 @@ class Reading:
         background: The colour to lay transparent images over, such as "white" or "#ff8000".
         frame: Read only this frame or page, counted from 1.
         ignore_rotation: Leave the pixels as they are stored, whatever EXIF data or a video's header say.
+        raw: The size and the format of a `.yuv` file, such as "1920x1080:yuv420p".
         stored_luma: Of a video, read the Y plane in place of RGB.
+        footing: What a video is brought to, so that it can be compared with another.
+        towards: Where a volume's axes are to point, such as "RAS".
     """
 
     axes: str | None = None
@@ -28,7 +41,10 @@ class Reading:
     background: str | None = None
     frame: int | None = None
     ignore_rotation: bool = False
+    raw: str | None = None
     stored_luma: bool = False
+    footing: Footing | None = None
+    towards: str | None = None
 
     def __post_init__(self) -> None:
         if self.axes is not None:
@@ -39,6 +55,8 @@ class Reading:
             parse_colour(self.background)
         if self.frame is not None:
             check_integer("frame", self.frame)
+        if self.raw is not None:
+            parse_raw(self.raw)
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Reading":
@@ -65,6 +83,22 @@ def _check_axes(axes: object) -> None:
             f"axes must be H and W, with C for bands and F for frames, in the array's order, such as 'HWC', "
             f"'CHW' or 'FHW'; got {axes!r}"
         )
+
+
+def parse_raw(text: str) -> tuple[int, int, str]:
+    """The width, the height and FFmpeg's name for the format."""
+    found = re.fullmatch(r"(\d+)[x×](\d+):(\w+)", text) if isinstance(text, str) else None
+    if found is None:
+        raise ValueError(f"raw must be the size and FFmpeg's name for the format, as 1920x1080:yuv420p; got {text!r}")
+    return int(found[1]), int(found[2]), found[3]
+
+
+def parse_frames(name: str, text: str | None) -> slice:
+    """The frames "FIRST:LAST", counted from 1 and with both ends, as a slice. None is all."""
+    found = re.fullmatch(r"([1-9]\d*)?:([1-9]\d*)?", ":" if text is None else str(text))
+    if found is None or int(found[1] or 1) > int(found[2] or found[1] or 1):
+        raise ValueError(f"{name} must be FIRST:LAST, counted from 1, such as '2:' or '1:100'; got {text!r}")
+    return slice(int(found[1] or 1) - 1, int(found[2]) if found[2] else None)
 
 
 def parse_colour(name: str) -> tuple[float, ...]:

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torchsim.core.checks import times
 from torchsim.core.images import DataRange
-from torchsim.io.levels import as_bytes, flatten, is_one_bit, range_ends, with_mask_white
+from torchsim.io.footing import Readings, on_one_footing
+from torchsim.io.levels import as_bytes, flatten, is_one_bit, range_ends, unapplied_levels, with_mask_white
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, usual_white
 from torchsim.io.reading import read_picture, whole_range_tensor
+from torchsim.io.spelling import errors_for_python
 
 
 def _without_padding(picture: Picture, other: Picture) -> Picture:
@@ -36,10 +38,15 @@ def with_levels(picture: Picture, data_range: DataRange) -> Picture:
     return replace(picture, bands=np.array(range_ends(data_range), np.float32)[picture.bands])
 
 
+def axes_hint(x: Picture, y: Picture) -> str:
+    """What to add to the refusal of unlike pictures, if one is an array whose axes may have been misread."""
+    return ", or their axes must be set with --axes" if any(len(p.axes or "") > 2 for p in (x, y)) else ""
+
+
 def _check_alike(x: Picture, y: Picture, notes: Notes, any_size: bool) -> None:
     frames, bands, *size = x.bands.shape
     other_frames, other_bands, *other_size = y.bands.shape
-    hint = ", or their axes must be set with --axes" if any(len(p.axes or "") > 2 for p in (x, y)) else ""
+    hint = axes_hint(x, y)
     if x.layout != y.layout and None not in (x.layout, y.layout):
         raise ValueError(f"{x.name} has {x.layout} and {y.name} has {y.layout}; convert one to match the other")
     if size != other_size and not any_size:
@@ -54,6 +61,8 @@ def _check_alike(x: Picture, y: Picture, notes: Notes, any_size: bool) -> None:
         )
     if bands != other_bands and 1 not in (bands, other_bands):
         raise ValueError(f"{x.name} has {bands} channels and {y.name} has {other_bands}; they must have as many{hint}")
+    if x.depth != y.depth and None not in (x.depth, y.depth):
+        notes.add("the slices are grouped into other volumes than the reference's, whose grouping was used", x.name)
     if bands != other_bands and 3 not in (bands, other_bands):
         notes.add("the one band was compared with each band of the other file", x.name if bands == 1 else y.name)
 
@@ -80,6 +89,7 @@ def read_pair(
     background: str | None = None,
     frame: int | None = None,
     ignore_rotation: bool = False,
+    raw: str | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Read two files as (C, H, W) images of one shape, without alpha. Grey is repeated if the other is in colour.
 
@@ -91,6 +101,7 @@ def read_pair(
         background: The colour to lay transparent images over, such as "white". By default it is mid-grey.
         frame: Which frame or page to read, counted from 1. By default it is the first.
         ignore_rotation: Leave the pixels as they are stored, whatever the EXIF data say.
+        raw: The size and the format of `.yuv` files, such as "1920x1080:yuv420p".
 
     Warns:
         UserWarning: Frames were left out, or something had to be assumed.
@@ -104,16 +115,23 @@ def read_pair(
         background=background,
         frame=1 if frame is None else frame,
         ignore_rotation=ignore_rotation,
+        raw=raw,
     )
     notes = Notes()
-    x, y = (as_bytes(read_picture(path, reading)) for path in (input, target))
+    readings = on_one_footing(input, target, Readings(reading, reading))
+    notes.add_each(readings.notes, str(input))
+    with errors_for_python():
+        x, y = as_bytes(read_picture(input, readings.input)), as_bytes(read_picture(target, readings.target))
+        pictures = opaque_pair(x, y, reading, data_range, notes)
     images = []
-    for picture in opaque_pair(x, y, reading, data_range, notes):
+    for picture in pictures:
+        if data_range is None:
+            notes.add_each(unapplied_levels(picture), picture.name)
         if picture.unread and frame is None:
             notes.add(f"only the first of {picture.unread + 1} frames was read", picture.name)
         # A range that is the type's own asks for stretched levels too.
         is_stretched = data_range is None or range_ends(data_range) == (0, usual_white(picture.bands.dtype))
         images.append(whole_range_tensor(picture.bands[0], picture.white if is_stretched else None))
-    notes.warn(stacklevel=2)
+    notes.warn(stacklevel=2, in_python=True)
     first, second = torch.broadcast_tensors(*images)
     return first, second

@@ -22,6 +22,7 @@ class Picture:
         white: The level of white, or None for a type that has no usual range.
         alpha: (F, 1, H, W) in the same levels, only where the file says that it is alpha.
         is_rgb: Whether the first three bands are red, green and blue.
+        levels: The black and the white that the file declares apart from its type, as a camera's does.
         palette: What the colours were looked up from.
         axes: For a bare array, the order in which its axes were read, such as "HWC".
         depth: For volumes, how many frames are the slices of each.
@@ -35,6 +36,7 @@ class Picture:
     white: float | None
     alpha: np.ndarray | None = None
     is_rgb: bool = False
+    levels: tuple[float, float] | None = None
     palette: Palette | None = None
     axes: str | None = None
     depth: int | None = None

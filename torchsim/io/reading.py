@@ -1,4 +1,4 @@
-"""Reading an image file. The format is told from the content, never from the name."""
+"""Reading an image file. The format is told from the content, and only raw video from the name."""
 
 import os
 from collections.abc import Callable, Generator, Iterator
@@ -10,11 +10,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.io.formats import bmp, gif, jpeg, netpbm, nifti, npy, png, png_chunks, radiance, tiff, video, webp
-from torchsim.io.levels import stretched
+from torchsim.core.files import open_regular
+from torchsim.io.folders import frame_files
+from torchsim.io.formats import (
+    bmp,
+    coded,
+    exr,
+    gif,
+    jpeg,
+    netpbm,
+    nifti,
+    npy,
+    png,
+    png_chunks,
+    radiance,
+    tiff,
+    video,
+    webp,
+)
+from torchsim.io.levels import stretched, unapplied_levels
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, one_frame
+from torchsim.io.spelling import errors_for_python
 
 _READERS = {
     (png_chunks.SIGNATURE,): png.read,
@@ -23,8 +41,10 @@ _READERS = {
     (b"BM",): bmp.read,
     (b"GIF87a", b"GIF89a"): gif.read,
     (b"\x93NUMPY",): npy.read,
-    (radiance.EXR_MAGIC,): radiance.read_exr,
-    radiance.HDR_MAGIC: radiance.read_hdr,
+    (exr.MAGIC,): exr.read,
+    radiance.MAGIC: radiance.read,
+    coded.JPEG_XL_MAGIC: coded.read_jpeg_xl,
+    coded.JPEG_2000_MAGIC: coded.read_jpeg_2000,
 }
 _STREAMS: dict[object, Callable[[BinaryIO, Reading], Iterator[Picture]]] = {
     tiff.read: tiff.stream,
@@ -46,9 +66,7 @@ def _reader_for(start: bytes) -> Callable[[BinaryIO, Reading], Picture]:
         return netpbm.read
     if nifti.is_nifti(start):
         return nifti.read
-    if video.container_of(start):
-        return video.read
-    raise ValueError("it is not a PNG, JPEG, TIFF, BMP, PNM, WebP, GIF, NumPy, EXR, HDR, PFM, NIfTI or video file")
+    return coded.read_avif if coded.is_avif(start) else video.read
 
 
 def _native(samples: np.ndarray) -> np.ndarray:
@@ -79,13 +97,13 @@ def _as_asked(picture: Picture, reading: Reading, name: str) -> Picture:
 
 
 @contextmanager
-def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Callable[[BinaryIO, Reading], Picture]]]:
+def opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Callable[[BinaryIO, Reading], Picture]]]:
     """A file and its reader. Whatever goes wrong in decoding becomes a `ValueError` that names the file."""
-    with open(path, "rb") as file:
+    with open_regular(path) as file:
         start = file.read(_START_BYTES)
         file.seek(0)
         try:
-            yield file, _reader_for(start)
+            yield file, video.read if start and video.is_raw(path) else _reader_for(start)
         except (MemoryError, ImportError):
             raise
         except Exception as error:  # On a damaged file the decoders raise nearly every kind of error.
@@ -94,24 +112,29 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Callable[[
 
 def read_picture(path: str | os.PathLike[str], reading: Reading) -> Picture:
     """All that a file says. It raises what `read_image` raises, and warns of nothing: the notes are in the result."""
-    with _opened(path) as (file, reader):
+    with opened(path) as (file, reader):
         return _as_asked(reader(file, reading), reading, name=str(path))
 
 
 def stream_pictures(path: str | os.PathLike[str], reading: Reading) -> Generator[Picture, None, None]:
-    """What `read_picture` gives, in pieces of a few frames where the format allows."""
-    with _opened(path) as (file, reader):
+    """What `read_picture` gives, in pieces of a few frames where the format allows. A folder is its frames."""
+    if os.path.isdir(path):
+        files, notes = frame_files(path)
+        for name in files:
+            yield replace(read_picture(name, reading), name=str(path)).noting(*notes)
+        return
+    with opened(path) as (file, reader):
         is_streamed = reader in _STREAMS and reading.frame is None
         for picture in _STREAMS[reader](file, reading) if is_streamed else [reader(file, reading)]:
             yield _as_asked(picture, reading, name=str(path))
 
 
 def is_video(path: str | os.PathLike[str]) -> bool:
-    """Whether a file can be opened, and starts as a video does."""
+    """Whether a file can be opened, and is nothing else that is read."""
     try:
-        with open(path, "rb") as file:
-            return video.container_of(file.read(_START_BYTES)) is not None
-    except OSError:
+        with opened(path) as (_, reader):
+            return reader is video.read
+    except (OSError, ValueError):
         return False
 
 
@@ -126,8 +149,15 @@ def whole_range_tensor(samples: np.ndarray, white: float | None) -> Tensor:
     return torch.from_numpy(np.array(samples, dtype, order="C"))
 
 
-def read_image(path: str | os.PathLike[str]) -> Tensor:
-    """Read a PNG, JPEG, TIFF, BMP, Netpbm, WebP, GIF, `.npy`, EXR, HDR, PFM, NIfTI or video file, by its content.
+def read_image(
+    path: str | os.PathLike[str], *, axes: str | None = None, frame: int | None = None, raw: str | None = None
+) -> Tensor:
+    """Read an image, a slice of a volume or a frame of a video, by its content. The manual lists the formats.
+
+    Args:
+        axes: The axes of an array that names none, in the letters F (frames), C (bands), H and W, such as "HWC".
+        frame: Which frame or page to read, counted from 1. By default it is the first.
+        raw: The size and the format of a `.yuv` file, such as "1920x1080:yuv420p".
 
     Returns:
         (C, H, W) of uint8, uint16 or float32, as deep as the file, or of its own type for signed and wider integers.
@@ -143,11 +173,12 @@ def read_image(path: str | os.PathLike[str]) -> Tensor:
         ModuleNotFoundError: Its format needs an extra that is not installed.
         ValueError: It is empty, damaged, not an image, or claims more than 2²⁹ pixels.
     """
-    picture = read_picture(path, Reading(frame=1, alpha="data"))
+    with errors_for_python():
+        picture = read_picture(path, Reading(axes=axes, frame=1 if frame is None else frame, alpha="data", raw=raw))
     samples = picture.bands[0, :3] if picture.is_padded else picture.bands[0]
     notes = Notes()
-    notes.add_each(picture.notes, picture.name)
-    if picture.unread:
+    notes.add_each(picture.notes + unapplied_levels(picture), picture.name)
+    if picture.unread and frame is None:
         notes.add(f"only the first of {picture.unread + 1} frames was read", picture.name)
-    notes.warn(stacklevel=2)
+    notes.warn(stacklevel=2, in_python=True)
     return whole_range_tensor(samples, picture.white)

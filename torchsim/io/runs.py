@@ -1,20 +1,35 @@
 """Reading a reference and its inputs in step, a few frames at a time, so that their length costs no memory."""
 
 import os
+import sys
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import NamedTuple
 
+from torchsim.io.limits import MAX_PIXELS
 from torchsim.io.options import Reading
+from torchsim.io.pairs import axes_hint
 from torchsim.io.picture import Picture, join_frames, one_frame
-from torchsim.io.reading import read_picture, stream_pictures
+from torchsim.io.reading import stream_pictures
+from torchsim.io.steps import StepCheck
 
 RUN_PIXELS = 1 << 21
 _FAILURES = (ValueError, OSError, MemoryError, ImportError)
 
 Path = str | os.PathLike[str]
+
+
+_ALL = slice(0, None)
+
+
+class Clip(NamedTuple):
+    """Some `frames` of a file, and how to read them."""
+
+    path: Path
+    reading: Reading
+    frames: slice = _ALL
 
 
 class Run(NamedTuple):
@@ -29,22 +44,38 @@ class Run(NamedTuple):
 class _Frames:
     """The frames of a file that have not been taken yet."""
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        self.name, self._pieces = str(path), stream_pictures(path, reading)
+    def __init__(self, clip: Clip) -> None:
+        self.name = str(clip.path)
+        self._pieces = stream_pictures(clip.path, clip.reading)
+        self._frames = self._chosen(clip.frames)
         self._waiting: deque[Picture] = deque()
+
+    def _chosen(self, frames: slice) -> Iterator[Picture]:
+        count = 0
+        for piece in self._pieces:
+            for index in range(len(piece.bands)):
+                count += 1
+                if count > frames.start:
+                    frame = piece if len(piece.bands) == 1 else one_frame(piece, index)
+                    yield frame if frames == _ALL else replace(frame, depth=None)
+                if count == frames.stop:
+                    return
+        if frames != _ALL and (count <= frames.start or frames.stop):
+            raise ValueError(f"{self.name} has no frame {frames.stop or frames.start + 1}; its last is frame {count}")
 
     def peek(self) -> Picture | None:
         """The next frame, if there is one."""
-        if not self._waiting and (piece := next(self._pieces, None)):
-            count = len(piece.bands)
-            self._waiting += [piece] if count == 1 else [one_frame(piece, index) for index in range(count)]
+        if not self._waiting and (frame := next(self._frames, None)):
+            self._waiting.append(frame)
         return self._waiting[0] if self._waiting else None
 
     def take(self, count: int) -> Picture:
         """The next `count` frames, or all that are left."""
         frames: list[Picture] = []
-        while len(frames) < count and self.peek():
+        while len(frames) < count and (frame := self.peek()):
             frames.append(self._waiting.popleft())
+            if len(frames) * frame.bands[0, 0].size > MAX_PIXELS:
+                raise ValueError(f"{self.name} is over the limit of {MAX_PIXELS:,} pixels; choose fewer frames")
         try:
             if not frames:
                 raise ValueError("it holds no frames")
@@ -64,46 +95,44 @@ class _Frames:
         self._pieces.close()
 
 
-def _in_step(frames: _Frames, target: Picture, start: int, length: int, is_last: bool) -> Picture:
+def _in_step(frames: _Frames, check: StepCheck, target: Picture, start: int, length: int, is_last: bool) -> Picture:
     """The input's frames for a run of the reference."""
     picture = frames.take(length)
     taken, wanted = len(picture.bands), len(target.bands)
-    if taken == wanted and (frames.peek() is None) == is_last:
-        return picture
+    is_in_step = taken == wanted and (frames.peek() is None) == is_last
+    is_lone_frame = is_last and start + wanted == 1
+    hint = None
+    if not (check.is_full or is_lone_frame):
+        check.add(picture, target)
+        hint = check.hint() if check.is_full or is_last or not is_in_step else None
+    if is_in_step:
+        return picture.noting(hint) if hint else picture
     count = start + taken + frames.count_rest()
     other = start + wanted if is_last else "more"
-    hint = ", or their axes must be set with --axes" if any(len(p.axes or "") > 2 for p in (picture, target)) else ""
+    advice = "they must have as many, or be chosen with --frame, --input-frames or --target-frames"
     raise ValueError(
         f"{frames.name} has {count} frame{'s' * (count > 1)} and {target.name} has {other}; "
-        f"they must have as many, or one must be chosen with --frame{hint}"
+        f"{hint or advice}{axes_hint(picture, target)}"
     )
 
 
-def read_whole(inputs: Sequence[Path], target: Path, reading: Reading) -> Generator[Run, None, None]:
-    """All frames as one run. An error of the reference is raised."""
-    reference = read_picture(target, reading)
-    pictures: dict[int, Picture | Exception] = {}
-    for number, path in enumerate(inputs):
-        try:
-            pictures[number] = read_picture(path, reading)
-        except _FAILURES as error:
-            pictures[number] = error
-    yield Run(reference, pictures, start=0, is_last=True)
+def read_runs(inputs: Sequence[Clip], target: Clip, *, whole: bool = False) -> Generator[Run, None, None]:
+    """Runs of about RUN_PIXELS, or the `whole` as one. An error of the reference is raised.
 
-
-def read_runs(inputs: Sequence[Path], target: Path, reading: Reading) -> Generator[Run, None, None]:
-    """Runs of about RUN_PIXELS. An input that has failed is left out of the later ones."""
+    An input that has failed is left out of the later runs.
+    """
     with ExitStack() as files:
-        reference, *others = [files.enter_context(closing(_Frames(path, reading))) for path in (target, *inputs)]
+        reference, *others = [files.enter_context(closing(_Frames(clip))) for clip in (target, *inputs)]
         sound, first = dict(enumerate(others)), reference.peek()
+        checks = [StepCheck() for _ in others]
         start, is_last = 0, False
-        length = max(RUN_PIXELS // first.bands[0, 0].size, 1) if first else 1
+        length = sys.maxsize if whole or not first else max(RUN_PIXELS // first.bands[0, 0].size, 1)
         while sound and not is_last:
             picture, is_last = reference.take(length), reference.peek() is None
             pictures: dict[int, Picture | Exception] = {}
             for number, frames in list(sound.items()):
                 try:
-                    pictures[number] = _in_step(frames, picture, start, length, is_last)
+                    pictures[number] = _in_step(frames, checks[number], picture, start, length, is_last)
                 except _FAILURES as error:
                     pictures[number] = error
                     del sound[number]

@@ -25,6 +25,7 @@ def read_still(path: str | os.PathLike[str], notes: Notes, reading: Reading, dat
     picture = flatten(picture, reading.background, data_range)
     notes.add_each(picture.notes, picture.name)
     image = as_tensor(picture.bands[0])
+    data_range = picture.levels if data_range is None else data_range
     if data_range is not None:
         return prepare(image, data_range).unit()[0]
     if picture.white is None:

@@ -1,11 +1,11 @@
 """The self-contained HTML page of a comparison."""
 
 import base64
+import html
 import io
 import json
 import math
 import os
-from html import escape
 from importlib import resources
 
 import numpy as np
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchsim.core.images import prepare
 from torchsim.core.jsonlines import json_line
+from torchsim.core.text import printable
 from torchsim.evaluate.comparing.maps import AgreementMap, agreement_map, mapped_metric
 from torchsim.evaluate.comparing.operands import Side
 from torchsim.evaluate.comparing.row_files import write_text
@@ -28,6 +29,11 @@ from torchsim.structural.framing import cropped
 
 _COLOURS = colormaps["magma"]
 _SIDE, _MOST_SHOWN, _MOST_PICTURES = 400, 6, 40
+
+
+def escape(text: str) -> str:
+    """Any name as text of the page."""
+    return html.escape(printable(text))
 
 
 def _embedded(image: Image.Image, kind: str, description: str) -> str:
@@ -45,6 +51,11 @@ def _picture(unit: Tensor, description: str) -> str:
     return _embedded(image, "png" if max(image.size) <= 96 else "jpeg", description)
 
 
+def _as_label(name: str) -> str:
+    """Text that Matplotlib takes neither for a formula nor, for a leading underscore, for hidden."""
+    return " " + printable(name).replace("$", r"\$")
+
+
 def _histogram(metric: str, standings: Standings) -> str:
     columns = {
         name: [v for v in table.column(metric).values() if math.isfinite(v)] for name, table in standings.tables.items()
@@ -52,15 +63,11 @@ def _histogram(metric: str, standings: Standings) -> str:
     figure, data = Figure((4.8, 2.2), layout="constrained"), io.BytesIO()
     axes = figure.subplots()
     most_pairs = max(map(len, columns.values()))
-    axes.hist(
-        list(columns.values()),
-        bins=min(max(most_pairs, 8), 30),
-        label=[n.replace("$", r"\$") for n in columns],
-    )
-    axes.set(xlabel=metric, ylabel="pairs")
+    axes.hist(list(columns.values()), bins=min(max(most_pairs, 8), 30))
+    axes.set(xlabel=_as_label(metric), ylabel="pairs")
     axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if len(columns) > 1:
-        axes.legend(fontsize="small")
+        axes.legend(axes.containers, list(map(_as_label, columns)), fontsize="small")
     figure.savefig(data, format="png", dpi=100)
     return _embedded(Image.open(data).convert("RGB").quantize(64), "png", f"The distribution of {metric}")
 
@@ -91,6 +98,8 @@ def _every_pair(standings: Standings) -> Sheet:
 def _as_shown(side: Side, found: AgreementMap, crop: int) -> Tensor:
     """A frame with a range of 1. A mask, or whole numbers of no known range, are shown with the greatest as white."""
     image = cropped(side.frames[found.place], crop)
+    if side.levels and found.data_range is None:
+        return prepare(image, side.levels).unit()[0]
     if image.dtype == torch.uint8 and image.max() == 1:  # A mask of 0 and 1 would look black.
         return image.float()
     if found.data_range is not None:
@@ -185,6 +194,6 @@ def write_report(path: str | os.PathLike[str], standings: Standings, source: Fol
         "<h2>The worst images</h2>",
         f'<p class="note">They are shown compressed, at up to {_SIDE} pixels a side.</p>',
         *_worst_images(standings, source, scorer),
-        f"<h2>Settings</h2><pre>{escape(settings)}</pre><script>{(here / 'report.js').read_text()}</script>",
+        f"<h2>Settings</h2><pre>{html.escape(settings)}</pre><script>{(here / 'report.js').read_text()}</script>",
     ]
     write_text(path, "\n".join(page))

@@ -1,15 +1,17 @@
 """Scoring every pair of two folders or of a dataset, in one process or many."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from functools import partial
 from typing import Any, Unpack
 
 import torch
 
 from torchsim.core.checks import check_integer
 from torchsim.core.version import VERSION
-from torchsim.evaluate.comparing.journal import Journal
-from torchsim.evaluate.comparing.options import FOR_PAIRING, RunOptions
+from torchsim.evaluate.comparing.journal import Journal, Stamp, still_holds
+from torchsim.evaluate.comparing.options import FOR_FILES, RunOptions
 from torchsim.evaluate.comparing.ranks import choose_device, from_all_ranks, join_ranks, on_first_rank
 from torchsim.evaluate.comparing.row_files import check_table_path
 from torchsim.evaluate.comparing.scoring import Row, Scored, Scorer
@@ -20,6 +22,7 @@ from torchsim.evaluate.comparing.workers import Chunks
 from torchsim.io.folders import describe_skipped
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
+from torchsim.io.spelling import errors_for_python, for_python
 
 
 def settings_of(source: Source, scorer: Scorer) -> dict[str, Any]:
@@ -34,14 +37,15 @@ def settings_of(source: Source, scorer: Scorer) -> dict[str, Any]:
 
 def _standings(source: Source, scorer: Scorer, rows: list[Row]) -> Standings:
     settings, metrics = settings_of(source, scorer), list(scorer.options)
-    if not isinstance(source, FolderPairs) or len(source.methods) == 1:
-        label = next(iter(source.methods)) if isinstance(source, FolderPairs) else ""
-        return Standings({label: Table(metrics, rows, source.unpaired, source.skipped, settings)}, settings)
+    if not isinstance(source, FolderPairs):
+        return Standings({"": Table(metrics, rows, unpaired=[], settings=settings)}, settings)
     tables = {
         name: Table(metrics, [], source.files.unpaired[name], source.skipped, settings) for name in source.methods
     }
-    for entry, row in zip(source.entries, rows, strict=True):
-        tables[entry.method].rows.append(row._replace(name=entry.case))
+    for place, (entry, row) in enumerate(zip(source.entries, rows, strict=True)):
+        name = entry.name if len(tables) == 1 else entry.case
+        tables[entry.method].rows.append(row._replace(name=name))
+        tables[entry.method].files[name] = source.files_of(place)
     return Standings(tables, settings)
 
 
@@ -56,7 +60,12 @@ def _chunks(cases: list[list[int]], size: int) -> list[list[int]]:
     return chunks
 
 
-def run_comparison(source: Source, scorer: Scorer, **more: Unpack[RunOptions]) -> Standings:
+def _stamps(source: Source, scorer: Scorer) -> dict[str, Stamp]:
+    fingerprint = scorer.fingerprint()
+    return {name: [*fingerprint, *source.stamp(place)] for place, name in enumerate(source.names)}
+
+
+def run_comparison(source: Source, scorer: Scorer, *, in_python: bool = False, **more: Unpack[RunOptions]) -> Standings:
     """Score a source, with the scorer's options and any `more` that say how to go about it."""
     run = scorer.run | more
     output, resume, distributed = run.get("output"), run.get("resume", False), run.get("distributed", False)
@@ -71,26 +80,32 @@ def run_comparison(source: Source, scorer: Scorer, **more: Unpack[RunOptions]) -
         )
     rank, ranks = join_ranks(distributed, device)
 
-    journal, stored = None, {}
+    journal, stored, stamps = None, {}, {}
     if output:
         journal, settings = Journal(output), source.identity() | scorer.identity()
         on_first_rank(lambda: check_table_path(output), distributed)
         stored = on_first_rank(lambda: journal.begin(settings, resume), distributed)
-    stamps = on_first_rank(lambda: {name: source.stamp(place) for place, name in enumerate(source.names)}, distributed)
-    rows = {name: row for name, (row, stamp) in stored.items() if stamps.get(name) == stamp}
+        stamps = on_first_rank(lambda: _stamps(source, scorer), distributed)
+    rows = {
+        name: row for name, (row, stamp) in stored.items() if name in stamps and still_holds(row, stamp, stamps[name])
+    }
 
     todo = [place for place, name in enumerate(source.names) if name not in rows]
     chunks = _chunks(source.cases(todo), size)[rank::ranks]
     mine, total = Scored([], Notes()), sum(map(len, chunks))
-    for found in Chunks(source, scorer, chunks, device).scored(workers):
-        mine.extend(found)
-        if journal:
-            journal.record((row, stamps[row.name]) for row in found.rows)
-        if progress := run.get("progress"):
-            progress(len(mine.rows), total)
+    work = Chunks(source, scorer, chunks, device)
+    with work.naming_lost_work(), closing(work.scored(workers)) as results:
+        for found in results:
+            mine.extend(found)
+            if journal:
+                journal.record((row, stamps[row.name]) for row in found.rows)
+            if progress := run.get("progress"):
+                progress(len(mine.rows), total)
 
     everything = from_all_ranks(mine, ranks)
     rows |= {row.name: row for row in everything.rows}
+    if in_python:
+        rows = {name: row._replace(error=row.error and for_python(row.error)) for name, row in rows.items()}
     standings = _standings(source, scorer, [rows[name] for name in source.names])
     if journal and output:
         table, *others = standings.tables.values()
@@ -98,10 +113,12 @@ def run_comparison(source: Source, scorer: Scorer, **more: Unpack[RunOptions]) -
         on_first_rank(journal.finish, distributed)
     for note in source.notes:
         everything.notes.add(note)
+    if stale := sum(source.names[place] in stored for place in todo):
+        everything.notes.add(f"stored rows whose files, metrics or release may differ were scored again: {stale}")
     if source.skipped:
         everything.notes.add(describe_skipped(source.skipped))
     if rank == 0:
-        everything.notes.warn(stacklevel=3)
+        everything.notes.warn(stacklevel=4 if in_python else 2, in_python=in_python)
     return standings
 
 
@@ -111,6 +128,12 @@ def score_files(source: FolderPairs, scorer: Scorer, device: torch.device) -> Sc
     if error := scored.rows[0].error:
         raise ValueError(error)
     return scored
+
+
+def _from_python(metrics: Sequence[str], run: RunOptions, make_source: Callable[[Scorer], Source]) -> Standings:
+    with errors_for_python():
+        scorer = Scorer(metrics, run)
+        return run_comparison(make_source(scorer), scorer, in_python=True)
 
 
 def compare_methods(
@@ -125,8 +148,7 @@ def compare_methods(
     """
     if isinstance(methods, (str, os.PathLike)) or not methods:
         raise TypeError(f"methods must be a list of folders, or a dict of them by name, got {methods!r}")
-    scorer = Scorer(metrics, run)
-    return run_comparison(FolderPairs(methods, target, scorer), scorer)
+    return _from_python(metrics, run, partial(FolderPairs, methods, target))
 
 
 def compare_folders(
@@ -137,14 +159,14 @@ def compare_folders(
 ) -> Table:
     """Score the images under `input` against those under `target`, paired by relative path without the extension.
 
-    Names that differ only by a prefix or a suffix that is constant in each folder pair too. `target` may also be one
-    file. A pair that cannot be scored gets a row with an error. See `RunOptions`.
+    Names that differ only by a prefix or a suffix that is constant in each folder pair too, if the pictures bear that
+    out. `target` may also be one file, and a video pairs with a folder of frames. A pair that cannot be scored gets a
+    row with an error. See `RunOptions`.
 
     Warns:
         UserWarning: Once for each thing that had to be assumed, and once if files were skipped.
     """
-    scorer = Scorer(metrics, run)
-    (table,) = run_comparison(FolderPairs([input], target, scorer), scorer).tables.values()
+    (table,) = _from_python(metrics, run, partial(FolderPairs, [input], target)).tables.values()
     return table
 
 
@@ -156,8 +178,9 @@ def compare_dataset(dataset: Any, metrics: Sequence[str] = ("ssim", "psnr"), **r
         >>> round(compare_dataset(pairs).summary("ssim").mean, 4)
         0.8001
     """
-    if for_files := [*Reading.of(run).given(), *(name for name in FOR_PAIRING if run.get(name) is not None)]:
+    if for_files := [*Reading.of(run).given(), *(name for name in FOR_FILES if run.get(name) is not None)]:
         raise ValueError(f"{for_files[0]} says how to read files; it is an option of compare_folders")
-    scorer = Scorer(metrics, run)
-    (table,) = run_comparison(DatasetPairs(dataset, any_size=scorer.sizes is not None), scorer).tables.values()
+    (table,) = _from_python(
+        metrics, run, lambda _: DatasetPairs(dataset, any_size=run.get("sizes") is not None)
+    ).tables.values()
     return table

@@ -14,7 +14,17 @@ from typing import Any
 from torchsim.core.files import atomic_write, check_destination, is_read_only
 from torchsim.evaluate.comparing.scoring import Row
 
-_VERSION = 1
+_VERSION = 2
+_REVISED = {"ape_gh", "lebc_distance"}  # Their values changed while journals were of version 1.
+
+Stamp = list[Any]
+"""What a row's scores rest on: the release, any registered metrics, and the contents of its files."""
+
+
+def still_holds(row: Row, stored: Stamp, now: Stamp) -> bool:
+    """Version 1 stamped files by size and time, which proves nothing, and a dataset's rows not at all."""
+    is_own_metrics_on_a_dataset = len(now) == 1
+    return stored == now or (stored == [] and is_own_metrics_on_a_dataset and not _REVISED & row.scores.keys())
 
 
 class Journal:
@@ -32,7 +42,7 @@ class Journal:
         if is_read_only(nearest):
             raise PermissionError(f"cannot write the journal {self.folder}: the folder {nearest} is not writable")
 
-    def begin(self, settings: dict[str, Any], resume: bool) -> dict[str, tuple[Row, list[int]]]:
+    def begin(self, settings: dict[str, Any], resume: bool) -> dict[str, tuple[Row, Stamp]]:
         """Start a run. Returns each row that an earlier one scored without error, with the stamp of its files."""
         self._check_writable()
         path, finished = self.folder / "settings.json", self.folder / "finished"
@@ -40,6 +50,8 @@ class Journal:
         files, done = sorted(self.folder.glob("rows-*.jsonl"), key=os.path.getmtime), {}
         if resume and path.exists():
             stored = json.loads(path.read_bytes())
+            if stored.get("version") == 1:
+                stored["version"] = _VERSION
             for key in settings | stored:  # An option that is not set is in neither.
                 if stored.get(key) != settings.get(key):
                     raise ValueError(
@@ -58,12 +70,12 @@ class Journal:
             check_destination(path)
             for file in files:
                 file.unlink()
-            with atomic_write(path) as out:
-                out.write(json.dumps(settings).encode())
+        with atomic_write(path) as out:
+            out.write(json.dumps(settings).encode())
         finished.unlink(missing_ok=True)
         return done
 
-    def record(self, rows: Iterable[tuple[Row, list[int]]]) -> None:
+    def record(self, rows: Iterable[tuple[Row, Stamp]]) -> None:
         """Add rows with their stamps. Those that failed are left to be tried again."""
         self.folder.mkdir(exist_ok=True)
         with open(self.folder / self._name, "a", encoding="ascii") as file:

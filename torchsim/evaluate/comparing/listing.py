@@ -3,15 +3,20 @@
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from torchsim.evaluate.comparing.confirming import Witnesses, confirm
 from torchsim.evaluate.comparing.options import RunOptions
 from torchsim.evaluate.comparing.pairing import Pairing, Pattern, pair_by_name, pair_by_pattern
+from torchsim.evaluate.comparing.recipe import Recipe
 from torchsim.io.folders import describe_skipped, list_folder, stem_of
+from torchsim.io.options import Reading
+from torchsim.io.reading import is_video, read_picture
 
 Place = str | os.PathLike[str]
+Masks = Mapping[str, list[Path]] | None
 
 
 class Entry(NamedTuple):
@@ -39,6 +44,7 @@ class Files:
     notes: list[str] = field(default_factory=list)
     unpaired: dict[str, list[str]] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
+    is_one_pair: bool = False  # Two files, or a video and a folder of frames.
 
 
 class _Folder:
@@ -55,6 +61,9 @@ class _Folder:
 
     def paths(self, stem: str) -> list[Path]:
         return [self.root / name for name in self.names[stem]]
+
+    def witnesses(self, reading: Reading) -> Witnesses:
+        return Witnesses(self.root, {stem: names[0] for stem, names in self.names.items()}, reading)
 
     def others(self, used: set[str]) -> list[str]:
         """The files whose stems are not `used`."""
@@ -91,8 +100,8 @@ def _masks_by_target(place: Place, targets: _Folder, files: Files) -> defaultdic
     masks = _Folder(place, files.skipped)
     if masks.is_file:
         return defaultdict(lambda: [masks.place])
-    partners, notes = pair_by_name(targets.names, masks.names)
-    files.notes += [f"{place}: {note}" for note in notes]
+    partners, guesses = pair_by_name(targets.names, masks.names)
+    files.notes += [f"{place}: {guess}" for guess in guesses]
     return defaultdict(list, {stem: masks.paths(mask) for stem, mask in partners.items()})
 
 
@@ -112,46 +121,83 @@ def _with_one_file(method: str, inputs: _Folder, target: Path, masks: list[Path]
         Entry(method, name, target.name if inputs.is_file else stem, [inputs.root / name], [target], masks)
         for stem, names in inputs.names.items()
         for name in names
-        if inputs.is_file or (inputs.root / name).resolve() != target.resolve()
+        if inputs.is_file or os.path.realpath(inputs.root / name) != os.path.realpath(target)
     ]
 
 
-def find_files(methods: Mapping[str, Place], target: Place, run: RunOptions) -> Files:
+def _is_one_image(folder: _Folder, reading: Reading) -> bool:
+    try:
+        return not read_picture(folder.paths(min(folder.names))[0], replace(reading, frame=1)).unread
+    except (ValueError, OSError, ImportError):
+        return False
+
+
+def _is_video_and_frames(video: _Folder, frames: _Folder, reading: Reading) -> bool:
+    """Whether one is a video and the other a folder of single images, which are then the frames of another."""
+    is_possible = video.is_file and not frames.is_file and reading.frame is None and is_video(video.place)
+    return is_possible and bool(frames.names) and _is_one_image(frames, reading)
+
+
+def _by_name(method: str, inputs: _Folder, targets: _Folder, pairing: Pairing, masks: Masks) -> list[Entry]:
+    return [
+        Entry(
+            method=method,
+            name=inputs.names[stem][0],
+            case=targets.names[partner][0],
+            inputs=inputs.paths(stem),
+            targets=targets.paths(partner),
+            masks=None if masks is None else masks[partner],
+        )
+        for stem, partner in pairing.partners.items()
+    ]
+
+
+def _left_over(inputs: _Folder, targets: _Folder, pairing: Pairing) -> list[str]:
+    used, found = set(pairing.partners), set(pairing.partners.values())
+    if inputs.place.samefile(targets.place):
+        return inputs.others(used | found)
+    return inputs.others(used) + targets.others(found)
+
+
+def find_files(methods: Mapping[str, Place], target: Place, recipe: Recipe) -> Files:
     """Pair the files of each method with those of `target`. A file as `target` serves them all."""
-    files = Files()
+    files, run = Files(), recipe.run
     targets = _Folder(target, files.skipped)
     masks = None if (place_of_masks := run.get("masks")) is None else _masks_by_target(place_of_masks, targets, files)
+    references = targets.witnesses(recipe.target_reading)
     for method, place in methods.items():
         inputs = _Folder(place, files.skipped)
         files.unpaired[method] = []
-        if targets.is_file:
-            own_masks = None if masks is None else masks[min(targets.names)]
-            entries = _with_one_file(method, inputs, targets.place, own_masks)
+        one_mask = None if masks is None else masks[min(targets.names, default="")]
+        if _is_video_and_frames(inputs, targets, recipe.reading) or _is_video_and_frames(
+            targets, inputs, recipe.reading
+        ):
+            if place_of_masks is not None and os.path.isdir(place_of_masks):
+                raise ValueError("for a video against frames, give the masks as one file")
+            entries = [Entry(method, inputs.place.name, targets.place.name, [inputs.place], [targets.place], one_mask)]
+            files.is_one_pair = True
+        elif targets.is_file:
+            entries = _with_one_file(method, inputs, targets.place, one_mask)
+            files.is_one_pair = inputs.is_file
         elif inputs.is_file:
             raise ValueError(
                 f"{place} is a file and {target} is a folder; give two folders, or a file as the reference"
             )
         else:
-            partners, notes = _pair(inputs, targets, run)
-            files.notes += [f"{place}: {note} in {target}" for note in notes]
-            used, found = set(partners), set(partners.values())
-            if inputs.place.samefile(targets.place):
-                files.unpaired[method] = inputs.others(used | found)
-            else:
-                files.unpaired[method] = inputs.others(used) + targets.others(found)
-            entries = [
-                Entry(
-                    method=method,
-                    name=inputs.names[stem][0],
-                    case=targets.names[partner][0],
-                    inputs=inputs.paths(stem),
-                    targets=targets.paths(partner),
-                    masks=None if masks is None else masks[partner],
-                )
-                for stem, partner in partners.items()
-            ]
-        files.skipped = [path for path in sorted(set(files.skipped)) if Path(path).resolve() != targets.place.resolve()]
+            pairing = _pair(inputs, targets, run)
+            results = inputs.witnesses(recipe.reading)
+            for guess in pairing.guesses:
+                in_doubt = confirm(guess, results, references)
+                files.notes.append(f"{place}: {guess} in {target}")
+                files.notes += [
+                    f"{path} is unlike every reference, and was paired by its name alone" for path in in_doubt
+                ]
+            files.unpaired[method] = _left_over(inputs, targets, pairing)
+            entries = _by_name(method, inputs, targets, pairing, masks)
+        itself = os.path.realpath(target)
+        files.skipped = [path for path in sorted(set(files.skipped)) if os.path.realpath(path) != itself]
         if not entries:
             raise ValueError(f"no pairs in {place} and {target}: {_why_empty(files.unpaired[method], files.skipped)}")
         files.entries += entries
+    files.is_one_pair &= len(methods) == 1
     return files

@@ -50,7 +50,7 @@ def _frame_maps(
     recipe: Recipe, source: Source, place: int, device: torch.device, only: int | None
 ) -> Iterator[AgreementMap]:
     name, start = mapped_metric(recipe), 0
-    for part in source.parts([place]):
+    for part in source.parts([place], stored_luma=recipe.luma and source.has_stored_luma([place])):
         pair = part.pairs[place]
         if isinstance(pair, Exception):
             raise pair

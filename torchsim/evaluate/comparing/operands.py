@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.images import DataRange
+from torchsim.core.numerics import compute_dtype
 from torchsim.io.levels import no_range_error, range_ends
 from torchsim.io.notes import Notes
 from torchsim.io.picture import Palette
@@ -28,6 +29,7 @@ class Side(NamedTuple):
     frames: Tensor
     white: float | None
     palette: Palette | None = None
+    levels: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,50 @@ def _note_misfits(pair: Pair, data_range: DataRange) -> None:
         pair.notes.add(f"{misfit}; without --data-range, each image's own white is used", side.name)
 
 
+def note_values_outside(pair: Pair, data_range: DataRange) -> None:
+    """Tell of values that lie clearly outside a range that was given."""
+    low, high = range_ends(data_range)
+    margin = 0.01 * (high - low)
+    for side in (pair.input, pair.target):
+        least, most = side.frames.float().aminmax()
+        if least < low - margin or most > high + margin:
+            pair.notes.add(
+                f"values lie outside {low:g} to {high:g}, and count as they are; to clip, set --clip", side.name
+            )
+
+
+def clipped(operands: Operands, data_range: DataRange) -> Operands:
+    """Both sides within a range, or with none within their usual ones. NaN stays."""
+
+    def within(frames: Tensor) -> Tensor:
+        if data_range is None:
+            return frames.clamp(0, 1) if frames.is_floating_point() else frames
+        return frames.to(compute_dtype(frames)).clamp(*range_ends(data_range))
+
+    return operands._replace(input=within(operands.input), target=within(operands.target))
+
+
+def _fits(side: Side, levels: tuple[float, float]) -> bool:
+    """A sensor's brightest values may pass its white, but not by a whole bit."""
+    return bool(side.frames.float().max() < 2 * levels[1])
+
+
+def _on_declared_levels(side: Side, other: Side, notes: Notes) -> Side:
+    """A side of range 1 if it declares its levels, or if only the other does and it seems to be of the same kind."""
+    levels = side.levels
+    if levels is None and other.levels and side.frames.dtype == other.frames.dtype and _fits(side, other.levels):
+        levels = other.levels
+        notes.add("the file declares no levels, and those of its partner were taken", side.name)
+    if levels is None:
+        return side
+    if not _fits(side, levels):
+        raise ValueError(
+            f"{side.name} holds values far above the white of {levels[1]:g} that it declares; give --data-range"
+        )
+    notes.add("the levels were taken to run from {:g} to {:g}, as declared".format(*levels), side.name)
+    return Side(side.name, (side.frames.to(compute_dtype(side.frames)) - levels[0]) / (levels[1] - levels[0]), white=1)
+
+
 def _with_usual_white(side: Side) -> Tensor:
     assert side.white
     return side.frames if side.white == usual_white(side.frames) else side.frames.float() / side.white
@@ -112,6 +158,7 @@ def on_one_range(pair: Pair, data_range: DataRange) -> Operands:
     if data_range is not None:
         _note_misfits(pair, data_range)
         return Operands(x.frames, y.frames, data_range)
+    x, y = _on_declared_levels(x, y, pair.notes), _on_declared_levels(y, x, pair.notes)
     for side in (x, y):
         if side.white is None:
             raise no_range_error(side.name)

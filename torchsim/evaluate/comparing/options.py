@@ -13,10 +13,11 @@ class RunOptions(TypedDict, total=False):
     Attributes:
         options: Options such as `preset` or `data_range`. Each goes to those of the metrics that take it. Here
             the range may also be "max" or "span": each reference's largest value, or that less its least.
-        luma: Score the Y of BT.601 YCbCr (16 to 235), as papers on super-resolution do. Grey images stay as they are.
+        luma: Score the Y of BT.601 YCbCr (16 to 235), as papers on super-resolution do. Grey images stay as they are,
+            and a registered metric still gets RGB.
         crop: Drop this many pixels from each border.
         output: A `.csv` or `.jsonl` file to write, with a journal beside it.
-        resume: Keep the rows in that journal whose files have not changed. Other settings are refused.
+        resume: Keep the rows in that journal whose files and metrics are the same. Other settings are refused.
         device: By default CUDA, else MPS, else the CPU.
         batch_size: How many pairs are read together, 8 by default. Those of one size are scored together.
         workers: How many processes decode; on a CPU they also score. By default there is one for each core up to 8
@@ -35,6 +36,11 @@ class RunOptions(TypedDict, total=False):
         sizes: Where sizes differ, "modcrop" crops the reference from its top left corner. "resize" and
             "resize-target" bring the input or the reference to the other's size, by bicubic interpolation.
         volume: Score a file's frames as the slices of a volume, with 3-D windows.
+        clip: Clip both images to the range first, as papers do with a CT window.
+        input_frames, target_frames: For files, the frames of each side to score, as "FIRST:LAST", counted from 1 and
+            with both ends. Either may be left out, as in "2:".
+        raw, target_raw: For `.yuv` files, the size and FFmpeg's name for the format, such as "1920x1080:yuv420p". The
+            second is for references that differ from the inputs.
     """
 
     options: Mapping[str, Any]
@@ -58,11 +64,17 @@ class RunOptions(TypedDict, total=False):
     strict: bool
     sizes: str | None
     volume: bool
+    clip: bool
+    input_frames: str | None
+    target_frames: str | None
+    raw: str | None
+    target_raw: str | None
 
 
 FOR_PROGRAMS = ("batch_size", "workers", "distributed", "progress")
 """What a config cannot set."""
-FOR_PAIRING = ("pattern", "target_pattern", "masks")
+FOR_FILES = ("pattern", "target_pattern", "masks", "input_frames", "target_frames", "target_raw")
+"""What a dataset has no use for, beside the fields of `Reading`."""
 _NO_BEARING_ON_SCORES = ("output", "resume", "device", "strict", *FOR_PROGRAMS)
 
 

@@ -10,11 +10,22 @@ from typing import NamedTuple
 _NAME = "{name}"
 
 
+class Guess(NamedTuple):
+    """The pairs that follow if the names of one form, such as "NAME_x4", go with those of another."""
+
+    input_form: str
+    target_form: str
+    partners: dict[str, str]
+
+    def __str__(self) -> str:
+        return f"files named {self.input_form} were paired with {self.target_form}"
+
+
 class Pairing(NamedTuple):
-    """Each input's reference, and what was assumed."""
+    """Each input's reference, and the guesses among them."""
 
     partners: dict[str, str]
-    notes: list[str]
+    guesses: list[Guess]
 
 
 class _Form(NamedTuple):
@@ -89,7 +100,7 @@ def _by_affixes(inputs: Collection[str], targets: Collection[str]) -> Pairing:
     if len(found) != 1:
         return Pairing({}, [])
     ((pairs_found, (own, other)),) = found.items()
-    return Pairing(dict(pairs_found), [f"files named {own} were paired with {other}"])
+    return Pairing(dict(pairs_found), [Guess(str(own), str(other), dict(pairs_found))])
 
 
 def _by_folder(stems: Iterable[str]) -> defaultdict[str, list[str]]:
@@ -108,10 +119,11 @@ def pair_by_name(inputs: Collection[str], targets: Collection[str]) -> Pairing:
     if len(left) > 1 and not all(pairing.partners for pairing in found.values()):  # Together they may show more.
         together = _by_affixes(*[[stem for folder in left for stem in side[folder]] for side in (own, other)])
         found = {"": together} if together.partners else found
-    notes = [note for pairing in found.values() for note in pairing.notes]
-    for pairing in found.values():
-        partners |= pairing.partners
-    return Pairing(partners, list(dict.fromkeys(notes)))
+    guesses: dict[tuple[str, str], Guess] = {}
+    for own_form, other_form, pairs in (guess for pairing in found.values() for guess in pairing.guesses):
+        guesses.setdefault((own_form, other_form), Guess(own_form, other_form, {})).partners.update(pairs)
+        partners |= pairs
+    return Pairing(partners, list(guesses.values()))
 
 
 class Pattern:

@@ -1,24 +1,35 @@
 """The metrics of a comparison with their options, and all that is done to a pair before they see it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsim import bilevel, metrics
+from torchsim import metrics
+from torchsim.core import fingerprints
 from torchsim.core.checks import check_choice, check_integer
 from torchsim.core.colour import studio_luma
 from torchsim.core.foreign import Foreign
 from torchsim.core.images import DataRange, prepare
+from torchsim.core.version import VERSION
 from torchsim.evaluate.comparing.masks import as_labels, for_bilevel
-from torchsim.evaluate.comparing.operands import Operands, Pair, check_one_unit, on_one_range
+from torchsim.evaluate.comparing.operands import (
+    Operands,
+    Pair,
+    check_one_unit,
+    clipped,
+    note_values_outside,
+    on_one_range,
+)
 from torchsim.evaluate.comparing.options import RunOptions, check_run_options, recorded
 from torchsim.evaluate.comparing.sizes import SIZES, to_one_size
-from torchsim.io.options import Reading
+from torchsim.io.options import Reading, parse_frames
 from torchsim.structural.framing import cropped
 
 _RANGE_RULES = ("max", "span")
+_KINDS = ("levels", "colours", "masks")
 
 
 def _own_options(metric: metrics.Metric, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -37,15 +48,16 @@ def _luma_in_own_units(frames: Tensor, data_range: DataRange) -> Tensor:
 
 
 def _takes_volumes(metric: metrics.Metric) -> bool:
-    return "mask" in metric.options or isinstance(metric.function, Foreign)
+    return "mask" in metric.options or metric.takes == "colours"
 
 
-def _range_of(pair: Pair, rule: str) -> float:
+def _range_of(pair: Pair, rule: str) -> tuple[float, float]:
     values = pair.target.frames if pair.target.frames.is_floating_point() else pair.target.frames.float()
-    width = float(values.max() - (values.min() if rule == "span" else 0))
+    low = float(values.min()) if rule == "span" else 0.0
+    width = float(values.max() - low)
     if not 0 < width < float("inf"):
         raise ValueError(f"the {rule} of {pair.target.name} is {width:g}, which is no range; give a number")
-    return width
+    return low, low + width
 
 
 class Recipe:
@@ -85,9 +97,13 @@ class Recipe:
         self.luma, self.sizes, self.volume = luma, sizes, volume
         self.crop = check_integer("crop", run.get("crop", 0), 0)
         self.options = {metric.name: _own_options(metric, options) for metric in chosen}
-        bilevel_names = tuple(name for name in self.options if name in bilevel.__all__)
-        other_names = tuple(name for name in self.options if name not in bilevel_names)
-        self.families = [family for family in (other_names, bilevel_names) if family]
+        by_operands = [tuple(name for name, metric in self.metrics.items() if metric.takes == kind) for kind in _KINDS]
+        self.families = [family for family in by_operands if family]
+        self.target_reading = replace(self.reading, raw=run.get("target_raw") or self.reading.raw)
+        self.input_frames = parse_frames("input_frames", run.get("input_frames"))
+        self.target_frames = parse_frames("target_frames", run.get("target_frames"))
+        if self.reading.frame and (run.get("input_frames") or run.get("target_frames")):
+            raise ValueError("--frame chooses the frame of both sides; leave it out, or each side's own frames")
         unmasked = [name for name, metric in self.metrics.items() if "mask" not in metric.options]
         if unmasked and run.get("masks") is not None:
             raise ValueError(f"{unmasked[0]} takes no mask; score it in a run without masks")
@@ -103,6 +119,15 @@ class Recipe:
         from_operands = {"data_range": operands.data_range, "mask": operands.mask}
         return self.options.get(name, {}) | {key: value for key, value in from_operands.items() if value is not None}
 
+    def takes(self, names: Sequence[str]) -> str:
+        """What the metrics of a family take."""
+        return metrics.get(names[0]).takes
+
+    def fingerprint(self) -> list[str]:
+        """What a stored score depends on, beside the `identity` and the images."""
+        foreign = [metric.function.metric for metric in self.metrics.values() if isinstance(metric.function, Foreign)]
+        return [VERSION, *map(fingerprints.of_object, foreign)]
+
     def _threshold(self, names: Sequence[str]) -> float | None:
         """The threshold of these metrics, if it is a level."""
         given = (self.options.get(name, {}).get("threshold") for name in names)
@@ -110,24 +135,33 @@ class Recipe:
 
     def _levels(self, pair: Pair, names: Sequence[str]) -> Operands:
         threshold = self._threshold(names)
-        if names[0] in bilevel.__all__:
+        if self.takes(names) == "masks":
             has_labels = {"classes", "ignore_index"} & self.options[names[0]].keys()
             return as_labels(pair, self.data_range) if has_labels else for_bilevel(pair, threshold, self.data_range)
         if self.range_rule:
             check_one_unit(pair.input, pair.target)
-            return Operands(pair.input.frames, pair.target.frames, _range_of(pair, self.range_rule))
+            low, high = _range_of(pair, self.range_rule)
+            operands = Operands(pair.input.frames, pair.target.frames, high - low)
+            return clipped(operands, (low, high)) if self.run.get("clip") else operands
         if threshold is not None and self.data_range is None:
             check_one_unit(pair.input, pair.target)
-        return on_one_range(pair, self.data_range)
+        operands = on_one_range(pair, self.data_range)
+        if self.run.get("clip"):
+            return clipped(operands, operands.data_range)
+        if self.data_range is not None:
+            note_values_outside(pair, self.data_range)
+        return operands
 
     def frames(self, pair: Pair, names: Sequence[str]) -> Operands:
-        """The frames of a pair as they are scored by these metrics, which are all bilevel or all not."""
-        is_bilevel = names[0] in bilevel.__all__
-        pair = to_one_size(pair, self.sizes, nearest=is_bilevel)
+        """The frames of a pair as they are scored by these metrics, which are of one family."""
+        takes = self.takes(names)
+        pair = to_one_size(pair, self.sizes, nearest=takes == "masks")
         mask = None if pair.mask is None else pair.mask.expand(len(pair.target.frames), -1, -1, -1)
         operands = self._levels(pair, names)._replace(mask=mask)
         x, y, data_range, mask = operands.map(lambda frames: cropped(frames, self.crop))
-        if self.luma and x.shape[1] == 3 and not is_bilevel:
+        if self.luma and takes == "colours":
+            pair.notes.add("luma is for torchsim's own metrics, and the others were given the colours")
+        elif self.luma and x.shape[1] == 3 and takes == "levels":
             x, y = _luma_in_own_units(x, data_range), _luma_in_own_units(y, data_range)
         elif self.luma and x.shape[1] not in (1, 3):
             pair.notes.add("luma is for three bands, so these were scored as they are", pair.input.name)

@@ -14,7 +14,11 @@ from torchsim.core.jsonlines import json_line
 from torchsim.evaluate.comparing.scoring import Row
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
-_NOT_METRICS = ("version", "method", "name", "error", "settings")
+_NOT_METRICS = ("version", "method", "name", "error", "input", "target", "settings")
+_FILE_COLUMNS = ("input", "target")
+
+Files = tuple[str, str]
+"""The paths of a pair's input and reference."""
 
 
 def check_table_path(path: str | os.PathLike[str]) -> str:
@@ -49,30 +53,35 @@ def write_rows(
     path: str | os.PathLike[str],
     headings: list[str],
     metrics: list[str],
-    rows: Sequence[tuple[list[str], Row]],
+    rows: Sequence[tuple[list[str], Row, Files | None]],
     settings: dict[str, Any],
 ) -> None:
-    """Write rows, each after its own cells for the `headings`."""
+    """Write rows, each after its own cells for the `headings`. It is version 2 if they name their files."""
     text = io.StringIO()
+    columns = _FILE_COLUMNS if any(files for _, _, files in rows) else ()
+    version = {"version": 2 if columns else 1}
     if check_table_path(path) == ".jsonl":
-        for number, (cells, row) in enumerate(rows):
+        for number, (cells, row, files) in enumerate(rows):
             scores = {metric: row.scores.get(metric) for metric in metrics}
             once = {"settings": settings} if settings and number == 0 else {}
             labels = dict(zip(headings, cells, strict=True))
-            print(json_line({**labels, **scores, "error": row.error, **once}), file=text)
+            paths = dict(zip(columns, files or (None, None), strict=False))
+            print(json_line({**version, **labels, **scores, "error": row.error, **paths, **once}), file=text)
         return write_text(path, text.getvalue())
     writer = csv.writer(text)
-    writer.writerow([*headings, *metrics, "error"])
-    for cells, row in rows:
+    writer.writerow([*headings, *metrics, "error", *columns])
+    for cells, row, files in rows:
         numbers = [f"{row.scores[metric]:.8g}" if metric in row.scores else "" for metric in metrics]
-        writer.writerow([*map(_as_text, cells), *numbers, _as_text(row.error or "")])
+        writer.writerow(
+            [*map(_as_text, cells), *numbers, *map(_as_text, [row.error or "", *(files or ("", ""))[: len(columns)]])]
+        )
     if settings:
-        write_text(_settings_path(path), json_line({"settings": settings}) + "\n")
+        write_text(_settings_path(path), json_line({**version, "settings": settings}) + "\n")
     write_text(path, text.getvalue())
 
 
-def read_rows(path: str | os.PathLike[str]) -> tuple[list[str], list[Row], dict[str, Any]]:
-    """The metrics, the rows and the settings of a file."""
+def read_rows(path: str | os.PathLike[str]) -> tuple[list[str], list[Row], dict[str, Files], dict[str, Any]]:
+    """The metrics, the rows, their files by name and the settings of a file."""
     check_choice("its extension", Path(path).suffix.lower(), (".csv", ".jsonl"))
     with open(path, encoding="utf-8-sig", newline="") as file:
         if Path(path).suffix.lower() == ".jsonl":
@@ -81,13 +90,15 @@ def read_rows(path: str | os.PathLike[str]) -> tuple[list[str], list[Row], dict[
         else:
             records = [{key: _from_text(cell) for key, cell in record.items()} for record in csv.DictReader(file)]
             first = json.loads(_settings_path(path).read_bytes()) if _settings_path(path).exists() else {}
-    if first.get("version", 1) != 1:
-        raise ValueError(f"it has version {first['version']!r}, and this torchsim reads version 1")
+    if first.get("version", 1) not in (1, 2):
+        raise ValueError(f"it has version {first['version']!r}, and this torchsim reads versions 1 and 2")
     columns = records[0] if records else {}
     metrics = [key for key in columns if key not in _NOT_METRICS]
-    rows = []
+    rows, files = [], {}
     for record in records:
         name = f"{record['method']}/{record['name']}" if "method" in record else record["name"]
         scores = {metric: float(record[metric]) for metric in metrics if record[metric] not in ("", None)}
         rows.append(Row(name, scores, record["error"] or None))
-    return metrics, rows, first.get("settings", {})
+        if record.get("target"):
+            files[name] = record["input"], record["target"]
+    return metrics, rows, files, first.get("settings", {})

@@ -137,21 +137,28 @@ class Scorer(Recipe):
         with torch.no_grad():
             return self.metrics[name](operands.input, operands.target, **self.options_for(name, operands)).tolist()
 
-    def _batched(self, parts: Sequence[Part], loaded: Loaded) -> list[Batch]:
+    def _passes(self, source: Source, case: Sequence[int]) -> dict[bool, list[tuple[str, ...]]]:
+        """The families that take a video's stored luma, under True, and the others."""
+        has_luma, passes = self.luma and source.has_stored_luma(case), defaultdict(list)
+        for family in self.families:
+            passes[has_luma and self.takes(family) != "colours"].append(family)
+        return passes
+
+    def _batched(self, parts: Sequence[Part], families: list[tuple[str, ...]], loaded: Loaded) -> list[Batch]:
         groups = defaultdict(list)
         for place, pair in (item for part in parts for item in part.pairs.items()):
             if isinstance(pair, Exception):
                 loaded.errors[place].append(describe_error(pair))
                 continue
             loaded.files[place] = pair.input.name, pair.target.name
-            for family in self.families:
+            for family in families:
                 try:
                     x, y, data_range, _ = operands = self.prepared(pair, family)
                     kind = x.shape[1:], x.dtype, y.dtype, x.device, y.device, repr(data_range)
                     groups[family, kind].append((place, operands))
                 except (ValueError, TypeError, MemoryError) as error:
                     loaded.errors[place].append(describe_error(error))
-            if not loaded.errors[place]:
+            if not loaded.errors[place] and self.families[0] in families:
                 loaded.counted[place] += self.counted(pair)
             loaded.notes.update(pair.notes)
         return [batch for (family, _), group in groups.items() for batch in _batches(family, group)]
@@ -160,19 +167,30 @@ class Scorer(Recipe):
         """Read some pairs into batches."""
         loaded, short = Loaded(places), []
         for case in source.cases(places):
-            with closing(source.parts(case)) as parts:
+            (stored_luma, _), *more_passes = self._passes(source, case).items()
+            with closing(source.parts(case, stored_luma=stored_luma)) as parts:
                 first = next(parts)
-            if first.is_last:
+            if first.is_last and not more_passes:
                 short.append(first)
             else:
                 loaded.long.append(case)
-        loaded.batches = self._batched(short, loaded)
+        loaded.batches = self._batched(short, self.families, loaded)
         return loaded
+
+    def _checked(self, name: str, score: float, operands: Operands, index: int) -> float | str:
+        """A score, or who is to blame for one that is no number."""
+        if math.isfinite(score):
+            return score
+        counted = True if operands.mask is None else operands.mask[index] != 0
+        if any((~frames[index].isfinite() & counted).any() for frames in operands[:2] if frames.is_floating_point()):
+            return "an image holds NaN or infinity"
+        return f"{name}: it gave NaN for images that hold none" if math.isnan(score) else score
 
     def _outcomes(self, name: str, operands: Operands) -> list[float | str]:
         """For each frame, its score or why it has none."""
         try:
-            return list(self._call(name, operands))
+            scores = self._call(name, operands)
+            return [self._checked(name, score, operands, index) for index, score in enumerate(scores)]
         except (ValueError, TypeError, MemoryError, RuntimeError) as error:
             if isinstance(error, RuntimeError) and not is_out_of_memory(error):
                 raise
@@ -195,8 +213,6 @@ class Scorer(Recipe):
         for metric in (metric for metric in self.options if metric in own):
             if reasons := [outcome for outcome in own[metric] if isinstance(outcome, str)]:
                 errors.append(reasons[0])
-            elif any(map(math.isnan, own[metric])):
-                errors.append("an image holds NaN or infinity")
             else:
                 scores[metric] = _mean_over_frames(metric, own[metric], loaded.files[place], loaded.notes)
         if not scores and not errors:
@@ -207,8 +223,10 @@ class Scorer(Recipe):
         """The rows of what `load` gave."""
         outcomes: Outcomes = defaultdict(lambda: defaultdict(list))
         self._add_outcomes(loaded.batches, device, outcomes)
-        for part in (part for case in loaded.long for part in source.parts(case)):
-            self._add_outcomes(self._batched([part], loaded), device, outcomes)
+        for case in loaded.long:
+            for stored_luma, families in self._passes(source, case).items():
+                for part in source.parts(case, stored_luma=stored_luma):
+                    self._add_outcomes(self._batched([part], families, loaded), device, outcomes)
         rows = [self._row(source.names[place], place, outcomes, loaded) for place in loaded.places]
         if len(source) > 1 or rows[0].error:
             return Scored(rows, loaded.notes)

@@ -1,5 +1,7 @@
 """The pairs that a comparison runs over: the files of two folders, or the items of a dataset."""
 
+import os
+from collections import defaultdict
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -9,18 +11,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsim.core import fingerprints
 from torchsim.core.checks import times
 from torchsim.core.images import as_batch
-from torchsim.evaluate.comparing.listing import Entry, Place, find_files, labels_of
+from torchsim.evaluate.comparing.listing import Place, find_files, labels_of
 from torchsim.evaluate.comparing.operands import Pair, Side, usual_white
 from torchsim.evaluate.comparing.recipe import Recipe
+from torchsim.io.folders import frame_files
+from torchsim.io.footing import Readings, on_one_footing
 from torchsim.io.levels import as_tensor, with_mask_white
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
-from torchsim.io.pairs import opaque_pair, with_levels
+from torchsim.io.pairs import axes_hint, opaque_pair, with_levels
 from torchsim.io.picture import Picture
-from torchsim.io.reading import is_video, read_picture
-from torchsim.io.runs import Run, read_runs, read_whole
+from torchsim.io.reading import read_picture
+from torchsim.io.runs import Clip, Run, read_runs
 
 
 class Part(NamedTuple):
@@ -33,9 +38,10 @@ class Part(NamedTuple):
 def _pair(input: Picture, target: Picture, recipe: Recipe) -> Pair:
     """Every frame and band of two pictures, of any sizes. Grey is repeated if the other is in colour."""
     notes, levelled = Notes(), [with_levels(picture, recipe.data_range) for picture in (input, target)]
-    pictures = opaque_pair(levelled[0], levelled[1], recipe.reading, recipe.data_range, notes, any_size=True)
+    any_size = recipe.sizes is not None or not axes_hint(input, target)  # The recipe has better advice on sizes.
+    pictures = opaque_pair(levelled[0], levelled[1], recipe.reading, recipe.data_range, notes, any_size)
     bands = max(picture.bands.shape[1] for picture in pictures)
-    x, y = (Side(p.name, as_tensor(p.bands).expand(-1, bands, -1, -1), p.white, p.palette) for p in pictures)
+    x, y = (Side(p.name, as_tensor(p.bands).expand(-1, bands, -1, -1), p.white, p.palette, p.levels) for p in pictures)
     return Pair(x, y, notes, depth=target.depth or input.depth)
 
 
@@ -52,12 +58,13 @@ def _read_mask(path: Path, reading: Reading) -> Tensor:
     return levels / levels.max()
 
 
-def _mask_of_run(mask: Tensor, path: Path, run: Run, reading: Reading) -> Tensor:
+def _mask_of_run(mask: Tensor, path: Path, run: Run, reference: Clip) -> Tensor:
     frames, _, *size = run.target.bands.shape
     if list(mask.shape[2:]) != size:
         raise ValueError(f"the mask {path} is {times(mask.shape[2:])} and {run.target.name} is {times(size)}")
-    start = run.start if reading.frame is None else reading.frame - 1
-    is_too_long = run.is_last and reading.frame is None and len(mask) > start + frames
+    frame = reference.reading.frame
+    start = reference.frames.start + run.start if frame is None else frame - 1
+    is_too_long = run.is_last and frame is None and reference.frames.stop is None and len(mask) > start + frames
     if len(mask) > 1 and (len(mask) < start + frames or is_too_long):
         raise ValueError(f"the mask {path} has {len(mask)} frames; it must have one, or as many as {run.target.name}")
     return mask if len(mask) == 1 else mask[start : start + frames]
@@ -83,7 +90,9 @@ class FolderPairs:
         self.methods = dict(methods) if isinstance(methods, Mapping) else labels_of(methods)
         self.target = target
         self.recipe = recipe
-        self.files = find_files(self.methods, target, recipe.run)
+        self.files = find_files(self.methods, target, recipe)
+        self._readings: dict[int, Readings] = {}
+        self._digests: dict[Path, str] = {}
         self.unpaired = list(dict.fromkeys(path for paths in self.files.unpaired.values() for path in paths))
         self.skipped, self.notes = self.files.skipped, self.files.notes
         if len(self.methods) == 1:
@@ -103,47 +112,82 @@ class FolderPairs:
         """The places, with neighbours that are read together in one list."""
         if len(self.methods) == 1:
             return [[place] for place in places]
-        return [list(group) for _, group in groupby(places, lambda place: self.entries[place].case)]
+        by_case = [list(group) for _, group in groupby(places, lambda place: self.entries[place].case)]
+        return [same for case in by_case for same in self._by_reading(case)]
 
-    def _parts(self, entries: dict[int, Entry]) -> Generator[Part, None, None]:
-        places, first = list(entries), next(iter(entries.values()))
-        target, inputs = _the_one(first.targets), [entry.inputs[0] for entry in entries.values()]
+    def _by_reading(self, case: list[int]) -> list[list[int]]:
+        """A video is read again for each footing that its inputs need."""
+        groups = defaultdict(list)
+        for place in case:
+            groups[self._readings_of(place).target].append(place)
+        return list(groups.values())
+
+    def _readings_of(self, place: int) -> Readings:
+        if place not in self._readings:
+            entry, given = self.entries[place], Readings(self.recipe.reading, self.recipe.target_reading)
+            self._readings[place] = on_one_footing(entry.inputs[0], entry.targets[0], given)
+        return self._readings[place]
+
+    def has_stored_luma(self, case: Sequence[int]) -> bool:
+        """Whether all files of a case are videos with planes of luma."""
+        return self._readings_of(case[0]).target.footing is not None
+
+    def _clip(self, place: int, stored_luma: bool) -> Clip:
+        reading = replace(self._readings_of(place).input, stored_luma=stored_luma)
+        return Clip(self.entries[place].inputs[0], reading, self.recipe.input_frames)
+
+    def _parts(self, places: Sequence[int], stored_luma: bool) -> Generator[Part, None, None]:
+        first = self.entries[places[0]]
+        reading = replace(self._readings_of(places[0]).target, stored_luma=stored_luma)
+        target = Clip(_the_one(first.targets), reading, self.recipe.target_frames)
         if first.masks == []:
-            raise ValueError(f"{target} has no mask in {self.recipe.run['masks']}")
-        is_stored = self.recipe.luma and all(map(is_video, [target, *inputs]))
-        reading = replace(self.recipe.reading, stored_luma=is_stored)
-        mask = _read_mask(_the_one(first.masks), reading) if first.masks else None
-        read = read_whole if self.recipe.volume or self.recipe.range_rule else read_runs
-        for run in read(inputs, target, reading):
-            weights = _mask_of_run(mask, first.masks[0], run, reading) if first.masks and mask is not None else None
+            raise ValueError(f"{target.path} has no mask in {self.recipe.run['masks']}")
+        mask = _read_mask(_the_one(first.masks), replace(reading, footing=None)) if first.masks else None
+        inputs = [self._clip(place, stored_luma) for place in places]
+        for run in read_runs(inputs, target, whole=self.recipe.volume or self.recipe.range_rule is not None):
+            weights = _mask_of_run(mask, first.masks[0], run, target) if first.masks and mask is not None else None
             pairs: dict[int, Pair | Exception] = {}
             for number, picture in run.inputs.items():
                 try:
-                    _the_one(entries[places[number]].inputs)
+                    _the_one(self.entries[places[number]].inputs)
                     if isinstance(picture, Exception):
                         raise picture
+                    picture = picture.noting(*self._readings_of(places[number]).notes)
                     pairs[places[number]] = replace(_pair(picture, run.target, self.recipe), mask=weights)
                 except Exception as error:  # It costs only its own row.
                     pairs[places[number]] = error
             yield Part(pairs, run.is_last)
 
-    def parts(self, case: Sequence[int]) -> Generator[Part, None, None]:
+    def parts(self, case: Sequence[int], *, stored_luma: bool = False) -> Generator[Part, None, None]:
         """The pairs of one of the `cases`, a few frames at a time. The reference is decoded once for them all."""
         try:
-            yield from self._parts({place: self.entries[place] for place in case})
+            yield from self._parts(case, stored_luma)
         except Exception as error:
             yield Part(dict.fromkeys(case, error), is_last=True)
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""
-        inputs = [str(Path(place).resolve()) for place in self.methods.values()]
-        return {"input": inputs if len(inputs) > 1 else inputs[0], "target": str(Path(self.target).resolve())}
+        inputs = [os.path.realpath(place) for place in self.methods.values()]
+        return {"input": inputs if len(inputs) > 1 else inputs[0], "target": os.path.realpath(self.target)}
 
-    def stamp(self, index: int) -> list[int]:
-        """The sizes and times of a pair's files, which tell whether a stored score still holds."""
+    def files_of(self, index: int) -> tuple[str, str]:
+        """The paths of a pair's input and reference."""
         entry = self.entries[index]
-        states = [path.stat() for path in entry.inputs + entry.targets + (entry.masks or []) if path.exists()]
-        return [number for state in states for number in (state.st_size, state.st_mtime_ns)]
+        return str(entry.inputs[0]), str(entry.targets[0])
+
+    def _digest(self, path: Path) -> str:
+        if path not in self._digests:
+            try:
+                files = frame_files(path)[0] if path.is_dir() else [path]
+                self._digests[path] = fingerprints.of_object([fingerprints.of_file(file) for file in files])
+            except (OSError, ValueError):  # Its row fails, and so is never stored.
+                self._digests[path] = ""
+        return self._digests[path]
+
+    def stamp(self, index: int) -> list[str]:
+        """The digests of a pair's files, which tell whether a stored score still holds."""
+        entry = self.entries[index]
+        return [self._digest(path) for path in entry.inputs + entry.targets + (entry.masks or [])]
 
 
 class DatasetPairs:
@@ -178,7 +222,7 @@ class DatasetPairs:
         """Each place is read by itself."""
         return [[place] for place in places]
 
-    def parts(self, case: Sequence[int]) -> Generator[Part, None, None]:
+    def parts(self, case: Sequence[int], *, stored_luma: bool = False) -> Generator[Part, None, None]:
         """An item, as one part."""
         try:
             found: Pair | Exception = self._item(case[0])
@@ -190,7 +234,11 @@ class DatasetPairs:
         """What must be the same for a run to be resumed."""
         return {"dataset": type(self._dataset).__name__, "length": len(self)}
 
-    def stamp(self, index: int) -> list[int]:
+    def has_stored_luma(self, case: Sequence[int]) -> bool:
+        """Only videos do."""
+        return False
+
+    def stamp(self, index: int) -> list[str]:
         """Nothing is known of when an item changes."""
         return []
 

@@ -29,6 +29,36 @@ class Difference(NamedTuple):
 
 
 @dataclass(frozen=True)
+class _Scores:
+    """One metric's scores in one group, by method. Each is of an image, or for the mean of folders of a folder."""
+
+    by_method: dict[str, np.ndarray]
+    is_higher_better: bool
+
+    def count(self) -> int:
+        return len(next(iter(self.by_method.values())))
+
+    def means(self) -> dict[str, float]:
+        return {method: float(scores.mean()) if len(scores) else math.nan for method, scores in self.by_method.items()}
+
+    def best(self) -> list[str]:
+        means = self.means()
+        top = max(means.values()) if self.is_higher_better else min(means.values())
+        return [method for method, mean in means.items() if mean == top]
+
+    def difference(self, method: str, other: str) -> Difference:
+        from scipy.special import stdtrit
+
+        with np.errstate(invalid="ignore"):
+            gaps = self.by_method[method] - self.by_method[other]
+            mean = float(gaps.mean()) if len(gaps) else math.nan
+        if len(gaps) < 2 or not math.isfinite(mean):
+            return Difference(mean, math.nan, math.nan)
+        reach = float(stdtrit(len(gaps) - 1, 0.975) * gaps.std(ddof=1) / math.sqrt(len(gaps)))
+        return Difference(mean, mean - reach, mean + reach)
+
+
+@dataclass(frozen=True)
 class Standings:
     """A `Table` for each method. Rows of one name have one reference.
 
@@ -61,52 +91,54 @@ class Standings:
         folders = sorted(self._folders())
         return [*folders, ALL, MEAN_OF_FOLDERS] if len(folders) > 1 else [ALL]
 
-    def _scores(self, metric: str, group: str) -> np.ndarray:
-        """The (methods, units) scores that count. A unit is an image, or for the mean of folders a folder."""
+    def _of_group(self, metric: str, group: str) -> _Scores:
+        groups = self._by_group(metric)
+        check_choice("group", group, groups)
+        return groups[group]
+
+    def _by_group(self, metric: str) -> dict[str, _Scores]:
+        """The scores that count in every group, from one pass over the rows."""
         folders = self._folders()
-        check_choice("group", group, [*folders, ALL, MEAN_OF_FOLDERS])
         columns = [table.column(metric) for table in self.tables.values()]
+        is_higher_better = self._first.is_higher_better(metric)
 
         def of_images(names: list[str]) -> np.ndarray:
             shared = [name for name in names if all(name in column for column in columns)]
             scores = np.array([[column[name] for name in shared] for column in columns], float)
-            is_finite = (scores != math.inf).all(0)
-            return scores[:, is_finite] if is_finite.any() else scores
+            is_unequal = (scores != math.inf).all(0)  # An infinite distance is a bad score, and counts.
+            return scores[:, is_unequal] if is_higher_better and is_unequal.any() else scores
 
-        if group != MEAN_OF_FOLDERS:
-            return of_images(folders.get(group) or [name for names in folders.values() for name in names])
-        means = [scores.mean(1) for scores in map(of_images, folders.values()) if scores.size]
-        return np.array(means).reshape(-1, len(columns)).T
+        found = {folder: of_images(names) for folder, names in folders.items()}
+        means = [scores.mean(1) for scores in found.values() if scores.size]
+        found[ALL] = of_images([name for names in folders.values() for name in names])
+        found[MEAN_OF_FOLDERS] = np.array(means).reshape(-1, len(columns)).T
+        return {
+            group: _Scores(dict(zip(self.tables, scores, strict=True)), is_higher_better)
+            for group, scores in found.items()
+        }
+
+    def _each_group(self) -> dict[str, dict[str, _Scores]]:
+        """By group and then by metric."""
+        by_metric = {metric: self._by_group(metric) for metric in self.metrics}
+        return {group: {metric: found[group] for metric, found in by_metric.items()} for group in self.groups}
 
     def count(self, metric: str, group: str = ALL) -> int:
         """How many images, or folders, a mean is taken over."""
-        return self._scores(metric, group).shape[1]
+        return self._of_group(metric, group).count()
 
     def means(self, metric: str, group: str = ALL) -> dict[str, float]:
         """Each method's mean, or NaN if no image was scored for all of them."""
-        rows = zip(self.tables, self._scores(metric, group), strict=True)
-        return {method: float(scores.mean()) if len(scores) else math.nan for method, scores in rows}
+        return self._of_group(metric, group).means()
 
     def best(self, metric: str, group: str = ALL) -> list[str]:
         """The method with the best mean, or all those that tie for it."""
-        means = self.means(metric, group)
-        top = max(means.values()) if self._first.is_higher_better(metric) else min(means.values())
-        return [method for method, mean in means.items() if mean == top]
+        return self._of_group(metric, group).best()
 
     def difference(self, metric: str, method: str, other: str, group: str = ALL) -> Difference:
         """`method` less `other`. With fewer than two images the interval is NaN."""
-        from scipy.special import stdtrit
-
         for name in (method, other):
             check_choice("method", name, self.tables)
-        scores = dict(zip(self.tables, self._scores(metric, group), strict=True))
-        with np.errstate(invalid="ignore"):
-            gaps = scores[method] - scores[other]
-        mean = float(gaps.mean()) if len(gaps) else math.nan
-        if len(gaps) < 2 or not math.isfinite(mean):
-            return Difference(mean, math.nan, math.nan)
-        reach = float(stdtrit(len(gaps) - 1, 0.975) * gaps.std(ddof=1) / math.sqrt(len(gaps)))
-        return Difference(mean, mean - reach, mean + reach)
+        return self._of_group(metric, group).difference(method, other)
 
     def left_out(self) -> list[str]:
         """A sentence for each reason why images are not in the means."""
@@ -125,9 +157,9 @@ class Standings:
     def sheet(self, *, exact: bool = False) -> Sheet:
         """The means as text, with the digits that papers print, or with `exact` all that float32 holds."""
         has_groups, rows = len(self.groups) > 1, []
-        for group in self.groups:
-            found = [(metric, self.means(metric, group), self.best(metric, group)) for metric in self.metrics]
-            count = max(self.count(metric, group) for metric in self.metrics)
+        for group, by_metric in self._each_group().items():
+            found = [(metric, own.means(), own.best()) for metric, own in by_metric.items()]
+            count = max(own.count() for own in by_metric.values())
             for method in self.tables:
                 scores = [
                     Cell(_digits(means[method], metric, exact), is_best=method in best and len(self.tables) > 1)
@@ -142,11 +174,11 @@ class Standings:
     def difference_sheet(self, *, exact: bool = False) -> Sheet:
         """For every two methods, the later less the earlier. One whose interval excludes 0 is marked."""
         has_groups, methods, rows = len(self.groups) > 1, list(self.tables), []
-        for group in self.groups:
+        for group, by_metric in self._each_group().items():
             for other, method in combinations(methods, 2):
                 cells = []
-                for metric in self.metrics:
-                    mean, low, high = self.difference(metric, method, other, group)
+                for metric, own in by_metric.items():
+                    mean, low, high = own.difference(method, other)
                     text, start, end = [_digits(value, metric, exact, sign="+") for value in (mean, low, high)]
                     if not math.isnan(low):
                         text += f" ({start} to {end})"
@@ -160,17 +192,17 @@ class Standings:
         return {
             group: {
                 metric: {
-                    "count": self.count(metric, group),
-                    "means": self.means(metric, group),
-                    "best": self.best(metric, group),
+                    "count": own.count(),
+                    "means": own.means(),
+                    "best": own.best(),
                     "differences": [
-                        {"method": method, "other": other, **self.difference(metric, method, other, group)._asdict()}
+                        {"method": method, "other": other, **own.difference(method, other)._asdict()}
                         for other, method in combinations(self.tables, 2)
                     ],
                 }
-                for metric in self.metrics
+                for metric, own in by_metric.items()
             }
-            for group in self.groups
+            for group, by_metric in self._each_group().items()
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -180,7 +212,11 @@ class Standings:
         if suffix in TYPESETTERS:
             sheets = [self.sheet(), *([self.difference_sheet()] if len(self.tables) > 1 else [])]
             return write_text(path, "\n".join(map(TYPESETTERS[suffix], sheets)))
-        rows = [([method, row.name], row) for method, table in self.tables.items() for row in table.rows]
+        rows = [
+            ([method, row.name], row, table.files.get(row.name))
+            for method, table in self.tables.items()
+            for row in table.rows
+        ]
         write_rows(path, ["method", "name"], self.metrics, rows, self.settings)
 
 

@@ -39,6 +39,7 @@ class Table:
         unpaired: The files that had no partner.
         skipped: The files that were passed over, as they were not taken for images.
         settings: The version of torchsim, the folders, and all that the scores depend on.
+        files: By a row's name, the paths of its input and its reference. A dataset has none.
     """
 
     metrics: list[str]
@@ -46,6 +47,7 @@ class Table:
     unpaired: list[str]
     skipped: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict, compare=False)
+    files: dict[str, tuple[str, str]] = field(default_factory=dict, compare=False)
 
     def column(self, metric: str) -> dict[str, float]:
         """The scores of a metric by name, for the pairs that have one."""
@@ -58,8 +60,9 @@ class Table:
         return recorded[metric] if metric in recorded else metrics.get(metric).higher_is_better
 
     def equal(self, metric: str) -> int:
-        """How many pairs have an infinite score, as equal images have for PSNR."""
-        return sum(score == math.inf for score in self.column(metric).values())
+        """How many pairs have an infinite similarity, as equal images have for PSNR. An infinite distance is none."""
+        infinite = sum(score == math.inf for score in self.column(metric).values())
+        return infinite if infinite and self.is_higher_better(metric) else 0
 
     def summary(self, metric: str, *, worst: int = 5) -> Summary:
         """The summary of a metric. The bootstrap is seeded, so a table always has the same interval."""
@@ -67,7 +70,7 @@ class Table:
         if not column:
             return Summary(0, math.nan, math.nan, math.nan, [])
         values, generator = np.array(list(column.values())), np.random.default_rng(0)
-        values = values[values != math.inf] if (values != math.inf).any() else values
+        values = values[values != math.inf] if 0 < self.equal(metric) < len(values) else values
         means = sorted(float(generator.choice(values, len(values)).mean()) for _ in range(_RESAMPLES))
         order = sorted(column.items(), key=lambda item: item[1], reverse=not self.is_higher_better(metric))
         tail = _RESAMPLES // 40
@@ -75,13 +78,14 @@ class Table:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rows atomically, as `.csv` or `.jsonl`. The settings of a `.csv` go beside it, to PATH.json."""
-        write_rows(path, ["name"], self.metrics, [([row.name], row) for row in self.rows], self.settings)
+        rows = [([row.name], row, self.files.get(row.name)) for row in self.rows]
+        write_rows(path, ["name"], self.metrics, rows, self.settings)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Table":
         """Read the rows and the settings that `save` wrote. The rows of several methods are named "METHOD/NAME"."""
         try:
-            names, rows, settings = read_rows(path)
+            names, rows, files, settings = read_rows(path)
         except (ValueError, KeyError, TypeError, AttributeError, csv.Error) as error:
             raise ValueError(f"cannot read {path} as a table of scores: {error}") from error
-        return cls(names, rows, unpaired=[], settings=settings)
+        return cls(names, rows, unpaired=[], settings=settings, files=files)

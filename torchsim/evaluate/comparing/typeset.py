@@ -1,7 +1,11 @@
 """A table of text as plain columns, Markdown or LaTeX."""
 
+import os
 import re
+from pathlib import Path
 from typing import Any, NamedTuple
+
+from torchsim.core.text import printable
 
 _IN_LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -12,6 +16,8 @@ _IN_LATEX = {
     ">": "$>$",
     "|": "$|$",
     "[": "{[}",
+    "*": "{*}",
+    "`": r"\textasciigrave{}",
     "↑": r"$\uparrow$",
     "↓": r"$\downarrow$",
 }
@@ -34,20 +40,27 @@ class Sheet(NamedTuple):
     notes: list[str]
 
 
+def _for_readers(path: str) -> str:
+    """An absolute path says more of one machine than a paper should."""
+    return Path(path).name if os.path.isabs(path) else path
+
+
 def describe_settings(settings: dict[str, Any]) -> str:
     """One sentence with the version, the reference and every option that is set."""
     given = {name: value for name, value in settings.items() if name not in _NOT_SETTINGS and value}
     for options in settings.get("options", {}).values():
         given |= options
+    if "masks" in given:
+        given["masks"] = _for_readers(given["masks"])
     parts = [name if value is True else f"{name} {value}" for name, value in given.items()]
-    against = f" against {settings['target']}" if "target" in settings else ""
+    against = f" against {_for_readers(settings['target'])}" if "target" in settings else ""
     return f"Scored by torchsim {settings.get('torchsim', '')}{against}, with {', '.join(parts) or 'the defaults'}."
 
 
 def as_plain(sheet: Sheet) -> str:
     """Aligned columns in ASCII, with a star for what stands out."""
     headings = [heading.rstrip(" ↑↓") + " " for heading in sheet.headings]
-    rows = [headings, *[[cell.text + ("*" if cell.is_best else " ") for cell in row] for row in sheet.rows]]
+    rows = [headings, *[[printable(cell.text) + ("*" if cell.is_best else " ") for cell in row] for row in sheet.rows]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     aligners = [str.ljust if place < sheet.labels else str.rjust for place in range(len(widths))]
     aligned = [[align(text, width) for align, text, width in zip(aligners, row, widths, strict=True)] for row in rows]
@@ -59,7 +72,7 @@ def as_markdown(sheet: Sheet) -> str:
     """A table with what stands out in bold."""
 
     def escaped(text: str) -> str:
-        return re.sub(r"([\\`*|<\[]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
+        return re.sub(r"([\\`*|<\[~$]|&(?=#?\w+;)|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", printable(text))
 
     rule = ["---" if place < sheet.labels else "---:" for place in range(len(sheet.headings))]
     rows = [[f"**{escaped(text)}**" if is_best else escaped(text) for text, is_best in row] for row in sheet.rows]
@@ -71,7 +84,7 @@ def as_latex(sheet: Sheet) -> str:
     """A `table` for the package booktabs, with the notes as its caption."""
 
     def escaped(text: str) -> str:
-        return "".join(_IN_LATEX.get(sign, sign) for sign in text)
+        return "".join(_IN_LATEX.get(sign, sign) for sign in printable(text)).replace("--", "-{}-")
 
     def number(cell: Cell) -> str:
         text = cell.text.replace("-", "$-$")

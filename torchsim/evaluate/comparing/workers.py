@@ -2,12 +2,14 @@
 
 import multiprocessing
 import os
+import re
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import torch
 from torch.utils.data import DataLoader, Dataset
@@ -50,8 +52,10 @@ class Chunks(Dataset[Loaded | Scored]):
 
     def __init__(self, source: Source, scorer: Scorer, chunks: list[list[int]], device: torch.device) -> None:
         self.source, self.scorer, self.chunks, self.device = source, scorer, chunks, device
+        self._taken_by: Any = [0] * len(chunks)  # The process that began each chunk.
 
     def __getitem__(self, index: int) -> Loaded | Scored:
+        self._taken_by[index] = os.getpid()
         loaded = self._load(index)
         return self._score(loaded) if self.device.type == "cpu" else loaded
 
@@ -67,6 +71,7 @@ class Chunks(Dataset[Loaded | Scored]):
             return self.scorer.score(loaded, self.source, self.device)
 
     def _in_processes(self, indices: range, count: int, pinned: bool) -> Iterator[Scored]:
+        self._taken_by = multiprocessing.RawArray("q", len(self.chunks))
         with torch.device("cpu"):  # The loader draws its seed into a tensor on the default device.
             loader = DataLoader(
                 self,
@@ -96,7 +101,24 @@ class Chunks(Dataset[Loaded | Scored]):
             while waiting:
                 yield self._score(waiting.popleft()())
 
-    def scored(self, workers: int | None) -> Iterator[Scored]:
+    @contextmanager
+    def naming_lost_work(self) -> Iterator[None]:
+        """Turn the death of a worker, which torch may raise on any line, into an error that names its pairs."""
+        try:
+            yield
+        except RuntimeError as error:
+            dead = re.match(r"DataLoader worker \(pid\S* (\d+)", str(error))
+            if dead is None:
+                raise
+            begun = [
+                chunk for chunk, process in zip(self.chunks, self._taken_by, strict=True) if process == int(dead[1])
+            ]
+            names = ", ".join(self.source.names[place] for place in begun[-1]) if begun else "nothing yet"
+            raise ChildProcessError(
+                f"a worker died, as happens when memory runs out, while it was at {names}; try fewer --workers"
+            ) from None
+
+    def scored(self, workers: int | None) -> Generator[Scored, None, None]:
         """The result of each chunk. `workers` is a number of processes, or None for whatever suits."""
         if workers and multiprocessing.current_process().daemon:
             raise ValueError("a worker of a pool cannot start processes of its own; leave workers out, or set it to 0")

@@ -18,6 +18,7 @@ from torchsim.evaluate.configs.reading import check_key, split_row
 from torchsim.evaluate.ratings.spreadsheets import Record, read_records
 from torchsim.evaluate.ratings.statistics import correlate, fit_product, scale_ratings, screen_subjects
 from torchsim.io.notes import Notes
+from torchsim.io.spelling import errors_for_python
 
 Item = tuple[str, str]
 
@@ -109,9 +110,10 @@ def ratings(
             notes.add(f"the column {present!r} was not used, as there is no column {absent!r}", str(data / file))
     means, rejected = _mean_ratings(records, 1 if higher_is_better else -1)
     _check_files((data / file).parent, records, means)
-    scores = _score((data / file).parent, list(means), scorers, notes)
+    with errors_for_python():
+        scores = _score((data / file).parent, list(means), scorers, notes)
     opinions = list(means.values())
-    notes.warn()
+    notes.warn(in_python=True)
     yield [f"{len(means)} pairs" + (f"; subjects rejected: {rejected}" if rejected else ""), "Pearson", "Spearman"]
     for label in chosen:
         try:

@@ -4,7 +4,7 @@ import gzip
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -23,10 +23,37 @@ def is_nifti(start: bytes) -> bool:
     return start.startswith(_GZIP) or start[_MAGIC_OF_ONE] == b"n+1\0" or start[_MAGIC_OF_TWO] == b"n+2\0"
 
 
+class Grid(NamedTuple):
+    """Where the voxels of a volume lie. `towards` is such as "RAS", or None if the file does not say."""
+
+    affine: np.ndarray
+    shape: tuple[int, ...]
+    towards: str | None
+
+    @property
+    def voxel(self) -> np.ndarray:
+        """The length of each side of a voxel."""
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def turn(self, towards: str | None) -> np.ndarray:
+        """nibabel's table of how to order and flip the axes."""
+        from nibabel.orientations import axcodes2ornt, ornt_transform
+
+        return ornt_transform(axcodes2ornt(self.towards), axcodes2ornt(towards))
+
+    def turned(self, towards: str | None) -> "Grid":
+        """The same voxels, counted along other axes."""
+        from nibabel.orientations import inv_ornt_aff
+
+        turn = self.turn(towards)
+        shape = tuple(self.shape[axis] for axis in np.argsort(turn[:, 0]))
+        return Grid(self.affine @ inv_ornt_aff(turn, self.shape), shape, towards)
+
+
 class _Slices:
     """An open file, whose slices are read as they are asked for."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, towards: str | None = None) -> None:
         source: Any = gzip.GzipFile(fileobj=file) if file.read(2) == _GZIP else file
         file.seek(0)
         start = source.read(348)
@@ -39,8 +66,14 @@ class _Slices:
             image = version.from_stream(source)
         self.data, self.shape = image.dataobj, (*image.shape, 1, 1)[: max(image.ndim, 3)]
         self.count = math.prod(self.shape[2:])
-        is_placed = image.header["sform_code"] or image.header["qform_code"]
-        self.layout = f"axes towards {''.join(map(str, nibabel.aff2axcodes(image.affine)))}" if is_placed else None
+        directions = nibabel.aff2axcodes(image.affine)
+        is_placed = (image.header["sform_code"] or image.header["qform_code"]) and None not in directions
+        self.grid = Grid(image.affine, self.shape[:3], "".join(directions) if is_placed else None)
+        if towards and self.grid.towards not in (None, towards):  # Its slices then run across the stored ones.
+            check_size(*self.shape[:2], frames=self.count)
+            self.data = nibabel.apply_orientation(np.asarray(self.data).reshape(self.shape), self.grid.turn(towards))
+            self.shape = self.data.shape
+            self.count = math.prod(self.shape[2:])
 
     def __getitem__(self, index: int) -> Picture:
         place = np.unravel_index(index, self.shape[2:], order="F")
@@ -48,19 +81,24 @@ class _Slices:
         samples = samples.reshape(self.shape[:2])
         bands = np.stack([samples[name] for name in samples.dtype.names]) if samples.dtype.names else samples[None]
         white = 255 if bands.dtype == np.uint8 else None  # Any other numbers are measurements.
-        return Picture(bands=bands[None], white=white, is_rgb=len(bands) > 1, depth=self.shape[2], layout=self.layout)
+        return Picture(bands=bands[None], white=white, is_rgb=len(bands) > 1, depth=self.shape[2])
+
+
+def grid(file: BinaryIO) -> Grid:
+    """What the header says."""
+    return _Slices(file).grid
 
 
 def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
     """Each slice, with the file's own scaling applied."""
-    slices = _Slices(file)
+    slices = _Slices(file, reading.towards)
     check_size(*slices.shape[:2], frames=min(slices.count, 1))
     yield from map(slices.__getitem__, range(slices.count))
 
 
 def read(file: BinaryIO, reading: Reading) -> Picture:
     """The slices that are asked for."""
-    slices = _Slices(file)
+    slices = _Slices(file, reading.towards)
     chosen = reading.frames_of(slices.count)
     check_size(*slices.shape[:2], frames=len(chosen))
     picture = join_frames([slices[index] for index in chosen], unread=slices.count - len(chosen))

@@ -55,6 +55,7 @@ def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
         return orientation.turned_back(picture, turn) if reading.ignore_rotation else picture
     frames, channels, samples, height, width = stack.sizes
     array = array_axes.arrange(stack.source.asarray().reshape(stack.shape), stack.axes, ORDER)
+    array = array[stack.order] if stack.order else array
     if channels == 1:
         picture = tiff_samples.interpret(array[:, 0], stack.layout)
     else:  # A palette is then only the colour that a channel is shown in.
@@ -80,7 +81,7 @@ def _locate(stacks: list[Stack], index: int) -> tuple[Stack, int]:
             break
         index -= frames
     if _has_a_page_for_each_frame(stack):
-        return of_page(stack.pages[index].aspage()), 0
+        return stack.page_of(index), 0
     return stack, index
 
 
@@ -96,11 +97,12 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         chosen = reading.frames_of(count)
         if len(chosen) == count:
             notes += _check(stacks)
-            picture = join_frames([_decode(file, stack, reading) for stack in stacks])
+            picture = replace(join_frames([_decode(file, stack, reading) for stack in stacks]), depth=stacks[0].depth)
         else:
             stack, place = _locate(stacks, chosen.start)
             notes += _check([stack])
             picture = replace(one_frame(_decode(file, stack, reading), place), unread=count - 1)
+        picture = replace(picture, levels=tiff_samples.declared_levels(tiff, stacks[0].layout))
     return picture.noting(*dict.fromkeys(notes))
 
 
@@ -112,16 +114,19 @@ def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
         tiff = tifffile.TiffFile(file, _multifile=False)
         tiff_checks.check_chain(tiff)
         stacks, notes = find_stacks(tiff, reading.axes, complaints)
+        levels = tiff_samples.declared_levels(tiff, stacks[0].layout)
     with tiff:
         for stack in stacks:
             axes = stack.axes if stack.is_array else None
             is_split = stack.frames > 1 and _has_a_page_for_each_frame(stack)
-            parts = (of_page(page.aspage()) for page in stack.pages) if is_split else [stack]
+            parts = map(stack.page_of, range(stack.frames)) if is_split else [stack]
             for part in parts:
                 with held_back("tifffile"):
                     found = _check([part])
                     picture = _decode(file, part, reading)
-                yield replace(picture, axes=axes).noting(*dict.fromkeys(notes + found))
+                yield replace(picture, axes=axes, depth=stack.depth, levels=levels).noting(
+                    *dict.fromkeys(notes + found)
+                )
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

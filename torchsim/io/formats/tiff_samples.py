@@ -1,5 +1,6 @@
 """What the samples of a TIFF page mean: its colour model, its alpha and its white."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,8 @@ _OLD_JPEG = 6
 _FAX = (2, 3, 4)
 _PREMULTIPLIED, _STRAIGHT = 1, 2
 _INK_SET = 332
+_LINEARISATION, _BLACK_LEVEL, _WHITE_LEVEL = 50712, 50714, 50717
+_RATIONALS = (5, 10)
 
 
 def needs_pillow(page: Any) -> bool:
@@ -31,6 +34,27 @@ def white_of(page: Any, dtype: np.dtype) -> float | None:
     """The white of samples that were decoded to `dtype`, which may have been packed in fewer bits."""
     is_packed = dtype.kind == "u" and isinstance(page.bitspersample, int) and page.bitspersample < 8 * dtype.itemsize
     return 2**page.bitspersample - 1 if is_packed else usual_white(dtype)
+
+
+def _dng_level(page: Any, code: int) -> float | None:
+    """The mean over the sensor's pattern of a tag that may hold fractions."""
+    tag = page.tags.get(code)
+    if tag is None:
+        return None
+    values = np.ravel(tag.value).astype(float)
+    return float((values[::2] / values[1::2] if tag.dtype in _RATIONALS else values).mean())
+
+
+def declared_levels(tiff: Any, page: Any) -> tuple[float, float] | None:
+    """The black and the white that a DNG or an OME file gives, unless they are those of the samples' type."""
+    if _LINEARISATION in page.tags:
+        raise ValueError("its raw levels need a table to be made linear, which is not applied; develop it first")
+    own = None if page.dtype is None else white_of(page, page.dtype)
+    black, white = _dng_level(page, _BLACK_LEVEL) or 0, _dng_level(page, _WHITE_LEVEL) or own
+    if tiff.is_ome and own and page.dtype.kind == "u":
+        bits = re.search(r"SignificantBits=[\"']([1-9]\d?)[\"']", tiff.pages.first.description)
+        white = min(2 ** int(bits[1]) - 1, own) if bits else own
+    return (black, white) if white and black < white and (black, white) != (0, own) else None
 
 
 def _as_type(values: np.ndarray, dtype: np.dtype, full: float) -> np.ndarray:

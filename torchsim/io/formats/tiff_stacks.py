@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torchsim.io import axes as array_axes
 
 ORDER = "FCSHW"
@@ -21,6 +23,8 @@ class Stack(NamedTuple):
         shape: The shape of its samples.
         axes: A letter of `ORDER` for each axis.
         is_array: Whether the file holds an array whose axes it does not name.
+        order: The stored number of each frame, if they are not stored with Z running fastest and then T.
+        depth: The slices of a volume, if the file has an axis Z.
     """
 
     source: Any
@@ -28,11 +32,17 @@ class Stack(NamedTuple):
     shape: tuple[int, ...]
     axes: str
     is_array: bool = False
+    order: list[int] | None = None
+    depth: int | None = None
 
     @property
     def layout(self) -> Any:
         """The page whose tags hold for all."""
         return self.source.keyframe
+
+    def page_of(self, frame: int) -> "Stack":
+        """One frame, where each has a page."""
+        return of_page(self.pages[self.order[frame] if self.order else frame].aspage())
 
     @property
     def frames(self) -> int:
@@ -62,13 +72,23 @@ def _of_array(series: Any, given_axes: str | None) -> Stack:
     return Stack(series, list(series.pages), shape, axes, is_array=True)
 
 
+def _order_of(along: list[tuple[str, int]]) -> list[int] | None:
+    """For the letters and sizes of the axes that hold frames, `Stack.order`."""
+    places = sorted(range(len(along)), key=lambda place: ("TZ".find(along[place][0]), along[place][0]))
+    if places == sorted(places):
+        return None
+    sizes = [size for _, size in along]
+    return np.arange(math.prod(sizes)).reshape(sizes).transpose(places).ravel().tolist()
+
+
 def _of_series(series: Any, given_axes: str | None) -> Stack:
     layout, pages = series.keyframe, list(series.pages)
     if "Q" not in series.axes and series.axes.count("Y") == series.axes.count("X") == 1:  # Q is an unnamed axis.
         axes = "".join(_LETTERS.get(letter, "F") for letter in series.axes)
         if layout.samplesperpixel > 1:  # Channels that are whole colour images are no bands of one image.
             axes = axes.replace("C", "F")
-        return Stack(series, pages, tuple(series.shape), axes)
+        along = [(own, size) for own, size, role in zip(series.axes, series.shape, axes, strict=True) if role == "F"]
+        return Stack(series, pages, tuple(series.shape), axes, order=_order_of(along), depth=dict(along).get("Z"))
     count = _page_count(series)
     is_grey = layout.samplesperpixel == 1 and layout.photometric == _BLACK_IS_ZERO
     if series.kind == "shaped" and count > 1 and is_grey:

@@ -1,90 +1,203 @@
-"""Video in MP4, QuickTime, Matroska, WebM, AVI and Y4M files, through PyAV."""
+"""Video in any container that PyAV opens, and raw YUV."""
 
+import itertools
+import os
 from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from torchsim.core.extras import import_extra
+from torchsim.core.extras import MissingExtraError, import_extra
+from torchsim.io.formats import boxes, video_frames
 from torchsim.io.formats.orientation import turned
 from torchsim.io.limits import check_size
-from torchsim.io.options import Reading
-from torchsim.io.picture import Picture, from_pixels, join_frames
+from torchsim.io.options import Reading, parse_raw
+from torchsim.io.picture import Picture, join_frames
 
-_STILL_BRANDS = (b"avif", b"avis", b"heic", b"heix", b"mif1", b"msf1")
-_ORIENTATIONS = {90: 8, 180: 3, 270: 6}  # From degrees counter-clockwise.
-_FULL_RANGE = 2
+_UNKNOWN = "it is not a PNG, JPEG, TIFF or other image, volume or video of a format that is read"
+_HEIF_BRANDS = (b"heic", b"heix", b"mif1", b"msf1")
+_NOT_VIDEOS = {
+    *("hls", "dash", "concat", "imf", "sdp", "vobsub", "avisynth", "vapoursynth"),  # These open other files.
+    *("tty", "bin", "xbin", "adf", "idf", "ico", "rawvideo", "mjpeg", "fits", "image2pipe", "alias_pix", "brender_pix"),
+}
+_ORIENTATIONS = {  # EXIF's names, by the signs in the top left corner of a display matrix.
+    (1, 0, 0, 1): 1,
+    (-1, 0, 0, 1): 2,
+    (-1, 0, 0, -1): 3,
+    (1, 0, 0, -1): 4,
+    (0, 1, 1, 0): 5,
+    (0, 1, -1, 0): 6,
+    (0, -1, -1, 0): 7,
+    (0, -1, 1, 0): 8,
+}
+_ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own pass over the alpha.
+_END_TO_END = ("yuv4mpegpipe", "rawvideo", "ivf")  # Their last packet ends where the file does.
+_PACKET_SIZES = (188, 192, 204)  # Of a transport stream.
+
+
+def is_raw(path: str | os.PathLike[str]) -> bool:
+    """Whether a file is named as raw video is, which has no header to be known by."""
+    return os.fspath(path).lower().endswith(".yuv")
 
 
 def container_of(start: bytes) -> str | None:
-    """FFmpeg's name for the container of a file that starts so. It is not left to guess, as a playlist opens others."""
-    if start[4:8] in (b"ftyp", b"moov", b"mdat", b"wide") and start[8:12] not in _STILL_BRANDS:
+    """FFmpeg's name for the container of a file that starts so, if it is one of the usual ones."""
+    if start[4:8] in (b"ftyp", b"moov", b"mdat", b"wide"):
         return "mov"
     if start.startswith(b"RIFF") and start[8:12] == b"AVI ":
         return "avi"
     return {b"\x1a\x45\xdf\xa3": "matroska", b"YUV4": "yuv4mpegpipe"}.get(start[:4])
 
 
-def _frames(file: BinaryIO) -> Iterator[Any]:
-    av = import_extra("av", extra="video", purpose="reading video")
-    name = container_of(file.read(12))
+def _allowed_formats(av: Any) -> str:
+    """Not playlists, devices, or the readers of single images and of text."""
+    names = [name for name in av.formats_available if name not in _NOT_VIDEOS and not name.endswith("_pipe")]
+    return ",".join(name for name in names if not av.format.ContainerFormat(name).no_file)
+
+
+def _raw_options(reading: Reading) -> dict[str, str]:
+    if reading.raw is None:
+        raise ValueError("raw video does not say its size and format; give them with --raw, as 1920x1080:yuv420p")
+    width, height, layout = parse_raw(reading.raw)
+    check_size(height, width)
+    return {"video_size": f"{width}x{height}", "pixel_format": layout}
+
+
+@contextmanager
+def _opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
     file.seek(0)
-    with av.open(file, "r", format=name) as container:
-        if not container.streams.video:
+    start = file.read(12)
+    if start[4:8] == b"ftyp" and start[8:12] in _HEIF_BRANDS:
+        raise ValueError("it is a HEIF image, which is not read; save it as AVIF or PNG")
+    name = container_of(start) or ("rawvideo" if is_raw(file.name) else None)
+    try:
+        av = import_extra("av", extra="video", purpose="reading video")
+    except MissingExtraError:
+        if name is None:
+            raise ValueError(f"{_UNKNOWN}; more kinds of video need PyAV (pip install av)") from None
+        raise
+    check_length = {"mov": boxes.top_boxes, "avi": boxes.check_riff, "matroska": boxes.check_matroska}.get(name or "")
+    if check_length:
+        check_length(file)
+    options = _raw_options(reading) if name == "rawvideo" else {}
+    options["protocol_whitelist"] = "none"  # Nothing but this file is opened.
+    if name is None:
+        options["format_whitelist"] = _allowed_formats(av)
+    file.seek(0)
+    try:
+        with av.open(file, "r", format=name, container_options=options, metadata_errors="replace") as container:
+            name = name or container.format.name
+            yield container
+    except av.FFmpegError as error:
+        if name == "rawvideo":
+            raise ValueError(f"it is not a whole number of frames of {reading.raw}") from error
+        raise ValueError(_UNKNOWN if name is None else f"it is damaged ({error.strerror})") from error
+
+
+def _packets(container: Any, video: Any, size: int) -> Iterator[Any]:
+    """All of a stream, with the empty packet that makes a decoder give what it has held back."""
+    end = None
+    for packet in container.demux(video):
+        if packet.is_corrupt and container.format.name != "rawvideo":
+            raise ValueError("it is damaged or cut short")
+        if packet.size and container.format.name in _END_TO_END:
+            end = packet.pos + packet.size + (12 if container.format.name == "ivf" else 0)
+        if packet.size or packet.pts is None:  # Theora repeats a frame with an empty packet, which FFmpeg skips.
+            yield packet
+    is_ragged = container.format.name == "mpegts" and all(size % length for length in _PACKET_SIZES)
+    if is_ragged or (end is not None and end < size):
+        raise ValueError("it is cut short")
+
+
+def _starts_in_mid_stream(first: list[Any], container: Any) -> bool:
+    """Whether the first packets lean on frames before them, as after a cut by `-c copy`."""
+    times = [packet.pts for packet in first if packet.pts is not None]
+    if "matroska" in container.format.name:  # It cannot hold a time before 0.
+        times = [-1 if packet.pts is None else packet.pts for packet in first if packet.size]
+    return bool(times) and (not first[0].is_keyframe or min(times) < times[0])
+
+
+def _decoder_of(video: Any) -> Any:
+    own = video.codec_context
+    if own is None:
+        raise ValueError("PyAV has no decoder for its codec")
+    has_alpha = any(key.lower() == "alpha_mode" and value == "1" for key, value in video.metadata.items())
+    if not has_alpha or own.name not in _ALPHA_DECODERS:
+        return own
+    av = import_extra("av", extra="video", purpose="reading video")
+    decoder = av.CodecContext.create(_ALPHA_DECODERS[own.name], "r")
+    decoder.colorspace, decoder.color_range = own.colorspace, own.color_range
+    return decoder
+
+
+def _frames(file: BinaryIO, reading: Reading) -> Iterator[tuple[Any, tuple[str, ...]]]:
+    """Each frame of the first video stream, in the order in which they are shown, with notes on the file."""
+    with _opened(file, reading) as container:
+        videos = [video for video in container.streams.video if not video.disposition & video.disposition.attached_pic]
+        if not videos:
             raise ValueError("it holds no video")
-        video, packets = container.streams.video[0], 0
-        video.codec_context.options = {"err_detect": "explode"}  # A decoder would otherwise paint over damage.
-        for packet in container.demux(video):
-            if packet.is_corrupt:
-                raise ValueError("it is damaged or cut short")
-            packets += packet.size > 0
-            yield from packet.decode()
-        if name == "mov" and packets < video.frames:
-            raise ValueError(f"it is cut short: it has {packets} of its {video.frames} frames")
+        notes = ["only the first of its video streams was read"] * (len(videos) > 1)
+        decoder = _decoder_of(videos[0])
+        packets = _packets(container, videos[0], size=os.fstat(file.fileno()).st_size)
+        first = list(itertools.islice(packets, 2))
+        if _starts_in_mid_stream(first, container):
+            notes.append("it starts with frames that lean on missing ones, so damage is concealed, as FFmpeg does it")
+        else:
+            decoder.options = {"err_detect": "explode"}  # A decoder would otherwise paint over damage.
+        for packet in itertools.chain(first, packets):
+            for frame in decoder.decode(packet):
+                check_size(frame.height, frame.width)
+                yield frame, tuple(notes)
 
 
-def _stored_luma(frame: Any, bits: int) -> Picture:
-    first, plane = frame.format.components[0], frame.planes[0]
-    is_alone = all(component.plane != first.plane for component in frame.format.components[1:])
-    if not first.is_luma or not is_alone or frame.format.has_palette or bits < 8:
-        raise ValueError(
-            f"its {frame.format.name} frames have no plane of luma; convert it to planar YUV, or drop --luma"
-        )
-    wide = ">u2" if frame.format.is_big_endian else "<u2"
-    kind = np.dtype(np.uint8 if bits == 8 else wide)
-    rows = np.frombuffer(plane, kind).reshape(-1, plane.line_size // kind.itemsize)
-    is_full = frame.color_range == _FULL_RANGE or frame.format.name.startswith("yuvj")
-    bands = rows[None, None, : frame.height, : frame.width].copy()
-    return Picture(bands=bands, white=2**bits - 1, layout=f"luma of {'full' if is_full else 'limited'} range")
+def _orientation_of(frame: Any) -> int:
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return 1
+    corner = np.frombuffer(bytes(matrix), np.int32)[[0, 1, 3, 4]]
+    signs = tuple(np.sign(np.round(corner / max(abs(corner).max(), 1), 2)).astype(int).tolist())
+    if signs not in _ORIENTATIONS:
+        raise ValueError("it asks to be turned by other than a right angle; set --ignore-rotation")
+    return _ORIENTATIONS[signs]
 
 
-def _picture(frame: Any, reading: Reading) -> Picture:
-    check_size(frame.height, frame.width)
-    components = frame.format.components
-    if reading.stored_luma:
-        picture = _stored_luma(frame, components[0].bits)
-    else:
-        has_alpha = any(part.is_alpha for part in components)
-        narrow, wide = ("rgba", "rgba64le") if has_alpha else ("rgb24", "rgb48le")
-        picture = from_pixels(frame.to_ndarray(format=wide if components[0].bits > 8 else narrow)[None])
-    return picture if reading.ignore_rotation else turned(picture, _ORIENTATIONS.get(frame.rotation % 360))
+def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
+    """A picture for each frame that is asked for, and None for the others."""
+    orientation = 1 if reading.ignore_rotation else None
+    for number, (frame, notes) in enumerate(_frames(file, reading), 1):
+        orientation = orientation or _orientation_of(frame)
+        if reading.frame in (None, number):
+            picture = video_frames.to_picture(frame, reading.footing, stored_luma=reading.stored_luma)
+            yield turned(picture, orientation).noting(*notes)
+        else:
+            yield None
+
+
+def tags(file: BinaryIO, reading: Reading) -> video_frames.Tags | None:
+    """What the first frame says of its samples."""
+    with closing(_frames(file, reading)) as frames:  # type: ignore[type-var]
+        for frame, _ in frames:
+            return video_frames.tags_of(frame)
+    raise ValueError("it holds no frames")
 
 
 def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
-    """Each frame of the first video stream, in the order in which they are shown."""
-    for frame in _frames(file):
-        yield _picture(frame, reading)
+    """Each frame in turn."""
+    return filter(None, _pictures(file, reading))
 
 
 def read(file: BinaryIO, reading: Reading) -> Picture:
     """The frames that are asked for."""
     pictures: list[Picture] = []
-    count = 0
-    for count, frame in enumerate(_frames(file), 1):
-        if reading.frame in (None, count):
-            check_size(frame.height, frame.width, frames=len(pictures) + 1)
-            pictures.append(_picture(frame, reading))
-    if not reading.frames_of(count):
+    unread = 0
+    for picture in _pictures(file, reading):
+        if picture is None:
+            unread += 1
+        else:
+            pictures.append(picture)
+            check_size(*picture.bands.shape[2:], frames=len(pictures))
+    if not reading.frames_of(len(pictures) + unread):
         raise ValueError("it holds no frames")
-    return replace(join_frames(pictures), unread=count - len(pictures))
+    return replace(join_frames(pictures), unread=unread)

@@ -1,0 +1,60 @@
+"""How two files must be read to stand on one footing, from what each says of itself."""
+
+import os
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsim.io.formats import nifti, video, video_frames
+from torchsim.io.options import Reading
+from torchsim.io.reading import opened
+
+Path = str | os.PathLike[str]
+
+
+class Readings(NamedTuple):
+    """How to read an input and its reference, and what to tell of that."""
+
+    input: Reading
+    target: Reading
+    notes: tuple[str, ...] = ()
+
+
+def _about(path: Path, reading: Reading) -> video_frames.Tags | nifti.Grid | None:
+    """What a video or a volume says of itself. An error is left for whoever reads the file."""
+    try:
+        with opened(path) as (file, reader):
+            if reader is nifti.read:
+                return nifti.grid(file)
+            return video.tags(file, reading) if reader is video.read else None
+    except (ValueError, OSError, MemoryError, ImportError):
+        return None
+
+
+def _notes_on_grids(input: nifti.Grid, target: nifti.Grid) -> list[str]:
+    notes = []
+    if input.towards != target.towards:
+        notes.append("the volume's axes lie otherwise than its reference's, and it was turned to match")
+        input = input.turned(target.towards)
+    tolerance = 1e-3 * target.voxel.min()
+    if not np.allclose(input.voxel, target.voxel, rtol=0, atol=tolerance):
+        notes.append("the voxels are of another size than the reference's, and were compared as they lie")
+    elif input.towards and target.towards and not np.allclose(input.affine, target.affine, rtol=0, atol=10 * tolerance):
+        notes.append("the volume lies elsewhere in space than its reference, and was compared voxel by voxel")
+    return notes
+
+
+def on_one_footing(input: Path, target: Path, readings: Readings) -> Readings:
+    """Two videos get one depth, layout and set of tags, and a volume is turned as its reference lies."""
+    theirs = _about(target, readings.target)
+    own = None if theirs is None else _about(input, readings.input)
+    if isinstance(own, video_frames.Tags) and isinstance(theirs, video_frames.Tags):
+        footing, notes = video_frames.common_footing(own, theirs)
+        return Readings(replace(readings.input, footing=footing), replace(readings.target, footing=footing), (*notes,))
+    if isinstance(theirs, nifti.Grid):  # A mask is read as the reference is, and so is turned too.
+        is_placed = isinstance(own, nifti.Grid) and bool(own.towards) == bool(theirs.towards)
+        notes = _notes_on_grids(own, theirs) if isinstance(own, nifti.Grid) and is_placed else []
+        input_reading, target_reading = [replace(reading, towards=theirs.towards) for reading in readings[:2]]
+        return Readings(input_reading, target_reading, (*notes,))
+    return readings

@@ -1,0 +1,163 @@
+"""From a decoded frame of PyAV to a picture, on a footing that two videos share.
+
+Each step is FFmpeg's own conversion, so that scores agree with its `psnr` filter.
+"""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsim.io.options import Footing
+from torchsim.io.picture import Picture, from_pixels
+
+_LIMITED, _FULL = 1, 2
+_MATRICES = {1: "bt709", 4: "fcc", 5: "bt601", 6: "bt601", 7: "smpte240m", 9: "bt2020"}
+_UNTAGGED = (0, 2, 3)
+_USUAL_MATRIX = 5
+_CHROMA = {(1, 1): "444", (2, 1): "422", (2, 2): "420", (4, 1): "411", (1, 2): "440", (4, 4): "410"}
+_DEEP_CHROMA = ("420", "422", "444")  # Those that have formats of any depth.
+_DEPTHS = (8, 9, 10, 12, 14, 16)
+
+
+class Tags(NamedTuple):
+    """What a frame of luma and chroma says of its samples. None is for what it does not say, or for grey's chroma."""
+
+    bits: int
+    chroma: str | None
+    matrix: int | None
+    is_full: bool | None
+
+
+def _has_alpha(frame: Any) -> bool:
+    return any(component.is_alpha for component in frame.format.components)
+
+
+def tags_of(frame: Any) -> Tags | None:
+    """None for RGB, a palette, single bits or floats."""
+    kind, components = frame.format, frame.format.components
+    if kind.is_rgb or kind.has_palette or not components[0].is_luma or components[0].bits not in _DEPTHS:
+        return None
+    steps = 64 // kind.chroma_width(64), 64 // kind.chroma_height(64)
+    is_full = True if kind.name.startswith("yuvj") else {_LIMITED: False, _FULL: True}.get(frame.color_range)
+    return Tags(
+        bits=components[0].bits,
+        chroma=_CHROMA[steps] if len(components) > 2 else None,
+        matrix=None if frame.colorspace in _UNTAGGED else int(frame.colorspace),
+        is_full=is_full,
+    )
+
+
+def _common_chroma(input: Tags, target: Tags) -> str | None:
+    """The finer layout, which loses nothing of either."""
+    layouts = {input.chroma, target.chroma} - {None}
+    if not layouts or (len(layouts) == 1 and max(input.bits, target.bits) == 8):
+        return next(iter(layouts), None)
+    return max(layout if layout in _DEEP_CHROMA else "444" for layout in layouts)  # type: ignore[return-value, type-var]
+
+
+def common_footing(input: Tags, target: Tags) -> tuple[Footing, list[str]]:
+    """What both are brought to, and what to tell of that. Where only one has a tag, it holds for both."""
+    notes = []
+    if input.bits != target.bits:
+        notes.append("the videos differ in depth, and the shallower was brought to the deeper, as FFmpeg does it")
+    if input.chroma != target.chroma and None not in (input.chroma, target.chroma):
+        notes.append("the videos differ in their chroma layout, and both were brought to the finer")
+    if (input.matrix is None) != (target.matrix is None):
+        notes.append("only one video names its colour matrix, which was taken for both")
+    elif _MATRICES.get(input.matrix or 0) != _MATRICES.get(target.matrix or 0):
+        notes.append("the videos name different colour matrices, so equal samples are different colours")
+    if {input.is_full, target.is_full} == {None, True}:
+        notes.append("only one video names its range, which is full and was taken for both")
+    elif {input.is_full, target.is_full} == {False, True}:
+        notes.append("one video is of full range and one of limited, so equal samples are different levels")
+    footing = Footing(
+        bits=max(input.bits, target.bits),
+        chroma=_common_chroma(input, target),
+        matrix=target.matrix or input.matrix,
+        is_full=bool(input.is_full if target.is_full is None else target.is_full),
+    )
+    return footing, notes
+
+
+def _rows(plane: Any, dtype: Any = np.uint8) -> np.ndarray:
+    return np.frombuffer(plane, np.uint8)[: plane.height * plane.line_size].view(dtype).reshape(plane.height, -1)
+
+
+def _bare(frame: Any) -> Any:
+    """The same samples with no tags. One such as that of interlacing would change each conversion."""
+    bare = type(frame)(frame.width, frame.height, frame.format.name.replace("yuvj", "yuv"))
+    for source, plane in zip(frame.planes, bare.planes, strict=True):
+        length = min(source.line_size, plane.line_size)
+        _rows(plane)[:, :length] = _rows(source)[:, :length]
+    return bare
+
+
+def _planar_name(frame: Any, chroma: str | None, bits: int) -> str:
+    depth = f"{bits}le" if bits > 8 else ""
+    if chroma is None:
+        return frame.format.name if _has_alpha(frame) else f"gray{depth}"
+    return f"yuv{'a' * _has_alpha(frame)}{chroma}p{depth}"
+
+
+def _range_name(is_full: bool) -> str:
+    return "pc" if is_full else "tv"
+
+
+def _scaled(frame: Any, name: str, **options: str) -> Any:
+    """A frame in the format `name`, from FFmpeg's `scale` filter. The `reformat` of PyAV 14 ignores the tags."""
+    import av.filter
+
+    graph = av.filter.Graph()
+    source = graph.add_buffer(width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1))
+    graph.link_nodes(source, graph.add("scale", **options), graph.add("format", name), graph.add("buffersink"))
+    graph.push(frame)
+    return graph.pull()
+
+
+def _on_footing(frame: Any, own: Tags, footing: Footing, is_full: bool, to_full: bool) -> Any:
+    name = _planar_name(frame, own.chroma and footing.chroma, footing.bits)
+    bare = _bare(frame)
+    if name == bare.format.name and is_full == to_full:
+        return bare
+    return _scaled(bare, name, flags="bicubic", in_range=_range_name(is_full), out_range=_range_name(to_full))
+
+
+def _stored_luma(frame: Any, bits: int) -> Picture:
+    if not frame.format.is_planar and len(frame.format.components) > 1:
+        raise ValueError(f"its {frame.format.name} frames have no plane of luma; convert it, or drop --luma")
+
+    def samples(plane: Any) -> np.ndarray:
+        return _rows(plane, np.uint8 if bits == 8 else "<u2")[None, None, :, : frame.width].copy()
+
+    alpha = samples(frame.planes[-1]) if _has_alpha(frame) else None
+    return Picture(bands=samples(frame.planes[0]), alpha=alpha, white=2**bits - 1)
+
+
+def _rgb(frame: Any, **tags: str) -> Picture:
+    narrow, wide = ("rgba", "rgba64le") if _has_alpha(frame) else ("rgb24", "rgb48le")
+    name = wide if frame.format.components[0].bits > 8 else narrow
+    if tags:
+        frame = _scaled(frame, name, flags="bilinear", **tags)
+    return from_pixels(frame.to_ndarray(format=name)[None])
+
+
+def to_picture(frame: Any, footing: Footing | None, *, stored_luma: bool) -> Picture:
+    """RGB, or the Y plane. Without a `footing`, a frame has its own."""
+    own = tags_of(frame)
+    if own is None:
+        return _rgb(frame)
+    footing = footing or common_footing(own, own)[0]
+    is_full = footing.is_full if own.is_full is None else own.is_full
+    if own.chroma is None and not stored_luma:  # FFmpeg takes grey for full range, whatever it says.
+        return _rgb(_on_footing(frame, own, footing, is_full=True, to_full=True), in_range="pc")
+    if stored_luma and own.chroma is None and is_full != footing.is_full:
+        raise ValueError("it is grey, and of another range than the other video; convert it, or drop --luma")
+    if stored_luma:
+        return _stored_luma(_on_footing(frame, own, footing, is_full, to_full=footing.is_full), footing.bits)
+    matrix = own.matrix or footing.matrix or _USUAL_MATRIX
+    planar = _on_footing(frame, own, footing, is_full, to_full=is_full)
+    picture = _rgb(planar, in_range=_range_name(is_full), in_color_matrix=_MATRICES.get(matrix, "bt601"))
+    if matrix in _MATRICES:
+        return picture
+    return picture.noting("FFmpeg does not convert from this colour matrix, so BT.601 stood in for it")
