@@ -15,6 +15,7 @@ _LIMITED, _FULL = 1, 2
 _MATRICES = {1: "bt709", 4: "fcc", 5: "bt601", 6: "bt601", 7: "smpte240m", 9: "bt2020"}
 _UNTAGGED = (0, 2, 3)
 _USUAL_MATRIX = 5
+_PYAV_THAT_HEEDS_TAGS = 18
 _CHROMA = {(1, 1): "444", (2, 1): "422", (2, 2): "420", (4, 1): "411", (1, 2): "440", (4, 4): "410"}
 _DEEP_CHROMA = ("420", "422", "444")  # Those that have formats of any depth.
 _DEPTHS = (8, 9, 10, 12, 14, 16)
@@ -100,12 +101,8 @@ def _planar_name(frame: Any, chroma: str | None, bits: int) -> str:
     return f"yuv{'a' * _has_alpha(frame)}{chroma}p{depth}"
 
 
-def _range_name(is_full: bool) -> str:
-    return "pc" if is_full else "tv"
-
-
-def _scaled(frame: Any, name: str, **options: str) -> Any:
-    """A frame in the format `name`, from FFmpeg's `scale` filter. The `reformat` of PyAV 14 ignores the tags."""
+def _filtered(frame: Any, name: str, **options: str) -> Any:
+    """A frame in the format `name`, from FFmpeg's `scale` filter."""
     import av.filter
 
     graph = av.filter.Graph()
@@ -115,12 +112,25 @@ def _scaled(frame: Any, name: str, **options: str) -> Any:
     return graph.pull()
 
 
+def _converted(bare: Any, name: str, *, method: str, is_full: bool, to_full: bool, matrix: int = _USUAL_MATRIX) -> Any:
+    """The `reformat` of an older PyAV ignores the range and the matrix. A newer one is slow to free a filter graph."""
+    import av
+
+    source, target = ["jpeg" if full else "mpeg" for full in (is_full, to_full)]
+    if int(av.__version__.partition(".")[0]) < _PYAV_THAT_HEEDS_TAGS:
+        matrices = dict.fromkeys(("in_color_matrix", "out_color_matrix"), _MATRICES[matrix])
+        return _filtered(bare, name, flags=method, in_range=source, out_range=target, **matrices)
+    bare.color_range, bare.colorspace = _FULL if is_full else _LIMITED, matrix
+    ranges = {"src_color_range": source.upper(), "dst_color_range": target.upper()}
+    return bare.reformat(format=name, interpolation=method.upper(), **ranges)
+
+
 def _on_footing(frame: Any, own: Tags, footing: Footing, is_full: bool, to_full: bool) -> Any:
     name = _planar_name(frame, own.chroma and footing.chroma, footing.bits)
     bare = _bare(frame)
     if name == bare.format.name and is_full == to_full:
         return bare
-    return _scaled(bare, name, flags="bicubic", in_range=_range_name(is_full), out_range=_range_name(to_full))
+    return _converted(bare, name, method="bicubic", is_full=is_full, to_full=to_full)
 
 
 def _stored_luma(frame: Any, bits: int) -> Picture:
@@ -134,11 +144,11 @@ def _stored_luma(frame: Any, bits: int) -> Picture:
     return Picture(bands=samples(frame.planes[0]), alpha=alpha, white=2**bits - 1)
 
 
-def _rgb(frame: Any, **tags: str) -> Picture:
+def _rgb(frame: Any, **tags: Any) -> Picture:
     narrow, wide = ("rgba", "rgba64le") if _has_alpha(frame) else ("rgb24", "rgb48le")
     name = wide if frame.format.components[0].bits > 8 else narrow
     if tags:
-        frame = _scaled(frame, name, flags="bilinear", **tags)
+        frame = _converted(frame, name, method="bilinear", to_full=True, **tags)
     return from_pixels(frame.to_ndarray(format=name)[None])
 
 
@@ -150,14 +160,14 @@ def to_picture(frame: Any, footing: Footing | None, *, stored_luma: bool) -> Pic
     footing = footing or common_footing(own, own)[0]
     is_full = footing.is_full if own.is_full is None else own.is_full
     if own.chroma is None and not stored_luma:  # FFmpeg takes grey for full range, whatever it says.
-        return _rgb(_on_footing(frame, own, footing, is_full=True, to_full=True), in_range="pc")
+        return _rgb(_on_footing(frame, own, footing, is_full=True, to_full=True), is_full=True)
     if stored_luma and own.chroma is None and is_full != footing.is_full:
         raise ValueError("it is grey, and of another range than the other video; convert it, or drop --luma")
     if stored_luma:
         return _stored_luma(_on_footing(frame, own, footing, is_full, to_full=footing.is_full), footing.bits)
     matrix = own.matrix or footing.matrix or _USUAL_MATRIX
     planar = _on_footing(frame, own, footing, is_full, to_full=is_full)
-    picture = _rgb(planar, in_range=_range_name(is_full), in_color_matrix=_MATRICES.get(matrix, "bt601"))
+    picture = _rgb(planar, is_full=is_full, matrix=matrix if matrix in _MATRICES else _USUAL_MATRIX)
     if matrix in _MATRICES:
         return picture
     return picture.noting("FFmpeg does not convert from this colour matrix, so BT.601 stood in for it")
