@@ -38,6 +38,7 @@ nav:
   - first-call.md
   - gpu.md
   - benchmarks.md
+  - upgrading.md
   - architecture.md
   - Reference:
       - reference/structural.md

@@ -1,7 +1,9 @@
 """Scoring a folder of 500 pairs of 512×512 colour PNGs: python -m benchmarks.folders"""
 
+import io
 import os
 import tempfile
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from skimage.metrics import structural_similarity
 
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
+from torchsim import cli
 from torchsim.evaluate import compare_folders, compare_methods
 from torchsim.evaluate.comparing.recipe import Recipe
 from torchsim.evaluate.comparing.sources import FolderPairs
@@ -27,6 +30,20 @@ def make_folders(root, count):
         for index in range(1, count):
             os.link(root / side / "0.png", root / side / f"{index}.png")
     return root
+
+
+def make_subfolders(root, count):
+    """One small pair in each."""
+    for side in ("input", "target"):
+        for index in range(count):
+            (root / side / str(index)).mkdir(parents=True)
+            torchsim.io.write_image(root / side / str(index) / "a.png", torch.rand(32, 32))
+    return root
+
+
+def run_command(root):
+    with redirect_stdout(io.StringIO()):
+        cli.main(["compare", str(root / "input"), str(root / "target"), "--table", str(root / "means.md")])
 
 
 def plain_loop(root):
@@ -85,6 +102,9 @@ def main():
             for count in (1, 3)
         }
         report("120 references, SSIM and PSNR", in_turns(methods, arguments.rounds, warm=False))
+        trees = {count: make_subfolders(Path(folder, f"tree{count}"), count) for count in (100, 1000)}
+        commands = {f"{count} subfolders": partial(run_command, root) for count, root in trees.items()}
+        report("The command, with one pair in each subfolder", in_turns(commands, arguments.rounds))
         short, long = (make_video(Path(folder, f"{frames}.mp4"), frames) for frames in (40, 400))
         for path in (short, long):
             print(
