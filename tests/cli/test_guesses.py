@@ -1,5 +1,6 @@
 """No wrong number from a guess: partners, stored rows, other people's metrics, odd names and odd files."""
 
+import importlib
 import json
 import os
 import re
@@ -19,6 +20,7 @@ from markdown_it import MarkdownIt
 
 from tests.helpers import SAMPLES, close, photograph
 from torchsim import metrics
+from torchsim.core import fingerprints
 from torchsim.evaluate import Row, Standings, Table, compare_dataset, compare_folders, compare_methods
 from torchsim.io import write_image
 
@@ -288,3 +290,26 @@ def test_a_killed_worker_names_its_file(command):
 def test_an_image_past_the_encoders_limit_is_refused_by_its_header(command):
     Path("large.bmp").write_bytes(b"BM" + struct.pack("<IIIIiiHH24x", 0, 0, 54, 40, 20000, 20000, 1, 24))
     assert "over the limit of 268,435,456" in command("encode", "large.bmp", "out.bin", code=1)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from its_helper import power\ndef metric(x): return power(x)",
+        "import its_helper\nmetric = lambda x: [its_helper.power(x) for _ in x]",
+        "import its_helper, torch\nclass M(torch.nn.Module):\n"
+        " def forward(s, x): return its_helper.power(x)\nmetric = M()",
+    ],
+)
+def test_a_metrics_identity_covers_what_it_calls_in_other_files(source, monkeypatch):
+    monkeypatch.syspath_prepend(".")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Path("its_helper.py").write_text("from its_core import exponent\ndef power(x): return x ** exponent()")
+    found = []
+    for exponent in (1, 1, 2):
+        Path("its_core.py").write_text(f"def exponent(): return {exponent}")
+        importlib.invalidate_caches()
+        exec(source, names := {"__name__": "plug_in"})
+        found.append(fingerprints.of_object(names["metric"]))
+        del sys.modules["its_helper"], sys.modules["its_core"]
+    assert found[0] == found[1] != found[2]

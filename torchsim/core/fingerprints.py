@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import os
+import sysconfig
 import types
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -17,6 +18,7 @@ from torchsim.core.files import open_regular
 
 _LENGTH = 24  # Of hexadecimal digits.
 _DEEPEST = 12
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _PLAIN = (str, bytes, int, float, complex, bool, type(None), os.PathLike, torch.dtype, np.generic)
 
 
@@ -33,15 +35,29 @@ def _source_of(thing: Any) -> str:
     return ""
 
 
+def _names_in(code: types.CodeType) -> list[str]:
+    inner = [name for value in code.co_consts if isinstance(value, types.CodeType) for name in _names_in(value)]
+    return [*code.co_names, *inner]
+
+
+def _is_followed(value: Any, caller: types.FunctionType) -> bool:
+    """Data, neighbours and the user's own code are. For an installed function, its file stands."""
+    if not callable(value) or isinstance(value, nn.Module) or getattr(value, "__module__", None) == caller.__module__:
+        return True
+    return isinstance(value, types.FunctionType) and not value.__code__.co_filename.startswith(_INSTALLED)
+
+
 def _parts_of_function(function: types.FunctionType) -> list[Any]:
     code, cells = function.__code__, []
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # It is empty.
             cells.append(cell.cell_contents)
-    used = [function.__globals__[name] for name in code.co_names if name in function.__globals__]
-    own = [value for value in used if not callable(value) or getattr(value, "__module__", None) == function.__module__]
-    modules = [value for value in used if isinstance(value, nn.Module)]
-    return [_source_of(function), code, function.__defaults__, function.__kwdefaults__, cells, own, modules]
+    names = _names_in(code)
+    used = [function.__globals__[name] for name in names if name in function.__globals__]
+    modules = [vars(value) for value in used if isinstance(value, types.ModuleType)]
+    used += [module[name] for module in modules for name in names if callable(module.get(name))]
+    parts = [value if _is_followed(value, function) else _source_of(value) for value in used]
+    return [_source_of(function), code, function.__defaults__, function.__kwdefaults__, cells, *parts]
 
 
 def _parts_of(thing: Any) -> list[Any]:
