@@ -216,3 +216,15 @@ def test_each_caller_is_told_its_own_spelling(command):
     np.save("b.npy", noise(20, 20))
     write_image("c.png", torch.zeros(21, 20))
     assert 'sizes="modcrop" or sizes="resize"' in compare_folders("b.npy", "c.png").rows[0].error
+
+
+def test_channels_may_spell_their_colours_out():
+    colour = noise(3, 16, 18)
+    write_exr("a.exr", dict(zip(["beauty.red", "beauty.green", "beauty.blue"], colour, strict=True)))
+    assert np.array_equal(read_image("a.exr"), colour)
+
+
+def test_cmyk_in_jpeg_2000_is_refused_by_name(command):
+    content = imagecodecs.jpeg2k_encode(np.zeros((32, 32, 4), np.uint8))
+    Path("a.jp2").write_bytes(content.replace(b"colr\1\0\0\0\0\0\x10", b"colr\1\0\0\0\0\0\x0c"))
+    assert "it is CMYK" in command("compare", "a.jp2", "a.jp2", code=1)

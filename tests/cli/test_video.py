@@ -249,3 +249,26 @@ def test_eight_bit_colours_are_pyavs(scores):
 
     pair = make("a.mp4", "-qp 30"), make("b.y4m")
     close(scores(*pair)["psnr"], torchsim.psnr(*[frames(name).movedim(3, 1) for name in pair]).mean(), 1e-5)
+
+
+@pytest.mark.parametrize("layout", ["rgb24", "rgb48be"])
+def test_equal_videos_of_two_depths_score_alike_against_frames(command, scores, layout):
+    Path("frames").mkdir()
+    ffmpeg(f"-i {make('narrow.y4m')} -pix_fmt yuv420p10le -c:v ffv1 wide.mkv")
+    source, other = ("narrow.y4m", "wide.mkv") if layout == "rgb24" else ("wide.mkv", "narrow.y4m")
+    ffmpeg(f"-i {source} -pix_fmt {layout} frames/%d.png")
+    for flags in ([], ["--luma"]):
+        expected = scores(source, "frames", *flags)["psnr"]
+        assert [scores(*pair, *flags)["psnr"] for pair in ((other, "frames"), ("frames", other))] == [expected] * 2
+        assert "to meet the depth" in "".join(command.said)
+
+
+def test_an_rgb_video_equals_its_deeper_copy(scores):
+    ffmpeg(f"-i {make('a.mkv', '-c:v ffv1 -pix_fmt bgr0')} -c:v ffv1 -pix_fmt gbrp10le b.mkv")
+    assert scores("a.mkv", "b.mkv")["psnr"] == scores("b.mkv", "a.mkv")["psnr"] == INFINITY
+
+
+def test_a_stream_of_jpegs_is_all_its_frames(scores):
+    found = scores(make("a.mjpeg", "-q:v 9"), make("b.mjpeg", "-q:v 2"), "--luma")["frames"]
+    assert found["count"] == 6
+    close(found["psnr_of_mean_error"], ffmpegs_psnr_of_y("a.mjpeg", "b.mjpeg"), 1e-4)

@@ -1,14 +1,15 @@
 """How two files must be read to stand on one footing, from what each says of itself."""
 
 import os
+from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torchsim.io.formats import nifti, video, video_frames
-from torchsim.io.options import Reading
-from torchsim.io.reading import opened
+from torchsim.io.options import Footing, Reading
+from torchsim.io.reading import opened, stream_pictures
 
 Path = str | os.PathLike[str]
 
@@ -21,7 +22,7 @@ class Readings(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _about(path: Path, reading: Reading) -> video_frames.Tags | nifti.Grid | None:
+def _about(path: Path, reading: Reading) -> video_frames.Tags | int | nifti.Grid | None:
     """What a video or a volume says of itself. An error is left for whoever reads the file."""
     try:
         with opened(path) as (file, reader):
@@ -30,6 +31,23 @@ def _about(path: Path, reading: Reading) -> video_frames.Tags | nifti.Grid | Non
             return video.tags(file, reading) if reader is video.read else None
     except (ValueError, OSError, MemoryError, ImportError):
         return None
+
+
+def _against_rgb(
+    tags: video_frames.Tags, reading: Reading, other: Path, its_reading: Reading
+) -> tuple[Reading, list[str]]:
+    """How to read a video of luma and chroma whose partner is none."""
+    try:
+        with closing(stream_pictures(other, its_reading)) as pieces:
+            bits = 8 * next(pieces).bands.dtype.itemsize
+    except (ValueError, OSError, MemoryError, ImportError, StopIteration):
+        return reading, []
+    footing, notes = video_frames.footing_against_rgb(tags, bits)
+    return replace(reading, footing=footing), notes
+
+
+def _both_on(footing: Footing, readings: Readings, notes: list[str]) -> Readings:
+    return Readings(replace(readings.input, footing=footing), replace(readings.target, footing=footing), (*notes,))
 
 
 def _notes_on_grids(input: nifti.Grid, target: nifti.Grid) -> list[str]:
@@ -47,11 +65,19 @@ def _notes_on_grids(input: nifti.Grid, target: nifti.Grid) -> list[str]:
 
 def on_one_footing(input: Path, target: Path, readings: Readings) -> Readings:
     """Two videos get one depth, layout and set of tags, and a volume is turned as its reference lies."""
-    theirs = _about(target, readings.target)
-    own = None if theirs is None else _about(input, readings.input)
+    own, theirs = _about(input, readings.input), _about(target, readings.target)
     if isinstance(own, video_frames.Tags) and isinstance(theirs, video_frames.Tags):
         footing, notes = video_frames.common_footing(own, theirs)
-        return Readings(replace(readings.input, footing=footing), replace(readings.target, footing=footing), (*notes,))
+        return _both_on(footing._replace(both_have_luma=True), readings, notes)
+    if isinstance(own, int) and isinstance(theirs, int) and own != theirs and 8 < max(own, theirs) <= 16:
+        footing = Footing(bits=max(own, theirs), chroma=None, matrix=None, is_full=True)
+        return _both_on(footing, readings, [video_frames.DEEPENED])
+    if isinstance(theirs, video_frames.Tags):
+        reading, notes = _against_rgb(theirs, readings.target, input, readings.input)
+        return Readings(readings.input, reading, (*notes,))
+    if isinstance(own, video_frames.Tags):
+        reading, notes = _against_rgb(own, readings.input, target, readings.target)
+        return Readings(reading, readings.target, (*notes,))
     if isinstance(theirs, nifti.Grid):  # A mask is read as the reference is, and so is turned too.
         is_placed = isinstance(own, nifti.Grid) and bool(own.towards) == bool(theirs.towards)
         notes = _notes_on_grids(own, theirs) if isinstance(own, nifti.Grid) and is_placed else []

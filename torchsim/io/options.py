@@ -18,6 +18,7 @@ class Footing(NamedTuple):
     chroma: str | None
     matrix: int | None
     is_full: bool
+    both_have_luma: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

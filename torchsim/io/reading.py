@@ -103,7 +103,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Callable[[B
         start = file.read(_START_BYTES)
         file.seek(0)
         try:
-            yield file, video.read if start and video.is_raw(path) else _reader_for(start)
+            yield file, video.read if start and video.bare_format(path) else _reader_for(start)
         except (MemoryError, ImportError):
             raise
         except Exception as error:  # On a damaged file the decoders raise nearly every kind of error.

@@ -130,7 +130,8 @@ class FolderPairs:
 
     def has_stored_luma(self, case: Sequence[int]) -> bool:
         """Whether all files of a case are videos with planes of luma."""
-        return self._readings_of(case[0]).target.footing is not None
+        footing = self._readings_of(case[0]).target.footing
+        return footing is not None and footing.both_have_luma
 
     def _clip(self, place: int, stored_luma: bool) -> Clip:
         reading = replace(self._readings_of(place).input, stored_luma=stored_luma)

@@ -16,6 +16,7 @@ from torchsim.io.options import UNDECLARED_ALPHA, Reading
 from torchsim.io.picture import Picture, from_pixels, usual_white
 
 _J2K_START = b"\xff\x4f\xff\x51"
+_JP2_CMYK = b"\1\0\0\0\0\0\x0c"
 _JXL_START = b"\xff\x0a"
 JPEG_2000_MAGIC = (b"\0\0\0\x0cjP  \r\n\x87\n", _J2K_START)
 JPEG_XL_MAGIC = (b"\0\0\0\x0cJXL \r\n\x87\n", _JXL_START)
@@ -59,6 +60,8 @@ def read_avif(file: BinaryIO, reading: Reading) -> Picture:
     if pixels.ndim == 2 or is_grey_sequence:
         pixels = pixels[..., None]
     picture = from_pixels(pixels.reshape(-1, *pixels.shape[-3:]), white=_avif_white(data, pixels.dtype))
+    if len(picture.bands) > 1:
+        picture = picture.noting("its frames are libavif's RGB; to score it as a video, copy its stream into an MP4")
     turns = [_QUARTER_TURNS[angle[0] & 3] for angle in _properties(meta, b"irot", 1)[:1]]
     turns += [_MIRRORS[axis[0] & 1] for axis in _properties(meta, b"imir", 1)[:1]]
     for orientation in () if reading.ignore_rotation else turns:
@@ -73,6 +76,8 @@ def read_jpeg_2000(file: BinaryIO, reading: Reading) -> Picture:
     data = file.read()
     found = {} if data.startswith(_J2K_START) else boxes.top_boxes(file)
     header = data[found.get(b"jp2h", slice(0))]
+    if _properties(header, b"colr", 7)[:1] == [_JP2_CMYK]:
+        raise ValueError("it is CMYK, which is not read from JPEG 2000; save it as RGB, or as TIFF")
     start = data.index(_J2K_START, found.get(b"jp2c", slice(0, 0)).start)
     right, bottom, left, top, count = struct.unpack_from(">IIII16xH", data, start + 8)
     check_size(bottom - top, right - left, bands=count)

@@ -15,6 +15,7 @@ from torchsim.io.picture import Picture, join_frames
 MAGIC = b"\x76\x2f\x31\x01"
 
 _COLOURS = ("R", "G", "B")
+_SHORT = {"red": "R", "green": "G", "blue": "B", "alpha": "A"}  # As Nuke names the channels of a layer.
 _FINISHED = ("combined", "beauty", "rgba", "rgb", "color", "colour", "c")  # What renderers call the final picture.
 
 
@@ -36,7 +37,7 @@ def _layers(headers: list[dict[str, Any]]) -> list[_Layer]:
         by_name: defaultdict[str, dict[str, str]] = defaultdict(dict)
         for channel in header["channels"]:
             name, _, own = channel.name.rpartition(".")
-            by_name[name][own.upper() if len(own) == 1 else own] = channel.name
+            by_name[name][own.upper() if len(own) == 1 else _SHORT.get(own.lower(), own)] = channel.name
         found += [_Layer(part, name, channels) for name, channels in by_name.items()]
     return found
 

@@ -32,14 +32,15 @@ _ORIENTATIONS = {  # EXIF's names, by the signs in the top left corner of a disp
     (0, -1, -1, 0): 7,
     (0, -1, 1, 0): 8,
 }
+_BARE_FORMATS = {".yuv": "rawvideo", ".mjpeg": "mjpeg", ".mjpg": "mjpeg"}
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own pass over the alpha.
 _END_TO_END = ("yuv4mpegpipe", "rawvideo", "ivf")  # Their last packet ends where the file does.
 _PACKET_SIZES = (188, 192, 204)  # Of a transport stream.
 
 
-def is_raw(path: str | os.PathLike[str]) -> bool:
-    """Whether a file is named as raw video is, which has no header to be known by."""
-    return os.fspath(path).lower().endswith(".yuv")
+def bare_format(path: str | os.PathLike[str]) -> str | None:
+    """FFmpeg's name for a video that has no header to be known by, and so is known by its name."""
+    return _BARE_FORMATS.get(os.path.splitext(path)[1].lower())
 
 
 def container_of(start: bytes) -> str | None:
@@ -71,7 +72,7 @@ def _opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
     start = file.read(12)
     if start[4:8] == b"ftyp" and start[8:12] in _HEIF_BRANDS:
         raise ValueError("it is a HEIF image, which is not read; save it as AVIF or PNG")
-    name = container_of(start) or ("rawvideo" if is_raw(file.name) else None)
+    name = container_of(start) or bare_format(file.name)
     try:
         av = import_extra("av", extra="video", purpose="reading video")
     except MissingExtraError:
@@ -175,11 +176,11 @@ def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
             yield None
 
 
-def tags(file: BinaryIO, reading: Reading) -> video_frames.Tags | None:
-    """What the first frame says of its samples."""
+def tags(file: BinaryIO, reading: Reading) -> video_frames.Tags | int:
+    """What the first frame says of its samples, or only their depth if they are not luma and chroma."""
     with closing(_frames(file, reading)) as frames:  # type: ignore[type-var]
         for frame, _ in frames:
-            return video_frames.tags_of(frame)
+            return video_frames.tags_of(frame) or int(frame.format.components[0].bits)
     raise ValueError("it holds no frames")
 
 

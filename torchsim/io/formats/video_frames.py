@@ -11,6 +11,8 @@ import numpy as np
 from torchsim.io.options import Footing
 from torchsim.io.picture import Picture, from_pixels
 
+DEEPENED = "the videos differ in depth, and the shallower was brought to the deeper, as FFmpeg does it"
+
 _LIMITED, _FULL = 1, 2
 _MATRICES = {1: "bt709", 4: "fcc", 5: "bt601", 6: "bt601", 7: "smpte240m", 9: "bt2020"}
 _UNTAGGED = (0, 2, 3)
@@ -61,7 +63,7 @@ def common_footing(input: Tags, target: Tags) -> tuple[Footing, list[str]]:
     """What both are brought to, and what to tell of that. Where only one has a tag, it holds for both."""
     notes = []
     if input.bits != target.bits:
-        notes.append("the videos differ in depth, and the shallower was brought to the deeper, as FFmpeg does it")
+        notes.append(DEEPENED)
     if input.chroma != target.chroma and None not in (input.chroma, target.chroma):
         notes.append("the videos differ in their chroma layout, and both were brought to the finer")
     if (input.matrix is None) != (target.matrix is None):
@@ -79,6 +81,19 @@ def common_footing(input: Tags, target: Tags) -> tuple[Footing, list[str]]:
         is_full=bool(input.is_full if target.is_full is None else target.is_full),
     )
     return footing, notes
+
+
+def footing_against_rgb(own: Tags, bits: int) -> tuple[Footing, list[str]]:
+    """FFmpeg has one way to RGB for 8 bits and another for more, which differ by more than a good encode does.
+
+    So the depth of the RGB that a video is compared with chooses the way, and videos of any depth share it.
+    """
+    footing = common_footing(own, own)[0]
+    if own.chroma is None or (own.bits > 8) == (bits > 8):
+        return footing, []
+    deep = own._replace(bits=10)
+    footing = footing._replace(bits=8) if bits <= 8 else common_footing(deep, deep)[0]
+    return footing, [f"the video was brought to {footing.bits} bits, to meet the depth of the RGB on the other side"]
 
 
 def _rows(plane: Any, dtype: Any = np.uint8) -> np.ndarray:
@@ -156,6 +171,8 @@ def to_picture(frame: Any, footing: Footing | None, *, stored_luma: bool) -> Pic
     """RGB, or the Y plane. Without a `footing`, a frame has its own."""
     own = tags_of(frame)
     if own is None:
+        if footing is not None and frame.format.components[0].bits < footing.bits:
+            frame = frame.reformat(format=f"gbr{'a' * _has_alpha(frame)}p{footing.bits}le")
         return _rgb(frame)
     footing = footing or common_footing(own, own)[0]
     is_full = footing.is_full if own.is_full is None else own.is_full
