@@ -204,6 +204,9 @@ def test_raw_files_of_two_formats(command, scores):
         scores("wide.yuv", "narrow.yuv", "--raw", "64x48:yuv420p10le", "--target-raw", "64x48:yuv420p")["psnr"]
         == INFINITY
     )
+    decoded("a.y4m", "gray").tofile("grey.yuv")
+    scores("grey.yuv", "a.y4m", "--raw", "64x48:gray", "--luma")
+    assert "grey and names no range" in "".join(command.said)
     assert "whole number of frames" in command("compare", "narrow.yuv", "narrow.yuv", "--raw", "64x50:yuv420p", code=1)
     assert "no_such" in command("compare", "narrow.yuv", "a.y4m", "--raw", "64x48:no_such", code=1)
 

@@ -74,6 +74,9 @@ def common_footing(input: Tags, target: Tags) -> tuple[Footing, list[str]]:
         notes.append("only one video names its range, which is full and was taken for both")
     elif {input.is_full, target.is_full} == {False, True}:
         notes.append("one video is of full range and one of limited, so equal samples are different levels")
+    greys = [tags for tags in (input, target) if tags.chroma is None]
+    if len(greys) == 1 and greys[0].is_full is None:
+        notes.append("one video is grey and names no range, so --luma takes its samples to be of the other's")
     footing = Footing(
         bits=max(input.bits, target.bits),
         chroma=_common_chroma(input, target),
