@@ -132,10 +132,12 @@ def _is_one_image(folder: _Folder, reading: Reading) -> bool:
         return False
 
 
-def _is_video_and_frames(video: _Folder, frames: _Folder, reading: Reading) -> bool:
+def _is_video_and_frames(inputs: _Folder, targets: _Folder, reading: Reading) -> bool:
     """Whether one is a video and the other a folder of single images, which are then the frames of another."""
-    is_possible = video.is_file and not frames.is_file and reading.frame is None and is_video(video.place)
-    return is_possible and bool(frames.names) and _is_one_image(frames, reading)
+    if inputs.is_file == targets.is_file or reading.frame is not None:
+        return False
+    video, frames = (inputs, targets) if inputs.is_file else (targets, inputs)
+    return is_video(video.place) and bool(frames.names) and _is_one_image(frames, reading)
 
 
 def _by_name(method: str, inputs: _Folder, targets: _Folder, pairing: Pairing, masks: Masks) -> list[Entry]:
@@ -169,9 +171,7 @@ def find_files(methods: Mapping[str, Place], target: Place, recipe: Recipe) -> F
         inputs = _Folder(place, files.skipped)
         files.unpaired[method] = []
         one_mask = None if masks is None else masks[min(targets.names, default="")]
-        if _is_video_and_frames(inputs, targets, recipe.reading) or _is_video_and_frames(
-            targets, inputs, recipe.reading
-        ):
+        if _is_video_and_frames(inputs, targets, recipe.reading):
             if place_of_masks is not None and os.path.isdir(place_of_masks):
                 raise ValueError("for a video against frames, give the masks as one file")
             entries = [Entry(method, inputs.place.name, targets.place.name, [inputs.place], [targets.place], one_mask)]
