@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from torchsim.cli import main
@@ -24,3 +26,8 @@ def command(capsys):
         return err if code else out
 
     return run
+
+
+@pytest.fixture
+def scores(command):
+    return lambda *words: json.loads(command("compare", *words, "--json"))

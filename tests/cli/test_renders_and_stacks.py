@@ -1,6 +1,5 @@
 """What a file says of its layers, windows, levels, axes and depth is used, or refused by name."""
 
-import json
 from pathlib import Path
 
 import imagecodecs
@@ -20,11 +19,6 @@ from torchsim.io import read_image, read_pair, write_image
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 INFINITY = "Infinity"
-
-
-@pytest.fixture
-def scores(command):
-    return lambda *words: json.loads(command("compare", *words, "--json"))
 
 
 def noise(*shape, seed=0):

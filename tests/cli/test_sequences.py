@@ -1,6 +1,5 @@
 """Video, volumes and floats, each written by another library."""
 
-import json
 import sys
 from pathlib import Path
 
@@ -25,11 +24,6 @@ RANDOM = np.random.default_rng(0)
 @pytest.fixture(params=[1 << 21, 1000], ids=["whole", "in runs"])
 def _runs(request, monkeypatch):
     monkeypatch.setattr(runs, "RUN_PIXELS", request.param)
-
-
-@pytest.fixture
-def scores(command):
-    return lambda *words: json.loads(command("compare", *words, "--json"))
 
 
 def write_video(path, frames, layout="yuv420p", stored=None):
