@@ -10,11 +10,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsim
-from benchmarks.machine_code import Launch, build
+from benchmarks.machine_code import arguments, build
 from torchsim import affine, denoise, losses, texture
 from torchsim.kernels import devices
 from torchsim.kernels.operation import OPERATIONS
-from torchsim.kernels.toolkit import launch
+from torchsim.kernels.ssim.cuda.sweep import SUMS_AT_ONCE
+from torchsim.kernels.toolkit.launch import Launch
 from torchsim.losses import SSIMLoss
 
 SHAPE, TARGETS = (2, 3, 1080, 1920), (80, 89, 90)
@@ -41,16 +42,16 @@ class Counter(TorchDispatchMode):
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         own = OPERATIONS.get(op.name().removeprefix("torchsim::"))
         if own and own.cuda:
-            with mock.patch.object(launch, "launch", self.launch), self:
+            with mock.patch.object(Launch, "start", lambda *both: self.note(*both)), self:
                 return own.cuda.run(*own.op.packed(args, kwargs))
         result = op(*args, **kwargs or {})
         if not op.is_view and "empty" not in op.name():
             self.moved.append(size(args) + size(result))
         return result
 
-    def launch(self, *args, **named):
-        self.launches.append(Launch.of(*args, **named))
-        self.moved.append(size((args, named)))
+    def note(self, launch, tensors):
+        self.launches.append(launch)
+        self.moved.append(size([tensors[name] for name in launch.places]))
 
 
 def counted(function, leaf, *rest):
@@ -107,9 +108,11 @@ def kernels(targets=TARGETS, only=None):
             continue
         launches = counted(lambda _, call=call: call(), x)[0].launches
         # The last launch of a kind is its largest: the first pass of patch aggregation has no values.
-        kinds = {(each.kernel.__name__, each.named.get("FORM"), each.named.get("PULL")): each for each in launches}
+        kinds = {
+            (each.kernel.name, arguments(each).get("FORM"), arguments(each).get("PULL")): each for each in launches
+        }
         if use == "STSIM":
-            kinds = {(each.kernel.__name__, None, None): each for each in launches if each.named["BANDS"] == 4}
+            kinds = {(each.kernel.name, None, None): each for each in launches if arguments(each)["BANDS"] == 4}
         for (name, _, backward), each in kinds.items():
             cells = [" / ".join(map(str, build(each, target)[:3])) + " |" for target in targets]
             print(f"| {use} | {name.strip('_')}{', backward' * bool(backward)} |", *cells, flush=True)
@@ -117,9 +120,9 @@ def kernels(targets=TARGETS, only=None):
 
 def loop_trips(each):
     """How often the loops of one of SSIM's kernels turn, summed over its programs."""
-    named = each.named
-    if each.kernel.__name__ == "add_up":
-        return [each.programs * math.ceil(named["parts"] / 1024)]
+    named = arguments(each)
+    if each.kernel.name == "add_up":
+        return [each.programs * math.ceil(named["parts"] / SUMS_AT_ONCE.value)]
     reach, strips = len(named["tall"]) - 1, named["strips"]
     height = named["height"] + (reach if named["BORDER"] else 0)
     rows = sum(min(top + named["strip"], height) - max(top - reach, 0) for top in range(0, height, named["strip"]))
@@ -128,7 +131,9 @@ def loop_trips(each):
 
 def instructions(launches, target):
     """The instructions that all threads execute, idle lanes and the rows and columns that tiles share included."""
-    return sum(32 * each.warps * build(each, target).executed(each.programs, loop_trips(each)) for each in launches)
+    return sum(
+        32 * each.variant.warps * build(each, target).executed(each.programs, loop_trips(each)) for each in launches
+    )
 
 
 def steps():
@@ -166,11 +171,11 @@ def nl_means_counts(**options):
     """At 1080p in grey: the instructions for each pixel and offset, forward and backward, and the forward launches."""
     x = image(1, 1, 1080, 1920)
     launches = counted(partial(torchsim.nl_means, h=0.1, sigma=0.1, patch=7, search=21, **options), x)[0].launches
-    counts = {"_nl_sums": 0, "_nl_slopes": 0}
+    counts = {"nl_sums": 0, "nl_slopes": 0}
     for each in launches:
-        executed = 32 * each.warps * build(each, 80).executed(each.programs, [each.programs * 21**2])
-        counts[each.kernel.__name__] += executed / (x.numel() * 21**2)
-    return *counts.values(), sum(each.kernel.__name__ == "_nl_sums" for each in launches)
+        executed = 32 * each.variant.warps * build(each, 80).executed(each.programs, [each.programs * 21**2])
+        counts[each.kernel.name] += executed / (x.numel() * 21**2)
+    return *counts.values(), sum(each.kernel.name == "nl_sums" for each in launches)
 
 
 def others():

@@ -5,27 +5,10 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
-from triton.runtime.jit import create_function_from_signature
-
-from torchsim.kernels.toolkit.launch import WARPS
-
-
-class Launch(NamedTuple):
-    kernel: Any
-    programs: int
-    args: tuple
-    named: dict
-    warps: int
-
-    @classmethod
-    def of(cls, kernel, programs, *args, warps=WARPS, **named):
-        """Takes the arguments of `torchsim.kernels.toolkit.launch.launch`."""
-        return cls(kernel, programs, args, named, warps)
 
 
 class Binary(NamedTuple):
@@ -45,13 +28,9 @@ class Binary(NamedTuple):
         return programs * self.straight + sum(length * count for length, count in zip(self.loops, trips, strict=True))
 
 
-def specialised(launch, target=80):
-    """What Triton would compile: the source with its types, constants and hints, and the options."""
-    kernel, backend = launch.kernel, make_backend(GPUTarget("cuda", target, 32))
-    named = {**launch.named, "num_warps": launch.warps}
-    bound = create_function_from_signature(kernel.signature, kernel.params, backend)(*launch.args, **named)
-    options, signature, constexprs, hints = kernel._pack_args(backend, named, *bound)
-    return ASTSource(kernel, signature, constexprs, hints), vars(options)
+def arguments(launch):
+    """The arguments of a `torchsim.kernels.toolkit.launch.Launch`, by name."""
+    return dict(zip(launch.kernel.parameters, launch.values, strict=True))
 
 
 def _dump(cubin, flag):
@@ -65,8 +44,9 @@ def _dump(cubin, flag):
 
 
 def build(launch, target):
-    source, options = specialised(launch, target)
-    compiled = triton.compile(source, GPUTarget("cuda", target, 32), options)
+    compiled = triton.compile(
+        launch.kernel.source(launch.variant), GPUTarget("cuda", target, 32), launch.variant.options()
+    )
     usage = _dump(compiled.asm["cubin"], "-res-usage")
     registers, spilled = (int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("REG", "STACK"))
     listing = re.findall(r"^\s+/\*([0-9a-f]+)\*/\s+(.*?);", _dump(compiled.asm["cubin"], "-sass"), re.M)

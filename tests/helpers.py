@@ -70,6 +70,11 @@ def noisy_pair(*shape, dtype=torch.float32, noise=0.1):
     return (target + noise * torch.randn(shape, dtype=dtype)).clamp(0, 1), target
 
 
+def strided(image):
+    """The same values with gaps between the rows, and with the columns further apart than the rows."""
+    return image.repeat_interleave(2, -2).mT.contiguous().mT[..., ::2, :]
+
+
 def gradients(function, *inputs):
     """The value, and the gradients of a sum of it with fixed unequal weights."""
     inputs = [tensor.detach().requires_grad_() for tensor in inputs]

@@ -41,6 +41,13 @@ def _triton(monkeypatch):
         monkeypatch.setattr("torchsim.kernels.ssim.cuda.start._STRIP_ROWS", (3, 4))
         monkeypatch.setattr("torchsim.kernels.nl_means.cuda.sums._LEAST_SIDE", 8)
         patch_the_language_once_a_launch(monkeypatch)
+    forget_plans()
+
+
+def forget_plans():
+    from torchsim.kernels.ssim.cuda import start
+
+    start._plan.cache_clear()
 
 
 def patch_the_language_once_a_launch(monkeypatch):
@@ -62,7 +69,7 @@ def patch_the_language_once_a_launch(monkeypatch):
 
 
 def strided(image):
-    return image.to(DEVICE).repeat_interleave(2, -2).mT.contiguous().mT[..., ::2, :]
+    return helpers.strided(image.to(DEVICE))
 
 
 def on_both(function, *names):
@@ -371,6 +378,7 @@ def test_an_images_result_does_not_depend_on_the_strips(monkeypatch):
     (x, y), call = map(strided, noisy_pair(1, 1, 8, 9)), partial(torchsim.ssim, window_size=2)
     in_strips = on_both(lambda: gradients(call, x, y))[0]
     monkeypatch.setattr("torchsim.kernels.ssim.cuda.start._STRIP_ROWS", (50, 50))
+    forget_plans()
     assert all(map(torch.equal, on_both(lambda: gradients(call, x, y))[0], in_strips))
 
 
@@ -390,7 +398,6 @@ def test_the_check_on_first_use_runs_the_machine_code_that_it_vouches_for():
     code = """
 import torch, torchsim
 from benchmarks import gpu_counts
-from benchmarks.machine_code import Launch, specialised
 from torchsim import affine, texture
 from torchsim.texture.artefacts import roughness
 from torchsim.kernels import devices
@@ -398,9 +405,9 @@ from torchsim.kernels import operation
 
 def binaries(kernel, args):
     launches = []
-    with gpu_counts.mock.patch.object(gpu_counts.launch, "launch", lambda *a, **k: launches.append(Launch.of(*a, **k))):
+    with gpu_counts.mock.patch.object(gpu_counts.Launch, "start", lambda launch, _: launches.append(launch)):
         kernel.run(*args)
-    return {specialised(launch)[0].hash() for launch in launches}
+    return {(launch.kernel, launch.variant) for launch in launches}
 
 def compare(own, *args):
     print(own.name, binaries(own.cuda, args) == binaries(own.cuda, own.cuda.sample(*args)) != set())

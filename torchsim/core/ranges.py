@@ -116,11 +116,11 @@ def _doubt_about_given_range(images: list[_Glance], low: float) -> str | None:
 def warn_if_range_is_doubtful(images: dict[str, Tensor], data_range: DataRange, *, may_be_faint: bool = False) -> None:
     """Warn if the values of images, by name, belie their range. Reading stalls an accelerator, so there it is once."""
     batches = list(images.values())
+    if not torch.compiler.is_compiling() and batches[0].device in _checked_devices:
+        return
     if not all(holds_values(batch) and batch.numel() for batch in batches):
         return
     if not batches[0].is_cpu:
-        if batches[0].device in _checked_devices:
-            return
         _checked_devices.add(batches[0].device)
     if data_range is None and all(map(_is_ordinary, batches)):
         return

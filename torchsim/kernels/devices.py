@@ -11,7 +11,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchsim.core.constants import nothing_kept
 from torchsim.core.internals import constant_when_compiled
 from torchsim.kernels.costs import Cost
 from torchsim.kernels.warmup import Build
@@ -169,8 +168,10 @@ class Triton(Kernel):
     def obstacle(self, *args: Any) -> str | None:
         if not has_triton():
             return "a machine without Triton {}.{} or later".format(*_OLDEST_TRITON)
-        has_doubles = any(isinstance(tensor, Tensor) and tensor.dtype == torch.float64 for tensor in args[:2])
-        return "float64 on a GPU" if has_doubles else None
+        for tensor in args[:2]:
+            if isinstance(tensor, Tensor) and tensor.dtype == torch.float64:
+                return "float64 on a GPU"
+        return None
 
     def key(self, *args: Any) -> Hashable:
         return args[0].device, self.variant(*args)
@@ -181,7 +182,3 @@ class Triton(Kernel):
 
     def small(self, key: Any, *args: Any) -> Sequence[Any]:
         return self.sample(*args)
-
-    def run(self, *args: Any) -> Any:
-        with nothing_kept():
-            return super().run(*args)

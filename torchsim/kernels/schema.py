@@ -14,6 +14,7 @@ Size = Annotated[int, "size"]
 
 # `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
 LIBRARY = torch.library.Library("torchsim", "FRAGMENT")
+_PLAIN_TENSORS = Tensor, nn.Parameter
 _SCHEMA_TYPES = {int: "int", Size: "SymInt", float: "float", bool: "bool", str: "str", tuple[float, ...]: "float[]"}
 
 
@@ -29,11 +30,14 @@ def _schema_fields(record: Any) -> list[str]:
     return fields
 
 
-def _is_plain(tensor: Tensor | None) -> bool:
-    """Whether a tensor's memory holds its values, so that a kernel can read it by its address."""
-    if tensor is None:
-        return True
-    return type(tensor) in (Tensor, nn.Parameter) and not (tensor.is_neg() or tensor.is_meta or is_zero_tensor(tensor))
+def _are_plain(tensors: Sequence[Tensor | None]) -> bool:
+    """Whether each tensor's memory holds its values, so that a kernel can read it by its address."""
+    for tensor in tensors:
+        if tensor is None:
+            continue
+        if type(tensor) not in _PLAIN_TENSORS or tensor.is_neg() or tensor.is_meta or is_zero_tensor(tensor):
+            return False
+    return True
 
 
 class Op:
@@ -104,6 +108,6 @@ class Op:
 
     def __call__(self, *args: Any) -> Any:
         # The dispatcher would take longer than a small kernel, so it is left out where nobody could tell.
-        if self._settings and is_plain_eager() and not profiler_active() and all(map(_is_plain, args[:-1])):
+        if self._settings and is_plain_eager() and not profiler_active() and _are_plain(args[:-1]):
             return self._run(*args)
         return self.dispatched(*args)

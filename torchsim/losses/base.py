@@ -37,6 +37,7 @@ class Loss(Configured):
     metric: ClassVar[str]
     blind_spots: ClassVar[tuple[BlindSpot, ...]] = ()
     _defaults: ClassVar[dict[str, Any]] = {}
+    _filled_defaults: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -44,6 +45,7 @@ class Loss(Configured):
             _, *parameters = inspect.signature(cls.__init__).parameters.values()
             cls._defaults = {parameter.name: parameter.default for parameter in parameters}
             cls._defaults.pop("reduction", None)
+            cls._filled_defaults = {name: value for name, value in cls._defaults.items() if value is not None}
 
     def __new__(cls, *args: Any, reduction: Reduction = "mean", **options: Any) -> Self:
         if cls.__module__.startswith("torchsim.") and cls._defaults:  # Python's own error would not list the options.
@@ -67,8 +69,7 @@ class Loss(Configured):
 
     def merged(self, options: dict[str, Any]) -> dict[str, Any]:
         """The constructor's defaults, the options given to it over them, and those of one call over both."""
-        defaults = {name: value for name, value in type(self)._defaults.items() if value is not None}
-        return {**defaults, **super().merged(options)}
+        return {**type(self)._filled_defaults, **super().merged(options)}
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         """The loss of each image: by default, how far its score falls short of the best."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsim.core.checks import check_numbers
 from torchsim.core.images import Pair, Ranges
 from torchsim.core.numerics import compute_dtype, safe_sqrt, signed_power
+from torchsim.core.ranges import warn_if_range_is_doubtful
 from torchsim.core.tracing import fixed
 from torchsim.kernels.ssim.contract import (
     BATCH,
@@ -29,6 +30,7 @@ from torchsim.kernels.ssim.contract import (
     window_of,
 )
 from torchsim.kernels.ssim.ops import sweep
+from torchsim.structural import repeats
 from torchsim.structural.moments import deviations, sum_and_difference
 from torchsim.structural.options import Settings, WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
@@ -111,27 +113,21 @@ def _define_sweep(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | No
 sweep.define(_define_sweep)
 
 
-def evaluate(
-    scene: Scene, form: int, weights: Sequence[float] = (1.0, 1.0), over: int = PLANES, halving: int = NO_HALVES
-) -> Any:
-    """`define`, with means taken `over` planes, images or the batch, and with `halving` the two halved batches too."""
+def _sweep_for(scene: Scene, form: int, weights: Sequence[float], over: int, halving: int) -> Sweep:
+    """The settings of the op, for a scene in which its window fits."""
     scene.check_size()
     x, y, low, width, _ = scene.pair
     settings = scene.settings
-    widths = None
-    if isinstance(width, Tensor):
-        widths = width.flatten().to(compute_dtype(x, y)).expand(x.shape[0])
-        width = 1.0
     *deep, tall, wide = settings.window or ((), ())
     has_gradients = torch.is_grad_enabled()
-    asked = Sweep(
+    return Sweep(
         deep=deep[0] if deep else (),
         tall=tall,
         wide=wide,
         border=settings.border,
         form=form,
         low=low,
-        width=width,
+        width=1.0 if isinstance(width, Tensor) else width,
         c1=settings.c1,
         c2=settings.c2,
         w1=fixed(weights[0]),
@@ -142,7 +138,42 @@ def evaluate(
         to_target=has_gradients and y.requires_grad,
         whole_sample=settings.whole_sample,
     )
+
+
+def evaluate(
+    scene: Scene, form: int, weights: Sequence[float] = (1.0, 1.0), over: int = PLANES, halving: int = NO_HALVES
+) -> Any:
+    """`define`, with means taken `over` planes, images or the batch, and with `halving` the two halved batches too."""
+    asked = _sweep_for(scene, form, weights, over, halving)
+    x, y, _, width, _ = scene.pair
+    widths = width.flatten().to(compute_dtype(x, y)).expand(x.shape[0]) if isinstance(width, Tensor) else None
     return sweep(x, y, scene.mask, widths, asked)
+
+
+def mean_of_form(
+    input: Tensor,
+    target: Tensor,
+    *,
+    form: int,
+    weights: tuple[float, float] = (1.0, 1.0),
+    over_batch: bool,
+    data_range: Ranges,
+    mask: Tensor | None,
+    options: WindowOptions,
+) -> Tensor:
+    """A form's mean for each image, or `over_batch`, from the arguments of `ssim`."""
+    over = BATCH if over_batch else IMAGES
+    described = repeats.describe_call(input, target, data_range, options) if mask is None else None
+    call = described, form, weights, over
+    if described is not None and (asked := repeats.recall(call)):
+        warn_if_range_is_doubtful({"input": input, "target": target}, data_range)  # type: ignore[arg-type]
+        return sweep(input, target, None, None, asked)
+    scene = prepare_scene(input, target, data_range, mask, options)
+    means = evaluate(scene, form, weights, over)
+    is_plain = described is not None and not isinstance(scene.pair.width, Tensor)
+    if is_plain and scene.pair.input is input and scene.pair.target is target:
+        repeats.remember(call, _sweep_for(scene, form, weights, over, NO_HALVES))
+    return means if over_batch else scene.pair.shaped(means)
 
 
 class SSIMTerms(NamedTuple):
@@ -195,12 +226,12 @@ def ssim_deficit(
 ) -> Tensor:
     """1 − `ssim`, which keeps its digits when it is small: for each image, or with `over_batch` their mean."""
     powers = _PLAIN if exponents == _PLAIN else check_numbers("exponents", exponents, 3)
-    scene = prepare_scene(input, target, data_range, mask, options)
-    over = BATCH if over_batch else IMAGES
     if powers == _PLAIN:
-        deficits = evaluate(scene, SSIM, over=over)
-    else:
-        deficits = _mean_over(scene.pool(1 - _map(scene, powers)), over)
+        return mean_of_form(
+            input, target, form=SSIM, over_batch=over_batch, data_range=data_range, mask=mask, options=options
+        )
+    scene = prepare_scene(input, target, data_range, mask, options)
+    deficits = _mean_over(scene.pool(1 - _map(scene, powers)), BATCH if over_batch else IMAGES)
     return deficits if over_batch else scene.pair.shaped(deficits)
 
 

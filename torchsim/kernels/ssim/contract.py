@@ -132,15 +132,20 @@ class Swept(NamedTuple):
         return [tensor for tensor in self if tensor is not None]
 
 
-def _asked_for(mask: Tensor | None, upstream: Tensor | None, settings: Sweep) -> tuple[bool, ...]:
-    has_weights, has_halves = mask is not None and not gives_maps(settings), settings.halving != NO_HALVES
-    return upstream is None, has_weights, settings.to_input, settings.to_target, has_halves, has_halves
+def asked_for(*, masked: bool, has_upstream: bool, settings: Sweep) -> tuple[bool, ...]:
+    """Whether the op gives each field of `Swept`."""
+    has_weights = masked and not gives_maps(settings)
+    has_halves = settings.halving != NO_HALVES
+    return not has_upstream, has_weights, settings.to_input, settings.to_target, has_halves, has_halves
 
 
 def named(results: Sequence[Tensor], mask: Tensor | None, upstream: Tensor | None, settings: Sweep) -> Swept:
     """The inverse of `Swept.present`."""
+    if len(results) == 2 and settings.to_input and upstream is None:  # The usual step, whose every microsecond shows.
+        return Swept(results[0], None, results[1])
     remaining = list(results)
-    return Swept(*[remaining.pop(0) if asked else None for asked in _asked_for(mask, upstream, settings)])
+    asked = asked_for(masked=mask is not None, has_upstream=upstream is not None, settings=settings)
+    return Swept(*[remaining.pop(0) if is_asked else None for is_asked in asked])
 
 
 def result_shapes(shape: Sequence[int], settings: Sweep, *, folded: bool) -> tuple[tuple[int, ...], ...]:
@@ -157,7 +162,8 @@ def empty_results(
     x: Tensor, y: Tensor, mask: Tensor | None, upstream: Tensor | None, settings: Sweep, shapes: Any = None
 ) -> Swept:
     """Uninitialised results. `shapes` are the `result_shapes`, if they are at hand."""
-    dtype, asked = compute_dtype(x, y), _asked_for(mask, upstream, settings)
+    dtype = compute_dtype(x, y)
+    asked = asked_for(masked=mask is not None, has_upstream=upstream is not None, settings=settings)
     shapes = shapes or result_shapes(x.shape, settings, folded=not uses_triton(x))
     return Swept(*[x.new_empty(shape, dtype=dtype) if ask else None for shape, ask in zip(shapes, asked, strict=True)])
 

@@ -101,7 +101,9 @@ class _Means(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, mask: Any, widths: Any, settings: Sweep) -> Any:
         swept = _swept(x, y, mask, widths, settings)
-        to_input, to_target = _folded(swept.to_input, settings), _folded(swept.to_target, settings)
+        to_input, to_target = swept.to_input, swept.to_target
+        if settings.border != "valid":
+            to_input, to_target = _folded(to_input, settings), _folded(to_target, settings)
         ctx.save_for_backward(x, y, mask, widths, swept.weights, to_input, to_target)
         ctx.settings = settings
         if not settings.halving:
@@ -116,8 +118,7 @@ class _Means(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor, *coarse: Tensor | None) -> Any:  # type: ignore[override]
         settings = ctx.settings
-        given = [gradient for gradient in (upstream, *coarse) if gradient is not None]
-        if not given:
+        if upstream is None and all(gradient is None for gradient in coarse):
             return None, None, *_NO_GRADIENTS
         if upstream is None or needs_definition(upstream):
             return *_by_definition(ctx, (upstream, *coarse)), *_NO_GRADIENTS
@@ -165,8 +166,9 @@ def _would_lose_digits(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor
 class _Sweep(Operation):
     def through_op(self, *args: Any) -> Any:
         x, y, mask, widths, settings = args
-        dtype = compute_dtype(x, y)
-        x, y = readable(x, dtype), readable(y, dtype)
+        if not x.dtype == y.dtype == torch.float32:
+            dtype = compute_dtype(x, y)
+            x, y = readable(x, dtype), readable(y, dtype)
         if settings.to_input or settings.to_target:
             if y is x:  # The compiler refuses one tensor in two places.
                 y = y.view_as(y)
@@ -219,7 +221,8 @@ def _beyond_any_kernel(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor
 
 
 def _beyond_triton(*args: Any) -> str | None:
-    widest = max(len(taps) for taps in contract.window_of(args[-1]))
+    settings = args[-1]
+    widest = max(len(settings.deep), len(settings.tall), len(settings.wide))
     return f"windows over {_WIDEST_FOR_TRITON} pixels on a GPU" if widest > _WIDEST_FOR_TRITON else None
 
 

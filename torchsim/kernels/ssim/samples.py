@@ -16,9 +16,9 @@ def variant(
     x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, upstream: Tensor | None, settings: Sweep
 ) -> tuple[Any, ...]:
     """What makes Triton compile another kernel."""
-    kinds = [None if tensor is None else tensor.dtype for tensor in (x, y, mask, widths, upstream)]
-    choices = settings.border, settings.form, settings.halving, settings.to_input, settings.to_target
-    return *kinds, *map(len, window_of(settings)), *choices
+    kinds = x.dtype, y.dtype, None if mask is None else mask.dtype, widths is None, upstream is None
+    window = len(settings.deep), len(settings.tall), len(settings.wide)
+    return kinds, window, settings.border, settings.form, settings.halving, settings.to_input, settings.to_target
 
 
 def sample(

@@ -40,9 +40,16 @@ def _product(real: Value, imaginary: Value, at: Value, exists: Value) -> Any:
 
 @launch.entry
 def _band_sums(
-    bands: Value, pivots: Value, out: Value, area: tl.int64, width: Value, parts: Value, runs: Value,
-    BANDS: tl.constexpr, NEIGHBOURS: tl.constexpr,
-) -> None:  # fmt: skip
+    bands: Value,
+    pivots: Value,
+    out: Value,
+    area: tl.int64,
+    width: Value,
+    parts: Value,
+    runs: Value,
+    BANDS: tl.constexpr,
+    NEIGHBOURS: tl.constexpr,
+) -> None:
     length: tl.constexpr = BANDS * (_PRODUCTS + BANDS)
     image, first = (tl.program_id(0) // parts).to(tl.int64), (tl.program_id(0) % parts).to(tl.int64) * runs * _PIXELS
     stop, sums = tl.minimum(first + runs * _PIXELS, area), ()
@@ -80,9 +87,16 @@ def _pulled(pull: Value, at: Value, step: Value, has_before: Value, has_after: V
 
 @launch.entry
 def _band_slopes(
-    bands: Value, pivots: Value, upstream: Value, gradient: Value, area: tl.int64, width: Value, parts: Value,
-    BANDS: tl.constexpr, NEIGHBOURS: tl.constexpr,
-) -> None:  # fmt: skip
+    bands: Value,
+    pivots: Value,
+    upstream: Value,
+    gradient: Value,
+    area: tl.int64,
+    width: Value,
+    parts: Value,
+    BANDS: tl.constexpr,
+    NEIGHBOURS: tl.constexpr,
+) -> None:
     length: tl.constexpr = _PRODUCTS + BANDS
     image = (tl.program_id(0) // parts).to(tl.int64)
     pixel = (tl.program_id(0) % parts).to(tl.int64) * _PIXELS + tl.arange(0, _PIXELS)

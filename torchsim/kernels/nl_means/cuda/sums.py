@@ -172,12 +172,32 @@ def _next(down: Value, across: Value, reach: Value) -> Any:
 
 @launch.entry
 def _nl_sums(
-    values: Value, guide: Value, means: Value, guide_means: Value, sides: Value, out: Value, height: Value,
-    width: Value, reach_down: Value, reach_across: Value, tiles: Value, groups: Value, c1: Value, c2: Value,
+    values: Value,
+    guide: Value,
+    means: Value,
+    guide_means: Value,
+    sides: Value,
+    out: Value,
+    height: Value,
+    width: Value,
+    reach_down: Value,
+    reach_across: Value,
+    tiles: Value,
+    groups: Value,
+    c1: Value,
+    c2: Value,
     flat: Value,
-    VALUES: tl.constexpr, GUIDES: tl.constexpr, MEANS: tl.constexpr, GUIDE_MEANS: tl.constexpr, SIDES: tl.constexpr,
-    PATCH: tl.constexpr, SPREAD: tl.constexpr, FIT: tl.constexpr, SSIM: tl.constexpr, SIDE: tl.constexpr,
-) -> None:  # fmt: skip
+    VALUES: tl.constexpr,
+    GUIDES: tl.constexpr,
+    MEANS: tl.constexpr,
+    GUIDE_MEANS: tl.constexpr,
+    SIDES: tl.constexpr,
+    PATCH: tl.constexpr,
+    SPREAD: tl.constexpr,
+    FIT: tl.constexpr,
+    SSIM: tl.constexpr,
+    SIDE: tl.constexpr,
+) -> None:
     image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
     pixels, patches = _places(row, column, is_corner, height, width, PATCH, SPREAD)[:2]
     own, model = _read_all(sides, image * SIDES, patches, SIDES), (c1, c2, flat)
@@ -208,9 +228,17 @@ def _nl_sums(
 
 @triton.jit
 def _pull(
-    upstream: Value, values: Value, means: Value, image: Value, near: Values, far: Values, VALUES: tl.constexpr,
-    MEANS: tl.constexpr, PATCH: tl.constexpr, SPREAD: tl.constexpr,
-) -> Any:  # fmt: skip
+    upstream: Value,
+    values: Value,
+    means: Value,
+    image: Value,
+    near: Values,
+    far: Values,
+    VALUES: tl.constexpr,
+    MEANS: tl.constexpr,
+    PATCH: tl.constexpr,
+    SPREAD: tl.constexpr,
+) -> Any:
     """The gradients of w and of wα, where the patches at the `_places` `near` are fitted by those at `far`."""
     start, d_scaled = image * (VALUES + 1 + MEANS), tl.zeros(near[_PIXELS][_OFFSETS].shape, tl.float32)
     if VALUES > 0:  # As in `_mean_square`.
@@ -229,12 +257,33 @@ def _pull(
 
 @launch.entry
 def _nl_slopes(
-    values: Value, guide: Value, means: Value, guide_means: Value, sides: Value, out: Value, height: Value,
-    width: Value, reach_down: Value, reach_across: Value, tiles: Value, groups: Value, c1: Value, c2: Value,
-    flat: Value, upstream: Value,
-    VALUES: tl.constexpr, GUIDES: tl.constexpr, MEANS: tl.constexpr, GUIDE_MEANS: tl.constexpr, SIDES: tl.constexpr,
-    PATCH: tl.constexpr, SPREAD: tl.constexpr, FIT: tl.constexpr, SSIM: tl.constexpr, SIDE: tl.constexpr,
-) -> None:  # fmt: skip
+    values: Value,
+    guide: Value,
+    means: Value,
+    guide_means: Value,
+    sides: Value,
+    out: Value,
+    height: Value,
+    width: Value,
+    reach_down: Value,
+    reach_across: Value,
+    tiles: Value,
+    groups: Value,
+    c1: Value,
+    c2: Value,
+    flat: Value,
+    upstream: Value,
+    VALUES: tl.constexpr,
+    GUIDES: tl.constexpr,
+    MEANS: tl.constexpr,
+    GUIDE_MEANS: tl.constexpr,
+    SIDES: tl.constexpr,
+    PATCH: tl.constexpr,
+    SPREAD: tl.constexpr,
+    FIT: tl.constexpr,
+    SSIM: tl.constexpr,
+    SIDE: tl.constexpr,
+) -> None:
     image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
     near, model = _places(row, column, is_corner, height, width, PATCH, SPREAD), (c1, c2, flat)
     to_values, to_guide = _zeros(_in_group(VALUES), SIDE), _zeros(_in_group(GUIDES), SIDE)

@@ -63,9 +63,17 @@ def weigh(
 
 @triton.jit
 def derive(
-    distance: Value, gap: Value, x: Values, y: Values, paired: Value, model: Values, d_total: Value, d_scaled: Value,
-    FIT: tl.constexpr, SSIM: tl.constexpr,
-) -> Any:  # fmt: skip
+    distance: Value,
+    gap: Value,
+    x: Values,
+    y: Values,
+    paired: Value,
+    model: Values,
+    d_total: Value,
+    d_scaled: Value,
+    FIT: tl.constexpr,
+    SSIM: tl.constexpr,
+) -> Any:
     """From the gradients of w and of wα: wα, and the gradients of the distance, the gap, x's sides and y's."""
     weight, alpha, steps = weigh(distance, gap, x, y, paired, model, FIT, SSIM)
     excess, ratio, luminance, covariance, inverse, by_energy, by_level = steps

@@ -16,11 +16,35 @@ from torchsim.kernels.toolkit.fits import take_operands
 
 @launch.entry
 def _pair_statistics(
-    x: Value, mean_x: Value, var_x: Value, y: Value, mean_y: Value, var_y: Value, row_count: Value, column_count: Value,
-    bound: Value, c1: Value, c2: Value, noise: Value, flat: Value, parts: Value, own: Value, start: Value, stop: Value,
-    pivots: Value, low: Value, scale: Value, bins: Value, sums: Value, counts: Value,
-    VALUES: tl.constexpr, FIT: tl.constexpr, SSIM: tl.constexpr, QUANTITY: tl.constexpr, BINS: tl.constexpr,
-) -> None:  # fmt: skip
+    x: Value,
+    mean_x: Value,
+    var_x: Value,
+    y: Value,
+    mean_y: Value,
+    var_y: Value,
+    row_count: Value,
+    column_count: Value,
+    bound: Value,
+    c1: Value,
+    c2: Value,
+    noise: Value,
+    flat: Value,
+    parts: Value,
+    own: Value,
+    start: Value,
+    stop: Value,
+    pivots: Value,
+    low: Value,
+    scale: Value,
+    bins: Value,
+    sums: Value,
+    counts: Value,
+    VALUES: tl.constexpr,
+    FIT: tl.constexpr,
+    SSIM: tl.constexpr,
+    QUANTITY: tl.constexpr,
+    BINS: tl.constexpr,
+) -> None:
     """The bin after the last takes what does not count."""
     image, model = (tl.program_id(0) // parts).to(tl.int64), (bound, c1, c2, noise, flat)
     ranges = fits.of_image(x, mean_x, var_x, image * row_count, VALUES, 1)
@@ -54,10 +78,29 @@ def _pair_statistics(
 
 @launch.entry
 def _pair_best(
-    x: Value, mean_x: Value, var_x: Value, y: Value, mean_y: Value, var_y: Value, row_count: Value, column_count: Value,
-    bound: Value, c1: Value, c2: Value, noise: Value, flat: Value, parts: Value, own: Value, k: Value, costs: Value,
-    indices: Value, VALUES: tl.constexpr, FIT: tl.constexpr, SSIM: tl.constexpr, SLOTS: tl.constexpr,
-) -> None:  # fmt: skip
+    x: Value,
+    mean_x: Value,
+    var_x: Value,
+    y: Value,
+    mean_y: Value,
+    var_y: Value,
+    row_count: Value,
+    column_count: Value,
+    bound: Value,
+    c1: Value,
+    c2: Value,
+    noise: Value,
+    flat: Value,
+    parts: Value,
+    own: Value,
+    k: Value,
+    costs: Value,
+    indices: Value,
+    VALUES: tl.constexpr,
+    FIT: tl.constexpr,
+    SSIM: tl.constexpr,
+    SLOTS: tl.constexpr,
+) -> None:
     """Each range keeps k domains, in no order. The best of a square replaces the worst of them while it is better."""
     image, model = (tl.program_id(0) // parts).to(tl.int64), (bound, c1, c2, noise, flat)
     ranges = fits.of_image(x, mean_x, var_x, image * row_count, VALUES, 1)

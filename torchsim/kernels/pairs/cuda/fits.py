@@ -85,9 +85,16 @@ def residual(model: Values, covariance: Value, x: Values, y: Values, FIT: tl.con
 
 @triton.jit
 def excess(
-    model: Values, covariance: Value, x: Values, y: Values, gap: Value, level: Value, slack: Value, FIT: tl.constexpr,
+    model: Values,
+    covariance: Value,
+    x: Values,
+    y: Values,
+    gap: Value,
+    level: Value,
+    slack: Value,
+    FIT: tl.constexpr,
     SSIM: tl.constexpr,
-) -> Any:  # fmt: skip
+) -> Any:
     """α and the cost beyond the `slack`. `gap` and `level` are those of `affine.model.Model.cost`."""
     alpha, energy, value = residual(model, covariance, x, y, FIT, SSIM)
     if FIT == "identity" and not SSIM:
@@ -121,9 +128,15 @@ def _over(numerator: Value, denominator: Value) -> Any:
 
 @triton.jit
 def score_slopes(
-    model: Values, covariance: Value, x: Values, y: Values, value: Value, upstream: Value, FIT: tl.constexpr,
+    model: Values,
+    covariance: Value,
+    x: Values,
+    y: Values,
+    value: Value,
+    upstream: Value,
+    FIT: tl.constexpr,
     SSIM: tl.constexpr,
-) -> Any:  # fmt: skip
+) -> Any:
     """From a score's `value` and gradient, the gradients of the covariance, and of x's and y's mean and variance."""
     alpha, energy, left = residual(model, covariance, x, y, FIT, SSIM)
     step, by_gap, by_level = x[MEAN] - y[MEAN], tl.zeros_like(covariance), tl.zeros_like(covariance)

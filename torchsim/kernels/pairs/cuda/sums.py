@@ -58,11 +58,30 @@ def _write(sums: Values, scale: Value, out: Value, index: Value, count: Value, L
 
 @launch.entry
 def _pair_average(
-    x: Value, mean_x: Value, var_x: Value, y: Value, mean_y: Value, var_y: Value, row_count: Value, column_count: Value,
-    bound: Value, c1: Value, c2: Value, noise: Value, flat: Value, parts: Value, carried: Value, sharpnesses: Value,
-    slacks: Value, out: Value, VALUES: tl.constexpr, FIT: tl.constexpr, SSIM: tl.constexpr, CHANNELS: tl.constexpr,
+    x: Value,
+    mean_x: Value,
+    var_x: Value,
+    y: Value,
+    mean_y: Value,
+    var_y: Value,
+    row_count: Value,
+    column_count: Value,
+    bound: Value,
+    c1: Value,
+    c2: Value,
+    noise: Value,
+    flat: Value,
+    parts: Value,
+    carried: Value,
+    sharpnesses: Value,
+    slacks: Value,
+    out: Value,
+    VALUES: tl.constexpr,
+    FIT: tl.constexpr,
+    SSIM: tl.constexpr,
+    CHANNELS: tl.constexpr,
     LENGTH: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     """Weights are taken about the least cost so far, and the sums shrink when that falls."""
     image, model = (tl.program_id(0) // parts).to(tl.int64), (bound, c1, c2, noise, flat)
     ranges = fits.of_image(x, mean_x, var_x, image * row_count, VALUES, CHANNELS)
@@ -97,9 +116,16 @@ def _pair_average(
 
 @triton.jit
 def _square(
-    kept: Values, rows: Value, row_count: Value, passing: Values, columns: Value, column_count: Value, model: Values,
-    VALUES: tl.constexpr, SWAP: tl.constexpr,
-) -> Any:  # fmt: skip
+    kept: Values,
+    rows: Value,
+    row_count: Value,
+    passing: Values,
+    columns: Value,
+    column_count: Value,
+    model: Values,
+    VALUES: tl.constexpr,
+    SWAP: tl.constexpr,
+) -> Any:
     """The covariances, and the sides of the ranges and of the domains."""
     covariance = fits.covariances(kept[CENTRED], rows, row_count, passing[CENTRED], columns, column_count, VALUES)
     down = fits.side(kept, rows[:, None], row_count, model, 1)
@@ -111,12 +137,38 @@ def _square(
 
 @launch.entry
 def _pair_deviations(
-    x: Value, mean_x: Value, var_x: Value, y: Value, mean_y: Value, var_y: Value, row_count: Value, column_count: Value,
-    bound: Value, c1: Value, c2: Value, noise: Value, flat: Value, parts: Value, own: Value, other_x: Value,
-    other_mean_x: Value, other_var_x: Value, other_y: Value, other_mean_y: Value, other_var_y: Value, slopes: Value,
-    firsts: Value, seconds: Value, to_values: Value, VALUES: tl.constexpr, FIT: tl.constexpr, SSIM: tl.constexpr,
-    OTHERS: tl.constexpr, PULL: tl.constexpr, SWAP: tl.constexpr,
-) -> None:  # fmt: skip
+    x: Value,
+    mean_x: Value,
+    var_x: Value,
+    y: Value,
+    mean_y: Value,
+    var_y: Value,
+    row_count: Value,
+    column_count: Value,
+    bound: Value,
+    c1: Value,
+    c2: Value,
+    noise: Value,
+    flat: Value,
+    parts: Value,
+    own: Value,
+    other_x: Value,
+    other_mean_x: Value,
+    other_var_x: Value,
+    other_y: Value,
+    other_mean_y: Value,
+    other_var_y: Value,
+    slopes: Value,
+    firsts: Value,
+    seconds: Value,
+    to_values: Value,
+    VALUES: tl.constexpr,
+    FIT: tl.constexpr,
+    SSIM: tl.constexpr,
+    OTHERS: tl.constexpr,
+    PULL: tl.constexpr,
+    SWAP: tl.constexpr,
+) -> None:
     """For each block of x, write the two sums, or if `PULL` its gradients. With `SWAP`, x holds the domains."""
     image, model = (tl.program_id(0) // parts).to(tl.int64), (bound, c1, c2, noise, flat)
     kept = fits.of_image(x, mean_x, var_x, image * row_count, VALUES, 1)

@@ -14,9 +14,19 @@ _OUTSIDE = tl.constexpr(2**31 - 1)
 
 @launch.entry
 def _search(
-    guide: Value, out: Value, channels: Value, height: Value, width: Value, rows: Value, columns: Value, patch: Value,
-    stride: Value, members: Value, SEARCH: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    guide: Value,
+    out: Value,
+    channels: Value,
+    height: Value,
+    width: Value,
+    rows: Value,
+    columns: Value,
+    patch: Value,
+    stride: Value,
+    members: Value,
+    SEARCH: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     job = tl.program_id(0).to(tl.int64)
     y = tl.minimum(job // columns % rows * stride, height - patch).to(tl.int32)
     x = tl.minimum(job % columns * stride, width - patch).to(tl.int32)

@@ -94,9 +94,20 @@ def _chances(pixels: Values, FORM: tl.constexpr, REACH: tl.constexpr, SAMPLES: t
 
 @launch.entry
 def _ring_sums(
-    planes: Value, limits: Value, widths: Value, out: Value, height: Value, width: Value, parts: Value, runs: Value,
-    sharpness: Value, FORM: tl.constexpr, REACH: tl.constexpr, SAMPLES: tl.constexpr, SUMS: tl.constexpr,
-) -> None:  # fmt: skip
+    planes: Value,
+    limits: Value,
+    widths: Value,
+    out: Value,
+    height: Value,
+    width: Value,
+    parts: Value,
+    runs: Value,
+    sharpness: Value,
+    FORM: tl.constexpr,
+    REACH: tl.constexpr,
+    SAMPLES: tl.constexpr,
+    SUMS: tl.constexpr,
+) -> None:
     image, part, columns = tl.program_id(0) // parts, (tl.program_id(0) % parts).to(tl.int64), width - 2 * REACH
     limit, scale = tl.load(limits + image), 1 / tl.load(widths + image)
     planes += (image.to(tl.int64) * height + REACH) * width + REACH
@@ -130,10 +141,23 @@ def _numbers(start: Value, COUNT: tl.constexpr) -> Any:
 
 @launch.entry
 def _ring_slopes(
-    planes: Value, limits: Value, widths: Value, upstream: Value, slopes: Value, out: Value, height: Value,
-    width: Value, top: Value, rows: Value, parts: Value, sharpness: Value, FORM: tl.constexpr, REACH: tl.constexpr,
-    SAMPLES: tl.constexpr, SUMS: tl.constexpr,
-) -> None:  # fmt: skip
+    planes: Value,
+    limits: Value,
+    widths: Value,
+    upstream: Value,
+    slopes: Value,
+    out: Value,
+    height: Value,
+    width: Value,
+    top: Value,
+    rows: Value,
+    parts: Value,
+    sharpness: Value,
+    FORM: tl.constexpr,
+    REACH: tl.constexpr,
+    SAMPLES: tl.constexpr,
+    SUMS: tl.constexpr,
+) -> None:
     """For a band of inner `rows`, write the gradients of the gaps and the centre, and sum those of limit and width."""
     image, columns = (tl.program_id(0) // parts).to(tl.int64), width - 2 * REACH
     limit, scale, area = tl.load(limits + image), 1 / tl.load(widths + image), rows.to(tl.int64) * columns
@@ -178,9 +202,16 @@ def _ring_slopes(
 
 @launch.entry
 def _ring_gather(
-    slopes: Value, gradient: Value, height: Value, width: Value, top: Value, rows: Value, parts: Value,
-    REACH: tl.constexpr, SAMPLES: tl.constexpr,
-) -> None:  # fmt: skip
+    slopes: Value,
+    gradient: Value,
+    height: Value,
+    width: Value,
+    top: Value,
+    rows: Value,
+    parts: Value,
+    REACH: tl.constexpr,
+    SAMPLES: tl.constexpr,
+) -> None:
     """Add to each pixel in and about a band what it owes to the gaps that it is part of."""
     image, columns = (tl.program_id(0) // parts).to(tl.int64), width - 2 * REACH
     pixel = (tl.program_id(0) % parts).to(tl.int64) * _PIXELS + tl.arange(0, _PIXELS)

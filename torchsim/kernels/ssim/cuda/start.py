@@ -1,8 +1,11 @@
-"""Starting the SSIM kernels for CUDA, with tiles that suit the size and the device."""
+"""Starting the SSIM kernels for CUDA, with tiles that suit the size and the device.
+
+All that follows from the shapes and the settings is planned once, since a step's Python can outlast its kernels.
+"""
 
 import math
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -11,11 +14,51 @@ from torch import Tensor
 from torchsim.kernels.ssim import contract as op
 from torchsim.kernels.ssim.cuda import sweep as kernels
 from torchsim.kernels.ssim.cuda.moments import BORDERS, LANES
-from torchsim.kernels.toolkit import launch
+from torchsim.kernels.toolkit.launch import Launch, Pointer
 
 _STRIP_ROWS = 12, 192  # Fewer would be mostly the rows that strips share. More would leave a long tail of work.
 _WARPS_A_PROCESSOR = 8
-_AXES = "batch", "channel", "layer", "row", "column"
+_MOST_IN_ONE_SUM = 1 << 15  # Beyond so many, one program would take longer to add them than a second launch does.
+_FLOATS = Pointer(torch.float32)
+
+
+class _Layout(NamedTuple):
+    """What a plan needs of a tensor."""
+
+    dtype: torch.dtype
+    strides: tuple[int, ...]
+
+
+class _Call(NamedTuple):
+    """What a plan needs of a call."""
+
+    device: torch.device
+    shape: tuple[int, ...]
+    x: _Layout
+    y: _Layout
+    mask: _Layout | None
+    is_ranged: bool
+    has_upstream: bool
+    settings: op.Sweep
+
+
+class _Plan(NamedTuple):
+    """The launches of a call, and the shapes of what they write.
+
+    Attributes:
+        results: The shape of each field of `Swept`, or None if it is not asked for.
+        sums: That of the sums of the rows of windows.
+        factors: That of the factors that a volume's gradient is blurred back from.
+        means: That of the means of the planes, if `add_up` leaves it to torch to average them.
+    """
+
+    sweep: Launch
+    through_depth: Launch | None
+    add_up: Launch | None
+    results: list[tuple[int, ...] | None]
+    sums: tuple[int, int]
+    factors: tuple[int, int]
+    means: tuple[int, ...] | None
 
 
 @cache
@@ -32,118 +75,159 @@ def _strip_rows(height: int, sweeps: int, device: torch.device) -> int:
     return triton.cdiv(height, strips)
 
 
-def _register_limit(mask: Tensor | None, settings: op.Sweep) -> dict[str, Any]:
+def _register_limit(call: _Call) -> int | None:
     """Left alone the compiler takes over 200 registers. The usual step fits in 168, so 12 warps share a processor."""
-    is_usual = mask is None and not settings.deep and settings.form in (op.SSIM, op.STRUCTURE)
+    settings = call.settings
+    is_usual = call.mask is None and not settings.deep and settings.form in (op.SSIM, op.STRUCTURE)
     fits = max(len(settings.tall), len(settings.wide)) <= 11 and not (settings.to_input and settings.to_target)
-    return {"maxnreg": 168} if is_usual and fits and torch.version.hip is None else {}
+    return 168 if is_usual and fits else None
 
 
-def _images(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, settings: op.Sweep) -> dict[str, Any]:
+def _images(call: _Call) -> dict[str, Any]:
     """The arguments that say what the images are, and how to read them."""
-    weights = x if mask is None else mask
-    if weights.dtype == torch.bool:
-        weights = weights.view(torch.uint8)
+    shape, settings = call.shape, call.settings
     first_mix, second_mix = op.output_mix(settings)
     arguments = {
-        "widths": x if widths is None else widths.contiguous(),
-        "channels": x.shape[1],
-        "depth": x.shape[2] if x.ndim == 5 else 1,
-        "height": x.shape[-2],
-        "width": x.shape[-1],
+        "widths": _FLOATS if call.is_ranged else Pointer(call.x.dtype),
+        "channels": shape[1],
+        "depth": shape[2] if settings.deep else 1,
+        "height": shape[-2],
+        "width": shape[-1],
         "deep": settings.deep or (1.0,),
         "tall": settings.tall,
         "wide": settings.wide,
         "low": float(settings.low),
         "span": float(settings.width),
-        "share": op.gradient_share(x.shape, mask is not None, settings),
+        "share": op.gradient_share(shape, call.mask is not None, settings),
         "mix": (*first_mix, *second_mix),
         "FORM": settings.form,
         "BORDER": BORDERS.index(settings.border),
-        "MASKED": mask is not None,
-        "RANGED": widths is not None,
+        "MASKED": call.mask is not None,
+        "RANGED": call.is_ranged,
         "GRADIENTS": settings.to_input + settings.to_target,
     }
-    for name, tensor in {"x": x, "y": y, "mask": weights}.items():
-        arguments |= launch.strided(name, tensor if tensor.ndim == 5 else tensor[:, :, None], axes=_AXES)
+    for name, (dtype, strides) in {"x": call.x, "y": call.y, "mask": call.mask or call.x}.items():
+        arguments[name] = Pointer(dtype)
+        arguments[f"{name}_strides"] = strides if settings.deep else (*strides[:2], 0, *strides[2:])
     return arguments
 
 
-def sweep(
-    x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, upstream: Tensor | None, settings: op.Sweep
-) -> list[Tensor]:
-    """The CUDA implementation of `kernels.ssim.ops.sweep`."""
-    swept = op.empty_results(x, y, mask, upstream, settings)
-    planes = x.shape[0] * x.shape[1]
-    if planes == 0:
-        return [tensor.fill_(torch.nan) for tensor in swept.present()]  # As torch's mean of nothing.
-    padded, windows = op.extents(x.shape[2:], settings)
-    gradients = [tensor for tensor in (swept.to_input, swept.to_target) if tensor is not None]
+def _plan_adding(call: _Call, sums: int) -> tuple[Launch, tuple[int, ...] | None]:
+    """The launch that adds up so many `sums`, and the shape of its means unless they are the results."""
+    shape, settings = call.shape, call.settings
+    planes = shape[0] * shape[1]
+    together = {op.PLANES: 1, op.IMAGES: shape[1], op.BATCH: planes}[settings.over]
+    is_final = together == 1 or (call.mask is None and together * sums // planes <= _MOST_IN_ONE_SUM)
+    together = together if is_final else 1
+    add_up = Launch(
+        kernels.add_up,
+        programs=planes // together,
+        device=call.device,
+        sums=_FLOATS,
+        means=_FLOATS,
+        weights=_FLOATS,
+        parts=together * sums // planes,
+        gap=sums,
+        count=together * math.prod(op.extents(shape[2:], settings)[1]),
+        MASKED=call.mask is not None,
+    )
+    return add_up, None if is_final else shape[:2]
+
+
+@lru_cache(maxsize=256)
+def _plan(*fields: Any) -> _Plan:
+    device, shape, *layouts, is_ranged, has_upstream, settings = fields
+    x, y, mask = [layout and _Layout(*layout) for layout in layouts]
+    call = _Call(device, tuple(shape), x, y, mask, is_ranged, has_upstream, settings)
+    planes = shape[0] * shape[1]
+    padded, windows = op.extents(shape[2:], settings)
+    gradients = settings.to_input + settings.to_target
     height, width = (padded if gradients else windows)[-2:]
     sheets = planes * math.prod(windows[:-2])
     reach = len(settings.wide) // 2 * 2
     bands = triton.cdiv(width, 2 * LANES.value - (2 * reach if gradients else reach))
-    strip = _strip_rows(height, sheets * bands, x.device)
+    strip = _strip_rows(height, sheets * bands, device)
     strips = triton.cdiv(height, strip)
-
-    unused = x.new_empty((0,), dtype=torch.float32)
-    has_maps, has_depth = op.gives_maps(settings), len(settings.deep) > 1
-    maps = unused
-    if has_maps:
-        maps = swept.values if upstream is None else upstream.contiguous()
-    sums = unused if has_maps else unused.new_empty((1 if mask is None else 2, sheets * bands * windows[-2]))
-    outputs = {"first": gradients[0], "second": gradients[-1]} if gradients else {"first": unused, "second": unused}
+    has_maps = op.gives_maps(settings)
+    sums = 0 if has_maps else sheets * bands * windows[-2]
     factor_gap = sheets * height * width
-    factors = unused.new_empty((2 + len(gradients), factor_gap)) if gradients and has_depth else None
-    images = _images(x, y, mask, widths, settings)
-    launch.launch(
+    common = {"device": device, "warps": 1, "first": _FLOATS, "second": _FLOATS, "factor_gap": factor_gap}
+    common |= _images(call)
+    sweep = Launch(
         kernels.sweep,
         programs=sheets * strips * bands,
-        warps=1,
-        **_register_limit(mask, settings),
-        **images,
-        **(outputs if factors is None else {"first": factors, "second": factors}),
-        maps=maps,
-        sums=sums,
-        half_x=swept.half_input if settings.halving else unused,
-        half_y=swept.half_target if settings.halving else unused,
-        half_height=op.half_side(x.shape[-2], settings.halving),
-        half_width=op.half_side(x.shape[-1], settings.halving),
+        registers=_register_limit(call),
+        **common,
+        maps=_FLOATS,
+        sums=_FLOATS,
+        half_x=_FLOATS,
+        half_y=_FLOATS,
+        half_height=op.half_side(shape[-2], settings.halving),
+        half_width=op.half_side(shape[-1], settings.halving),
         strip=strip,
         strips=strips,
         bands=bands,
-        gap=maps.numel() // 2 if has_maps else sums.shape[1],
-        factor_gap=factor_gap,
+        gap=planes * math.prod(windows) if has_maps else sums,
         c1=float(settings.c1),
         c2=float(settings.c2),
         w1=float(settings.w1),
         w2=float(settings.w2),
         HALVING=settings.halving,
     )
-    if factors is not None:
+    through_depth = None
+    if gradients and len(settings.deep) > 1:
         programs = planes * triton.cdiv(height * width, LANES.value)
-        launch.launch(
-            kernels.through_depth,
-            programs=programs,
-            warps=1,
-            **images,
-            **outputs,
-            factors=factors,
-            factor_gap=factor_gap,
-        )
-    if not has_maps:
-        means = swept.values if settings.over == op.PLANES else unused.new_empty(x.shape[:2])
-        launch.launch(
-            kernels.add_up,
-            programs=planes,
-            sums=sums,
-            means=means,
-            weights=unused if mask is None else swept.weights,
-            parts=sums.shape[1] // planes,
-            gap=sums.shape[1],
-            count=math.prod(windows),
-            MASKED=mask is not None,
-        )
-        if settings.over != op.PLANES:
-            torch.mean(means, 1 if settings.over == op.IMAGES else (0, 1), out=swept.values)
-    return swept.present()
+        through_depth = Launch(kernels.through_depth, programs=programs, **common, factors=_FLOATS)
+    add_up, means = (None, None) if has_maps else _plan_adding(call, sums)
+    shapes = op.result_shapes(shape, settings, folded=False)
+    asked = op.asked_for(masked=mask is not None, has_upstream=has_upstream, settings=settings)
+    return _Plan(
+        sweep=sweep,
+        through_depth=through_depth,
+        add_up=add_up,
+        results=[result if is_asked else None for result, is_asked in zip(shapes, asked, strict=True)],
+        sums=(1 if mask is None else 2, sums),
+        factors=(2 + gradients, factor_gap),
+        means=means,
+    )
+
+
+def sweep(
+    x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | None, upstream: Tensor | None, settings: op.Sweep
+) -> list[Tensor]:
+    """The CUDA implementation of `kernels.ssim.ops.sweep`."""
+    shape, device = x.shape, x.device
+    if 0 in shape:  # As torch's mean of nothing.
+        return [tensor.fill_(torch.nan) for tensor in op.empty_results(x, y, mask, upstream, settings).present()]
+    if mask is not None and mask.dtype == torch.bool:
+        mask = mask.view(torch.uint8)
+    layouts = (x.dtype, x.stride()), (y.dtype, y.stride()), None if mask is None else (mask.dtype, mask.stride())
+    plan = _plan(device, shape, *layouts, widths is not None, upstream is not None, settings)
+
+    sums = torch.empty(plan.sums, dtype=torch.float32, device=device)  # It also stands for all that goes unused.
+    results = [None if result is None else sums.new_empty(result) for result in plan.results]
+    values, weights, to_input, to_target, half_x, half_y = [sums if part is None else part for part in results]
+    tensors = {
+        "x": x,
+        "y": y,
+        "mask": x if mask is None else mask,
+        "widths": x if widths is None else widths.contiguous(),
+        "maps": values if upstream is None else upstream.contiguous(),
+        "sums": sums,
+        "first": to_input if settings.to_input else to_target,
+        "second": to_target,
+        "half_x": half_x,
+        "half_y": half_y,
+    }
+    if plan.through_depth is None:
+        plan.sweep.start(tensors)
+    else:
+        factors = sums.new_empty(plan.factors)
+        plan.sweep.start(tensors | {"first": factors, "second": factors})
+        plan.through_depth.start(tensors | {"factors": factors})
+    if plan.add_up is not None:
+        means = values if plan.means is None else sums.new_empty(plan.means)
+        plan.add_up.start({"sums": sums, "means": means, "weights": weights})
+        if means is not values:
+            torch.mean(means, 1 if settings.over == op.IMAGES else (0, 1), out=values)
+    return [result for result in results if result is not None]

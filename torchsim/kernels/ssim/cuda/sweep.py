@@ -45,6 +45,7 @@ from torchsim.kernels.ssim.cuda.moments import (
 )
 from torchsim.kernels.toolkit import launch
 
+SUMS_AT_ONCE = tl.constexpr(2048)
 _PAD_FIRST = tl.constexpr(op.PAD_FIRST)
 
 
@@ -88,9 +89,18 @@ def _store_halves(
 
 @triton.jit
 def _with_row(
-    rings: Values, planes: Values, sides: Values, layer: Value, row: Values, columns: Values, levels: Values,
-    deep: Values, BORDER: tl.constexpr, MASKED: tl.constexpr, APART: tl.constexpr,
-) -> Any:  # fmt: skip
+    rings: Values,
+    planes: Values,
+    sides: Values,
+    layer: Value,
+    row: Values,
+    columns: Values,
+    levels: Values,
+    deep: Values,
+    BORDER: tl.constexpr,
+    MASKED: tl.constexpr,
+    APART: tl.constexpr,
+) -> Any:
     """The cells of a thread's two columns, moved on by one row. `row` and each of `columns` come from `source`.
 
     In a volume, a cell holds a window's depth of voxels. That loop is not unrolled, or its loads would spill registers.
@@ -161,17 +171,48 @@ def _widened(cell: Values, spread: Values, MASKED: tl.constexpr) -> Any:
 
 @launch.entry
 def sweep(
-    x: Value, y: Value, mask: Value, widths: Value, maps: Value, sums: Value, first: Value, second: Value,
-    half_x: Value, half_y: Value,
-    x_batch: tl.int64, x_channel: tl.int64, x_layer: tl.int64, x_row: tl.int64, x_column: tl.int64,
-    y_batch: tl.int64, y_channel: tl.int64, y_layer: tl.int64, y_row: tl.int64, y_column: tl.int64,
-    mask_batch: tl.int64, mask_channel: tl.int64, mask_layer: tl.int64, mask_row: tl.int64, mask_column: tl.int64,
-    channels: Value, depth: Value, height: Value, width: Value, half_height: Value, half_width: Value,
-    strip: Value, strips: Value, bands: Value, gap: tl.int64, factor_gap: tl.int64,
-    deep: Values, tall: Values, wide: Values, low: Value, span: Value, c1: Value, c2: Value, w1: Value, w2: Value,
-    share: Value, mix: Values, FORM: tl.constexpr, BORDER: tl.constexpr, MASKED: tl.constexpr, RANGED: tl.constexpr,
-    GRADIENTS: tl.constexpr, HALVING: tl.constexpr,
-) -> None:  # fmt: skip
+    x: Value,
+    y: Value,
+    mask: Value,
+    widths: Value,
+    maps: Value,
+    sums: Value,
+    first: Value,
+    second: Value,
+    half_x: Value,
+    half_y: Value,
+    x_strides: Values,
+    y_strides: Values,
+    mask_strides: Values,
+    channels: Value,
+    depth: Value,
+    height: Value,
+    width: Value,
+    half_height: Value,
+    half_width: Value,
+    strip: Value,
+    strips: Value,
+    bands: Value,
+    gap: tl.int64,
+    factor_gap: tl.int64,
+    deep: Values,
+    tall: Values,
+    wide: Values,
+    low: Value,
+    span: Value,
+    c1: Value,
+    c2: Value,
+    w1: Value,
+    w2: Value,
+    share: Value,
+    mix: Values,
+    FORM: tl.constexpr,
+    BORDER: tl.constexpr,
+    MASKED: tl.constexpr,
+    RANGED: tl.constexpr,
+    GRADIENTS: tl.constexpr,
+    HALVING: tl.constexpr,
+) -> None:
     """Sweep `strip` rows of one band of columns. The two maps, or the sums and their weights, are `gap` apart.
 
     For a volume, `first` takes the factors, `factor_gap` apart.
@@ -189,9 +230,9 @@ def sweep(
     band, top, sheet = job % bands, job // bands % strips * strip, (job // (bands * strips)).to(tl.int64)
     plane, layer, sides = sheet // layers, (sheet % layers).to(tl.int32), (depth, height, width)
     planes = (
-        plane_of(x, plane, channels, (x_batch, x_channel, x_layer, x_row, x_column)),
-        plane_of(y, plane, channels, (y_batch, y_channel, y_layer, y_row, y_column)),
-        plane_of(mask, plane, channels, (mask_batch, mask_channel, mask_layer, mask_row, mask_column)),
+        plane_of(x, plane, channels, x_strides),
+        plane_of(y, plane, channels, y_strides),
+        plane_of(mask, plane, channels, mask_strides),
     )
     if HALVING:
         halves = half_x + plane * half_height * half_width, half_y + plane * half_height * half_width
@@ -214,7 +255,7 @@ def sweep(
     rings = ((blank,) * TALL,) * 2
     pending = (((zero,) * (2 + GRADIENTS),) * (TALL - 1),) * 2
     spreads = (((zero, zero),) * (TALL - 1),) * 2
-    for k in tl.static_range(TALL - 1):
+    for k in range(TALL - 1):  # Unrolled, its loads would take most of the time of compiling.
         line = source(row + k, height, TALL, BORDER)
         rings = _with_row(rings, planes, sides, layer, line, sources, levels, deep, BORDER, MASKED, APART)
         if VOLUME:
@@ -277,14 +318,34 @@ def sweep(
 
 @launch.entry
 def through_depth(
-    x: Value, y: Value, mask: Value, widths: Value, factors: Value, first: Value, second: Value,
-    x_batch: tl.int64, x_channel: tl.int64, x_layer: tl.int64, x_row: tl.int64, x_column: tl.int64,
-    y_batch: tl.int64, y_channel: tl.int64, y_layer: tl.int64, y_row: tl.int64, y_column: tl.int64,
-    mask_batch: tl.int64, mask_channel: tl.int64, mask_layer: tl.int64, mask_row: tl.int64, mask_column: tl.int64,
-    channels: Value, depth: Value, height: Value, width: Value, factor_gap: tl.int64,
-    deep: Values, tall: Values, wide: Values, low: Value, span: Value, share: Value, mix: Values, FORM: tl.constexpr,
-    BORDER: tl.constexpr, MASKED: tl.constexpr, RANGED: tl.constexpr, GRADIENTS: tl.constexpr,
-) -> None:  # fmt: skip
+    x: Value,
+    y: Value,
+    mask: Value,
+    widths: Value,
+    factors: Value,
+    first: Value,
+    second: Value,
+    x_strides: Values,
+    y_strides: Values,
+    mask_strides: Values,
+    channels: Value,
+    depth: Value,
+    height: Value,
+    width: Value,
+    factor_gap: tl.int64,
+    deep: Values,
+    tall: Values,
+    wide: Values,
+    low: Value,
+    span: Value,
+    share: Value,
+    mix: Values,
+    FORM: tl.constexpr,
+    BORDER: tl.constexpr,
+    MASKED: tl.constexpr,
+    RANGED: tl.constexpr,
+    GRADIENTS: tl.constexpr,
+) -> None:
     """Blur a volume's factors back through its depth. Each thread walks along one line of voxels."""
     APART: tl.constexpr = FORM == CONTRAST
     padded_depth, layers = _extents(depth, len(deep), BORDER)
@@ -294,9 +355,9 @@ def through_depth(
     runs = tl.cdiv(area, LANES)
     plane, place = (tl.program_id(0) // runs).to(tl.int64), tl.program_id(0) % runs * LANES + tl.arange(0, LANES)
     planes = (
-        plane_of(x, plane, channels, (x_batch, x_channel, x_layer, x_row, x_column)),
-        plane_of(y, plane, channels, (y_batch, y_channel, y_layer, y_row, y_column)),
-        plane_of(mask, plane, channels, (mask_batch, mask_channel, mask_layer, mask_row, mask_column)),
+        plane_of(x, plane, channels, x_strides),
+        plane_of(y, plane, channels, y_strides),
+        plane_of(mask, plane, channels, mask_strides),
     )
     scale = 1 / (tl.load(widths + plane // channels) if RANGED else span)
     pedestal, shift = sampled_levels(planes, sides, MASKED)
@@ -322,16 +383,19 @@ def through_depth(
 @launch.entry
 def add_up(
     sums: Value, means: Value, weights: Value, parts: Value, gap: tl.int64, count: tl.int64, MASKED: tl.constexpr
-) -> None:  # fmt: skip
-    """Add a plane's `parts` sums in float64, and divide by their weights, or without a mask by `count`."""
-    plane, lane = tl.program_id(0).to(tl.int64), tl.arange(0, 1024)
-    total, weight, start = tl.zeros((1024,), tl.float64), tl.zeros((1024,), tl.float64), parts * 0
+) -> None:
+    """Add `parts` sums in float64, and divide by their weights, or without a mask by `count`."""
+    plane = tl.program_id(0).to(tl.int64)
+    lane = tl.arange(0, SUMS_AT_ONCE)
+    total = tl.zeros((SUMS_AT_ONCE,), tl.float64)
+    weight = tl.zeros((SUMS_AT_ONCE,), tl.float64)
+    start = parts * 0
     while start < parts:
         at, inside = sums + plane * parts + start + lane, start + lane < parts
         total += tl.load(at, inside, 0.0).to(tl.float64)
         if MASKED:
             weight += tl.load(at + gap, inside, 0.0).to(tl.float64)
-        start += 1024
+        start += SUMS_AT_ONCE
     divisor = tl.sum(weight) if MASKED else count.to(tl.float64)
     if MASKED:
         tl.store(weights + plane, divisor.to(tl.float32))

@@ -63,9 +63,15 @@ def _lri(
 
 @launch.entry
 def _ri_lri(
-    planes: Value, limits: Value, out: Value, height: Value, width: Value, RADIUS: tl.constexpr, BINS: tl.constexpr,
+    planes: Value,
+    limits: Value,
+    out: Value,
+    height: Value,
+    width: Value,
+    RADIUS: tl.constexpr,
+    BINS: tl.constexpr,
     PIXELS: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     """The last of the `BINS` takes what does not count."""
     image, at, inside = _inner(planes, height, width, RADIUS, PIXELS)
     middle, limit, zero = tl.load(at, inside, 0), tl.load(limits + image), tl.program_id(0) * 0
