@@ -1,0 +1,53 @@
+"""The Triton kernels as the compiler leaves them, started by Triton's own launcher and run by `tests/ptx`."""
+
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+import torchsim
+from tests.helpers import run_python
+from torchsim.kernels import devices
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not devices.has_triton(), reason="the kernels need Triton 3.5 or later"),
+]
+
+
+def without_the_interpreter(code):
+    return run_python(code, timeout=900, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
+
+
+@pytest.mark.parametrize("target", [80, 120])
+def test_every_kernel_equals_float64_with_no_bad_access_and_no_race(target):
+    source = "".join(path.read_text() for path in Path(torchsim.__file__).parent.glob("kernels/*/cuda/*.py"))
+    declared = set(re.findall(r"@launch\.entry\ndef _?(\w+)", source))
+    assert len(declared) > 15
+    assert set(without_the_interpreter(f"from tests.ptx.cases import main; main({target})").split()) >= declared
+
+
+PLANTED = r"""
+import re
+from tests.ptx.cases import CASES
+from tests.ptx.machine import Fault, emulated_gpu
+
+def planted(case, pattern, replacement):
+    with emulated_gpu(edit=lambda ptx: re.sub(pattern, replacement, ptx)):
+        try:
+            CASES[case].check()
+        except Fault as fault:
+            print(fault)
+
+planted("SSIM", r"(ld\.global\S* .*\[ ?%rd\d+) \+ 0", r"\1 + 4")
+planted("SSIM", r"(st\.global\S* \[ ?%rd\d+) \+ 0", r"\1 + 2")
+planted("Soft LBP", r"bar\.sync\s+0;", "")
+planted("Soft LBP", r"%ctaid\.x", "0")
+"""
+
+
+def test_the_executor_finds_planted_faults():
+    found = without_the_interpreter(PLANTED).splitlines()
+    expected = "outside the tensor", "misaligned", "race between warps in shared memory", "between programs"
+    assert [bool(re.search(*pair)) for pair in zip(expected, found, strict=True)] == [True] * 4, found

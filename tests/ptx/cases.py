@@ -1,0 +1,78 @@
+"""Calls that between them start every Triton kernel, each on odd sizes and strided input.
+
+`python -m tests.ptx.cases TARGET [NAME ...]` runs them as PTX, and prints the kernels that have agreed with float64.
+"""
+
+import sys
+import warnings
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+import torchsim
+from tests.helpers import all_close, gradients, noisy_pair, strided
+from tests.ptx.machine import emulated_gpu
+from torchsim import affine, denoise, texture
+from torchsim.texture.artefacts import roughness
+
+
+class Case(NamedTuple):
+    function: object
+    shape: tuple
+    trains: bool = True
+    tolerance: float = 2e-4
+
+    def results(self, pair):
+        return gradients(self.function, *pair) if self.trains else [self.function(*pair)]
+
+    def check(self):
+        """What a kernel does not write stays NaN, as torch fills new memory when it is told to be deterministic."""
+        torch.manual_seed(0)
+        pair = noisy_pair(*self.shape)
+        with torchsim.backend("torch"):
+            expected = self.results([image.double() for image in pair])
+        with torchsim.backend("fused"):
+            all_close(self.results([*map(strided, pair)]), expected, self.tolerance)
+
+
+def levels(image):
+    """Whole numbers, among which no comparison is left to rounding."""
+    return (9 * image).round() / 255
+
+
+CASES = {
+    "SSIM": Case(torchsim.ssim, (2, 1, 27, 71)),
+    "SSIM, mask": Case(lambda x, y: torchsim.ssim(x, y, window_size=4, border="reflect", mask=y > 0.3), (1, 2, 7, 67)),
+    "SSIM, volume": Case(partial(torchsim.ssim, window_size=3, border="zeros"), (1, 2, 3, 5, 9)),
+    "SSIM, terms": Case(lambda x, y: torchsim.ssim_terms(x, y, window_size=3).contrast, (1, 1, 5, 9)),
+    "MS-SSIM": Case(partial(torchsim.ms_ssim, scales=2, window_size=3), (1, 2, 9, 13)),
+    "PSNR": Case(lambda x, y: torchsim.psnr((255 * x).byte(), y.half()), (2, 2, 19, 131), trains=False),
+    "NL-means": Case(lambda x, y: torchsim.nl_means(x, guide=y, h=0.3, sigma=0.1, patch=3, search=3), (1, 2, 9, 33)),
+    "Statistics of pairs": Case(lambda x, y: affine.fit_statistics(x, y).mean, (2, 35, 7)),
+    "Best matches": Case(lambda x, y: affine.best_matches(x, y, k=3).score, (2, 35, 7), trains=False),
+    "Block NL-means": Case(lambda x, _: denoise.block_nl_means(x, block=3, h=0.3), (1, 3, 19, 21), trains=False),
+    "Self-similarity": Case(partial(affine.self_similarity_distance, block=3), (1, 1, 19, 21)),
+    "LRI": Case(lambda x, _: texture.lri_histogram(levels(x)), (2, 1, 41, 43), trains=False),
+    "RI-LRI": Case(lambda x, _: texture.ri_lri_histogram(levels(x), radius=2), (2, 1, 37, 39), trains=False),
+    "LBP": Case(lambda x, _: texture.lbp_histogram(levels(x)), (2, 1, 37, 39), trains=False),
+    "Soft LRI": Case(partial(texture.lri_distance, radius=2, softness=0.4), (2, 1, 15, 19)),
+    "Soft RI-LRI": Case(partial(texture.ri_lri_distance, radius=1, softness=0.4), (2, 1, 13, 19)),
+    "Soft LBP": Case(partial(texture.lbp_distance, softness=0.4), (2, 1, 13, 19)),
+    "Roughness": Case(lambda x, y: roughness((x * y)[:, 0]), (2, 1, 13, 19)),
+    "STSIM-2": Case(partial(torchsim.stsim2, scales=2, orientations=3), (2, 1, 13, 19)),
+}
+
+
+def main(target, *names):
+    warnings.simplefilter("error")
+    torch.use_deterministic_algorithms(True)
+    with emulated_gpu(int(target)) as kernels:
+        for name in names or CASES:
+            print(name, file=sys.stderr)
+            CASES[name].check()
+    print(*sorted(kernels))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

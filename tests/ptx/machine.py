@@ -1,0 +1,266 @@
+"""Running the PTX that Triton compiles, with checks: `with emulated_gpu(): torchsim.ssim(x, y)`.
+
+All the threads of a launch run at once, as the entries of NumPy arrays. Where they part at a branch, those at the
+earliest instruction go first, which brings them together again. What `ptxas` makes of the PTX is not seen.
+"""
+
+import ctypes
+from contextlib import contextmanager
+from functools import cache
+from unittest import mock
+
+import numpy as np
+
+from tests.ptx import driver
+from tests.ptx.arithmetic import bits_of, compute, values_of, width_of
+from tests.ptx.memory import ADD, READ, WRITE, Fault, Global, Shared, Threads
+from tests.ptx.program import Address, parse
+from torchsim.kernels.operation import OPERATIONS
+from torchsim.kernels.toolkit.launch import Launch
+
+_LANES = 32
+_UNSET = 0x7FF8_DEAD_7FC0_DEAD  # NaN as either float, and far outside any tensor as an index.
+_MOST_STEPS = 5_000_000
+_BY_WARP = "shfl", "vote", "redux", "ldmatrix", "stmatrix"
+_REDUCTIONS = {"add": np.add, "min": np.minimum, "max": np.maximum, "or": np.bitwise_or, "and": np.bitwise_and}
+
+
+@cache
+def _literal(text):
+    if text[:2] in ("0f", "0d"):
+        return int(text[2:], 16)
+    return int(text.removesuffix("U"), 0) % 2**64
+
+
+def _is_shared(instruction):
+    return any(modifier.startswith("shared") for modifier in instruction.modifiers)
+
+
+def _as_list(operand):
+    return operand if isinstance(operand, list) else [operand]
+
+
+class _Run:
+    """One launch. `paths` has, for each instruction at which some threads stand, the mask of those threads."""
+
+    def __init__(self, program, *, programs, block, shared_bytes, parameters, memory):
+        self.program = program
+        self.block = block
+        self.memory = memory
+        widths = [width_of(each.modifiers[-1]) for each in program.instructions if _is_shared(each)]
+        self.shared = Shared(programs, shared_bytes, granule=min([4, *widths]))
+        number = np.arange(programs * block)
+        self.threads = Threads(number, number // _LANES, number // block, number // block, number // _LANES)
+        self.lane = number % _LANES
+        self.paths = {0: np.ones(len(number), bool)}
+        given = {"%tid.x": number % block, "%ctaid.x": number // block, "%laneid": self.lane, "%ntid.x": block}
+        given |= {"%ctaid.y": 0, "global_smem": 0, **parameters}
+        self.registers = {name: np.full(len(number), value, np.uint64) for name, value in given.items()}
+
+    def read(self, operand):
+        if isinstance(operand, Address):
+            return self.read(operand.base) + np.uint64(operand.offset % 2**64)
+        if operand not in self.registers:
+            value = _literal(operand) if operand[0] in "-0123456789" else _UNSET
+            self.registers[operand] = np.full(len(self.lane), value, np.uint64)
+        return self.registers[operand]
+
+    def write(self, name, bits, active):
+        self.registers[name] = np.where(active, bits, self.read(name))
+
+    def finish(self):
+        for _ in range(_MOST_STEPS):
+            if not self.paths:
+                return
+            place, here = self._take_next()
+            instruction = self.program.instructions[place]
+            try:
+                self._step(instruction, place, here)
+            except (Fault, NotImplementedError) as error:
+                raise Fault(f"{self.program.name}: {error}, at `{instruction.text}`") from error
+        raise Fault(f"{self.program.name} does not end")
+
+    def _take_next(self):
+        """The earliest instruction that can run, and its threads. At a barrier or a shuffle they wait for the rest."""
+        for place in sorted(self.paths):
+            instruction, waiting = self.program.instructions[place], self.paths.pop(place)
+            if instruction.name not in ("bar", *_BY_WARP):
+                return place, waiting
+            together = self.block if instruction.name == "bar" and "warp" not in instruction.modifiers else _LANES
+            ready = waiting.reshape(-1, together).all(1).repeat(together)
+            self._move(waiting & ~ready, place)
+            if ready.any():
+                return place, ready
+        raise Fault(f"{self.program.name}: some threads wait at a barrier or a shuffle that others never reach")
+
+    def _move(self, threads, place):
+        if threads.any():
+            self.paths[place] = threads | self.paths.get(place, False)
+
+    def _step(self, instruction, place, here):
+        active = here
+        if instruction.guard:
+            active = here & ((self.read(instruction.guard) != 0) != instruction.negated)
+        if instruction.name in ("bra", "ret"):
+            self._move(here & ~active, place + 1)
+            if instruction.name == "bra":
+                self._move(active, self.program.labels[instruction.operands[0]])
+            return
+        if active.any():
+            getattr(self, f"_{instruction.name}", self._arithmetic)(instruction, active)
+        self._move(here, place + 1)
+
+    def _arithmetic(self, instruction, active):
+        result, *sources = instruction.operands
+        self.write(result, compute(instruction.name, instruction.modifiers, [*map(self.read, sources)]), active)
+
+    def _mov(self, instruction, active):
+        """It also packs a vector into a register, and unpacks one."""
+        results, sources = map(_as_list, instruction.operands)
+        if len(results) == len(sources):
+            return self.write(results[0], self.read(sources[0]), active)
+        bits = 8 * width_of(instruction.modifiers[-1]) // max(len(results), len(sources))
+        if len(sources) == 1:
+            whole = self.read(sources[0])
+            for index, result in enumerate(results):
+                self.write(result, whole >> bits * index, active)
+        else:
+            parts = [(self.read(source) & (1 << bits) - 1) << bits * index for index, source in enumerate(sources)]
+            self.write(results[0], sum(parts), active)
+
+    def _bar(self, instruction, active):
+        """Start a new period. Adding the number of threads keeps those of different warps and programs apart."""
+        self.threads.warp_barriers[active] += len(active)
+        if "warp" not in instruction.modifiers:
+            self.threads.barriers[active] += len(active)
+
+    def _touch(self, instruction, kind, addresses, width, active, values=None):
+        space = self.shared if _is_shared(instruction) else self.memory
+        values = None if values is None else values[active]
+        found = np.zeros(len(active), np.uint64)
+        found[active] = bits_of(space.access(kind, addresses[active], width, self.threads.among(active), values))
+        return found
+
+    def _vector_places(self, instruction, address, count, active):
+        width, start = width_of(instruction.modifiers[-1]), self.read(address)
+        if (start[active] % (width * count)).any():
+            raise Fault("a misaligned access")
+        return width, [start + index * width for index in range(count)]
+
+    def _ld(self, instruction, active):
+        results, address = _as_list(instruction.operands[0]), instruction.operands[1]
+        kind = instruction.modifiers[-1]
+        if instruction.modifiers[0].startswith("param"):
+            return self.write(results[0], bits_of(values_of(self.read(address.base), kind)), active)
+        width, places = self._vector_places(instruction, address, len(results), active)
+        for result, place in zip(results, places, strict=True):
+            self.write(result, bits_of(values_of(self._touch(instruction, READ, place, width, active), kind)), active)
+
+    def _st(self, instruction, active):
+        address, sources = instruction.operands[0], _as_list(instruction.operands[1])
+        width, places = self._vector_places(instruction, address, len(sources), active)
+        for source, place in zip(sources, places, strict=True):
+            self._touch(instruction, WRITE, place, width, active, self.read(source).astype(f"u{width}"))
+
+    def _atom(self, instruction, active):
+        """Only sums. What was there before is not exact where threads meet, and no kernel reads it."""
+        if "add" not in instruction.modifiers:
+            raise NotImplementedError("an atomic that is no sum")
+        *results, address, source = instruction.operands
+        width, (place,) = self._vector_places(instruction, address, 1, active)
+        amounts = values_of(self.read(_as_list(source)[0]), instruction.modifiers[-1])
+        before = self._touch(instruction, ADD, place, width, active, amounts)
+        for result in results:
+            self.write(_as_list(result)[0], before, active)
+
+    _red = _atom
+
+    def _matrix_places(self, instruction, address, matrix):
+        """Of an 8×8 matrix of 16 bits, a lane has two neighbours. Eight lanes give the addresses of its rows."""
+        if "trans" in instruction.modifiers:
+            raise NotImplementedError("a transposed matrix")
+        rows = self.read(address)[self.threads.number - self.lane + 8 * matrix + self.lane // 4]
+        return rows + (self.lane % 4 * 4).astype(np.uint64)
+
+    def _ldmatrix(self, instruction, active):
+        results, address = instruction.operands
+        for matrix, result in enumerate(_as_list(results)):
+            places = self._matrix_places(instruction, address, matrix)
+            self.write(result, self._touch(instruction, READ, places, 4, active), active)
+
+    def _stmatrix(self, instruction, active):
+        address, sources = instruction.operands
+        for matrix, source in enumerate(_as_list(sources)):
+            places = self._matrix_places(instruction, address, matrix)
+            self._touch(instruction, WRITE, places, 4, active, self.read(source).astype(np.uint32))
+
+    def _shfl(self, instruction, active):
+        result, source, choice, bounds, _ = instruction.operands
+        chosen = (self.read(choice) % _LANES).astype(np.int64)
+        mode = instruction.modifiers[1]
+        if (self.read(bounds)[active] != (0 if mode == "up" else _LANES - 1)).any():
+            raise NotImplementedError("a shuffle within part of a warp")
+        lanes = {"idx": chosen, "bfly": self.lane ^ chosen, "up": self.lane - chosen}[mode]
+        lanes = np.where(lanes < 0, self.lane, lanes)
+        self.write(result, self.read(source)[self.threads.number - self.lane + lanes], active)
+
+    def _vote(self, instruction, active):
+        if "ballot" not in instruction.modifiers:
+            raise NotImplementedError("a vote that is no ballot")
+        result, source, _ = instruction.operands
+        votes = (self.read(source) != 0).astype(np.int64) << self.lane
+        self.write(result, bits_of(votes.reshape(-1, _LANES).sum(1).repeat(_LANES)), active)
+
+    def _redux(self, instruction, active):
+        result, source, _ = instruction.operands
+        values = values_of(self.read(source), instruction.modifiers[-1]).reshape(-1, _LANES)
+        self.write(result, bits_of(_REDUCTIONS[instruction.modifiers[1]].reduce(values, 1).repeat(_LANES)), active)
+
+
+def _parameters(program, packed, tensors, memory):
+    """The value of each parameter, as the launcher packed it. The pointers after the last tensor are Triton's own."""
+    remaining, values = iter(tensors.items()), {}
+    for index, (name, size, is_pointer) in enumerate(program.parameters):
+        values[name] = int.from_bytes(ctypes.string_at(packed[index], size), "little")
+        if is_pointer and (named := next(remaining, None)):
+            if values[name] != named[1].data_ptr():
+                raise Fault(f"the launcher passed another address for {named[0]}")
+            values[name] = memory.pointer_to(*named)
+    return values
+
+
+@contextmanager
+def emulated_gpu(target=80, edit=lambda ptx: ptx):
+    """Within it CPU tensors get the Triton kernels, compiled for `target`. It gives the names of those that have run.
+
+    `edit` changes each kernel's PTX, to plant a fault.
+    """
+    started, faults, names = [], [], set()
+    start, read = Launch.start, cache(lambda ptx: parse(edit(ptx)))
+
+    def checked_start(launch, tensors):
+        started[:] = launch, {name: tensors[name] for name in launch.kernel.parameters if name in launch.places}
+        start(launch, tensors)
+        if faults:
+            raise faults.pop()
+
+    @driver.OnLaunch
+    def on_launch(sizes, packed):
+        launch, tensors = started
+        try:
+            program, memory = read(launch.kernel.compiled(launch.variant, launch.device).asm["ptx"]), Global()
+            parameters = _parameters(program, packed, tensors, memory)
+            run = _Run(
+                program, programs=sizes[0], block=sizes[3], shared_bytes=sizes[6], parameters=parameters, memory=memory
+            )
+            with np.errstate(all="ignore"):
+                run.finish()
+            names.add(launch.kernel.name)
+        except BaseException as error:  # It cannot pass through the launcher, which is C.
+            faults.append(error if isinstance(error, Fault) else Fault(repr(error)).with_traceback(error.__traceback__))
+
+    for kernel in [operation.cuda for operation in OPERATIONS.values() if operation.cuda]:
+        kernel.passed.clear()
+        kernel.failed.clear()
+    with driver.installed(target, on_launch), mock.patch.object(Launch, "start", checked_start):
+        yield names
