@@ -167,4 +167,5 @@ def launch(kernel: Entry, programs: int, **arguments: Any) -> None:
     tensors = {name: value for name, value in arguments.items() if isinstance(value, Tensor)}
     pointers = {name: Pointer(tensor.dtype) for name, tensor in tensors.items()}
     device = next(iter(tensors.values())).device
-    Launch(kernel, programs, device=device, **arguments | pointers).start(tensors)
+    arguments.update(pointers)
+    Launch(kernel, programs, device=device, **arguments).start(tensors)

@@ -17,13 +17,15 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from torchsim.kernels.toolkit import simd_tails
 from torchsim.kernels.toolkit.jit import inline
 
 Vector: TypeAlias = Any
 Pointer: TypeAlias = Any
 _Typed: TypeAlias = tuple[Any, Callable[..., Any]]
 
-REGISTER_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
+_HAS_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
+REGISTER_BYTES = 64 if _HAS_AVX512 else 32
 _I32 = ir.IntType(32)
 
 
@@ -173,6 +175,8 @@ def load_first(typing: Any, source: Any, count: Any) -> _Typed:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(vector)
+        if not _HAS_AVX512:
+            return simd_tails.load(builder, source=args[0], count=args[1], kind=kind)
         operands = [builder.bitcast(args[0], kind.as_pointer()), _I32(1), _lanes_below(builder, args[1], vector)]
         return _call(builder, "masked.load", vector, kind, [*operands, kind(None)], ".p0")
 
@@ -190,13 +194,33 @@ def _store_masked(typing: Any, destination: Any, value: Any, count: Any) -> _Typ
     return types.void(destination, _vector_of(destination.dtype), types.int64), lower
 
 
+def _in_pieces(*, adds: bool) -> Any:
+    def typed(typing: Any, destination: Any, value: Any, count: Any) -> _Typed:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            simd_tails.store(builder, destination=args[0], count=args[2], value=args[1], adds=adds)
+
+        return types.void(destination, _vector_of(destination.dtype), types.int64), lower
+
+    return intrinsic(typed)
+
+
 @inline
-def store_first(destination: Pointer, value: Vector, count: int) -> None:
-    """Write no more than the first `count` lanes of a vector."""
-    if count >= lanes(destination):  # On AMD's processors a masked store takes ten times as long.
+def _store_whole_or_masked(destination: Pointer, value: Vector, count: int) -> None:
+    if count >= lanes(destination):
         store(destination, value)
     else:
         _store_masked(destination, value, count)
+
+
+@inline
+def _add_masked(destination: Pointer, value: Vector, count: int) -> None:
+    _store_whole_or_masked(destination, load_first(destination, count) + value, count)
+
+
+store_first = _store_whole_or_masked if _HAS_AVX512 else _in_pieces(adds=False)
+"""`store_first(destination, value, count)` writes no more than the first `count` lanes of a vector."""
+add_first = _add_masked if _HAS_AVX512 else _in_pieces(adds=True)
+"""The same, adding them to what is there."""
 
 
 @intrinsic
@@ -345,12 +369,6 @@ def add(slots: Pointer, index: int, value: Vector) -> None:
 def skip(slots: Pointer, count: int) -> Pointer:
     """A row of vectors without its first `count`."""
     return slots + count * lanes(slots)
-
-
-@inline
-def add_first(destination: Pointer, value: Vector, count: int) -> None:
-    """Add no more than the first `count` lanes of a vector to memory."""
-    store_first(destination, load_first(destination, count) + value, count)
 
 
 @intrinsic

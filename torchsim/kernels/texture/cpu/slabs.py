@@ -97,8 +97,8 @@ def _survey(
             below, total, index = below + histogram[index, 0], total + histogram[index, 1], index + 1
         at_lower = total + index * (wanted - below)
         at_upper = total + histogram[index, 1] + (index + 1) * (wanted - below - histogram[index, 0])
-        found[number, 0] = index + (at_upper >= at_lower)
-        found[number, 1] = max(at_lower, at_upper) / count + spoilt
+        found[0, number] = index + (at_upper >= at_lower)
+        found[1, number] = max(at_lower, at_upper) / count + spoilt
 
 
 @stage
@@ -114,12 +114,12 @@ def _integrate(
     _survey(plan, plane, start, width, shares, spare, found)
     if not backward:
         for slab in range(len(shares) - 1):
-            slabs[slab] = width * (found[slab + 1, 1] - found[slab, 1]) + start * (shares[slab + 1] - shares[slab])
+            slabs[slab] = width * (found[1, slab + 1] - found[1, slab]) + start * (shares[slab + 1] - shares[slab])
         return
     for index in range(BINS):
         slopes[index] = 0
     for slab in range(len(shares) - 1):
-        for index in range(int(found[slab, 0]), int(found[slab + 1, 0])):
+        for index in range(int(found[0, slab]), int(found[0, slab + 1])):
             slopes[index] = slabs[slab] / (plan.rows * plan.columns)
     for row in range(plan.rows):
         for first in range(0, plan.columns, _RUN):
@@ -145,7 +145,7 @@ def _sweep(
 ) -> None:
     """`forward` and `adjoint` are the offsets and the weights of `correlate`. Without `grads` this is forward."""
     (batch, directions, _), (_, parts, channels, area) = slabs.shape, grads.shape
-    work, found, backward = start_of(memory), np.empty((len(shares), 2)), grads.size > 0
+    work, found, backward = start_of(memory), np.empty((2, len(shares))), grads.size > 0
     planes, length = work + (BINS + 2 * _RUN + plan.margin), (plan.rows - 1) * plan.width + plan.columns
     while True:
         job = claim(counter)
