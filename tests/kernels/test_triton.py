@@ -115,6 +115,20 @@ def test_ssim(function, shape):
     all_close(*on_both(lambda: gradients(function, x, y)), 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("options", "shape"),
+    [
+        ({"window_size": (2, 3)}, (1, 1, 7, 63)),
+        ({"window_size": (3, 4), "border": "zeros", "data_range": (-1, 2)}, (2, 1, 3, 9)),
+        ({"window_size": (2, 2, 3)}, (1, 1, 3, 2, 6)),
+        ({"window_size": (3, 1, 2), "border": "reflect"}, (1, 1, 2, 2, 5)),
+    ],
+)
+def test_l1_and_ssim(options, shape):
+    (x, y), loss = map(strided, noisy_pair(*shape)), torchsim.losses.L1SSIMLoss(weight=0.3, **options)
+    all_close(*on_both(lambda: [loss(x, y), *gradients(loss, x, y)], "ssim"), 1e-4)
+
+
 def test_ssim_for_one_input_other_types_and_far_from_zero():
     (x, y), call = map(strided, noisy_pair(1, 1, 2, 9)), partial(torchsim.ssim, window_size=2)
     all_close(*on_both(lambda: gradients(partial(call, x), y)), 1e-4)

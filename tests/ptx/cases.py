@@ -13,7 +13,7 @@ import torch
 import torchsim
 from tests.helpers import all_close, gradients, noisy_pair, strided
 from tests.ptx.machine import emulated_gpu
-from torchsim import affine, denoise, texture
+from torchsim import affine, denoise, losses, texture
 from torchsim.texture.artefacts import roughness
 
 
@@ -46,6 +46,7 @@ CASES = {
     "SSIM, mask": Case(lambda x, y: torchsim.ssim(x, y, window_size=4, border="reflect", mask=y > 0.3), (1, 2, 7, 67)),
     "SSIM, volume": Case(partial(torchsim.ssim, window_size=3, border="zeros"), (1, 2, 3, 5, 9)),
     "SSIM, terms": Case(lambda x, y: torchsim.ssim_terms(x, y, window_size=3).contrast, (1, 1, 5, 9)),
+    "L1 and SSIM": Case(losses.L1SSIMLoss(weight=0.4, window_size=4, border="reflect"), (1, 2, 27, 71)),
     "MS-SSIM": Case(partial(torchsim.ms_ssim, scales=2, window_size=3), (1, 2, 9, 13)),
     "PSNR": Case(lambda x, y: torchsim.psnr((255 * x).byte(), y.half()), (2, 2, 19, 131), trains=False),
     "NL-means": Case(lambda x, y: torchsim.nl_means(x, guide=y, h=0.3, sigma=0.1, patch=3, search=3), (1, 2, 9, 33)),

@@ -6,7 +6,15 @@ from torchsim import metrics
 from torchsim.core.checks import check_choice
 from torchsim.losses.base import FixedTarget, Loss
 from torchsim.losses.bilevel import APEGHLoss, APELoss, GradientHistogramLoss, OverlapLoss, PercentageErrorLoss
-from torchsim.losses.structural import CWSSIMLoss, MSSSIMLoss, PSNRLoss, SelfSimilarityLoss, SSIMDistanceLoss, SSIMLoss
+from torchsim.losses.structural import (
+    CWSSIMLoss,
+    L1SSIMLoss,
+    MSSSIMLoss,
+    PSNRLoss,
+    SelfSimilarityLoss,
+    SSIMDistanceLoss,
+    SSIMLoss,
+)
 from torchsim.losses.texture import (
     LBPLoss,
     LEBCLoss,
@@ -28,6 +36,7 @@ __all__ = [
     "CWSSIMLoss",
     "FixedTarget",
     "GradientHistogramLoss",
+    "L1SSIMLoss",
     "LBPLoss",
     "LEBCLoss",
     "LRILoss",
@@ -52,7 +61,7 @@ __all__ = [
     "names",
 ]
 
-_CLASSES = [globals()[name] for name in __all__ if name.endswith("Loss") and name != "Loss"]
+_CLASSES = [globals()[name] for name in __all__ if name.endswith("Loss") and name not in ("Loss", "L1SSIMLoss")]
 _TABLE: dict[str, type[Loss]] = {loss.metric: loss for loss in _CLASSES if loss.metric in metrics.names()}
 
 

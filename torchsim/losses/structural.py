@@ -12,6 +12,7 @@ from torchsim.structural.complex_wavelet import Bands
 from torchsim.structural.options import Covariance, Preset, WindowName
 from torchsim.structural.peak import relative_mse
 from torchsim.structural.similarity import ssim_deficit
+from torchsim.structural.with_l1 import l1_and_ssim
 from torchsim.transforms.borders import Border
 
 
@@ -63,6 +64,55 @@ class SSIMLoss(Loss):
         if self.reduction != "mean" or type(self).per_image is not SSIMLoss.per_image:
             return super().forward(input, target, **options)
         return ssim_deficit(input, target, over_batch=True, **self.merged(options))  # Saves a step in each direction.
+
+
+class L1SSIMLoss(Loss):
+    """(1 − `weight`) · L1 + `weight` · (1 − `ssim`), both from one sweep over the images.
+
+    L1 is the mean of |input − target| as a share of the range. It follows `mask`, `luma` and `crop`, and is never
+    downsampled. Under a mask, other exponents or downsampling it takes a pass of its own.
+
+    Args:
+        weight: The share of SSIM, from 0 to 1. 3D Gaussian splatting has 0.2, with `preset="3dgs"`.
+        exponents, preset, window, window_size, sigma, border, constants, covariance, downsample, mask, luma, crop,
+            data_range, reduction: As for `SSIMLoss`.
+
+    Examples:
+        >>> import torch
+        >>> L1SSIMLoss(weight=0.5)(torch.full((4, 3, 16, 16), 0.25), torch.full((4, 3, 16, 16), 0.5))
+        tensor(0.2250)
+    """
+
+    metric = "ssim"
+
+    def __init__(
+        self,
+        *,
+        weight: float = 0.2,
+        exponents: tuple[float, float, float] = (1, 1, 1),
+        preset: Preset | None = None,
+        window: WindowName | None = None,
+        window_size: int | tuple[int, ...] | None = None,
+        sigma: float | tuple[float, ...] | None = None,
+        border: Border | None = None,
+        constants: tuple[float, float] | None = None,
+        covariance: Covariance | None = None,
+        downsample: int | Literal["auto"] | None = None,
+        mask: Tensor | None = None,
+        luma: bool = False,
+        crop: int = 0,
+        data_range: Ranges = None,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(**arguments(locals()))
+
+    def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        return l1_and_ssim(input, target, **options)
+
+    def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        if self.reduction != "mean" or type(self).per_image is not L1SSIMLoss.per_image:
+            return super().forward(input, target, **options)
+        return l1_and_ssim(input, target, over_batch=True, **self.merged(options))
 
 
 class MSSSIMLoss(Loss):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsim.core.checks import check_numbers
 from torchsim.core.images import Pair, Ranges
-from torchsim.core.numerics import compute_dtype, safe_sqrt, signed_power
+from torchsim.core.numerics import compute_dtype, safe_divide, safe_sqrt, signed_power
 from torchsim.core.ranges import warn_if_range_is_doubtful
 from torchsim.core.tracing import fixed
 from torchsim.kernels.ssim.contract import (
@@ -26,6 +26,7 @@ from torchsim.kernels.ssim.contract import (
     PLANES,
     SSIM,
     STRUCTURE,
+    WITH_L1,
     Sweep,
     window_of,
 )
@@ -35,7 +36,7 @@ from torchsim.structural.moments import deviations, sum_and_difference
 from torchsim.structural.options import Settings, WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
 
-_PLAIN = (1, 1, 1)
+PLAIN = (1, 1, 1)
 
 
 def _deficits(scene: Scene) -> tuple[Tensor, Tensor]:
@@ -70,8 +71,22 @@ def _combine(a: Tensor, b: Tensor, form: int, weights: Sequence[float]) -> Tenso
     return first + second if form == DISTANCE_1 else torch.maximum(first, second)
 
 
+def mean_difference(scene: Scene) -> Tensor:
+    """The (N, C) mean of |x − y| over the pixels, by their weights, as a share of the range."""
+    scene = scene.in_floats()
+    x, y, _, width, _ = scene.pair
+    sizes, dims = (x - y).abs(), tuple(range(2, x.ndim))
+    if scene.mask is None:
+        means = sizes.mean(dims, keepdim=True)
+    else:
+        means = safe_divide((sizes * scene.mask).sum(dims, keepdim=True), scene.mask.sum(dims, keepdim=True))
+    return (means / width).flatten(1)
+
+
 def define(scene: Scene, form: int, weights: Sequence[float]) -> Tensor:
     """A form of `kernels.ssim.contract` in torch: two maps, or (N, C) means. A window with no weight is a match."""
+    if form == WITH_L1:
+        return weights[0] * define(scene, SSIM, weights) + weights[1] * mean_difference(scene)
     scene = scene.in_floats().bordered()
     if form == CONTRAST:
         return torch.stack(_contrast(scene))
@@ -84,7 +99,7 @@ def define(scene: Scene, form: int, weights: Sequence[float]) -> Tensor:
     return torch.stack([a, b])
 
 
-def _mean_over(means: Tensor, over: int) -> Tensor:
+def mean_over(means: Tensor, over: int) -> Tensor:
     """(N, C) means for each plane, for each image, or for the batch."""
     if over == BATCH:
         return means.mean()
@@ -103,7 +118,7 @@ def _define_sweep(x: Tensor, y: Tensor, mask: Tensor | None, widths: Tensor | No
         downsample=1,
     )
     scene = Scene(Pair(x, y, low=asked.low, width=width, axes=x.ndim), mask, settings)
-    values = _mean_over(define(scene, asked.form, (asked.w1, asked.w2)), asked.over)
+    values = mean_over(define(scene, asked.form, (asked.w1, asked.w2)), asked.over)
     if not asked.halving:
         return values
     halves = scene.halved(asked.halving).pair
@@ -220,18 +235,18 @@ def ssim_deficit(
     *,
     data_range: Ranges = None,
     mask: Tensor | None = None,
-    exponents: tuple[float, float, float] = _PLAIN,
+    exponents: tuple[float, float, float] = PLAIN,
     over_batch: bool = False,
     **options: Unpack[WindowOptions],
 ) -> Tensor:
     """1 − `ssim`, which keeps its digits when it is small: for each image, or with `over_batch` their mean."""
-    powers = _PLAIN if exponents == _PLAIN else check_numbers("exponents", exponents, 3)
-    if powers == _PLAIN:
+    powers = PLAIN if exponents == PLAIN else check_numbers("exponents", exponents, 3)
+    if powers == PLAIN:
         return mean_of_form(
             input, target, form=SSIM, over_batch=over_batch, data_range=data_range, mask=mask, options=options
         )
     scene = prepare_scene(input, target, data_range, mask, options)
-    deficits = _mean_over(scene.pool(1 - _map(scene, powers)), BATCH if over_batch else IMAGES)
+    deficits = mean_over(scene.pool(1 - _map(scene, powers)), BATCH if over_batch else IMAGES)
     return deficits if over_batch else scene.pair.shaped(deficits)
 
 

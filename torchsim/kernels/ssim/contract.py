@@ -9,7 +9,8 @@ each of uint8, uint16 or the float type to compute in, or on CUDA of half floats
 
 With a = 1 − S₁ and b = 1 − S₂ in each window, the form MAPS gives maps of a and b, and CONTRAST maps of the
 contrast term and of the least structure term that σx and σy allow. The others give the mean of 1 − S₁S₂, of b, or of a
-distance, and in the same sweep its gradient.
+distance, and in the same sweep its gradient. WITH_L1 is w₁ times the mean of 1 − S₁S₂, plus w₂ times the mean of
+|x − y| over the pixels, as a share of the range. It takes no mask.
 
 `finish(gradient, scale, coarse, settings)` is scale · gradient, plus the gradient that `coarse` has through halving.
 """
@@ -23,7 +24,7 @@ from torch import Tensor
 from torchsim.core.numerics import compute_dtype
 from torchsim.kernels.devices import uses_triton
 
-MAPS, CONTRAST, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX = range(7)
+MAPS, CONTRAST, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX, WITH_L1 = range(8)
 """The forms."""
 
 PLANES, IMAGES, BATCH = range(3)
@@ -41,7 +42,7 @@ class Sweep(NamedTuple):
             one window over the whole image, which only the definition serves.
         low, width: The range.
         c1, c2: The stabilisers, for a range of 1.
-        w1, w2: The weights of a distance.
+        w1, w2: The weights of a distance, or of the two terms of WITH_L1.
         to_input, to_target: Which gradients to give.
         whole_sample: Whether one window over the whole image divides by one less than its pixels.
     """
@@ -99,6 +100,11 @@ def gradient_share(shape: Sequence[int], masked: bool, settings: Sweep) -> float
     planes = {PLANES: 1, IMAGES: shape[1], BATCH: shape[0] * shape[1]}[settings.over]
     windows = 1 if masked else math.prod(extents(shape[2:], settings)[1])
     return 1 / max(planes * windows, 1)
+
+
+def pixel_weight(sides: Sequence[int], settings: Sweep) -> float:
+    """For WITH_L1, the factor on each pixel's difference in a sum that is to be divided by the number of windows."""
+    return settings.w2 * math.prod(extents(sides, settings)[1]) / math.prod(sides)
 
 
 def output_mix(settings: Sweep) -> tuple[tuple[float, float], tuple[float, float]]:

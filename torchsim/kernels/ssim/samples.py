@@ -31,7 +31,7 @@ def sample(
     *others, wide = [len(taps) for taps in window_of(settings)]
     shape = (1, 2, *[side + 1 | 1 for side in others], wide + 66 | 1)
     are_floats = x.is_floating_point() and y.is_floating_point()
-    small = settings._replace(low=0.0, width=1.0 if are_floats else 255.0, c1=1e-4, c2=9e-4)
+    small = settings._replace(low=0.0, width=1.0 if are_floats else 255.0, c1=1e-4, c2=9e-4, w1=0.7, w2=0.4)
     floats = x.new_empty(0, dtype=torch.float32)
     shared, own = [noise_like(floats, shape, seed) for seed in (0, 1)]
     x = (small.width * (0.35 * shared + 0.25 * own + 0.4)).to(x.dtype)

@@ -6,7 +6,7 @@ The two signals are s = x + y and d = x − y. With a = 1 − S₁ = 2μd² / (�
 
 from typing import NamedTuple
 
-from torchsim.kernels.ssim.contract import CONTRAST, DISTANCE_1, DISTANCE_2, MAPS, SSIM, STRUCTURE
+from torchsim.kernels.ssim.contract import CONTRAST, DISTANCE_1, DISTANCE_2, MAPS, SSIM, STRUCTURE, WITH_L1
 from torchsim.kernels.ssim.cpu.moments import WEIGHT
 from torchsim.kernels.ssim.cpu.plan import Formula
 from torchsim.kernels.toolkit.jit import inline, stage
@@ -74,6 +74,8 @@ def _contrast(moments: Pointer, row: Windows, formula: Formula) -> tuple[Vector,
 def _value(a: Vector, b: Vector, formula: Formula) -> Vector:
     if formula.form == SSIM:
         return a + b - a * b
+    if formula.form == WITH_L1:
+        return formula.w1 * (a + b - a * b)
     if formula.form == STRUCTURE:
         return b
     if formula.form == DISTANCE_2:
@@ -94,6 +96,8 @@ def _slopes(a: Vector, b: Vector, formula: Formula, like: Pointer) -> tuple[Vect
     """The derivatives of `_value` by a and by b."""
     if formula.form == SSIM:
         return 1 - b, 1 - a
+    if formula.form == WITH_L1:
+        return formula.w1 * (1 - b), formula.w1 * (1 - a)
     if formula.form == STRUCTURE:
         return splat(0, like), splat(1, like)
     if formula.form == DISTANCE_2:

@@ -10,8 +10,8 @@ from torchsim.kernels.ssim.cpu.moments import (
     moved,
     slot,
 )
-from torchsim.kernels.ssim.cpu.plan import FACTORS, Axis, Formula, Memory, Plan
-from torchsim.kernels.ssim.cpu.tiles import Rooms, Tile, source_of, taps_of
+from torchsim.kernels.ssim.cpu.plan import FACTORS, Formula, Memory, Plan
+from torchsim.kernels.ssim.cpu.tiles import Rooms, Tile, is_inside, source_of, taps_of
 from torchsim.kernels.toolkit.jit import inline, kernel, stage
 from torchsim.kernels.toolkit.simd import Pointer, claim, lanes, load, pointer, splat, start_of, store_first, where
 
@@ -27,8 +27,12 @@ def _gradient_row(
     first: Pointer,
     second: Pointer,
     both: bool,
+    l1: float,
 ) -> None:
-    """Blur the factors back along the row, and join them with the signals into one or two gradients."""
+    """Blur the factors back along the row, and join them with the signals into one or two gradients.
+
+    `l1` is the factor on each pixel's |x − y|.
+    """
     pitch = tile.windows.pitch
     for column in range(0, count, lanes(planes)):
         factor_0 = factor_1 = constant = other_constant = splat(0, planes)
@@ -40,7 +44,10 @@ def _gradient_row(
             if both:
                 other_constant += tap * load(source + 3 * pitch)
         from_0 = factor_0 * load(signals + column)
-        from_1 = factor_1 * (load(signals + (pitch + column)) - tile.windows.shift)
+        difference = load(signals + (pitch + column))
+        from_1 = factor_1 * (difference - tile.windows.shift)
+        if l1:
+            from_1 += where(difference == 0, 0, where(difference < 0, splat(-l1, planes), l1))
         scale = splat(tile.levels.scale * formula.share, planes)
         if tile.windows.masked:
             scale = scale * load(signals + (2 * pitch + column))
@@ -58,16 +65,11 @@ def factor_planes(memory: Memory) -> int:
 
 
 @inline
-def _is_inside(axis: Axis, place: int) -> bool:
-    return axis.before <= place < axis.before + axis.side
-
-
-@inline
 def _rows_before(plan: Plan, plane: int, layer: int, row: int) -> tuple[int, int]:
     """How many rows come before a padded one in reading order: of all, and of those that hold pixels of the image."""
     layers, rows = plan.layers, plan.rows
     inner = (plane * layers.side + min(max(layer - layers.before, 0), layers.side)) * rows.side
-    if _is_inside(layers, layer):
+    if is_inside(layers, layer):
         inner += min(max(row - rows.before, 0), rows.side)
     return (plane * layers.padded + layer) * rows.padded + row, inner
 
@@ -86,7 +88,7 @@ def write_gradients(
     for row in range(top, min(top + GROUP, plan.rows.padded)):
         every, inner = _rows_before(plan, tile.plane, layer, row)
         # A row is three spans: the border in front, the image and the border behind. In a rim the image takes no room.
-        side = columns.side if _is_inside(plan.layers, layer) and _is_inside(plan.rows, row) else 0
+        side = columns.side if is_inside(plan.layers, layer) and is_inside(plan.rows, row) else 0
         edges = 0, columns.before, columns.before + side, columns.padded
         for span in range(3):
             start, stop = max(edges[span], tile.start), min(edges[span + 1], tile.stop)
@@ -100,7 +102,8 @@ def write_gradients(
                 continue
             planes = room.blurred + ((row - top) * FACTORS * pitch + plan.margin + start - tile.left - columns.size + 1)
             signals = slot(room.signals, row) + (start - tile.left)
-            _gradient_row(planes, signals, stop - start, taps, tile, formula, first, second, memory.second != 0)
+            l1 = formula.l1 if span == 1 else 0.0
+            _gradient_row(planes, signals, stop - start, taps, tile, formula, first, second, memory.second != 0, l1)
 
 
 @kernel
@@ -119,7 +122,7 @@ def fold_rims(counter: np.ndarray, scratch: np.ndarray, memory: Memory, plan: Pl
             for row in range(rows.padded):
                 number = (plane * layers.side + source_of(layers, layer)) * rows.side + source_of(rows, row)
                 out = gradient + number * columns.side
-                side = columns.side if _is_inside(layers, layer) and _is_inside(rows, row) else 0
+                side = columns.side if is_inside(layers, layer) and is_inside(rows, row) else 0
                 for place in range(columns.padded - side):
                     out[source_of(columns, place if place < columns.before else place + side)] += rim[place]
                 rim = rim + (columns.padded - side)

@@ -23,6 +23,9 @@ SIGNALS = 3
 FACTORS = 4
 """The planes of a row of derivatives. `forms.derive_row` names them."""
 
+VALUES, WEIGHTS, DIFFERENCES, SUMS = range(4)
+"""What is added up for each group of rows of a band: the windows' values and weights, and the pixels' |x − y|."""
+
 _TILE_WIDTH = 512  # Keeps a tile's rings within a 512 kB second-level cache.
 _VOLUME_TILE = 64, 128  # A ring of slices this large stays in the third-level cache.
 _LEAST_TILE_HEIGHT = 32  # Under this, the rows that tiles share cost more than another thread gains.
@@ -82,6 +85,7 @@ class Formula(NamedTuple):
         noise: Under this a square root has no slope worth following.
         faint: A window with less weight passes no gradient from a map.
         share: The factor on each window's gradient.
+        l1: The `contract.pixel_weight`, or 0 for a form without one.
         first_0, first_1, second_0, second_1: How much of each signal's gradient goes to the two outputs.
     """
 
@@ -95,6 +99,7 @@ class Formula(NamedTuple):
     noise: float
     faint: float
     share: float
+    l1: float
     first_0: float
     first_1: float
     second_0: float
@@ -177,6 +182,7 @@ def _formula(shape: Sequence[int], dtype: torch.dtype, masked: bool, settings: o
         noise=(8 * torch.finfo(dtype).eps) ** 2,
         faint=faint_weight(dtype),
         share=op.gradient_share(shape, masked, settings),
+        l1=float(op.pixel_weight(shape[2:], settings)) if settings.form == op.WITH_L1 else 0.0,
         first_0=first_0,
         first_1=first_1,
         second_0=second_0,
@@ -229,7 +235,7 @@ def make_launch(shape: tuple[int, ...], dtype: torch.dtype, masked: bool, thread
         plan=plan,
         formula=_formula(shape, dtype, masked, settings),
         scratch=_scratch_planes(plan, is_volume) * plan.pitch,
-        sums_shape=(planes, bands * _ceil(rows.windows, GROUP), 2),
+        sums_shape=(planes, bands * _ceil(rows.padded, GROUP), SUMS),
         result_shapes=op.result_shapes(shape, settings, folded=True),
         parallel_jobs=plan.jobs if is_shared else 1,
         arrays=arrays,

@@ -9,7 +9,7 @@ from torchsim.kernels.ssim.cpu import halving
 from torchsim.kernels.ssim.cpu.gradients import fold_rims, write_gradients
 from torchsim.kernels.ssim.cpu.images import ABSENT, describe
 from torchsim.kernels.ssim.cpu.moments import GROUP, PARTS, slot
-from torchsim.kernels.ssim.cpu.plan import FACTORS, Formula, Memory, Plan, make_launch
+from torchsim.kernels.ssim.cpu.plan import DIFFERENCES, FACTORS, VALUES, WEIGHTS, Formula, Memory, Plan, make_launch
 from torchsim.kernels.ssim.cpu.tiles import (
     Rooms,
     Tile,
@@ -31,7 +31,7 @@ def _sweep_image(memory: Memory, plan: Plan, formula: Formula, tile: Tile, room:
     layer = plan.layers.before  # This is 0, but for a literal Numba would compile every step again.
     for top in range(tile.top, tile.last, GROUP):
         if top < plan.rows.windows:
-            unread = advance(memory, plan, tile, room, layer, top, unread, room.moments)
+            unread = advance(memory, plan, formula, tile, room, layer, top, unread, sums, room.moments)
         for row in range(top, top + GROUP):
             if row < plan.rows.windows:
                 moments = room.moments + (row - top) * PARTS * pitch
@@ -56,7 +56,9 @@ def sweep_images(
 
 
 @kernel
-def _write_means(sums: np.ndarray, windows: int, count: int, values: int, weights: int, like: np.ndarray) -> None:
+def _write_means(
+    sums: np.ndarray, windows: int, l1: float, count: int, values: int, weights: int, like: np.ndarray
+) -> None:
     """Add up each plane's sums in an order that is always the same, and average the planes into `count` values."""
     planes = len(sums) // count
     for number in range(count):
@@ -64,7 +66,8 @@ def _write_means(sums: np.ndarray, windows: int, count: int, values: int, weight
         for plane in range(number * planes, (number + 1) * planes):
             value = weight = 0.0
             for part in range(sums.shape[1]):
-                value, weight = value + sums[plane, part, 0], weight + sums[plane, part, 1]
+                value += sums[plane, part, VALUES] + l1 * sums[plane, part, DIFFERENCES]
+                weight += sums[plane, part, WEIGHTS]
             if weights:
                 pointer(weights, like)[plane] = weight
             else:
@@ -115,7 +118,9 @@ def sweep(
         threads.run(fold_rims, (memory, plan, planes), jobs=min(launch.parallel_jobs, planes), dtype=dtype)
     if not op.gives_maps(settings):
         windows = plan.layers.windows * plan.rows.windows * plan.columns.windows
-        _write_means(sums, windows, maps.numel(), memory.maps, _address(swept.weights), launch.arrays[0])
+        _write_means(
+            sums, windows, launch.formula.l1, maps.numel(), memory.maps, _address(swept.weights), launch.arrays[0]
+        )
     if settings.halving:
         halving.halve(x, swept.half_input, settings)
         halving.halve(y, swept.half_target, settings)

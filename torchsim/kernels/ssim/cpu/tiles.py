@@ -17,9 +17,34 @@ from torchsim.kernels.ssim.cpu.moments import (
     slot,
     weighted_row_moments,
 )
-from torchsim.kernels.ssim.cpu.plan import FACTORS, SIGNALS, Axis, Formula, Memory, Plan
+from torchsim.kernels.ssim.cpu.plan import (
+    DIFFERENCES,
+    FACTORS,
+    SIGNALS,
+    SUMS,
+    VALUES,
+    WEIGHTS,
+    Axis,
+    Formula,
+    Memory,
+    Plan,
+)
 from torchsim.kernels.toolkit.jit import inline, stage
-from torchsim.kernels.toolkit.simd import Pointer, fill, lanes, load, load_first, pointer, splat, store, where
+from torchsim.kernels.toolkit.simd import (
+    Pointer,
+    Vector,
+    absolute,
+    fill,
+    keep_first,
+    lanes,
+    load,
+    load_first,
+    pointer,
+    splat,
+    store,
+    total,
+    where,
+)
 
 
 class Levels(NamedTuple):
@@ -144,15 +169,13 @@ def begin_tile(job: int, memory: Memory, plan: Plan, formula: Formula, room: Roo
     return Tile(plane, batch, channel, band, first, last, start, stop, top, left, levels, windows)
 
 
-@stage
-def _mix(x: Pointer, y: Pointer, count: int, levels: Levels, pitch: int, out: Pointer) -> None:
-    for column in range(0, count, lanes(out)):
-        u, v = load_first(x + column, count - column), load_first(y + column, count - column)
-        first, second = u - levels.pedestal, v - levels.pedestal
-        if levels.mix:
-            first, second = first + second, u - v
-        store(out + column, first * levels.scale)
-        store(out + (pitch + column), second * levels.scale)
+@inline
+def _mixed(x: Pointer, y: Pointer, count: int, levels: Levels) -> tuple[Vector, Vector]:
+    u, v = load_first(x, count), load_first(y, count)
+    first, second = u - levels.pedestal, v - levels.pedestal
+    if levels.mix:
+        first, second = first + second, u - v
+    return first * levels.scale, second * levels.scale
 
 
 @stage
@@ -169,16 +192,20 @@ def _read_span(
 ) -> None:
     """The signals of adjacent pixels. Those without weight may hold anything, and become 0."""
     x, y = read_row(memory.x, at, column, count, spare), read_row(memory.y, at, column, count, spare + pitch)
-    _mix(x, y, count, levels, pitch, out)
     if memory.mask.address:
-        weights = read_row(memory.mask, at, column, count, spare)
+        weights = read_row(memory.mask, at, column, count, out + 2 * pitch)
         for place in range(0, count, lanes(out)):
+            first, second = _mixed(x + place, y + place, count - place, levels)
             weight = load_first(weights + place, count - place)
-            store(out + place, where(weight == 0, 0, load(out + place)))
-            store(out + (pitch + place), where(weight == 0, 0, load(out + (pitch + place))))
+            store(out + place, where(weight == 0, 0, first))
+            store(out + (pitch + place), where(weight == 0, 0, second))
             store(out + (2 * pitch + place), weight)
-    elif weighted:
-        for place in range(0, count, lanes(out)):
+        return
+    for place in range(0, count, lanes(out)):
+        first, second = _mixed(x + place, y + place, count - place, levels)
+        store(out + place, first)
+        store(out + (pitch + place), second)
+        if weighted:
             store(out + (2 * pitch + place), splat(1, out))
 
 
@@ -215,9 +242,45 @@ def read_signals(memory: Memory, plan: Plan, tile: Tile, layer: int, row: int, s
             out[part * pitch + place] = twin[part * pitch]
 
 
+@inline
+def is_inside(axis: Axis, place: int) -> bool:
+    """Whether a place on the padded axis is a pixel of the image."""
+    return axis.before <= place < axis.before + axis.side
+
+
+@inline
+def _sums_of_row(sums: Pointer, plan: Plan, tile: Tile, row: int) -> Pointer:
+    groups = (plan.rows.padded + GROUP - 1) // GROUP
+    return sums + SUMS * ((tile.plane * plan.bands + tile.band) * groups + row // GROUP)
+
+
+@stage
+def _add_differences(plan: Plan, tile: Tile, row: int, signals: Pointer, sums: Pointer) -> None:
+    """Add |x − y| of the tile's own pixels in a row. The last tile along an axis owns all that follows it."""
+    columns = plan.columns
+    is_lowest = tile.first == (plan.strips - 1) * plan.tile_height
+    if row < tile.first or (row >= tile.last and not is_lowest):
+        return
+    start = max(tile.start, columns.before)
+    stop = min(columns.padded if tile.band == plan.bands - 1 else tile.stop, columns.before + columns.side)
+    differences, summed = signals + (plan.pitch - tile.left), splat(0, signals)
+    for column in range(start, stop, lanes(signals)):
+        summed += keep_first(absolute(load(differences + column)), stop - column)
+    _sums_of_row(sums, plan, tile, row)[DIFFERENCES] += total(summed)
+
+
 @stage
 def advance(
-    memory: Memory, plan: Plan, tile: Tile, room: Rooms, layer: int, top: int, unread: int, out: Pointer
+    memory: Memory,
+    plan: Plan,
+    formula: Formula,
+    tile: Tile,
+    room: Rooms,
+    layer: int,
+    top: int,
+    unread: int,
+    sums: Pointer,
+    out: Pointer,
 ) -> int:
     """Write the moments of the GROUP rows of windows from `top`, reading from the row `unread`. Returns the next."""
     count, pitch, taps = tile.windows.length, plan.pitch, taps_of(plan.columns, out)
@@ -225,6 +288,8 @@ def advance(
     for row in range(unread, stop):
         signals = slot(room.signals, row)
         read_signals(memory, plan, tile, layer, row, room.moments, signals)
+        if formula.l1 and is_inside(plan.layers, layer) and is_inside(plan.rows, row):
+            _add_differences(plan, tile, row, signals, sums)
         if plan.weighted:
             weighted_row_moments(signals, taps, count, pitch, slot(room.along_rows, row))
         else:
@@ -259,7 +324,6 @@ def score_row(
     else:
         value, weight = sum_row(moments, tile.windows, formula)
     if row >= tile.first:
-        groups = (plan.rows.windows + GROUP - 1) // GROUP
-        own = sums + 2 * ((tile.plane * plan.bands + tile.band) * groups + row // GROUP)
-        own[0] += value
-        own[1] += weight
+        own = _sums_of_row(sums, plan, tile, row)
+        own[VALUES] += value
+        own[WEIGHTS] += weight

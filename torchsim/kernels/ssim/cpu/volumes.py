@@ -62,7 +62,7 @@ def _sweep_volume(memory: Memory, plan: Plan, formula: Formula, tile: Tile, room
             unread = tile.top
             for top in range(tile.top, min(tile.last, plan.rows.windows), GROUP):
                 out = slot(slices, layer) + (top - tile.top) * PARTS * pitch
-                unread = advance(memory, plan, tile, room, layer, top, unread, out)
+                unread = advance(memory, plan, formula, tile, room, layer, top, unread, sums, out)
         unread_layer = needed
         if memory.first and tile.top == 0:
             fill(by_layer.start, GROUP * layer_stride, 0.0)

@@ -17,6 +17,7 @@ from torchsim.kernels.ssim.cuda.moments import MEAN_0, MEAN_1, VARIANCE_0, VARIA
 
 MAPS, CONTRAST = tl.constexpr(op.MAPS), tl.constexpr(op.CONTRAST)
 _SSIM, _STRUCTURE = tl.constexpr(op.SSIM), tl.constexpr(op.STRUCTURE)
+WITH_L1 = tl.constexpr(op.WITH_L1)
 _DISTANCE_1, _DISTANCE_2 = tl.constexpr(op.DISTANCE_1), tl.constexpr(op.DISTANCE_2)
 _C1, _C2, _W1, _W2, _ORIGIN, _SHIFT = map(tl.constexpr, range(6))
 _FAINT = tl.constexpr(faint_weight(torch.float32))
@@ -66,6 +67,8 @@ def value_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     w1, w2 = formula[_W1], formula[_W2]
     if FORM == _SSIM:
         value = a + b * (1 - a)
+    elif FORM == WITH_L1:
+        value = w1 * (a + b * (1 - a))
     elif FORM == _STRUCTURE:
         value = b
     elif FORM == _DISTANCE_2:
@@ -101,6 +104,8 @@ def slopes_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     w1, w2 = formula[_W1], formula[_W2]
     if FORM == _SSIM:
         by_a, by_b = 1 - b, 1 - a
+    elif FORM == WITH_L1:
+        by_a, by_b = w1 - w1 * b, w1 - w1 * a
     elif FORM == _STRUCTURE:
         by_a, by_b = tl.zeros_like(a), tl.zeros_like(a) + 1
     elif FORM == _DISTANCE_2:
@@ -148,10 +153,14 @@ def store_gradients(
     shift: Value,
     scale: Value,
     mix: Values,
+    l1: Value,
+    FORM: tl.constexpr,
     MASKED: tl.constexpr,
 ) -> None:
-    """Join the factors, blurred back to a pixel, with that pixel's own cell."""
+    """Join the factors, blurred back to a pixel, with that pixel's own cell. `l1` is the factor on its |x − y|."""
     from_0, from_1 = factors[0] * cell[MEAN_0], factors[1] * (cell[MEAN_1] - shift)
+    if FORM == WITH_L1:
+        from_1 += tl.where(cell[MEAN_1] == 0, 0.0, tl.where(cell[MEAN_1] < 0, -l1, l1))
     for output in tl.static_range(len(factors) - 2):
         gradient = (factors[2 + output] + mix[2 * output] * from_0 + mix[2 * output + 1] * from_1) * scale
         if MASKED:

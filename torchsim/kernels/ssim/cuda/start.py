@@ -78,7 +78,7 @@ def _strip_rows(height: int, sweeps: int, device: torch.device) -> int:
 def _register_limit(call: _Call) -> int | None:
     """Left alone the compiler takes over 200 registers. The usual step fits in 168, so 12 warps share a processor."""
     settings = call.settings
-    is_usual = call.mask is None and not settings.deep and settings.form in (op.SSIM, op.STRUCTURE)
+    is_usual = call.mask is None and not settings.deep and settings.form in (op.SSIM, op.STRUCTURE, op.WITH_L1)
     fits = max(len(settings.tall), len(settings.wide)) <= 11 and not (settings.to_input and settings.to_target)
     return 168 if is_usual and fits else None
 
@@ -99,6 +99,7 @@ def _images(call: _Call) -> dict[str, Any]:
         "low": float(settings.low),
         "span": float(settings.width),
         "share": op.gradient_share(shape, call.mask is not None, settings),
+        "l1": float(op.pixel_weight(shape[2:], settings)),
         "mix": (*first_mix, *second_mix),
         "FORM": settings.form,
         "BORDER": BORDERS.index(settings.border),
@@ -142,14 +143,15 @@ def _plan(*fields: Any) -> _Plan:
     planes = shape[0] * shape[1]
     padded, windows = op.extents(shape[2:], settings)
     gradients = settings.to_input + settings.to_target
-    height, width = (padded if gradients else windows)[-2:]
+    has_l1 = settings.form == op.WITH_L1
+    height, width = (padded if gradients or has_l1 else windows)[-2:]
     sheets = planes * math.prod(windows[:-2])
     reach = len(settings.wide) // 2 * 2
     bands = triton.cdiv(width, 2 * LANES.value - (2 * reach if gradients else reach))
     strip = _strip_rows(height, sheets * bands, device)
     strips = triton.cdiv(height, strip)
     has_maps = op.gives_maps(settings)
-    sums = 0 if has_maps else sheets * bands * windows[-2]
+    sums = 0 if has_maps else sheets * bands * (padded if has_l1 else windows)[-2]
     factor_gap = sheets * height * width
     common = {"device": device, "warps": 1, "first": _FLOATS, "second": _FLOATS, "factor_gap": factor_gap}
     common |= _images(call)

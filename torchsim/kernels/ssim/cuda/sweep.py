@@ -16,6 +16,7 @@ from torchsim.kernels.ssim import contract as op
 from torchsim.kernels.ssim.cuda.forms import (
     CONTRAST,
     MAPS,
+    WITH_L1,
     factors_of,
     maps_of,
     over_weight,
@@ -54,6 +55,21 @@ def _extents(side: Value, SIZE: tl.constexpr, BORDER: tl.constexpr) -> Any:
     """The pixels with the border along an axis, and the windows."""
     padded = side if BORDER == VALID else side + (SIZE - 1)
     return padded, padded - (SIZE - 1)
+
+
+@triton.jit
+def _is_pixel(place: Value, side: Value, SIZE: tl.constexpr, BORDER: tl.constexpr) -> Any:
+    """Whether a place on an axis with its border lies in the image."""
+    return ~source(place, side, SIZE, BORDER)[1]
+
+
+@triton.jit
+def _differences_in_depth(planes: Values, first: Value, stop: Value, row: Value, column: Value) -> Any:
+    """The sum of |x − y| over some layers of a volume."""
+    total = tl.zeros((LANES,), tl.float32)
+    for layer in range(first, stop):
+        total += tl.abs(pixel(planes[0], layer, row, column) - pixel(planes[1], layer, row, column))
+    return total
 
 
 @triton.jit
@@ -205,6 +221,7 @@ def sweep(
     w1: Value,
     w2: Value,
     share: Value,
+    l1: Value,
     mix: Values,
     FORM: tl.constexpr,
     BORDER: tl.constexpr,
@@ -249,7 +266,8 @@ def sweep(
     sources = source(even, width, len(wide), BORDER), source(even + 1, width, len(wide), BORDER)
 
     row = tl.maximum(top - (TALL - 1), 0) if GRADIENTS else top
-    stop = tl.minimum(top + strip, padded_height if GRADIENTS else rows)
+    stop = tl.minimum(top + strip, padded_height if GRADIENTS or FORM == WITH_L1 else rows)
+    summed_rows = padded_height if FORM == WITH_L1 else rows
     zero = tl.zeros((LANES,), tl.float32)
     blank = (zero, zero, zero, zero, zero)
     rings = ((blank,) * TALL,) * 2
@@ -272,10 +290,21 @@ def sweep(
             spreads = even_rest, odd_rest
         across = with_columns_ahead(down[0], down[1], REACH)
         total, total_weight, factors = zero, zero, ()
+        pixel_weights = ()
         for side in tl.static_range(2):
             window = join(across, wide, side, MASKED, True)
             exists = (even + side >= 0) & (even + side < columns) & (row < rows)
             at = (sheet * rows + row) * columns + (even + side)
+            is_pixel = _is_pixel(row, height, TALL, BORDER) & _is_pixel(even + side, width, len(wide), BORDER)
+            pixel_weights = pixel_weights + (tl.where(is_pixel & is_own, l1, 0.0),)
+            if FORM == WITH_L1:
+                if VOLUME:  # The last layer of windows takes the pixels behind it too.
+                    behind_layers = tl.where(layer == layers - 1, depth, layer + 1)
+                    own_row = source(row, height, TALL, BORDER)[0]
+                    size = scale * _differences_in_depth(planes, layer, behind_layers, own_row, sources[side][0])
+                else:
+                    size = tl.abs(rings[side][0][MEAN_1])
+                total += size * pixel_weights[side]
             if FORM != MAPS and FORM != CONTRAST:
                 weight = window[WEIGHT] if MASKED else 1.0
                 total += tl.where(exists & is_own, value_of(window, formula, FORM) * weight, 0.0)
@@ -294,10 +323,10 @@ def sweep(
                 factors = factors + (factors_of(window, slopes, formula, mix, FORM, GRADIENTS),)
         if FORM != MAPS and FORM != CONTRAST:
             # Each row has its own sum, so that the result does not depend on how the rows are shared out.
-            part = sums + (sheet * bands + band) * rows + row
-            tl.store(part, tl.sum(total), (row >= top) & (row < rows))
+            part = sums + (sheet * bands + band) * summed_rows + row
+            tl.store(part, tl.sum(total), (row >= top) & (row < summed_rows))
             if MASKED:
-                tl.store(part + gap, tl.sum(total_weight), (row >= top) & (row < rows))
+                tl.store(part + gap, tl.sum(total_weight), (row >= top) & (row < summed_rows))
         if GRADIENTS:
             behind, still_pending = with_columns_behind(factors[0], factors[1], REACH), ()
             for side in tl.static_range(2):
@@ -310,7 +339,17 @@ def sweep(
                         tl.store(first + factor * factor_gap + place, whole[factor], kept)
                 else:
                     store_gradients(
-                        (first, second), place, kept, whole, rings[side][0], shift, scale * share, mix, MASKED
+                        (first, second),
+                        place,
+                        kept,
+                        whole,
+                        rings[side][0],
+                        shift,
+                        scale * share,
+                        mix,
+                        pixel_weights[side],
+                        FORM,
+                        MASKED,
                     )
             pending = still_pending
         row += 1
@@ -339,6 +378,7 @@ def through_depth(
     low: Value,
     span: Value,
     share: Value,
+    l1: Value,
     mix: Values,
     FORM: tl.constexpr,
     BORDER: tl.constexpr,
@@ -376,7 +416,10 @@ def through_depth(
         is_blank = is_outside | is_outside_rows | is_outside_columns
         cell = read_cell(planes, (inner, row, column), is_blank, (low, pedestal, scale), BORDER, MASKED, APART)
         voxel = (plane * padded_depth + layer) * area + place
-        store_gradients((first, second), voxel, place < area, whole, cell, shift, scale * share, mix, MASKED)
+        pixel_weight = tl.where(is_blank, 0.0, l1)
+        store_gradients(
+            (first, second), voxel, place < area, whole, cell, shift, scale * share, mix, pixel_weight, FORM, MASKED
+        )
         layer += 1
 
 

@@ -1,0 +1,52 @@
+"""The mix of L1 and SSIM that restoration networks and Gaussian splatting train with (Zhao et al. 2017)."""
+
+from typing import Unpack
+
+from torch import Tensor
+
+from torchsim.core.checks import check_number
+from torchsim.core.images import Ranges
+from torchsim.kernels.ssim.contract import WITH_L1
+from torchsim.structural.options import WindowOptions, resolve
+from torchsim.structural.scene import prepare_scene
+from torchsim.structural.similarity import PLAIN, mean_difference, mean_of_form, ssim_deficit
+
+
+def _is_downsampled(input: Tensor, options: WindowOptions) -> bool:
+    if "preset" not in options and "downsample" not in options:
+        return False
+    return resolve(options, axes=3 if getattr(input, "ndim", 4) == 5 else 2).downsample != 1
+
+
+def l1_and_ssim(
+    input: Tensor,
+    target: Tensor,
+    *,
+    weight: float = 0.2,
+    data_range: Ranges = None,
+    mask: Tensor | None = None,
+    exponents: tuple[float, float, float] = PLAIN,
+    over_batch: bool = False,
+    **options: Unpack[WindowOptions],
+) -> Tensor:
+    """(1 − `weight`) · L1 + `weight` · (1 − `ssim`): for each image, or with `over_batch` their mean."""
+    if not 0 <= (weight := check_number("weight", weight)) <= 1:
+        raise ValueError(f"weight must be from 0 to 1, got {weight}")
+    # Under a mask the two terms have other divisors, which are known only once the sweep has ended.
+    if mask is None and exponents == PLAIN and not _is_downsampled(input, options):
+        return mean_of_form(
+            input,
+            target,
+            form=WITH_L1,
+            weights=(weight, 1 - weight),
+            over_batch=over_batch,
+            data_range=data_range,
+            mask=None,
+            options=options,
+        )
+    deficits = ssim_deficit(
+        input, target, data_range=data_range, mask=mask, exponents=exponents, over_batch=over_batch, **options
+    )
+    scene = prepare_scene(input, target, data_range, mask, {**options, "downsample": 1})
+    differences = mean_difference(scene).mean(1)
+    return weight * deficits + (1 - weight) * (differences.mean() if over_batch else scene.pair.shaped(differences))
