@@ -45,7 +45,9 @@ class Counter(TorchDispatchMode):
             with mock.patch.object(Launch, "start", lambda *both: self.note(*both)), self:
                 return own.cuda.run(*own.op.packed(args, kwargs))
         result = op(*args, **kwargs or {})
-        if not op.is_view and "empty" not in op.name():
+        is_on_device = any(part.is_meta for part in tree_leaves(result) if torch.is_tensor(part))
+        is_constant = op is torch.ops.aten._to_copy.default and args[0].is_cpu  # Real ones are kept on the device.
+        if is_on_device and not (op.is_view or is_constant or "empty" in op.name() or "_unsafe_view" in op.name()):
             self.moved.append(size(args) + size(result))
         return result
 

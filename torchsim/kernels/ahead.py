@@ -29,7 +29,8 @@ def compile_kernels(*, dtypes: Collection[torch.dtype] = _FLOATS) -> None:
     if not isinstance(dtypes, (tuple, list, set, frozenset)) or not dtypes or not set(dtypes) <= set(_FLOATS):
         raise ValueError(f"dtypes must be a list of torch.float32, torch.float64 or both, got {dtypes!r}")
     unwanted = set(_FLOATS) - set(dtypes)
-    every = dict.fromkeys(build for operation in OPERATIONS.values() for build in operation.cpu.builds.values())
+    kernels = [operation.cpu for operation in OPERATIONS.values() if operation.cpu is not None]
+    every = dict.fromkeys(build for kernel in kernels for build in kernel.builds.values())
     try:
         missing = [build for build in every if build.variant[0] not in unwanted and not build.load_from_disk()]
     except NoCompilerError:

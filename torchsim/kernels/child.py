@@ -129,7 +129,9 @@ def _work(jobs: Sequence[Job]) -> int:
                 continue
             from torchsim.kernels.operation import OPERATIONS
 
-            list(OPERATIONS[job.operation].cpu.builds.values())[job.variant].load(on_miss=lambda: None)
+            kernel = OPERATIONS[job.operation].cpu
+            assert kernel is not None
+            list(kernel.builds.values())[job.variant].load(on_miss=lambda: None)
     return code
 
 

@@ -70,7 +70,7 @@ class Operation:
         returns: str,
         shape: Callable[..., Any],
         settings: Any = None,
-        cpu: Numba,
+        cpu: Numba | None = None,
         cuda: Triton | None = None,
         limit: Limit | None = None,
         is_step: bool = False,
@@ -82,7 +82,8 @@ class Operation:
         self.limit = limit
         self.is_step = is_step
         self.runs = 0
-        cpu.attach(name, title)
+        if cpu is not None:
+            cpu.attach(name, title)
         devices = ("CPU", "CUDA") if cuda else ("CPU",)
         self.op = Op(
             name, arguments=arguments, returns=returns, settings=settings, run=self._run, shape=shape, devices=devices

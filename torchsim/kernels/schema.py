@@ -30,10 +30,10 @@ def _schema_fields(record: Any) -> list[str]:
     return fields
 
 
-def _are_plain(tensors: Sequence[Tensor | None]) -> bool:
+def _are_plain(tensors: Sequence[Any]) -> bool:
     """Whether each tensor's memory holds its values, so that a kernel can read it by its address."""
     for tensor in tensors:
-        if tensor is None:
+        if tensor is None or (type(tensor) in (list, tuple) and _are_plain(tensor)):
             continue
         if type(tensor) not in _PLAIN_TENSORS or tensor.is_neg() or tensor.is_meta or is_zero_tensor(tensor):
             return False

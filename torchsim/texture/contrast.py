@@ -1,13 +1,16 @@
 """Subband contrast distributions (Zhai 2015, 3.2 and 4.2): how an image's energy is spread over scale and direction."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, times
-from torchsim.core.numerics import centre, safe_divide, safe_sqrt
+from torchsim.core.numerics import centre, safe_sqrt
 from torchsim.core.tiling import in_batches, tiled, would_run_both
+from torchsim.kernels.formulas.ops import formula
 from torchsim.kernels.texture import ops as kernel
-from torchsim.texture.counting import check_reach
+from torchsim.texture.counting import check_reach, plane_variances
 from torchsim.texture.lri import differences
 from torchsim.transforms.pyramid import band_variances, check_depth
 from torchsim.transforms.rfs import SUPPORT, valid_variances
@@ -22,10 +25,26 @@ def variance(bands: Tensor) -> Tensor:
     return (bands - bands.mean((-2, -1), keepdim=True)).square().mean((-2, -1))
 
 
+@formula(axes=0)
+def _divisor(variance: Tensor) -> Tensor:
+    is_flat = variance <= 0
+    return torch.where(is_flat, math.inf, torch.where(is_flat, 1, variance).sqrt())
+
+
 def standardised(planes: Tensor) -> Tensor:
     """Each plane with mean 0 and variance 1, or all 0 if it is flat."""
-    centred = centre(planes.flatten(1))[1]
-    return safe_divide(centred, safe_sqrt(centred.square().mean(1, keepdim=True))).view(planes.shape)
+    centred = centre(planes.flatten(1))[1] if planes.is_cpu else planes.flatten(1) - planes.mean((1, 2))[:, None]
+    return (centred / _divisor(plane_variances(planes))[:, None]).view(planes.shape)
+
+
+@formula(axes=1)
+def _roots(variances: Tensor) -> Tensor:
+    return safe_sqrt(variances)
+
+
+@formula(axes=1)
+def _relative_roots(variances: Tensor, whole: Tensor) -> Tensor:
+    return safe_sqrt(variances) / _divisor(whole)[:, None]
 
 
 def pyramid_deviations(planes: Tensor) -> Tensor:
@@ -33,7 +52,7 @@ def pyramid_deviations(planes: Tensor) -> Tensor:
     check_depth(planes.shape[1:], 3, 2)
     if len(planes) == 0:  # An FFT refuses an empty batch.
         return planes.new_empty((0, 12))
-    return safe_sqrt(band_variances(planes, scales=3, orientations=4))
+    return _roots(band_variances(planes, scales=3, orientations=4))
 
 
 def _variances_at(step: int, planes: Tensor) -> Tensor:
@@ -47,22 +66,27 @@ def difference_deviations(planes: Tensor, radius: int) -> Tensor:
     """The (N, 4·radius) deviations of the differences between pixels 1 to `radius` apart, along four axes."""
     check_reach(planes, radius)
     at_once = None if would_run_both(planes) else lambda whole: kernel.difference_variances(whole, radius)
-    return safe_sqrt(tiled(_variances_at, radius, step=1, shared=[planes], shortcut=at_once).flatten(1))
+    return _roots(tiled(_variances_at, radius, step=1, shared=[planes], shortcut=at_once).flatten(1))
 
 
-def rfs_deviations(planes: Tensor) -> Tensor:
-    """The (N, 48) deviations of the valid RFS responses of the standardised image, sorted within each kind."""
+def rfs_deviations(planes: Tensor, whole: Tensor | None = None) -> Tensor:
+    """The (N, 48) deviations of the valid RFS responses of the standardised image, sorted within each kind.
+
+    `whole` is the variance of the planes, if it is at hand.
+    """
     if min(planes.shape[1:]) <= SUPPORT:
         raise TooSmallError(
             f"image is {times(planes.shape[1:])}, but RI-SCD needs at least {SUPPORT + 1}×{SUPPORT + 1}"
         )
 
     def variances(part: Tensor) -> Tensor:
-        return valid_variances(standardised(part)).sort(descending=True).values.flatten(1)
+        return valid_variances(part).sort(descending=True).values.flatten(1)
 
-    return safe_sqrt(in_batches(variances, planes, depth=RFS_DEPTH))
+    whole = plane_variances(planes) if whole is None else whole
+    return _relative_roots(in_batches(variances, planes, depth=RFS_DEPTH), whole)
 
 
+@formula(axes=1)
 def log_agreement(input: Tensor, target: Tensor, constant: float) -> Tensor:
     """The logarithm of Π (2σxσy + C) / (σx² + σy² + C) over the last axis, which itself can underflow."""
     return -((input - target).square() / (2 * input * target + constant)).log1p().sum(-1)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, check_number, times
-from torchsim.core.numerics import centre, safe_sqrt
+from torchsim.core.numerics import centre
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.core.tracing import fixed
+from torchsim.kernels.formulas.ops import formula
 from torchsim.kernels.rings.ops import Ring
 
 ROUNDING = 1.8e-7
@@ -20,20 +21,28 @@ def check_softness(softness: float | None) -> float | None:
     return None if softness is None else check_number("softness", softness, 0, exclusive=True)
 
 
-def deviation(planes: Tensor) -> Tensor:
-    """The (N, 1, 1) standard deviation of each plane: exactly 0, with no gradient, where it is flat."""
-    centred = centre(planes.flatten(1))[1]
-    return safe_sqrt(centred.square().mean(1))[:, None, None]
+def plane_variances(planes: Tensor) -> Tensor:
+    """The (N,) variance of each plane: exactly 0 where it is flat."""
+    if planes.is_cpu or len(planes) == 0:  # On a CPU torch's one pass takes longer than these five.
+        return centre(planes.flatten(1))[1].square().mean(1)
+    return planes.var((1, 2), correction=0)
 
 
-def step_width(spread: Tensor, softness: float) -> Tensor:
-    """The width of the soft steps, from the `deviation`. It follows the contrast, which the exact features ignore."""
-    return softness * (spread.square() + 255**-2).sqrt()
+def step_width(variance: Tensor, softness: float) -> Tensor:
+    """The width of the soft steps. It follows the contrast, which the exact features ignore."""
+    return softness * (variance + 255**-2).sqrt()
 
 
 def tie_margin(width: Tensor) -> Tensor:
     """How far to move a step for a tie to fall on its side: half an 8-bit level, or less as the step sharpens."""
     return (20 * width).clamp(fixed(ROUNDING), 0.5 / 255)
+
+
+@formula(axes=0)
+def steps_about_zero(variance: Tensor, softness: float) -> tuple[Tensor, Tensor]:
+    """The limit and the width of soft steps that ask whether a gap is at least 0."""
+    width = step_width(variance, softness)
+    return -tie_margin(width), width
 
 
 def check_reach(planes: Tensor, reach: int) -> None:
@@ -79,12 +88,18 @@ def tally(codes: Tensor, bins: int, weights: Tensor | None = None) -> Tensor:
     return codes.new_zeros(len(codes), bins).scatter_add_(1, codes, amounts)
 
 
+@formula(axes=1)
+def _shares(counts: Tensor, plane_sums: Tensor, prior: float) -> Tensor:
+    padded = counts + prior
+    return padded / (padded.sum(1, keepdim=True) + 0 * plane_sums[:, None])
+
+
 def to_shares(counts: Tensor, planes: Tensor, prior: float = 0.5) -> Tensor:
     """Counts with `prior` added to each bin, scaled to sum to 1. An image that holds NaN gives NaN."""
-    padded = counts.to(planes.dtype).flatten(1) + prior
-    return (padded / (padded.sum(1, keepdim=True) + 0 * planes.detach().sum((1, 2))[:, None])).view(counts.shape)
+    return _shares(counts.to(planes.dtype).flatten(1), planes.detach().sum((1, 2)), prior).view(counts.shape)
 
 
+@formula(axes=1)
 def divergence(input: Tensor, target: Tensor) -> Tensor:
     """D(target ‖ input) in nats along the last axis, as a sum of terms that are each at least 0."""
     gap = target - input

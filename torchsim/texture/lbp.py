@@ -17,12 +17,11 @@ from torchsim.texture.counting import (
     check_reach,
     check_softness,
     count_in_strips,
-    deviation,
     neighbours,
+    plane_variances,
     ring_sums,
-    step_width,
+    steps_about_zero,
     tally,
-    tie_margin,
     to_shares,
 )
 
@@ -68,14 +67,14 @@ class Circle:
         uniform = torch.stack([zeros[-1][:, 0], *mixed, ones[-1][:, 0]], 1)
         return torch.cat([uniform, 1 - uniform.sum(1, keepdim=True)], 1)
 
-    def histogram(self, planes: Tensor, spread: Tensor | None = None) -> Tensor:
-        """The (N, points + 2) shares, for (N, H, W) planes of range 1. `spread` is their `deviation`, if at hand."""
+    def histogram(self, planes: Tensor, variance: Tensor | None = None) -> Tensor:
+        """The (N, points + 2) shares, for (N, H, W) planes of range 1. `variance` is theirs, if at hand."""
         check_reach(planes, self.reach)
         if self.softness is None:
             return to_shares(self._exact_counts(planes.detach()), planes)
-        width = step_width(deviation(planes) if spread is None else spread, self.softness)
+        limit, width = steps_about_zero(plane_variances(planes) if variance is None else variance, self.softness)
         ring = rings.Ring(rings.LBP, float(fixed(self.radius)), fixed(self.points), self.interpolate)
-        return to_shares(ring_sums(rings.soft_lbp, ring, planes, -tie_margin(width), width), planes)
+        return to_shares(ring_sums(rings.soft_lbp, ring, planes, limit, width), planes)
 
     def _exact_counts(self, planes: Tensor) -> Tensor:
         pattern = kernel.Pattern(fixed(ROUNDING), fixed(self.points), float(fixed(self.radius)), self.interpolate)

@@ -6,16 +6,16 @@ from torch import Tensor
 from torchsim.core.numerics import matmul, safe_divide, safe_sqrt
 from torchsim.core.tiling import in_batches
 from torchsim.core.tracing import fixed
+from torchsim.kernels.formulas.ops import formula
 from torchsim.kernels.rings import ops as rings
 from torchsim.texture.contrast import RFS_DEPTH, standardised, variance
 from torchsim.texture.counting import (
     check_reach,
-    deviation,
     neighbours,
+    plane_variances,
     ring_sums,
-    step_width,
+    steps_about_zero,
     tally,
-    tie_margin,
     to_shares,
 )
 from torchsim.texture.lbp import Circle
@@ -66,14 +66,15 @@ def lebc_shares(planes: Tensor, orientation: str, softness: float | None) -> Ten
         if softness is None:
             powers = 2 ** torch.arange(7, device=part.device)[:, None, None]
             return tally(((margins >= 0) * powers).sum(1) * 10 + Circle().codes(part), BINS)
-        width = step_width(deviation(part), softness)
+        limit, width = steps_about_zero(plane_variances(part), softness)
         ring = rings.Ring(rings.LEBC, softness=float(fixed(softness)))
-        return ring_sums(rings.soft_lebc, ring, part, -tie_margin(width), width, margins)
+        return ring_sums(rings.soft_lebc, ring, part, limit, width, margins)
 
     counts = in_batches(count, planes.detach() if softness is None else planes, depth=RFS_DEPTH)
     return to_shares(counts, planes, prior=0)
 
 
+@formula(axes=1)
 def chi_square(input: Tensor, target: Tensor) -> Tensor:
     """Σ (p − q)² / (p + q) along the last axis."""
     return ((input - target).square() / ((input + target).abs() + 1e-12)).sum(-1)

@@ -11,8 +11,9 @@ from torchsim.core.checks import check_choice, check_integer, check_number, time
 from torchsim.core.colour import grey
 from torchsim.core.constants import constant
 from torchsim.core.images import DataRange
-from torchsim.core.numerics import matmul, quantile
+from torchsim.core.numerics import matmul, quantile, safe_sqrt
 from torchsim.core.tracing import fixed
+from torchsim.kernels.formulas.ops import formula
 from torchsim.kernels.rings import ops as rings
 from torchsim.kernels.texture import ops as kernel
 from torchsim.kernels.toolkit.compass import DIRECTIONS
@@ -21,8 +22,8 @@ from torchsim.texture.counting import (
     check_reach,
     check_softness,
     count_in_strips,
-    deviation,
     neighbours,
+    plane_variances,
     ring_sums,
     step_width,
     tally,
@@ -39,6 +40,17 @@ def differences(planes: Tensor, steps: int) -> list[Tensor]:
     return [east - west, east[:, :-steps] - west[:, steps:], north - south, west[:, :-steps] - east[:, steps:]]
 
 
+def _half_deviation(variance: Tensor, least: Tensor | float) -> Tensor:
+    return (safe_sqrt(variance) / 2).clamp_min(least)
+
+
+@formula(axes=0)
+def _usual_steps(variance: Tensor, softness: float) -> tuple[Tensor, Tensor]:
+    """The limit and the width of the soft steps, where no threshold is given."""
+    width = step_width(variance, softness)
+    return _half_deviation(variance, tie_margin(width)), width
+
+
 class Operator(NamedTuple):
     """The settings of LRI. A given `threshold` is in the units of images whose range is `span`."""
 
@@ -49,15 +61,14 @@ class Operator(NamedTuple):
     softness: float | None
     span: float
 
-    def limit(self, planes: Tensor, spread: Tensor | None = None, margin: Tensor | float = ROUNDING) -> Tensor:
+    def limit(self, planes: Tensor, variance: Tensor | None = None, margin: Tensor | float = ROUNDING) -> Tensor:
         """The (N, 1, 1) difference that makes an edge. A tie with the threshold does, and a zero difference never.
 
-        `spread` is the planes' `deviation`, if it is at hand. Differences within `margin` tie.
+        `variance` is that of the planes, if it is at hand. Differences within `margin` tie.
         """
         check_reach(planes, self.radius)
         if self.threshold is None:
-            spread = deviation(planes) if spread is None else spread
-            return (spread / 2).clamp_min(margin)
+            return _half_deviation(plane_variances(planes) if variance is None else variance, margin)[:, None, None]
         if isinstance(self.threshold, str):
             steps = torch.cat([part.flatten(1) for part in differences(planes, 1)], 1).abs()
             level = quantile(steps, 1 - self.edge_share)
@@ -69,7 +80,7 @@ class Operator(NamedTuple):
             level = self.threshold.to(planes).expand(len(planes)) / self.span
         else:
             level = planes.new_full((len(planes),), self.threshold / self.span)
-        return (level[:, None, None] - margin).clamp_min(margin)
+        return (level - margin).clamp_min(margin)[:, None, None]
 
     def indices(self, planes: Tensor, limit: Tensor) -> Tensor:
         """The exact (N, 8, h, w) indices."""
@@ -104,32 +115,37 @@ class Operator(NamedTuple):
         darker, brighter = torch.stack(exactly, 3).flatten(4)
         return torch.cat([darker.flip(2), 1 - (darker + brighter).sum(2, keepdim=True), brighter], 2)
 
-    def _exact_limit(self, planes: Tensor, spread: Tensor | None) -> Tensor:
-        return self.limit(planes.detach(), spread).detach().flatten()
+    def _exact_limit(self, planes: Tensor, variance: Tensor | None) -> Tensor:
+        return self.limit(planes.detach(), variance).detach().flatten()
 
-    def _soft_counts(self, form: int, planes: Tensor, spread: Tensor | None) -> Tensor:
+    def _soft_counts(self, form: int, planes: Tensor, variance: Tensor | None) -> Tensor:
         assert self.softness is not None
-        spread = deviation(planes) if spread is None else spread
-        width = step_width(spread, self.softness)
+        check_reach(planes, self.radius)
+        variance = plane_variances(planes) if variance is None else variance
+        if self.threshold is None:
+            limit, width = _usual_steps(variance, self.softness)
+        else:
+            width = step_width(variance, self.softness)
+            limit = self.limit(planes, variance, tie_margin(width))
         # Only RI-LRI's votes read the softness, and a compiled graph is tied to the value that an op is given.
         softness = float(fixed(self.softness)) if form == rings.TURNED else 1.0
         ring = rings.Ring(form, float(fixed(self.radius)), softness=softness)
-        return ring_sums(rings.soft_lri, ring, planes, self.limit(planes, spread, tie_margin(width)), width)
+        return ring_sums(rings.soft_lri, ring, planes, limit, width)
 
-    def histogram(self, planes: Tensor, spread: Tensor | None = None) -> Tensor:
+    def histogram(self, planes: Tensor, variance: Tensor | None = None) -> Tensor:
         """The (N, 8, 2·radius + 1) shares, for (N, H, W) planes of range 1."""
         if self.softness is not None:
-            counts = self._soft_counts(rings.LRI_A if self.kind == "a" else rings.LRI_D, planes, spread)
+            counts = self._soft_counts(rings.LRI_A if self.kind == "a" else rings.LRI_D, planes, variance)
         else:
-            counts = kernel.lri_counts(planes.detach(), self._exact_limit(planes, spread), self.radius, self.kind)
+            counts = kernel.lri_counts(planes.detach(), self._exact_limit(planes, variance), self.radius, self.kind)
         return to_shares(counts.view(len(planes), 8, 2 * self.radius + 1), planes)
 
-    def turned_histogram(self, planes: Tensor, spread: Tensor | None = None) -> Tensor:
+    def turned_histogram(self, planes: Tensor, variance: Tensor | None = None) -> Tensor:
         """The (N, 2·radius + 1, 2·radius + 1) shares of RI-LRI."""
         if self.softness is not None:
-            counts = self._soft_counts(rings.TURNED, planes, spread)
+            counts = self._soft_counts(rings.TURNED, planes, variance)
         else:
-            counts = kernel.ri_lri_counts(planes.detach(), self._exact_limit(planes, spread), self.radius)
+            counts = kernel.ri_lri_counts(planes.detach(), self._exact_limit(planes, variance), self.radius)
         return to_shares(counts.view(len(planes), 2 * self.radius + 1, 2 * self.radius + 1), planes, prior=4)
 
 

@@ -11,6 +11,7 @@ from torchsim.core.constants import constant
 from torchsim.core.numerics import matmul, safe_sqrt
 from torchsim.kernels.bands import ops as kernel
 from torchsim.kernels.bands.ops import ACROSS, POWER, PRODUCTS, SIZE, Sums
+from torchsim.kernels.formulas.ops import formula
 from torchsim.texture.subbands import CONSTANT
 from torchsim.transforms.pyramid import check_depth, plain_bands, unit_spectrum
 
@@ -68,19 +69,34 @@ def _correlations(means: Tensor) -> Tensor:
     return (covariance + CONSTANT) / (deviation * deviation.mT + CONSTANT)
 
 
-def _between(levels: list[Tensor], pivots: list[Tensor], means: list[Tensor]) -> Tensor:
-    """The finer of two scales is taken at the places where the coarser one is sampled."""
-    batch, count = pivots[0].shape
-    within = _correlations(torch.stack(means, 1))
-    rows, columns = torch.triu_indices(count, count, 1, device=within.device)
-    found = [within.flatten(2).index_select(2, rows * count + columns).flatten(1)]
-    crossed = []
+def _crossed_means(levels: list[Tensor], pivots: list[Tensor]) -> list[Tensor]:
+    """The (N, K, 2, ·) `_means` of each band with that of the next scale, at the places where that one is sampled."""
+    found = []
     for (fine, coarse), both in zip(itertools.pairwise(levels), itertools.pairwise(pivots), strict=True):
         pairs = torch.stack([fine[:, :, ::2, ::2], coarse], 2).flatten(0, 1)
-        crossed.append(_means(pairs, torch.stack(both, 2).flatten(0, 1), neighbours=False).unflatten(0, (batch, count)))
-    if crossed:
-        found.append(_correlations(torch.cat(crossed, 1))[..., 0, 1])
+        means = _means(pairs, torch.stack(both, 2).flatten(0, 1), neighbours=False)
+        found.append(means.unflatten(0, both[0].shape))
+    return found
+
+
+@formula(axes=2)
+def _between(*means: Tensor, scales: int) -> Tensor:
+    """From the `_means` of each of the `scales`, and then the `_crossed_means`."""
+    within, count = _correlations(torch.stack(means[:scales], 1)), means[0].shape[1]
+    found = [within[..., row, row + 1 :] for row in range(count - 1)]
+    found = [torch.cat(found, -1).flatten(1)]
+    if scales > 1:
+        found.append(_correlations(torch.cat(means[scales:], 1))[..., 0, 1])
     return torch.cat(found, 1)
+
+
+@formula(axes=2)
+def _within(*means: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From the `_means` of some sets of bands, each band's variance, correlations, and size about its pivot."""
+    joined = torch.cat([part[..., :PRODUCTS] for part in means], 1)
+    variance, products, size = joined.split([ACROSS - POWER, SIZE - ACROSS, 1], -1)
+    neighbours = (products + constant((CONSTANT, 0, CONSTANT, 0), joined)) / (variance + CONSTANT)
+    return variance[..., 0], neighbours, size[..., 0]
 
 
 def whole_bands(planes: Tensor, scales: int, orientations: int, *, between: bool, sizes: bool = False) -> WholeBands:
@@ -92,15 +108,13 @@ def whole_bands(planes: Tensor, scales: int, orientations: int, *, between: bool
     levels = [plain_bands(spectra, level, orientations) for level in range(scales)]
     pivots = [_typical_size(bands) if between else zeros.expand(-1, orientations) for bands in levels]
     oriented = [_means(bands, pivot) for bands, pivot in zip(levels, pivots, strict=True)]
-    means = torch.cat([part[..., :PRODUCTS] for part in (_means(high, zeros), *oriented, _means(low, zeros))], 1)
-    variance, products, size = means.split([ACROSS - POWER, SIZE - ACROSS, 1], -1)
-    neighbours = (products + constant((CONSTANT, 0, CONSTANT, 0), means)) / (variance + CONSTANT)
+    variance, neighbours, size = _within(_means(high, zeros), *oriented, _means(low, zeros))
     if sizes:
         lowest = (low[..., 0] + planes.mean((1, 2))[:, None, None, None]).abs().mean((2, 3))
-        size = torch.cat([size[:, :-1, 0] + functional.pad(torch.cat(pivots, 1), (1, 0)), lowest], 1)
+        size = torch.cat([size[:, :-1] + functional.pad(torch.cat(pivots, 1), (1, 0)), lowest], 1)
     return WholeBands(
-        variance=variance[..., 0],
+        variance=variance,
         neighbours=neighbours,
         size=size if sizes else none,
-        between=_between(levels, pivots, oriented) if between else none,
+        between=_between(*oriented, *_crossed_means(levels, pivots), scales=scales) if between else none,
     )

@@ -27,6 +27,11 @@ def _extend(image: Tensor, axis: int, before: int, after: int, border: Border, f
         return torch.cat([period] * repeats, axis).narrow(axis, start, before + size + after)
     if border == "circular":
         return torch.cat([image.narrow(axis, size - before, before), image, image.narrow(axis, 0, after)], axis)
+    middle = size - before - after - 2 * skip
+    if middle >= 0:  # The gradient of one split is one join, where each slice would have a whole image of its own.
+        parts = image.split([skip, before, middle, after, skip], axis)
+        head, tail = [edge.flip(axis) if edge.shape[axis] > 1 else edge for edge in (parts[1], parts[3])]
+        return torch.cat([head, *parts, tail], axis)
     head, tail = image.narrow(axis, skip, before), image.narrow(axis, size - skip - after, after)
     return torch.cat([head.flip(axis), image, tail.flip(axis)], axis)
 

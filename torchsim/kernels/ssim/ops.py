@@ -241,6 +241,14 @@ def _empty_results(x: Tensor, y: Tensor, mask: Any, widths: Any, upstream: Any, 
     return contract.empty_results(x, y, mask, upstream, settings).present()
 
 
+_ON_CPU = Numba(
+    "ssim.cpu.sweep.sweep",
+    cost=_cost,
+    compiling=11,
+    variant=lambda x, y, *_: (compute_dtype(x, y), x.ndim),
+    variants=samples.CPU_VARIANTS,
+    example=samples.example_sweep,
+)
 sweep = _Sweep(
     "ssim",
     title="SSIM",
@@ -249,14 +257,7 @@ sweep = _Sweep(
     returns="Tensor[]",
     shape=_empty_results,
     limit=_beyond_any_kernel,
-    cpu=Numba(
-        "ssim.cpu.sweep.sweep",
-        cost=_cost,
-        compiling=11,
-        variant=lambda x, y, *_: (compute_dtype(x, y), x.ndim),
-        variants=samples.CPU_VARIANTS,
-        example=samples.example_sweep,
-    ),
+    cpu=_ON_CPU,
     cuda=Triton(
         "ssim.cuda.start.sweep", variant=samples.variant, sample=samples.sample, limit=_beyond_triton, insists=True
     ),
@@ -272,7 +273,7 @@ finish = Operation(
     cpu=Numba(
         "ssim.cpu.finish.finish",
         cost=per_value(nanoseconds=5, floats=4),
-        builds=sweep.cpu.builds,
+        builds=_ON_CPU.builds,
         variant=lambda gradient, *_: (gradient.dtype, gradient.ndim),
         variants=samples.CPU_VARIANTS,
         example=samples.example_finish,

@@ -46,11 +46,12 @@ class Variant(NamedTuple):
     kinds: tuple[Hashable, ...]
     warps: int
     registers: int | None
+    contracts: bool
 
     def options(self) -> dict[str, Any]:
         """The options of Triton's compiler. No loop gains from a pipeline, which would cost registers."""
         limit = {"maxnreg": self.registers} if self.registers and torch.version.hip is None else {}
-        return {"num_warps": self.warps, "num_stages": 1, **limit}
+        return {"num_warps": self.warps, "num_stages": 1, "enable_fp_fusion": self.contracts, **limit}
 
 
 def _kind_of_variable(value: Any, *, is_wide: bool) -> Hashable:
@@ -119,7 +120,8 @@ entry = Entry
 class Launch:
     """`programs` copies of a kernel with its arguments, to be started as often as wanted.
 
-    Each tensor is given as a `Pointer`. `registers` is the most that a thread may take.
+    Each tensor is given as a `Pointer`. `registers` is the most that a thread may take. With `contracts`, a
+    product and a sum may be rounded as one.
     """
 
     def __init__(
@@ -130,6 +132,7 @@ class Launch:
         device: torch.device,
         warps: int = _WARPS,
         registers: int | None = None,
+        contracts: bool = True,
         **arguments: Any,
     ) -> None:
         values = [arguments.pop(name) for name in kernel.parameters]
@@ -138,7 +141,7 @@ class Launch:
         kinds = [read(value) for read, value in zip(kernel.kind_readers, values, strict=True)]
         self.kernel = kernel
         self.programs = programs
-        self.variant = Variant(tuple(kinds), warps, registers)
+        self.variant = Variant(tuple(kinds), warps, registers, contracts)
         self.values = values
         self.places = {
             name: place for place, name in enumerate(kernel.parameters) if isinstance(values[place], Pointer)

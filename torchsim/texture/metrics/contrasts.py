@@ -12,13 +12,12 @@ from torchsim.transforms.rfs import SUPPORT
 
 
 def _agreement(bands: int, extract: Callable[[Tensor], Tensor], constant: float) -> Descriptor:
-    logarithm = partial(contrast.log_agreement, constant=constant)
     return Descriptor(
         bands,
         extract,
-        compare=lambda x, y: logarithm(x, y).exp(),
+        compare=lambda x, y: contrast.log_agreement(x, y, constant).exp(),
         higher_is_better=True,
-        pull=lambda x, y: 0 - logarithm(x, y),
+        pull=lambda x, y: 0 - contrast.log_agreement(x, y, constant),
         crossed=lambda x, y: contrast.crossed_log_agreement(x, y, constant).exp(),
     )
 

@@ -12,8 +12,9 @@ from torchsim.core.checks import check_choice, check_numbers
 from torchsim.core.colour import grey_pair
 from torchsim.core.images import DataRange
 from torchsim.core.internals import transforms_active
+from torchsim.kernels.formulas.ops import formula
 from torchsim.texture import contrast
-from torchsim.texture.counting import crossed_divergence, deviation, divergence
+from torchsim.texture.counting import crossed_divergence, divergence, plane_variances
 from torchsim.texture.descriptors import Descriptor, score
 from torchsim.texture.lbp import make_circle
 from torchsim.texture.lri import Operator, Threshold, make_operator
@@ -51,45 +52,68 @@ def _log_tangent(log_scd: Tensor) -> Tensor:
     return _log(sine / cosine) + (floored - log_scd)
 
 
+def _factors(input: Tensor, target: Tensor, constant: float, *, lengths: Sequence[int], crossed: bool) -> _Factors:
+    edges_x, patterns_x, bands_x, mean_x = input.split(lengths, -1)
+    edges_y, patterns_y, bands_y, mean_y = target.split(lengths, -1)
+    diverge = crossed_divergence if crossed else divergence
+    agree = contrast.crossed_log_agreement if crossed else contrast.log_agreement
+    return _Factors(
+        lri=diverge(edges_x, edges_y),
+        lbp=diverge(patterns_x, patterns_y),
+        log_scd=agree(bands_x, bands_y, constant),
+        mean_x=mean_x[..., 0],
+        mean_y=mean_y if crossed else mean_y[..., 0],
+    )
+
+
+@formula(axes=1)
+def _pull(
+    input: Tensor,
+    target: Tensor,
+    lri_power: float,
+    lbp_power: float,
+    scd_power: float,
+    mean_power: float,
+    constant: float,
+    *,
+    lengths: tuple[int, ...],
+) -> Tensor:
+    """Each factor is quadratic near a match, so its root pulls evenly, whatever has become of the others."""
+    lri, lbp, log_scd, mean_x, mean_y = _factors(input, target, constant, lengths=lengths, crossed=False)
+    terms = (lri_power, lri), (lbp_power, lbp), (scd_power, -log_scd / 10), (mean_power, (mean_x - mean_y).square())
+    return torch.stack([power * term / ((term + 1e-8).sqrt() + 1e-4) for power, term in terms]).sum(0)
+
+
 def _product(
     operator: Operator,
     *,
     turned: bool,
-    deviations: Callable[[Tensor], Tensor],
+    deviations: Callable[[Tensor], Tensor] | None = None,
     bands: int,
     exponents: Sequence[float],
     log: bool,
 ) -> Descriptor:
-    """LRI⁺, or RI-LRI⁺ if `turned`. The vector is the LRI histogram, that of LBP, the deviations and the mean."""
+    """LRI⁺, or RI-LRI⁺ if `turned`. The vector is the LRI histogram, that of LBP, the deviations and the mean.
+
+    The `deviations` are by default those of the RFS responses.
+    """
     lri_power, lbp_power, scd_power = check_numbers("exponents", exponents, 3, exclusive=True)
     circle = make_circle(softness=operator.softness)
     indices = 2 * operator.radius + 1
-    lengths = [indices**2 if turned else 8 * indices, 10, bands, 1]
+    lengths = (indices**2 if turned else 8 * indices, 10, bands, 1)
     edge_histogram = operator.turned_histogram if turned else operator.histogram
     constant = contrast.RI_SCD_CONSTANT if turned else contrast.SCD_CONSTANT
 
     def extract(planes: Tensor) -> Tensor:
         planes = planes.detach() if operator.softness is None else planes
-        spread = deviation(planes)
-        edges = edge_histogram(planes, spread).flatten(1)
-        patterns = circle.histogram(planes, spread)
-        return torch.cat([edges, patterns, deviations(planes), planes.mean((1, 2))[:, None]], 1)
-
-    def factors(input: Tensor, target: Tensor, crossed: bool = False) -> _Factors:
-        edges_x, patterns_x, bands_x, mean_x = input.split(lengths, -1)
-        edges_y, patterns_y, bands_y, mean_y = target.split(lengths, -1)
-        diverge = crossed_divergence if crossed else divergence
-        agree = contrast.crossed_log_agreement if crossed else contrast.log_agreement
-        return _Factors(
-            lri=diverge(edges_x, edges_y),
-            lbp=diverge(patterns_x, patterns_y),
-            log_scd=agree(bands_x, bands_y, constant),
-            mean_x=mean_x[..., 0],
-            mean_y=mean_y if crossed else mean_y[..., 0],
-        )
+        variance = plane_variances(planes)
+        edges = edge_histogram(planes, variance).flatten(1)
+        patterns = circle.histogram(planes, variance)
+        contrasts = contrast.rfs_deviations(planes, variance) if deviations is None else deviations(planes)
+        return torch.cat([edges, patterns, contrasts, planes.mean((1, 2))[:, None]], 1)
 
     def compare(input: Tensor, target: Tensor, crossed: bool = False) -> Tensor:
-        lri, lbp, log_scd, mean_x, mean_y = factors(input, target, crossed)
+        lri, lbp, log_scd, mean_x, mean_y = _factors(input, target, constant, lengths=lengths, crossed=crossed)
         total = lri_power * _log(lri) + lbp_power * _log(lbp)
         if turned:
             total = total + scd_power * _log(-log_scd.expm1())
@@ -98,11 +122,7 @@ def _product(
         return total / math.log(10) if log else total.clamp_max(80).exp()
 
     def pull(input: Tensor, target: Tensor) -> Tensor:
-        # Each factor is quadratic near a match, so its root pulls evenly, whatever has become of the others.
-        lri, lbp, log_scd, mean_x, mean_y = factors(input, target)
-        mean_power = 0 if turned else 1
-        terms = (lri_power, lri), (lbp_power, lbp), (scd_power, -log_scd / 10), (mean_power, (mean_x - mean_y).square())
-        return torch.stack([power * term / ((term + 1e-8).sqrt() + 1e-4) for power, term in terms]).sum(0)
+        return _pull(input, target, lri_power, lbp_power, scd_power, 0 if turned else 1, constant, lengths=lengths)
 
     margin = max(operator.radius, SUPPORT // 2 if turned else 0)
     return Descriptor(sum(lengths), extract, compare, pull=pull, margin=margin, crossed=partial(compare, crossed=True))
@@ -136,8 +156,7 @@ def describe_ri_lri_plus(
     softness: float | None = None,
 ) -> Descriptor:
     operator = make_operator(width, "a", radius, threshold, edge_share, softness)
-    deviations = contrast.rfs_deviations
-    product = _product(operator, turned=True, deviations=deviations, bands=48, exponents=exponents, log=log)
+    product = _product(operator, turned=True, bands=48, exponents=exponents, log=log)
     if softness is None or isinstance(threshold, Tensor):
         return product
     return product._replace(depth=contrast.RFS_DEPTH)  # Backward then need not find the filters' responses again.

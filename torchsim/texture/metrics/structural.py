@@ -12,6 +12,7 @@ from torchsim.core.colour import grey, grey_pair
 from torchsim.core.images import DataRange, check_tensor
 from torchsim.core.numerics import safe_divide, safe_sqrt
 from torchsim.core.tiling import in_batches
+from torchsim.kernels.formulas.ops import formula
 from torchsim.texture.descriptors import Descriptor, score
 from torchsim.texture.subbands import PER_BAND, Subbands, compare_between, compare_within
 from torchsim.texture.whole_bands import whole_bands
@@ -21,6 +22,22 @@ _DEPTH = 16
 
 def _check_shape(scales: int, orientations: int) -> tuple[int, int]:
     return check_integer("scales", scales), check_integer("orientations", orientations, 2)
+
+
+@formula(axes=0)
+def _levels_and_correlations(mean: Tensor, variance: Tensor, neighbours: Tensor) -> Tensor:
+    """What `compare_within` takes of each band, end to end. Only the last, the low-pass band, has a mean."""
+    means = functional.pad(mean.abs()[:, None], (variance.shape[1] - 1, 0))
+    return torch.cat([means[..., None], safe_sqrt(variance)[..., None], neighbours], -1).flatten(1)
+
+
+@formula(axes=1)
+def _similarity(input: Tensor, target: Tensor, *, count: int, pairs: int) -> Tensor:
+    """Of vectors with `count` bands, and so many `pairs` of them."""
+    within_x, between_x = input.split([count * PER_BAND, pairs], -1)
+    within_y, between_y = target.split([count * PER_BAND, pairs], -1)
+    within = compare_within(within_x.unflatten(-1, (count, PER_BAND)), within_y.unflatten(-1, (count, PER_BAND)))
+    return torch.cat([within, compare_between(between_x, between_y)], -1).mean(-1)
 
 
 def _describe(
@@ -34,15 +51,11 @@ def _describe(
 
     def extract(planes: Tensor) -> Tensor:
         found = whole_bands(planes, scales, orientations, between=between)
-        means = functional.pad(planes.mean((1, 2)).abs()[:, None], (count - 1, 0))  # Only the low-pass band has one.
-        within = torch.cat([means[..., None], safe_sqrt(found.variance)[..., None], found.neighbours], -1)
-        return torch.cat([within.flatten(1), found.between], 1)
+        within = _levels_and_correlations(planes.mean((1, 2)), found.variance, found.neighbours)
+        return torch.cat([within, found.between], 1) if between else within
 
     def compare(input: Tensor, target: Tensor) -> Tensor:
-        within_x, between_x = input.split([count * PER_BAND, pairs], -1)
-        within_y, between_y = target.split([count * PER_BAND, pairs], -1)
-        within = compare_within(within_x.unflatten(-1, (count, PER_BAND)), within_y.unflatten(-1, (count, PER_BAND)))
-        return torch.cat([within, compare_between(between_x, between_y)], -1).mean(-1)
+        return _similarity(input, target, count=count, pairs=pairs)
 
     in_tiles = partial(in_batches, extract, depth=_DEPTH)
     length = count * PER_BAND + pairs
