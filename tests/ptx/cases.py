@@ -14,7 +14,10 @@ import torchsim
 from tests.helpers import all_close, gradients, noisy_pair, strided
 from tests.ptx.machine import emulated_gpu
 from torchsim import affine, denoise, losses, texture
+from torchsim.denoise.groups import Grouping, find_groups, regress
 from torchsim.texture.artefacts import roughness
+from torchsim.texture.patterns import pattern_shares
+from torchsim.texture.slabs import projected_slabs
 
 
 class Case(NamedTuple):
@@ -22,12 +25,14 @@ class Case(NamedTuple):
     shape: tuple
     trains: bool = True
     tolerance: float = 2e-4
+    is_deterministic: bool = True
 
     def results(self, pair):
         return gradients(self.function, *pair) if self.trains else [self.function(*pair)]
 
     def check(self):
         """What a kernel does not write stays NaN, as torch fills new memory when it is told to be deterministic."""
+        torch.use_deterministic_algorithms(self.is_deterministic)
         torch.manual_seed(0)
         pair = noisy_pair(*self.shape)
         with torchsim.backend("torch"):
@@ -39,6 +44,22 @@ class Case(NamedTuple):
 def levels(image):
     """Whole numbers, among which no comparison is left to rounding."""
     return (9 * image).round() / 255
+
+
+def in_steps(image, count):
+    """Rounded so that sums of products are exact, with the gradient of the image itself."""
+    return image + ((count * image).round() / count - image).detach()
+
+
+def slabs(x, y):
+    filters = in_steps(torch.arange(35 * 45).to(x).view(35, 5, 3, 3).sin(), 16)
+    return projected_slabs(in_steps(x + y, 64), filters, (0.0, 0.1, 0.35, 0.8, 1.0))
+
+
+def one_pass(x, y, members):
+    grouping = Grouping(patch=3, stride=3, search=13, members=members)
+    corners = find_groups((64 * y).round(), grouping)
+    return regress(x, y, (0.01 + x * y / 50)[:, :1], corners, grouping, damping=0.7)
 
 
 CASES = {
@@ -62,12 +83,19 @@ CASES = {
     "Soft LBP": Case(partial(texture.lbp_distance, softness=0.4), (2, 1, 13, 19)),
     "Roughness": Case(lambda x, y: roughness((x * y)[:, 0]), (2, 1, 13, 19)),
     "STSIM-2": Case(partial(torchsim.stsim2, scales=2, orientations=3), (2, 1, 13, 19)),
+    "CW-SSIM": Case(losses.CWSSIMLoss(scales=2, orientations=2, window_size=4), (1, 1, 31, 37)),
+    "RI-SCD": Case(losses.RISCDLoss(guard=0), (1, 1, 81, 83)),
+    "Soft LEBC": Case(losses.LEBCLoss(softness=0.4), (2, 1, 15, 19), tolerance=2e-3),
+    "LRI⁺": Case(losses.LRIPlusLoss(radius=2, softness=0.4), (2, 3, 13, 19)),
+    "Joint patterns": Case(lambda x, y: pattern_shares(levels(x[0]), levels(y[0])), (1, 2, 37, 39), trains=False),
+    "Slabs": Case(slabs, (2, 5, 35, 39)),
+    "Regression": Case(partial(one_pass, members=5), (2, 2, 7, 9), is_deterministic=False),
+    "Regression, large groups": Case(partial(one_pass, members=41), (1, 1, 9, 11), is_deterministic=False),
 }
 
 
 def main(target, *names):
     warnings.simplefilter("error")
-    torch.use_deterministic_algorithms(True)
     with emulated_gpu(int(target)) as kernels:
         for name in names or CASES:
             print(name, file=sys.stderr)

@@ -33,6 +33,7 @@ from torchsim.kernels.toolkit.samples import noise_like, of_type
 
 POWER, ACROSS, DOWN, SIZE, PRODUCTS = 0, 1, 3, 5, 6
 _MOST_BANDS_ON_TRITON = 8
+_WIDEST_ON_TRITON = 12  # Beyond it, most of a tile would be what it shares with its neighbours.
 
 
 class Masking(NamedTuple):
@@ -73,25 +74,39 @@ def _sample_sums(bands: Tensor, pivots: Tensor, settings: Sums) -> tuple[Any, ..
     return noise_like(bands, (2, count, 5, 29, 2), seed=1) - 0.4, noise_like(pivots, (2, count), seed=2), settings
 
 
-def _example_bands(dtype: torch.dtype, seed: int = 0) -> Tensor:
-    return noise_like(of_type(dtype), (1, 2, 6, 21, 2), seed) - 0.4
+def _small_bands(like: Tensor, seed: int = 0, side: int = 6) -> Tensor:
+    return noise_like(like, (1, 2, side, side + 27, 2), seed) - 0.4
 
 
-def _example_masked(dtype: torch.dtype) -> tuple[Any, ...]:
-    return _example_bands(dtype)[0], noise_like(of_type(dtype), (3, 3, 11), seed=1), Masking(first=1, bands=2)
+def _sample_masked(spectra: Tensor, *_: Any) -> tuple[Any, ...]:
+    return _small_bands(spectra)[0], noise_like(spectra, (3, 3, 11), seed=1), Masking(first=1, bands=2)
 
 
 def _example_sums(dtype: torch.dtype) -> tuple[Any, ...]:
-    return _sample_sums(_example_bands(dtype), of_type(dtype), Sums(neighbours=True))
+    return _sample_sums(_small_bands(of_type(dtype)), of_type(dtype), Sums(neighbours=True))
+
+
+def _sample_windows(x: Tensor, y: Tensor, down: Tensor, across: Tensor, windows: Windows) -> tuple[Any, ...]:
+    pair = [_small_bands(x, seed, side=windows.side + 3) for seed in (0, 1)]
+    weights = [noise_like(x, (length,), seed=2) for length in (4, 31)]
+    return *pair, *weights, windows._replace(constant=1e-3, phase=0.2)
 
 
 def _example_windows(dtype: torch.dtype) -> tuple[Any, ...]:
-    down, across = [noise_like(of_type(dtype), (length,), seed=2) for length in (4, 19)]
-    return _example_bands(dtype), _example_bands(dtype, seed=1), down, across, Windows(side=3, constant=1e-3, phase=0.2)
+    like = of_type(dtype)
+    return _sample_windows(like, like, like, like, Windows(side=3, constant=1e-3, phase=0.2))
+
+
+def _sample_region(bands: Tensor, *_: Any) -> tuple[Any, ...]:
+    return _small_bands(bands), Region(margin=1, rows=4, columns=18)
 
 
 def _example_region(dtype: torch.dtype) -> tuple[Any, ...]:
-    return _example_bands(dtype), Region(margin=1, rows=4, columns=18)
+    return _sample_region(of_type(dtype))
+
+
+def _too_wide_for_triton(*args: Any) -> str | None:
+    return f"windows over {_WIDEST_ON_TRITON} coefficients on a GPU" if args[-1].side > _WIDEST_ON_TRITON else None
 
 
 def _cost_of_masking(spectra: Tensor, masks: Tensor, some: Masking) -> Cost:
@@ -108,7 +123,13 @@ masked = DifferentiableOperation(
     tensors=["spectra", "masks"],
     settings=Masking,
     shape=lambda spectra, masks, some: spectra.new_empty((spectra.shape[0], some.bands, *masks.shape[1:], 2)),
-    cpu=Numba("bands.cpu.masks.masked", cost=_cost_of_masking, compiling=0.4, example=_example_masked),
+    cpu=Numba(
+        "bands.cpu.masks.masked",
+        cost=_cost_of_masking,
+        compiling=0.4,
+        example=lambda dtype: _sample_masked(of_type(dtype)),
+    ),
+    cuda=Triton("bands.cuda.masks.masked", variant=lambda *_: None, sample=_sample_masked),
     is_step=True,
 )
 band_sums = DifferentiableOperation(
@@ -135,6 +156,12 @@ window_deficits = DifferentiableOperation(
     cpu=Numba(
         "bands.cpu.windows.deficits", cost=per_value(nanoseconds=40, floats=10), compiling=1.4, example=_example_windows
     ),
+    cuda=Triton(
+        "bands.cuda.windows.deficits",
+        variant=lambda *args: (args[-1].side, args[-1].by_energy),
+        sample=_sample_windows,
+        limit=_too_wide_for_triton,
+    ),
     is_step=True,
 )
 part_moments = DifferentiableOperation(
@@ -146,6 +173,7 @@ part_moments = DifferentiableOperation(
     cpu=Numba(
         "bands.cpu.parts.moments", cost=per_value(nanoseconds=6, floats=3), compiling=0.7, example=_example_region
     ),
+    cuda=Triton("bands.cuda.parts.moments", variant=lambda *_: None, sample=_sample_region),
     is_step=True,
 )
 part_peaks = DifferentiableOperation(
@@ -157,5 +185,6 @@ part_peaks = DifferentiableOperation(
     cpu=Numba(
         "bands.cpu.parts.peaks", cost=per_value(nanoseconds=10, floats=2), compiling=0.5, example=_example_region
     ),
+    cuda=Triton("bands.cuda.parts.peaks", variant=lambda *_: None, sample=_sample_region),
     is_step=True,
 )

@@ -26,6 +26,7 @@ FARTHEST = 1e30
 """Stands in for a distance that is NaN or infinite, so that every group is full."""
 RELATIVE_RIDGE, LEAST_RIDGE = 1e-5, 1e-12
 """Added to the ridge, the first as a share of the group's energy. They keep the inverse sound without noise."""
+_MOST_MEMBERS_ON_TRITON = 64
 
 
 class Grouping(NamedTuple):
@@ -80,6 +81,30 @@ def _example_regression(dtype: torch.dtype) -> tuple[Any, ...]:
     return values, pilot, variances, corners, Regression(patch=3, stride=3, search=7, damping=1.0)
 
 
+def room_for(members: int) -> int:
+    """The side of the matrices in which a GPU fits a group."""
+    return next(room for room in (16, 32, _MOST_MEMBERS_ON_TRITON) if members <= room)
+
+
+def _sample_regression(
+    values: Tensor, pilot: Tensor, variances: Tensor, corners: Tensor, settings: Regression
+) -> tuple[Any, ...]:
+    """Two groups, of as many patches as the call's."""
+    members = corners.shape[-1]
+    small = [noise_like(values, (1, 2, 4, members + 2), seed) for seed in (0, 1)]
+    places = torch.arange(members, dtype=corners.dtype, device=corners.device)
+    groups = torch.stack([places, places + members + 2])[None]
+    return *small, noise_like(values, (1, 2), seed=2) / 20 + 0.01, groups, settings._replace(patch=3)
+
+
+def _beyond_triton(
+    values: Tensor, pilot: Tensor, variances: Tensor, corners: Tensor, settings: Regression
+) -> str | None:
+    if corners.shape[-1] > _MOST_MEMBERS_ON_TRITON:
+        return f"groups of over {_MOST_MEMBERS_ON_TRITON} patches on a GPU"
+    return "deterministic algorithms on a GPU" if torch.are_deterministic_algorithms_enabled() else None
+
+
 def _cost_of_search(guide: Tensor, settings: Grouping) -> Cost:
     differences = guide.numel() * (settings.search * settings.patch / settings.stride) ** 2
     return Cost(seconds=2e-9 * differences)
@@ -115,6 +140,12 @@ regression_sums = DifferentiableOperation(
     shape=empty_sums,
     cpu=Numba(
         "regression.cpu.fits.regression_sums", cost=_cost_of_regression, compiling=3.5, example=_example_regression
+    ),
+    cuda=Triton(
+        "regression.cuda.fits.regression_sums",
+        variant=lambda values, pilot, variances, corners, settings: room_for(corners.shape[-1]),
+        sample=_sample_regression,
+        limit=_beyond_triton,
     ),
     is_step=True,
 )

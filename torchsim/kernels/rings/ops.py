@@ -94,9 +94,7 @@ def _fits_triton(ring: Ring) -> bool:
         return ring.radius <= 8
     if ring.form == TURNED:
         return ring.radius <= 4
-    if ring.form == LBP:
-        return ring.points <= 16
-    return ring.form == ROUGHNESS
+    return ring.points <= 16
 
 
 def _variant(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: Ring) -> Hashable:
@@ -106,6 +104,8 @@ def _variant(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring
 def _sample(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: Ring) -> tuple[Any, ...]:
     small = noise_like(planes, (2, 2 * reach_of(ring) + 2, 2 * reach_of(ring) + 35), seed=1)
     limit, width = noise_like(limit, (2,), seed=2) / 4, noise_like(width, (2,), seed=3) / 4 + 0.05
+    if ring.form == LEBC:
+        margins = noise_like(planes, (len(small), BITS, *[side - 2 for side in small.shape[1:]]), seed=4) - 0.5
     return small, limit, width, margins, ring._replace(softness=0.2)
 
 
@@ -116,12 +116,8 @@ def _beyond_triton(*args: Any) -> str | None:
 def _declare(name: str, title: str, example_ring: Ring, cost: Callable[..., Cost]) -> DifferentiableOperation:
     def example(dtype: torch.dtype) -> tuple[Any, ...]:
         like = of_type(dtype)
-        planes, limit, width, margins, ring = _sample(like, like, like, like, example_ring)
-        if ring.form == LEBC:
-            margins = noise_like(like, (len(planes), BITS, *[side - 2 for side in planes.shape[1:]]), seed=4) - 0.5
-        return planes, limit, width, margins, ring
+        return _sample(like, like, like, like, example_ring)
 
-    on_triton = Triton("rings.cuda.sums.sums", variant=_variant, sample=_sample, limit=_beyond_triton)
     return DifferentiableOperation(
         name,
         title=title,
@@ -129,7 +125,7 @@ def _declare(name: str, title: str, example_ring: Ring, cost: Callable[..., Cost
         settings=Ring,
         shape=lambda planes, limit, width, margins, ring: planes.new_empty((planes.shape[0], sum_count(ring))),
         cpu=Numba("rings.cpu.sums.sums", cost=cost, compiling=4.2, example=example),
-        cuda=on_triton if _fits_triton(example_ring) else None,
+        cuda=Triton("rings.cuda.sums.sums", variant=_variant, sample=_sample, limit=_beyond_triton),
         is_step=True,
     )
 

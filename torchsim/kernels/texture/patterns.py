@@ -3,9 +3,10 @@
 import math
 
 import torch
+from torch import Tensor
 
 from torchsim.kernels.costs import per_value
-from torchsim.kernels.devices import Numba
+from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
 
@@ -13,6 +14,11 @@ BINS, MARGIN = 200, 2
 TIE = 1e-6
 """Samples that differ by less count as equal, whatever rounding has done to them."""
 DIAGONAL = math.sqrt(0.5)
+
+
+def _sample(planes: Tensor, *_: Tensor) -> list[Tensor]:
+    return [noise_like(planes, (2, 7, 23), seed) - 0.5 for seed in (0, 1)]
+
 
 pattern_counts = Operation(
     "pattern_counts",
@@ -24,7 +30,8 @@ pattern_counts = Operation(
         "texture.cpu.patterns.pattern_counts",
         cost=per_value(nanoseconds=250, floats=62),
         compiling=0.4,
-        example=lambda dtype: [noise_like(of_type(dtype), (2, 7, 23), seed) - 0.5 for seed in (0, 1)],
+        example=lambda dtype: _sample(of_type(dtype)),
     ),
+    cuda=Triton("texture.cuda.patterns.pattern_counts", variant=lambda *_: None, sample=_sample),
     is_step=True,
 )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsim.kernels.costs import Cost
-from torchsim.kernels.devices import Numba
+from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.differentiable import DifferentiableOperation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
 
@@ -25,6 +25,16 @@ def _example(dtype: torch.dtype) -> tuple[Any, ...]:
     return images, noise_like(images, (2, 2, 3, 3), seed=1) - 0.5, Slabs(shares=(0.0, 0.31, 0.73, 1.0))
 
 
+def _sample(images: Tensor, filters: Tensor, slabs: Slabs) -> tuple[Any, ...]:
+    """Sixteenths, whose projections are exact in any order of summation, and so fall in the same bins."""
+    small, weights = noise_like(images, (1, 2, 9, 23), seed=0), noise_like(images, (2, 2, 3, 3), seed=1) - 0.5
+    return (16 * small).round() / 16, (16 * weights).round() / 16, slabs
+
+
+def _beyond_triton(images: Tensor, *_: Any) -> str | None:
+    return "images of 2²⁸ pixels on a GPU" if images.shape[2] * images.shape[3] >= 2**28 else None
+
+
 def _cost(images: Tensor, filters: Tensor, slabs: Slabs) -> Cost:
     projections = images.shape[2:].numel() * len(filters)  # Of one image, as the definition takes a few at a time.
     return Cost(seconds=1.5e-8 * len(images) * projections, floats=8 * projections)
@@ -37,4 +47,10 @@ projected_slabs = DifferentiableOperation(
     settings=Slabs,
     shape=lambda images, filters, slabs: images.new_empty((images.shape[0], filters.shape[0], len(slabs.shares) - 1)),
     cpu=Numba("texture.cpu.slabs.integrals", cost=_cost, compiling=1.9, example=_example),
+    cuda=Triton(
+        "texture.cuda.slabs.integrals",
+        variant=lambda _, __, slabs: len(slabs.shares),
+        sample=_sample,
+        limit=_beyond_triton,
+    ),
 )

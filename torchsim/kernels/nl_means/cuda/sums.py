@@ -20,6 +20,7 @@ from torchsim.kernels.differentiable import only_needed
 from torchsim.kernels.nl_means import ops as op
 from torchsim.kernels.nl_means.cuda import weights as nl_weights
 from torchsim.kernels.toolkit import launch
+from torchsim.kernels.toolkit.boxes import boxes
 
 _GROUP = tl.constexpr(4)  # The channels whose sums one program holds.
 _GAIN, _LEVEL = tl.constexpr(op.GAIN), tl.constexpr(op.LEVEL)
@@ -27,25 +28,6 @@ _LEAST_SIDE = 32
 _OFFSETS, _EXISTS, _AREA = map(tl.constexpr, range(3))  # The parts of a place.
 _PIXELS, _PATCHES, _PADDED, _AVERAGED = map(tl.constexpr, range(4))  # What `_places` gives.
 _SCALED, _BY_DISTANCE, _BY_GAP, _BY_FITTED, _BY_FITTING = map(tl.constexpr, range(5))  # What `derive` gives.
-
-
-@triton.jit
-def _turned(tile: Value, STEPS: tl.constexpr, AXIS: tl.constexpr) -> Any:
-    index = (tl.arange(0, tile.shape[0]) + STEPS) & (tile.shape[0] - 1)
-    return tl.gather(tile, tl.broadcast_to(tl.expand_dims(index, 1 - AXIS), tile.shape), AXIS)
-
-
-@triton.jit
-def _boxes(tile: Value, PATCH: tl.constexpr, SIGN: tl.constexpr) -> Any:
-    """The sum of the box that starts at each pixel, or for a SIGN of −1 ends there. It wraps around the tile."""
-    for axis in tl.static_range(2):
-        run = tile
-        for bit in tl.static_range(1, 6):
-            if PATCH >> bit:
-                run += _turned(run, SIGN * (1 << (bit - 1)), axis)
-                if (PATCH >> bit) % 2:
-                    tile += _turned(run, SIGN * (PATCH % (1 << bit)), axis)
-    return tile
 
 
 @triton.jit
@@ -209,7 +191,7 @@ def _nl_sums(
             row + down, column + across, is_corner, height, width, PATCH, SPREAD
         )
         paired = far_patches[_EXISTS] & ((down != 0) | (across != 0))
-        distance = _boxes(_mean_square(guide, image, pixels, far_pixels, GUIDES), PATCH, 1) * (1 / (PATCH * PATCH))
+        distance = boxes(_mean_square(guide, image, pixels, far_pixels, GUIDES), PATCH, 1) * (1 / (PATCH * PATCH))
         gap = _mean_square(guide_means, image, patches, far_patches, GUIDE_MEANS)
         other = _read_all(sides, image * SIDES, far_patches, SIDES) if SIDES > _GAIN + 1 else own
         weight, alpha, _ = nl_weights.weigh(distance, gap, own, other, paired, model, FIT, SSIM)
@@ -217,7 +199,7 @@ def _nl_sums(
         total, scaled = total + weight, tl.where(paired, weight * alpha, 0.0)
         moved = _add_read(moved, scaled, means, image * MEANS, first, far_patches, MEANS)
         if SPREAD and VALUES > 0:
-            scaled = _boxes(scaled, PATCH, -1)
+            scaled = boxes(scaled, PATCH, -1)
         mapped = _add_read(mapped, scaled, values, image * VALUES, first, far_averaged, VALUES)
         down, across = _next(down, across, reach_across)
     start, out = image * (VALUES + 1 + MEANS), out + tile
@@ -248,7 +230,7 @@ def _pull(
             d_scaled += slope * _read(values, image * VALUES + channel, far[_AVERAGED])
             channel += 1
         if SPREAD:
-            d_scaled = _boxes(d_scaled, PATCH, 1)
+            d_scaled = boxes(d_scaled, PATCH, 1)
     for index in range(MEANS):
         by_mean = _read(upstream, start + VALUES + 1 + index, near[_PADDED])
         d_scaled += by_mean * _read(means, image * MEANS + index, far[_PATCHES])
@@ -294,7 +276,7 @@ def _nl_slopes(
         far = _places(row + down, column + across, is_corner, height, width, PATCH, SPREAD)
         paired = far[_PATCHES][_EXISTS] & ((down != 0) | (across != 0))
         squares = _mean_square(guide, image, near[_PIXELS], far[_PIXELS], GUIDES)
-        distance = _boxes(squares, PATCH, 1) * (1 / (PATCH * PATCH))
+        distance = boxes(squares, PATCH, 1) * (1 / (PATCH * PATCH))
         gap = _mean_square(guide_means, image, near[_PATCHES], far[_PATCHES], GUIDE_MEANS)
         x = _read_all(sides, image * SIDES, near[_PATCHES], SIDES)
         y = _read_all(sides, image * SIDES, far[_PATCHES], SIDES)
@@ -303,7 +285,7 @@ def _nl_slopes(
         scaled = tl.where(paired, behind[_SCALED], 0.0)
         to_means = _add_read(to_means, scaled, upstream, start + VALUES + 1, first, far[_PADDED], MEANS)
         if SPREAD and VALUES > 0:
-            scaled = _boxes(scaled, PATCH, -1)
+            scaled = boxes(scaled, PATCH, -1)
         to_values = _add_read(to_values, scaled, upstream, start, first, far[_AVERAGED], VALUES)
         d_total, d_scaled = _pull(upstream, values, means, image, near, far, VALUES, MEANS, PATCH, SPREAD)
         ahead = nl_weights.derive(distance, gap, x, y, paired, model, d_total, d_scaled, FIT, SSIM)
@@ -320,7 +302,7 @@ def _nl_slopes(
             to_guide_means, d_gap, guide_means, image, first, near[_PATCHES], far[_PATCHES], GUIDE_MEANS
         )
         d_patches = tl.where(paired, ahead[_BY_DISTANCE] + behind[_BY_DISTANCE], 0.0)
-        d_distance = _boxes(d_patches, PATCH, -1) * (1 / (PATCH * PATCH))
+        d_distance = boxes(d_patches, PATCH, -1) * (1 / (PATCH * PATCH))
         to_guide = _add_gaps(to_guide, d_distance, guide, image, first, near[_PIXELS], far[_PIXELS], GUIDES)
         down, across = _next(down, across, reach_across)
     start, out = image * (VALUES + GUIDES + MEANS + GUIDE_MEANS + SIDES), out + tile

@@ -7,6 +7,7 @@ what is due to it, so nothing is scattered.
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -15,14 +16,15 @@ from triton.language import tuple as Values
 
 from torchsim.kernels.differentiable import only_needed
 from torchsim.kernels.rings import ops as op
-from torchsim.kernels.rings.cuda import soft_lbp, soft_lri, soft_ri_lri
+from torchsim.kernels.rings.cuda import soft_lbp, soft_lebc, soft_lri, soft_ri_lri
 from torchsim.kernels.toolkit import launch
 
 _PIXELS = tl.constexpr(128)
 _RUNS = 8  # Of so many pixels, which a program adds up in registers before it sums across its threads.
+_JOINT_PIXELS = tl.constexpr(256)  # For LEBC, whose sums are too many for registers. One warp takes them.
 _PLANES_HELD = 9  # About how much memory the gradients of a band's gaps take.
-_LEAST_BAND = 1 << 16
-_LRI_D, _TURNED, _LBP, _ROUGHNESS = map(tl.constexpr, (op.LRI_D, op.TURNED, op.LBP, op.ROUGHNESS))
+_LEAST_BAND = 1 << 20  # Pixels. With fewer, the launches of a band would take longer than its work.
+_LRI_D, _TURNED, _LBP, _LEBC, _ROUGHNESS = map(tl.constexpr, (op.LRI_D, op.TURNED, op.LBP, op.LEBC, op.ROUGHNESS))
 _DOWN, _ACROSS, _WEIGHT = map(tl.constexpr, range(3))  # The parts of a tap.
 
 
@@ -131,6 +133,32 @@ def _ring_sums(
         tl.store(out + tl.program_id(0).to(tl.int64) * SUMS + index, tl.sum(sums[index]))
 
 
+@launch.entry
+def _joint_sums(
+    planes: Value,
+    limits: Value,
+    widths: Value,
+    margins: Value,
+    out: Value,
+    height: Value,
+    width: Value,
+    parts: Value,
+    sharpness: Value,
+    FORM: tl.constexpr,
+    REACH: tl.constexpr,
+    SAMPLES: tl.constexpr,
+    SUMS: tl.constexpr,
+) -> None:
+    image, columns = (tl.program_id(0) // parts).to(tl.int64), width - 2 * REACH
+    area = columns.to(tl.int64) * (height - 2 * REACH)
+    pixel = (tl.program_id(0) % parts).to(tl.int64) * _JOINT_PIXELS + tl.arange(0, _JOINT_PIXELS)
+    at = planes + (image * height + REACH + pixel // columns) * width + REACH + pixel % columns
+    inside = pixel < area
+    codes = _chances((at, inside, width, tl.load(limits + image), 1 / tl.load(widths + image)), _LBP, REACH, SAMPLES)
+    logits = soft_lebc.read_logits(margins + image * soft_lebc.BITS * area + pixel, area, inside, sharpness)
+    soft_lebc.write_joint_sums(codes, logits, inside, out + tl.program_id(0).to(tl.int64) * SUMS)
+
+
 @triton.jit
 def _numbers(start: Value, COUNT: tl.constexpr) -> Any:
     numbers = ()
@@ -144,7 +172,9 @@ def _ring_slopes(
     planes: Value,
     limits: Value,
     widths: Value,
+    margins: Value,
     upstream: Value,
+    to_margins: Value,
     slopes: Value,
     out: Value,
     height: Value,
@@ -176,6 +206,13 @@ def _ring_slopes(
     while group < groups:
         if FORM == _TURNED:
             pulls = soft_ri_lri.ray_pulls(cast, by_votes, pixels, upstream, group, REACH)
+        elif FORM == _LEBC:
+            whole = columns.to(tl.int64) * (height - 2 * REACH)
+            place = image * soft_lebc.BITS * whole + top.to(tl.int64) * columns + pixel
+            logits = soft_lebc.read_logits(margins + place, whole, inside, sharpness)
+            pulls, by_logits = soft_lebc.joint_pulls(_chances(pixels, _LBP, REACH, SAMPLES), logits, upstream)
+            for bit in tl.static_range(soft_lebc.BITS):
+                tl.store(to_margins + place + bit * whole, by_logits[bit] * sharpness, inside)
         else:
             pulls = _numbers(upstream + group * (SUMS // groups), SUMS // groups)
         if FORM <= _TURNED:
@@ -184,7 +221,7 @@ def _ring_slopes(
             gaps = _gaps(at, inside, width, SAMPLES, 0, count)
         if FORM == _ROUGHNESS:
             found, more = _roughness_slopes(gaps, limit, scale, pulls)
-        elif FORM == _LBP:
+        elif FORM == _LBP or FORM == _LEBC:
             found, more = soft_lbp.code_slopes(gaps, limit, scale, pulls)
         else:
             found, more = soft_lri.ray_slopes(gaps, limit, scale, pulls, FORM != _LRI_D)
@@ -237,7 +274,7 @@ def _common(planes: Tensor, limit: Tensor, width: Tensor, ring: op.Ring) -> dict
         "widths": width.contiguous(),
         "height": planes.shape[1],
         "width": planes.shape[2],
-        "sharpness": op.VOTE_SHARPNESS / ring.softness,
+        "sharpness": (1 if ring.form == op.LEBC else op.VOTE_SHARPNESS) / ring.softness,
         "FORM": ring.form,
         "REACH": op.reach_of(ring),
         "SAMPLES": op.samples_of(ring),
@@ -248,11 +285,15 @@ def _common(planes: Tensor, limit: Tensor, width: Tensor, ring: op.Ring) -> dict
 def sums(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: op.Ring) -> Tensor:
     """The CUDA implementation of the ops in `kernels.rings.ops`."""
     rows, columns = [side - 2 * op.reach_of(ring) for side in planes.shape[1:]]
-    parts = triton.cdiv(rows * columns, _RUNS * _PIXELS.value)
+    common = _common(planes, limit, width, ring)
+    parts = triton.cdiv(rows * columns, _JOINT_PIXELS.value if ring.form == op.LEBC else _RUNS * _PIXELS.value)
     out = planes.new_empty((len(planes), parts, op.sum_count(ring)))
-    launch.launch(
-        _ring_sums, len(planes) * parts, **_common(planes, limit, width, ring), out=out, parts=parts, runs=_RUNS
-    )
+    if ring.form == op.LEBC:
+        launch.launch(
+            _joint_sums, len(planes) * parts, warps=1, **common, margins=margins.contiguous(), out=out, parts=parts
+        )
+    else:
+        launch.launch(_ring_sums, len(planes) * parts, **common, out=out, parts=parts, runs=_RUNS)
     return out.sum(1)
 
 
@@ -273,18 +314,23 @@ def sums_backward(
     band = max(
         triton.cdiv(inner_rows * _PLANES_HELD, len(with_centre)), triton.cdiv(_LEAST_BAND, columns * max(batch, 1))
     )
-    upstream, to_planes, partial_sums = upstream.contiguous(), planes.new_zeros(planes.shape), []
+    to_planes, to_margins = planes.new_zeros(planes.shape), margins.new_empty(margins.shape)
+    common |= {"upstream": upstream.contiguous(), "margins": margins.contiguous(), "to_margins": to_margins}
+    partial_sums = []
     for top in range(0, inner_rows, band):
         rows = min(band, inner_rows - top)
         parts = triton.cdiv(rows * columns, _PIXELS.value)
         slopes, out = planes.new_empty((batch, len(with_centre), rows, columns)), planes.new_empty((batch, parts, 2))
         where: dict[str, Any] = {"slopes": slopes, "top": top, "rows": rows}
-        launch.launch(_ring_slopes, batch * parts, **common, **where, upstream=upstream, out=out, parts=parts)
-        partial_sums.append(out.sum(1))
+        launch.launch(_ring_slopes, batch * parts, **common, **where, out=out, parts=parts)
+        partial_sums.append(out)
         parts = triton.cdiv((rows + 2 * reach) * across, _PIXELS.value)
         sizes: dict[str, Any] = {"height": height, "width": across, "parts": parts}
         launch.launch(
             _ring_gather, batch * parts, **where, **sizes, gradient=to_planes, REACH=reach, SAMPLES=with_centre
         )
-    to_limit, to_width = sum(partial_sums[1:], partial_sums[0]).unbind(1)
-    return only_needed([to_planes, to_limit.clone(), to_width.clone(), margins.new_empty(margins.shape)], needed)
+    joined = torch.cat(partial_sums, 1) if len(partial_sums) > 1 else partial_sums[0]
+    to_limit, to_width = [
+        part.sum(1) if need else part for part, need in zip(joined.unbind(2), needed[1:3], strict=True)
+    ]
+    return only_needed([to_planes, to_limit, to_width, to_margins], needed)

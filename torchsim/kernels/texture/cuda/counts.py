@@ -16,7 +16,7 @@ _PIXELS = 1024
 
 
 @triton.jit
-def _inner(planes: Value, height: Value, width: Value, reach: Value, PIXELS: tl.constexpr) -> Any:
+def inner_pixels(planes: Value, height: Value, width: Value, reach: Value, PIXELS: tl.constexpr) -> Any:
     """The image of this program, pointers to its pixels, and which of them exist."""
     columns = width - 2 * reach
     count = (tl.program_id(0).to(tl.int64) * 0 + height - 2 * reach) * columns
@@ -43,7 +43,7 @@ def _lri(
     ADJACENT: tl.constexpr,
     PIXELS: tl.constexpr,
 ) -> None:
-    image, at, inside = _inner(planes, height, width, RADIUS, PIXELS)
+    image, at, inside = inner_pixels(planes, height, width, RADIUS, PIXELS)
     middle, limit, direction = tl.load(at, inside, 0), tl.load(limits + image), tl.program_id(0) * 0
     out += tl.program_id(0).to(tl.int64) * (16 * RADIUS)
     while direction < 8:
@@ -73,7 +73,7 @@ def _ri_lri(
     PIXELS: tl.constexpr,
 ) -> None:
     """The last of the `BINS` takes what does not count."""
-    image, at, inside = _inner(planes, height, width, RADIUS, PIXELS)
+    image, at, inside = inner_pixels(planes, height, width, RADIUS, PIXELS)
     middle, limit, zero = tl.load(at, inside, 0), tl.load(limits + image), tl.program_id(0) * 0
     indices = ()
     for direction in tl.static_range(8):
@@ -101,7 +101,7 @@ def _ri_lri(
 
 @launch.entry
 def _lbp(planes: Value, out: Value, height: Value, width: Value, tie: Value, PIXELS: tl.constexpr) -> None:
-    _, at, inside = _inner(planes, height, width, 1, PIXELS)
+    _, at, inside = inner_pixels(planes, height, width, 1, PIXELS)
     middle, zero = tl.load(at, inside, 0), tl.program_id(0) * 0
     previous = (tl.load(at + width + 1, inside, 0) - middle >= -tie).to(tl.int32)
     ones, changes = tl.zeros_like(previous), tl.zeros_like(previous)
@@ -113,13 +113,14 @@ def _lbp(planes: Value, out: Value, height: Value, width: Value, tie: Value, PIX
         tl.store(out + tl.program_id(0).to(tl.int64) * 10 + value, tl.sum((code == value).to(tl.int32)))
 
 
-def _rows(planes: Tensor, reach: int, *shape: int) -> Tensor:
+def room_for_runs(planes: Tensor, reach: int, *shape: int) -> Tensor:
+    """Uninitialised counts of some `shape`, for each run of each image's inner pixels."""
     runs = triton.cdiv((planes.shape[1] - 2 * reach) * (planes.shape[2] - 2 * reach), _PIXELS)
     return planes.new_empty((len(planes), runs, *shape), dtype=torch.int32)
 
 
-def _count(kernel: Any, planes: Tensor, out: Tensor, **own: Any) -> None:
-    """Run one program for each of the `_rows` of `out`."""
+def count_runs(kernel: Any, planes: Tensor, out: Tensor, **own: Any) -> None:
+    """Run one program for each of the runs of `out`."""
     _, height, width = planes.shape
     programs = out.shape[:2].numel()
     launch.launch(
@@ -129,8 +130,8 @@ def _count(kernel: Any, planes: Tensor, out: Tensor, **own: Any) -> None:
 
 def lri_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
     """The CUDA implementation of `torchsim::lri_counts`."""
-    out = _rows(planes, radius, 8, radius, 2)
-    _count(_lri, planes, out, limits=limit.contiguous(), RADIUS=radius, ADJACENT=kind == "a")
+    out = room_for_runs(planes, radius, 8, radius, 2)
+    count_runs(_lri, planes, out, limits=limit.contiguous(), RADIUS=radius, ADJACENT=kind == "a")
     return counts_by_index(out.sum(1), planes, kind)
 
 
@@ -138,13 +139,13 @@ def ri_lri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
     """The CUDA implementation of `torchsim::ri_lri_counts`."""
     pairs = (2 * radius + 1) ** 2
     bins = max(triton.next_power_of_2(pairs + 1), 32)
-    out = _rows(planes, radius, bins)
-    _count(_ri_lri, planes, out, limits=limit.contiguous(), RADIUS=radius, BINS=bins, warps=8)
+    out = room_for_runs(planes, radius, bins)
+    count_runs(_ri_lri, planes, out, limits=limit.contiguous(), RADIUS=radius, BINS=bins, warps=8)
     return out[..., :pairs].sum(1)
 
 
 def lbp_counts(planes: Tensor, pattern: Pattern) -> Tensor:
     """The CUDA implementation of `torchsim::lbp_counts`."""
-    out = _rows(planes, 1, 10)
-    _count(_lbp, planes, out, tie=pattern.tie)
+    out = room_for_runs(planes, 1, 10)
+    count_runs(_lbp, planes, out, tie=pattern.tie)
     return out.sum(1)
