@@ -1,4 +1,4 @@
-"""What a GPU would launch, move and execute, counted: python -m benchmarks.gpu_counts [steps] [others] [kernels]"""
+"""What a GPU would launch, move and execute, counted: python -m benchmarks.gpu_counts [steps] [others]"""
 
 import math
 import sys
@@ -11,14 +11,15 @@ from torch.utils._pytree import tree_leaves
 
 import torchsim
 from benchmarks.machine_code import arguments, build
-from torchsim import affine, denoise, losses, texture
+from torchsim import denoise, losses
+from torchsim.core.checks import times
 from torchsim.kernels import devices
 from torchsim.kernels.operation import OPERATIONS
 from torchsim.kernels.ssim.cuda.sweep import SUMS_AT_ONCE
 from torchsim.kernels.toolkit.launch import Launch
 from torchsim.losses import SSIMLoss
 
-SHAPE, TARGETS = (2, 3, 1080, 1920), (80, 89, 90)
+SHAPE, BATCH, SMALL = (2, 3, 1080, 1920), (8, 3, 256, 256), (16, 3, 64, 64)
 
 
 def size(tensors):
@@ -75,51 +76,6 @@ def image(*shape, dtype=torch.float32, grad=True):
     return torch.empty(shape, dtype=dtype, device="meta", requires_grad=grad)
 
 
-def kernels(targets=TARGETS, only=None):
-    x, y = image(2, 3, 64, 64), image(2, 3, 64, 64, grad=False)
-    mask = image(64, 64, dtype=torch.bool, grad=False)
-    uses = {
-        "SSIM": lambda: torchsim.ssim(x, y),
-        "SSIM, border": lambda: torchsim.ssim(x, y, border="reflect"),
-        "SSIM, no gradient": lambda: torchsim.ssim(y, y),
-        "SSIM, mask and border": lambda: torchsim.ssim(x, y, mask=mask, border="reflect"),
-        "SSIM of volumes": lambda: torchsim.ssim(x[:, None], y[:, None], border="zeros"),
-        "distance, half, both inputs": lambda: torchsim.ssim_distance(
-            x.half(), x.bfloat16(), p=float("inf"), window_size=7
-        ),
-        "MS-SSIM": lambda: torchsim.ms_ssim(x, y, scales=2),
-        "terms": lambda: torchsim.ssim_terms(x, y, window_size=3).structure,
-        "PSNR": lambda: torchsim.psnr(y.byte(), y.byte()),
-        "NL-means": lambda: torchsim.nl_means(x[:, :1], h=0.1, sigma=0.1, search=3, aggregate="pixel"),
-        "NL-means, affine, by patch": lambda: torchsim.nl_means(x, h=0.1, sigma=0.1, search=3, fit="affine"),
-        "NL-regression": lambda: torchsim.nl_regression(y, sigma=0.1, effort="low"),
-        "LRI and LBP": lambda: torchsim.lri_plus(x, y),
-        "RI-LRI": lambda: texture.ri_lri_histogram(y),
-        "Soft LRI": lambda: texture.lri_histogram(x, softness=0.1),
-        "Soft RI-LRI": lambda: texture.ri_lri_histogram(x, softness=0.1),
-        "Soft LBP": lambda: texture.lbp_histogram(x, softness=0.1),
-        "STSIM": lambda: torchsim.stsim2(x, y, scales=1),
-        "Self-similarity": lambda: torchsim.self_similarity(y).mean,
-        "Self-similarity distance": lambda: affine.self_similarity_distance(x, y),
-        "Best 4 matches": lambda: affine.best_matches(y, k=4).score,
-        "Block NL-means, colour": lambda: denoise.block_nl_means(y, sigma=0.1),
-    }
-    print("| Use | Kernel |", *(f"sm_{target} |" for target in targets), "(registers / shared bytes / spilled bytes)")
-    for use, call in uses.items():
-        if only and use not in only:
-            continue
-        launches = counted(lambda _, call=call: call(), x)[0].launches
-        # The last launch of a kind is its largest: the first pass of patch aggregation has no values.
-        kinds = {
-            (each.kernel.name, arguments(each).get("FORM"), arguments(each).get("PULL")): each for each in launches
-        }
-        if use == "STSIM":
-            kinds = {(each.kernel.name, None, None): each for each in launches if arguments(each)["BANDS"] == 4}
-        for (name, _, backward), each in kinds.items():
-            cells = [" / ".join(map(str, build(each, target)[:3])) + " |" for target in targets]
-            print(f"| {use} | {name.strip('_')}{', backward' * bool(backward)} |", *cells, flush=True)
-
-
 def loop_trips(each):
     """How often the loops of one of SSIM's kernels turn, summed over its programs."""
     named = arguments(each)
@@ -128,7 +84,7 @@ def loop_trips(each):
     reach, strips = len(named["tall"]) - 1, named["strips"]
     height = named["height"] + (reach if named["BORDER"] else 0)
     rows = sum(min(top + named["strip"], height) - max(top - reach, 0) for top in range(0, height, named["strip"]))
-    return [each.programs // strips * rows]
+    return [each.programs * reach, each.programs // strips * rows]
 
 
 def instructions(launches, target):
@@ -138,62 +94,80 @@ def instructions(launches, target):
     )
 
 
+def ssim_counts(loss, shape):
+    """For each pixel: the bytes moved and saved, and the instructions on sm_80. Then the launches."""
+    counter, saved = counted(loss, image(*shape), image(*shape, grad=False))
+    amounts = sum(counter.moved), saved, instructions(counter.launches, 80)
+    return *[amount / math.prod(shape) for amount in amounts], len(counter.moved)
+
+
 def steps():
     import pytorch_msssim
 
-    x, y, pixels = image(*SHAPE), image(*SHAPE, grad=False), math.prod(SHAPE)
-    losses = {
-        "Plain": SSIMLoss(),
-        "Reflected border": SSIMLoss(border="reflect"),
-        "Mask": partial(SSIMLoss(), mask=image(*SHAPE, dtype=torch.bool, grad=False)),
-        "pytorch-msssim": lambda x, y: 1 - pytorch_msssim.ssim(x, y, data_range=1),
-    }
-    print(f"One SSIM step at {SHAPE}, for each pixel")
-    print("| | Bytes moved | Bytes saved | Launches |", *(f"Instructions, sm_{target} |" for target in TARGETS))
-    for name, loss in losses.items():
-        counter, saved = counted(loss, x, y)
-        counts = [instructions(counter.launches, target) / pixels for target in TARGETS]
-        cells = [f"{sum(counter.moved) / pixels:.1f}", f"{saved / pixels:.1f}", len(counter.moved)]
-        print(
-            f"| {name} |", *(f"{cell} |" for cell in cells), *(f"{count:.0f} |" if count else "|" for count in counts)
-        )
-    print(f"Programs at 16×3×64×64: {small_programs()}. Launches in the forward of MS-SSIM: {multiscale_launches()}.\n")
+    print("| An SSIM step, for each pixel | Bytes moved | Bytes saved | Instructions | Launches |")
+    for shape in (SMALL, BATCH, SHAPE):
+        forms = {
+            "Plain": SSIMLoss(),
+            "Border of zeros": SSIMLoss(border="zeros"),
+            "With L1": losses.L1SSIMLoss(),
+            "Mask": partial(SSIMLoss(), mask=image(*shape, dtype=torch.bool, grad=False)),
+            "pytorch-msssim": lambda x, y: 1 - pytorch_msssim.ssim(x, y, data_range=1),
+        }
+        for name, loss in forms.items():
+            moved, saved, executed, launches = ssim_counts(loss, shape)
+            print(f"| {name}, {times(shape)} | {moved:.0f} | {saved:.0f} | {executed:.0f} | {launches} |")
 
 
-def small_programs():
-    return counted(SSIMLoss(), image(16, 3, 64, 64), image(16, 3, 64, 64, grad=False))[0].launches[0].programs
-
-
-def multiscale_launches():
-    x = image(*SHAPE, grad=False)
-    return len(counted(torchsim.ms_ssim, x, x)[0].moved)
-
-
-def nl_means_counts(**options):
-    """At 1080p in grey: the instructions for each pixel and offset, forward and backward, and the forward launches."""
+def nl_means_instructions(**options):
+    """At 1080p in grey: the instructions for each pixel and offset, forward and backward."""
     x = image(1, 1, 1080, 1920)
     launches = counted(partial(torchsim.nl_means, h=0.1, sigma=0.1, patch=7, search=21, **options), x)[0].launches
     counts = {"nl_sums": 0, "nl_slopes": 0}
     for each in launches:
         executed = 32 * each.variant.warps * build(each, 80).executed(each.programs, [each.programs * 21**2])
         counts[each.kernel.name] += executed / (x.numel() * 21**2)
-    return *counts.values(), sum(each.kernel.name == "nl_sums" for each in launches)
+    return tuple(counts.values())
+
+
+def every_loss():
+    """Each loss with its defaults, by the name of its class."""
+    required = {"STSIMMLoss": {"variances": image(82, grad=False)}}
+    names = [name for name in losses.__all__ if hasattr(getattr(losses, name), "metric")]
+    return {name: getattr(losses, name)(**required.get(name, {})) for name in names}
+
+
+DENOISERS = {
+    "nl_means": partial(denoise.nl_means, sigma=0.1),
+    "nl_regression": partial(denoise.nl_regression, sigma=0.1),
+    "nl_regression, blind": denoise.nl_regression,
+    "block_nl_means": partial(denoise.block_nl_means, sigma=0.1),
+    "wavelet_nl_means": partial(denoise.wavelet_nl_means, sigma=0.1),
+}
+
+
+def totals(function, *inputs):
+    """The launches, and the megabytes moved and saved."""
+    counter, saved = counted(function, *inputs)
+    return len(counter.moved), sum(counter.moved) / 1e6, saved / 1e6
 
 
 def others():
-    batch, frame = (8, 3, 256, 256), (1, 3, 1080, 1920)
-    print(f"Forward and backward at {batch}\n| | MB moved | Launches |")
-    for name in losses.names():
-        counter, _ = counted(losses.get(name), image(*batch), image(*batch, grad=False))
-        print(f"| {name} | {sum(counter.moved) / 1e6:,.0f} | {len(counter.moved)} |")
-    counter, _ = counted(lambda x: torchsim.self_similarity(x).mean, image(*frame))
-    print(f"| self_similarity at {frame} | {sum(counter.moved) / 1e6:,.0f} | {len(counter.moved)} |")
+    def show(name, function, *inputs):
+        print(f"| {name} |", *[f"{count:,.0f} |" for count in totals(function, *inputs)], flush=True)
+
+    print(f"| At {times(BATCH)} | Launches | MB moved | MB saved |")
+    for name, loss in every_loss().items():
+        show(f"`{name}`", loss, image(*BATCH), image(*BATCH, grad=False))
+    for name, denoiser in DENOISERS.items():
+        show(f"`{name}`, forward", denoiser, image(*BATCH, grad=False))
+        show("The same with backward", denoiser, image(*BATCH))
+    show("`self_similarity` at 1080p", lambda x: torchsim.self_similarity(x).mean, image(1, *SHAPE[1:]))
     for aggregate in ("pixel", "patch"):
-        forward, backward, launches = nl_means_counts(aggregate=aggregate)
-        print(f"NL-means by {aggregate}: {forward:.0f} instructions in {launches} launches, {backward:.0f} backward")
+        forward, backward = nl_means_instructions(aggregate=aggregate)
+        print(f"NL-means by {aggregate}: {forward:.0f} instructions forward, {backward:.0f} backward")
 
 
 if __name__ == "__main__":
-    for part in (steps, others, kernels):
+    for part in (steps, others):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -43,13 +43,15 @@ def _dump(cubin, flag):
         )
 
 
-def build(launch, target):
+def build(launch, target, reads_code=True):
+    """Without `reads_code`, which takes a while, no instruction is counted."""
     compiled = triton.compile(
         launch.kernel.source(launch.variant), GPUTarget("cuda", target, 32), launch.variant.options()
     )
     usage = _dump(compiled.asm["cubin"], "-res-usage")
     registers, spilled = (int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("REG", "STACK"))
-    listing = re.findall(r"^\s+/\*([0-9a-f]+)\*/\s+(.*?);", _dump(compiled.asm["cubin"], "-sass"), re.M)
+    code = _dump(compiled.asm["cubin"], "-sass") if reads_code else ""
+    listing = re.findall(r"^\s+/\*([0-9a-f]+)\*/\s+(.*?);", code, re.M)
     count, loops = 0, []
     for place, text in listing:
         jump = re.search(r"\bBRA\b.*0x([0-9a-f]+)", text)

@@ -189,8 +189,7 @@ def test_histograms(feature):
     ],
     ids=["LRI-A", "LRI-D", "RI-LRI", "LBP", "roughness", "STSIM"],
 )
-def test_smooth_features(feature, shape, monkeypatch):
-    monkeypatch.setattr("torchsim.kernels.rings.cuda.sums._LEAST_BAND", 1)
+def test_smooth_features(feature, shape):
     image = strided(torch.rand(shape))
     all_close(*on_both(lambda: gradients(feature, image)), 1e-4)
 

@@ -88,6 +88,13 @@ CASES = {
     "Soft LEBC": Case(losses.LEBCLoss(softness=0.4), (2, 1, 15, 19), tolerance=2e-3),
     "LRI⁺": Case(losses.LRIPlusLoss(radius=2, softness=0.4), (2, 3, 13, 19)),
     "Joint patterns": Case(lambda x, y: pattern_shares(levels(x[0]), levels(y[0])), (1, 2, 37, 39), trains=False),
+    "Soft LBP, between pixels": Case(
+        partial(texture.lbp_distance, points=5, radius=1.5, interpolate=True, softness=0.4), (1, 1, 13, 19)
+    ),
+    "Contours": Case(losses.APEGHLoss(window_size=19), (1, 2, 23, 41)),
+    "Contours, with pixels left out": Case(
+        lambda x, y: losses.GradientHistogramLoss(ignore_index=1)(x, y.clamp_max(0.75) + (y > 0.75) / 4), (1, 2, 35, 41)
+    ),
     "Slabs": Case(slabs, (2, 5, 35, 39)),
     "Regression": Case(partial(one_pass, members=5), (2, 2, 7, 9), is_deterministic=False),
     "Regression, large groups": Case(partial(one_pass, members=41), (1, 1, 9, 11), is_deterministic=False),

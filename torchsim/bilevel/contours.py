@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsim.bilevel.windows import Sheets
+from torchsim.bilevel.windows import Sheets, Windows
 from torchsim.core.checks import check_choice, check_number
+from torchsim.kernels.contours import ops as kernel
 from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.texture.counting import divergence, neighbours
 from torchsim.texture.lbp import Circle
@@ -13,7 +14,8 @@ from torchsim.transforms.borders import pad
 
 
 def _bordered(planes: Tensor, reach: int) -> Tensor:
-    return pad(planes, [(reach, reach)] * 2, "replicate")
+    # For one pixel the two borders are one, and the mirror's gradient is the quicker.
+    return pad(planes, [(reach, reach)] * 2, "symmetric" if reach == 1 else "replicate")
 
 
 def _signs(ahead: Tensor, behind: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -27,12 +29,29 @@ def _signs(ahead: Tensor, behind: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return 1 - changes, changes * (1 + step) / 2, changes * (1 - step) / 2
 
 
-def _gradient_counts(sheets: Sheets, planes: Tensor) -> Tensor:
-    padded = _bordered(planes, 1)
+def _count_directions(sheets: Sheets, padded: Tensor) -> Tensor:
     down, across = [_signs(neighbours(padded, 1, i, j), neighbours(padded, 1, -i, -j)) for i, j in ((1, 0), (0, 1))]
-    hard = planes.dtype == torch.bool
+    hard = padded.dtype == torch.bool
     each = ((down[i] & across[j]).view(torch.bool) if hard else down[i] * across[j] for i, j in DIRECTIONS)
-    return torch.stack([sheets.total(found) for found in each], -1).clamp_min(1)
+    return torch.stack([sheets.total(found) for found in each], -1)
+
+
+def _define_counts(padded: Tensor, kept: Tensor, tiles: kernel.Tiles) -> Tensor:
+    planes = neighbours(padded, 1, 0, 0)
+    windows = Windows(shape=planes.shape[1:], size=(tiles.tall, tiles.wide), step=(tiles.tall, tiles.wide))
+    sheets = Sheets(planes, planes, kept=kept if kept.numel() else None, windows=windows, dtype=padded.dtype)
+    return _count_directions(sheets, padded)
+
+
+kernel.contour_counts.define(_define_counts)
+
+
+def _gradient_counts(sheets: Sheets, planes: Tensor) -> Tensor:
+    padded, windows = _bordered(planes, 1), sheets.windows
+    if planes.dtype == torch.bool or windows.step != windows.size:
+        return _count_directions(sheets, padded).clamp_min(1)
+    kept = planes.new_empty((0,), dtype=torch.bool) if sheets.kept is None else sheets.kept
+    return kernel.contour_counts(padded, kept, kernel.Tiles(*windows.size)).clamp_min(1)
 
 
 def gradient_histogram(sheets: Sheets, variant: str = "divergence") -> Tensor:

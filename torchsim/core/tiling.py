@@ -30,6 +30,10 @@ def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active()
+
+
 def would_run_both(*tensors: Tensor) -> bool:
     """Whether `tiled` would run its tiles as well as a shortcut, as it does for a tracer that needs a gradient."""
     return not is_plain_eager() and needs_gradient(*tensors)
@@ -148,13 +152,20 @@ class _Ahead(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, loop: _Loop, _: None, *tensors: Tensor) -> Tensor:
         ctx.loop, ctx.backend, needed = loop, chosen_backend(), ctx.needs_input_grad[2:]
-        totals = [torch.zeros_like(tensor) if need else None for tensor, need in zip(tensors, needed, strict=True)]
+        is_whole = loop.step >= loop.length
+        totals = [
+            torch.zeros_like(t) if need and not is_whole else None for t, need in zip(tensors, needed, strict=True)
+        ]
 
         def on_tile(start: int, *arguments: Tensor) -> Tensor:
             leaves = [tensor.detach().requires_grad_(need) for tensor, need in zip(arguments, needed, strict=True)]
             with torch.enable_grad():
                 result = loop.function(start, *leaves)
-            loop.add(totals, start, _gradients(result, leaves, needed, torch.ones_like(result)))
+            gradients = _gradients(result, leaves, needed, torch.ones_like(result))
+            if is_whole:
+                totals[:] = gradients
+            else:
+                loop.add(totals, start, gradients)
             return result.detach()
 
         with own_saved_tensors(), backend(ctx.backend):
@@ -197,7 +208,7 @@ def tiled(
     """
     loop = _Loop(function, length, step, cut=len(cut), summed=summed)
     tensors = (*cut, *shared)
-    traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or transforms_active()
+    traced = _is_traced()
     if not needs_gradient(*tensors):
         if shortcut is not None:
             return shortcut(*tensors)
@@ -211,18 +222,21 @@ def tiled(
     return loop.traced(*tensors)
 
 
-def _in_batches(function: Callable[..., Tensor], batches: Sequence[Tensor], depth: int, separate: bool) -> Tensor:
+def _in_batches(
+    function: Callable[..., Tensor], batches: Sequence[Tensor], depth: int, separate: bool, keep_little: bool = False
+) -> Tensor:
     first = batches[0]
     if len(first) == 0:  # An FFT refuses an empty batch.
         return function(*[batch.new_zeros(1, *batch.shape[1:]) for batch in batches])[:0]
     step = tile_length(first, depth * first[0].numel() // 8)
-    if step >= len(first):
+    # A GPU's tile can hold the whole batch, and then far more than should wait for backward.
+    if step >= len(first) and not (keep_little and not first.is_cpu and not _is_traced() and needs_gradient(*batches)):
         return function(*batches)
 
     def on_tile(_: int, *parts: Tensor) -> Tensor:
-        return function(*[part[0] for part in parts])[None]
+        return function(*[part.squeeze(0) for part in parts])[None]
 
-    return tiled(on_tile, len(first), step, [batch[None] for batch in batches], separate=separate)[0]
+    return tiled(on_tile, len(first), step, [batch[None] for batch in batches], separate=separate).squeeze(0)
 
 
 def in_batches(function: Callable[..., Tensor], *batches: Tensor, depth: int = 1) -> Tensor:
@@ -230,6 +244,11 @@ def in_batches(function: Callable[..., Tensor], *batches: Tensor, depth: int = 1
     return _in_batches(function, batches, depth, separate=False)
 
 
-def scores_in_batches(function: Callable[..., Tensor], *batches: Tensor, depth: int) -> Tensor:
-    """As `in_batches`, for a function that gives one number for each image. Backward need not run that again."""
-    return _in_batches(function, batches, depth, separate=True)
+def scores_in_batches(
+    function: Callable[..., Tensor], *batches: Tensor, depth: int, keep_little: bool = False
+) -> Tensor:
+    """As `in_batches`, for a function that gives one number for each image. Backward need not run that again.
+
+    With `keep_little`, a GPU finds the gradient in forward even where the batch is one tile.
+    """
+    return _in_batches(function, batches, depth, separate=True, keep_little=keep_little)

@@ -35,7 +35,7 @@ class DifferentiableOperation(Operation):
 
     Beside each kernel `function(*tensors, settings)` stands `function_backward(upstream, *tensors, needed, settings)`,
     which gives a list of the gradients that are `needed`. The definition serves second derivatives and batched
-    gradients. The other arguments are those of `Operation`.
+    gradients. With `keeps_result`, the result follows `upstream` there. The other arguments are those of `Operation`.
     """
 
     def __init__(
@@ -46,10 +46,13 @@ class DifferentiableOperation(Operation):
         tensors: Sequence[str],
         settings: Any,
         shape: Callable[..., Tensor],
-        cpu: Numba,
+        cpu: Numba | None = None,
         cuda: Triton | None = None,
         is_step: bool = False,
+        keeps_result: bool = False,
     ) -> None:
+        self._shape = shape
+        self._results_kept = int(keeps_result)
         arguments = ", ".join(f"Tensor {tensor}" for tensor in tensors)
         super().__init__(
             name,
@@ -65,12 +68,12 @@ class DifferentiableOperation(Operation):
         self.backward = Operation(
             f"{name}_backward",
             title=title,
-            arguments=f"Tensor upstream, {arguments}, bool[] needed",
+            arguments=f"Tensor upstream, {'Tensor result, ' * keeps_result}{arguments}, bool[] needed",
             returns="Tensor[]",
             settings=settings,
-            shape=_empty_gradients,
-            cpu=_backward_on_cpu(cpu, shape),
-            cuda=cuda and _backward_on_cuda(cuda, shape),
+            shape=self._empty_gradients,
+            cpu=cpu and self._backward_on_cpu(cpu),
+            cuda=cuda and self._backward_on_cuda(cuda),
         )
         self.backward.define(self._define_backward)
         torch.library.register_autograd(self.op.overload, self._pull, setup_context=self._save, lib=LIBRARY)
@@ -79,15 +82,16 @@ class DifferentiableOperation(Operation):
         return self.op.dispatched(*args)
 
     def _save(self, ctx: Any, inputs: Sequence[Tensor], keyword_only_inputs: dict[str, Any], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
+        ctx.save_for_backward(*[output][: self._results_kept], *inputs)
         (ctx.settings,) = self.op.packed((), keyword_only_inputs)
 
     def _pull(self, ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        tensors = ctx.saved_tensors
+        saved = ctx.saved_tensors
+        tensors = saved[self._results_kept :]
         needed = list(ctx.needs_input_grad[: len(tensors)])
         if needs_definition(upstream):
             return tuple(self._pull_by_definition(upstream, tensors, needed, ctx.settings))
-        grads = iter(self.backward.op.dispatched(upstream, *tensors, needed, ctx.settings))
+        grads = iter(self.backward.op.dispatched(upstream, *saved, needed, ctx.settings))
         return tuple(next(grads) if need else None for need in needed)
 
     def _pull_by_definition(
@@ -96,44 +100,46 @@ class DifferentiableOperation(Operation):
         with backend("torch"):
             return pull_back(lambda *inputs: self.definition(*inputs, settings), tensors, needed, upstream)
 
-    def _define_backward(self, upstream: Tensor, *args: Any) -> list[Tensor]:
-        *tensors, needed, settings = args
-        grads = self._pull_by_definition(upstream, tensors, needed, settings)
+    def _inputs(self, args: Sequence[Any]) -> tuple[list[Tensor], Sequence[bool], Any]:
+        """The tensors of the forward op, which are `needed`, and the settings, from the backward op's arguments."""
+        *tensors, needed, settings = args[1 + self._results_kept :]
+        return tensors, needed, settings
+
+    def _define_backward(self, *args: Any) -> list[Tensor]:
+        tensors, needed, settings = self._inputs(args)
+        grads = self._pull_by_definition(args[0], tensors, needed, settings)
         filled = [torch.zeros_like(t) if grad is None else grad for t, grad in zip(tensors, grads, strict=True)]
         return only_needed(filled, needed)
 
+    def _empty_gradients(self, *args: Any) -> list[Tensor]:
+        tensors, needed, _ = self._inputs(args)
+        return [tensor.new_empty(tensor.shape) for tensor in only_needed(tensors, needed)]
 
-def _empty_gradients(upstream: Tensor, *args: Any) -> list[Tensor]:
-    *tensors, needed, _ = args
-    return [tensor.new_empty(tensor.shape) for tensor in only_needed(tensors, needed)]
+    def _with_upstream(self, args: Sequence[Any], needed: Sequence[bool]) -> tuple[Any, ...]:
+        """The arguments of the backward op, from those of the forward op."""
+        *tensors, settings = args
+        like = self._shape(*args)
+        results = [self._by_definition(*args)] if self._results_kept else []
+        return noise_like(like, like.shape, seed=9), *results, *tensors, needed, settings
 
+    def _backward_on_cpu(self, forward: Numba) -> Numba:
+        def example(*variant: Any) -> tuple[Any, ...]:
+            args = forward.example(*variant)
+            return self._with_upstream(args, [tensor.is_floating_point() for tensor in args[:-1]])
 
-def _with_upstream(args: Sequence[Any], needed: Sequence[bool], shape: Callable[..., Tensor]) -> tuple[Any, ...]:
-    """The arguments of a backward op, from those of its forward op."""
-    *tensors, settings = args
-    result = shape(*args)
-    return noise_like(result, result.shape, seed=9), *tensors, needed, settings
+        def cost(*args: Any) -> Cost:
+            tensors, _, settings = self._inputs(args)
+            return forward.cost(*tensors, settings).times(_BACKWARD_OVER_FORWARD)
 
+        return Numba(f"{forward.path}_backward", example=example, cost=cost, builds=forward.builds)
 
-def _backward_on_cpu(forward: Numba, shape: Callable[..., Tensor]) -> Numba:
-    def example(*variant: Any) -> tuple[Any, ...]:
-        args = forward.example(*variant)
-        return _with_upstream(args, [tensor.is_floating_point() for tensor in args[:-1]], shape)
+    def _backward_on_cuda(self, forward: Triton) -> Triton:
+        def variant(*args: Any) -> Hashable:
+            tensors, needed, settings = self._inputs(args)
+            return forward.variant(*tensors, settings), *needed
 
-    def cost(upstream: Tensor, *args: Any) -> Cost:
-        *tensors, _, settings = args
-        return forward.cost(*tensors, settings).times(_BACKWARD_OVER_FORWARD)
+        def sample(*args: Any) -> tuple[Any, ...]:
+            tensors, needed, settings = self._inputs(args)
+            return self._with_upstream(forward.sample(*tensors, settings), needed)
 
-    return Numba(f"{forward.path}_backward", example=example, cost=cost, builds=forward.builds)
-
-
-def _backward_on_cuda(forward: Triton, shape: Callable[..., Tensor]) -> Triton:
-    def variant(upstream: Tensor, *args: Any) -> Hashable:
-        *tensors, needed, settings = args
-        return forward.variant(*tensors, settings), *needed
-
-    def sample(upstream: Tensor, *args: Any) -> tuple[Any, ...]:
-        *tensors, needed, settings = args
-        return _with_upstream(forward.sample(*tensors, settings), needed, shape)
-
-    return Triton(f"{forward.path}_backward", variant=variant, sample=sample)
+        return Triton(f"{forward.path}_backward", variant=variant, sample=sample)

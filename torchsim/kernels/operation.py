@@ -50,7 +50,7 @@ class Operation:
     Args:
         name, arguments, returns, settings, shape: Those of its `schema.Op`.
         title: What messages call the kernel.
-        cpu, cuda: The kernels.
+        cpu, cuda: The kernels. Either may be absent.
         limit: What none of them can serve.
         is_step: It is one step of a metric among others. Where it cannot serve, the backend "fused" then warns and
             takes the definition, and does not refuse the whole metric.
@@ -133,6 +133,8 @@ class Operation:
     def _takes_op(self, *args: Any) -> bool:
         chosen = chosen_backend()
         if chosen == "torch" or is_exporting():  # An exported graph runs where torchsim is not.
+            return False
+        if self.cpu is None and not uses_triton(args[0]):  # The definition is all that such a device needs.
             return False
         obstacle, refuses = self._obstacle(*args)
         if obstacle is not None and chosen == "fused":

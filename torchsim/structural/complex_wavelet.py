@@ -20,7 +20,6 @@ from torchsim.transforms.pyramid import (
     kept_frequencies,
     level_size,
     masked_inverse,
-    plain_bands,
     plain_masks,
     unit_spectrum,
 )
@@ -36,6 +35,11 @@ def _gaussian(length: int, band_height: int) -> np.ndarray:
     return np.array(gaussian_taps(length, band_height / 4))
 
 
+def _even(length: int) -> np.ndarray:
+    return np.full(length, 1 / length)
+
+
+_even_pooling = Table(_even, shape=lambda length: (length,))
 _pooling = Table(_gaussian, shape=lambda length, _: (length,))
 
 
@@ -63,19 +67,21 @@ class _Settings(NamedTuple):
     bands: Bands
     windows: Windows
 
-    def _weights(self, spectra: Tensor, level: int) -> list[Tensor]:
+    def _weights(self, spectra: Tensor) -> list[Tensor]:
         """The weight of each row and of each column of windows: the authors' Gaussian, or even if "complete"."""
-        height, width = level_size(spectra.shape[1:3], level)
+        height, width = spectra.shape[1:3]
         lengths = height - self.windows.side + 1, width - self.windows.side + 1
         if self.bands == "complete":
-            return [spectra.new_ones(length) / length for length in lengths]
+            return [_even_pooling(length, like=spectra) for length in lengths]
         return [_pooling(length, height, like=spectra) for length in lengths]
 
-    def _of_level(self, level: int, orientations: int, spectra: list[Tensor]) -> Tensor:
-        """The mean deficit of the bands of one level, or with no `orientations` of the highest frequencies."""
+    def _of_level(self, size: tuple[int, int], level: int, orientations: int, kept: list[Tensor]) -> Tensor:
+        """The mean deficit of the bands of one level, or with no `orientations` of the highest frequencies.
+
+        `kept` has that level's frequencies of two batches of planes of some `size`.
+        """
         windows, count = self.windows._replace(by_energy=orientations == 0), max(orientations, 1)
-        size, weights = (spectra[0].shape[1], spectra[0].shape[2]), self._weights(spectra[0], level)
-        kept = [kept_frequencies(part, level) for part in spectra]
+        weights = self._weights(kept[0])
         step = tile_length(kept[0], kept[0][0].numel() // 4)
 
         def some_bands(first: int, *pair: Tensor) -> Tensor:
@@ -90,22 +96,27 @@ class _Settings(NamedTuple):
 
         return scores_in_batches(all_bands, *kept, depth=2 * count) / count
 
-    def _of_lowest(self, planes: tuple[Tensor, Tensor], spectra: list[Tensor]) -> Tensor:
+    def _of_lowest(self, planes: tuple[Tensor, Tensor], kept: list[Tensor]) -> Tensor:
         """How far the lowest frequencies differ in value."""
-        x, y = [
-            plain_bands(part, self.scales, orientations=0)[:, 0, ..., 0] + plane.mean((1, 2), keepdim=True)
-            for plane, part in zip(planes, spectra, strict=True)
-        ]
+        values = []
+        for plane, spectra in zip(planes, kept, strict=True):
+            masks = plain_masks(plane.shape[1], plane.shape[2], self.scales, 0, like=spectra)
+            mean = plane[:, :1, :1].detach() + spectra[:, :1, :1, 0]
+            values.append(masked_inverse(spectra, masks)[:, 0, ..., 0] + mean)
+        x, y = values
         return ((x - y).square() / (x.square() + y.square() + 1e-4)).mean((1, 2))
 
     def deficits(self, x: Tensor, y: Tensor) -> Tensor:
         """1 − the index of each pair of (N, H, W) planes."""
-        spectra = [unit_spectrum(x), unit_spectrum(y)]
-        levels = range(self.scales - 1 if self.bands == "coarsest" else 0, self.scales)
-        found = [self._of_level(level, self.orientations, spectra) for level in levels]
+        size = x.shape[1], x.shape[2]
+        kept = spectra = [unit_spectrum(x), unit_spectrum(y)]
+        found = []
+        for level in range(self.scales - 1 if self.bands == "coarsest" else 0, self.scales):
+            kept = [kept_frequencies(part, level_size(size, level)) for part in kept]
+            found.append(self._of_level(size, level, self.orientations, kept))
         if self.bands == "complete":
-            found.append(self._of_level(level=0, orientations=0, spectra=spectra))
-            found.append(_LOW_WEIGHT * self._of_lowest((x, y), spectra))
+            found.append(self._of_level(size, level=0, orientations=0, kept=spectra))
+            found.append(_LOW_WEIGHT * self._of_lowest((x, y), kept))
         return torch.stack(found).mean(0)
 
 
@@ -145,6 +156,9 @@ def cw_ssim(
     windows = Windows(side=fixed(window_size), constant=float(fixed(floor)), phase=phase)
     settings = _Settings(scales, orientations, bands, windows)
     dtype = compute_dtype(pair.input, pair.target)
-    planes = [((batch.to(dtype) - pair.low) / pair.width).flatten(0, 1) for batch in (pair.input, pair.target)]
-    deficits = scores_in_batches(settings.deficits, *planes, depth=4)
+    batches = [batch.to(dtype) for batch in (pair.input, pair.target)]
+    if isinstance(pair.width, Tensor) or (pair.low, pair.width) != (0, 1):
+        batches = [(batch - pair.low) / pair.width for batch in batches]
+    planes = [batch.flatten(0, 1) for batch in batches]
+    deficits = scores_in_batches(settings.deficits, *planes, depth=4, keep_little=True)
     return pair.shaped(1 - deficits.view(pair.input.shape[:2]).mean(1))

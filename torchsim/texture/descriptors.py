@@ -12,6 +12,7 @@ from torchsim.core.numerics import compute_dtype
 from torchsim.core.tiling import scores_in_batches
 
 Comparison = Callable[[Tensor, Tensor], Tensor]
+_DEEP = 32  # From this `depth` on, what autograd would keep is worth more than the launch that spares it.
 
 
 class Descriptor(NamedTuple):
@@ -55,7 +56,8 @@ class Descriptor(NamedTuple):
 
         if not self.depth:
             return scores(planes, wanted)
-        return scores_in_batches(scores, planes, wanted.expand(len(planes), -1), depth=self.depth)
+        wanted = wanted.expand(len(planes), -1)
+        return scores_in_batches(scores, planes, wanted, depth=self.depth, keep_little=self.depth >= _DEEP)
 
 
 Describe = Callable[..., Descriptor]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsim.core.numerics import matmul, safe_divide, safe_sqrt
+from torchsim.core.numerics import matmul, safe_divide
 from torchsim.core.tiling import in_batches
 from torchsim.core.tracing import fixed
 from torchsim.kernels.formulas.ops import formula
@@ -22,6 +22,7 @@ from torchsim.texture.lbp import Circle
 from torchsim.transforms.rfs import rfs_max_responses, rfs_responses
 
 BINS = 1280
+_LEAST_ENERGY = 1e-20  # Far below rounding. It keeps the length of no response from 0.
 
 
 def _strongest_band(responses: Tensor, softness: float | None) -> Tensor:
@@ -35,15 +36,15 @@ def _strongest_band(responses: Tensor, softness: float | None) -> Tensor:
 
 
 def _margins(planes: Tensor, orientation: str, softness: float | None) -> Tensor:
-    """The (N, 7, H, W) pixel and six filter responses, each less its mean."""
+    """For the inner pixels, the (N, 7, h, w) pixel and six filter responses, each less its mean."""
     unit = standardised(planes)
     if orientation == "pixel":
         responses = rfs_max_responses(unit)
     else:
         responses = torch.stack([_strongest_band(kind, softness) for kind in rfs_responses(unit).unbind(1)], 1)
-    length = safe_sqrt(responses.square().sum(1, keepdim=True))
-    features = torch.cat([unit[:, None], responses * safe_divide((length / 0.03).log1p(), length)], 1)  # Weber's law.
-    return features - features.mean((2, 3), keepdim=True)
+    length = (responses.square().sum(1, keepdim=True) + _LEAST_ENERGY).sqrt()
+    features = torch.cat([unit[:, None], responses * ((length / 0.03).log1p() / length)], 1)  # Weber's law.
+    return neighbours(features, 1, 0, 0) - features.mean((2, 3), keepdim=True)
 
 
 def _define_soft(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: rings.Ring) -> Tensor:
@@ -62,7 +63,7 @@ def lebc_shares(planes: Tensor, orientation: str, softness: float | None) -> Ten
     check_reach(planes, 1)
 
     def count(part: Tensor) -> Tensor:
-        margins = neighbours(_margins(part, orientation, softness), 1, 0, 0)
+        margins = _margins(part, orientation, softness)
         if softness is None:
             powers = 2 ** torch.arange(7, device=part.device)[:, None, None]
             return tally(((margins >= 0) * powers).sum(1) * 10 + Circle().codes(part), BINS)

@@ -159,9 +159,11 @@ def unit_spectrum(planes: Tensor, size: tuple[int, int] | None = None) -> Tensor
     return torch.view_as_real(torch.fft.fft2(planes - planes[:, :1, :1].detach(), size, norm="forward"))
 
 
-def kept_frequencies(spectra: Tensor, level: int) -> Tensor:
-    """Of (N, H, W, 2) spectra, the part that the bands of a level are made from."""
-    return _resized(spectra, level_size(spectra.shape[1:3], level), axes=(1, 2))
+def kept_frequencies(spectra: Tensor, size: tuple[int, int]) -> Tensor:
+    """Of (N, H, W, 2) spectra, the part that bands of some size are made from."""
+    if spectra.shape[1:3] == size:
+        return spectra
+    return kernel.masked(spectra, spectra.new_ones((1, *size)), Masking(first=0, bands=1)).squeeze(1)
 
 
 def _define_masked(spectra: Tensor, masks: Tensor, some: Masking) -> Tensor:

@@ -45,10 +45,10 @@ def _fast_length(length: int) -> int:
     return min(candidates)
 
 
-def _spectrum_values(height: int, width: int, scale: int) -> np.ndarray:
-    """The spectra of bar + i · edge. About its centre a bar is even and an edge is odd, so they are real."""
-    edges, bars = _bank()[[scale, scale + 3]]
-    spectra = np.empty((8, height, width))
+def _spectrum_values(height: int, width: int, first: int, scales: int) -> np.ndarray:
+    """The spectra of bar + i · edge at some scales. A bar is even and an edge is odd, so they are real."""
+    edges, bars = _bank().reshape(2, -1, SUPPORT, SUPPORT)[:, 8 * first : 8 * (first + scales)]
+    spectra = np.empty((8 * scales, height, width))
     for spectrum, both in zip(spectra, bars + 1j * edges, strict=True):
         padded = np.pad(both, ((0, height - SUPPORT), (0, width - SUPPORT)))
         found = np.fft.fft2(np.roll(padded, (-_MARGIN, -_MARGIN), (0, 1))).real
@@ -56,7 +56,7 @@ def _spectrum_values(height: int, width: int, scale: int) -> np.ndarray:
     return spectra
 
 
-_spectra = Table(_spectrum_values, shape=lambda height, width, scale: (8, height, width))
+_spectra = Table(_spectrum_values, shape=lambda height, width, first, scales: (8 * scales, height, width))
 
 
 def _inside(bands: Tensor, region: Region) -> Tensor:
@@ -95,7 +95,10 @@ def _by_tile(planes: Tensor, reduce: Callable[[Tensor, Region], Tensor]) -> list
 
     def respond(region: Region, _: int, tile: Tensor) -> Tensor:
         spectrum = unit_spectrum(tile, (height, width))  # Each filter sums to 0.
-        filters = [_spectra(height, width, scale, like=tile) for scale in range(3)]
+        if not tile.is_cpu:  # A processor's cache holds one scale at most. A GPU gains from fewer launches.
+            bands = masked_inverse(spectrum, _spectra(height, width, 0, 3, like=tile))
+            return reduce(bands.unflatten(1, (3, 8)).flatten(0, 1), region).unflatten(0, (len(tile), 3))
+        filters = [_spectra(height, width, scale, 1, like=tile) for scale in range(3)]
         return torch.stack([reduce(masked_inverse(spectrum, masks), region) for masks in filters], 1)
 
     def on_tile(top: int, rows: int, left: int, columns: int) -> Tensor:

@@ -174,6 +174,7 @@ part_moments = DifferentiableOperation(
         "bands.cpu.parts.moments", cost=per_value(nanoseconds=6, floats=3), compiling=0.7, example=_example_region
     ),
     cuda=Triton("bands.cuda.parts.moments", variant=lambda *_: None, sample=_sample_region),
+    keeps_result=True,
     is_step=True,
 )
 part_peaks = DifferentiableOperation(

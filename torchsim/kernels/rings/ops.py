@@ -94,7 +94,7 @@ def _fits_triton(ring: Ring) -> bool:
         return ring.radius <= 8
     if ring.form == TURNED:
         return ring.radius <= 4
-    return ring.points <= 16
+    return ring.points <= 16 and ring.radius <= 16
 
 
 def _variant(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: Ring) -> Hashable:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchsim.core.checks import check_integer
 from torchsim.core.images import DataRange, check_pair
@@ -39,6 +40,9 @@ def _normal(shape: tuple[int, ...], seed: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _halved(images: Tensor) -> Tensor:
     """Every second pixel, after a [1, 3, 3, 1] filter along each axis."""
+    if not images.is_cpu:  # The same from three boxes of two pixels, in a third of the launches.
+        padded = pad(images, [(1, 1 + side % 2) for side in images.shape[2:]], "symmetric")
+        return functional.avg_pool2d(functional.avg_pool2d(functional.avg_pool2d(padded, 2, stride=1), 2, stride=1), 2)
     padded = pad(images, [(1, 2), (1, 2)], "symmetric")
     rows = padded[..., :-3:2, :] + padded[..., 3::2, :] + 3 * (padded[..., 1:-2:2, :] + padded[..., 2:-1:2, :])
     return (rows[..., :-3:2] + rows[..., 3::2] + 3 * (rows[..., 1:-2:2] + rows[..., 2:-1:2])) / 64

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsim.kernels.bands.ops import Region
@@ -65,7 +66,7 @@ def _moments(
     moments: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    """Write the `moments` of each band; or if there is a `gradient` to write, read theirs."""
+    """Write the `moments` of each band; or if there is a `gradient` to write, read theirs and then them."""
     batch, count, height, width, _ = bands.shape
     area = region.rows * region.columns
     while True:
@@ -73,10 +74,10 @@ def _moments(
         if job >= batch * count:
             return
         place = 2 * ((job * height + region.margin) * width + region.margin)
-        corner, own = start_of(bands) + place, start_of(moments) + 4 * job
-        rough = _sums_about(corner, width, region, 0.0, 0.0)
-        real_mean, imaginary_mean = rough[0, 0] / area, rough[0, 1] / area
+        corner, own = start_of(bands) + place, start_of(moments) + (8 if gradient.size else 4) * job
         if not gradient.size:
+            rough = _sums_about(corner, width, region, 0.0, 0.0)
+            real_mean, imaginary_mean = rough[0, 0] / area, rough[0, 1] / area
             real_part, imaginary_part = area * real_mean**2, area * imaginary_mean**2
             if 2 * real_part > rough[1, 0] or 2 * imaginary_part > rough[1, 1]:  # Taking them off would lose digits.
                 rough = _sums_about(corner, width, region, real_mean, imaginary_mean)
@@ -90,8 +91,8 @@ def _moments(
             for column in range(0, region.columns, lanes(corner)):
                 at, left = 2 * (row * width + column), region.columns - column
                 real, imaginary = load_complex(corner + at, left)
-                real = (real - real_mean) * by_real + real_base
-                imaginary = (imaginary - imaginary_mean) * by_imaginary + imaginary_base
+                real = (real - own[4]) * by_real + real_base
+                imaginary = (imaginary - own[5]) * by_imaginary + imaginary_base
                 store_complex(start_of(gradient) + (place + at), real, imaginary, left)
 
 
@@ -159,9 +160,11 @@ def moments(bands: Tensor, region: Region) -> Tensor:
     return _run(_moments, bands, region, bands.new_empty((*bands.shape[:2], 2, 2)), backward=False)
 
 
-def moments_backward(upstream: Tensor, bands: Tensor, needed: Sequence[bool], region: Region) -> list[Tensor]:
+def moments_backward(
+    upstream: Tensor, result: Tensor, bands: Tensor, needed: Sequence[bool], region: Region
+) -> list[Tensor]:
     """The gradient of `moments`."""
-    return [_run(_moments, bands, region, upstream, backward=True)]
+    return [_run(_moments, bands, region, torch.cat([upstream, result], 2), backward=True)]
 
 
 def peaks(bands: Tensor, region: Region) -> Tensor:

@@ -165,9 +165,11 @@ def moments(bands: Tensor, region: op.Region) -> Tensor:
     return out
 
 
-def moments_backward(upstream: Tensor, bands: Tensor, needed: Sequence[bool], region: op.Region) -> list[Tensor]:
+def moments_backward(
+    upstream: Tensor, result: Tensor, bands: Tensor, needed: Sequence[bool], region: op.Region
+) -> list[Tensor]:
     """The gradient of `moments`."""
-    found = moments(bands, region)
+    found = result.contiguous()
     return _pull(_moment_slopes, bands.shape[:2].numel(), bands, region, moments=found, upstream=upstream.contiguous())
 
 

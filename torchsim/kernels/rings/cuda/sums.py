@@ -1,13 +1,12 @@
 """The sums over rings of neighbours for CUDA, one thread to a pixel.
 
-Backward takes a band of rows at a time. One kernel writes the gradient of each gap, and a second lets each pixel gather
-what is due to it, so nothing is scattered.
+Backward takes two kernels, so that nothing is scattered. The first finds the gradient of each gap, and adds up those
+that are due to each row of neighbours. The second lets each pixel gather from those rows.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -22,8 +21,6 @@ from torchsim.kernels.toolkit import launch
 _PIXELS = tl.constexpr(128)
 _RUNS = 8  # Of so many pixels, which a program adds up in registers before it sums across its threads.
 _JOINT_PIXELS = tl.constexpr(256)  # For LEBC, whose sums are too many for registers. One warp takes them.
-_PLANES_HELD = 9  # About how much memory the gradients of a band's gaps take.
-_LEAST_BAND = 1 << 20  # Pixels. With fewer, the launches of a band would take longer than its work.
 _LRI_D, _TURNED, _LBP, _LEBC, _ROUGHNESS = map(tl.constexpr, (op.LRI_D, op.TURNED, op.LBP, op.LEBC, op.ROUGHNESS))
 _DOWN, _ACROSS, _WEIGHT = map(tl.constexpr, range(3))  # The parts of a tap.
 
@@ -167,6 +164,19 @@ def _numbers(start: Value, COUNT: tl.constexpr) -> Any:
     return numbers
 
 
+@triton.jit
+def _spread(by_row: Values, slope: Value, down: Value, across: Value, DISTANCE: tl.constexpr) -> Any:
+    """Add the gradients of neighbours to the sums of their row, which lies `DISTANCE` up or down, or else level."""
+    reach: tl.constexpr = len(by_row) // 2
+    moved, added = tl.gather(slope, (tl.arange(0, _PIXELS) - across) & (_PIXELS - 1), 0), ()
+    for row in tl.static_range(len(by_row)):
+        total = by_row[row]
+        if (row - reach) * (row - reach) == DISTANCE * DISTANCE or row == reach:
+            total = tl.where(down == row - reach, total + moved, total)
+        added = added + (total,)
+    return added
+
+
 @launch.entry
 def _ring_slopes(
     planes: Value,
@@ -179,8 +189,6 @@ def _ring_slopes(
     out: Value,
     height: Value,
     width: Value,
-    top: Value,
-    rows: Value,
     parts: Value,
     sharpness: Value,
     FORM: tl.constexpr,
@@ -188,13 +196,18 @@ def _ring_slopes(
     SAMPLES: tl.constexpr,
     SUMS: tl.constexpr,
 ) -> None:
-    """For a band of inner `rows`, write the gradients of the gaps and the centre, and sum those of limit and width."""
-    image, columns = (tl.program_id(0) // parts).to(tl.int64), width - 2 * REACH
-    limit, scale, area = tl.load(limits + image), 1 / tl.load(widths + image), rows.to(tl.int64) * columns
-    pixel = (tl.program_id(0) % parts).to(tl.int64) * _PIXELS + tl.arange(0, _PIXELS)
-    at = planes + (image * height + top + REACH + pixel // columns) * width + REACH + pixel % columns
-    inside = pixel < area
-    slopes += image * (len(SAMPLES) + 1) * area + pixel
+    """For the inner rows, write the gradients due to each row of neighbours, and sum those of the limit and the width.
+
+    Programs overlap by the pixels that lie within reach of their own.
+    """
+    image, lane = (tl.program_id(0) // parts).to(tl.int64), tl.arange(0, _PIXELS)
+    rows, columns = (height - 2 * REACH).to(tl.int64), width - 2 * REACH
+    limit, scale = tl.load(limits + image), 1 / tl.load(widths + image)
+    pixel = (tl.program_id(0) % parts).to(tl.int64) * (_PIXELS - 2 * REACH) - REACH + lane
+    column = pixel % width - REACH
+    inside = (pixel >= 0) & (pixel < rows * width) & (column >= 0) & (column < columns)
+    is_own = (lane >= REACH) & (lane < _PIXELS - REACH)
+    at = planes + (image * height + REACH) * width + pixel
     upstream += image * SUMS
     groups: tl.constexpr = 8 if FORM <= _TURNED else 1
     count: tl.constexpr = len(SAMPLES) // groups
@@ -202,17 +215,16 @@ def _ring_slopes(
     if FORM == _TURNED:
         cast = soft_ri_lri.ballot(pixels, sharpness, REACH)
         by_votes = soft_ri_lri.vote_pulls(cast, pixels, upstream, sharpness, REACH)
-    middle, moment, by_limit = zero, zero, zero
+    middle, moment, by_limit, by_row = zero, zero, zero, (zero,) * (2 * REACH + 1)
     while group < groups:
         if FORM == _TURNED:
             pulls = soft_ri_lri.ray_pulls(cast, by_votes, pixels, upstream, group, REACH)
         elif FORM == _LEBC:
-            whole = columns.to(tl.int64) * (height - 2 * REACH)
-            place = image * soft_lebc.BITS * whole + top.to(tl.int64) * columns + pixel
-            logits = soft_lebc.read_logits(margins + place, whole, inside, sharpness)
+            place = (image * soft_lebc.BITS * rows + pixel // width) * columns + column
+            logits = soft_lebc.read_logits(margins + place, rows * columns, inside, sharpness)
             pulls, by_logits = soft_lebc.joint_pulls(_chances(pixels, _LBP, REACH, SAMPLES), logits, upstream)
             for bit in tl.static_range(soft_lebc.BITS):
-                tl.store(to_margins + place + bit * whole, by_logits[bit] * sharpness, inside)
+                tl.store(to_margins + place + bit * rows * columns, by_logits[bit] * sharpness, inside & is_own)
         else:
             pulls = _numbers(upstream + group * (SUMS // groups), SUMS // groups)
         if FORM <= _TURNED:
@@ -226,45 +238,43 @@ def _ring_slopes(
         else:
             found, more = soft_lri.ray_slopes(gaps, limit, scale, pulls, FORM != _LRI_D)
         for gap in tl.static_range(count):
-            slope = found[gap] * scale
-            tl.store(slopes + (group * count + gap) * area, slope, inside)
+            slope = tl.where(inside, found[gap] * scale, 0.0)
             middle, moment = middle - slope, moment + slope * gaps[gap]
+            if FORM <= _TURNED:
+                down, across = soft_lri.heading(group)
+                by_row = _spread(by_row, slope, (gap + 1) * down, (gap + 1) * across, gap + 1)
+            else:
+                for tap in tl.static_range(_tap_count(SAMPLES, gap)):
+                    share = _tap(SAMPLES, gap, tap, _WEIGHT) * slope
+                    by_row = _spread(
+                        by_row,
+                        share,
+                        _tap(SAMPLES, gap, tap, _DOWN),
+                        _tap(SAMPLES, gap, tap, _ACROSS),
+                        _tap(SAMPLES, gap, tap, _DOWN),
+                    )
         by_limit, group = by_limit + more * scale, group + 1
-    tl.store(slopes + len(SAMPLES) * area, middle, inside)
+    for row in tl.static_range(len(by_row)):
+        total = by_row[row] + middle if row == REACH else by_row[row]
+        tl.store(slopes + (image * len(by_row) + row) * rows * width + pixel, total, is_own & (pixel < rows * width))
     out += tl.program_id(0).to(tl.int64) * 2
-    tl.store(out, tl.sum(tl.where(inside, by_limit, 0.0)))
+    tl.store(out, tl.sum(tl.where(inside & is_own, by_limit, 0.0)))
     # Scaling the gaps, the limit and the width alike changes nothing.
-    tl.store(out + 1, tl.sum(tl.where(inside, moment + by_limit * limit, 0.0)) * -scale)
+    tl.store(out + 1, tl.sum(tl.where(inside & is_own, moment + by_limit * limit, 0.0)) * -scale)
 
 
 @launch.entry
 def _ring_gather(
-    slopes: Value,
-    gradient: Value,
-    height: Value,
-    width: Value,
-    top: Value,
-    rows: Value,
-    parts: Value,
-    REACH: tl.constexpr,
-    SAMPLES: tl.constexpr,
+    slopes: Value, gradient: Value, height: Value, width: Value, parts: Value, REACH: tl.constexpr
 ) -> None:
-    """Add to each pixel in and about a band what it owes to the gaps that it is part of."""
-    image, columns = (tl.program_id(0) // parts).to(tl.int64), width - 2 * REACH
+    """Add up what each pixel owes to the centres in each row about it."""
+    image = (tl.program_id(0) // parts).to(tl.int64)
     pixel = (tl.program_id(0) % parts).to(tl.int64) * _PIXELS + tl.arange(0, _PIXELS)
-    row, column = (pixel // width).to(tl.int32) - REACH, (pixel % width).to(tl.int32) - REACH
-    area = rows.to(tl.int64) * columns
-    slopes += image * len(SAMPLES) * area + row.to(tl.int64) * columns + column
-    at, inside = gradient + (image * height + top) * width + pixel, row < rows + REACH
-    total = tl.load(at, inside, 0)
-    for gap in tl.static_range(len(SAMPLES)):
-        for tap in tl.static_range(_tap_count(SAMPLES, gap)):
-            down, across = _tap(SAMPLES, gap, tap, _DOWN), _tap(SAMPLES, gap, tap, _ACROSS)
-            centre_row, centre_column = row - down, column - across
-            exists = (centre_row >= 0) & (centre_row < rows) & (centre_column >= 0) & (centre_column < columns)
-            source = slopes + (gap * area - (down * columns + across))
-            total += _tap(SAMPLES, gap, tap, _WEIGHT) * tl.load(source, exists, 0)
-    tl.store(at, total, inside)
+    area, total = (height - 2 * REACH).to(tl.int64) * width, tl.zeros((_PIXELS,), tl.float32)
+    for row in tl.static_range(2 * REACH + 1):
+        centre = pixel - row * width
+        total += tl.load(slopes + (image * (2 * REACH + 1) + row) * area + centre, (centre >= 0) & (centre < area), 0)
+    tl.store(gradient + image * height * width + pixel, total, pixel // width < height)
 
 
 def _common(planes: Tensor, limit: Tensor, width: Tensor, ring: op.Ring) -> dict[str, Any]:
@@ -307,30 +317,33 @@ def sums_backward(
     ring: op.Ring,
 ) -> list[Tensor]:
     """The gradients of `sums`."""
-    common, reach, samples = _common(planes, limit, width, ring), op.reach_of(ring), op.samples_of(ring)
     batch, height, across = planes.shape
-    with_centre = (*samples, ((0, 0, 1.0),))
-    inner_rows, columns = height - 2 * reach, across - 2 * reach
-    band = max(
-        triton.cdiv(inner_rows * _PLANES_HELD, len(with_centre)), triton.cdiv(_LEAST_BAND, columns * max(batch, 1))
+    reach = op.reach_of(ring)
+    rows = height - 2 * reach
+    to_planes, to_margins = planes.new_empty(planes.shape), margins.new_empty(margins.shape)
+    parts = triton.cdiv(rows * across, _PIXELS.value - 2 * reach)
+    slopes, out = planes.new_empty((batch, 2 * reach + 1, rows, across)), planes.new_empty((batch, parts, 2))
+    launch.launch(
+        _ring_slopes,
+        batch * parts,
+        **_common(planes, limit, width, ring),
+        margins=margins.contiguous(),
+        upstream=upstream.contiguous(),
+        to_margins=to_margins,
+        slopes=slopes,
+        out=out,
+        parts=parts,
     )
-    to_planes, to_margins = planes.new_zeros(planes.shape), margins.new_empty(margins.shape)
-    common |= {"upstream": upstream.contiguous(), "margins": margins.contiguous(), "to_margins": to_margins}
-    partial_sums = []
-    for top in range(0, inner_rows, band):
-        rows = min(band, inner_rows - top)
-        parts = triton.cdiv(rows * columns, _PIXELS.value)
-        slopes, out = planes.new_empty((batch, len(with_centre), rows, columns)), planes.new_empty((batch, parts, 2))
-        where: dict[str, Any] = {"slopes": slopes, "top": top, "rows": rows}
-        launch.launch(_ring_slopes, batch * parts, **common, **where, out=out, parts=parts)
-        partial_sums.append(out)
-        parts = triton.cdiv((rows + 2 * reach) * across, _PIXELS.value)
-        sizes: dict[str, Any] = {"height": height, "width": across, "parts": parts}
-        launch.launch(
-            _ring_gather, batch * parts, **where, **sizes, gradient=to_planes, REACH=reach, SAMPLES=with_centre
-        )
-    joined = torch.cat(partial_sums, 1) if len(partial_sums) > 1 else partial_sums[0]
-    to_limit, to_width = [
-        part.sum(1) if need else part for part, need in zip(joined.unbind(2), needed[1:3], strict=True)
-    ]
+    parts = triton.cdiv(height * across, _PIXELS.value)
+    launch.launch(
+        _ring_gather,
+        batch * parts,
+        slopes=slopes,
+        gradient=to_planes,
+        height=height,
+        width=across,
+        parts=parts,
+        REACH=reach,
+    )
+    to_limit, to_width = [part.sum(1) if need else part for part, need in zip(out.unbind(2), needed[1:3], strict=True)]
     return only_needed([to_planes, to_limit, to_width, to_margins], needed)
