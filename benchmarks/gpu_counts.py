@@ -76,7 +76,7 @@ def image(*shape, dtype=torch.float32, grad=True):
     return torch.empty(shape, dtype=dtype, device="meta", requires_grad=grad)
 
 
-def loop_trips(each):
+def loop_trips(each, binary):
     """How often the loops of one of SSIM's kernels turn, summed over its programs."""
     named = arguments(each)
     if each.kernel.name == "add_up":
@@ -84,14 +84,18 @@ def loop_trips(each):
     reach, strips = len(named["tall"]) - 1, named["strips"]
     height = named["height"] + (reach if named["BORDER"] else 0)
     rows = sum(min(top + named["strip"], height) - max(top - reach, 0) for top in range(0, height, named["strip"]))
-    return [each.programs * reach, each.programs // strips * rows]
+    # The compiler may have unrolled the loop that fills the rings, in part or whole. Its loads tell how far.
+    *filling, loads_of_a_row = binary.loads
+    return [*[each.programs * reach * loads_of_a_row // loads for loads in filling], each.programs // strips * rows]
 
 
 def instructions(launches, target):
     """The instructions that all threads execute, idle lanes and the rows and columns that tiles share included."""
-    return sum(
-        32 * each.variant.warps * build(each, target).executed(each.programs, loop_trips(each)) for each in launches
-    )
+    total = 0
+    for each in launches:
+        binary = build(each, target)
+        total += 32 * each.variant.warps * binary.executed(each.programs, loop_trips(each, binary))
+    return total
 
 
 def ssim_counts(loss, shape):

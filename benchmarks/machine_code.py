@@ -12,13 +12,14 @@ from triton.backends.compiler import GPUTarget
 
 
 class Binary(NamedTuple):
-    """`loops` has the instructions in each loop, in order, and `straight` those outside them."""
+    """`loops` has the instructions in each loop, in order, `loads` the loads among them, and `straight` the rest."""
 
     registers: int
     shared: int
     spilled: int
     straight: int
     loops: list[int]
+    loads: list[int]
 
     def executed(self, programs, trips):
         """The instructions of one thread from each program, with each loop's `trips` summed over the programs.
@@ -45,14 +46,13 @@ def _dump(cubin, flag):
 
 def build(launch, target, reads_code=True):
     """Without `reads_code`, which takes a while, no instruction is counted."""
-    compiled = triton.compile(
-        launch.kernel.source(launch.variant), GPUTarget("cuda", target, 32), launch.variant.options()
-    )
+    gpu = GPUTarget("cuda", target, 32)
+    compiled = triton.compile(launch.kernel.source(launch.variant), gpu, launch.variant.options(gpu))
     usage = _dump(compiled.asm["cubin"], "-res-usage")
     registers, spilled = (int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("REG", "STACK"))
     code = _dump(compiled.asm["cubin"], "-sass") if reads_code else ""
     listing = re.findall(r"^\s+/\*([0-9a-f]+)\*/\s+(.*?);", code, re.M)
-    count, loops = 0, []
+    count, loops, loads = 0, [], []
     for place, text in listing:
         jump = re.search(r"\bBRA\b.*0x([0-9a-f]+)", text)
         address, goal = int(place, 16), int(jump[1], 16) if jump else None
@@ -61,4 +61,5 @@ def build(launch, target, reads_code=True):
         count += 1
         if goal is not None and goal < address:
             loops.append((address - goal) // 16 + 1)
-    return Binary(registers, compiled.metadata.shared, spilled, count - sum(loops), loops)
+            loads.append(sum("LDG" in line for _, line in listing[goal // 16 : address // 16]))
+    return Binary(registers, compiled.metadata.shared, spilled, count - sum(loops), loops, loads)

@@ -9,7 +9,7 @@ from monai.losses import SSIMLoss as MonaiLoss
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
 from benchmarks.ssim import LARGE, SMALL, pair, step
-from torchsim.losses import MSSSIMLoss, SSIMLoss
+from torchsim.losses import L1SSIMLoss, MSSSIMLoss, SSIMLoss
 
 VOLUMES = {SMALL: (1, 1, 96, 128, 128), LARGE: (1, 1, 216, 240, 240)}  # As many voxels as those have pixels.
 BORDERS = ("reflect", "symmetric", "replicate", "circular", "zeros")
@@ -22,6 +22,7 @@ def forms(shape):
         **{f"border {border}": SSIMLoss(border=border) for border in BORDERS},
         "mask": SSIMLoss(mask=torch.rand(shape[0], 1, *shape[2:]) > 0.2),
         "a range for each image": SSIMLoss(data_range=y.amax((1, 2, 3))),
+        "with L1": L1SSIMLoss(),
         "MS-SSIM": MSSSIMLoss(),
         "ssim_terms": lambda a, b: torchsim.ssim_terms(a, b).structure.mean(),
     }

@@ -36,6 +36,9 @@ needs_packing = pytest.mark.skipif(
 )
 
 
+ON_THE_CPU = {name: operation for name, operation in OPERATIONS.items() if operation.cpu}
+
+
 def flat(value, size=11, channels=1):
     return torch.full((1, channels, size, size), float(value))
 

@@ -90,6 +90,13 @@ def test_the_ssim_family_compiles_whole_on_any_torch(function, backend):
     agree(gradients(torch.compile(function, fullgraph=True, backend="eager"), *pair), gradients(function, *pair))
 
 
+def test_the_steps_written_for_a_gpu_give_the_same(module, pair, monkeypatch):
+    x, y = [image.double() for image in pair]
+    expected = gradients(module, x, y)
+    monkeypatch.setattr(tiling, "HOSTS", set())
+    all_close(gradients(module, x, y), expected, 1e-8)
+
+
 @compiles_whole
 @traced
 def test_it_compiles_whole(module, pair):

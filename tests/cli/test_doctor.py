@@ -4,11 +4,10 @@ import pytest
 import torch
 
 import torchsim
-from tests.helpers import SAMPLES, running
+from tests.helpers import ON_THE_CPU, SAMPLES, running
 from torchsim.cli import doctor as doctor_command
-from torchsim.evaluate.diagnostics import doctor
+from torchsim.evaluate.diagnostics import doctor, steps
 from torchsim.kernels import devices
-from torchsim.kernels.operation import OPERATIONS
 
 
 @pytest.fixture(autouse=True)
@@ -16,17 +15,18 @@ def compiled_ahead(monkeypatch):
     """The cases compile what they need."""
     calls = []
     monkeypatch.setattr(torchsim, "compile_kernels", lambda: calls.append("all"))
+    monkeypatch.setattr(doctor_command, "time_steps", lambda device: [])
     return calls
 
 
 @pytest.mark.slow
 def test_every_op_is_run_and_is_sound(command):
-    with running(*OPERATIONS):
+    with running(*ON_THE_CPU):
         report = json.loads(command("doctor", "--device", "cpu", "--no-times", "--json"))
     (cpu,), stored = report["devices"], json.loads((SAMPLES / "doctor-v1.json").read_text())
     assert {kernel["status"] for kernel in cpu["kernels"]} == {"ok"}
     assert cpu["kernels"][0]["value_error"] < 1e-6
-    assert (list(report), list(cpu)) == (list(stored), list(stored["devices"][0]))
+    assert (list(report), list(cpu)) == (list(stored), [*stored["devices"][0], "steps"])
     assert list(cpu["kernels"][0]) == list(stored["devices"][0]["kernels"][0])
 
 
@@ -38,6 +38,18 @@ def test_times_stand_beside_the_definition_and_the_peers(command, monkeypatch, c
     name, status, *numbers, peer, peer_time = lines[-1].split()
     assert (name, status, peer, len(numbers)) == ("SSIM", "ok", "pytorch-msssim", 5)
     assert min(map(float, [*numbers[-2:], peer_time])) > 0
+
+
+def test_a_step_of_every_loss_is_timed_and_one_that_fails_is_reported(command, monkeypatch):
+    monkeypatch.setattr(doctor_command, "CASES", [])
+    monkeypatch.setattr(doctor_command, "time_steps", steps.time_steps)
+    monkeypatch.setattr(doctor, "_SECONDS", 0)
+    monkeypatch.setattr(steps, "timed_shape", lambda device: (1, 1, 161, 161))
+    (cpu,) = json.loads(command("doctor", "--device", "cpu", "--json"))["devices"]
+    timed = {step["name"] for step in cpu["steps"] if step["seconds"] > 0}
+    assert timed >= {name for name in torchsim.losses.__all__ if name.endswith("Loss")} - {"Loss"}
+    monkeypatch.setattr(steps, "timed_shape", lambda device: (1, 1, 60, 60))  # Too small for MS-SSIM alone.
+    assert "1 of the checks failed" in command("doctor", "--device", "cpu", code=1)
 
 
 def off_by_a_percent(x, y):
@@ -52,4 +64,6 @@ def test_a_bad_kernel_is_reported_and_the_rest_go_on(command, monkeypatch, funct
 
 def test_a_machine_without_numba_has_no_kernels_and_no_fault(command, monkeypatch):
     monkeypatch.setattr(devices, "_NUMBA_FOUND", False)
-    assert command("doctor", "--device", "cpu").count("a machine without Numba") == len(doctor.CASES)
+    assert (
+        command("doctor", "--device", "cpu").count("a machine without Numba") == len(doctor.CASES) - 1
+    )  # Contours need none.

@@ -15,7 +15,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 import torchsim
-from tests.helpers import all_close, close, gradients, noisy_pair, run_python, running
+from tests.helpers import ON_THE_CPU, all_close, close, gradients, noisy_pair, run_python, running
 from tests.reference import structural as reference
 from torchsim.kernels import warmup
 from torchsim.kernels.child import locked
@@ -224,7 +224,7 @@ def cold(monkeypatch):
     """In this process no kernel is loaded, and none would be for a long while. Each is on disk when it is asked for."""
     monkeypatch.setenv("TORCHSIM_COMPILE", "auto")
     monkeypatch.setattr(warmup.Build, "_is_time_to_look", lambda _: False)
-    for operation in OPERATIONS.values():
+    for operation in ON_THE_CPU.values():
         for build in operation.cpu.builds.values():
             monkeypatch.setattr(build, "is_loaded", False)
             monkeypatch.setattr(build, "_begun_without", WeakSet())

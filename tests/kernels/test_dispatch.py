@@ -11,7 +11,17 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils.checkpoint import checkpoint
 
 import torchsim
-from tests.helpers import all_close, close, compiles_whole, gradients, noisy_pair, run_python, running, threads
+from tests.helpers import (
+    ON_THE_CPU,
+    all_close,
+    close,
+    compiles_whole,
+    gradients,
+    noisy_pair,
+    run_python,
+    running,
+    threads,
+)
 from torchsim.core import constants
 from torchsim.kernels import devices
 from torchsim.kernels.operation import OPERATIONS
@@ -57,7 +67,7 @@ def test_fused_warns_where_one_step_of_a_metric_takes_its_definition():
 
 def test_fused_refuses_every_kernel_without_numba(monkeypatch):
     monkeypatch.setattr(devices, "_NUMBA_FOUND", False)
-    for operation in OPERATIONS.values():
+    for operation in ON_THE_CPU.values():
         example = operation.cpu.example(*operation.cpu.variants[0])
         example = (*example[:4], example[5]) if operation.name == "ssim" else example  # A call has no upstream.
         with pytest.raises(RuntimeError, match="without Numba"), torchsim.backend("fused"):

@@ -1,4 +1,4 @@
-"""Every op: that its kernel runs and is right, warm and as a process's first call, and that its schema holds."""
+"""Every op of the CPU: that its kernel runs and is right, warm and as a first call, and that its schema holds."""
 
 import pickle
 from functools import partial
@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchsim
-from tests.helpers import all_close, gradients, noisy_pair, run_python, running, threads
+from tests.helpers import ON_THE_CPU, all_close, gradients, noisy_pair, run_python, running, threads
 from torchsim import affine, bilevel, denoise, texture
 from torchsim.denoise.groups import Grouping, find_groups, regress
 from torchsim.kernels.devices import Numba
@@ -64,7 +64,7 @@ USES = [
     Use(lambda x, _: bilevel.label_components(x > 0.6), "component_roots", trains=False),
 ]
 USE_OF = {name: use for use in USES for name in use.ops.split()}
-every_op = pytest.mark.parametrize("name", OPERATIONS)
+every_op = pytest.mark.parametrize("name", ON_THE_CPU)
 
 
 @every_op
@@ -117,7 +117,7 @@ FIRST_CALL = """
 import copy, pickle, sys, torch
 from torchsim.kernels.operation import OPERATIONS
 from torchsim.kernels.toolkit import threads
-from tests.helpers import all_close
+from tests.helpers import ON_THE_CPU, all_close
 
 name, args = pickle.loads(open(sys.argv[1], "rb").read())
 operation, shared = OPERATIONS[name], []

@@ -1,7 +1,9 @@
 """The Triton kernels, on a GPU if there is one and otherwise in Triton's interpreter."""
 
+import json
 import math
 import os
+import threading
 import warnings
 from functools import partial
 from pathlib import Path
@@ -18,12 +20,15 @@ from tests.helpers import all_close, close, flat, gradients, noisy_pair, photogr
 from tests.reference import structural as reference
 from torchsim import affine, denoise, texture
 from torchsim.core import constants
-from torchsim.denoise.groups import Grouping, find_groups
+from torchsim.denoise.groups import Grouping, find_groups, regress
 from torchsim.kernels import devices
+from torchsim.kernels.bands.ops import Region
 from torchsim.kernels.operation import OPERATIONS, Operation
 from torchsim.kernels.ssim.contract import STRUCTURE
 from torchsim.kernels.ssim.ops import sweep
+from torchsim.kernels.texture.slabs import Slabs
 from torchsim.texture.artefacts import roughness
+from torchsim.texture.patterns import pattern_shares
 from torchsim.texture.whole_bands import whole_bands
 
 pytestmark = pytest.mark.skipif(not devices.has_triton(), reason="the kernels need Triton 3.5 or later")
@@ -226,7 +231,16 @@ def test_sound_kernels_pass_their_check():
     affine.best_matches(image), affine.weighted_average(image, h=0.1)
     find_groups(image, Grouping(patch=2, stride=2, search=3, members=2))
     torchsim.psnr(image, image), torchsim.ssim(image, image, window_size=2)
-    assert [name for name, operation in ON_TRITON.items() if not operation.cuda.passed or operation.cuda.failed] == []
+    gradients(partial(torchsim.cw_ssim, scales=1, orientations=2, window_size=2), image, image)
+    gradients(lambda x: OPERATIONS["projected_slabs"](x, x[..., :3, :3].detach(), Slabs((0.0, 0.4, 1.0))), image)
+    gradients(partial(torchsim.bilevel.gradient_histogram, softness=0.2), image, image)
+    pattern_shares(image[0], image[0])
+    bands, region = torch.rand(1, 2, 5, 5, 2, device=DEVICE), Region(margin=1, rows=3, columns=3)
+    gradients(lambda x: OPERATIONS["part_moments"](x, region).sum() + OPERATIONS["part_peaks"](x, region).sum(), bands)
+    grouping = Grouping(patch=5, stride=4, search=3, members=3)
+    gradients(lambda x: regress(x, x, x, find_groups(x, grouping), grouping, damping=1.0), image)
+    slow = ["soft_lebc", "soft_lebc_backward"]  # In the interpreter. `test_ptx.py` runs them.
+    assert [name for name, operation in ON_TRITON.items() if not operation.cuda.passed or operation.cuda.failed] == slow
 
 
 def wrong(kernel, *args):
@@ -322,6 +336,35 @@ def test_borders_and_masks_pass_the_check_and_the_definition_can_stand_in(option
     all_close(step(), expected, 1e-4)
 
 
+def test_equal_images_have_a_complex_wavelet_index_of_exactly_1():
+    image = torch.rand(1, 1, 9, 11, device=DEVICE)
+    assert on_both(lambda: torchsim.cw_ssim(image, image, scales=1, orientations=2), "window_deficits")[0] == 1
+
+
+def test_a_deterministic_regression_takes_the_definition():
+    image, grouping = torch.rand(1, 1, 5, 5, device=DEVICE), Grouping(patch=3, stride=2, search=3, members=2)
+    corners = find_groups(image, grouping)
+    torch.use_deterministic_algorithms(True)
+    try:
+        with pytest.warns(UserWarning, match="does not serve deterministic"), torchsim.backend("fused"):
+            regress(image, image, image, corners, grouping, damping=1.0)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_a_long_compile_is_announced_while_it_runs(monkeypatch):
+    from torchsim.kernels.toolkit import launch
+
+    said = threading.Event()
+    monkeypatch.setattr(launch._log, "warning", lambda *_: said.set())
+    with launch._announced("quick"):
+        pass
+    assert not said.is_set()
+    monkeypatch.setattr(launch, "_PATIENCE", 0)
+    with launch._announced("slow"):
+        assert said.wait(30)
+
+
 def test_without_triton_the_definition_runs_silently(monkeypatch):
     monkeypatch.setattr(devices, "_TRITON_FOUND", False)
     monkeypatch.setattr(sweep.cuda, "run", None)
@@ -331,7 +374,10 @@ def test_without_triton_the_definition_runs_silently(monkeypatch):
 def counted(code):
     root = Path(__file__).parents[2]
     return run_python(
-        f"from benchmarks.gpu_counts import *\n{code}", env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=root
+        f"from benchmarks.gpu_counts import *\n{code}",
+        timeout=900,
+        env=os.environ | {"TRITON_INTERPRET": "0"},
+        cwd=root,
     )
 
 
@@ -346,45 +392,54 @@ def test_the_search_for_patches():
 
 
 @pytest.mark.slow
-def test_every_kernel_compiles_without_spills():
-    """One target for each use, to save time. The benchmark builds them all."""
-    printed = counted("""
-kernels([80], ["SSIM of volumes", "PSNR", "NL-means", "Soft LBP", "Self-similarity", "STSIM"])
-kernels([89], ["SSIM, mask and border", "LRI and LBP", "Block NL-means, colour", "NL-regression"])
-kernels([90], ["NL-means, affine, by patch", "Best 4 matches", "Self-similarity distance"])
+@pytest.mark.parametrize("target", [75, 80, 89, 90, 120])
+def test_no_default_variant_spills(target):
+    printed = counted(f"""
+from benchmarks.gpu_kernels import default_launches
+launches = default_launches()
+if {target} != 80:  # To save time. The kernels of formulas take few registers.
+    launches = [(name, each) for name, each in launches if "table" not in each.kernel.parameters]
+print(len(launches) > 50, *[name for name, each in launches if build(each, {target}, reads_code=False).spilled])
 """)
-    rows = [line.strip("| ").split(" | ") for line in printed.splitlines() if not line.startswith("| Use")]
-    names = """sweep through_depth add_up sum_squares nl_sums nl_slopes lri lbp ring_sums ring_slopes ring_gather
-        band_sums band_slopes pair_statistics pair_best pair_average pair_deviations search"""
-    assert {row[1].split(",")[0] for row in rows} == set(names.split())
-    assert {row[2].split(" / ")[2] for row in rows} == {"0"}
+    assert printed in ("True", "True SSIMLoss, volumes" if target == 120 else "True")
 
 
 @pytest.mark.slow
 def test_the_counts_of_a_step():
-    printed = counted("""
-counter, _ = counted(SSIMLoss(), image(*SHAPE), image(*SHAPE, grad=False))
-pixels = math.prod(SHAPE)
-print(instructions(counter.launches, 80) / pixels, sum(counter.moved) / pixels, small_programs(), multiscale_launches())
-""")
-    instructions, moved, programs, launches = map(float, printed.split())
+    printed = counted("print(*ssim_counts(SSIMLoss(), SHAPE), *ssim_counts(losses.L1SSIMLoss(), SHAPE))")
+    moved, _, instructions, launches, moved_with_l1, _, _, launches_with_l1 = map(float, printed.split())
     assert 300 < instructions <= 600
-    assert 20 <= moved <= 24
+    assert 20 <= moved <= moved_with_l1 <= 21
+    assert launches_with_l1 == launches <= 4
+
+
+@pytest.mark.slow
+def test_a_small_batch_fills_a_gpu_and_ms_ssim_takes_few_launches():
+    printed = counted("""
+x = image(*SHAPE, grad=False)
+print(counted(SSIMLoss(), image(*SMALL), image(*SMALL, grad=False))[0].launches[0].programs)
+print(totals(torchsim.ms_ssim, x, x)[0])
+""")
+    programs, launches = map(int, printed.split())
     assert programs >= 400
     assert launches <= 25
 
 
 @pytest.mark.slow
-def test_the_counts_of_the_other_losses():
+def test_the_counts_of_every_loss_and_of_the_denoiser():
     printed = counted("""
-for name in ("lri_distance", "lbp_distance", "stsim2"):
-    counter, _ = counted(losses.get(name), image(8, 3, 256, 256), image(8, 3, 256, 256, grad=False))
-    print(len(counter.moved) if name == "stsim2" else sum(counter.moved) / 1e6)
-print(sum(counted(lambda x: torchsim.self_similarity(x).mean, image(1, 3, 1080, 1920))[0].moved) / 1e6)
+import json
+found = {name: totals(loss, image(*BATCH), image(*BATCH, grad=False)) for name, loss in every_loss().items()}
+denoised = [totals(denoise.nl_regression, image(*BATCH, grad=grad)) for grad in (False, True)]
+print(json.dumps([found, *denoised, totals(lambda x: torchsim.self_similarity(x).mean, image(1, *SHAPE[1:]))]))
 """)
-    lri, lbp, launches, self_similarity = map(float, printed.split())
-    assert 0 < max(lri, lbp, launches) <= 600
-    assert 0 < self_similarity <= 5000
+    losses, forward, trained, self_similarity = json.loads(printed)
+    most_moved = {"LEBCLoss": 3500, "LRILoss": 600, "LBPLoss": 600}
+    for name, (launches, moved, saved) in losses.items():
+        assert (0 < launches <= 250, moved <= most_moved.get(name, 2500), saved <= 130) == (True, True, True), name
+    assert forward[1] <= 3000
+    assert trained[2] <= 500
+    assert 0 < self_similarity[1] <= 5000
 
 
 def test_an_images_result_does_not_depend_on_the_strips(monkeypatch):
@@ -428,7 +483,8 @@ def compare(own, *args):
 
 devices.TRITON_DEVICES = {"cpu"}
 for own in operation.OPERATIONS.values():
-    own.cpu.is_ready = lambda *_: False
+    if own.cpu:
+        own.cpu.is_ready = lambda *_: False
     if own.cuda:
         own.cuda.is_ready = lambda key, *args, own=own: compare(own, *args)
 for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand(2, 17, 19, 3).movedim(3, 1):
@@ -439,7 +495,12 @@ for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand
     (torchsim.losses.LRIPlusLoss()(x, x) + roughness(x[0]).sum() + torchsim.stsim2(x, x)).sum().backward()
     affine.self_similarity_distance(x, x).sum().backward()
     texture.ri_lri_histogram(x), affine.self_similarity(x.detach())
-    affine.best_matches(x, k=2), affine.weighted_average(x, h=1), torchsim.nl_regression(x, sigma=1, effort='low')
+    affine.best_matches(x, k=2), affine.weighted_average(x, h=1)
+    torchsim.nl_regression(x, sigma=1, effort='low').sum().backward()
+    for loss in torchsim.losses.RISCDLoss(), torchsim.losses.LEBCLoss(), torchsim.losses.APEGHLoss():
+        loss(x.repeat(1, 1, 2, 2), x.repeat(1, 1, 2, 2)).backward()
+    (torchsim.cw_ssim(x, x, scales=1) + texture.sliced_wasserstein(x, x, scales=1)).sum().backward()
+    texture.texture_distance(x.repeat(1, 1, 2, 2), x.repeat(1, 1, 2, 2))
 """
     printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
     assert set(printed.splitlines()) == {f"{name} True" for name in ON_TRITON}

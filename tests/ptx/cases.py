@@ -83,6 +83,7 @@ CASES = {
     "Soft LBP": Case(partial(texture.lbp_distance, softness=0.4), (2, 1, 13, 19)),
     "Roughness": Case(lambda x, y: roughness((x * y)[:, 0]), (2, 1, 13, 19)),
     "STSIM-2": Case(partial(torchsim.stsim2, scales=2, orientations=3), (2, 1, 13, 19)),
+    "STSIM-M": Case(partial(texture.stsim_m, variances=torch.linspace(0, 1, 82)), (2, 1, 13, 19)),
     "CW-SSIM": Case(losses.CWSSIMLoss(scales=2, orientations=2, window_size=4), (1, 1, 31, 37)),
     "RI-SCD": Case(losses.RISCDLoss(guard=0), (1, 1, 81, 83)),
     "Soft LEBC": Case(losses.LEBCLoss(softness=0.4), (2, 1, 15, 19), tolerance=2e-3),

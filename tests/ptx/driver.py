@@ -17,6 +17,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.driver import CudaDriver
 
+from torchsim.core import tiling
 from torchsim.kernels import devices
 
 SHARED_BYTES = {75: 64 << 10, 80: 163 << 10, 89: 99 << 10, 90: 227 << 10, 120: 99 << 10}
@@ -37,6 +38,7 @@ def _library():
     built = Path(_folder(), "libcuda.so.1")
     source = Path(__file__).with_suffix(".c")
     subprocess.run(["cc", "-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", "-o", built, source], check=True)
+    built.with_suffix("").symlink_to(built)  # An older Triton links against that name.
     return ctypes.CDLL(str(built))
 
 
@@ -57,7 +59,7 @@ def installed(target=80, on_launch=None):
     triton.knobs.nvidia.libcuda_path = _folder()
     triton.runtime.driver.set_active(_Driver(target))
     try:
-        with mock.patch.object(devices, "TRITON_DEVICES", {"cpu"}):
+        with mock.patch.object(devices, "TRITON_DEVICES", {"cpu"}), mock.patch.object(tiling, "HOSTS", set()):
             yield
     finally:
         callback.value = None

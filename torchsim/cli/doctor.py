@@ -1,9 +1,10 @@
-"""Compile and check every kernel on every device, and print a report to paste into a bug report."""
+"""Compile and check every kernel on every device, time every loss, and print a report to paste into a bug report."""
 
 import argparse
 import dataclasses
 import os
 import platform
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import metadata
 
@@ -14,9 +15,11 @@ from torchsim.cli.output import print_json
 from torchsim.core.checks import times
 from torchsim.evaluate.comparing.ranks import choose_device
 from torchsim.evaluate.diagnostics.doctor import CASES, Finding, examine, timed_shape
+from torchsim.evaluate.diagnostics.steps import Step, time_steps
 
 _PACKAGES = ("torch", "numba", "llvmlite", "triton", "numpy")
 _ROW = "{:24}{:>10}{:>14}{:>8}{:>10}{:>11}{:>10}  {}"
+_STEP_ROW = "{:24}{:>14}{:>10}"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -65,6 +68,19 @@ def _row(finding: Finding) -> str:
     return _ROW.format(finding.name, finding.status, cell(finding.first_call, ".1f"), *errors, *own, last).rstrip()
 
 
+def _report_steps(device: torch.device, say: Callable[[str], None]) -> list[Step]:
+    steps: list[Step] = []
+    for step in time_steps(device):
+        if not steps:
+            say("\n" + _STEP_ROW.format("Forward and backward", "first call s", "ms"))
+        steps.append(step)
+        if step.seconds is None:
+            say(f"{step.name:24}failed: {step.cause}")
+        else:
+            say(_STEP_ROW.format(step.name, f"{step.first_call:.1f}", f"{1000 * step.seconds:.2f}"))
+    return steps
+
+
 def run(arguments: argparse.Namespace) -> None:
     def say(line: str) -> None:
         if not arguments.json:
@@ -85,9 +101,12 @@ def run(arguments: argparse.Namespace) -> None:
         for case in CASES:
             findings.append(examine(case, device, timed=not arguments.no_times))
             say(_row(findings[-1]))
+        steps = [] if arguments.no_times else _report_steps(device, say)
+        faults += sum(step.cause is not None for step in steps)
         faults += sum(finding.status in ("failed", "wrong") for finding in findings)
         kernels = [dataclasses.asdict(finding) for finding in findings]
-        reports.append({"device": str(device), "description": _description(device), "kernels": kernels})
+        report = {"device": str(device), "description": _description(device), "kernels": kernels}
+        reports.append(report | {"steps": [dataclasses.asdict(step) for step in steps]})
     if arguments.json:
         print_json({"versions": versions, "devices": reports})
     if faults:

@@ -70,6 +70,17 @@ def dispatch_mode_active() -> bool:
     return _count_dispatch_modes is not None and _count_dispatch_modes() > 0
 
 
+def dispatch_mode() -> Any:
+    """The base of classes whose `__torch_dispatch__` sees each op. A kernel that finds none fails, and says so."""
+
+    class Mode(_find("utils._python_dispatch.TorchDispatchMode")):  # type: ignore[misc]
+        @classmethod
+        def _should_skip_dynamo(cls) -> bool:
+            return False  # Else torch would import its compiler, which takes seconds.
+
+    return Mode
+
+
 def is_last_backward() -> bool:
     """Whether the backward that is running frees its graph, so that what forward saved is not needed again."""
     return _keeps_graph is not None and not _keeps_graph()

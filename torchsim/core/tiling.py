@@ -18,11 +18,18 @@ from torchsim.core.tracing import is_exporting, is_plain_eager
 
 TILE_VALUES = {"cpu": 1 << 18, "accelerator": 1 << 24}
 """The values in a tile: few enough for a processor's cache, or enough to keep every core of a GPU busy."""
+HOSTS = {"cpu"}
+"""The kinds of device that are no accelerator. Tests empty it, to run on a CPU what is written for a GPU."""
+
+
+def is_accelerated(tensor: Tensor) -> bool:
+    """Whether a tensor's device gains from few large steps, as a processor does from those that fit its cache."""
+    return tensor.device.type not in HOSTS
 
 
 def tile_length(like: Tensor, width: int, least: int = 1) -> int:
     """How many rows of `width` values make a tile on the device of `like`."""
-    return max(TILE_VALUES["cpu" if like.device.type == "cpu" else "accelerator"] // max(width, 1), least)
+    return max(TILE_VALUES["accelerator" if is_accelerated(like) else "cpu"] // max(width, 1), least)
 
 
 def needs_gradient(*tensors: Tensor) -> bool:
@@ -230,7 +237,9 @@ def _in_batches(
         return function(*[batch.new_zeros(1, *batch.shape[1:]) for batch in batches])[:0]
     step = tile_length(first, depth * first[0].numel() // 8)
     # A GPU's tile can hold the whole batch, and then far more than should wait for backward.
-    if step >= len(first) and not (keep_little and not first.is_cpu and not _is_traced() and needs_gradient(*batches)):
+    if step >= len(first) and not (
+        keep_little and is_accelerated(first) and not _is_traced() and needs_gradient(*batches)
+    ):
         return function(*batches)
 
     def on_tile(_: int, *parts: Tensor) -> Tensor:

@@ -74,8 +74,8 @@ class L1SSIMLoss(Loss):
 
     Args:
         weight: The share of SSIM, from 0 to 1. 3D Gaussian splatting has 0.2, with `preset="3dgs"`.
-        exponents, preset, window, window_size, sigma, border, constants, covariance, downsample, mask, luma, crop,
-            data_range, reduction: As for `SSIMLoss`.
+        exponents, preset, window, window_size, sigma, border, constants, covariance, downsample: As for `SSIMLoss`.
+        mask, luma, crop, data_range, reduction: As for `SSIMLoss`.
 
     Examples:
         >>> import torch

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, check_number, times
 from torchsim.core.numerics import centre
-from torchsim.core.tiling import tile_length, tiled
+from torchsim.core.tiling import is_accelerated, tile_length, tiled
 from torchsim.core.tracing import fixed
 from torchsim.kernels.formulas.ops import formula
 from torchsim.kernels.rings.ops import Ring
@@ -23,7 +23,7 @@ def check_softness(softness: float | None) -> float | None:
 
 def plane_variances(planes: Tensor) -> Tensor:
     """The (N,) variance of each plane: exactly 0 where it is flat."""
-    if planes.is_cpu or len(planes) == 0:  # On a CPU torch's one pass takes longer than these five.
+    if not is_accelerated(planes) or len(planes) == 0:  # On a CPU torch's one pass takes longer than these five.
         return centre(planes.flatten(1))[1].square().mean(1)
     return planes.var((1, 2), correction=0)
 

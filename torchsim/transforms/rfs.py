@@ -12,7 +12,7 @@ from torchsim.core.checks import check_choice, times
 from torchsim.core.constants import Table, constant
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import compute_dtype
-from torchsim.core.tiling import tiled
+from torchsim.core.tiling import is_accelerated, tiled
 from torchsim.kernels.bands import ops as kernel
 from torchsim.kernels.bands.ops import Region
 from torchsim.transforms.borders import Border, pad
@@ -95,7 +95,7 @@ def _by_tile(planes: Tensor, reduce: Callable[[Tensor, Region], Tensor]) -> list
 
     def respond(region: Region, _: int, tile: Tensor) -> Tensor:
         spectrum = unit_spectrum(tile, (height, width))  # Each filter sums to 0.
-        if not tile.is_cpu:  # A processor's cache holds one scale at most. A GPU gains from fewer launches.
+        if is_accelerated(tile):  # A processor's cache holds one scale at most. A GPU gains from fewer launches.
             bands = masked_inverse(spectrum, _spectra(height, width, 0, 3, like=tile))
             return reduce(bands.unflatten(1, (3, 8)).flatten(0, 1), region).unflatten(0, (len(tile), 3))
         filters = [_spectra(height, width, scale, 1, like=tile) for scale in range(3)]

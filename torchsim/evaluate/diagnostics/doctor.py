@@ -15,7 +15,9 @@ from torch import Tensor
 
 from torchsim import affine, bilevel, denoise, structural, texture
 from torchsim.core.backends import Backend, backend
+from torchsim.kernels.devices import uses_triton
 from torchsim.kernels.operation import OPERATIONS
+from torchsim.structural.with_l1 import l1_and_ssim
 from torchsim.texture.artefacts import roughness
 
 Function = Callable[[Tensor, Tensor], Tensor]
@@ -81,6 +83,7 @@ CASES = (
         peers={"pytorch_msssim": lambda peer, x, y: peer.ssim(_as_volumes(x), _as_volumes(y), data_range=1)},
     ),
     Case("SSIM, terms", lambda x, y: structural.ssim_terms(x, y).structure),
+    Case("L1 and SSIM", l1_and_ssim),
     Case("SSIM distance", structural.ssim_distance),
     Case("MS-SSIM", structural.ms_ssim, peers={"pytorch_msssim": lambda peer, x, y: peer.ms_ssim(x, y, data_range=1)}),
     Case("PSNR of bytes", lambda x, y: structural.psnr(_as_bytes(x), _as_bytes(y)), trains=False),
@@ -121,6 +124,7 @@ CASES = (
     Case("SCD", partial(texture.scd, estimated=True), trains=False),
     # A value at the edge of a slab can fall on its other side in float32, and take that slab's gradient.
     Case("Sliced Wasserstein", partial(texture.sliced_wasserstein, directions=8), tolerance=0.1),
+    Case("Contours", partial(bilevel.gradient_histogram, softness=0.1), tolerance=0.01, operation="contour_counts"),
     Case("Components", lambda x, _: bilevel.label_components(_blocks(x) > 0.625), trains=False),
 )
 
@@ -138,7 +142,8 @@ class Finding:
     times: dict[str, float] = field(default_factory=dict)
 
 
-def _pair(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
+def sample_pair(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Two batches of noise that are alike, and the same on every device."""
     generator = torch.Generator().manual_seed(0)
     target, noise = torch.rand((2, *shape), generator=generator, dtype=torch.float32, device="cpu")
     return (0.8 * target + 0.2 * noise).to(device), target.to(device)
@@ -156,7 +161,7 @@ def _on(name: Backend, case: Case, x: Tensor, y: Tensor) -> list[Tensor]:
         return _results(case.function, case.trains, x, y)
 
 
-def _seconds(call: Callable[[], object], device: torch.device) -> float:
+def median_seconds(call: Callable[[], object], device: torch.device) -> float:
     """The median time of a call, after one to warm up."""
     times: list[float] = []
     while len(times) < 3 or sum(times[1:]) < _SECONDS:
@@ -180,19 +185,20 @@ def _time_peers(case: Case, x: Tensor, y: Tensor) -> dict[str, float]:
             continue
         try:
             function = partial(call, importlib.import_module(module))
-            times[package.replace("_", "-")] = _seconds(partial(_results, function, case.trains, x, y), x.device)
+            times[package.replace("_", "-")] = median_seconds(partial(_results, function, case.trains, x, y), x.device)
         except Exception:  # A peer that does not work on this device is no fault of the kernel.
             continue
     return times
 
 
 def _check(case: Case, device: torch.device, finding: Finding) -> None:
-    x, y = _pair(_CHECKED_SHAPE, device)
+    x, y = sample_pair(_CHECKED_SHAPE, device)
     operation = OPERATIONS[case.operation] if case.operation else None
     runs = operation.runs if operation else 0
     start = time.perf_counter()
     actual = _on("fused", case, x, y)
-    if operation and operation.runs == runs:
+    is_needless = operation is not None and operation.cpu is None and not uses_triton(x)
+    if operation and operation.runs == runs and not is_needless:
         raise RuntimeError(f"the fused {operation.title} kernel does not serve {device.type} tensors on this machine")
     finding.first_call = time.perf_counter() - start
     expected = _on("torch", case, x.cpu().double(), y.cpu().double())
@@ -209,9 +215,9 @@ def examine(case: Case, device: torch.device, *, timed: bool = True) -> Finding:
     try:
         _check(case, device, finding)
         if timed and finding.status == "ok":
-            x, y = _pair(timed_shape(device), device)
-            finding.times["kernel"] = _seconds(partial(_on, "fused", case, x, y), device)
-            finding.times["definition"] = _seconds(partial(_on, "torch", case, x, y), device)
+            x, y = sample_pair(timed_shape(device), device)
+            finding.times["kernel"] = median_seconds(partial(_on, "fused", case, x, y), device)
+            finding.times["definition"] = median_seconds(partial(_on, "torch", case, x, y), device)
             finding.times |= _time_peers(case, x, y)
     except Exception as error:  # Whatever it is, it belongs in the report.
         cause = " ".join(str(error).split())[-300:]

@@ -117,13 +117,14 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstreams: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        needed, present = ctx.needs_input_grad[1:], [upstream for upstream in upstreams if upstream is not None]
+        needed = ctx.needs_input_grad[1:]
+        present = [upstream for upstream in upstreams if upstream is not None]
         if not present:
             return (None,) * len(ctx.needs_input_grad)
         given = tuple([upstream is not None for upstream in upstreams])
         call = _call(RECIPES[ctx.call.recipe]._replace(needed=needed, given=given), ctx.call.numbers)
-        first, *rest = *ctx.saved_tensors, *present
-        gradients = iter((_define if any(map(needs_definition, present)) else rows.op)(first, rest, call))
+        tensors: list[Tensor] = [*ctx.saved_tensors, *present]
+        gradients = iter((_define if any(map(needs_definition, present)) else rows.op)(tensors[0], tensors[1:], call))
         return None, *[next(gradients) if need else None for need in needed]
 
 

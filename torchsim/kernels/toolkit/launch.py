@@ -17,6 +17,7 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 _WARPS = 4
@@ -33,6 +34,9 @@ _POINTERS = {
 }
 _log = logging.getLogger("torchsim.kernels")
 
+Registers = tuple[tuple[int, int], ...]
+"""Compute capabilities, each with the most registers that a thread may take there."""
+
 
 class Pointer(NamedTuple):
     """Stands for a tensor that each start of a `Launch` names."""
@@ -45,12 +49,12 @@ class Variant(NamedTuple):
 
     kinds: tuple[Hashable, ...]
     warps: int
-    registers: int | None
+    registers: Registers
     contracts: bool
 
-    def options(self) -> dict[str, Any]:
+    def options(self, target: GPUTarget) -> dict[str, Any]:
         """The options of Triton's compiler. No loop gains from a pipeline, which would cost registers."""
-        limit = {"maxnreg": self.registers} if self.registers and torch.version.hip is None else {}
+        limit = {"maxnreg": most} if (most := dict(self.registers).get(target.arch)) else {}
         return {"num_warps": self.warps, "num_stages": 1, "enable_fp_fusion": self.contracts, **limit}
 
 
@@ -105,7 +109,8 @@ class Entry:
         """The machine code for a device, which must be the current one."""
         if (device, variant) not in self._compiled:
             with _announced(self.name):
-                self._compiled[device, variant] = triton.compile(self.source(variant), options=variant.options())
+                target = triton.runtime.driver.active.get_current_target()
+                self._compiled[device, variant] = triton.compile(self.source(variant), target, variant.options(target))
         return self._compiled[device, variant]
 
     def starter(self, variant: Variant, device: torch.device, programs: int) -> Callable[..., None]:
@@ -120,8 +125,7 @@ entry = Entry
 class Launch:
     """`programs` copies of a kernel with its arguments, to be started as often as wanted.
 
-    Each tensor is given as a `Pointer`. `registers` is the most that a thread may take. With `contracts`, a
-    product and a sum may be rounded as one.
+    Each tensor is given as a `Pointer`. With `contracts`, a product and a sum may be rounded as one.
     """
 
     def __init__(
@@ -131,7 +135,7 @@ class Launch:
         *,
         device: torch.device,
         warps: int = _WARPS,
-        registers: int | None = None,
+        registers: Registers = (),
         contracts: bool = True,
         **arguments: Any,
     ) -> None:

@@ -75,11 +75,16 @@ def stsim_vectors(planes: Tensor) -> Tensor:
     return in_batches(extract, planes, depth=_DEPTH)
 
 
+@formula(axes=1)
+def _scaled_distance(input: Tensor, target: Tensor, variances: Tensor) -> Tensor:
+    return safe_sqrt(safe_divide((input - target).square(), variances).sum(-1))
+
+
 def describe_stsim_m(width: float, variances: Tensor | None = None) -> Descriptor:
     def compare(input: Tensor, target: Tensor) -> Tensor:
         if variances is None:
             raise ValueError("stsim_m needs variances; fit them on a set of textures with texture.stsim_variances")
-        return safe_sqrt(safe_divide((input - target).square(), variances.to(input)).sum(-1))
+        return _scaled_distance(input, target, variances.to(input)[None])
 
     if variances is not None and check_tensor("variances", variances).shape != (82,):
         raise ValueError(f"variances must hold 82 values, got {times(variances.shape)}")

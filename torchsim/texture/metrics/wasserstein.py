@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from torchsim.core.checks import check_integer
 from torchsim.core.images import DataRange, check_pair
+from torchsim.core.tiling import is_accelerated
 from torchsim.texture.descriptors import Descriptor
 from torchsim.texture.slabs import projected_slabs
 from torchsim.transforms.borders import pad
@@ -40,7 +41,7 @@ def _normal(shape: tuple[int, ...], seed: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _halved(images: Tensor) -> Tensor:
     """Every second pixel, after a [1, 3, 3, 1] filter along each axis."""
-    if not images.is_cpu:  # The same from three boxes of two pixels, in a third of the launches.
+    if is_accelerated(images):  # The same from three boxes of two pixels, in a third of the launches.
         padded = pad(images, [(1, 1 + side % 2) for side in images.shape[2:]], "symmetric")
         return functional.avg_pool2d(functional.avg_pool2d(functional.avg_pool2d(padded, 2, stride=1), 2, stride=1), 2)
     padded = pad(images, [(1, 2), (1, 2)], "symmetric")

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import torch
 import triton
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchsim.core.internals import dispatch_mode
 
 _BY_ELEMENT = {
     "add": "{0} + {alpha} * {1}",
@@ -94,7 +95,7 @@ def _replaced(value: Any, change: Callable[[Tensor], Any]) -> Any:
     return change(value) if isinstance(value, Tensor) else value
 
 
-class _Writer(TorchDispatchMode):
+class _Writer(dispatch_mode()):
     """Runs each op, and writes a line for it if it depends on a tensor of the kernel."""
 
     def __init__(self) -> None:
@@ -105,10 +106,6 @@ class _Writer(TorchDispatchMode):
         self._names: dict[str, str] = {}  # By expression.
         self._starts: dict[tuple[float, ...], int] = {}  # In the table.
         self._blocks: dict[int, tuple[str, Tensor]] = {}  # By memory, which the tensor keeps from being used again.
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Else torch would import its compiler, which takes seconds.
 
     def named(self, expression: str) -> str:
         if expression not in self._names:

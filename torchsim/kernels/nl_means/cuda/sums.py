@@ -25,6 +25,7 @@ from torchsim.kernels.toolkit.boxes import boxes
 _GROUP = tl.constexpr(4)  # The channels whose sums one program holds.
 _GAIN, _LEVEL = tl.constexpr(op.GAIN), tl.constexpr(op.LEVEL)
 _LEAST_SIDE = 32
+_REGISTERS = (89, 255), (90, 255)  # There the compiler would stop at 128, and spill.
 _OFFSETS, _EXISTS, _AREA = map(tl.constexpr, range(3))  # The parts of a place.
 _PIXELS, _PATCHES, _PADDED, _AVERAGED = map(tl.constexpr, range(4))  # What `_places` gives.
 _SCALED, _BY_DISTANCE, _BY_GAP, _BY_FITTED, _BY_FITTING = map(tl.constexpr, range(5))  # What `derive` gives.
@@ -305,6 +306,8 @@ def _nl_slopes(
         d_distance = boxes(d_patches, PATCH, -1) * (1 / (PATCH * PATCH))
         to_guide = _add_gaps(to_guide, d_distance, guide, image, first, near[_PIXELS], far[_PIXELS], GUIDES)
         down, across = _next(down, across, reach_across)
+    # The loop ends at the left of a row. So this finds the tile anew, where keeping it would spill two registers.
+    image, first, tile = _tile(height, width, tiles + (across + reach_across), groups, PATCH, SIDE)[:3]
     start, out = image * (VALUES + GUIDES + MEANS + GUIDE_MEANS + SIDES), out + tile
     _write(to_values, out, start, first, tiles, VALUES, 0 if SPREAD else PATCH // 2)
     _write(to_guide, out, start + VALUES, first, tiles, GUIDES, 0)
@@ -346,6 +349,7 @@ def _sweep(kernel: Any, inputs: op.Inputs, settings: op.Search, planes: int, hel
         SSIM=settings.model.criterion == "ssim",
         SIDE=side,
         warps=8 if side <= 32 else 16,
+        registers=_REGISTERS if side <= 32 else (),
     )
     return functional.fold(out, ((down - 1) * core + side, (across - 1) * core + side), side, stride=core)
 

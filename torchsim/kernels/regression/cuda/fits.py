@@ -75,6 +75,25 @@ def _product(left: Value, right: Value) -> Any:
 
 
 @triton.jit
+def _halves(matrix: Value) -> Any:
+    """The even and the odd columns."""
+    return tl.split(tl.reshape(matrix, (matrix.shape[0], matrix.shape[1] // 2, 2)))
+
+
+@triton.jit
+def _long_product(left: Value, right: Value) -> Any:
+    if left.shape[1] < 64:
+        total = _product(left, right)
+    else:
+        lefts, rights = _halves(left), _halves(tl.trans(right))
+        total = tl.zeros((left.shape[0], right.shape[1]), tl.float32)
+        for half in range(2):
+            a, b = tl.where(half == 0, lefts[0], lefts[1]), tl.where(half == 0, rights[0], rights[1])
+            total = tl.dot(a, tl.trans(b), total, input_precision="ieee")
+    return total
+
+
+@triton.jit
 def _inverse(matrix: Value, members: Value) -> Any:
     """By Gauss and Jordan, in place. The matrix is positive definite, and so needs no pivoting."""
     i, j = tl.arange(0, matrix.shape[0])[:, None], tl.arange(0, matrix.shape[0])[None, :]
@@ -167,24 +186,25 @@ def _pull_groups(
         by_weighted = tl.dot(
             slopes, tl.trans(_centred(values + start, group, first)), by_weighted, input_precision="ieee"
         )
-    weighted = tl.trans(weights * scale * shape)
-    for first in range(0, group[3], _VALUES):
-        _, _, places, exists = _stretch(group, first)
-        by_values = _product(weighted, tl.load(upstream + places, exists, 0))
-        _add_to(to_values + start, group, first, _without_mean(by_values, exists, members))
 
     by_weights = tl.load(upstream + channels * area + group[0], tl.arange(0, ROOM) < members, 0)
     by_weights += scale * tl.sum(shape * by_weighted, 1)
     by_removed = weights * by_weighted + 2 * by_weights[:, None] * weights * weights * kept
     by_scale = tl.sum(by_removed * shape)
     # The rows of G sum to 0, so the 1 / k that `shape` lacks of the inverse would reach no gradient.
-    by_matrix = -scale * _product(shape, _product(by_removed, shape))
+    by_matrix = -scale * _long_product(shape, _long_product(by_removed, shape))
     by_ridge = tl.sum(by_matrix * identity) / ridge
     by_variance = group[3] * (by_scale / ridge + damping * by_ridge)
     tl.store(to_variances + tl.program_id(0), by_variance)
     by_pilot = (by_matrix + tl.trans(by_matrix)) / ridge + 2 * _RELATIVE_RIDGE * by_ridge * identity
     for first in range(0, group[3], _VALUES):
         _add_to(to_pilot + start, group, first, _product(by_pilot, _centred(pilot + start, group, first)))
+
+    weighted = tl.trans(weights * scale * shape)
+    for first in range(0, group[3], _VALUES):
+        _, _, places, exists = _stretch(group, first)
+        by_values = _product(weighted, tl.load(upstream + places, exists, 0))
+        _add_to(to_values + start, group, first, _without_mean(by_values, exists, members))
 
 
 def _run(kernel: Any, inputs: Sequence[Tensor], settings: op.Regression, **own: Tensor) -> None:

@@ -20,7 +20,7 @@ from torchsim.kernels.toolkit import launch
 
 _PIXELS = tl.constexpr(128)
 _RUNS = 8  # Of so many pixels, which a program adds up in registers before it sums across its threads.
-_JOINT_PIXELS = tl.constexpr(256)  # For LEBC, whose sums are too many for registers. One warp takes them.
+_JOINT_PIXELS = tl.constexpr(256)  # For LEBC, whose sums are too many for registers.
 _LRI_D, _TURNED, _LBP, _LEBC, _ROUGHNESS = map(tl.constexpr, (op.LRI_D, op.TURNED, op.LBP, op.LEBC, op.ROUGHNESS))
 _DOWN, _ACROSS, _WEIGHT = map(tl.constexpr, range(3))  # The parts of a tap.
 
@@ -300,7 +300,7 @@ def sums(planes: Tensor, limit: Tensor, width: Tensor, margins: Tensor, ring: op
     out = planes.new_empty((len(planes), parts, op.sum_count(ring)))
     if ring.form == op.LEBC:
         launch.launch(
-            _joint_sums, len(planes) * parts, warps=1, **common, margins=margins.contiguous(), out=out, parts=parts
+            _joint_sums, len(planes) * parts, warps=2, **common, margins=margins.contiguous(), out=out, parts=parts
         )
     else:
         launch.launch(_ring_sums, len(planes) * parts, **common, out=out, parts=parts, runs=_RUNS)

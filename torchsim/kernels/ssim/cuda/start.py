@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsim.kernels.ssim import contract as op
 from torchsim.kernels.ssim.cuda import sweep as kernels
 from torchsim.kernels.ssim.cuda.moments import BORDERS, LANES
-from torchsim.kernels.toolkit.launch import Launch, Pointer
+from torchsim.kernels.toolkit.launch import Launch, Pointer, Registers
 
 _STRIP_ROWS = 12, 192  # Fewer would be mostly the rows that strips share. More would leave a long tail of work.
 _WARPS_A_PROCESSOR = 8
@@ -75,12 +75,15 @@ def _strip_rows(height: int, sweeps: int, device: torch.device) -> int:
     return triton.cdiv(height, strips)
 
 
-def _register_limit(call: _Call) -> int | None:
-    """Left alone the compiler takes over 200 registers. The usual step fits in 168, so 12 warps share a processor."""
+def _register_limit(call: _Call) -> Registers:
+    """Left alone the compiler takes over 200 registers. On an A100 the usual step fits in 168.
+
+    Then 12 warps share a processor. On other GPUs it would spill.
+    """
     settings = call.settings
     is_usual = call.mask is None and not settings.deep and settings.form in (op.SSIM, op.STRUCTURE, op.WITH_L1)
     fits = max(len(settings.tall), len(settings.wide)) <= 11 and not (settings.to_input and settings.to_target)
-    return 168 if is_usual and fits else None
+    return ((80, 168),) if is_usual and fits else ()
 
 
 def _images(call: _Call) -> dict[str, Any]:

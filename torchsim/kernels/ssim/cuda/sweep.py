@@ -140,6 +140,18 @@ def _with_row(
 
 
 @triton.jit
+def _in_new_registers(ring: Values, finite: Value) -> Any:
+    """The same cells, plus a 0 that the compiler cannot see through. A ring that two loops share would spill."""
+    cells, zero = (), 0 * finite
+    for k in tl.static_range(len(ring)):
+        cell = ring[k]
+        cells = cells + (
+            (cell[MEAN_0] + zero, cell[VARIANCE_0], cell[MEAN_1] + zero, cell[VARIANCE_1], cell[WEIGHT] + zero),
+        )
+    return cells
+
+
+@triton.jit
 def _blur(row: Values, taps: Values, FIRST: tl.constexpr) -> Any:
     """The weighted sum of each factor over the columns from number `FIRST` of `row`."""
     sums = ()
@@ -278,6 +290,8 @@ def sweep(
         rings = _with_row(rings, planes, sides, layer, line, sources, levels, deep, BORDER, MASKED, APART)
         if VOLUME:
             spreads = _push_spread(spreads[0], rings[0], tall)[1], _push_spread(spreads[1], rings[1], tall)[1]
+    if MASKED:
+        rings = _in_new_registers(rings[0], span), _in_new_registers(rings[1], span)
 
     while row < stop:
         line = source(row + (TALL - 1), height, TALL, BORDER)
