@@ -90,6 +90,29 @@ def test_the_ssim_family_compiles_whole_on_any_torch(function, backend):
     agree(gradients(torch.compile(function, fullgraph=True, backend="eager"), *pair), gradients(function, *pair))
 
 
+@pytest.mark.parametrize("name", ["LEBCLoss", "RISCDLoss", "LRIPlusLoss"])
+def test_on_a_gpu_too_a_flat_plane_has_no_variance(module, monkeypatch):
+    x, y = torch.full((1, 1, 67, 71), 0.7), torch.rand(1, 1, 67, 71)
+    expected = gradient(module, x.double(), y.double())
+    monkeypatch.setattr(tiling, "HOSTS", set())
+    assert gradient(module, x, y).norm() <= 2 * expected.norm() + 1e-2
+
+
+@pytest.mark.parametrize("name", ["CWSSIMLoss", "RISCDLoss", "LEBCLoss", "STSIM2Loss", "SlicedWassersteinLoss"])
+@pytest.mark.usefixtures("_small_tiles")
+def test_a_target_from_inference_mode(module, pair):
+    with torch.inference_mode():
+        taught = pair[1].clone()
+    agree([gradient(module, pair[0], taught)], [gradient(module, *pair)])
+
+
+@pytest.mark.parametrize("name", ["SlicedWassersteinLoss"])
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_an_overflow_shows_in_the_gradient(module, pair, value, backend):
+    pair[0][0, 0, 5, 6] = value
+    assert gradient(module, *pair).isfinite().flatten(1).all(1).tolist() == [False, True]
+
+
 def test_the_steps_written_for_a_gpu_give_the_same(module, pair, monkeypatch):
     x, y = [image.double() for image in pair]
     expected = gradients(module, x, y)

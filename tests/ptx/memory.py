@@ -72,7 +72,10 @@ def _access(memory, kind, places, width, values):
     typed = memory[: len(memory) // width * width].view(f"u{width}")
     if kind == WRITE:
         typed[cells] = values
-        if (typed[cells] != values).any():
+        differs = typed[cells] != values
+        if width == 4:  # The sign of a NaN follows the order of a sum.
+            differs &= ~(np.isnan(typed[cells].view(np.float32)) & np.isnan(values.view(np.float32)))
+        if differs.any():
             raise Fault("threads write different values to one place")
     return typed[cells]
 

@@ -73,7 +73,8 @@ class L1SSIMLoss(Loss):
     downsampled. Under a mask, other exponents or downsampling it takes a pass of its own.
 
     Args:
-        weight: The share of SSIM, from 0 to 1. 3D Gaussian splatting has 0.2, with `preset="3dgs"`.
+        weight: The share of SSIM, from 0 to 1. 3D Gaussian splatting has 0.2, with `preset="3dgs"`. Under
+            `torch.compile` each value has a graph of its own.
         exponents, preset, window, window_size, sigma, border, constants, covariance, downsample: As for `SSIMLoss`.
         mask, luma, crop, data_range, reduction: As for `SSIMLoss`.
 

@@ -157,7 +157,8 @@ def cw_ssim(
     settings = _Settings(scales, orientations, bands, windows)
     dtype = compute_dtype(pair.input, pair.target)
     batches = [batch.to(dtype) for batch in (pair.input, pair.target)]
-    if isinstance(pair.width, Tensor) or (pair.low, pair.width) != (0, 1):
+    needs_copy = torch.compiler.is_compiling() or any(batch.is_inference() for batch in batches)  # To be saved.
+    if needs_copy or isinstance(pair.width, Tensor) or (pair.low, pair.width) != (0, 1):
         batches = [(batch - pair.low) / pair.width for batch in batches]
     planes = [batch.flatten(0, 1) for batch in batches]
     deficits = scores_in_batches(settings.deficits, *planes, depth=4, keep_little=True)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, times
 from torchsim.core.numerics import centre, safe_sqrt
-from torchsim.core.tiling import in_batches, is_accelerated, tiled, would_run_both
+from torchsim.core.tiling import in_batches, tiled, would_run_both
 from torchsim.kernels.formulas.ops import formula
 from torchsim.kernels.texture import ops as kernel
 from torchsim.texture.counting import check_reach, plane_variances
@@ -33,8 +33,7 @@ def _divisor(variance: Tensor) -> Tensor:
 
 def standardised(planes: Tensor) -> Tensor:
     """Each plane with mean 0 and variance 1, or all 0 if it is flat."""
-    values = planes.flatten(1)
-    centred = values - values.mean(1, keepdim=True) if is_accelerated(planes) else centre(values)[1]
+    centred = centre(planes.flatten(1))[1]
     return (centred / _divisor(plane_variances(planes))[:, None]).view(planes.shape)
 
 

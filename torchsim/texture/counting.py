@@ -23,9 +23,9 @@ def check_softness(softness: float | None) -> float | None:
 
 def plane_variances(planes: Tensor) -> Tensor:
     """The (N,) variance of each plane: exactly 0 where it is flat."""
-    if not is_accelerated(planes) or len(planes) == 0:  # On a CPU torch's one pass takes longer than these five.
+    if not is_accelerated(planes) or len(planes) == 0:  # On a CPU torch's one pass takes longer than these few.
         return centre(planes.flatten(1))[1].square().mean(1)
-    return planes.var((1, 2), correction=0)
+    return (planes - planes[:, :1, :1].detach()).var((1, 2), correction=0)
 
 
 def step_width(variance: Tensor, softness: float) -> Tensor:

@@ -116,11 +116,12 @@ def _integrate(
         for slab in range(len(shares) - 1):
             slabs[slab] = width * (found[1, slab + 1] - found[1, slab]) + start * (shares[slab + 1] - shares[slab])
         return
+    spoilt = 0 * found[1, 0]  # NaN or infinity spoils the gradient too.
     for index in range(BINS):
-        slopes[index] = 0
+        slopes[index] = spoilt
     for slab in range(len(shares) - 1):
         for index in range(int(found[0, slab]), int(found[0, slab + 1])):
-            slopes[index] = slabs[slab] / (plan.rows * plan.columns)
+            slopes[index] = slabs[slab] / (plan.rows * plan.columns) + spoilt
     for row in range(plan.rows):
         for first in range(0, plan.columns, _RUN):
             length, values = min(_RUN, plan.columns - first), plane + (row * plan.width + first)

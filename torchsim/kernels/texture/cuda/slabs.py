@@ -137,7 +137,7 @@ def _integrate(
             tl.store(slabs + number, width * tl.sum(gains - last_gains) / whole + start * thickness, number > 0)
         last_gains, was_taken = gains, is_taken
     if PULL:
-        tl.store(slopes + row * _BINS + bins, slope)
+        tl.store(slopes + row * _BINS + bins, slope + 0 * start)  # NaN or infinity spoils the gradient too.
 
 
 @launch.entry
