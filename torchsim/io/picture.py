@@ -1,9 +1,11 @@
 """What an image file says, as every format's reader hands it on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+
+from torchsim.io.metadata.record import Metadata
 
 
 class Palette(NamedTuple):
@@ -30,6 +32,7 @@ class Picture:
         unread: How many more frames the file holds, if only one was asked for.
         notes: What had to be assumed. They hold no sizes, so that one line can serve a folder of such files.
         name: The file's path, for messages.
+        metadata: What is to be written with the samples. The readers leave it empty, and `read_metadata` gives it.
     """
 
     bands: np.ndarray
@@ -44,6 +47,7 @@ class Picture:
     unread: int = 0
     notes: tuple[str, ...] = ()
     name: str = ""
+    metadata: Metadata = field(default_factory=Metadata)
 
     @property
     def samples(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -13,7 +14,8 @@ from torch import Tensor
 from torchsim.core.checks import check_choice, times
 from torchsim.core.files import atomic_write
 from torchsim.core.images import as_batch
-from torchsim.io.formats import netpbm, npy, pillow, png, tiff
+from torchsim.io.formats import netpbm, nifti, npy, pillow, png, tiff_writing
+from torchsim.io.metadata.fitting import fitted
 from torchsim.io.picture import Picture, from_pixels, usual_white
 
 
@@ -28,6 +30,7 @@ def _tiff_keeps_white(picture: Picture) -> bool:
 class _Format(NamedTuple):
     """What a format can hold. `most_bits` is that of unsigned integers, or None for numbers of any type."""
 
+    name: str
     write: Callable[[BinaryIO, Picture], None]
     most_bits: int | None
     alpha: bool = False
@@ -37,28 +40,39 @@ class _Format(NamedTuple):
     """Whether it can say that white is the picture's, where that is not its type's own."""
 
 
-_TIFF = _Format(tiff.write, None, alpha=True, any_bands=True, frames=True, keeps_white=_tiff_keeps_white)
-_JPEG = _Format(partial(pillow.write, format="JPEG"), 8)
-_NETPBM = _Format(netpbm.write, 16, frames=True, keeps_white=lambda picture: True)
+_TIFF = _Format(
+    "TIFF", tiff_writing.write, None, alpha=True, any_bands=True, frames=True, keeps_white=_tiff_keeps_white
+)
+_JPEG = _Format("JPEG", partial(pillow.write, format="JPEG"), 8)
+_NETPBM = _Format("Netpbm", netpbm.write, 16, frames=True, keeps_white=lambda picture: True)
+_NIFTI = _Format("NIfTI", nifti.write, None, frames=True)
 _FORMATS = {
-    ".png": _Format(png.write, 16, alpha=True, frames=True, keeps_white=_png_keeps_white),
+    ".png": _Format("PNG", png.write, 16, alpha=True, frames=True, keeps_white=_png_keeps_white),
     ".tif": _TIFF,
     ".tiff": _TIFF,
-    ".npy": _Format(npy.write, None, alpha=True, any_bands=True, frames=True),
+    ".npy": _Format("NumPy", npy.write, None, alpha=True, any_bands=True, frames=True),
     ".jpg": _JPEG,
     ".jpeg": _JPEG,
-    ".bmp": _Format(partial(pillow.write, format="BMP"), 8),
-    ".webp": _Format(partial(pillow.write, format="WEBP"), 8, alpha=True),
+    ".bmp": _Format("BMP", partial(pillow.write, format="BMP"), 8),
+    ".webp": _Format("WEBP", partial(pillow.write, format="WEBP"), 8, alpha=True),
     ".pgm": _NETPBM,
     ".ppm": _NETPBM,
     ".pnm": _NETPBM,
     ".pam": _NETPBM._replace(write=partial(netpbm.write, as_pam=True), alpha=True, any_bands=True),
+    ".nii": _NIFTI,
+    ".nii.gz": _NIFTI._replace(write=partial(nifti.write, gzipped=True)),
 }
+SUFFIXES = tuple(_FORMATS)
+
+
+def suffix_of(path: str | os.PathLike[str]) -> str:
+    """The lower-case extension of `path`, with both parts of `.nii.gz`."""
+    return ".nii.gz" if Path(path).name.lower().endswith(".nii.gz") else Path(path).suffix.lower()
 
 
 def check_suffix(path: str | os.PathLike[str]) -> str:
     """The lower-case extension of `path`, which must be one that `write_image` knows."""
-    suffix = Path(path).suffix.lower()
+    suffix = suffix_of(path)
     check_choice(f"the extension of {path}", suffix, _FORMATS)
     return suffix
 
@@ -67,6 +81,10 @@ def _loss(format: _Format, picture: Picture) -> str | None:
     """What of the picture the format would not keep."""
     frames, bands = picture.bands.shape[:2]
     dtype = picture.bands.dtype
+    if format.name == "NIfTI" and picture.metadata.header is not None:
+        return None
+    if format.name == "NIfTI" and bands > 1 and not (picture.is_rgb and dtype == np.uint8):
+        return f"{bands} bands of {dtype}"
     if format.most_bits is not None and dtype not in (np.uint8, np.uint16):
         return "floats" if dtype.kind == "f" else f"samples of {dtype}"
     if format.most_bits is not None and 8 * dtype.itemsize > format.most_bits:
@@ -77,7 +95,7 @@ def _loss(format: _Format, picture: Picture) -> str | None:
         return f"{bands} bands"
     if frames > 1 and not format.frames:
         return f"{frames} frames"
-    if picture.white != usual_white(dtype) and not format.keeps_white(picture):
+    if picture.white not in (None, usual_white(dtype)) and not format.keeps_white(picture):
         return f"a white level of {picture.white}"
     return None
 
@@ -91,11 +109,17 @@ def check_holds(path: str | os.PathLike[str], picture: Picture) -> None:
         raise ValueError(f"cannot write {path}: {suffix} would not keep {lost}{advice}")
 
 
+def lost_metadata(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
+    """The names of the picture's metadata that `write_picture` would leave out."""
+    return fitted(picture, _FORMATS[check_suffix(path)].name).lost
+
+
 def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
-    """Write every frame and band, the alpha and the levels, atomically."""
+    """Write every frame and band, the alpha, the levels and what the format holds of the metadata, atomically."""
     check_holds(path, picture)
+    format = _FORMATS[check_suffix(path)]
     with atomic_write(path) as file:
-        _FORMATS[check_suffix(path)].write(file, picture)
+        format.write(file, replace(picture, metadata=fitted(picture, format.name)))
 
 
 def _as_picture(planes: Tensor, format: _Format) -> Picture:

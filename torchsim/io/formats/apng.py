@@ -3,15 +3,18 @@
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from torchsim.io.formats import png_chunks
 from torchsim.io.formats.png_chunks import Chunk, Header
+from torchsim.io.metadata.record import Timing
 from torchsim.io.picture import Picture
 
 _CLEAR, _RESTORE = 1, 2
+_MOST_SHORT = 2**16 - 1
 
 
 class Frame(NamedTuple):
@@ -83,14 +86,23 @@ def play(header: Header, frames: list[Frame], decode: Callable[[Frame], Picture]
             region[:] = before
 
 
-def animate(stills: list[bytes]) -> bytes:
-    """One file from the PNGs of frames of one size and type, shown for a tenth of a second each."""
-    chunks = [png_chunks.make(b"acTL", struct.pack(">II", len(stills), 0))]
+def _delay(seconds: Fraction) -> tuple[int, int]:
+    """A ratio of two 16-bit numbers."""
+    return (
+        min(seconds, Fraction(_MOST_SHORT)).limit_denominator(_MOST_SHORT // (int(seconds) + 1) or 1).as_integer_ratio()
+    )
+
+
+def animate(stills: list[bytes], timing: Timing | None = None) -> bytes:
+    """One file from the PNGs of frames of one size and type, by default shown for a tenth of a second each."""
+    delays, plays = timing or Timing((Fraction(1, 10),) * len(stills), plays=0)
+    chunks = [png_chunks.make(b"acTL", struct.pack(">II", len(stills), plays))]
     for index, still in enumerate(stills):
+        delay = _delay(delays[index])
         first, *rest = png_chunks.split(still)
         header = Header.parse(first)
         data = b"".join(chunk.body for chunk in rest if chunk.kind == b"IDAT")
-        control = struct.pack(">IIIIIHHBB", max(2 * index - 1, 0), header.width, header.height, 0, 0, 1, 10, 0, 0)
+        control = struct.pack(">IIIIIHHBB", max(2 * index - 1, 0), header.width, header.height, 0, 0, *delay, 0, 0)
         chunks.append(png_chunks.make(b"fcTL", control))
         if index == 0:
             chunks.append(png_chunks.make(b"IDAT", data))

@@ -3,6 +3,7 @@
 import gzip
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, BinaryIO, NamedTuple
 
@@ -10,11 +11,13 @@ import numpy as np
 
 from torchsim.core.extras import import_extra
 from torchsim.io.formats.logs import held_back
+from torchsim.io.levels import as_stored
 from torchsim.io.limits import check_size
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, join_frames
 
 _GZIP = b"\x1f\x8b"
+_GZIP_LEVEL = 4
 _MAGIC_OF_ONE, _MAGIC_OF_TWO = slice(344, 348), slice(4, 8)
 
 
@@ -64,6 +67,7 @@ class _Slices:
         version = nibabel.Nifti2Image if start[_MAGIC_OF_TWO] == b"n+2\0" else nibabel.Nifti1Image
         with held_back("nibabel.global"):
             image = version.from_stream(source)
+        self.image = image
         self.data, self.shape = image.dataobj, (*image.shape, 1, 1)[: max(image.ndim, 3)]
         self.count = math.prod(self.shape[2:])
         directions = nibabel.aff2axcodes(image.affine)
@@ -89,6 +93,28 @@ def grid(file: BinaryIO) -> Grid:
     return _Slices(file).grid
 
 
+def header(file: BinaryIO) -> Any:
+    """nibabel's header, with the scaling that it takes out on reading."""
+    image = _Slices(file).image
+    whole = image.header.copy()
+    whole.set_slope_inter(image.dataobj.slope, image.dataobj.inter)
+    return whole
+
+
+def header_of_slice(whole: Any, index: int) -> Any:
+    """The header of one frame by itself, which stays where it lay."""
+    shape = (*whole.get_data_shape(), 1, 1)[:3]
+    step = np.eye(4)
+    step[2, 3] = index % shape[2]
+    own = whole.copy()
+    own.set_data_shape((*shape[:2], 1))
+    if whole["qform_code"]:
+        own.set_qform(whole.get_qform() @ step, int(whole["qform_code"]))
+    if whole["sform_code"]:
+        own.set_sform(whole.get_sform() @ step, int(whole["sform_code"]))
+    return own
+
+
 def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
     """Each slice, with the file's own scaling applied."""
     slices = _Slices(file, reading.towards)
@@ -103,3 +129,41 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     check_size(*slices.shape[:2], frames=len(chosen))
     picture = join_frames([slices[index] for index in chosen], unread=slices.count - len(chosen))
     return replace(picture, depth=None) if picture.unread else picture
+
+
+def _new_header(picture: Picture) -> Any:
+    """For a picture from another format, which does not say where it lies."""
+    nibabel = import_extra("nibabel", extra="volumes", purpose="writing NIfTI")
+    frames, bands, height, width = picture.bands.shape
+    depth = picture.depth or frames
+    shape = (height, width, depth) if depth == frames else (height, width, depth, frames // depth)
+    new = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
+    new.set_data_shape(shape)
+    new.set_data_dtype("RGB" if bands == 3 else picture.bands.dtype)
+    if voxel := picture.metadata.voxel:
+        new["pixdim"][1:4] = voxel.height, voxel.width, voxel.depth or 1
+        new.set_xyzt_units("mm")
+    return new
+
+
+def _stored(frame: np.ndarray, header: Any) -> np.ndarray:
+    """A (C, H, W) frame in the header's type and scaling."""
+    dtype = header.get_data_dtype()
+    if dtype.names:
+        return np.rec.fromarrays(list(frame), dtype=dtype)
+    slope, intercept = header.get_slope_inter()
+    if slope not in (None, 1) or intercept:
+        return as_stored((frame[0].astype(np.float64) - intercept) / slope, dtype)
+    return frame[0].astype(dtype)
+
+
+def write(file: BinaryIO, picture: Picture, *, gzipped: bool = False) -> None:
+    """Write the slices under the header that they were read with, which nibabel's images would scale anew."""
+    own = _new_header(picture) if picture.metadata.header is None else picture.metadata.header.copy()
+    own.set_data_offset(0)  # Writing then sets it to just after the extensions.
+    target: Any
+    with gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0) if gzipped else nullcontext(file) as target:
+        own.write_to(target)
+        target.write(bytes(own.get_data_offset() - target.tell()))
+        for frame in picture.samples:
+            target.write(_stored(frame, own).tobytes(order="F"))

@@ -11,7 +11,8 @@ from torchsim.io.picture import Picture
 TAG = 274
 
 
-def _turn(planes: np.ndarray, orientation: object) -> np.ndarray:
+def turned_planes(planes: np.ndarray, orientation: object) -> np.ndarray:
+    """An array whose last two axes are a picture's, upright."""
     if orientation in (5, 6, 7, 8):
         planes = planes.swapaxes(-2, -1)
     if orientation in (3, 4, 7, 8):
@@ -26,9 +27,9 @@ def turned(picture: Picture, orientation: object) -> Picture:
     palette = picture.palette
     return replace(
         picture,
-        bands=_turn(picture.bands, orientation),
-        alpha=None if picture.alpha is None else _turn(picture.alpha, orientation),
-        palette=palette and palette._replace(indices=_turn(palette.indices, orientation)),
+        bands=turned_planes(picture.bands, orientation),
+        alpha=None if picture.alpha is None else turned_planes(picture.alpha, orientation),
+        palette=palette and palette._replace(indices=turned_planes(palette.indices, orientation)),
     )
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import numpy as np
 
 from torchsim.io.limits import check_size
+from torchsim.io.metadata.photos import pillow_options
 from torchsim.io.options import Reading
 from torchsim.io.picture import Palette, Picture, from_pixels, join_frames
 
@@ -48,4 +49,5 @@ def write(file: BinaryIO, picture: Picture, *, format: str) -> None:
 
     (frame,) = picture.samples
     pixels = frame[0] if len(frame) == 1 else np.moveaxis(frame, 0, -1)
-    Image.fromarray(pixels.copy()).save(file, format, quality=95, lossless=True, exact=True)
+    options = pillow_options(picture.metadata, format)
+    Image.fromarray(pixels.copy()).save(file, format, quality=95, lossless=True, exact=True, **options)

@@ -12,12 +12,14 @@ from torchsim.io.formats.logs import held_back
 from torchsim.io.formats.orientation import upright
 from torchsim.io.formats.png_chunks import GREY, PALETTE, Chunk, Header
 from torchsim.io.limits import check_size
+from torchsim.io.metadata.png import chunks_of
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, from_palette, from_pixels, join_frames
 
 PACKED_WHITES = (1, 3, 15)
 """The white of grey with 1, 2 and 4 bits."""
 _BEST_DEFLATE_RATIO = 1032
+_AFTER_HEADER = 33
 
 
 def _pixels(header: Header, chunks: list[Chunk]) -> np.ndarray:
@@ -83,4 +85,6 @@ def _encode(frame: np.ndarray, white: float | None) -> bytes:
 def write(file: BinaryIO, picture: Picture) -> None:
     """Write grey or RGB, with any alpha. Several frames make an animation."""
     stills = [_encode(frame, picture.white) for frame in picture.samples]
-    file.write(stills[0] if len(stills) == 1 else apng.animate(stills))
+    data = memoryview(stills[0] if len(stills) == 1 else apng.animate(stills, picture.metadata.timing))
+    described = [chunk.whole for chunk in chunks_of(picture.metadata)]
+    file.writelines([data[:_AFTER_HEADER], *described, data[_AFTER_HEADER:]])

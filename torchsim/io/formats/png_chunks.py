@@ -74,14 +74,14 @@ def join(header: Header, chunks: Iterable[Chunk]) -> bytes:
     return b"".join([SIGNATURE, *(chunk.whole for chunk in every)])
 
 
-def _text(kind: bytes, content: bytes) -> bytes:
+def text(kind: bytes, content: bytes) -> bytes:
     """The text that follows a keyword."""
     if kind == b"tEXt":
         return content
     is_compressed = kind == b"zTXt" or content[:1] == b"\1"
-    text = content[1:] if kind == b"zTXt" else content[2:].split(b"\0", 2)[-1]
+    stored = content[1:] if kind == b"zTXt" else content[2:].split(b"\0", 2)[-1]
     try:
-        return zlib.decompressobj().decompress(text, _MOST_TEXT) if is_compressed else text
+        return zlib.decompressobj().decompress(stored, _MOST_TEXT) if is_compressed else stored
     except zlib.error:
         return b""
 
@@ -95,6 +95,6 @@ def orientation_data(chunks: list[Chunk]) -> dict[str, Any]:
         elif kind in (b"tEXt", b"zTXt", b"iTXt"):
             key = bytes(body[:80]).partition(b"\0")[0]
             if key in _TEXT_KEYS:
-                text = _text(kind, bytes(body[len(key) + 1 :]))
-                found[key.decode()] = text if key == b"exif" else text.decode("latin-1")
+                content = text(kind, bytes(body[len(key) + 1 :]))
+                found[key.decode()] = content if key == b"exif" else content.decode("latin-1")
     return found

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, BinaryIO
-
-import numpy as np
+from typing import BinaryIO
 
 from torchsim.io import axes as array_axes
 from torchsim.io.formats import orientation, tiff_checks, tiff_samples
@@ -13,10 +11,9 @@ from torchsim.io.formats.pillow import current_frame
 from torchsim.io.formats.tiff_stacks import ORDER, Stack, find_stacks, of_page
 from torchsim.io.limits import check_size
 from torchsim.io.options import UNDECLARED_ALPHA, Reading
-from torchsim.io.picture import Picture, join_frames, one_frame, usual_white
+from torchsim.io.picture import Picture, join_frames, one_frame
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_MOST_CLASSIC_BYTES = 2**32 - 2**26
 
 
 def _check(stacks: list[Stack]) -> list[str]:
@@ -127,28 +124,3 @@ def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
                 yield replace(picture, axes=axes, depth=stack.depth, levels=levels).noting(
                     *dict.fromkeys(notes + found)
                 )
-
-
-def write(file: BinaryIO, picture: Picture) -> None:
-    """Write a page for each frame. A white that is not its type's own is kept by packing fewer bits."""
-    import tifffile
-
-    samples = picture.samples
-    is_rgb = picture.is_rgb and picture.bands.shape[1] >= 3
-    extras = ["unspecified"] * (picture.bands.shape[1] - (3 if is_rgb else 1))
-    if picture.alpha is not None:
-        extras.append("unassalpha")
-    options: dict[str, Any] = {"photometric": "rgb" if is_rgb else "minisblack", "metadata": None}
-    if samples.shape[1] > 1:
-        options |= {"planarconfig": "contig", "extrasamples": extras or None}
-    if picture.white and picture.white != usual_white(samples.dtype):
-        options["bitspersample"] = int(picture.white).bit_length()
-    else:
-        options["compression"] = "zlib"
-    with tifffile.TiffWriter(file, bigtiff=samples.nbytes > _MOST_CLASSIC_BYTES) as writer:
-        for frame in samples:
-            pixels = frame[0] if len(frame) == 1 else np.moveaxis(frame, 0, -1)
-            try:
-                writer.write(pixels.copy(), **options)
-            except NotImplementedError as error:
-                raise ValueError("this imagecodecs cannot pack a TIFF's bits; upgrade it, or write .pam") from error

@@ -25,6 +25,7 @@ class Stack(NamedTuple):
         is_array: Whether the file holds an array whose axes it does not name.
         order: The stored number of each frame, if they are not stored with Z running fastest and then T.
         depth: The slices of a volume, if the file has an axis Z.
+        run: How many frames in a row are neighbours, in depth or else in time.
     """
 
     source: Any
@@ -34,6 +35,7 @@ class Stack(NamedTuple):
     is_array: bool = False
     order: list[int] | None = None
     depth: int | None = None
+    run: int = 1
 
     @property
     def layout(self) -> Any:
@@ -69,7 +71,8 @@ def _of_array(series: Any, given_axes: str | None) -> Stack:
         axes = "F" * (len(shape) - 3) + "HWC"
     else:
         axes = "F" * (len(shape) - 2) + "HW"
-    return Stack(series, list(series.pages), shape, axes, is_array=True)
+    run = shape[axes.rindex("F")] if "F" in axes else 1
+    return Stack(series, list(series.pages), shape, axes, is_array=True, run=run)
 
 
 def _order_of(along: list[tuple[str, int]]) -> list[int] | None:
@@ -88,12 +91,14 @@ def _of_series(series: Any, given_axes: str | None) -> Stack:
         if layout.samplesperpixel > 1:  # Channels that are whole colour images are no bands of one image.
             axes = axes.replace("C", "F")
         along = [(own, size) for own, size, role in zip(series.axes, series.shape, axes, strict=True) if role == "F"]
-        return Stack(series, pages, tuple(series.shape), axes, order=_order_of(along), depth=dict(along).get("Z"))
+        sizes = dict(along)
+        run = sizes.get("Z") or sizes.get("T") or sizes.get("I") or 1  # tifffile's I is a sequence of images.
+        return Stack(series, pages, tuple(series.shape), axes, order=_order_of(along), depth=sizes.get("Z"), run=run)
     count = _page_count(series)
     is_grey = layout.samplesperpixel == 1 and layout.photometric == _BLACK_IS_ZERO
     if series.kind == "shaped" and count > 1 and is_grey:
         return _of_array(series, given_axes)
-    return Stack(series, pages, (count, *layout.shaped), "FSFHWS")
+    return Stack(series, pages, (count, *layout.shaped), "FSFHWS", run=count)
 
 
 def _is_extra(page: Any) -> bool:

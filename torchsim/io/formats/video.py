@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -67,7 +67,8 @@ def _raw_options(reading: Reading) -> dict[str, str]:
 
 
 @contextmanager
-def _opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
+def opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
+    """PyAV's container, once the file is known to be whole."""
     file.seek(0)
     start = file.read(12)
     if start[4:8] == b"ftyp" and start[8:12] in _HEIF_BRANDS:
@@ -133,10 +134,15 @@ def _decoder_of(video: Any) -> Any:
     return decoder
 
 
-def _frames(file: BinaryIO, reading: Reading) -> Iterator[tuple[Any, tuple[str, ...]]]:
+def videos_of(container: Any) -> list[Any]:
+    """The video streams that are not cover pictures."""
+    return [video for video in container.streams.video if not video.disposition & video.disposition.attached_pic]
+
+
+def frames(file: BinaryIO, reading: Reading) -> Generator[tuple[Any, tuple[str, ...]], None, None]:
     """Each frame of the first video stream, in the order in which they are shown, with notes on the file."""
-    with _opened(file, reading) as container:
-        videos = [video for video in container.streams.video if not video.disposition & video.disposition.attached_pic]
+    with opened(file, reading) as container:
+        videos = videos_of(container)
         if not videos:
             raise ValueError("it holds no video")
         notes = ["only the first of its video streams was read"] * (len(videos) > 1)
@@ -153,7 +159,8 @@ def _frames(file: BinaryIO, reading: Reading) -> Iterator[tuple[Any, tuple[str, 
                 yield frame, tuple(notes)
 
 
-def _orientation_of(frame: Any) -> int:
+def orientation_of(frame: Any) -> int:
+    """EXIF's name for the turn that a frame asks for."""
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
         return 1
@@ -167,8 +174,8 @@ def _orientation_of(frame: Any) -> int:
 def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
     """A picture for each frame that is asked for, and None for the others."""
     orientation = 1 if reading.ignore_rotation else None
-    for number, (frame, notes) in enumerate(_frames(file, reading), 1):
-        orientation = orientation or _orientation_of(frame)
+    for number, (frame, notes) in enumerate(frames(file, reading), 1):
+        orientation = orientation or orientation_of(frame)
         if reading.frame in (None, number):
             picture = video_frames.to_picture(frame, reading.footing, stored_luma=reading.stored_luma)
             yield turned(picture, orientation).noting(*notes)
@@ -178,8 +185,8 @@ def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
 
 def tags(file: BinaryIO, reading: Reading) -> video_frames.Tags | int:
     """What the first frame says of its samples, or only their depth if they are not luma and chroma."""
-    with closing(_frames(file, reading)) as frames:  # type: ignore[type-var]
-        for frame, _ in frames:
+    with closing(frames(file, reading)) as decoded:
+        for frame, _ in decoded:
             return video_frames.tags_of(frame) or int(frame.format.components[0].bits)
     raise ValueError("it holds no frames")
 

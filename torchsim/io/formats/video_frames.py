@@ -99,7 +99,8 @@ def footing_against_rgb(own: Tags, bits: int) -> tuple[Footing, list[str]]:
     return footing, [f"the video was brought to {footing.bits} bits, to meet the depth of the RGB on the other side"]
 
 
-def _rows(plane: Any, dtype: Any = np.uint8) -> np.ndarray:
+def rows(plane: Any, dtype: Any = np.uint8) -> np.ndarray:
+    """A view of a plane, with the padding at the end of each row."""
     return np.frombuffer(plane, np.uint8)[: plane.height * plane.line_size].view(dtype).reshape(plane.height, -1)
 
 
@@ -108,7 +109,7 @@ def _bare(frame: Any) -> Any:
     bare = type(frame)(frame.width, frame.height, frame.format.name.replace("yuvj", "yuv"))
     for source, plane in zip(frame.planes, bare.planes, strict=True):
         length = min(source.line_size, plane.line_size)
-        _rows(plane)[:, :length] = _rows(source)[:, :length]
+        rows(plane)[:, :length] = rows(source)[:, :length]
     return bare
 
 
@@ -119,7 +120,7 @@ def _planar_name(frame: Any, chroma: str | None, bits: int) -> str:
     return f"yuv{'a' * _has_alpha(frame)}{chroma}p{depth}"
 
 
-def _filtered(frame: Any, name: str, **options: str) -> Any:
+def filtered(frame: Any, name: str, **options: str) -> Any:
     """A frame in the format `name`, from FFmpeg's `scale` filter."""
     import av.filter
 
@@ -137,13 +138,14 @@ def _converted(bare: Any, name: str, *, method: str, is_full: bool, to_full: boo
     source, target = ["jpeg" if full else "mpeg" for full in (is_full, to_full)]
     if int(av.__version__.partition(".")[0]) < _PYAV_THAT_HEEDS_TAGS:
         matrices = dict.fromkeys(("in_color_matrix", "out_color_matrix"), _MATRICES[matrix])
-        return _filtered(bare, name, flags=method, in_range=source, out_range=target, **matrices)
+        return filtered(bare, name, flags=method, in_range=source, out_range=target, **matrices)
     bare.color_range, bare.colorspace = _FULL if is_full else _LIMITED, matrix
     ranges = {"src_color_range": source.upper(), "dst_color_range": target.upper()}
     return bare.reformat(format=name, interpolation=method.upper(), **ranges)
 
 
-def _on_footing(frame: Any, own: Tags, footing: Footing, is_full: bool, to_full: bool) -> Any:
+def on_footing(frame: Any, own: Tags, footing: Footing, is_full: bool, to_full: bool) -> Any:
+    """A frame of luma and chroma in planes, at the footing's depth and layout, and with no tags."""
     name = _planar_name(frame, own.chroma and footing.chroma, footing.bits)
     bare = _bare(frame)
     if name == bare.format.name and is_full == to_full:
@@ -156,7 +158,7 @@ def _stored_luma(frame: Any, bits: int) -> Picture:
         raise ValueError(f"its {frame.format.name} frames have no plane of luma; convert it, or drop --luma")
 
     def samples(plane: Any) -> np.ndarray:
-        return _rows(plane, np.uint8 if bits == 8 else "<u2")[None, None, :, : frame.width].copy()
+        return rows(plane, np.uint8 if bits == 8 else "<u2")[None, None, :, : frame.width].copy()
 
     alpha = samples(frame.planes[-1]) if _has_alpha(frame) else None
     return Picture(bands=samples(frame.planes[0]), alpha=alpha, white=2**bits - 1)
@@ -180,13 +182,13 @@ def to_picture(frame: Any, footing: Footing | None, *, stored_luma: bool) -> Pic
     footing = footing or common_footing(own, own)[0]
     is_full = footing.is_full if own.is_full is None else own.is_full
     if own.chroma is None and not stored_luma:  # FFmpeg takes grey for full range, whatever it says.
-        return _rgb(_on_footing(frame, own, footing, is_full=True, to_full=True), is_full=True)
+        return _rgb(on_footing(frame, own, footing, is_full=True, to_full=True), is_full=True)
     if stored_luma and own.chroma is None and is_full != footing.is_full:
         raise ValueError("it is grey, and of another range than the other video; convert it, or drop --luma")
     if stored_luma:
-        return _stored_luma(_on_footing(frame, own, footing, is_full, to_full=footing.is_full), footing.bits)
+        return _stored_luma(on_footing(frame, own, footing, is_full, to_full=footing.is_full), footing.bits)
     matrix = own.matrix or footing.matrix or _USUAL_MATRIX
-    planar = _on_footing(frame, own, footing, is_full, to_full=is_full)
+    planar = on_footing(frame, own, footing, is_full, to_full=is_full)
     picture = _rgb(planar, is_full=is_full, matrix=matrix if matrix in _MATRICES else _USUAL_MATRIX)
     if matrix in _MATRICES:
         return picture

@@ -1,9 +1,9 @@
 """WebP, still or animated."""
 
-from collections.abc import Iterator
 from io import BytesIO
 from typing import BinaryIO
 
+from torchsim.io.formats.boxes import webp_chunks
 from torchsim.io.formats.orientation import upright
 from torchsim.io.formats.pillow import read_frames
 from torchsim.io.limits import check_size
@@ -13,23 +13,13 @@ from torchsim.io.picture import Picture, from_pixels
 _METADATA = {b"EXIF": "exif", b"XMP ": "xmp"}
 
 
-def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
-    place, end = 12, 8 + int.from_bytes(data[4:8], "little")
-    if end > len(data):
-        raise ValueError("it is cut short")
-    while place + 8 <= end:
-        length = int.from_bytes(data[place + 4 : place + 8], "little")
-        yield data[place : place + 4], memoryview(data)[place + 8 : place + 8 + length]
-        place += 8 + length + length % 2
-
-
 def read(file: BinaryIO, reading: Reading) -> Picture:
     """Each frame as it is shown, laid over those before it."""
     import imagecodecs
     from PIL.WebPImagePlugin import WebPImageFile
 
     data = file.read()
-    chunks = dict(_chunks(data))
+    chunks = dict(webp_chunks(data))
     if canvas := chunks.get(b"VP8X"):  # Without this chunk, a side cannot exceed 16384.
         width, height = int.from_bytes(canvas[4:7], "little") + 1, int.from_bytes(canvas[7:10], "little") + 1
         check_size(height, width)

@@ -1,0 +1,122 @@
+"""Denoising runs of frames in pieces, as the flags say, and the account of the noise that was found."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsim import denoise
+from torchsim.denoise.noise_model import NoiseModel, describe
+from torchsim.denoise.pieces import Piece, pieces
+from torchsim.denoise.regression import DEPTH_MARGIN
+from torchsim.evaluate.comparing.ranks import choose_device
+from torchsim.io.levels import as_stored, as_tensor
+
+OWN_FLAGS = {"regression": ("effort",), "nl-means": ("patch", "search", "fit")}
+Ends = tuple[float, float]
+_MARGIN = 32
+_MOST_MODELS = 64
+
+
+def _method_and_options(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
+    names = ("strength", *OWN_FLAGS["regression"], *OWN_FLAGS["nl-means"])
+    given = {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+    implied = "nl-means" if given and "effort" not in given else "regression"
+    method = arguments.method or implied
+    for name in given:
+        if name not in ("strength", *OWN_FLAGS[method]):
+            raise ValueError(f"--{name} does not apply to --method {method}")
+    return method, given
+
+
+def _as_input(frames: np.ndarray) -> torch.Tensor:
+    """(F, C, H, W) samples as a batch of one volume, or of one image."""
+    return as_tensor(frames if len(frames) == 1 else frames.swapaxes(0, 1)[None])
+
+
+class Denoiser:
+    """The method that the flags choose. `joins_frames` tells whether it takes neighbouring frames as a volume."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.method, self._options = _method_and_options(arguments)
+        self.sigma: float | None = arguments.sigma
+        self.joins_frames = self.method == "regression" and not arguments.each_frame
+        self.context = DEPTH_MARGIN if self.joins_frames else 0
+        self._device = choose_device(arguments.device)
+        self._margin = _MARGIN + (arguments.search or 0) // 2 + (arguments.patch or 0)
+
+    def model_of(self, frames: np.ndarray, ends: Ends) -> NoiseModel | None:
+        """The one model of the noise in (F, C, H, W) samples, unless the noise was given."""
+        return denoise.estimate_noise_model(_as_input(frames), data_range=ends) if self.sigma is None else None
+
+    def pieces_of(self, frames: int, height: int, width: int) -> list[Piece]:
+        """The pieces in which a run is taken."""
+        return pieces(height, width, self._margin, is_volume=frames > 1)
+
+    def denoised(
+        self,
+        frames: np.ndarray,
+        kept: slice,
+        model: NoiseModel | None,
+        *,
+        ends: Ends,
+        white: float | None,
+        report: Callable[[float], None] = lambda share: None,
+    ) -> np.ndarray:
+        """The `kept` ones of (F, C, H, W) frames, in their type. `report` gets the share that is done."""
+        function = denoise.nl_regression if self.method == "regression" else denoise.nl_means
+        sigma = self.sigma if model is None else model
+        result = np.empty(frames[kept].shape, frames.dtype)
+        parts = self.pieces_of(len(frames), *frames.shape[2:])
+        for number, piece in enumerate(parts, 1):
+            noisy = _as_input(frames[..., *piece.area]).to(self._device)
+            clean = function(noisy, sigma=sigma, data_range=ends, **self._options)
+            clean = clean if len(frames) == 1 else clean[0].transpose(0, 1)
+            result[..., *piece.place] = as_stored(clean[kept, :, *piece.kept].cpu().numpy(), frames.dtype, white)
+            report(number / len(parts))
+        return result
+
+
+class Findings:
+    """The noise that was found in a file. Of many models it keeps an even sample, so that it does not grow."""
+
+    def __init__(self, denoiser: Denoiser, ends: Ends) -> None:
+        self.ends = ends
+        self.frames = 0
+        self.volumes = 0
+        self.remarks: list[str] = []
+        self._denoiser = denoiser
+        self._sum = 0.0  # Of each frame's deviation.
+        self._count = 0
+        self._stride = 1
+        self._models: list[NoiseModel] = []
+
+    def add(self, model: NoiseModel | None, frames: int) -> None:
+        """Count some frames that were denoised under one model."""
+        self.frames += frames
+        if model is None:
+            return
+        self._sum += frames * float(model.sigma.square().mean().sqrt())
+        if self._count % self._stride == 0:
+            self._models.append(model)
+        self._count += 1
+        if len(self._models) > _MOST_MODELS:
+            self._models = self._models[::2]
+            self._stride *= 2
+
+    def lines(self, output: str) -> Iterator[str]:
+        """What the command prints."""
+        sigma = self._sum / self.frames if self._models else self._denoiser.sigma
+        found = "estimated" if self._models else "given"
+        if self._models and self.frames > 1:
+            found += f"; the mean over {self.frames} frames"
+        yield f"Noise: sigma = {sigma:.4g} of {self.ends[1] - self.ends[0]:g} ({found}). Wrote {output}"
+        sentences = [f"The method was {self._denoiser.method}.", *self.remarks]
+        if self._models:
+            sentences.insert(0, describe(NoiseModel(*map(torch.cat, zip(*self._models, strict=True)))))
+        if self.volumes:
+            volumes = "one volume" if self.volumes == 1 else f"{self.volumes} volumes"
+            sentences.append(f"The frames were taken as {volumes}; for unrelated pictures, set --each-frame.")
+        yield " ".join(sentences)

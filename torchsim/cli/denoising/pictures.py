@@ -1,0 +1,127 @@
+"""Denoising a file that is read whole: an image, an animation, a stack or a NIfTI volume."""
+
+import argparse
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from torchsim.cli.denoising.frames import Denoiser, Ends, Findings
+from torchsim.cli.output import progress
+from torchsim.cli.reading_options import reading_of
+from torchsim.core.images import DataRange, prepare
+from torchsim.denoise.pieces import is_long_job, run_length, runs, sample_of
+from torchsim.io.clips import writing as clips
+from torchsim.io.clips.reading import as_clip
+from torchsim.io.levels import as_bytes, as_tensor, no_range_error, range_ends
+from torchsim.io.metadata.reading import read_metadata
+from torchsim.io.metadata.record import warn_of_lost
+from torchsim.io.notes import Notes
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture, usual_white
+from torchsim.io.reading import read_picture
+from torchsim.io.writing import check_holds, lost_metadata, suffix_of, write_picture
+
+_TIFF = (".tif", ".tiff")
+
+
+def _read(path: str, suffix: str, reading: Reading) -> Picture:
+    """The picture as it is to be written to a file with this extension."""
+    picture = as_bytes(read_picture(path, reading))
+    metadata = read_metadata(path, reading)
+    picture = replace(picture, metadata=metadata)
+    if picture.is_padded and suffix not in (*_TIFF, ".npy", ".pam"):
+        picture = replace(picture, bands=picture.bands[:, :3])
+    if metadata.layout and metadata.layout.colours is not None and picture.palette and suffix in _TIFF:
+        measured = picture.palette.indices[:, None]
+        as_stored = replace(picture, bands=measured, white=usual_white(measured.dtype), is_rgb=False)
+        picture = as_stored if metadata.layout.fits(as_stored) else picture
+    is_scaled = metadata.header is not None and metadata.header.get_data_dtype().itemsize <= 2
+    if is_scaled and picture.bands.dtype == np.float64:  # Scaling adds no precision.
+        picture = replace(picture, bands=picture.bands.astype(np.float32))
+    depth = picture.depth if picture.depth and len(picture.bands) % picture.depth == 0 else None
+    return replace(picture, depth=depth, palette=None)
+
+
+def _ends_of(picture: Picture, given: DataRange) -> tuple[Ends, list[str]]:
+    """The range to denoise with, and any notes."""
+    if given is None and picture.white is None and picture.metadata.header is not None:
+        low, high = float(picture.bands.min()), float(picture.bands.max())
+        ends = low, high if high > low else low + max(abs(low), 1)
+        return ends, ["it has no white level, so the range of its values was taken; for another, set --data-range"]
+    if given is None and picture.white is None:
+        raise no_range_error(picture.name)
+    data_range = picture.white if given is None and picture.bands.dtype.kind != "f" else given
+    for frame in picture.bands:  # Floats have no range of their own, so that values far outside 0..1 get their warning.
+        prepare(as_tensor(frame), data_range)
+    return range_ends(data_range), []
+
+
+def _frames_of_a_volume(picture: Picture) -> list[int]:
+    """How many frames each volume has. Time points, channels and the series of a file are apart."""
+    count = len(picture.bands)
+    layout = picture.metadata.layout
+    if layout and sum(stack.frames for stack in layout.stacks) == count:
+        return [stack.run for stack in layout.stacks for _ in range(stack.frames // stack.run)]
+    depth = picture.depth if picture.depth and picture.depth > 1 else count
+    return [depth] * (count // depth)
+
+
+def _denoise(picture: Picture, result: np.ndarray, denoiser: Denoiser, findings: Findings) -> None:
+    count, _, height, width = picture.bands.shape
+    depths = _frames_of_a_volume(picture) if denoiser.joins_frames else [1] * count
+    is_long = len(denoiser.pieces_of(max(depths), height, width)) > 1 or is_long_job(count, height, width)
+    with progress("Denoising", piped=is_long) as report:
+
+        def advance(start: int, length: int, share: float) -> None:
+            report(round(1000 * (start + share * length)), 1000 * count)
+
+        for depth in depths:
+            start = findings.frames
+            volume = picture.bands[start : start + depth]
+            model = denoiser.model_of(volume[sample_of(depth, height, width)], findings.ends)
+            for indices, kept in runs(range(depth), run_length(height, width), denoiser.context):
+                place = slice(start + indices[kept][0], start + indices[kept][-1] + 1)
+                result[place] = denoiser.denoised(
+                    volume[indices[0] : indices[-1] + 1],
+                    kept,
+                    model,
+                    ends=findings.ends,
+                    white=picture.white,
+                    report=partial(advance, place.start, place.stop - place.start),
+                )
+            findings.add(model, depth)
+            findings.volumes += depth > 1
+
+
+def denoise_picture(source: str, output: str, denoiser: Denoiser, arguments: argparse.Namespace) -> Findings:
+    """Whatever can be refused is refused before the work."""
+    suffix = suffix_of(output)
+    reading = reading_of(arguments)
+    picture = _read(source, suffix, reading)
+    notes = Notes()
+    notes.add_each(picture.notes, source)
+    is_video = suffix in clips.SUFFIXES
+    result = replace(picture, bands=np.empty(picture.bands.shape, picture.bands.dtype))
+    if is_video:
+        clip, frames = as_clip(replace(result, white=picture.white or usual_white(picture.bands.dtype)), output)
+        clips.check_holds_clip(output, clip)
+        notes.add_each(clip.notes, source)
+    else:
+        check_holds(output, picture)
+    if not np.isfinite(picture.bands).all():
+        raise ValueError(f"{source} holds NaN or infinity, which averaging would spread")
+    ends, assumed = _ends_of(picture, arguments.data_range)
+    notes.add_each(assumed, source)
+    if picture.alpha is not None and suffix == ".npy" and arguments.alpha != "last":
+        notes.add("alpha is the last band, which this format cannot say; read it with --alpha last", output)
+    notes.warn()
+
+    findings = Findings(denoiser, ends)
+    _denoise(picture, result.bands, denoiser, findings)
+    if is_video:
+        warn_of_lost(clips.write_clip(output, clip, frames, source=None, reading=reading), output)
+    else:
+        write_picture(output, result)
+        warn_of_lost(lost_metadata(output, result), output)
+    return findings

@@ -1,0 +1,151 @@
+"""A video file, or the frames of a picture, as a clip."""
+
+import math
+import os
+import re
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from torchsim.io.clips.frames import Clip, Frame, Planes, of_decoded, of_picture
+from torchsim.io.formats import video
+from torchsim.io.metadata.fitting import fitted
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture
+from torchsim.io.reading import opened
+
+_USUAL_RATE = Fraction(25)
+_NO_RATE = f"it gives no frame rate, so the video has {_USUAL_RATE} frames a second"
+_UNSPECIFIED = {"color_range": 0, "colorspace": 2, "color_primaries": 2, "color_trc": 2}
+_USUAL_SITING = {"mjpeg": "center", **dict.fromkeys(("h264", "hevc", "mpeg2video", "mpeg4"), "left")}
+"""Where each codec's standard puts chroma. PyAV does not show what a stream says of it."""
+_Y4M_SITING = {b"jpeg": "center", b"mpeg2": "left", b"paldv": "topleft"}
+_TAGS_OF_ENCODING = re.compile(r"encoder|duration|bps|number_of_|_statistics_|alpha_mode|vendor_id", re.IGNORECASE)
+_SIDE_DATA = {
+    "MASTERING_DISPLAY_METADATA": "the HDR mastering data",
+    "CONTENT_LIGHT_LEVEL": "the HDR light levels",
+    "DYNAMIC_HDR_PLUS": "the HDR10+ data",
+    "DOVI_METADATA": "the Dolby Vision data",
+    "ICC_PROFILE": "the colour profile",
+    "A53_CC": "the closed captions",
+    "STEREO3D": "the stereo layout",
+    "SPHERICAL": "the spherical projection",
+}
+
+
+def _lost(frame: Any, reading: Reading) -> tuple[str, ...]:
+    types = [getattr(data, "type", data) for data in frame.side_data]  # An older PyAV gives the data themselves.
+    kinds = [getattr(kind, "name", "") for kind in types]
+    lost = [_SIDE_DATA[kind] for kind in kinds if kind in _SIDE_DATA]
+    if reading.ignore_rotation and "DISPLAYMATRIX" in kinds:
+        lost.append("the rotation")
+    if frame.interlaced_frame:
+        lost.append("the interlacing, whose fields were taken for one picture")
+    if frame.format.components[0].bits > 16:
+        lost.append("the depth beyond 16 bits")
+    return tuple(lost)
+
+
+def _colour(frame: Any, context: Any, planes: Planes) -> dict[str, int]:
+    """An older PyAV has two of the tags only on the decoder."""
+    tags = {name: int(getattr(frame, name, getattr(context, name))) for name in _UNSPECIFIED}
+    if frame.format.name.startswith("yuvj"):
+        tags["color_range"] = 2
+    if planes.layout.startswith("gbr"):
+        del tags["color_range"], tags["colorspace"]
+    return {name: value for name, value in tags.items() if value not in (0, _UNSPECIFIED[name])}
+
+
+def _siting(start: bytes, codec: str) -> str | None:
+    if start.startswith(b"YUV4") and (found := re.search(rb" C420(jpeg|mpeg2|paldv)", start)):
+        return _Y4M_SITING[found[1]]
+    return _USUAL_SITING.get(codec)
+
+
+def read_clip(path: str | os.PathLike[str], reading: Reading) -> Clip:
+    """What the header and the first frame of a video say."""
+    with opened(path) as (file, _):
+        start = file.read(128)
+        with closing(video.frames(file, reading)) as frames:
+            frame, notes = next(frames, (None, ()))
+        if frame is None:
+            raise ValueError("it holds no frames")
+        orientation = 1 if reading.ignore_rotation else video.orientation_of(frame)
+        first = of_decoded(frame, orientation)
+        with video.opened(file, reading) as container:
+            stream = video.videos_of(container)[0]
+            rate = stream.guessed_rate or stream.average_rate
+            if rate is None or video.bare_format(path):
+                notes += (_NO_RATE,)
+            rate = Fraction(rate or _USUAL_RATE)
+            aspect = stream.sample_aspect_ratio or None
+            is_sited = "420" in first.layout and orientation == 1
+            return Clip(
+                first=first,
+                rate=rate,
+                time_base=1 / rate if frame.pts is None else Fraction(stream.time_base),
+                count=stream.frames or round((container.duration or 0) * rate / 1_000_000),
+                aspect=1 / aspect if aspect and orientation >= 5 else aspect,
+                colour=_colour(frame, stream.codec_context, first),
+                siting=_siting(start, stream.codec_context.name) if is_sited else None,
+                tags={key: text for key, text in stream.metadata.items() if not _TAGS_OF_ENCODING.match(key)},
+                notes=notes,
+                lost=_lost(frame, reading),
+            )
+
+
+def stream_frames(path: str | os.PathLike[str], reading: Reading, clip: Clip) -> Generator[Frame, None, None]:
+    """Each frame in turn. One that has no time, or none after the last, follows the last at the clip's rate."""
+    with opened(path) as (file, _):
+        orientation = 1 if reading.ignore_rotation else None
+        last = None
+        for frame, _notes in video.frames(file, reading):
+            orientation = orientation or video.orientation_of(frame)
+            planes = of_decoded(frame, orientation)
+            if (planes.layout, planes.parts[0].shape) != (clip.first.layout, clip.first.parts[0].shape):
+                raise ValueError("its frames differ in size, bands or depth; split it where they change")
+            time = None if frame.pts is None else frame.pts * clip.time_base
+            if time is None or (last is not None and time <= last):
+                time = Fraction(0) if last is None else last + 1 / clip.rate
+            last = time
+            yield Frame(planes, time, duration=1 / clip.rate)
+
+
+def _refusal(picture: Picture) -> str | None:
+    dtype, bands = picture.bands.dtype, picture.bands.shape[1]
+    if dtype not in (np.uint8, np.uint16):
+        return "floats" if dtype.kind == "f" else f"samples of {dtype}"
+    if bands not in (1, 3):
+        return f"{bands} bands"
+    if picture.white not in (None, *(2**bits - 1 for bits in (8, 10, 12, 16))):
+        return f"a white level of {picture.white}"
+    return None
+
+
+def as_clip(picture: Picture, path: str | os.PathLike[str]) -> tuple[Clip, Iterator[Frame]]:
+    """The frames of an animation or a stack, for the video at `path`. They are taken from the picture only as used."""
+    if refused := _refusal(picture):
+        raise ValueError(f"cannot write {path}: a video would not keep {refused}; use .tif")
+    metadata = fitted(picture, "video")
+    is_timed = metadata.timing is not None and all(metadata.timing.delays)
+    delays = metadata.timing.delays if metadata.timing and is_timed else (1 / _USUAL_RATE,) * len(picture.bands)
+    clip = Clip(
+        first=of_picture(picture),
+        rate=len(delays) / Fraction(sum(delays)),
+        time_base=Fraction(1, min(math.lcm(*(delay.denominator for delay in delays)), 90_000)),
+        count=len(delays),
+        colour={"color_range": 2},
+        notes=() if is_timed else (_NO_RATE,),
+        lost=metadata.lost,
+    )
+
+    def frames() -> Iterator[Frame]:
+        time = Fraction(0)
+        for index, delay in enumerate(delays):
+            yield Frame(of_picture(picture, index), time, delay)
+            time += delay
+
+    return clip, frames()

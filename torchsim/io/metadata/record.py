@@ -1,0 +1,97 @@
+"""The record of a file's metadata, and the names by which notes tell of its parts."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+NAMES = {
+    "profile": "the colour profile",
+    "exif": "the EXIF data",
+    "xmp": "the XMP data",
+    "resolution": "the resolution",
+    "voxel": "the voxel size",
+    "timing": "the frames' timing",
+    "layout": "the stack's axes and description",
+    "header": "the NIfTI header and affine",
+}
+"""The fields of `Metadata` that a format may or may not hold."""
+
+
+class Resolution(NamedTuple):
+    """Pixels to the inch. If it is not `is_absolute`, the unit is unknown or is given elsewhere."""
+
+    across: float
+    down: float
+    is_absolute: bool = True
+
+
+class Voxel(NamedTuple):
+    """The sides of a voxel in millimetres. A file may give none between its slices."""
+
+    width: float
+    height: float
+    depth: float | None
+
+
+class Timing(NamedTuple):
+    """The seconds for which each frame of an animation is shown, and how often it plays, with 0 for ever."""
+
+    delays: tuple[Fraction, ...]
+    plays: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metadata:
+    """What a file says beside its samples.
+
+    Attributes:
+        profile: An ICC profile.
+        exif: EXIF data, from their TIFF header on.
+        xmp: An XMP packet.
+        resolution: How large it is printed.
+        voxel: How large it was.
+        timing: How it is played.
+        layout: How a TIFF stack lies in its pages, as a `tiff_layout.Layout`.
+        header: The header of a NIfTI file, as nibabel gives it.
+        home: The format that it came from, such as "PNG".
+        native: By name, the chunks, segments or tags that only the `home` format can hold.
+        byte_order: That of the `native` tags of a TIFF.
+        lost: The names of what is in the file, and can be written to none.
+    """
+
+    profile: bytes | None = None
+    exif: bytes | None = None
+    xmp: bytes | None = None
+    resolution: Resolution | None = None
+    voxel: Voxel | None = None
+    timing: Timing | None = None
+    layout: Any = None
+    header: Any = None
+    home: str = ""
+    native: dict[str, list[Any]] = field(default_factory=dict)
+    byte_order: str = "<"
+    lost: tuple[str, ...] = ()
+
+    @property
+    def native_parts(self) -> list[Any]:
+        """All of `native`."""
+        return [part for parts in self.native.values() for part in parts]
+
+    def without(self, part: str, name: str | None = None) -> "Metadata":
+        """The rest, with one of `NAMES` counted as lost, if it was there."""
+        if getattr(self, part) is None:
+            return self
+        emptied: dict[str, Any] = {part: None}
+        return replace(self, **emptied).losing(name or NAMES[part])
+
+    def losing(self, *names: str) -> "Metadata":
+        """The same, with more that is lost."""
+        return replace(self, lost=tuple(dict.fromkeys(self.lost + names)))
+
+
+def warn_of_lost(names: Iterable[str], output: str) -> None:
+    """Name in one line what a file that was written lacks of its input."""
+    if listed := "; ".join(dict.fromkeys(names)):
+        warnings.warn(f"{output}: not kept from the input: {listed}", stacklevel=2)
