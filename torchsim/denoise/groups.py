@@ -17,7 +17,7 @@ from torchsim.core.numerics import centre, full_precision, matmul, may_lose_bits
 from torchsim.core.tiling import tile_length, tiled
 from torchsim.denoise.sums import sum_boxes
 from torchsim.kernels.regression import ops as op
-from torchsim.kernels.regression.ops import Grouping, Regression
+from torchsim.kernels.regression.ops import Grouping, Regression, Stacking
 from torchsim.transforms.blocks import extract_blocks
 
 
@@ -27,29 +27,35 @@ def _reference_starts(side: int, patch: int, stride: int, device: torch.device) 
 
 
 def _nearest_by_definition(guide: Tensor, settings: Grouping) -> Tensor:
-    images, _, height, width = guide.shape
-    patch, stride, search, members = settings
+    patch, stride, search, members, (slices, slice_stride, slice_reach) = settings
+    images, channels, height, width = guide.shape[0], guide.shape[1], guide.shape[2] // slices, guide.shape[3]
     reach, device = search // 2, guide.device
+    fronts = _reference_starts(slices, 1, slice_stride, device)
     tops, lefts = [_reference_starts(side, patch, stride, device) for side in (height, width)]
     offsets = torch.arange(-reach, reach + 1, device=device)
-    # The pixels that the window about each corner covers: (N, rows, columns, C, side, side).
-    areas = extract_blocks(functional.pad(guide, (reach,) * 4), search + patch - 1, stride=1).movedim(1, 3)
+    ahead = torch.arange(-slice_reach, slice_reach + 1, device=device)
+    # The pixels that the window about each corner covers in a slice: (N, slices, rows, columns, C, side, side).
+    padded = functional.pad(guide.unflatten(2, (slices, height)), (reach,) * 4)
+    areas = extract_blocks(padded, search + patch - 1, stride=1).movedim(1, 4)
 
-    def on_tile(_: int, top: Tensor, left: Tensor) -> Tensor:
-        area = areas[:, top[0], left[0]]
-        own = area[..., reach : reach + patch, reach : reach + patch]
+    def on_tile(_: int, front: Tensor, top: Tensor, left: Tensor) -> Tensor:
+        layers = front[0, :, None] + ahead
+        area = areas[:, layers.clamp(0, slices - 1), top[0, :, None], left[0, :, None]]
+        own = area[:, :, slice_reach, None, :, reach : reach + patch, reach : reach + patch]
         candidates = extract_blocks(area, patch, stride=1)
-        distances = (candidates - own[:, :, :, None, None]).square().sum((2, 5, 6))
+        distances = (candidates - own[:, :, :, :, None, None]).square().sum((3, 6, 7))
         distances = torch.where(distances < op.FARTHEST, distances, op.FARTHEST)
-        rows, columns = top[0, :, None, None] + offsets[:, None], left[0, :, None, None] + offsets
+        layers = layers[..., None, None]
+        rows, columns = top[0, :, None, None, None] + offsets[:, None], left[0, :, None, None, None] + offsets
         inside = (rows >= 0) & (rows <= height - patch) & (columns >= 0) & (columns <= width - patch)
-        is_own = (offsets[:, None] == 0) & (offsets == 0)
+        inside = inside & (layers >= 0) & (layers < slices)
+        is_own = (ahead[:, None, None] == 0) & (offsets[:, None] == 0) & (offsets == 0)
         distances = torch.where(is_own, -1, torch.where(inside, distances, torch.inf))
         chosen = distances.flatten(2).argsort(dim=-1, stable=True)[..., :members].sort().values
-        return (rows * width + columns).flatten(1).expand(images, -1, -1).gather(2, chosen).int()
+        return ((layers * height + rows) * width + columns).flatten(1).expand(images, -1, -1).gather(2, chosen).int()
 
-    corners = [axis.flatten()[None] for axis in torch.meshgrid(tops, lefts, indexing="ij")]
-    step = tile_length(guide, images * guide.shape[1] * (search * patch) ** 2 // 16)
+    corners = [axis.flatten()[None] for axis in torch.meshgrid(fronts, tops, lefts, indexing="ij")]
+    step = tile_length(guide, images * channels * len(ahead) * (search * patch) ** 2 // 16)
     return tiled(on_tile, corners[0].shape[1], step, corners)
 
 
@@ -95,31 +101,61 @@ op.nearest_patches.define(_nearest_by_definition)
 op.regression_sums.define(_sums_by_definition)
 
 
-def fitted_to(grouping: Grouping, height: int, width: int) -> Grouping:
-    """A grouping with no larger patches than the image holds, and no more of them than a corner's window does."""
+def fitted_to(grouping: Grouping, height: int, width: int, slices: int = 1) -> Grouping:
+    """A grouping with no larger patches than a slice holds, and no more of them than a corner's window does."""
     patch = min(grouping.patch, (min(height, width) + 1) // 2)
     rows, columns = [min(side - patch, grouping.search // 2) + 1 for side in (height, width)]
-    return Grouping(patch, min(grouping.stride, patch), grouping.search, min(grouping.members, rows * columns))
+    stacking = Stacking(slices, grouping.stacking.slice_stride, min(grouping.stacking.slice_reach, slices - 1))
+    members = min(grouping.members, (stacking.slice_reach + 1) * rows * columns)
+    return Grouping(patch, min(grouping.stride, patch), grouping.search, members, stacking)
+
+
+def _as_stack(values: Tensor, thickness: int) -> Tensor:
+    """Images as they are. Volumes with their slices one below the other, each with the next ones as more channels."""
+    if values.ndim == 4:
+        return values
+    return values.unfold(2, thickness, 1).movedim(-1, 2).flatten(3, 4).flatten(1, 2)
+
+
+def _as_volume(stack: Tensor, slices: int, thickness: int) -> Tensor:
+    """The adjoint of `_as_stack`, for (N, C · thickness, slices · H, W) sums."""
+    layers = stack.unflatten(2, (slices, -1)).unflatten(1, (-1, thickness)).unbind(2)
+    parts = [functional.pad(layer, (0, 0, 0, 0, ahead, thickness - 1 - ahead)) for ahead, layer in enumerate(layers)]
+    return sum(parts[1:], parts[0])
+
+
+def _thickness(values: Tensor, grouping: Grouping) -> int:
+    """How many slices of a volume a patch spans: it can start in each of the grouping's."""
+    return values.shape[2] - grouping.stacking.slices + 1 if values.ndim == 5 else 1
 
 
 def find_groups(guide: Tensor, grouping: Grouping) -> Tensor:
-    """The corners of the patches nearest to each reference of (N, C, H, W) floats: see `kernels.regression.ops`."""
-    return op.nearest_patches(guide.detach(), grouping)
+    """The corners of the patches nearest to each reference of images or volumes: see `kernels.regression.ops`."""
+    return op.nearest_patches(_as_stack(guide.detach(), _thickness(guide, grouping)), grouping)
 
 
-def _mean_in_references(plane: Tensor, grouping: Grouping) -> Tensor:
-    tops, lefts = [_reference_starts(side, grouping.patch, grouping.stride, plane.device) for side in plane.shape[2:]]
-    down = plane[:, 0].unfold(1, grouping.patch, 1).mean(-1).index_select(1, tops)
-    return down.unfold(2, grouping.patch, 1).mean(-1).index_select(2, lefts).flatten(1)
+def _mean_in_references(variance: Tensor, grouping: Grouping) -> Tensor:
+    patch, stride, _, _, (slices, slice_stride, _) = grouping
+    planes = variance
+    if variance.ndim == 5:
+        planes = variance[:, 0].unfold(1, _thickness(variance, grouping), 1).mean(-1)
+        planes = planes.index_select(1, _reference_starts(slices, 1, slice_stride, planes.device))
+    tops, lefts = [_reference_starts(side, patch, stride, planes.device) for side in planes.shape[2:]]
+    down = planes.unfold(2, patch, 1).mean(-1).index_select(2, tops)
+    return down.unfold(3, patch, 1).mean(-1).index_select(3, lefts).flatten(1)
 
 
 def regress(
     values: Tensor, pilot: Tensor, variance: Tensor, corners: Tensor, grouping: Grouping, damping: float
 ) -> Tensor:
-    """The estimate of (N, C, H, W) `values` whose noise has this (N, 1, H, W) variance."""
-    patch = grouping.patch
-    settings = Regression(patch, grouping.stride, grouping.search, damping)
+    """The estimate of (N, C, H, W) or (N, C, D, H, W) `values`, whose noise has this variance in one channel."""
+    patch, thickness = grouping.patch, _thickness(values, grouping)
+    settings = Regression(patch, grouping.stride, grouping.search, damping, grouping.stacking)
     variances = _mean_in_references(variance, grouping)
-    sums = op.regression_sums(values, pilot, variances, corners, settings)
-    at_corners = functional.pad(sums[:, -1:], (patch - 1, 0, patch - 1, 0))
-    return values - sums[:, :-1] / sum_boxes(at_corners, patch)
+    sums = op.regression_sums(_as_stack(values, thickness), _as_stack(pilot, thickness), variances, corners, settings)
+    # No patch has its corner in the last rows of a slice, so none of these boxes reaches into the next.
+    noise, weights = sums[:, :-1], sum_boxes(functional.pad(sums[:, -1:], (patch - 1, 0, patch - 1, 0)), patch)
+    if values.ndim == 5:
+        noise = _as_volume(noise, grouping.stacking.slices, thickness)
+        weights = _as_volume(weights.expand(-1, thickness, -1, -1), grouping.stacking.slices, thickness)
+    return values - noise / weights

@@ -3,6 +3,9 @@
 A patch is named by its corner, row · W + column. Reference patches lie `stride` apart, with a last row and column
 against the border, and are taken row by row.
 
+An image may be a stack of slices, one below the other. A patch then lies within one slice, and its group may come from
+the slices near it. The references are taken slice by slice.
+
 `nearest_patches(guide, settings)` gives the (N, references, count) int32 corners of the patches nearest to each
 reference, within a window about it. They include the reference, and come in rising order. A tie goes to the earlier.
 
@@ -29,6 +32,14 @@ RELATIVE_RIDGE, LEAST_RIDGE = 1e-5, 1e-12
 _MOST_MEMBERS_ON_TRITON = 64
 
 
+class Stacking(NamedTuple):
+    """How many slices an image holds, the step between those with references, and how far a window reaches each way."""
+
+    slices: int = 1
+    slice_stride: int = 1
+    slice_reach: int = 0
+
+
 class Grouping(NamedTuple):
     """The width of a patch, the step between references, the odd width of the window, and the patches in a group."""
 
@@ -36,6 +47,7 @@ class Grouping(NamedTuple):
     stride: int
     search: int
     members: int
+    stacking: Stacking = Stacking()
 
 
 class Regression(NamedTuple):
@@ -45,6 +57,7 @@ class Regression(NamedTuple):
     stride: int
     search: int
     damping: float
+    stacking: Stacking = Stacking()
 
 
 def references_along(side: int, patch: int, stride: int) -> int:
@@ -52,10 +65,19 @@ def references_along(side: int, patch: int, stride: int) -> int:
     return (side - patch + stride - 1) // stride + 1
 
 
+def reference_grid(image: Any, settings: Grouping | Regression) -> tuple[int, int, int]:
+    """The slices, rows and columns of the references of (N, C, H, W) images."""
+    slices, slice_stride, _ = settings.stacking
+    rows, columns = [
+        references_along(side, settings.patch, settings.stride) for side in (image.shape[2] // slices, image.shape[3])
+    ]
+    return references_along(slices, 1, slice_stride), rows, columns
+
+
 def empty_corners(guide: Tensor, settings: Grouping) -> Tensor:
     """An uninitialised result of `nearest_patches`."""
-    rows, columns = [references_along(side, settings.patch, settings.stride) for side in guide.shape[2:]]
-    return guide.new_empty((guide.shape[0], rows * columns, settings.members), dtype=torch.int32)
+    layers, rows, columns = reference_grid(guide, settings)
+    return guide.new_empty((guide.shape[0], layers * rows * columns, settings.members), dtype=torch.int32)
 
 
 def empty_sums(values: Tensor, *rest: Any) -> Tensor:
@@ -66,7 +88,9 @@ def empty_sums(values: Tensor, *rest: Any) -> Tensor:
 def _sample(guide: Tensor, settings: Grouping) -> tuple[Any, ...]:
     """Whole numbers, whose distances are exact in any order of summation."""
     side = settings.patch + settings.search // 2 + 1
-    return (16 * noise_like(guide, (1, 2, side, side + 1), seed=0)).round(), settings._replace(stride=side // 2)
+    slices = settings.stacking.slice_reach + 1
+    small = settings._replace(stride=side // 2, stacking=settings.stacking._replace(slices=slices))
+    return (16 * noise_like(guide, (1, 2, slices * side, side + 1), seed=0)).round(), small
 
 
 def _example_search(dtype: torch.dtype) -> tuple[Any, ...]:
@@ -94,7 +118,12 @@ def _sample_regression(
     small = [noise_like(values, (1, 2, 4, members + 2), seed) for seed in (0, 1)]
     places = torch.arange(members, dtype=corners.dtype, device=corners.device)
     groups = torch.stack([places, places + members + 2])[None]
-    return *small, noise_like(values, (1, 2), seed=2) / 20 + 0.01, groups, settings._replace(patch=3)
+    return (
+        *small,
+        noise_like(values, (1, 2), seed=2) / 20 + 0.01,
+        groups,
+        settings._replace(patch=3, stacking=Stacking()),
+    )
 
 
 def _beyond_triton(
@@ -107,7 +136,8 @@ def _beyond_triton(
 
 def _cost_of_search(guide: Tensor, settings: Grouping) -> Cost:
     differences = guide.numel() * (settings.search * settings.patch / settings.stride) ** 2
-    return Cost(seconds=2e-9 * differences)
+    _, slice_stride, slice_reach = settings.stacking
+    return Cost(seconds=2e-9 * differences * (2 * slice_reach + 1) / slice_stride)
 
 
 def _cost_of_regression(
@@ -128,7 +158,9 @@ nearest_patches = Operation(
         "regression.cpu.neighbours.nearest_patches", cost=_cost_of_search, compiling=0.8, example=_example_search
     ),
     cuda=Triton(
-        "regression.cuda.neighbours.nearest_patches", variant=lambda guide, settings: settings.search, sample=_sample
+        "regression.cuda.neighbours.nearest_patches",
+        variant=lambda guide, settings: (settings.search, settings.stacking.slice_reach),
+        sample=_sample,
     ),
 )
 

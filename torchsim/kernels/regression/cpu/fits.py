@@ -4,7 +4,8 @@ In the comments, Y and G are a group's centred patches of the values and of the 
 energy λ and the ridge μ, A = (GGᵀ/μ + I)⁻¹, c = λ/μ, and the coefficients of the fits are Θ = I − c·(A − 1/k).
 
 A job is a square of references, so large that it writes to no pixel of the next but one. Squares take four turns, like
-the corners of a 2×2 pattern. So no two threads meet, and the sums do not depend on their number.
+the corners of a 2×2 pattern. Slices whose groups could meet take turns too. So no two threads meet, and the sums do
+not depend on their number.
 """
 
 from collections.abc import Sequence
@@ -274,27 +275,30 @@ def _regress(
                     _scatter(room.pilot_gradient, corners, layout, start_of(gradients.pilot) + start)
 
 
-def _turns(rows: int, columns: int, settings: op.Regression) -> list[np.ndarray]:
+def _turns(layers: int, rows: int, columns: int, settings: op.Regression) -> list[np.ndarray]:
     """The squares of each turn. The last reference may lie up to a stride nearer than the others."""
     span = -(-(settings.search + settings.patch) // settings.stride) + 1
     tops, lefts = np.arange(0, rows, span), np.arange(0, columns, span)
     top, left = np.meshgrid(tops, lefts, indexing="ij")
     squares = np.stack([top, np.minimum(top + span, rows), left, np.minimum(left + span, columns)], -1)
-    return [squares[down::2, across::2].reshape(-1, 4).copy() for down in (0, 1) for across in (0, 1)]
+    corners = [squares[down::2, across::2].reshape(-1, 4) for down in (0, 1) for across in (0, 1)]
+    apart = min(2 * settings.stacking.slice_reach // settings.stacking.slice_stride + 2, layers)
+    shifts = np.arange(layers)[:, None, None] * np.array([rows, rows, 0, 0])  # The rows of all slices are counted on.
+    return [(some + shifts[first::apart]).reshape(-1, 4) for first in range(apart) for some in corners]
 
 
 def _run(tensors: Sequence[Tensor], gradients: Sequence[Tensor], settings: op.Regression) -> None:
     arrays = _Arrays(*[tensor.detach().contiguous().numpy() for tensor in tensors])
     images, channels, height, width = arrays.values.shape
-    rows, columns = [op.references_along(side, settings.patch, settings.stride) for side in (height, width)]
-    arrays = arrays._replace(variances=arrays.variances.reshape(images, rows, columns))
+    layers, rows, columns = op.reference_grid(arrays.values, settings)
+    arrays = arrays._replace(variances=arrays.variances.reshape(images, layers * rows, columns))
     results = _Gradients(*[tensor.numpy() for tensor in gradients])
-    results = results._replace(variances=results.variances.reshape(-1, rows, columns))
+    results = results._replace(variances=results.variances.reshape(-1, layers * rows, columns))
     members, unit = arrays.corners.shape[-1], max(REGISTER_BYTES // arrays.values.itemsize, BLOCK)
     side, length = [-(-size // unit) * unit for size in (members, channels * settings.patch**2)]
     layout = _Layout(channels, height, width, settings.patch, members, side, length, float(settings.damping))
     scratch = _BUFFERS * (max(side, length) ** 2 + _GAP)
-    for squares in _turns(rows, columns, settings):
+    for squares in _turns(layers, rows, columns, settings):
         arguments = arrays, results, squares, layout
         threads.run(_regress, arguments, jobs=images * len(squares), scratch=scratch, dtype=tensors[0].dtype)
 

@@ -31,6 +31,8 @@ _WIDEST = 16  # The most lanes that a vector has.
 
 
 class _Layout(NamedTuple):
+    """`height` is that of a slice."""
+
     channels: int
     height: int
     width: int
@@ -38,12 +40,16 @@ class _Layout(NamedTuple):
     stride: int
     reach: int
     members: int
+    slices: int
+    slice_stride: int
+    slice_reach: int
 
 
 class _Window(NamedTuple):
-    """The candidates of a reference. Their distances are kept in rows that are `pitch` apart."""
+    """The candidates of a reference. Their distances are kept in rows that are `pitch` apart, slice by slice."""
 
     first: int
+    layers: int
     rows: int
     columns: int
     pitch: int
@@ -58,24 +64,24 @@ def _keep(destination: Pointer, distances: Vector, count: int) -> Vector:
 
 
 @stage
-def _measure(image: Pointer, reference: int, window: _Window, layout: _Layout, out: Pointer) -> float:
-    """Find the squared distance to each candidate, and return their mean."""
+def _measure(image: Pointer, reference: int, first: int, window: _Window, layout: _Layout, out: Pointer) -> float:
+    """Find the squared distance to each candidate in one slice, from the corner `first` on, and return their mean."""
     width, summed = layout.width, splat(0, out)
     for row in range(0, window.rows, _ROWS):
         for column in range(0, window.columns, lanes(out)):
             a = b = c = d = splat(0, out)
-            shift = window.first + row * width + column - reference
+            shift = first + row * width + column - reference
             for channel in range(layout.channels):
                 for across in range(layout.patch):
-                    own = image + (channel * layout.height * width + reference + across)
+                    own = image + (channel * layout.slices * layout.height * width + reference + across)
                     other = own + shift
                     # Going down a column of the patch, each row of pixels is loaded once and serves all four sums.
-                    first, second, third = load(other), load(other + width), load(other + 2 * width)
+                    top, second, third = load(other), load(other + width), load(other + 2 * width)
                     for down in range(layout.patch):
                         value, fourth = splat(own[down * width], out), load(other + (down + 3) * width)
-                        da, db, dc, dd = first - value, second - value, third - value, fourth - value
+                        da, db, dc, dd = top - value, second - value, third - value, fourth - value
                         a, b, c, d = a + da * da, b + db * db, c + dc * dc, d + dd * dd
-                        first, second, third = second, third, fourth
+                        top, second, third = second, third, fourth
             place, count = out + (row * window.pitch + column), window.columns - column
             summed += _keep(place, a, count)
             _keep(place + window.pitch, b, count)
@@ -111,10 +117,11 @@ def _bracket(distances: Pointer, size: int, members: int, guess: float) -> tuple
 
 @stage
 def _choose(distances: Pointer, window: _Window, layout: _Layout, guess: float, out: Pointer) -> None:
-    size = window.rows * window.pitch
+    size = window.layers * window.rows * window.pitch
     low, high = _bracket(distances, size, layout.members, guess)
     found, room = 0, layout.members - _count_within(distances, size, low)
-    for row in range(window.rows):
+    for row in range(window.layers * window.rows):
+        start = window.first + (row // window.rows * layout.height + row % window.rows) * layout.width
         for column in range(0, window.columns, lanes(distances)):
             vector = load(distances + (row * window.pitch + column))
             sure, possible = bits(vector <= low), bits(vector <= high)
@@ -123,28 +130,42 @@ def _choose(distances: Pointer, window: _Window, layout: _Layout, guess: float, 
                 possible ^= bit
                 if sure & bit or room > 0:
                     room -= 0 if sure & bit else 1
-                    out[found] = window.first + row * layout.width + column + count_bits(bit - 1)
+                    out[found] = start + column + count_bits(bit - 1)
                     found += 1
 
 
 @kernel
 def _search(counter: np.ndarray, scratch: np.ndarray, guide: np.ndarray, layout: _Layout, out: np.ndarray) -> None:
-    (images, rows, columns, members), distances = out.shape, start_of(scratch)
+    (images, layers, rows, columns, members), distances = out.shape, start_of(scratch)
     last_row, last_column, step = layout.height - layout.patch, layout.width - layout.patch, lanes(distances)
+    area = layout.height * layout.width
     while True:
         job = claim(counter)
-        if job >= images * rows:
+        if job >= images * layers * rows:
             return
-        image = start_of(guide) + job // rows * layout.channels * layout.height * layout.width
+        image = start_of(guide) + job // (layers * rows) * layout.channels * layout.slices * area
+        z = min(job // rows % layers * layout.slice_stride, layout.slices - 1)
+        front, back = max(z - layout.slice_reach, 0), min(z + layout.slice_reach, layout.slices - 1)
         y = min(job % rows * layout.stride, last_row)
         top, bottom = max(y - layout.reach, 0), min(y + layout.reach, last_row)
         for column in range(columns):
             x = min(column * layout.stride, last_column)
             left, right = max(x - layout.reach, 0), min(x + layout.reach, last_column)
             pitch = (right - left + step) // step * step
-            window = _Window(top * layout.width + left, bottom - top + 1, right - left + 1, pitch)
-            mean = _measure(image, y * layout.width + x, window, layout, distances)
-            distances[(y - top) * pitch + x - left] = -1
+            window = _Window(
+                front * area + top * layout.width + left, back - front + 1, bottom - top + 1, right - left + 1, pitch
+            )
+            reference, mean = z * area + y * layout.width + x, 0.0
+            for layer in range(window.layers):  # Each overwrites the rows that the last one wrote past its end.
+                mean = _measure(
+                    image,
+                    reference,
+                    window.first + layer * area,
+                    window,
+                    layout,
+                    distances + layer * window.rows * pitch,
+                )
+            distances[((z - front) * window.rows + y - top) * pitch + x - left] = -1
             _choose(distances, window, layout, mean, start_of(out) + (job * columns + column) * members)
 
 
@@ -152,11 +173,11 @@ def nearest_patches(guide: Tensor, settings: op.Grouping) -> Tensor:
     """The CPU implementation of `kernels.regression.ops.nearest_patches`."""
     out = op.empty_corners(guide, settings)
     images, channels, height, width = guide.shape
-    patch, stride, search, members = settings
-    layout = _Layout(channels, height, width, patch, stride, search // 2, members)
-    rows, columns = [op.references_along(side, patch, stride) for side in (height, width)]
+    patch, stride, search, members, stacking = settings
+    layout = _Layout(channels, height // stacking.slices, width, patch, stride, search // 2, members, *stacking)
+    layers, rows, columns = op.reference_grid(guide, settings)
     readable = functional.pad(guide.detach().flatten(), (0, _ROWS * width + _WIDEST))  # Vectors reach past the end.
-    arguments = readable.numpy(), layout, out.view(images, rows, columns, members).numpy()
-    scratch = (search + _ROWS) * (search + _WIDEST)
-    threads.run(_search, arguments, jobs=images * rows, scratch=scratch, dtype=guide.dtype)
+    arguments = readable.numpy(), layout, out.view(images, layers, rows, columns, members).numpy()
+    scratch = ((2 * stacking.slice_reach + 1) * search + _ROWS) * (search + _WIDEST)
+    threads.run(_search, arguments, jobs=images * layers * rows, scratch=scratch, dtype=guide.dtype)
     return out

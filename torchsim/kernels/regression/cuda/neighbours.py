@@ -24,21 +24,29 @@ def _search(
     patch: Value,
     stride: Value,
     members: Value,
+    slices: Value,
+    slice_stride: Value,
+    layers: Value,
+    DEEP: tl.constexpr,
     SEARCH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """`height` is that of a slice, and the window reaches over `DEEP` of them."""
     job = tl.program_id(0).to(tl.int64)
     y = tl.minimum(job // columns % rows * stride, height - patch).to(tl.int32)
     x = tl.minimum(job % columns * stride, width - patch).to(tl.int32)
+    z = tl.minimum(job // (rows * columns) % layers * slice_stride, slices - 1).to(tl.int32)
     slot = tl.arange(0, BLOCK)
-    row, column = y + slot // SEARCH - SEARCH // 2, x + slot % SEARCH - SEARCH // 2
-    inside = (slot < SEARCH * SEARCH) & (row >= 0) & (row <= height - patch) & (column >= 0) & (column <= width - patch)
-    own = y * width + x
-    corners = tl.where(inside, row * width + column, own)
+    layer = z + slot // (SEARCH * SEARCH) - DEEP // 2
+    row, column = y + slot // SEARCH % SEARCH - SEARCH // 2, x + slot % SEARCH - SEARCH // 2
+    inside = (slot < DEEP * SEARCH * SEARCH) & (layer >= 0) & (layer < slices)
+    inside &= (row >= 0) & (row <= height - patch) & (column >= 0) & (column <= width - patch)
+    own = (z * height + y) * width + x
+    corners = tl.where(inside, (layer * height + row) * width + column, own)
 
     distances = tl.zeros((BLOCK,), tl.float32)
     for channel in range(channels):
-        plane = guide + (job // (rows * columns) * channels + channel) * height * width
+        plane = guide + (job // (layers * rows * columns) * channels + channel) * slices * height * width
         for pixel in range(patch * patch):
             start = plane + (pixel // patch * width + pixel % patch)
             difference = tl.load(start + corners) - tl.load(start + own)
@@ -61,22 +69,29 @@ def nearest_patches(guide: Tensor, settings: op.Grouping) -> Tensor:
     """The CUDA implementation of `kernels.regression.ops.nearest_patches`."""
     out = op.empty_corners(guide, settings)
     images, channels, height, width = guide.shape
-    rows, columns = [op.references_along(side, settings.patch, settings.stride) for side in (height, width)]
+    layers, rows, columns = op.reference_grid(guide, settings)
+    slices, slice_stride, slice_reach = settings.stacking
+    deep = 2 * slice_reach + 1
     launch.launch(
         _search,
-        programs=images * rows * columns,
+        programs=images * layers * rows * columns,
         guide=guide.contiguous(),
         out=out,
         channels=channels,
-        height=height,
+        height=height // slices,
         width=width,
         rows=rows,
         columns=columns,
         patch=settings.patch,
         stride=settings.stride,
         members=settings.members,
+        slices=slices,
+        slice_stride=slice_stride,
+        layers=layers,
+        DEEP=deep,
         SEARCH=settings.search,
-        BLOCK=triton.next_power_of_2(settings.search**2),
+        BLOCK=triton.next_power_of_2(deep * settings.search**2),
         warps=8,
+        registers=((90, 128), (120, 128)),  # There the compiler would stop at 64, and spill.
     )
     return out
