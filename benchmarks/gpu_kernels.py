@@ -26,6 +26,7 @@ def default_launches():
         "SSIMLoss, 3dgs": partial(losses.SSIMLoss(preset="3dgs"), target=y),
         "L1SSIMLoss, 3dgs": partial(losses.L1SSIMLoss(preset="3dgs"), target=y),
         "SSIMLoss, volumes": lambda x: losses.SSIMLoss()(x.view(1, 1, -1, *BATCH[2:]), y.view(1, 1, -1, *BATCH[2:])),
+        "nl_regression, volumes": lambda x: torchsim.nl_regression(x.view(1, 1, -1, *BATCH[2:]), sigma=0.1),
         "ssim_map": partial(torchsim.ssim_map, target=y),
         "self_similarity": lambda _: torchsim.self_similarity(y).mean,
         "best_matches": lambda _: affine.best_matches(y[:, 0]).score,

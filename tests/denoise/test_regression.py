@@ -21,7 +21,7 @@ def test_a_pass_solves_its_least_squares(backend, channels, damping):
     values, pilot = torch.rand(2, 1, channels, 13, 15, dtype=torch.float64)
     variance, grouping = 0.02 * torch.rand_like(values[:, :1]), Grouping(patch=4, stride=3, search=7, members=9)
     arrays = [tensor[0].numpy() for tensor in (values, pilot, variance)]
-    expected = reference.regression(*arrays, **grouping._asdict(), damping=damping)
+    expected = reference.regression(*arrays, patch=4, stride=3, search=7, members=9, damping=damping)
     close(one_pass(values, pilot, variance, grouping, damping)[0], expected, 1e-9)
     close(one_pass(values.float(), pilot.float(), variance.float(), grouping, damping)[0], expected, 1e-5)
 

@@ -14,7 +14,7 @@ import torchsim
 from tests.helpers import all_close, gradients, noisy_pair, strided
 from tests.ptx.machine import emulated_gpu
 from torchsim import affine, denoise, losses, texture
-from torchsim.denoise.groups import Grouping, find_groups, regress
+from torchsim.denoise.groups import Grouping, Stacking, find_groups, regress
 from torchsim.texture.artefacts import roughness
 from torchsim.texture.patterns import pattern_shares
 from torchsim.texture.slabs import projected_slabs
@@ -62,6 +62,11 @@ def one_pass(x, y, members):
     return regress(x, y, (0.01 + x * y / 50)[:, :1], corners, grouping, damping=0.7)
 
 
+def one_pass_in_depth(x, y):
+    grouping = Grouping(patch=3, stride=3, search=5, members=9, stacking=Stacking(4, slice_stride=2, slice_reach=1))
+    return regress(x, y, 0.01 + x / 50, find_groups((64 * y).round(), grouping), grouping, damping=1.0)
+
+
 CASES = {
     "SSIM": Case(torchsim.ssim, (2, 1, 27, 71)),
     "SSIM, mask": Case(lambda x, y: torchsim.ssim(x, y, window_size=4, border="reflect", mask=y > 0.3), (1, 2, 7, 67)),
@@ -96,6 +101,7 @@ CASES = {
     "Contours, with pixels left out": Case(
         lambda x, y: losses.GradientHistogramLoss(ignore_index=1)(x, y.clamp_max(0.75) + (y > 0.75) / 4), (1, 2, 35, 41)
     ),
+    "Regression, volume": Case(one_pass_in_depth, (2, 1, 5, 5, 7), is_deterministic=False),
     "Slabs": Case(slabs, (2, 5, 35, 39)),
     "Regression": Case(partial(one_pass, members=5), (2, 2, 7, 9), is_deterministic=False),
     "Regression, large groups": Case(partial(one_pass, members=41), (1, 1, 9, 11), is_deterministic=False),

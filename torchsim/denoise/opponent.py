@@ -17,3 +17,12 @@ def reflect_channels(values: Tensor, balance: Tensor) -> Tensor:
     normal = normal.reshape(*normal.shape, *[1] * (values.ndim - 2))
     along = (normal * values).sum(1, keepdim=True) / normal[:, :1]
     return along * normal - values
+
+
+def copies_of_grey(images: Tensor) -> Tensor:
+    """For each of (N, C, ...) images, C if its channels are all the same, and else 1.
+
+    The noise of such channels is one noise, so along the direction of grey it has so many times the variance.
+    """
+    is_grey = (images == images[:, :1]).flatten(1).all(1)
+    return 1 + (images.shape[1] - 1) * is_grey.to(images.dtype)

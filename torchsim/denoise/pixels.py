@@ -1,16 +1,18 @@
 """Non-local means over a search window (Buades, Coll and Morel 2005), with the fits of Glew (2011)."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchsim.affine.model import Criterion, FitName, make_model
 from torchsim.core.checks import check_choice, check_integer, keyword_options, times
-from torchsim.core.images import DataRange, prepare
+from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.tiling import tiled
-from torchsim.denoise.strength import Level, as_plane, noise_plane
+from torchsim.denoise.noise_model import NoiseModel, model_for, photons_of
+from torchsim.denoise.photons import Photons
+from torchsim.denoise.strength import Level, as_plane, even_noise, noise_plane
 from torchsim.denoise.windowed import Pass, filter_once
 
 
@@ -41,10 +43,55 @@ def _unit_guide(guide: Tensor, unit: Tensor, data_range: DataRange) -> Tensor:
     return guides.expand(len(unit), -1, -1, -1)
 
 
+class _Levels(NamedTuple):
+    """The noise to smooth away and that which the distances carry, as shares of the range, and what makes it even."""
+
+    noise: Tensor
+    slack: Tensor
+    photons: Photons | None = None
+
+
+def _levels(
+    sigma: Level | NoiseModel | None,
+    images: Images,
+    unit: Tensor,
+    guides: Tensor | None,
+    *,
+    needs_noise: bool,
+    may_stabilise: bool,
+) -> _Levels:
+    if sigma is not None and not isinstance(sigma, NoiseModel):
+        given = as_plane("sigma", sigma, unit) / images.width
+        return _Levels(noise=given, slack=given)
+    if sigma is None and guides is not None:
+        slack = noise_plane(None, guides, images.width)
+        return _Levels(noise=noise_plane(None, unit, images.width) if needs_noise else slack, slack=slack)
+    model = model_for(sigma, images, unit)
+    level, photons = even_noise(model, unit if sigma is None else None), None
+    if may_stabilise and guides is None:
+        photons = photons_of(model)
+        level = torch.where(photons.found, model.grey, level)
+    return _Levels(noise=level[:, None, None, None], slack=level[:, None, None, None], photons=photons)
+
+
+def _filter_twice(
+    unit: Tensor, guides: Tensor | None, gain: Tensor, width: Tensor, levels: _Levels, settings: Pass
+) -> Tensor:
+    def first_pass(_: int, x: Tensor, h: Tensor, sigma: Tensor, *guide: Tensor) -> Tensor:
+        return filter_once(x, guide[0] if guide else None, h, sigma, settings)
+
+    # As one tile, the first pass is run again in backward, so that only one pass is held at a time.
+    tensors = [unit, gain * width, levels.slack, *([] if guides is None else [guides])]
+    result = tiled(first_pass, length=1, step=1, shared=tensors)
+    light = Pass(make_model({"fit": "identity"}, 9, unit.dtype), patch=3, search=min(settings.search, 9), spread=True)
+    light_h = gain * levels.noise * (0.08 + 0.6 * levels.noise)
+    return filter_once(result, guide=None, h=light_h, sigma=torch.zeros_like(levels.noise), settings=light)
+
+
 def nl_means(
     image: Tensor,
     *,
-    sigma: Level | None = None,
+    sigma: Level | NoiseModel | None = None,
     h: Level | None = None,
     patch: int | None = None,
     search: int | None = 13,
@@ -64,7 +111,8 @@ def nl_means(
     Args:
         image: (N, C, H, W), (C, H, W) or (H, W), of any type and number of channels.
         sigma: The deviation of the noise, in the image's units: a number, an (N,) tensor, or one value for each pixel.
-            By default it is estimated, and raised if the noise is correlated. Tensors take gradients.
+            Or a `NoiseModel`, which by default is estimated: the level is then raised if the noise is correlated, and
+            photon noise is first made even, unless `h` or a `guide` is given. Tensors take gradients.
         h: The width of the weights, in the same forms. By default it follows from `sigma`.
         patch: The odd width of a patch: by default 5, or 3 with three channels or more.
         search: The odd width of the search window, or None for the whole image.
@@ -96,23 +144,15 @@ def nl_means(
     settings = Pass(model, patch=side, search=reach, spread=aggregate == "patch")
     gain = as_plane("strength", strength, unit)
     polish = h is None if polish is None else polish
-    # Distances carry the guide's noise, but it is the image's that has to be smoothed away.
-    slack = noise = noise_plane(sigma, unit if guides is None else guides, images.width)
-    if guides is not None and (h is None or polish):
-        noise = noise_plane(sigma, unit, images.width)
-    width = _usual_h(noise, settings, channels) if h is None else as_plane("h", h, unit) / images.width
-    if not polish:
-        return images.restore(filter_once(unit, guides, gain * width, slack, settings), image.shape)
-
-    def first_pass(_: int, x: Tensor, h: Tensor, sigma: Tensor, *guide: Tensor) -> Tensor:
-        return filter_once(x, guide[0] if guide else None, h, sigma, settings)
-
-    # As one tile, the first pass is run again in backward, so that only one pass is held at a time.
-    tensors = [unit, gain * width, slack] if guides is None else [unit, gain * width, slack, guides]
-    result = tiled(first_pass, length=1, step=1, shared=tensors)
-    light = Pass(make_model({"fit": "identity"}, 9, unit.dtype), patch=3, search=min(reach, 9), spread=True)
-    light_h = gain * noise * (0.08 + 0.6 * noise)
-    result = filter_once(result, guide=None, h=light_h, sigma=torch.zeros_like(noise), settings=light)
+    levels = _levels(sigma, images, unit, guides, needs_noise=h is None or polish, may_stabilise=h is None)
+    width = _usual_h(levels.noise, settings, channels) if h is None else as_plane("h", h, unit) / images.width
+    even = unit if levels.photons is None else levels.photons.stabilised(unit, levels.noise.flatten())
+    if polish:
+        result = _filter_twice(even, guides, gain, width, levels, settings)
+    else:
+        result = filter_once(even, guides, gain * width, levels.slack, settings)
+    if levels.photons is not None:
+        result = levels.photons.restored(result, levels.noise.flatten())
     return images.restore(result, image.shape)
 
 

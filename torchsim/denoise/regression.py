@@ -9,15 +9,16 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsim.core.checks import check_choice, keyword_options, times
-from torchsim.core.images import DataRange, Images, prepare
+from torchsim.core.checks import check_choice, keyword_options
+from torchsim.core.images import DataRange, prepare
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.tracing import fix_sides
 from torchsim.denoise.groups import find_groups, fitted_to, regress
-from torchsim.denoise.noise_model import NoiseModel, model_of
-from torchsim.denoise.opponent import reflect_channels
+from torchsim.denoise.noise_model import NoiseModel, model_for, photons_of
+from torchsim.denoise.opponent import copies_of_grey, reflect_channels
+from torchsim.denoise.photons import Photons
 from torchsim.denoise.strength import Level, as_plane, local_mean
-from torchsim.kernels.regression.ops import Grouping
+from torchsim.kernels.regression.ops import Grouping, Stacking
 
 Effort = Literal["low", "medium", "high"]
 
@@ -29,11 +30,13 @@ class _Pass(NamedTuple):
         grouping: How to search, or None to keep the groups of the pass before.
         gain: A factor on the variance of the noise.
         kept: The share of the noise's deviation to leave for the next pass.
+        thickness: The slices that a patch of a volume spans.
     """
 
     grouping: Grouping | None
     gain: float
     kept: float = 0.0
+    thickness: int = 1
 
 
 # The gains and shares were fitted by gradient descent, on crops of the photographs in scikit-image and PyWavelets.
@@ -56,6 +59,28 @@ _PASSES = {
         _Pass(Grouping(patch=6, stride=3, search=63, members=64), gain=1.35),
     ),
 }
+_SPARSE, _DENSE = Stacking(slice_stride=2, slice_reach=2), Stacking(slice_stride=1, slice_reach=3)
+_PASSES_IN_DEPTH = {
+    "low": (
+        _Pass(Grouping(patch=6, stride=4, search=17, members=16, stacking=_SPARSE), gain=1.4, thickness=3),
+        _Pass(Grouping(patch=5, stride=4, search=17, members=48, stacking=_SPARSE), gain=0.8, thickness=2),
+    ),
+    "medium": (
+        _Pass(Grouping(patch=7, stride=4, search=19, members=16, stacking=_DENSE), gain=1.35, thickness=3),
+        _Pass(Grouping(patch=5, stride=3, search=19, members=48, stacking=_DENSE), gain=0.6, kept=0.5, thickness=2),
+        _Pass(None, gain=1.35),
+    ),
+    "high": (
+        _Pass(Grouping(patch=7, stride=3, search=23, members=16, stacking=_DENSE), gain=1.25, thickness=3),
+        _Pass(Grouping(patch=5, stride=3, search=23, members=64, stacking=_DENSE), gain=0.67, kept=0.58, thickness=3),
+        _Pass(None, gain=0.78, kept=0.47),
+        _Pass(Grouping(patch=5, stride=3, search=23, members=64, stacking=_DENSE), gain=1.15, kept=0.34, thickness=2),
+        _Pass(None, gain=1.5, kept=0.1),
+        _Pass(Grouping(patch=5, stride=3, search=23, members=64, stacking=_DENSE), gain=1.35, thickness=2),
+    ),
+}
+DEPTH_MARGIN = 3
+"""The slices of context that a run of a volume's slices needs on each side, to be denoised nearly as in the whole."""
 _FIRST_DAMPING = 0.2  # The noisy image is its own pilot, and its noise already acts as a ridge.
 _NOISE_IN_GUIDE = 0.3  # After two passes, patches match better with some of what was removed.
 
@@ -68,34 +93,24 @@ class _Noise(NamedTuple):
     colour: Tensor
 
 
-def _from_model(model: NoiseModel, unit: Tensor) -> _Noise:
-    if model.balance.shape[1] != unit.shape[1] or len(model.balance) not in (1, len(unit)):
-        raise ValueError(
-            f"sigma models {times(model.balance.shape)} images and channels, and image has {times(unit.shape[:2])}"
-        )
-    model = NoiseModel(*[field.to(unit) for field in model])
-    factor = model.factor_at(local_mean(unit.mean(1, keepdim=True), 9))
-    grey, colour = [(level[:, None, None, None] * factor).square() for level in (model.grey, model.colour)]
-    return _Noise(model.balance, grey, colour)
+def _from_model(model: NoiseModel, photons: Photons, unit: Tensor) -> _Noise:
+    """Where there are photons, the noise that is left once they are stabilised to the model's level of grey."""
+    by_image = (-1, *[1] * (unit.ndim - 1))
+    factor = torch.where(photons.found.view(by_image), 1, model.factor_at(local_mean(unit.mean(1, keepdim=True), 9)))
+    grey, colour = [(level.view(by_image) * factor).square() for level in (model.grey, model.colour)]
+    copies = torch.where(photons.found, copies_of_grey(unit), 1).view(by_image)
+    return _Noise(torch.where(photons.found[:, None], 1, model.balance), copies * grey, colour)
 
 
 def _from_levels(sigma: Level, unit: Tensor, width: float) -> _Noise:
-    is_by_channel = isinstance(sigma, Tensor) and sigma.ndim == 4 and sigma.shape[1] == unit.shape[1]
+    is_by_channel = isinstance(sigma, Tensor) and sigma.ndim == unit.ndim and sigma.shape[1] == unit.shape[1]
     channels = sigma.split(1, dim=1) if isinstance(sigma, Tensor) and is_by_channel else [sigma]
     variances = torch.cat([(as_plane("sigma", channel, unit) / width).square() for channel in channels], 1)
-    means = variances.mean((2, 3))
+    means = variances.flatten(2).mean(2)
     means = means + 1e-6 * means.mean(1, keepdim=True) + 1e-20
     shares = (means / means.mean(1, keepdim=True)).expand(-1, unit.shape[1])
     variance = variances.mean(1, keepdim=True).expand(len(unit), 1, *unit.shape[2:])
-    return _Noise(shares.sqrt(), variance, variance)
-
-
-def _noise_of(sigma: Level | NoiseModel | None, images: Images, unit: Tensor) -> _Noise:
-    if sigma is None:
-        return _from_model(model_of(unit), unit)
-    if isinstance(sigma, NoiseModel):
-        return _from_model(sigma.rescaled(1 / images.width, -images.low / images.width), unit)
-    return _from_levels(sigma, unit, images.width)
+    return _Noise(shares.sqrt(), copies_of_grey(unit).view(-1, *[1] * (unit.ndim - 1)) * variance, variance)
 
 
 class _Part(NamedTuple):
@@ -131,6 +146,15 @@ def _guide(parts: list[_Part], number: int) -> Tensor:
     return torch.cat([part.estimate.lerp(part.partial, _NOISE_IN_GUIDE if number > 1 else 0) for part in parts], 1)
 
 
+def _grouping_for(grouping: Grouping, thickness: int, planes: Tensor) -> Grouping:
+    if planes.ndim == 4:
+        return fitted_to(grouping, *planes.shape[2:])
+    depth, height, width = planes.shape[2:]
+    thickness = min(thickness, (depth + 1) // 2)
+    stacking = grouping.stacking._replace(slice_stride=min(grouping.stacking.slice_stride, thickness))
+    return fitted_to(grouping._replace(stacking=stacking), height, width, slices=depth - thickness + 1)
+
+
 def _denoise(planes: Tensor, noise: _Noise, gain: Tensor, passes: tuple[_Pass, ...]) -> Tensor:
     """The noise in a plane of grey and planes of colour. All share their groups, and colours their fits in twos."""
     grey, colours = planes[:, :1], [planes[:, first : first + 2] for first in range(1, planes.shape[1], 2)]
@@ -138,11 +162,29 @@ def _denoise(planes: Tensor, noise: _Noise, gain: Tensor, passes: tuple[_Pass, .
     parts += [_Part(colour, gain * noise.colour, estimate=colour, partial=colour) for colour in colours]
     for number, step in enumerate(passes):
         if step.grouping:
-            grouping = fitted_to(step.grouping, *planes.shape[2:])
+            grouping = _grouping_for(step.grouping, step.thickness, planes)
             corners = find_groups(_guide(parts, number), grouping)
         damping = _FIRST_DAMPING if number == 0 else 1.0
         parts = [_advance(part, step, corners, grouping, damping) for part in parts]
     return planes - torch.cat([part.estimate for part in parts], 1)
+
+
+def _noise_in(unit: Tensor, noise: _Noise, gain: Tensor, effort: Effort) -> Tensor:
+    """Only the noise is turned back to the channels, so that where none was found they stay to the last bit."""
+    if len(unit) == 0:
+        return unit
+    balance = noise.balance.reshape(*noise.balance.shape, *[1] * (unit.ndim - 2))
+    passes = _PASSES[effort] if unit.ndim == 4 or unit.shape[2] == 1 else _PASSES_IN_DEPTH[effort]
+    found = _denoise(reflect_channels(unit / balance, noise.balance), noise, gain, passes)
+    return balance * reflect_channels(found, noise.balance)
+
+
+def _noise_by_model(unit: Tensor, model: NoiseModel, gain: Tensor, effort: Effort) -> Tensor:
+    photons = photons_of(model)
+    even = photons.stabilised(unit, model.grey)
+    noise = _noise_in(even, _from_model(model, photons, unit), gain, effort)
+    has_photons = photons.found.view(-1, *[1] * (unit.ndim - 1))
+    return torch.where(has_photons, unit - photons.restored(even - noise, model.grey), noise)
 
 
 def nl_regression(
@@ -158,7 +200,8 @@ def nl_regression(
     Gradients reach the image, `sigma` and `strength`. The choice of neighbours counts as constant.
 
     Args:
-        image: (N, C, H, W), (C, H, W) or (H, W), of any type, size and number of channels.
+        image: (N, C, H, W), (C, H, W) or (H, W), of any type, size and number of channels. Or (N, C, D, H, W) volumes
+            or clips, whose patches span a few slices, and find their like in the slices nearby.
         sigma: The deviation of white noise, in the image's units: a number, an (N,) tensor, one value for each pixel,
             or (N, C, 1, 1) for each channel. It may also be a `NoiseModel`, which by default is estimated.
         effort: "low", "medium" or "high" take two, three or six passes.
@@ -174,17 +217,15 @@ def nl_regression(
         True
     """
     check_choice("effort", effort, _PASSES)
-    images = prepare(image, data_range)
+    images = prepare(image, data_range, volumes=True)
     unit = images.unit()
     fix_sides(unit)
-    noise, gain = _noise_of(sigma, images, unit), as_plane("strength", strength, unit).square()
-    if len(unit) == 0:
-        return unit.reshape(image.shape)
-    balance = noise.balance[:, :, None, None]
-    found = _denoise(reflect_channels(unit / balance, noise.balance), noise, gain, _PASSES[effort])
-    # Only the noise is turned back, so that where none was found the image stays the same to the last bit.
-    removed = images.width * balance * reflect_channels(found, noise.balance)
-    return (images.data.to(unit.dtype) - removed).reshape(image.shape)
+    gain = as_plane("strength", strength, unit).square()
+    if sigma is None or isinstance(sigma, NoiseModel):
+        noise = _noise_by_model(unit, model_for(sigma, images, unit), gain, effort)
+    else:
+        noise = _noise_in(unit, _from_levels(sigma, unit, images.width), gain, effort)
+    return (images.data.to(unit.dtype) - images.width * noise).reshape(image.shape)
 
 
 class NLRegression(Configured):

@@ -16,13 +16,23 @@ from torchsim.core.numerics import matmul
 from torchsim.transforms.blocks import extract_blocks
 
 BLOCK = 16
-LOW, MIDDLE, HIGH, CORNER, WHOLE, NEIGHBOURS = range(6)
-"""The last axis of `densities`: four bands, then the variance of a pixel and its covariance with the next."""
+LOW, MIDDLE, HIGH, CORNER, STEEP_MIDDLE, STEEP_HIGH, WHOLE, NEIGHBOURS = range(8)
+"""The last axis of `densities`: four bands; the halves of two of them that are nearer to one axis; then the variance
+of a pixel, and its covariance with the next."""
 
 _RADII = (2, 4.5), (4.5, 9), (11, 24), (16, 24)  # Of the four bands, where 16 is half a cycle a pixel.
 _LEAST_BLOCKS, _MOST_BLOCKS = 36, 10_000
 _BLOCKS_A_CLASS, _MOST_CLASSES = 250, 8
+_SLACK, _LEFT_IN_THE_CORNER = 1.08, 0.35  # The first is for sampling.
 _FLATTEST_SHARE, _NEXT_RANK = 0.04, 0.18
+
+
+class Survey(NamedTuple):
+    """Of every block, as (N, C, blocks, ...): its mean, its `densities`, and whether it is clipped or padding."""
+
+    brightness: Tensor
+    bands: Tensor
+    is_spoilt: Tensor
 
 
 class FlatBlocks(NamedTuple):
@@ -40,7 +50,7 @@ def _cosines() -> np.ndarray:
 
 
 def _band_weights() -> np.ndarray:
-    """(2 halves, 256, 6) weights that turn squared coefficients into densities."""
+    """(2 halves, 256, 8) weights that turn squared coefficients into densities."""
     down, across = np.mgrid[:BLOCK, :BLOCK].reshape(2, -1)
     radius, parity = np.hypot(down, across), (down + across) % 2
     is_free = (radius > 0) & ~((down * across == 0) & (parity == 1))  # The others hold the block's mean and slope.
@@ -48,6 +58,7 @@ def _band_weights() -> np.ndarray:
     for half in (0, 1):
         usable = is_free & (parity == half)
         bands = [usable & (radius >= inner) & (radius < outer) for inner, outer in _RADII]
+        bands += [bands[band] & (down > across) for band in (MIDDLE, HIGH)]
         means = [band / band.sum() for band in (*bands, usable)]
         turn = (np.cos(np.pi * down / BLOCK) + np.cos(np.pi * across / BLOCK)) / 2
         halves.append(np.stack([*means, means[-1] * (turn - means[-1] @ turn)], -1))
@@ -55,7 +66,7 @@ def _band_weights() -> np.ndarray:
 
 
 _COSINES = Table(_cosines, lambda: (BLOCK, BLOCK))
-_WEIGHTS = Table(_band_weights, lambda: (2, BLOCK**2, 6))
+_WEIGHTS = Table(_band_weights, lambda: (2, BLOCK**2, 8))
 
 
 def _transform(blocks: Tensor) -> Tensor:
@@ -65,8 +76,17 @@ def _transform(blocks: Tensor) -> Tensor:
 
 
 def densities(coefficients: Tensor) -> Tensor:
-    """(..., 2 halves, blocks, 256) to (..., 6). In each band, white noise has its variance."""
+    """(..., 2 halves, blocks, 256) to (..., 8). In each band, white noise has its variance."""
     return matmul(coefficients.square().mean(-2, keepdim=True), _WEIGHTS(like=coefficients)).mean((-3, -2))
+
+
+def without_texture(high: Tensor, corner: Tensor) -> Tensor:
+    """The variance of white noise, from the densities of the high band and its corner.
+
+    The spectrum of a texture is still falling there. What the band has over its corner tells how much is left in that.
+    """
+    corner = torch.minimum(_SLACK * corner, high)
+    return torch.maximum(corner - _LEFT_IN_THE_CORNER * (high - corner), corner / 16)
 
 
 def _stride(height: int, width: int) -> int:
@@ -75,7 +95,7 @@ def _stride(height: int, width: int) -> int:
 
 
 def has_enough_blocks(height: int, width: int) -> bool:
-    """Whether `flat_blocks` can serve an image of this size."""
+    """Whether `examine_blocks` can serve an image of this size."""
     rows, columns = [max((side - BLOCK) // _stride(height, width) + 1, 0) for side in (height, width)]
     return rows * columns >= _LEAST_BLOCKS
 
@@ -96,24 +116,34 @@ def _by_brightness(blocks: Tensor) -> Tensor:
     return order.gather(1, slots * is_kept.sum(1, keepdim=True) // len(slots)).unflatten(1, (classes, -1))
 
 
-def _by_flatness(blocks: Tensor) -> Tensor:
+def _by_flatness(blocks: Tensor, by_half: Tensor) -> Tensor:
     """The numbers of (N, C, blocks, 16, 16) blocks, as (N, classes, 2 halves, members) with the flattest first."""
     members = _by_brightness(blocks.flatten(-2))
-    weights = _WEIGHTS(like=blocks)
-    choosing = (weights[..., LOW] + 2 * weights[..., MIDDLE] + 2 * weights[..., HIGH]).flip(0)
-    energies = matmul(_transform(blocks).square().sum(1), choosing.T)
+    energies = (by_half[..., LOW] + 2 * by_half[..., MIDDLE] + 2 * by_half[..., HIGH]).sum(1).flip(-1)
     in_classes = energies.gather(1, members.flatten(1)[..., None].expand(-1, -1, 2)).view(*members.shape, 2).mT
     return members[:, :, None].expand_as(in_classes).gather(3, in_classes.argsort(dim=3, stable=True))
 
 
-def flat_blocks(batch: Tensor) -> FlatBlocks:
-    """The flattest blocks of (N, C, H, W) floats, and as many that are a little less flat."""
+def _survey(blocks: Tensor, by_half: Tensor) -> Survey:
+    pixels = blocks.flatten(-2)
+    is_at_top = pixels == pixels.amax((2, 3), keepdim=True)
+    is_spoilt = is_at_top.sum(-1) > BLOCK**2 // 50
+    side = BLOCK // 4
+    for strip in blocks[..., :side, :], blocks[..., -side:, :], blocks[..., :side], blocks[..., -side:]:
+        is_spoilt = is_spoilt | (strip.amax((-2, -1)) == strip.amin((-2, -1)))
+    return Survey(pixels.mean(-1), by_half.mean(-2), is_spoilt)
+
+
+def examine_blocks(batch: Tensor) -> tuple[FlatBlocks, Survey]:
+    """Of (N, C, H, W) floats: the flattest blocks, with as many that are a little less flat, and a survey of all."""
     blocks = extract_blocks(batch, BLOCK, stride=_stride(*batch.shape[2:])).flatten(2, 3)
-    ranked = _by_flatness(blocks.detach())
+    weights = _WEIGHTS(like=blocks).transpose(0, 1).flatten(1)
+    by_half = matmul(_transform(blocks).square(), weights).unflatten(-1, (2, -1))
+    ranked = _by_flatness(blocks.detach(), by_half.detach())
     members = ranked.shape[-1]
     count, later = max(round(_FLATTEST_SHARE * members), 8), max(round(_NEXT_RANK * members), 8)
     numbers = torch.cat([ranked[..., :count], ranked[..., later : later + count]], -1)
     places = numbers.flatten(1)[:, None, :, None, None].expand(-1, blocks.shape[1], -1, BLOCK, BLOCK)
     chosen = blocks.gather(2, places).unflatten(2, numbers.shape[1:])
     flattest, next_flattest = _transform(chosen).split(count, dim=4)
-    return FlatBlocks(flattest, next_flattest, brightness=chosen.mean((1, 3, 4, 5, 6)))
+    return FlatBlocks(flattest, next_flattest, brightness=chosen.mean((1, 3, 4, 5, 6))), _survey(blocks, by_half)

@@ -14,23 +14,24 @@ from torchsim.denoise.noise_model import NoiseModel, model_of
 from torchsim.denoise.sums import sum_boxes
 
 Level: TypeAlias = float | Tensor
+_MOST_OVER_THE_MODEL = 1.3  # Beyond it, the median of the finest details is that of a texture.
 
 
-def _with_four_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape (N, 1, H, W) that (), (N,), (H, W) or (N, H, W) stands for."""
+def _with_all_axes(shape: tuple[int, ...], spatial: int) -> tuple[int, ...]:
+    """The shape (N, 1, H, W) that (), (N,), (H, W) or (N, H, W) stands for, or the like with three `spatial` axes."""
     if len(shape) == 1:
-        return *shape, 1, 1, 1
-    if len(shape) == 3:
+        return *shape, 1, *[1] * spatial
+    if len(shape) == spatial + 1:
         return shape[0], 1, *shape[1:]
-    return *[1] * (4 - len(shape)), *shape
+    return *[1] * (spatial + 2 - len(shape)), *shape
 
 
 def as_plane(name: str, value: Level, like: Tensor) -> Tensor:
-    """A number, or a tensor for each image or pixel, as one that broadcasts to (N, 1, H, W) for (N, C, H, W) `like`."""
+    """A number, or a tensor for each image or pixel, as one that broadcasts to one channel of the batch `like`."""
     if not isinstance(value, Tensor):
-        return like.new_full((1, 1, 1, 1), check_number(name, value, 0))
+        return like.new_full((1,) * like.ndim, check_number(name, value, 0))
     shape, full = check_tensor(name, value).shape, (len(like), 1, *like.shape[2:])
-    axes = _with_four_axes(tuple(shape))
+    axes = _with_all_axes(tuple(shape), spatial=like.ndim - 2)
     if not broadcasts_to(axes, full):
         raise ValueError(
             f"{name} is {times(shape)}; it must be a number, one for each image ({full[0]}), "
@@ -39,10 +40,13 @@ def as_plane(name: str, value: Level, like: Tensor) -> Tensor:
     return value.to(like).reshape(axes)
 
 
-def even_noise(images: Tensor, model: NoiseModel) -> Tensor:
-    """One (N,) level for a denoiser that knows only white noise: `estimate_noise`, unless the noise is correlated."""
-    white = estimate_noise(images)
+def even_noise(model: NoiseModel, images: Tensor | None) -> Tensor:
+    """One (N,) level for a denoiser that knows only white noise: `estimate_noise` of any `images`, within reason.
+
+    It is raised if the noise is correlated.
+    """
     deviation = safe_sqrt(model.sigma.square().mean(1))
+    white = deviation if images is None else torch.minimum(estimate_noise(images), _MOST_OVER_THE_MODEL * deviation)
     raised = deviation * (1 + 2.5 * model.correlation)  # An average of correlated pixels keeps more of their noise.
     return torch.lerp(white, torch.maximum(white, raised), (4 * model.correlation).clamp(0, 1))
 
@@ -50,10 +54,12 @@ def even_noise(images: Tensor, model: NoiseModel) -> Tensor:
 def noise_plane(sigma: Level | None, unit: Tensor, width: float) -> Tensor:
     """`sigma` as a share of the range, estimated from the images `unit` if it is None."""
     if sigma is None:
-        return even_noise(unit, model_of(unit))[:, None, None, None]
+        return even_noise(model_of(unit), unit)[:, None, None, None]
     return as_plane("sigma", sigma, unit) / width
 
 
 def local_mean(planes: Tensor, side: int) -> Tensor:
-    """The mean of the odd `side` × `side` pixels about each of (N, C, H, W), with the border repeated."""
+    """The mean of the odd `side` × `side` pixels about each of (N, C, ..., H, W), with the border repeated."""
+    if planes.ndim == 5:
+        return local_mean(planes.flatten(1, 2), side).unflatten(1, planes.shape[1:3])
     return sum_boxes(functional.pad(planes, (side // 2,) * 4, mode="replicate"), side) / side**2

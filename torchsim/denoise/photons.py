@@ -1,0 +1,103 @@
+"""Photon noise, whose variance is a straight line in the brightness: finding that line, and making the noise even.
+
+The transform is Anscombe's, generalised to added read noise (Murtagh et al. 1995). Its inverse is the closed form of
+Mäkitalo and Foi (2013), which has no bias even at a few photons.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsim.core.numerics import safe_sqrt
+from torchsim.denoise.spectra import CORNER, HIGH, MIDDLE, Survey, without_texture
+
+_TINY = 1e-20
+_ROUNDS = 5
+_OUTLIER = 0.4  # The logarithm of a block's energy over the line's at which it counts half. Noise alone gives 0.13.
+_LEAST_RISE = 1.8  # Of the variance, from the dark blocks to the bright. With less, the noise is taken to be even.
+_LEAST_IN_THE_CORNER = 0.8  # Of that rise.
+_MOST_SHORTFALL = 0.22
+_LEAST_WHITENESS = 0.7  # The corner of the spectrum over its whole high band.
+_LEAST_SUPPORT = 0.03  # The share of the blocks that are nearly all noise, and lie on the line.
+_DARKEST = math.sqrt(1.5)  # What no light is transformed to.
+
+
+class Photons(NamedTuple):
+    """The variance at a value v is `gain` · (v − `offset`), with (N, C) gains, in the (N,) images where `found`.
+
+    The (N,) `offset` lies below the black level by the read noise's variance over the gain.
+    """
+
+    found: Tensor
+    gain: Tensor
+    offset: Tensor
+
+    def _along(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        spatial = [1] * (images.ndim - 2)
+        found = self.found.view(-1, 1, *spatial)
+        gain = torch.where(found, self.gain.view(*self.gain.shape, *spatial), 1)
+        return found, gain, torch.where(found, self.offset.view(-1, 1, *spatial), 0)
+
+    def stabilised(self, images: Tensor, deviation: Tensor) -> Tensor:
+        """The images, with noise of an (N,) `deviation` everywhere where photons were found."""
+        found, gain, offset = self._along(images)
+        return torch.where(found, deviation.view(found.shape) * 2 * safe_sqrt((images - offset) / gain + 3 / 8), images)
+
+    def restored(self, estimates: Tensor, deviation: Tensor) -> Tensor:
+        """The values whose noisy copies have these means once they are `stabilised`."""
+        found, gain, offset = self._along(estimates)
+        level = (estimates / torch.where(found, deviation.view(found.shape), 1)).clamp_min(_DARKEST)
+        count = level.square() / 4 - 1 / 8 + (_DARKEST / 4 + (5 / 8 * _DARKEST / level - 11 / 8) / level) / level
+        return torch.where(found, offset + gain * count, estimates)
+
+
+def _mean(values: Tensor, weights: Tensor, dims: tuple[int, ...] = (1, 2)) -> Tensor:
+    return (values * weights).sum(dims, keepdim=True) / (weights.sum(dims, keepdim=True) + _TINY)
+
+
+def _line(brightness: Tensor, energies: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """By least squares: the mean brightness, the energy there, and the slope."""
+    centre, level = _mean(brightness, weights), _mean(energies, weights)
+    away = brightness - centre
+    return centre, level, _mean(away * (energies - level), weights) / (_mean(away.square(), weights) + _TINY)
+
+
+def _trust(misfit: Tensor, flatness: Tensor) -> Tensor:
+    return flatness / (1 + (misfit.detach() / _OUTLIER) ** 4)
+
+
+def find_photons(survey: Survey) -> Photons:
+    """Fit the line to the high band of every block. Noise has the variance of a block's mean, even across an edge."""
+    brightness, bands = survey.brightness, survey.bands
+    scale = bands[..., HIGH].detach().mean((1, 2), keepdim=True) + _TINY
+    energies, middle, corner = [bands[..., band] / scale + 1e-6 for band in (HIGH, MIDDLE, CORNER)]
+    is_usable = (energies > 1e-4) & ~survey.is_spoilt
+    flatness = is_usable / (1 + (middle / energies - 1).relu().square()).detach()
+
+    # By turns: the line, which blocks lie on it, and each channel's share of the gain.
+    line, shares, trust = energies, torch.ones_like(energies[..., :1]), flatness
+    for _ in range(_ROUNDS):
+        weights = trust / line.detach().clamp_min(0.02).square()
+        centre, level, slope = _line(brightness, energies / shares, weights)
+        line = (level + slope * (brightness - centre)).clamp_min(1e-3)
+        trust = _trust((energies / (shares * line)).log(), flatness)
+        shares = _mean(energies / line, trust, dims=(2,)) + 1e-6
+        shares = shares / shares.mean(1, keepdim=True)
+
+    spread = (_mean(line.log().square(), trust) - _mean(line.log(), trust).square()).clamp_min(0).sqrt()
+    texture = (_mean(middle / (shares * line), trust) - 1).clamp(0, 1)  # It too can follow the brightness.
+    rises = (slope > 0) & (4 * spread > math.log(_LEAST_RISE) + texture)
+    _, corner_level, corner_slope = _line(brightness, corner / shares, weights)
+    rises = rises & (
+        corner_slope * level > _LEAST_IN_THE_CORNER * slope * corner_level
+    )  # A bright texture's does less.
+    # Texture only adds, so the blocks under the line show whether it is one.
+    shortfall = (energies / (shares * line)).log().clamp(-1, 0)
+    is_straight = _mean(shortfall.square(), flatness).sqrt() < _MOST_SHORTFALL
+    whiteness = _mean(corner / (shares * line), trust)
+    found = rises & is_straight & (whiteness > _LEAST_WHITENESS) & (trust.mean((1, 2), keepdim=True) > _LEAST_SUPPORT)
+    slope = torch.where(found, slope, 1)
+    gain = scale * slope * shares * without_texture(torch.ones_like(whiteness), whiteness)
+    return Photons(found=found[:, 0, 0], gain=gain[..., 0], offset=(centre - level / slope)[:, 0, 0])
