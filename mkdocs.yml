@@ -29,6 +29,7 @@ nav:
       - ssim.md
       - self-similarity.md
       - denoising.md
+      - denoising-files.md
       - texture.md
       - bilevel.md
       - codecs.md

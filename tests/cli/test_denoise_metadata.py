@@ -65,6 +65,13 @@ def test_exif_comes_out_of_a_tiff_again(command, copy):
         assert after.info["icc_profile"] == PROFILE
 
 
+@pytest.mark.parametrize("output", ["jpg", "tif"])
+def test_the_text_of_a_tiff_keeps_its_bytes(copy, output):
+    tifffile.imwrite("in.tif", noise(24, 32), extratags=[(33432, 2, 0, "© Zoë".encode(), True)])
+    copy("in.tif", f"out.{output}")
+    assert "© Zoë".encode() in Path(f"out.{output}").read_bytes()
+
+
 @pytest.mark.parametrize("output", ["png", "tif"])
 def test_pixels_that_were_not_turned_keep_their_orientation(copy, output):
     photograph("in.png")

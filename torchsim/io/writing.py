@@ -137,8 +137,9 @@ def write_image(path: str | os.PathLike[str], image: Tensor) -> None:
     """Write a (C, H, W) or (H, W) image atomically, in the format that the extension names.
 
     The last of two or four channels is alpha. TIFF and `.npy` keep floats, any integers and any number of channels;
-    PNG and Netpbm keep uint8 and uint16. Floats in another format are clipped to 0..1 and rounded to 8 bits. Only JPEG
-    is lossy. A format that would drop channels or 8 of 16 bits is refused, and so is a read-only file.
+    NIfTI keeps one channel of any type, and PNG and Netpbm keep uint8 and uint16. Floats in another format are clipped
+    to 0..1 and rounded to 8 bits. Only JPEG is lossy. A format that would drop channels or 8 of 16 bits is refused, and
+    so is a read-only file.
     """
     format, batch = _FORMATS[check_suffix(path)], as_batch("image", image)
     if len(batch) != 1:

@@ -53,7 +53,7 @@ def _ends_of(picture: Picture, given: DataRange) -> tuple[Ends, list[str]]:
         raise no_range_error(picture.name)
     data_range = picture.white if given is None and picture.bands.dtype.kind != "f" else given
     for frame in picture.bands:  # Floats have no range of their own, so that values far outside 0..1 get their warning.
-        prepare(as_tensor(frame), data_range)
+        prepare(as_tensor(frame), data_range, name=picture.name)
     return range_ends(data_range), []
 
 

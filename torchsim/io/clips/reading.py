@@ -138,7 +138,7 @@ def as_clip(picture: Picture, path: str | os.PathLike[str]) -> tuple[Clip, Itera
         time_base=Fraction(1, min(math.lcm(*(delay.denominator for delay in delays)), 90_000)),
         count=len(delays),
         colour={"color_range": 2},
-        notes=() if is_timed else (_NO_RATE,),
+        notes=() if is_timed or len(delays) == 1 else (_NO_RATE,),
         lost=metadata.lost,
     )
 

@@ -98,9 +98,14 @@ def upright(metadata: Metadata) -> Metadata:
     )
 
 
+def _as_stored(value: Any) -> Any:
+    """Pillow decodes text as Latin-1, and would write all that is not ASCII as question marks."""
+    return value.encode("latin-1", "replace") if isinstance(value, str) else value
+
+
 def _tags(exif: Any, codes: tuple[int, ...]) -> dict[int, Any]:
     """Some tags of the first directory, and the directories below it as dictionaries."""
-    tags = {code: exif[code] for code in codes if code in exif}
+    tags = {code: _as_stored(exif[code]) for code in codes if code in exif}
     tags |= {code: dict(exif.get_ifd(code)) for code in (CAMERA, PLACE) if code in exif}
     if _INTEROPERABILITY in tags.get(CAMERA, ()):
         tags[CAMERA][_INTEROPERABILITY] = dict(exif.get_ifd(_INTEROPERABILITY))

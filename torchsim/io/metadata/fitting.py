@@ -34,7 +34,15 @@ def _holds_resolution(metadata: Metadata, format: str) -> bool:
     if format == "JPEG":
         return is_absolute and min(across, down) >= 1 and max(across, down) < 2**16
     is_within = max(png.dots_a_metre(metadata.resolution)) < 2**31
-    return is_within and (is_absolute or (format == "PNG" and across != down))
+    return is_within and (is_absolute or format == "PNG")
+
+
+def _says_nothing_new(metadata: Metadata) -> bool:
+    """Whether a resolution without a unit says only that pixels are square, or is ImageJ's way to give their size."""
+    resolution = metadata.resolution
+    if resolution is None or resolution.is_absolute:
+        return False
+    return metadata.voxel is not None or resolution.across == resolution.down
 
 
 def _for_jpeg(metadata: Metadata) -> Metadata:
@@ -62,8 +70,10 @@ def fitted(picture: Picture, format: str) -> Metadata:
         metadata = replace(metadata, layout=None) if layout.is_plain else metadata.without("layout")
     if metadata.timing and len(metadata.timing.delays) != len(picture.bands):
         metadata = metadata.without("timing")
-    if metadata.voxel and metadata.resolution and not metadata.resolution.is_absolute and metadata.layout is None:
-        metadata = replace(metadata, resolution=None)  # It is ImageJ's way to give the voxel's size.
+    if layout is None and (picture.axes or "").count("F") > 1:
+        metadata = metadata.losing("the array's several axes of frames, which were joined into one")
+    if metadata.layout is None and _says_nothing_new(metadata):
+        metadata = replace(metadata, resolution=None)
     for part in NAMES:
         if part not in _HELD.get(format, ()):
             metadata = metadata.without(part)

@@ -99,7 +99,7 @@ def writable(metadata: Metadata, *, is_big: bool) -> Metadata:
 
 
 def _text(value: Any) -> bytes:
-    return value if isinstance(value, bytes) else str(value).encode("latin-1", "replace")  # As Pillow decoded it.
+    return value if isinstance(value, bytes) else str(value).encode()
 
 
 def options_of(metadata: Metadata) -> tuple[dict[str, Any], dict[int, Any]]:
