@@ -4,7 +4,6 @@ import torch
 from tests.helpers import close, photograph
 from torchsim import nl_means, nl_regression, psnr
 from torchsim.cli import main
-from torchsim.denoise import estimate_noise_model
 from torchsim.io import read_image, write_image
 
 
@@ -44,8 +43,7 @@ def noisy():
 )
 def test_the_flags_choose_the_method(command, noisy, flags, function, options):
     command("denoise", "in.png", "out.png", *flags.split())
-    expected = function(noisy, **{"sigma": estimate_noise_model(noisy), **options})
-    close(read_image("out.png"), expected.clamp(0, 255), 0.51)
+    close(read_image("out.png"), function(noisy, **options).clamp(0, 255), 0.51)
 
 
 def test_flags_of_the_other_method_are_refused(command, noisy):
@@ -61,4 +59,11 @@ def test_pieces_leave_no_seams(noisy, monkeypatch, capsys):
     assert "It is white" in printed.out
     assert psnr(read_image("out.png"), nl_regression(noisy) / 255) > 48
     assert main(["denoise", "in.png", "out.png", "--fit", "shift"]) == 0
-    close(read_image("out.png"), nl_means(noisy, sigma=estimate_noise_model(noisy), fit="shift").clamp(0, 255), 0.51)
+    close(read_image("out.png"), nl_means(noisy, fit="shift").clamp(0, 255), 0.51)
+
+
+def test_doubt_is_said(command, noisy):
+    grains = torch.nn.functional.avg_pool2d(torch.rand(1, 129, 129), 2, stride=1)
+    write_image("sand.png", grains)
+    assert "may be texture" in command("denoise", "sand.png", "out.png")
+    assert "may be texture" not in command("denoise", "in.png", "out.png")

@@ -100,11 +100,19 @@ def test_photon_noise_goes_as_inside_a_transform_that_is_told(denoiser):
 
 def test_the_gradient_passes_through_the_transform():
     noisy = (
-        torch.poisson(20 * pictures.cells(seed=5).double()[:, :80, :80]) / 20 + 0.01 * torch.rand(80, 80)
+        torch.poisson(20 * torch.linspace(0.02, 1, 80, dtype=torch.float64).expand(1, 80, 80)) / 20
+        + 0.01 * torch.rand(80, 80)
     ).requires_grad_()
-    model = type(model := estimate_noise_model(noisy))(*[field.detach() for field in model])
+    model = estimate_noise_model(noisy.detach())
     assert photons_of(model).found.item()
     assert torch.autograd.gradcheck(lambda x: nl_means(x, sigma=model, search=3).square().sum(), noisy, fast_mode=True)
+
+
+def test_a_texture_that_follows_the_light_is_not_taken_for_photons():
+    light = torch.linspace(0.05, 0.8, 160).expand(3, 160, 160)
+    grain, own = 0.05 * light.sqrt() * torch.randn(160, 160), 0.05 * light.sqrt() * torch.randn(3, 160, 160)
+    batch = torch.stack([light + grain + own / 10, light + own, light + grain])
+    assert photons_of(estimate_noise_model(batch)).found.tolist() == [False, True, True]
 
 
 def test_grey_in_three_channels_is_as_grey():

@@ -172,8 +172,8 @@ def _white_model(unit: Tensor) -> NoiseModel:
     return NoiseModel(
         sigma=sigma[:, None] * ones,
         correlation=0 * sigma,
-        brightness=ones[:, :1] / 2,
-        factor=ones[:, :1],
+        brightness=_with_all_knots(ones[:, :1] / 2),
+        factor=_with_all_knots(ones[:, :1]),
         balance=ones,
         grey=sigma,
         colour=sigma,

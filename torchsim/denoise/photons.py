@@ -20,6 +20,7 @@ _LEAST_RISE = 1.8  # Of the variance, from the dark blocks to the bright. With l
 _LEAST_IN_THE_CORNER = 0.8  # Of that rise.
 _MOST_SHORTFALL = 0.22
 _LEAST_WHITENESS = 0.7  # The corner of the spectrum over its whole high band.
+_MOST_COHERENCE = 0.5  # Each channel counts its own photons, where texture is alike in all.
 _LEAST_SUPPORT = 0.03  # The share of the blocks that are nearly all noise, and lie on the line.
 _DARKEST = math.sqrt(1.5)  # What no light is transformed to.
 
@@ -43,14 +44,18 @@ class Photons(NamedTuple):
     def stabilised(self, images: Tensor, deviation: Tensor) -> Tensor:
         """The images, with noise of an (N,) `deviation` everywhere where photons were found."""
         found, gain, offset = self._along(images)
-        return torch.where(found, deviation.view(found.shape) * 2 * safe_sqrt((images - offset) / gain + 3 / 8), images)
+        scale = 2 * deviation.view(found.shape) / gain.sqrt()
+        return torch.where(found, scale * safe_sqrt(images - (offset - 3 / 8 * gain)), images)
 
     def restored(self, estimates: Tensor, deviation: Tensor) -> Tensor:
         """The values whose noisy copies have these means once they are `stabilised`."""
         found, gain, offset = self._along(estimates)
         level = (estimates / torch.where(found, deviation.view(found.shape), 1)).clamp_min(_DARKEST)
-        count = level.square() / 4 - 1 / 8 + (_DARKEST / 4 + (5 / 8 * _DARKEST / level - 11 / 8) / level) / level
-        return torch.where(found, offset + gain * count, estimates)
+        # gain · (level² / 4 − 1 / 8 + a / level − b / level² + c / level³), with the factors on the small tensors.
+        series = torch.addcdiv(gain * (-11 / 8), gain * (5 / 8 * _DARKEST), level)
+        series = torch.addcdiv(gain * (_DARKEST / 4), series, level)
+        series = torch.addcdiv(offset - gain / 8, series, level)
+        return torch.where(found, torch.addcmul(series, gain / 4, level.square()), estimates)
 
 
 def _mean(values: Tensor, weights: Tensor, dims: tuple[int, ...] = (1, 2)) -> Tensor:
@@ -65,21 +70,21 @@ def _line(brightness: Tensor, energies: Tensor, weights: Tensor) -> tuple[Tensor
 
 
 def _trust(misfit: Tensor, flatness: Tensor) -> Tensor:
-    return flatness / (1 + (misfit.detach() / _OUTLIER) ** 4)
+    return flatness / (1 + (misfit / _OUTLIER) ** 4)
 
 
 def find_photons(survey: Survey) -> Photons:
     """Fit the line to the high band of every block. Noise has the variance of a block's mean, even across an edge."""
     brightness, bands = survey.brightness, survey.bands
-    scale = bands[..., HIGH].detach().mean((1, 2), keepdim=True) + _TINY
+    scale = bands[..., HIGH].mean((1, 2), keepdim=True) + _TINY
     energies, middle, corner = [bands[..., band] / scale + 1e-6 for band in (HIGH, MIDDLE, CORNER)]
     is_usable = (energies > 1e-4) & ~survey.is_spoilt
-    flatness = is_usable / (1 + (middle / energies - 1).relu().square()).detach()
+    flatness = is_usable / (1 + (middle / energies - 1).relu().square())
 
     # By turns: the line, which blocks lie on it, and each channel's share of the gain.
     line, shares, trust = energies, torch.ones_like(energies[..., :1]), flatness
     for _ in range(_ROUNDS):
-        weights = trust / line.detach().clamp_min(0.02).square()
+        weights = trust / line.clamp_min(0.02).square()
         centre, level, slope = _line(brightness, energies / shares, weights)
         line = (level + slope * (brightness - centre)).clamp_min(1e-3)
         trust = _trust((energies / (shares * line)).log(), flatness)
@@ -98,6 +103,7 @@ def find_photons(survey: Survey) -> Photons:
     is_straight = _mean(shortfall.square(), flatness).sqrt() < _MOST_SHORTFALL
     whiteness = _mean(corner / (shares * line), trust)
     found = rises & is_straight & (whiteness > _LEAST_WHITENESS) & (trust.mean((1, 2), keepdim=True) > _LEAST_SUPPORT)
+    found = found & (_mean(survey.coherence, trust) < _MOST_COHERENCE)
     slope = torch.where(found, slope, 1)
     gain = scale * slope * shares * without_texture(torch.ones_like(whiteness), whiteness)
     return Photons(found=found[:, 0, 0], gain=gain[..., 0], offset=(centre - level / slope)[:, 0, 0])

@@ -28,11 +28,15 @@ _FLATTEST_SHARE, _NEXT_RANK = 0.04, 0.18
 
 
 class Survey(NamedTuple):
-    """Of every block, as (N, C, blocks, ...): its mean, its `densities`, and whether it is clipped or padding."""
+    """Of every block, as (N, C, blocks, ...): its mean, its `densities`, and whether it is clipped or padding.
+
+    `coherence` is (N, 1, blocks): the correlation of the channels in the high band, or 0 if they are copies of one.
+    """
 
     brightness: Tensor
     bands: Tensor
     is_spoilt: Tensor
+    coherence: Tensor
 
 
 class FlatBlocks(NamedTuple):
@@ -100,50 +104,81 @@ def has_enough_blocks(height: int, width: int) -> bool:
     return rows * columns >= _LEAST_BLOCKS
 
 
-def _by_brightness(blocks: Tensor) -> Tensor:
-    """The numbers of (N, C, blocks, 256) blocks, as (N, classes, members) from dark to bright.
+def _block_means(planes: Tensor) -> Tensor:
+    """The (N, C, blocks) mean of each block."""
+    stride = _stride(*planes.shape[2:])
+    return planes.unfold(2, BLOCK, stride).mean(-1).unfold(3, BLOCK, stride).mean(-1).flatten(2)
+
+
+def _extremes(batch: Tensor) -> tuple[Tensor, Tensor]:
+    """The (N, C, blocks) shares of each block that are at their channel's least value, and at its largest."""
+    least, most = batch.amin((2, 3), keepdim=True), batch.amax((2, 3), keepdim=True)
+    at_bottom, at_top = [_block_means(((batch == end) & (least < most)).to(batch.dtype)) for end in (least, most)]
+    return at_bottom, at_top
+
+
+def _touches_padding(blocks: Tensor) -> Tensor:
+    """Whether a quarter of each of (..., 16, 16) blocks, along one of its sides, has one value."""
+    side = BLOCK // 4
+    strips = blocks[..., :side, :], blocks[..., -side:, :], blocks[..., :side], blocks[..., -side:]
+    return torch.stack([strip.amax((-2, -1)) == strip.amin((-2, -1)) for strip in strips]).any(0)
+
+
+def _by_brightness(brightness: Tensor, clipped: Tensor) -> Tensor:
+    """The numbers of (N, C, blocks) blocks, as (N, classes, members) from dark to bright.
 
     Blocks in padding or in clipped areas are left out, unless there are hardly any others. Others then come twice.
     """
-    count = blocks.shape[2]
-    least, most = blocks.amin((2, 3), keepdim=True), blocks.amax((2, 3), keepdim=True)
-    is_clipped = ((blocks == least) | (blocks == most)) & (least < most)
-    is_kept = is_clipped.sum(-1).amax(1) < BLOCK**2 // 8
+    count = brightness.shape[2]
+    is_kept = clipped.amax(1) < 1 / 8
     is_kept = is_kept | (is_kept.sum(1, keepdim=True) <= count // 20)
-    order = torch.where(is_kept, blocks.mean((1, 3)), torch.inf).argsort(dim=1, stable=True)
+    order = torch.where(is_kept, brightness.mean(1), torch.inf).argsort(dim=1, stable=True)
     classes = min(max(count // _BLOCKS_A_CLASS, 1), _MOST_CLASSES)
-    slots = torch.arange(count // classes * classes, device=blocks.device)
+    slots = torch.arange(count // classes * classes, device=brightness.device)
     return order.gather(1, slots * is_kept.sum(1, keepdim=True) // len(slots)).unflatten(1, (classes, -1))
 
 
-def _by_flatness(blocks: Tensor, by_half: Tensor) -> Tensor:
-    """The numbers of (N, C, blocks, 16, 16) blocks, as (N, classes, 2 halves, members) with the flattest first."""
-    members = _by_brightness(blocks.flatten(-2))
+def _by_flatness(members: Tensor, by_half: Tensor) -> Tensor:
+    """The numbers of each class's `members`, as (N, classes, 2 halves, members) with the flattest first."""
     energies = (by_half[..., LOW] + 2 * by_half[..., MIDDLE] + 2 * by_half[..., HIGH]).sum(1).flip(-1)
     in_classes = energies.gather(1, members.flatten(1)[..., None].expand(-1, -1, 2)).view(*members.shape, 2).mT
     return members[:, :, None].expand_as(in_classes).gather(3, in_classes.argsort(dim=3, stable=True))
 
 
-def _survey(blocks: Tensor, by_half: Tensor) -> Survey:
-    pixels = blocks.flatten(-2)
-    is_at_top = pixels == pixels.amax((2, 3), keepdim=True)
-    is_spoilt = is_at_top.sum(-1) > BLOCK**2 // 50
-    side = BLOCK // 4
-    for strip in blocks[..., :side, :], blocks[..., -side:, :], blocks[..., :side], blocks[..., -side:]:
-        is_spoilt = is_spoilt | (strip.amax((-2, -1)) == strip.amin((-2, -1)))
-    return Survey(pixels.mean(-1), by_half.mean(-2), is_spoilt)
+def _coherence(coefficients: Tensor, high: Tensor) -> Tensor:
+    channels = coefficients.shape[1]
+    if channels == 1:
+        return torch.zeros_like(high)
+    weights = _WEIGHTS(like=high)[..., HIGH].mean(0)[:, None]
+    of_sum = matmul(coefficients.sum(1, keepdim=True).square(), weights)[..., 0]
+    coherence = (of_sum / (high.sum(1, keepdim=True) + 1e-20) - 1) / (channels - 1)
+    return torch.where(coherence > 0.9999, 0, coherence)
 
 
-def examine_blocks(batch: Tensor) -> tuple[FlatBlocks, Survey]:
-    """Of (N, C, H, W) floats: the flattest blocks, with as many that are a little less flat, and a survey of all."""
-    blocks = extract_blocks(batch, BLOCK, stride=_stride(*batch.shape[2:])).flatten(2, 3)
-    weights = _WEIGHTS(like=blocks).transpose(0, 1).flatten(1)
-    by_half = matmul(_transform(blocks).square(), weights).unflatten(-1, (2, -1))
-    ranked = _by_flatness(blocks.detach(), by_half.detach())
+def _flat_blocks(blocks: Tensor, ranked: Tensor) -> FlatBlocks:
     members = ranked.shape[-1]
     count, later = max(round(_FLATTEST_SHARE * members), 8), max(round(_NEXT_RANK * members), 8)
     numbers = torch.cat([ranked[..., :count], ranked[..., later : later + count]], -1)
     places = numbers.flatten(1)[:, None, :, None, None].expand(-1, blocks.shape[1], -1, BLOCK, BLOCK)
     chosen = blocks.gather(2, places).unflatten(2, numbers.shape[1:])
     flattest, next_flattest = _transform(chosen).split(count, dim=4)
-    return FlatBlocks(flattest, next_flattest, brightness=chosen.mean((1, 3, 4, 5, 6))), _survey(blocks, by_half)
+    return FlatBlocks(flattest, next_flattest, brightness=chosen.mean((1, 3, 4, 5, 6)))
+
+
+def examine_blocks(batch: Tensor) -> tuple[FlatBlocks, Survey]:
+    """Of (N, C, H, W) floats: the flattest blocks, with as many that are a little less flat, and a survey of all.
+
+    The survey takes no gradient.
+    """
+    blocks = extract_blocks(batch, BLOCK, stride=_stride(*batch.shape[2:])).flatten(2, 3)
+    coefficients = _transform(blocks.detach())
+    by_half = matmul(coefficients.square(), _WEIGHTS(like=blocks).transpose(0, 1).flatten(1)).unflatten(-1, (2, -1))
+    brightness, bands = _block_means(batch.detach()), by_half.mean(-2)
+    at_bottom, at_top = _extremes(batch.detach())
+    survey = Survey(
+        brightness=brightness,
+        bands=bands,
+        is_spoilt=(at_top > 0.02) | _touches_padding(blocks.detach()),
+        coherence=_coherence(coefficients, bands[..., HIGH]),
+    )
+    return _flat_blocks(blocks, _by_flatness(_by_brightness(brightness, at_bottom + at_top), by_half)), survey

@@ -7,13 +7,18 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.affine.model import Model, model_from_kernel
-from torchsim.core.tiling import tile_length, tiled
+from torchsim.core.tiling import is_accelerated, tile_length, tiled
 from torchsim.kernels.nl_means import ops as kernel
 from torchsim.kernels.nl_means.ops import GAIN, LEVEL, SHARPNESS, SLACK, VARIANCE, Inputs
 
 
 def sum_boxes(planes: Tensor, size: int) -> Tensor:
     """The sum of each `size` × `size` box that fits in the last two axes."""
+    if is_accelerated(planes) and planes.numel():  # A pooling and its gradient take each value once.
+        stack = planes.reshape(-1, 1, *planes.shape[-2:])
+        for box in (size, 1), (1, size):
+            stack = functional.avg_pool2d(stack, box, stride=1, divisor_override=1)
+        return stack.view(*planes.shape[:-2], *stack.shape[-2:])
     return planes.unfold(-2, size, 1).sum(-1).unfold(-1, size, 1).sum(-1)
 
 

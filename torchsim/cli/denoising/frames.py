@@ -8,9 +8,11 @@ import numpy as np
 import torch
 
 from torchsim import denoise
-from torchsim.denoise.noise_model import NoiseModel, describe
+from torchsim.core.images import prepare
+from torchsim.denoise.noise_model import NoiseModel, describe, is_in_doubt, photons_of
 from torchsim.denoise.pieces import Piece, pieces
 from torchsim.denoise.regression import DEPTH_MARGIN
+from torchsim.denoise.strength import even_noise
 from torchsim.evaluate.comparing.ranks import choose_device
 from torchsim.io.levels import as_stored, as_tensor
 
@@ -18,6 +20,7 @@ OWN_FLAGS = {"regression": ("effort",), "nl-means": ("patch", "search", "fit")}
 Ends = tuple[float, float]
 _MARGIN = 32
 _MOST_MODELS = 64
+_IN_DOUBT = "Its grain may be texture, so it was smoothed lightly; if it is noise, raise --strength or set --sigma."
 
 
 def _method_and_options(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
@@ -47,9 +50,22 @@ class Denoiser:
         self._device = choose_device(arguments.device)
         self._margin = _MARGIN + (arguments.search or 0) // 2 + (arguments.patch or 0)
 
-    def model_of(self, frames: np.ndarray, ends: Ends) -> NoiseModel | None:
+    def model_of(self, frames: np.ndarray, findings: "Findings") -> NoiseModel | None:
         """The one model of the noise in (F, C, H, W) samples, unless the noise was given."""
-        return denoise.estimate_noise_model(_as_input(frames), data_range=ends) if self.sigma is None else None
+        if self.sigma is not None:
+            return None
+        samples = _as_input(frames)
+        if findings.frames == 0 and is_in_doubt(prepare(samples, findings.ends, volumes=True).unit()):
+            findings.remarks.append(_IN_DOUBT)
+        return denoise.estimate_noise_model(samples, data_range=findings.ends)
+
+    def _sigma_for(self, frames: np.ndarray, model: NoiseModel | None) -> NoiseModel | float | None:
+        """NL-means takes one level for all the pieces, which is the one that it would find in the whole frame."""
+        if model is None:
+            return self.sigma
+        if self.method == "regression" or photons_of(model).found.all():
+            return model
+        return float(even_noise(model, _as_input(frames)))
 
     def pieces_of(self, frames: int, height: int, width: int) -> list[Piece]:
         """The pieces in which a run is taken."""
@@ -67,7 +83,7 @@ class Denoiser:
     ) -> np.ndarray:
         """The `kept` ones of (F, C, H, W) frames, in their type. `report` gets the share that is done."""
         function = denoise.nl_regression if self.method == "regression" else denoise.nl_means
-        sigma = self.sigma if model is None else model
+        sigma = self._sigma_for(frames, model)
         result = np.empty(frames[kept].shape, frames.dtype)
         parts = self.pieces_of(len(frames), *frames.shape[2:])
         for number, piece in enumerate(parts, 1):

@@ -79,7 +79,7 @@ def _denoise(picture: Picture, result: np.ndarray, denoiser: Denoiser, findings:
         for depth in depths:
             start = findings.frames
             volume = picture.bands[start : start + depth]
-            model = denoiser.model_of(volume[sample_of(depth, height, width)], findings.ends)
+            model = denoiser.model_of(volume[sample_of(depth, height, width)], findings)
             for indices, kept in runs(range(depth), run_length(height, width), denoiser.context):
                 place = slice(start + indices[kept][0], start + indices[kept][-1] + 1)
                 result[place] = denoiser.denoised(

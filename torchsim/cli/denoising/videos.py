@@ -27,7 +27,7 @@ def _denoised(
         results = []
         for index in range(len(run[0].planes.parts)):
             noisy = np.stack([frame.planes.parts[index] for frame in run])
-            model = denoiser.model_of(noisy, findings.ends)
+            model = denoiser.model_of(noisy, findings)
             results.append(denoiser.denoised(noisy, kept, model, ends=findings.ends, white=white))
             if index == 0:
                 findings.add(model, len(run[kept]))
