@@ -49,7 +49,7 @@ def test_streaks_are_not_taken_for_noise(denoiser, seed):
     torch.manual_seed(seed)
     streaks = (torch.rand(3, 64, 64) - 0.5).cumsum(-1).sigmoid()
     noisy = streaks + 0.05 * torch.randn_like(streaks)
-    assert decibels(denoiser(noisy), streaks) > decibels(noisy, streaks) + 1
+    assert decibels(denoiser(noisy), streaks) > decibels(noisy, streaks) + 2
 
 
 def microscope(photons):

@@ -180,16 +180,18 @@ def _white_model(unit: Tensor) -> NoiseModel:
     )
 
 
-def _without_streaks(amplitudes: Tensor, band: int, steep: int) -> Tensor:
-    """A band's amplitude, or that of its weaker half where the other is far stronger. Noise has no direction."""
-    whole, half = amplitudes[..., band].square(), amplitudes[..., steep].square()
-    weaker = torch.minimum(half, torch.maximum(2 * whole - half, amplitudes[..., CORNER].square()))
-    return torch.lerp(whole, weaker, _ramp(weaker / whole, zero_at=0.3, one_at=0.15)).sqrt()
+def _without_streaks(amplitudes: Tensor) -> tuple[Tensor, ...]:
+    """The middle and the high band, or their weaker halves if both are far weaker. Noise has no direction."""
+    squares = amplitudes.square()
+    whole, half = squares[..., MIDDLE : HIGH + 1], squares[..., STEEP_MIDDLE : STEEP_HIGH + 1]
+    weaker = torch.minimum(half, torch.maximum(2 * whole - half, squares[..., CORNER, None]))
+    has_streaks = _ramp((weaker / whole).amax(-1, keepdim=True), zero_at=0.35, one_at=0.25)
+    return torch.lerp(whole, weaker, has_streaks).sqrt().unbind(-1)
 
 
 def _white_level(by_class: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
     """The (N, planes) deviation of white noise, and how far (N, 1) it was seen bare, in blocks with nothing else."""
-    middle, high = _without_streaks(typical, MIDDLE, STEEP_MIDDLE), _without_streaks(typical, HIGH, STEEP_HIGH)
+    middle, high = _without_streaks(typical)
     level = without_texture(high.square(), typical[..., CORNER].square()).sqrt()
     grey = by_class[:, :1]
     is_bare = _ramp(grey[..., LOW] / grey[..., CORNER], zero_at=1.6, one_at=1.3) * (grey[..., HIGH] > 10 * _TINY**0.5)
