@@ -72,7 +72,7 @@ def photons(every):
             known = Photons(
                 torch.tensor([True]), torch.full((1, len(image)), 1 / peak), torch.tensor([-(read_noise**2) / peak])
             )
-            told = known.restored(denoised(known.stabilised(damaged, deviation), sigma=0.1), deviation)
+            told = known.restored(denoised(known.stabilised(damaged, deviation), sigma=0.1), deviation, damaged)
             losses[key] = decibels(denoised(damaged), image) - decibels(told, image)
         print(
             f"{peak} photons, against being told: {statistics.mean(losses.values()):.2f} dB; least {worst(losses, 5)}"

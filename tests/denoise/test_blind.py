@@ -85,7 +85,7 @@ def test_the_inverse_has_no_bias(mean, read_noise):
         torch.ones(1),
     )
     average = photons.stabilised(counts, one).mean((2, 3), keepdim=True)
-    assert float(photons.restored(average, one)) == pytest.approx(mean, abs=0.05)
+    assert float(photons.restored(average, one, average)) == pytest.approx(mean, abs=0.05)
 
 
 @both
@@ -123,3 +123,41 @@ def test_grey_in_three_channels_is_as_grey():
     for sigma in (12 / 255, None):
         expected = decibels(nl_regression(noisy, sigma=sigma), clean)
         assert decibels(nl_regression(thrice, sigma=sigma)[:1], clean) == pytest.approx(expected, abs=0.1)
+
+
+@both
+def test_padding_below_the_black_level_stays(denoiser):
+    noisy = microscope(50 * pictures.cells(seed=5))
+    noisy[..., :20] = 0
+    assert photons_of(estimate_noise_model(noisy, data_range=400)).found.item()
+    assert not denoiser(noisy, data_range=400)[..., :20].any()
+
+
+@both
+def test_a_hot_pixel_does_not_hide_the_photons(denoiser):
+    light = 30 * pictures.cells(seed=5)
+    noisy = microscope(light)
+    hot = noisy.clone()
+    hot[..., 5, 5] = 65535
+    plain, spoilt = [
+        decibels(denoiser(image, data_range=65535)[..., 32:], 100 + 4 * light[..., 32:], 120) for image in (noisy, hot)
+    ]
+    assert spoilt > plain - 0.3
+
+
+@both
+@pytest.mark.parametrize("exposure", [1 / 4, 1 / 16])
+def test_dim_sand_stays_sand(denoiser, exposure):
+    grains = torch.from_numpy(gaussian_filter(torch.randn(1, 128, 128).numpy(), (0, 0.8, 0.8)))
+    sand = exposure * (0.5 + 0.08 * grains / grains.std())
+    assert decibels(denoiser(sand, data_range=1), sand, exposure) > 40
+
+
+def test_twelve_bits_in_sixteen_are_denoised_as_twelve():
+    clean = 100 + 2040 * photograph()[0, 0, 30:158, 150:278].expand(1, 1, 4, -1, -1)
+    noisy = clean + 60 * torch.randn(clean.shape)
+    told, nominal = [
+        decibels(nl_regression(noisy, effort="low", data_range=span), clean, 4095) for span in (4095, 65535)
+    ]
+    assert nominal > told - 0.2
+    assert nominal > decibels(noisy, clean, 4095) + 4

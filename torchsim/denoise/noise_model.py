@@ -36,7 +36,7 @@ from torchsim.denoise.spectra import (
 )
 
 _TINY = 1e-14  # A variance far below any file's rounding, which keeps ratios finite.
-_HARMLESS = 0.012  # Taking so much texture for noise, as a share of the range, hardly shows.
+_HARMLESS = 0.012  # Taking so much texture for noise, as a share of the `_exposure`, hardly shows.
 _MOST_OF_A_CAMERA = 0.03  # In each channel. Mistaken for noise, so much still leaves over 36 dB.
 _OVER_THE_MIDDLE = 1.4  # More would remove more of strong noise, and with it the fine texture that it has spared.
 _KNOTS = 8
@@ -211,13 +211,18 @@ def _proof_in_colour(typical: Tensor) -> Tensor:
     return is_in_colour * is_isotropic * (typical.shape[1] > 1)
 
 
-def _most_believed(typical: Tensor, claimed: Tensor, channels: int) -> Tensor:
+def _exposure(survey: Survey) -> Tensor:
+    """The (N, 1) share of the range that is in use: a sixteenth for 12 bits in 16. A hot pixel hardly adds to it."""
+    return (1.5 * survey.brightness.abs().amax((1, 2))).clamp(1e-5, 1)[:, None]
+
+
+def _most_believed(typical: Tensor, claimed: Tensor, channels: int, exposure: Tensor) -> Tensor:
     """The (N, 1) most correlated noise that may be taken off, where so much is `claimed` for grey."""
-    harmless = torch.full_like(claimed, _HARMLESS * channels**0.5)
+    harmless = exposure * _HARMLESS * channels**0.5
     if channels == 1:
         return harmless
     grey, colour = typical[:, :1], typical[:, 1:]
-    camera = _MOST_OF_A_CAMERA * channels**0.5
+    camera = exposure * _MOST_OF_A_CAMERA * channels**0.5
     has_blotches = _ramp(colour[..., LOW] / grey[..., LOW], zero_at=0.06, one_at=0.11)
     is_demosaiced = _ramp(grey[..., CORNER] / grey[..., MIDDLE], zero_at=0.33, one_at=0.23)
     is_a_cameras = has_blotches * is_demosaiced * _ramp(claimed / camera, zero_at=2, one_at=1.4)
@@ -230,7 +235,7 @@ def _with_all_knots(values: Tensor) -> Tensor:
     return torch.cat([values, values[:, -1:].expand(-1, _KNOTS - values.shape[1])], 1)
 
 
-def _from_flat_blocks(blocks: FlatBlocks) -> tuple[NoiseModel, Tensor]:
+def _from_flat_blocks(blocks: FlatBlocks, exposure: Tensor) -> tuple[NoiseModel, Tensor]:
     """The model, and the (N,) share of what looks like noise that it leaves, since that may be texture."""
     by_channel = _typical(densities(blocks.flattest))
     channels = by_channel.shape[1]
@@ -247,12 +252,11 @@ def _from_flat_blocks(blocks: FlatBlocks) -> tuple[NoiseModel, Tensor]:
     for_grey = _GREY_GAIN * (low[:, :1] * middle[:, :1]).sqrt()
     for_colour = (low * (low / middle).clamp(1.5, 3.5))[:, 1:]  # Cameras leave it in blotches, coarser than any band.
     claimed = torch.cat([for_grey, torch.minimum(for_colour, 3 * for_grey)], 1)
-    allowed = claimed * (_most_believed(typical, for_grey, channels) / for_grey).clamp_max(1)
-    harmless = claimed.clamp_max(_HARMLESS * channels**0.5)
+    allowed = claimed * (_most_believed(typical, for_grey, channels, exposure) / for_grey).clamp_max(1)
+    harmless = torch.minimum(claimed, exposure * _HARMLESS * channels**0.5)
     believed = _between(harmless, torch.maximum(allowed, harmless), trust)
-    believed = believed * _ramp(
-        middle[:, :1] / believed[:, :1], zero_at=8, one_at=4
-    )  # It would be lost in the texture.
+    stands_out_of_the_texture = _ramp(middle[:, :1] / believed[:, :1], zero_at=8, one_at=4)
+    believed = believed * stands_out_of_the_texture
     levels = torch.lerp(white, torch.maximum(believed, white), correlated)
 
     share = ((levels - white) / (claimed - white).clamp_min(1e-7))[:, :1].clamp_max(1)
@@ -307,7 +311,7 @@ def model_of(unit: Tensor) -> NoiseModel:
         return _white_model(images)
     blocks, survey = examine_blocks(images)
     photons = find_photons(survey)
-    pairs = zip(_from_photons(photons, survey), _from_flat_blocks(blocks)[0], strict=True)
+    pairs = zip(_from_photons(photons, survey), _from_flat_blocks(blocks, _exposure(survey))[0], strict=True)
     model = NoiseModel(
         *[torch.where(photons.found.view(-1, *[1] * (own.ndim - 1)), own, other) for own, other in pairs]
     )
@@ -321,7 +325,7 @@ def is_in_doubt(unit: Tensor) -> bool:
     if len(images) == 0 or not has_enough_blocks(*images.shape[2:]):
         return False
     blocks, survey = examine_blocks(images)
-    return bool(((_from_flat_blocks(blocks)[1] > 0.4) & ~find_photons(survey).found).any())
+    return bool(((_from_flat_blocks(blocks, _exposure(survey))[1] > 0.4) & ~find_photons(survey).found).any())
 
 
 def model_for(sigma: NoiseModel | None, images: Images, unit: Tensor) -> NoiseModel:

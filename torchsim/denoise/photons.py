@@ -22,6 +22,7 @@ _MOST_SHORTFALL = 0.22
 _LEAST_WHITENESS = 0.7  # The corner of the spectrum over its whole high band.
 _MOST_COHERENCE = 0.5  # Each channel counts its own photons, where texture is alike in all.
 _LEAST_SUPPORT = 0.03  # The share of the blocks that are nearly all noise, and lie on the line.
+_DEEPEST = 4  # In gains below the offset. Read noise of any size takes under one value in 30,000 further.
 _DARKEST = math.sqrt(1.5)  # What no light is transformed to.
 
 
@@ -47,15 +48,18 @@ class Photons(NamedTuple):
         scale = 2 * deviation.view(found.shape) / gain.sqrt()
         return torch.where(found, scale * safe_sqrt(images - (offset - 3 / 8 * gain)), images)
 
-    def restored(self, estimates: Tensor, deviation: Tensor) -> Tensor:
-        """The values whose noisy copies have these means once they are `stabilised`."""
+    def restored(self, estimates: Tensor, deviation: Tensor, images: Tensor) -> Tensor:
+        """Where photons were found, the values whose noisy copies have these means once they are `stabilised`.
+
+        Pixels of the `images` that are darker than no light, such as padding, stay as they are.
+        """
         found, gain, offset = self._along(estimates)
         level = (estimates / torch.where(found, deviation.view(found.shape), 1)).clamp_min(_DARKEST)
         # gain · (level² / 4 − 1 / 8 + a / level − b / level² + c / level³), with the factors on the small tensors.
         series = torch.addcdiv(gain * (-11 / 8), gain * (5 / 8 * _DARKEST), level)
         series = torch.addcdiv(gain * (_DARKEST / 4), series, level)
         series = torch.addcdiv(offset - gain / 8, series, level)
-        return torch.where(found, torch.addcmul(series, gain / 4, level.square()), estimates)
+        return torch.where(images < offset - _DEEPEST * gain, images, torch.addcmul(series, gain / 4, level.square()))
 
 
 def _mean(values: Tensor, weights: Tensor, dims: tuple[int, ...] = (1, 2)) -> Tensor:
@@ -73,10 +77,16 @@ def _trust(misfit: Tensor, flatness: Tensor) -> Tensor:
     return flatness / (1 + (misfit / _OUTLIER) ** 4)
 
 
+def _usual(energies: Tensor, is_spoilt: Tensor) -> Tensor:
+    """The mean of each channel's blocks, in which a hot pixel counts for little."""
+    typical = _mean((energies + _TINY).log(), ~is_spoilt, dims=(2,)).exp()
+    return torch.minimum(energies, 100 * typical).mean(2, keepdim=True) + _TINY
+
+
 def find_photons(survey: Survey) -> Photons:
     """Fit the line to the high band of every block. Noise has the variance of a block's mean, even across an edge."""
     brightness, bands = survey.brightness, survey.bands
-    scale = bands[..., HIGH].mean((1, 2), keepdim=True) + _TINY
+    scale = _usual(bands[..., HIGH], survey.is_spoilt)
     energies, middle, corner = [bands[..., band] / scale + 1e-6 for band in (HIGH, MIDDLE, CORNER)]
     is_usable = (energies > 1e-4) & ~survey.is_spoilt
     flatness = is_usable / (1 + (middle / energies - 1).relu().square())
@@ -95,9 +105,8 @@ def find_photons(survey: Survey) -> Photons:
     texture = (_mean(middle / (shares * line), trust) - 1).clamp(0, 1)  # It too can follow the brightness.
     rises = (slope > 0) & (4 * spread > math.log(_LEAST_RISE) + texture)
     _, corner_level, corner_slope = _line(brightness, corner / shares, weights)
-    rises = rises & (
-        corner_slope * level > _LEAST_IN_THE_CORNER * slope * corner_level
-    )  # A bright texture's does less.
+    # The corner of a bright texture's spectrum rises less than the rest.
+    rises = rises & (corner_slope * level > _LEAST_IN_THE_CORNER * slope * corner_level)
     # Texture only adds, so the blocks under the line show whether it is one.
     shortfall = (energies / (shares * line)).log().clamp(-1, 0)
     is_straight = _mean(shortfall.square(), flatness).sqrt() < _MOST_SHORTFALL

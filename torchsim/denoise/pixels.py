@@ -152,7 +152,8 @@ def nl_means(
     else:
         result = filter_once(even, guides, gain * width, levels.slack, settings)
     if levels.photons is not None:
-        result = levels.photons.restored(result, levels.noise.flatten())
+        restored = levels.photons.restored(result, levels.noise.flatten(), unit)
+        result = torch.where(levels.photons.found.view(-1, 1, 1, 1), restored, result)
     return images.restore(result, image.shape)
 
 

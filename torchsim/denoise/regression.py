@@ -184,7 +184,7 @@ def _noise_by_model(unit: Tensor, model: NoiseModel, gain: Tensor, effort: Effor
     even = photons.stabilised(unit, model.grey)
     noise = _noise_in(even, _from_model(model, photons, unit), gain, effort)
     has_photons = photons.found.view(-1, *[1] * (unit.ndim - 1))
-    return torch.where(has_photons, unit - photons.restored(even - noise, model.grey), noise)
+    return torch.where(has_photons, unit - photons.restored(even - noise, model.grey, unit), noise)
 
 
 def nl_regression(
