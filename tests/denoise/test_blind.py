@@ -8,7 +8,8 @@ from benchmarks import noisy_pictures as pictures
 from tests.helpers import all_close, close, photograph
 from torchsim import nl_means, nl_regression, psnr
 from torchsim.denoise import estimate_noise_model
-from torchsim.denoise.noise_model import describe, is_in_doubt, photons_of
+from torchsim.denoise.blind import is_in_doubt
+from torchsim.denoise.noise_model import describe, photons_of
 from torchsim.denoise.photons import Photons
 from torchsim.io import read_image
 

@@ -10,7 +10,8 @@ from torchsim.core.checks import check_choice, check_integer, keyword_options, t
 from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.tiling import tiled
-from torchsim.denoise.noise_model import NoiseModel, model_for, photons_of
+from torchsim.denoise.blind import model_for
+from torchsim.denoise.noise_model import NoiseModel, photons_of
 from torchsim.denoise.photons import Photons
 from torchsim.denoise.strength import Level, as_plane, even_noise, noise_plane
 from torchsim.denoise.windowed import Pass, filter_once

@@ -13,8 +13,9 @@ from torchsim.core.checks import check_choice, keyword_options
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.tracing import fix_sides
+from torchsim.denoise.blind import model_for
 from torchsim.denoise.groups import find_groups, fitted_to, regress
-from torchsim.denoise.noise_model import NoiseModel, model_for, photons_of
+from torchsim.denoise.noise_model import NoiseModel, photons_of
 from torchsim.denoise.opponent import copies_of_grey, reflect_channels
 from torchsim.denoise.photons import Photons
 from torchsim.denoise.strength import Level, as_plane, local_mean

@@ -9,8 +9,9 @@ from torch.nn import functional
 from torchsim.core.checks import broadcasts_to, check_number, times
 from torchsim.core.images import check_tensor
 from torchsim.core.numerics import safe_sqrt
+from torchsim.denoise.blind import model_of
 from torchsim.denoise.noise import estimate_noise
-from torchsim.denoise.noise_model import NoiseModel, model_of
+from torchsim.denoise.noise_model import NoiseModel
 from torchsim.denoise.sums import sum_boxes
 
 Level: TypeAlias = float | Tensor

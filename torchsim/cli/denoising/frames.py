@@ -9,7 +9,8 @@ import torch
 
 from torchsim import denoise
 from torchsim.core.images import prepare
-from torchsim.denoise.noise_model import NoiseModel, describe, is_in_doubt, photons_of
+from torchsim.denoise.blind import is_in_doubt
+from torchsim.denoise.noise_model import NoiseModel, describe, photons_of
 from torchsim.denoise.pieces import Piece, pieces
 from torchsim.denoise.regression import DEPTH_MARGIN
 from torchsim.denoise.strength import even_noise

@@ -1,0 +1,284 @@
+"""Estimating a `NoiseModel` from the noisy image alone.
+
+Correlated noise hides in the finest details, and shows at the coarser scales where texture does too. Two things tell
+them apart. Noise lies everywhere, so the next flattest blocks have as much as the flattest. And its spectrum levels
+off towards low frequencies, where that of texture keeps rising. But sand passes both tests. So correlated noise is
+believed only up to what cameras leave, unless it differs between the channels.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import times
+from torchsim.core.images import DataRange, Images, prepare
+from torchsim.core.numerics import safe_sqrt
+from torchsim.core.tracing import fix_sides
+from torchsim.denoise.noise import estimate_noise
+from torchsim.denoise.noise_model import NoiseModel
+from torchsim.denoise.opponent import reflect_channels
+from torchsim.denoise.photons import Photons, find_photons
+from torchsim.denoise.spectra import (
+    CORNER,
+    HIGH,
+    LOW,
+    MIDDLE,
+    NEIGHBOURS,
+    STEEP_HIGH,
+    STEEP_MIDDLE,
+    WHOLE,
+    FlatBlocks,
+    Survey,
+    densities,
+    examine_blocks,
+    has_enough_blocks,
+    without_texture,
+)
+
+_TINY = 1e-14  # A variance far below any file's rounding, which keeps ratios finite.
+_HARMLESS = 0.012  # Taking so much texture for noise, as a share of the `_exposure`, hardly shows.
+_MOST_OF_A_CAMERA = 0.03  # In each channel. Mistaken for noise, so much still leaves over 36 dB.
+_OVER_THE_MIDDLE = 1.4  # More would remove more of strong noise, and with it the fine texture that it has spared.
+_KNOTS = 8
+_MOST_VOXELS = 1 << 20
+_GREY_GAIN = 1.7  # From the measured bands to the lower frequencies, where most of the noise lies.
+
+
+def _ramp(value: Tensor, zero_at: float, one_at: float) -> Tensor:
+    return ((value - zero_at) / (one_at - zero_at)).clamp(0, 1)
+
+
+def _between(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+    return first * (second / first) ** share
+
+
+def _near_one_is_one(ratio: Tensor, slack: float) -> Tensor:
+    """Ratios within the `slack` of 1, which is what sampling leaves, become 1. Those twice as far stay as they are."""
+    logarithm = ratio.log()
+    return (logarithm * _ramp(logarithm.abs(), slack, 2 * slack)).exp()
+
+
+def _typical(by_class: Tensor) -> Tensor:
+    """Of (N, planes, classes, bands), a low value over the classes: some have no flat block, and a few little noise."""
+    return by_class.sort(dim=2).values[:, :, by_class.shape[2] // 3]
+
+
+def _amplitudes(coefficients: Tensor, balance: Tensor) -> Tensor:
+    """The root of each band's density, as (N, planes, classes, 6): for grey, and with several channels for colour."""
+    planes = reflect_channels(coefficients / balance[:, :, None, None, None, None], balance)
+    bands = densities(planes)[..., :WHOLE]
+    if bands.shape[1] > 1:
+        bands = torch.cat([bands[:, :1], bands[:, 1:].mean(1, keepdim=True)], 1)
+    return (bands + _TINY).sqrt()
+
+
+def _balance(by_channel: Tensor) -> Tensor:
+    """From each channel's (N, C) variance in the high band."""
+    variances = by_channel + 1e-4 * by_channel.mean(1, keepdim=True) + _TINY
+    ratios = _near_one_is_one((variances / variances.mean(1, keepdim=True)).sqrt(), slack=0.08)
+    return ratios / ratios.square().mean(1, keepdim=True).sqrt()
+
+
+def _levels_off(amplitudes: Tensor) -> Tensor:
+    """1 for a spectrum that bends as that of noise does, down to 0 for a power law, like that of texture."""
+    coarse_slope = amplitudes[..., LOW] / amplitudes[..., MIDDLE]
+    fine_slope = amplitudes[..., MIDDLE] / amplitudes[..., HIGH]
+    return _ramp(coarse_slope, zero_at=2.4, one_at=2.0) * _ramp(fine_slope / coarse_slope, zero_at=1.15, one_at=1.5)
+
+
+def _factors(by_class: Tensor, typical: Tensor, correlated: Tensor, trust: Tensor) -> Tensor:
+    """From the (N, classes, 6) amplitudes of grey. A class counts as noisier only if its spectrum is that of noise."""
+    ratios = by_class / typical[:, None]
+    ratio = _between(ratios[..., HIGH], ratios[..., MIDDLE], correlated / 2)
+    is_white = _ramp(by_class[..., MIDDLE] / by_class[..., HIGH], zero_at=1.4, one_at=1.15)
+    keeps_its_shape = _ramp(ratios[..., LOW] / ratio, zero_at=1.8, one_at=1.3)
+    is_noise = torch.lerp(is_white, trust * keeps_its_shape * _levels_off(by_class), correlated)
+    ratio = torch.lerp(ratio, ratio.clamp_max(1.4), correlated)
+    return _near_one_is_one(torch.lerp(ratio.clamp_max(1), ratio, is_noise), slack=0.05).clamp_max(4)
+
+
+def _white_model(unit: Tensor) -> NoiseModel:
+    """For images too small to show more than one level."""
+    sigma = estimate_noise(unit) if min(unit.shape[2:]) > 1 and len(unit) else 0 * unit.sum((1, 2, 3))
+    ones = unit.new_ones(unit.shape[:2])
+    return NoiseModel(
+        sigma=sigma[:, None] * ones,
+        correlation=0 * sigma,
+        brightness=_with_all_knots(ones[:, :1] / 2),
+        factor=_with_all_knots(ones[:, :1]),
+        balance=ones,
+        grey=sigma,
+        colour=sigma,
+    )
+
+
+def _without_streaks(amplitudes: Tensor) -> tuple[Tensor, ...]:
+    """The middle and the high band, or their weaker halves if both are far weaker. Noise has no direction."""
+    squares = amplitudes.square()
+    whole, half = squares[..., MIDDLE : HIGH + 1], squares[..., STEEP_MIDDLE : STEEP_HIGH + 1]
+    weaker = torch.minimum(half, torch.maximum(2 * whole - half, squares[..., CORNER, None]))
+    has_streaks = _ramp((weaker / whole).amax(-1, keepdim=True), zero_at=0.35, one_at=0.25)
+    return torch.lerp(whole, weaker, has_streaks).sqrt().unbind(-1)
+
+
+def _white_level(by_class: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
+    """The (N, planes) deviation of white noise, and how far (N, 1) it was seen bare, in blocks with nothing else."""
+    middle, high = _without_streaks(typical)
+    level = without_texture(high.square(), typical[..., CORNER].square()).sqrt()
+    grey = by_class[:, :1]
+    is_bare = _ramp(grey[..., LOW] / grey[..., CORNER], zero_at=1.6, one_at=1.3) * (grey[..., HIGH] > 10 * _TINY**0.5)
+    seen = (by_class[..., HIGH] * is_bare).sum(2) / (is_bare.sum(2) + _TINY)
+    has_texture = _ramp(typical[:, :1, MIDDLE] / typical[:, :1, HIGH], zero_at=1.15, one_at=1.4)
+    bare = is_bare.amax(2)
+    # Under strong texture little is gained, and a floor may be the texture's own.
+    level = level * (1 - 0.28 * _ramp(middle / high, zero_at=2, one_at=3))
+    return torch.lerp(level, torch.minimum(seen, typical[..., HIGH]), bare * has_texture), bare
+
+
+def _proof_in_colour(typical: Tensor) -> Tensor:
+    """(N, 1). Texture is much the same in every channel, and often has a direction. Noise need be neither."""
+    grey, colour = typical[:, :1], typical[:, -1:]
+    is_in_colour = _ramp(colour[..., MIDDLE] / grey[..., MIDDLE], zero_at=0.35, one_at=0.6)
+    is_isotropic = _ramp((grey[..., STEEP_MIDDLE] / grey[..., MIDDLE] - 1).abs(), zero_at=0.25, one_at=0.15)
+    return is_in_colour * is_isotropic * (typical.shape[1] > 1)
+
+
+def _exposure(survey: Survey) -> Tensor:
+    """The (N, 1) share of the range that is in use: a sixteenth for 12 bits in 16. A hot pixel hardly adds to it."""
+    return (1.5 * survey.brightness.abs().amax((1, 2))).clamp(1e-5, 1)[:, None]
+
+
+def _most_believed(typical: Tensor, claimed: Tensor, channels: int, exposure: Tensor) -> Tensor:
+    """The (N, 1) most correlated noise that may be taken off, where so much is `claimed` for grey."""
+    harmless = exposure * _HARMLESS * channels**0.5
+    if channels == 1:
+        return harmless
+    grey, colour = typical[:, :1], typical[:, 1:]
+    camera = exposure * _MOST_OF_A_CAMERA * channels**0.5
+    has_blotches = _ramp(colour[..., LOW] / grey[..., LOW], zero_at=0.06, one_at=0.11)
+    is_demosaiced = _ramp(grey[..., CORNER] / grey[..., MIDDLE], zero_at=0.33, one_at=0.23)
+    is_a_cameras = has_blotches * is_demosaiced * _ramp(claimed / camera, zero_at=2, one_at=1.4)
+    most = harmless + is_a_cameras * (camera - harmless)
+    proven = _OVER_THE_MIDDLE * torch.minimum(grey[..., MIDDLE], 1.15 * colour[..., MIDDLE])
+    return torch.lerp(most, torch.maximum(proven, most), _proof_in_colour(typical))
+
+
+def _with_all_knots(values: Tensor) -> Tensor:
+    return torch.cat([values, values[:, -1:].expand(-1, _KNOTS - values.shape[1])], 1)
+
+
+def _from_flat_blocks(blocks: FlatBlocks, exposure: Tensor) -> tuple[NoiseModel, Tensor]:
+    """The model, and the (N,) share of what looks like noise that it leaves, since that may be texture."""
+    by_channel = _typical(densities(blocks.flattest))
+    channels = by_channel.shape[1]
+    balance = _balance(by_channel[..., HIGH])
+    by_class = _amplitudes(blocks.flattest, balance)
+    typical, following = _typical(by_class), _typical(_amplitudes(blocks.next_flattest, balance))
+    low, middle, high = typical[..., LOW], typical[..., MIDDLE], typical[..., HIGH]
+
+    white, bare = _white_level(by_class, typical)
+    correlated = _ramp(middle / high, zero_at=1.3, one_at=1.8)
+    lies_everywhere = _ramp(following[:, :1, MIDDLE] / middle[:, :1], zero_at=2.2, one_at=1.5)
+    trust = lies_everywhere * _levels_off(typical[:, :1])
+
+    for_grey = _GREY_GAIN * (low[:, :1] * middle[:, :1]).sqrt()
+    for_colour = (low * (low / middle).clamp(1.5, 3.5))[:, 1:]  # Cameras leave it in blotches, coarser than any band.
+    claimed = torch.cat([for_grey, torch.minimum(for_colour, 3 * for_grey)], 1)
+    allowed = claimed * (_most_believed(typical, for_grey, channels, exposure) / for_grey).clamp_max(1)
+    harmless = torch.minimum(claimed, exposure * _HARMLESS * channels**0.5)
+    believed = _between(harmless, torch.maximum(allowed, harmless), trust)
+    stands_out_of_the_texture = _ramp(middle[:, :1] / believed[:, :1], zero_at=8, one_at=4)
+    believed = believed * stands_out_of_the_texture
+    levels = torch.lerp(white, torch.maximum(believed, white), correlated)
+
+    share = ((levels - white) / (claimed - white).clamp_min(1e-7))[:, :1].clamp_max(1)
+    seems_noise = correlated[:, :1] * trust
+    share = torch.maximum(share, seems_noise * _proof_in_colour(typical))
+    white_in_a_channel = ((white[:, :1].square() + (channels - 1) * white[:, -1:].square()) / channels).sqrt()
+    factor = _factors(by_class[:, 0], typical[:, 0], correlated[:, :1], trust)
+    model = NoiseModel(
+        sigma=torch.lerp(white_in_a_channel * balance, safe_sqrt(by_channel[..., WHOLE]), share),
+        correlation=share[:, 0] * by_channel[..., NEIGHBOURS].sum(1) / (by_channel[..., WHOLE].sum(1) + _TINY),
+        brightness=_with_all_knots(blocks.brightness),
+        factor=_with_all_knots(torch.lerp(factor, torch.ones_like(factor), bare * correlated[:, :1])),
+        balance=balance,
+        grey=levels[:, 0],
+        colour=levels[:, -1],
+    )
+    return model, (seems_noise * (1 - share))[:, 0]
+
+
+def _from_photons(photons: Photons, survey: Survey) -> NoiseModel:
+    """The deviations are those at the mean brightness. The knots span that of the blocks."""
+    above = survey.brightness.flatten(1) - photons.offset[:, None]
+    usual = above.mean(1, keepdim=True).clamp_min(1e-7)
+    least, most = above.amin(1, keepdim=True).clamp_min(0), above.amax(1, keepdim=True).clamp_min(2e-7)
+    knots = least + (most - least) * torch.linspace(0, 1, _KNOTS, dtype=above.dtype, device=above.device)
+    sigma = (photons.gain * usual + _TINY).sqrt()
+    level = sigma.square().mean(1).sqrt()
+    return NoiseModel(
+        sigma=sigma,
+        correlation=0 * level,
+        brightness=photons.offset[:, None] + knots,
+        factor=safe_sqrt(knots / usual),
+        balance=sigma / level[:, None],
+        grey=level,
+        colour=level,
+    )
+
+
+def as_images(unit: Tensor) -> Tensor:
+    """Images as they are. Of volumes some evenly spaced slices, one below the other."""
+    if unit.ndim == 4:
+        return unit
+    step = max(unit.shape[2] * unit.shape[3] * unit.shape[4] // _MOST_VOXELS, 1)
+    return unit[:, :, min(step, unit.shape[2]) // 2 :: step].flatten(2, 3)
+
+
+def model_of(unit: Tensor) -> NoiseModel:
+    """The model of (N, C, H, W) or (N, C, D, H, W) floats of range 1."""
+    images = as_images(unit)
+    fix_sides(images)
+    if len(images) == 0 or not has_enough_blocks(*images.shape[2:]):
+        return _white_model(images)
+    blocks, survey = examine_blocks(images)
+    photons = find_photons(survey)
+    pairs = zip(_from_photons(photons, survey), _from_flat_blocks(blocks, _exposure(survey))[0], strict=True)
+    model = NoiseModel(
+        *[torch.where(photons.found.view(-1, *[1] * (own.ndim - 1)), own, other) for own, other in pairs]
+    )
+    nans = 0 * unit.detach().flatten(1).sum(1)  # Sorting would hide them.
+    return model._replace(sigma=model.sigma + nans[:, None], grey=model.grey + nans, colour=model.colour + nans)
+
+
+def is_in_doubt(unit: Tensor) -> bool:
+    """Whether some of these images may have far more noise than their model admits."""
+    images = as_images(unit)
+    if len(images) == 0 or not has_enough_blocks(*images.shape[2:]):
+        return False
+    blocks, survey = examine_blocks(images)
+    return bool(((_from_flat_blocks(blocks, _exposure(survey))[1] > 0.4) & ~find_photons(survey).found).any())
+
+
+def model_for(sigma: NoiseModel | None, images: Images, unit: Tensor) -> NoiseModel:
+    """A caller's model in the units of `unit`, which is the `images` at a range of 1, or else their own."""
+    if sigma is None:
+        return model_of(unit)
+    if sigma.balance.shape[1] != unit.shape[1] or len(sigma.balance) not in (1, len(unit)):
+        raise ValueError(
+            f"sigma models {times(sigma.balance.shape)} images and channels, and image has {times(unit.shape[:2])}"
+        )
+    return NoiseModel(*[field.to(unit) for field in sigma.rescaled(1 / images.width, -images.low / images.width)])
+
+
+def estimate_noise_model(image: Tensor, *, data_range: DataRange = None) -> NoiseModel:
+    """Estimate the noise of each image or volume by channel and by brightness, and its correlation.
+
+    Padding and clipped areas are left out. Below about 41×41 pixels the noise is taken to be white and even.
+
+    Examples:
+        >>> model = estimate_noise_model(0.5 + torch.tensor([0.1, 0.02])[:, None, None] * torch.randn(2, 256, 256))
+        >>> [round(sigma, 2) for sigma in model.sigma[0].tolist()]
+        [0.1, 0.02]
+    """
+    images = prepare(image, data_range, volumes=True)
+    return model_of(images.unit()).rescaled(images.width, images.low)
