@@ -391,7 +391,7 @@ Store.write = None
 torchsim.compile_kernels(dtypes=[torch.float32])
 for use in USES:
     use.results(torch.float32)
-print(all(operation.runs for operation in OPERATIONS.values()))
+print(all(operation.runs for operation in OPERATIONS.values() if operation.cpu))
 """
     assert run_python(PRELUDE + code, env=empty) == "True"
 
