@@ -1,6 +1,6 @@
 """Every metric by name, and the scores of all pairs from two sets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -10,16 +10,20 @@ from torch import Tensor
 
 from torchsim import affine, bilevel, perceptual, structural
 from torchsim.bilevel import regions, surfaces
-from torchsim.bilevel.regions import RegionMeasure
+from torchsim.bilevel.masks import MaskReading, read_maps
+from torchsim.bilevel.regions import RegionMeasure, RegionOptions
 from torchsim.bilevel.scores import FUNCTIONS as BILEVEL_FUNCTIONS
 from torchsim.bilevel.scores import MEASURES
 from torchsim.core.checks import check_choice, keyword_options, times
 from torchsim.core.foreign import Foreign
-from torchsim.core.images import as_batch, prepare
+from torchsim.core.images import Pair, as_batch, prepare, prepare_mask
 from torchsim.core.modules import check_names
 from torchsim.core.tiling import needs_gradient
 from torchsim.perceptual.networks import NETWORKS
-from torchsim.structural.worst import worst_channel_map
+from torchsim.structural.framing import check_framing, framed
+from torchsim.structural.options import WindowOptions
+from torchsim.structural.scene import scene_of
+from torchsim.structural.worst import with_border, worst_channel_map
 from torchsim.texture.descriptors import describe_pair
 from torchsim.texture.index import compare_all
 from torchsim.texture.metrics import TABLE as TEXTURE_TABLE
@@ -68,6 +72,63 @@ class Metric:
 
     def __call__(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         return self.function(input, target, **options)
+
+    def is_empty(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        """Which images leave nothing to score under these options. Their scores belong in no mean.
+
+        That is where a mask leaves no weight, where every pixel is `ignore_index`, and for a score of segmentations
+        where neither side holds a class that counts. Nothing is read back from an accelerator.
+
+        Returns:
+            (N,) truth values, or a scalar for one image.
+
+        Examples:
+            >>> masks = torch.tensor([0, 1]).view(2, 1, 1, 1)
+            >>> get("dice").is_empty(masks, masks)
+            tensor([ True, False])
+        """
+        if self.classes is not None:
+            reading = _among(options, RegionOptions.__annotations__.keys() - {"per_class"})
+            found = regions.DICE.by_class(input, target, **reading)
+            return found.is_empty() if found.batched else found.is_empty()[0]
+        if self.takes == "masks":
+            return _is_all_ignored(input, target, options)
+        if self.function is structural.worst_ssim:
+            options = with_border(options)
+        x, y = as_batch("input", input, volumes=True), as_batch("target", target, volumes=True)
+        axes = max(input.ndim, target.ndim)
+        is_empty = x.new_zeros(len(x), dtype=torch.bool)
+        for name, images in (("mask", x), ("target_mask", y)):
+            if options.get(name) is not None and name in self.options:
+                images = images.expand(len(x), *images.shape[1:])
+                pair = Pair(images, images, low=0.0, span=1.0, axes=axes)
+                is_empty = is_empty | ~self._weights(pair, options[name], options).flatten(1).ne(0).any(1)
+        return is_empty if axes > 3 else is_empty[0]
+
+    def _weights(self, pair: Pair, mask: Tensor, options: dict[str, Any]) -> Any:
+        """What is left of a mask in the pixels, or the windows, that count."""
+        if "window" not in self.options:
+            framing = check_framing(options.get("luma", False), options.get("crop", 0))
+            return framed(pair, prepare_mask(mask, pair), *framing)[1]
+        scene = scene_of(pair, mask, _among(options, WindowOptions.__annotations__))
+        if scene.settings.border != "valid":
+            return scene.mask
+        scene.check_size()
+        return scene.coverage()
+
+
+def _among(options: dict[str, Any], names: Collection[str]) -> Any:
+    return {name: value for name, value in options.items() if name in names}
+
+
+def _is_all_ignored(input: Tensor, target: Tensor, options: dict[str, Any]) -> Tensor:
+    maps = read_maps(input, target, MaskReading(**_among(options, MaskReading._fields)), volumes=True)
+    is_empty = torch.zeros_like(maps.spoilt)
+    if maps.kept is not None:
+        first = maps.first_class(options.get("include_background", True))
+        kept = maps.kept if maps.y.shape[1] < maps.classes else maps.kept[:, first:]
+        is_empty = ~kept.flatten(1).any(1) & ~maps.spoilt
+    return is_empty if maps.batched else is_empty[0]
 
 
 _STRUCTURAL = [

@@ -50,6 +50,10 @@ class ClassScores(NamedTuple):
     spoilt: Tensor
     batched: bool
 
+    def is_empty(self) -> Tensor:
+        """The (N,) images in which neither side holds a class."""
+        return (self.counts.sum((1, 2)) == 0) & ~self.spoilt
+
     def means(self, best: float) -> Tensor:
         """The (N,) means over the classes that are present, or `best` where two images agree that none is."""
         present = (self.counts.sum(2) > 0).sum(1)

@@ -57,6 +57,8 @@ def _summed_over_ranks(parts: list[Tensor], sync: bool, group: "dist.ProcessGrou
 class Accumulator:
     """The mean score of all images seen. Its state is a few numbers, and updating reads nothing back from the device.
 
+    Images with nothing to score, as `Metric.is_empty` finds them, are left out of the mean and counted in `empty`.
+
     Examples:
         >>> mean = Accumulator("psnr")
         >>> _ = mean.update(torch.full((3, 1, 8, 8), 0.1), torch.zeros(3, 1, 8, 8))
@@ -77,8 +79,14 @@ class Accumulator:
         zero = torch.zeros((), device="cpu")
         none = torch.zeros((), dtype=torch.int64, device="cpu")
         self._sum = _Sum(zero, zero)
-        self._count = 0
+        self._count = self._empty = none
+        self._empty_on_all_ranks: int | None = None
         self._classes = _Classes(self._sum, images=none, pixels=none)
+
+    @property
+    def empty(self) -> int:
+        """How many images had nothing to score: after `compute`, on all the ranks that it took, and else on this one."""
+        return int(self._empty) if self._empty_on_all_ranks is None else self._empty_on_all_ranks
 
     def update(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         """Add a batch. Returns its scores, detached."""
@@ -87,14 +95,17 @@ class Accumulator:
         with torch.no_grad():
             if measure is None:
                 scores = given = self.metric(input, target, **options)
+                is_empty = self.metric.is_empty(input, target, **options)
             else:
                 per_class = options.pop("per_class", False)
                 found = measure.by_class(input, target, **options)
-                scores = found.means(measure.best)
+                scores, is_empty = found.means(measure.best), found.is_empty()
                 given = found.shaped(measure.best, per_class=per_class)
                 self._classes = self._classes.plus(found)
-        self._sum = self._sum.plus(scores.sum())
-        self._count += scores.numel()
+        self._sum = self._sum.plus(scores.masked_fill(is_empty, 0).sum())
+        self._count = self._count + (~is_empty).sum()
+        self._empty = self._empty + is_empty.sum()
+        self._empty_on_all_ranks = None
         return given
 
     def compute(
@@ -105,7 +116,7 @@ class Accumulator:
         sync: bool = True,
         group: "dist.ProcessGroup | None" = None,
     ) -> Tensor:
-        """The mean, or NaN if there were no images.
+        """The mean, or NaN if there were no images to score.
 
         Args:
             per_class: For a score of segmentations, give each class's mean over the images that hold it, or NaN if
@@ -122,11 +133,10 @@ class Accumulator:
             (tensor(0.6250), tensor(0.5833), tensor([0.6667, 0.5000]))
         """
         per_class = self.options.get("per_class", False) if per_class is None else per_class
-        if per_class or pooled:
-            scores = self._class_scores(pooled, per_class, sync, group)
-        else:
-            total, count = _summed_over_ranks([self._sum.read(), torch.tensor(self._count, device="cpu")], sync, group)
-            scores = total / count
+        own = [self._sum.read(), self._count.cpu(), self._empty.cpu()]
+        total, count, empty = _summed_over_ranks(own, sync, group)
+        self._empty_on_all_ranks = int(empty)
+        scores = self._class_scores(pooled, per_class, sync, group) if per_class or pooled else total / count
         return scores.to(self._sum.total)
 
     def _class_scores(self, pooled: bool, per_class: bool, sync: bool, group: "dist.ProcessGroup | None") -> Tensor:
@@ -141,9 +151,7 @@ class Accumulator:
             return totals / images
         assert measure.of_counts
         scores = measure.of_counts(pixels.double()).masked_fill(totals.isnan(), torch.nan)
-        if per_class:
-            return scores
-        return scores[images > 0].mean() if images.any() else scores.new_tensor(measure.best)
+        return scores if per_class else scores[images > 0].mean()
 
 
 def as_torchmetric(metric: str, **options: Any) -> "torchmetrics.Metric":
@@ -151,10 +159,12 @@ def as_torchmetric(metric: str, **options: Any) -> "torchmetrics.Metric":
 
     Args:
         metric: One of `torchsim.metrics.names`.
-        **options: The metric's own, but not `per_class`.
+        **options: The metric's own, but not `per_class`, and those of any `torchmetrics.Metric`, such as
+            `sync_on_compute`. The metric's own, such as `mask`, can also go to each `update`.
 
     Returns:
-        A `torchmetrics.Metric` whose `compute` gives the mean score of all images seen, as a scalar.
+        A `torchmetrics.Metric` whose `compute` gives the mean score of all images seen, as a scalar. Those with
+        nothing to score are left out, and counted in its `empty`, as in an `Accumulator`.
 
     Examples:
         >>> mean = as_torchmetric("psnr")

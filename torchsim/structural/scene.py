@@ -162,7 +162,11 @@ def prepare_scene(
     """Check the arguments of a windowed function, and apply its downsampling."""
     if data_range is None and convention_of(options.get("preset")).takes_range_from_target:
         data_range = _largest_values(target)
-    pair = prepare_pair(input, target, data_range, volumes=True)
+    return scene_of(prepare_pair(input, target, data_range, volumes=True), mask, options)
+
+
+def scene_of(pair: Pair, mask: Tensor | None, options: WindowOptions) -> Scene:
+    """`prepare_scene`, for a pair that has been checked."""
     settings = resolve(options, pair.input.ndim - 2)
     pair, mask = framed(pair, prepare_mask(mask, pair), luma=settings.luma, crop=settings.crop)
     scene = Scene(pair, mask, settings)

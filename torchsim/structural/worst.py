@@ -10,7 +10,8 @@ from torchsim.structural.options import WindowOptions
 from torchsim.structural.similarity import ssim_map
 
 
-def _with_border(options: Mapping[str, Any]) -> dict[str, Any]:
+def with_border(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, with the border that `worst_ssim` has by default."""
     is_settled = options.get("preset") is not None or options.get("border") is not None
     return dict(options) if is_settled else {**options, "border": "symmetric"}
 
@@ -42,10 +43,10 @@ def worst_ssim(
         >>> round(float(ssim_map(spotted, page).mean()), 3), round(float(worst_ssim(spotted, page)), 3)
         (0.998, 0.013)
     """
-    windows = ssim_map(input, target, data_range=data_range, mask=mask, **_with_border(options))
+    windows = ssim_map(input, target, data_range=data_range, mask=mask, **with_border(options))
     return windows.flatten(1).amin(1) if windows.ndim > 3 else windows.amin()
 
 
 def worst_channel_map(input: Tensor, target: Tensor, **options: Any) -> Tensor:
     """For batches, the (N, 1, ...) least of the channels' maps."""
-    return ssim_map(input, target, **_with_border(options)).amin(1, keepdim=True)
+    return ssim_map(input, target, **with_border(options)).amin(1, keepdim=True)
