@@ -224,10 +224,13 @@ def test_no_value_is_read_back_and_no_device_is_mixed(name, metric, loss, case):
             assert metric(x, x).device.type == "cuda"
 
 
-def test_every_device_gives_the_float64_result(metric, loss, pair, device):
+def test_every_device_gives_the_float64_result(name, metric, loss, pair, device, monkeypatch):
     here, exact = [image.to(device) for image in pair], [image.double() for image in pair]
-    assert metric(*here).device.type == device.type
-    all_close([metric(*here), *gradients(loss, *here)], [metric(*exact), *gradients(loss, *exact)], 2e-3)
+    score = metric(*here)
+    assert score.device.type == device.type
+    if metrics.get(name).needs_weights:  # The loss on a network follows this switch, and its score does not.
+        monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
+    all_close([score, *gradients(loss, *here)], [metric(*exact), *gradients(loss, *exact)], 2e-3)
 
 
 def test_training_after_inference_mode(loss, pair, backend):

@@ -1,5 +1,8 @@
 """What is not a metric or a denoiser also stays on its device, reads nothing back, and is safe from TF32."""
 
+from functools import partial
+from typing import ClassVar
+
 import pytest
 import skimage.color
 import torch
@@ -8,10 +11,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsim
-from tests.helpers import all_close, fake_cuda
+from tests.helpers import all_close, fake_cuda, gradients
 from torchsim import affine, bilevel, codecs, denoise, evaluate, texture, transforms
 from torchsim.core import colour, numerics
 from torchsim.core.memory import is_out_of_memory
+
+aten = torch.ops.aten
 
 OPERATIONS = {
     "blocks": lambda x: transforms.fold_blocks(
@@ -56,9 +61,13 @@ def test_every_device_gives_the_float64_result(operation, device):
 class TF32(TorchDispatchMode):
     """Cuts the operands of products to 10 bits of mantissa, as a GPU may."""
 
+    OPERANDS: ClassVar = {aten.mm: 2, aten.bmm: 2, aten.convolution: 2, aten.convolution_backward: 3}
+
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        if op.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm, torch.ops.aten.convolution):
-            args = *[(operand.view(torch.int32) & -8192).view(torch.float32) for operand in args[:2]], *args[2:]
+        count = self.OPERANDS.get(op.overloadpacket, 0)
+        if count and args[0].dtype == torch.float32:
+            cut = [(operand.view(torch.int32) & -8192).view(torch.float32) for operand in args[:count]]
+            args = *cut, *args[count:]
         return op(*args, **kwargs or {})
 
 
@@ -74,6 +83,48 @@ def test_tf32_changes_no_result(name, monkeypatch):
         )
         monkeypatch.setattr(transforms.wavelets, "bilinear", numerics.bilinear)
         all_close(tree_leaves(OPERATIONS[name](image)), expected, 5e-6)
+
+
+class SeemsOnGPU(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+    device = torch.device("cuda")
+
+
+@pytest.fixture
+def _products_as_on_a_gpu(monkeypatch):
+    """Products take the path of a GPU that allows TF32."""
+    bilinear = numerics.bilinear
+
+    def on_gpu(product, left, right, **options):
+        return bilinear(product, left.as_subclass(SeemsOnGPU), right, **options)
+
+    monkeypatch.setattr(numerics, "_is_lowered", lambda device, _: device == "cuda")
+    for module in (numerics, transforms.wavelets, texture.slabs):
+        monkeypatch.setattr(module, "bilinear", on_gpu)
+
+
+def gram_gradient(image):
+    """A gradient, so that its own is a second derivative that mixes both operands."""
+    return torch.autograd.grad(numerics.matmul(image, image.mT).square().sum(), image, create_graph=True)[0]
+
+
+WITH_PRODUCTS = {
+    "wavelet_nl_means": partial(denoise.wavelet_nl_means, sigma=0.1, h=0.3),
+    "quadtrees": OPERATIONS["quadtrees"],
+    "slabs": lambda x: texture.slabs.projected_slabs(x, torch.arange(50).to(x).sin().view(2, 1, 5, 5), (0.0, 1.0)),
+    "all pairs": lambda x: affine.fit_all(x[0], x[1]).alpha,
+    "second derivative": gram_gradient,
+}
+
+
+@pytest.mark.usefixtures("_products_as_on_a_gpu")
+@pytest.mark.parametrize("name", WITH_PRODUCTS)
+def test_tf32_changes_no_gradient(name):
+    image = torch.rand(2, 1, 16, 19)
+    with torchsim.backend("torch"):
+        expected = gradients(WITH_PRODUCTS[name], image.double())
+        with TF32():
+            all_close(gradients(WITH_PRODUCTS[name], image), expected, 2e-5)
 
 
 class CudnnTF32(TF32):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsim.core.internals import constant_when_compiled
+from torchsim.core.internals import constant_when_compiled, transforms_active
 from torchsim.core.tracing import is_plain_eager
 
 
@@ -95,12 +95,29 @@ def _split_products(product: Callable[[Tensor, Tensor], Tensor], left: Tensor, r
     return product(high_left, high_right) + corrections
 
 
-def bilinear(product: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor, *, convolution: bool) -> Tensor:
-    """A matrix product or a convolution in its operands' own precision, whatever autocast and torch are set to."""
+def _is_recorded(left: Tensor, right: Tensor) -> bool:
+    return torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
+
+
+def bilinear(
+    product: Callable[[Tensor, Tensor], Tensor],
+    left: Tensor,
+    right: Tensor,
+    *,
+    convolution: bool,
+    exact_gradient: bool = False,
+) -> Tensor:
+    """A matrix product or a convolution in its operands' own precision, whatever autocast and torch are set to.
+
+    The gradient of a split product is rounded to TF32. With `exact_gradient`, a product that is to be differentiated
+    runs in float64 instead, which most GPUs are too slow at for the layers of a network.
+    """
     with full_precision(left):
         if not may_lose_bits(left, convolution=convolution):
             return product(left, right)
-        if left.device.type == "cpu":  # Splitting for bfloat16 would take six products, and float64 takes two's time.
+        is_differentiated = exact_gradient and (_is_recorded(left, right) or transforms_active())
+        # On a CPU, splitting for bfloat16 would take six products, and float64 takes two's time.
+        if is_differentiated or left.device.type == "cpu":
             return product(left.double(), right.double()).float()
         return _split_products(product, left, right)
 
@@ -123,8 +140,8 @@ class _Product(torch.autograd.Function):
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """The product of matrices or batches of them, as `bilinear` takes it."""
-    is_recorded = torch.is_grad_enabled() and (left.requires_grad or right.requires_grad) and is_plain_eager()
-    return bilinear(_Product.apply if is_recorded else torch.matmul, left, right, convolution=False)
+    product = _Product.apply if _is_recorded(left, right) and is_plain_eager() else torch.matmul
+    return bilinear(product, left, right, convolution=False, exact_gradient=True)
 
 
 def centre(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -49,7 +49,7 @@ def _define(images: Tensor, filters: Tensor, slabs: Slabs) -> Tensor:
     def integrals(some: Tensor) -> Tensor:
         # The rows of a block become channels, since a convolution of few channels has a far slower gradient.
         rows = torch.stack([some[:, :, row : some.shape[2] - block + 1 + row] for row in range(block)], 2)
-        projections = bilinear(functional.conv2d, rows.flatten(1, 2), weights, convolution=True)
+        projections = bilinear(functional.conv2d, rows.flatten(1, 2), weights, convolution=True, exact_gradient=True)
         return slab_integrals(projections.flatten(2).flatten(0, 1), slabs.shares).unflatten(0, (len(some), directions))
 
     return in_batches(integrals, images, depth=directions)

@@ -84,7 +84,8 @@ def analyse(planes: Tensor, wavelet: str) -> tuple[Tensor, Tensor]:
     bands = planes[None]
     bank = constant(low + high, planes).view(2, -1)
     for axis in (3, 2):
-        whole = bilinear(partial(_split, axis), _periods(bands, axis, len(low)), bank, convolution=True)
+        periods = _periods(bands, axis, len(low))
+        whole = bilinear(partial(_split, axis), periods, bank, convolution=True, exact_gradient=True)
         bands = whole.narrow(axis, 0, bands.shape[axis] // 2)
     bands = bands[0].unflatten(0, (-1, 4))
     return bands[:, 0], bands[:, 1:]
@@ -96,6 +97,7 @@ def synthesise(approximation: Tensor, details: Tensor, wavelet: str) -> Tensor:
     bands = torch.cat([approximation[:, None], details], 1).flatten(0, 1)[None]
     bank = constant(low + high, details).view(2, -1)
     for axis in (2, 3):
-        whole = bilinear(partial(_merge, axis), _periods(bands, axis, len(low) // 2), bank, convolution=True)
+        periods = _periods(bands, axis, len(low) // 2)
+        whole = bilinear(partial(_merge, axis), periods, bank, convolution=True, exact_gradient=True)
         bands = whole.narrow(axis, 0, 2 * bands.shape[axis])
     return bands[0]
