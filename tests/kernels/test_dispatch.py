@@ -247,6 +247,19 @@ def test_constants_that_a_cuda_graph_has_read_are_never_freed(monkeypatch):
     assert (unread(), read().tolist()) == (None, [0.25, 7])
 
 
+@pytest.mark.parametrize("loss", [SSIMLoss(), SSIMLoss(window_size=5), MSSSIMLoss(scales=2)], ids=["11", "5", "ms"])
+def test_a_step_whose_kernel_has_failed_is_captured_without_a_copy_from_the_host(loss, monkeypatch):
+    pair = noisy_pair(1, 1, 32, 32)
+    for operation in ON_THE_CPU.values():
+        monkeypatch.setattr(operation.cpu, "failed", dict.fromkeys(operation.cpu.variants, "no compiler"))
+    constants._small.cache_clear()
+    warm = gradients(loss, *pair)
+    monkeypatch.setattr(constants, "_captured", {})
+    monkeypatch.setattr(constants, "_is_capturing", lambda _: True)
+    monkeypatch.setattr(torch, "tensor", lambda *_, **__: pytest.fail("a copy from the host during capture"))
+    all_close(gradients(loss, *pair), warm, 0)
+
+
 @pytest.mark.slow
 @compiles_whole
 def test_compiling_on_a_machine_whose_numba_is_broken_and_whose_matmuls_are_tf32(tmp_path):

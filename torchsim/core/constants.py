@@ -56,10 +56,21 @@ def _kept(cache: Callable[..., Tensor], build: Callable[..., Any], key: tuple[An
     return _captured[recipe]
 
 
+def _filled(values: tuple[float, ...], like: Tensor) -> Tensor:
+    """A capture forbids a copy from the host, but records each fill with its number."""
+    result = torch.empty(len(values), dtype=like.dtype, device=like.device)
+    for place, value in zip(result, values, strict=True):
+        place.fill_(value)
+    return result
+
+
 def constant(values: tuple[float, ...], like: Tensor) -> Tensor:
     """`values` with the type and device of `like`. Never write to the result."""
-    if holds_values(like) and (_state.keep or _is_capturing(like)):
-        return _kept(_small, tuple, (values,), like)
+    if holds_values(like):
+        if _state.keep:
+            return _kept(_small, tuple, (values,), like)
+        if _is_capturing(like):
+            return _filled(values, like)
     return torch.tensor(values, dtype=like.dtype, device=like.device)
 
 
