@@ -1,5 +1,6 @@
 """A process that meets a kernel which is not ready. The LBP kernel stands for all, as it compiles the quickest."""
 
+import errno
 import logging
 import os
 import signal
@@ -379,6 +380,24 @@ def test_a_lock_keeps_others_out_until_it_is_left(tmp_path):
         assert (first, second) == (True, False)
     with locked(path, timeout=0) as again:
         assert again
+
+
+@on_linux
+@pytest.mark.parametrize("timeout", [0, 1], ids=["a child", "a waiting call"])
+def test_a_holder_on_another_node_leaves_no_lock_where_there_is_no_flock(timeout, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    path = tmp_path / "lock"
+    with monkeypatch.context() as patch:
+        patch.setattr("socket.gethostname", lambda: "another-node")
+        with locked(str(path), timeout=0):
+            left_if_killed = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    for file, content in left_if_killed.items():
+        file.write_bytes(content)
+    with locked(str(path), timeout=timeout) as is_mine:
+        assert is_mine
 
 
 @pytest.mark.slow

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import torch
 
+from torchsim.core.processes import cgroups
+
 _TRIFLE = 1 << 26
 _MODEST_MACHINE = 8 << 30  # The bytes taken to be free where the system does not say.
 _SIGNS = "CPUAllocator", "bad_alloc", "allocate memory", "MPS backend out of memory"
@@ -28,7 +30,7 @@ def reserve(size: int) -> None:
         raise MemoryError(f"it takes about {size / 1e6:,.0f} MB") from None
 
 
-def _number_in(path: str, pattern: str = r"^(\d+)") -> float:
+def _number_in(path: str | Path, pattern: str = r"^(\d+)") -> float:
     """A number in one of Linux's files about memory, or infinity if there is none."""
     try:
         found = re.search(pattern, Path(path).read_text(), re.MULTILINE)
@@ -38,10 +40,10 @@ def _number_in(path: str, pattern: str = r"^(\d+)") -> float:
 
 
 def _available() -> float:
-    """The bytes that the machine has free, or all that its container may use, whichever is less."""
+    """The bytes that the machine has free, or all that this job or container may use, whichever is less."""
     free = 1024 * _number_in("/proc/meminfo", r"^MemAvailable: *(\d+)")
-    limits = _number_in("/sys/fs/cgroup/memory.max"), _number_in("/sys/fs/cgroup/memory/memory.limit_in_bytes")
-    return min(_MODEST_MACHINE if free == math.inf else free, *limits)
+    limits = [cgroup / name for cgroup in cgroups("memory") for name in ("memory.max", "memory.limit_in_bytes")]
+    return min([_MODEST_MACHINE if free == math.inf else free, *map(_number_in, limits)])
 
 
 def has_room_for(size: int) -> bool:

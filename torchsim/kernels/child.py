@@ -34,7 +34,8 @@ def locked(path: str, timeout: float) -> Iterator[bool]:
     with ExitStack() as stack:
         is_mine = True
         try:
-            stack.enter_context(filelock.FileLock(path, timeout=timeout))
+            # A soft lock is a file that would outlast a killed holder, and keep everyone out.
+            stack.enter_context(filelock.FileLock(path, timeout=timeout, fallback_to_soft=False))
         except filelock.Timeout:
             is_mine = False
         except (OSError, NotImplementedError):

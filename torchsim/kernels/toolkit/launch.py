@@ -20,6 +20,8 @@ from torch import Tensor
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
+from torchsim.core.processes import prints_logged
+
 _WARPS = 4
 _PATIENCE = 1.0  # The seconds after which a compile is announced. Loading from Triton's cache takes less.
 _POINTERS = {
@@ -108,7 +110,7 @@ class Entry:
     def compiled(self, variant: Variant, device: torch.device) -> Any:
         """The machine code for a device, which must be the current one."""
         if (device, variant) not in self._compiled:
-            with _announced(self.name):
+            with _announced(self.name), prints_logged(_log):  # Triton prints the PTX that `ptxas` refuses.
                 target = triton.runtime.driver.active.get_current_target()
                 self._compiled[device, variant] = triton.compile(self.source(variant), target, variant.options(target))
         return self._compiled[device, variant]
