@@ -271,3 +271,19 @@ def test_matching_pays_by_a_score_that_did_not_choose_the_matches():
     plain = mtc.encode(image, bpp=1.02 * 8 * len(matched) / image.numel(), metric=None)
     tiles = [extract_blocks(x, 32).reshape(-1, 1, 32, 32) for x in (mtc.decode(matched), mtc.decode(plain), image)]
     assert texture_distance(tiles[0], tiles[2]).mean() < texture_distance(tiles[1], tiles[2]).mean()
+
+
+@both
+@pytest.mark.parametrize("ends", [(0, 255), (-1, 1)])
+def test_floats_of_another_range_are_refused_until_it_is_given(codec, ends):
+    pixels = picture("camera", 32, 32)
+    image = ends[0] + pixels / 255 * (ends[1] - ends[0])
+    with pytest.raises(ValueError, match=r"far outside 0\.\.1.*data_range"):
+        codec.encode(image)
+    assert codec.encode(image, data_range=ends) == codec.encode(pixels)
+
+
+@both
+def test_overshoot_is_clipped(codec):
+    image = 1.4 * torch.rand(1, 32, 32) - 0.2
+    assert codec.encode(image) == codec.encode(image.clamp(0, 1))

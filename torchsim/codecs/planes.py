@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchsim.codecs.stream import MAX_PIXELS
 from torchsim.core.checks import times
-from torchsim.core.images import DataRange, prepare
+from torchsim.core.images import DataRange, check_tensor, prepare
 
 _TO_YCBCR = np.array([[19595, 38470, 7471], [-11059, -21709, 32768], [32768, -27439, -5329]], np.int32)
 _TO_RGB = np.array([[65536, 0, 91881], [65536, -22554, -46802], [65536, 116130, 0]], np.int32)
 _MIDDLE = np.array([0, 128, 128], np.int32)
+_OVERSHOOT = -0.5, 2.0  # Floats are clipped from as far as noise takes them. The ranges −1..1 and 0..255 go further.
 
 
 def padded(plane: np.ndarray, multiple: int) -> np.ndarray:
@@ -22,6 +23,12 @@ def padded(plane: np.ndarray, multiple: int) -> np.ndarray:
 
 def to_bytes(image: Tensor, data_range: DataRange) -> np.ndarray:
     """One image as (C, H, W) bytes."""
+    is_assumed = data_range is None and check_tensor("image", image).is_floating_point()
+    if is_assumed and ((image < _OVERSHOOT[0]) | (image > _OVERSHOOT[1])).any():
+        raise ValueError(
+            "image has values far outside 0..1, the range taken for floats, and coding would clip them; "
+            "pass data_range, such as 255 or (-1, 1), or data_range=1 to clip"
+        )
     images = prepare(image, data_range)
     if len(images.data) != 1 or images.data.shape[1] not in (1, 3) or images.data.shape[2:].numel() > MAX_PIXELS:
         raise ValueError(
