@@ -152,7 +152,7 @@ def test_precision(metric, pair, backend):
         assert torch.equal(under_autocast, metric(x, y))
 
 
-def test_a_range_that_looks_wrong_is_warned_of(metric, case, pair):
+def test_a_range_that_looks_wrong_is_named(metric, case, pair):
     x, y = pair
     if case.bilevel:
         same(metric(x * 255, y), metric(x, y))
@@ -161,8 +161,10 @@ def test_a_range_that_looks_wrong_is_warned_of(metric, case, pair):
         return
     for scale, shift in ((255, 0), (2, -1)):
         with pytest.warns(UserWarning, match="data_range") as caught:
-            metric(x * scale + shift, y * scale + shift)
+            metric(x * scale + shift, y)
         assert caught[0].filename == __file__
+        with pytest.raises(ValueError, match="data_range"):
+            metric(x * scale + shift, y * scale + shift)
     with warnings.catch_warnings(action="error"):
         assert metric(x * 1.2, y).isfinite().all()
 

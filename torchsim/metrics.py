@@ -102,19 +102,17 @@ class Metric:
             if options.get(name) is not None and name in self.options:
                 images = images.expand(len(x), *images.shape[1:])
                 pair = Pair(images, images, low=0.0, span=1.0, axes=axes)
-                is_empty = is_empty | ~self._weights(pair, options[name], options).flatten(1).ne(0).any(1)
+                is_empty = is_empty | ~self._has_weight(pair, options[name], options)
         return is_empty if axes > 3 else is_empty[0]
 
-    def _weights(self, pair: Pair, mask: Tensor, options: dict[str, Any]) -> Any:
-        """What is left of a mask in the pixels, or the windows, that count."""
-        if "window" not in self.options:
-            framing = check_framing(options.get("luma", False), options.get("crop", 0))
-            return framed(pair, prepare_mask(mask, pair), *framing)[1]
-        scene = scene_of(pair, mask, _among(options, WindowOptions.__annotations__))
-        if scene.settings.border != "valid":
-            return scene.mask
-        scene.check_size()
-        return scene.coverage()
+    def _has_weight(self, pair: Pair, mask: Tensor, options: dict[str, Any]) -> Tensor:
+        """The (N,) images in which something is left of a mask, in the pixels or the windows that count."""
+        if "window" in self.options:
+            return scene_of(pair, mask, _among(options, WindowOptions.__annotations__)).has_weight().any(1)
+        framing = check_framing(options.get("luma", False), options.get("crop", 0))
+        _, weights = framed(pair, prepare_mask(mask, pair), *framing)
+        assert weights is not None
+        return weights.flatten(1).ne(0).any(1)
 
 
 def _among(options: dict[str, Any], names: Collection[str]) -> Any:

@@ -121,11 +121,27 @@ def test_doubtful_labels_are_named():
     marked = labels.index_fill(1, torch.tensor(0), 255)
     with pytest.raises(ValueError, match=r"label 255.*0 to 1.*ignore_index"):
         losses.OverlapLoss()(chances, marked)
-    with pytest.warns(UserWarning, match="ignore_index"):
+    with pytest.raises(ValueError, match="ignore_index"):
         losses.OverlapLoss()(chances[:, :1], marked.byte())
-    with pytest.warns(UserWarning, match=r"target\[:, None\]"):
+    with pytest.raises(ValueError, match=r"target\[:, None\]"):
         losses.OverlapLoss()(chances, labels.byte())
     with pytest.raises(ValueError, match="classes"):
         bilevel.overlap(2 * labels[0] + labels[1], labels[0])
-    with pytest.warns(UserWarning, match="far outside 0..1"):
-        losses.OverlapLoss()(5 * torch.randn(2, 2, 8, 8), labels)
+
+
+SOFT_LOSSES = ["overlap", "percentage_error", "ape", "gradient_histogram", "ape_gh"]
+
+
+@pytest.mark.parametrize("name", SOFT_LOSSES)
+@pytest.mark.parametrize("deviation", [0.01, 0.1, 3])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_logits_are_refused(name, deviation, channels):
+    with pytest.raises(ValueError, match="softmax or sigmoid"):
+        losses.get(name)(deviation * torch.randn(2, channels, 16, 16), torch.randint(2, (2, 16, 16)))
+
+
+def test_the_ringing_of_resized_probabilities_is_taken():
+    masks = torch.rand(2, 1, 8, 8).round()
+    resized, target = [torch.nn.functional.interpolate(masks, 64, mode=mode) for mode in ("bicubic", "nearest")]
+    assert resized.min() < -0.1
+    assert losses.OverlapLoss()(resized, target) < 0.5

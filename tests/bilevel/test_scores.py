@@ -129,3 +129,9 @@ def test_a_bad_softness_is_refused_for_every_type(dtype):
     image = torch.eye(8).to(dtype)
     with pytest.raises(ValueError, match="softness"):
         bilevel.ape(image, image, softness=-1)
+
+
+@pytest.mark.parametrize("paper", [0, 1])
+def test_ape_over_the_foreground_sees_marks_on_a_blank_target(paper):
+    blank = torch.full((8, 8), paper)
+    assert bilevel.ape(blank ^ torch.eye(8).long(), blank, variant="foreground") == 8

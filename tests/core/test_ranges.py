@@ -1,4 +1,4 @@
-"""The warning that an image's values belie its range."""
+"""What happens when an image's values belie its range."""
 
 import warnings
 
@@ -25,7 +25,7 @@ STAR = torch.full_like(X, 1e-4).index_fill(2, torch.tensor(1), 1)  # Its light l
         (X.clone().requires_grad_(), BYTES, 255, "input is floats of about 0..1"),
         (255 * X, Y, (0, 255), "target is floats of about 0..1"),
         (X.clone().requires_grad_(), Y, 255, "input is floats of about 0..1"),
-        (X, BYTES, 1, "target has whole numbers far above"),
+        (BYTES, Y, 1, "input has whole numbers far above"),
     ],
 )
 def test_a_doubtful_range_is_warned_of_once_at_the_callers_line(metric, x, y, data_range, message, backend):
@@ -52,6 +52,34 @@ def test_sound_calls_are_silent(x, y, data_range):
     with warnings.catch_warnings(record=True, action="always") as caught:
         torchsim.ssim(x, y, data_range=data_range)
     assert caught == []
+
+
+@pytest.mark.parametrize("metric", [torchsim.ssim, torchsim.psnr, torchsim.stsim])
+@pytest.mark.parametrize(
+    ("y", "data_range"),
+    [(255 * Y, None), (4095 * Y, None), (2 * Y.square() - 1, None), (2000 * Y - 1000, None), (BYTES, 1)],
+)
+def test_a_reference_on_another_range_is_refused(metric, y, data_range):
+    with pytest.raises(ValueError, match=r"target .*data_range"):
+        metric(y, y, data_range=data_range)
+
+
+@pytest.mark.filterwarnings("ignore:.*data_range")
+@pytest.mark.parametrize(
+    ("x", "y", "data_range"),
+    [
+        (300 * X - 100, Y, None),
+        (X, 0.5 * torch.randn(Y.shape, generator=torch.Generator().manual_seed(0)), None),
+        (X, Y.index_fill(2, torch.arange(8), 500), None),
+        (X, Y.index_fill(2, torch.arange(30), -1), None),
+        (X, Y.index_fill(2, torch.arange(30), -9999), None),
+        (1e-3 * X, 1e-3 * Y, None),
+        (255 * X, Y, 255),
+    ],
+    ids=["overshoot", "noisy target", "highlight", "hole of -1", "hole of -9999", "dark crop", "dark crop of 255"],
+)
+def test_an_odd_batch_does_not_end_a_training_run(x, y, data_range):
+    assert torchsim.losses.SSIMLoss(data_range=data_range)(x, y).isfinite()
 
 
 def test_one_image_is_warned_of_too():

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import close, fake_cuda, noisy_pair
-from torchsim import metrics
+from torchsim import losses, metrics
 from torchsim.evaluate import Accumulator, as_torchmetric
 
 X, Y = noisy_pair(2, 3, 24, 24)
@@ -74,3 +74,19 @@ def test_emptiness_reads_nothing_back(name, option):
     with fake_cuda():
         x = torch.empty(2, 1, 16, 16, device="cuda")
         assert metrics.get(name).is_empty(x, x, **{option: x if option == "mask" else 255}).is_cuda
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        losses.SSIMLoss(),
+        losses.SSIMLoss(exponents=(1, 2, 2), border="zeros"),
+        losses.L1SSIMLoss(),
+        losses.SSIMDistanceLoss(p=3),
+        losses.MSSSIMLoss(scales=2),
+        losses.MSSSIMLoss(scales=2, preset="monai"),
+    ],
+)
+def test_a_channel_that_the_mask_empties_is_left_out(loss, backend):
+    mask = torch.tensor([True, False, True]).view(1, 3, 1, 1)
+    close(loss(X, Y, mask=mask), loss(X[:, ::2], Y[:, ::2]))

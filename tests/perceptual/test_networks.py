@@ -157,10 +157,10 @@ def test_scores_are_exact_under_tf32(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["lpips", "dists", "flip"])
-def test_a_width_for_signed_images_is_warned_of(name):
+def test_a_width_for_signed_images_is_refused(name):
     x, y = 2 * torch.rand(2, 1, 3, 32, 32) - 1
     for score in (torchsim.metrics.get(name).function, partial(torchsim.pairwise, name)):
-        with pytest.warns(UserWarning, match=r"far below 0.*\(-1, 1\)"):
+        with pytest.raises(ValueError, match=r"far below 0.*\(-1, 1\)"):
             score(x, y, data_range=2)
         close(score(x, y, data_range=(-1, 1)), score(x + 1, y + 1, data_range=2), 1e-5)
 

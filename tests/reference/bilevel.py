@@ -47,7 +47,7 @@ def overlap(x, y, index):
 def ape(x, y, variant="plain"):
     errors, front = x != y, fronts(x, y)[1]
     if variant == "foreground":
-        return ratio(errors.sum(), front.sum())
+        return errors.sum() / max(front.sum(), 1)
     front = scipy.ndimage.binary_dilation(front, SQUARE) if variant == "dilated" else front
     return (ratio(errors[front].sum(), front.sum()) + ratio(errors[~front].sum(), (~front).sum())) / 2
 

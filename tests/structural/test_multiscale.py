@@ -52,3 +52,11 @@ def test_small_images_are_told_what_would_fit(backend):
 def test_bad_weights(options):
     with pytest.raises(ValueError, match="weights"):
         ms_ssim(*noisy_pair(200, 200), **options)
+
+
+@pytest.mark.parametrize("side", [8, 64])
+def test_the_error_for_a_small_image_offers_a_border(side):
+    x = torch.rand(side, side)
+    with pytest.raises(ValueError, match="border"):
+        ms_ssim(x, x)
+    assert ms_ssim(x, x, border="reflect") == 1

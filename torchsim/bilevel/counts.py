@@ -87,10 +87,10 @@ def _dilated_counts(sheets: Sheets, foreground: Foreground) -> tuple[Tensor, Ten
 
 
 def ape(sheets: Sheets, variant: str = "plain", foreground: Foreground = "minority") -> Tensor:
-    """The adjusted percentage error. A rate over an empty set is 0."""
+    """The adjusted percentage error. A rate over an empty set is 0, but an empty foreground as divisor is 1."""
     check_choice("variant", variant, ("plain", "dilated", "foreground"))
     a, b, c, _ = _counts(sheets, foreground)
     if variant == "foreground":
-        return safe_divide(b + c, a + b)
+        return (b + c) / (a + b).clamp_min(1)
     size, errors = (a + b, b) if variant == "plain" else _dilated_counts(sheets, foreground)
     return (safe_divide(errors, size) + safe_divide(b + c - errors, sheets.area() - size)) / 2

@@ -1,16 +1,15 @@
 """Turning what people pass, such as bits, probabilities, grey images and label maps, into one mask for each channel."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import check_integer, check_number
+from torchsim.core.checks import check_integer, check_number, times
 from torchsim.core.images import Images, as_batch, check_pair, check_tensor
 from torchsim.core.numerics import compute_dtype
-from torchsim.core.ranges import DataRange, caller_level, find_range, warn_if_range_is_doubtful
+from torchsim.core.ranges import DataRange, check_probabilities, find_range, warn_if_range_is_doubtful
 from torchsim.core.tracing import holds_values
 
 _GROUP_VALUES = 1 << 25
@@ -85,19 +84,25 @@ def as_bits(name: str, batch: Tensor, threshold: float | None, data_range: DataR
 
 
 def _as_probabilities(name: str, batch: Tensor, reading: MaskReading, dtype: torch.dtype) -> Tensor:
+    """A batch from 0 to 1. An image of several levels that could not be refused is NaN."""
     threshold = reading.threshold
     softness = reading.softness
     if batch.dtype == torch.bool:
         return batch.to(dtype)
     if _is_integer(batch) and threshold is None:  # A mask of 0 and 1 is as good as one of 0 and 255.
         values = batch.to(dtype) - find_range(name, batch, reading.range_or_one())[0]
-        if _is_seen((values > 0) & (values < values.amax(tuple(range(1, values.ndim)), keepdim=True))):
-            advice = "pass ignore_index if one of them marks pixels to leave out, or a threshold"
-            warnings.warn(f"{name} has several levels, and all but 0 count as 1; {advice}", stacklevel=caller_level())
-        return (values > 0).to(dtype)
+        is_between = (values > 0) & (values < values.amax(tuple(range(1, values.ndim)), keepdim=True))
+        if _is_seen(is_between):
+            raise ValueError(
+                f"{name} is not bilevel: it has several levels above 0; "
+                "pass ignore_index if one of them marks pixels to leave out, or a threshold"
+            )
+        return (values > 0).to(dtype).masked_fill(is_between, torch.nan)
     if _is_integer(batch) and threshold is not None and (softness is None or threshold <= 1):
         return (batch.to(dtype) >= threshold).to(dtype)
     low, span = find_range(name, batch, reading.data_range)
+    if softness is None:
+        check_probabilities(name, batch, low, span)
     if batch.is_floating_point():
         warn_if_range_is_doubtful({name: batch}, reading.data_range, may_be_faint=True)
     unit = Images(batch, low, span, True).unit(dtype)
@@ -142,10 +147,10 @@ def _is_batch_of_labels(target: Tensor, input: Tensor, reading: MaskReading) -> 
         return False
     if len(target) != input.shape[1] or len(target) == 1 or target.dtype.is_signed or reading.ignore_index is not None:
         return True
-    if not torch.compiler.is_compiling():
-        advice = "pass target[:, None] if it holds each image's labels, or target[None] to keep this reading"
-        warnings.warn(f"target was taken for the masks of one image; {advice}", stacklevel=caller_level())
-    return False
+    raise ValueError(
+        f"target is {times(target.shape)}, which may be each image's labels or the masks of one image; "
+        "pass target[:, None] for labels, or target[None] for masks"
+    )
 
 
 def _lacks_channels(image: Tensor, classes: int) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsim.bilevel.masks import MaskReading, Masks, read_maps
 from torchsim.bilevel.windows import Sheets, Windows, WindowSize, make_windows
-from torchsim.core.images import DataRange
+from torchsim.core.images import DataRange, refuse_video
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.tiling import in_batches
 
@@ -37,8 +37,8 @@ class BilevelOptions(MaskOptions, total=False):
     """The keyword options of the metrics that are means over windows, beside the `MaskOptions`.
 
     Attributes:
-        window_size: The side of a window, 32 by default, or None or "whole" for a single one. Those at the edges
-            may be smaller, and count as much as the others.
+        window_size: The side of a window, 32 by default, or one for each axis, or None or "whole" for a single one.
+            Those at the edges may be smaller, and count as much as the others.
         stride: The step between windows, by default their side.
     """
 
@@ -104,7 +104,10 @@ def evaluate(
     for_join = {name: options.pop(name) for name in measure.join_options if name in options}
     maps = read_maps(input, target, MaskReading(probabilities=probabilities, **how_to_read), volumes=measure.volumes)
     masks = maps.masks(range(maps.first_class(options.pop("include_background", True)), maps.classes))
-    windows = make_windows(tuple(masks.x.shape[2:]), options.pop("window_size", 32), options.pop("stride", None))
+    size = options.pop("window_size", 32)
+    windows = make_windows(tuple(masks.x.shape[2:]), size, options.pop("stride", None))
+    if size is not None and not isinstance(size, (str, tuple, list)) and windows.size[0] > 1:
+        refuse_video(maps.x, "window_size for each axis, such as (3, 32, 32)")
     dtype = compute_dtype(input, target)
     values = _by_window(measure, masks, windows, dtype, options)
     counted = None if masks.kept is None else windows.total(masks.kept, dtype)[:, :, None] > 0

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchsim.bilevel.masks import MaskReading, Masks, read_maps
 from torchsim.bilevel.measures import MaskOptions
+from torchsim.core.images import refuse_video
 from torchsim.core.tiling import is_accelerated
 from torchsim.core.tracing import holds_values
 
@@ -100,6 +101,8 @@ class RegionMeasure(NamedTuple):
                 f"there is no option {name!r}; all scores of regions take {', '.join(RegionOptions.__annotations__)}"
             )
         maps = read_maps(input, target, reading, volumes=True)
+        if self.of_counts is None and not isinstance(options.get("spacing"), (tuple, list)):
+            refuse_video(maps.x, "spacing for each axis, such as (1, 1, 1)")
         if foreground == 0 and (reading.classes is not None or maps.y.shape[1] < maps.classes):
             raise ValueError("foreground is for masks; leave it out for labels, each of whose classes is scored")
         numbers = range(maps.first_class(include_background), maps.classes)

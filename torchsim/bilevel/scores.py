@@ -150,7 +150,7 @@ def ape(
     Args:
         input, target, softness: As for `percentage_error`.
         variant: "plain" is APE. "dilated" (APE′) first grows the foreground by a pixel. "foreground" (APE″) is all
-            errors over the foreground's size.
+            errors over the foreground's size, or over 1 where it is empty.
         foreground: The target's "minority" colour in each window, or always 0 or 1.
         **options: See `BilevelOptions`.
 

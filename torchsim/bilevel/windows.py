@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.core.checks import check_integer
+from torchsim.core.checks import check_integer, per_axis
 
 Foreground = Literal["minority", 0, 1]
-WindowSize = int | Literal["whole"] | None
+WindowSize = int | tuple[int, ...] | Literal["whole"] | None
 
 
 class Windows(NamedTuple):
@@ -49,8 +49,11 @@ class Windows(NamedTuple):
 def make_windows(shape: tuple[int, ...], size: WindowSize, stride: int | None) -> Windows:
     """Check the options of the windows, for images of `shape`."""
     size = None if size == "whole" else size
-    sides = shape if size is None else tuple([min(check_integer("window_size", size), side) for side in shape])
-    if stride is not None and (size is None or check_integer("stride", stride) > size):
+    sizes = (
+        shape if size is None else [check_integer("window_size", n) for n in per_axis("window_size", size, len(shape))]
+    )
+    sides = tuple([min(each, side) for each, side in zip(sizes, shape, strict=True)])
+    if stride is not None and (size is None or check_integer("stride", stride) > max(sizes)):
         raise ValueError(f"stride must be at most window_size, {size}, got {stride}")
     return Windows(shape, sides, tuple([min(stride or side, side) for side in sides]))
 

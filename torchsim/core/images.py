@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import broadcasts_to, check_number, times
+from torchsim.core.checks import TooSmallError, broadcasts_to, check_number, times
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.ranges import DataRange, find_range, warn_if_range_is_doubtful
 from torchsim.core.tracing import holds_values
@@ -87,6 +87,20 @@ def as_batch(name: str, image: Tensor, *, volumes: bool = False) -> Tensor:
     return batch
 
 
+def about_volumes(remedy: str) -> str:
+    """Advice for five axes that may be frames and not a volume."""
+    return (
+        "five axes mean volumes, (N, C, D, H, W): for (N, T, C, H, W) videos score the frames, with "
+        f".flatten(0, 1) on both, and for a thin volume give {remedy}"
+    )
+
+
+def refuse_video(batch: Tensor, remedy: str) -> None:
+    """Refuse five axes that are more likely frames, grey or RGB, than volumes. The `remedy` says that they are not."""
+    if batch.ndim == 5 and (batch.shape[2] == 1 or batch.shape[2] == 3) and batch.shape[1] > batch.shape[2]:
+        raise TooSmallError(f"input is {times(batch.shape)}, which looks like video; {about_volumes(remedy)}")
+
+
 def _settle(name: str, image: Tensor, data_range: DataRange, volumes: bool) -> Images:
     batch = as_batch(name, image, volumes=volumes)
     return Images(batch, *find_range(name, batch, data_range), image.ndim > 3)
@@ -163,15 +177,16 @@ def _with_tensor_range(input: Tensor, target: Tensor, data_range: Any, volumes: 
     return Pair(x, y, low=low, span=span, axes=max(input.ndim, target.ndim))
 
 
-def _holds_tensor(data_range: Ranges) -> bool:
-    if isinstance(data_range, (tuple, list)):
-        return any(isinstance(end, Tensor) for end in data_range)
-    return isinstance(data_range, Tensor)
+def holds_tensor(option: object) -> bool:
+    """Whether an option is a tensor, or has one among its items."""
+    if isinstance(option, (tuple, list)):
+        return any(isinstance(item, Tensor) for item in option)
+    return isinstance(option, Tensor)
 
 
 def prepare_pair(input: Tensor, target: Tensor, data_range: Ranges, *, volumes: bool = False) -> Pair:
     """Check two images or batches. Types whose usual ranges differ, such as bytes and floats, are brought to 0..1."""
-    if data_range is not None and _holds_tensor(data_range):
+    if data_range is not None and holds_tensor(data_range):
         return _with_tensor_range(input, target, data_range, volumes)
     first, second = check_pair(input, target, data_range, volumes=volumes)  # type: ignore[arg-type]
     x, y = first.data, second.data

@@ -85,7 +85,7 @@ class Accumulator:
 
     @property
     def empty(self) -> int:
-        """How many images had nothing to score: after `compute`, on all the ranks that it took, and else on this one."""
+        """How many images had nothing to score: after `compute`, on all the ranks that it took, else on this one."""
         return int(self._empty) if self._empty_on_all_ranks is None else self._empty_on_all_ranks
 
     def update(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:

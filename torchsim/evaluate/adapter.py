@@ -63,7 +63,7 @@ class MeanScore(torchmetrics.Metric):
 
     @property
     def empty(self) -> int:
-        """How many images had nothing to score: after `compute`, on all the ranks that it took, and else on this one."""
+        """How many images had nothing to score: after `compute`, on all the ranks that it took, else on this one."""
         return int(self.empty_images if self._empty_on_all_ranks is None else self._empty_on_all_ranks)
 
     def update(self, preds: Tensor, target: Tensor, **options: Any) -> None:

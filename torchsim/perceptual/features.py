@@ -113,7 +113,7 @@ class FeatureMetric(ABC):
         """The (Q, G) scores, for images of at most a tile. It holds the features of a tile's worth of the gallery."""
         dtype = compute_dtype(queries, gallery)
         size = gallery.shape[2], gallery.shape[3]
-        x, y = self._alone(gallery, data_range, "gallery", dtype), self._alone(queries, data_range, "queries", dtype)
+        y, x = self._alone(queries, data_range, "queries", dtype), self._alone(gallery, data_range, "gallery", dtype)
         columns = []
         for part in x.split(self.network.tile_pixels // (size[0] * size[1])):
             held = list(self.extract(part))

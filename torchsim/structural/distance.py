@@ -71,7 +71,7 @@ def ssim_distance(
     for form_order, form in _FORMS.items():
         if order == form_order:
             return scene.pair.shaped(evaluate(scene, form, factors, over=IMAGES))
-    return scene.pair.shaped(scene.pool(_map(scene, order, factors)).mean(1))
+    return scene.pair.shaped(scene.mean_of_channels(scene.pool(_map(scene, order, factors))))
 
 
 def ssim_distance_map(

@@ -57,6 +57,8 @@ def _check_size(scene: Scene, scales: int) -> None:
             advice = f"pass scales={fewer[-1]} or a smaller window_size"
         else:
             advice = scene.about_volumes() or "pass a smaller window_size"
+        if convention_of(scene.settings.preset).halving != DROP_LAST and (fewer or scene.axes == 2):
+            advice += f', or a border such as "reflect", which keeps all {scales}'
         raise TooSmallError(
             f"input and target are {times(shape)}, but {scales} scales need at least "
             f"{times(_least_shape(scene, scales))}; {advice}"
@@ -103,8 +105,8 @@ def ms_ssim(
 
     Args:
         input, target, data_range, mask: As for `ssim`.
-        scales: How many scales, 5 by default, which needs 161×161 pixels. Fewer take the first of the published
-            weights, scaled to sum to 1.
+        scales: How many scales, 5 by default, which needs 161×161 pixels or a `border`. Fewer take the first of the
+            published weights, scaled to sum to 1.
         weights: The power of each scale, finest first, in place of the published ones.
         **options: `preset`, `window`, `window_size`, `sigma`, `border`, `constants`, `covariance`, `downsample`, `luma`
             and `crop`; see `torchsim.structural.WindowOptions`.
@@ -125,10 +127,10 @@ def ms_ssim(
         options = {"downsample": 1, **options}
     scene = prepare_scene(input, target, data_range, mask, options)
     _check_size(scene, len(powers))
-    pair = scene.pair
+    finest = scene
     settings = scene.settings
     if convention.borders_last_scale_only:
-        scene = Scene(pair, scene.mask, replaced(settings, border=options.get("border", "valid")))
+        scene = Scene(scene.pair, scene.mask, replaced(settings, border=options.get("border", "valid")))
     deficits = []
     for _ in powers[1:]:
         found, scene = _structure_and_halves(scene)
@@ -136,5 +138,5 @@ def ms_ssim(
     deficits.append(evaluate(Scene(scene.pair, scene.mask, settings), SSIM))
     terms = 1 - torch.stack(deficits, -1)
     if convention.averages_channels_first:
-        terms = terms.mean(1, keepdim=True)
-    return pair.shaped(_product(terms, powers, stop_at_zero=convention.stops_at_zero).mean(1))
+        return finest.pair.shaped(_product(finest.mean_of_channels(terms), powers, convention.stops_at_zero))
+    return finest.pair.shaped(finest.mean_of_channels(_product(terms, powers, convention.stops_at_zero)))

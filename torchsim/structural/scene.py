@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, times
-from torchsim.core.images import Pair, Ranges, as_batch, prepare_mask, prepare_pair
+from torchsim.core.images import Pair, Ranges, about_volumes, as_batch, prepare_mask, prepare_pair, refuse_video
 from torchsim.core.numerics import compute_dtype, safe_divide
 from torchsim.core.tracing import fixed, replaced
 from torchsim.kernels.ssim.contract import DROP_LAST, PAD_FIRST, margins
@@ -18,6 +18,8 @@ from torchsim.structural.presets import convention_of
 from torchsim.transforms.borders import Border, pad
 from torchsim.transforms.resample import box_average
 from torchsim.transforms.windows import blur
+
+_BY_AXIS = "window_size for each axis, such as (1, 11, 11)"
 
 
 @dataclass  # The compiler of torch 2.9 cannot follow the properties of a NamedTuple.
@@ -49,12 +51,7 @@ class Scene:
 
     def about_volumes(self) -> str:
         """Advice for five axes that are too shallow for their window, since they may be frames and not a volume."""
-        if self.axes == 2:
-            return ""
-        return (
-            "five axes mean volumes, (N, C, D, H, W): for (N, T, C, H, W) videos score the frames, with "
-            ".flatten(0, 1) on both, and for a thin volume give window_size for each axis, such as (1, 11, 11)"
-        )
+        return "" if self.axes == 2 else about_volumes(_BY_AXIS)
 
     def check_size(self) -> None:
         """Refuse images in which no window fits."""
@@ -140,6 +137,25 @@ class Scene:
         mask = pad(mask, margins(window, self.settings.border), self.settings.border, 1)
         return blur(mask, window)
 
+    def has_weight(self) -> Tensor:
+        """For a scene with a mask, the (N, C) planes in which a window that counts has any weight."""
+        self.check_size()
+        weights = self.coverage() if self.settings.border == "valid" else self.mask
+        assert weights is not None
+        return weights.flatten(2).ne(0).any(2)
+
+    def is_masked_by_channel(self) -> bool:
+        """Whether the mask may empty some channels of an image and not others."""
+        return self.mask is not None and self.mask.shape[1] > 1 and self.mask.stride(1) != 0
+
+    def mean_of_channels(self, values: Tensor) -> Tensor:
+        """The mean of (N, C, ...) values over the channels that have weight, or over all where none has."""
+        if not self.is_masked_by_channel():
+            return values.mean(1)
+        counted = self.has_weight()
+        counted = (counted | ~counted.any(1, keepdim=True))[(..., *[None] * (values.ndim - 2))]
+        return torch.where(counted, values, 0).sum(1) / counted.sum(1)
+
     def pool(self, deficits: Tensor) -> Tensor:
         """The (N, C) mean of a map that is 0 at a match, with each window weighted by its `coverage`."""
         weights = self.coverage()
@@ -156,6 +172,19 @@ def _largest_values(target: Tensor) -> Tensor:
     return torch.where(largest > 0, largest, 1)
 
 
+def _check_depth(pair: Pair, settings: Settings, options: WindowOptions) -> None:
+    """Refuse five axes that may be video. A border would hide that their window does not fit."""
+    if any(isinstance(options.get(name), (tuple, list)) for name in ("window_size", "sigma")):
+        return
+    if settings.window is not None and pair.input.shape[2] < len(settings.window[0]):
+        raise TooSmallError(
+            f"input and target are {times(pair.input.shape[2:])}, smaller than the "
+            f"{times([len(taps) for taps in settings.window])} window; {about_volumes(_BY_AXIS)}"
+        )
+    if settings.window is None or len(settings.window[0]) > 1:
+        refuse_video(pair.input, _BY_AXIS)
+
+
 def prepare_scene(
     input: Tensor, target: Tensor, data_range: Ranges, mask: Tensor | None, options: WindowOptions
 ) -> Scene:
@@ -168,6 +197,8 @@ def prepare_scene(
 def scene_of(pair: Pair, mask: Tensor | None, options: WindowOptions) -> Scene:
     """`prepare_scene`, for a pair that has been checked."""
     settings = resolve(options, pair.input.ndim - 2)
+    if pair.input.ndim == 5:
+        _check_depth(pair, settings, options)
     pair, mask = framed(pair, prepare_mask(mask, pair), luma=settings.luma, crop=settings.crop)
     scene = Scene(pair, mask, settings)
     if settings.downsample == 1:

@@ -133,8 +133,8 @@ def ssim_deficit(
             input, target, form=SSIM, over_batch=over_batch, data_range=data_range, mask=mask, options=options
         )
     scene = prepare_scene(input, target, data_range, mask, options)
-    deficits = mean_over(scene.pool(1 - _map(scene, powers)), BATCH if over_batch else IMAGES)
-    return deficits if over_batch else scene.pair.shaped(deficits)
+    deficits = scene.mean_of_channels(scene.pool(1 - _map(scene, powers)))
+    return deficits.mean() if over_batch else scene.pair.shaped(deficits)
 
 
 def ssim_map(

@@ -54,6 +54,9 @@ def evaluate(
     scene: Scene, form: int, weights: Sequence[float] = (1.0, 1.0), over: int = PLANES, halving: int = NO_HALVES
 ) -> Any:
     """`define`, with means taken `over` planes, images or the batch, and with `halving` the two halved batches too."""
+    if over != PLANES and scene.is_masked_by_channel():
+        means = scene.mean_of_channels(evaluate(scene, form, weights))
+        return means.mean() if over == BATCH else means
     asked = _sweep_for(scene, form, weights, over, halving)
     x, y, _, span, _ = scene.pair
     spans = span.flatten().to(compute_dtype(x, y)).expand(x.shape[0]) if isinstance(span, Tensor) else None

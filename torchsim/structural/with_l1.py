@@ -53,5 +53,5 @@ def l1_and_ssim(
         input, target, data_range=data_range, mask=mask, exponents=exponents, over_batch=over_batch, **options
     )
     scene = prepare_scene(input, target, data_range, mask, {**options, "downsample": 1})
-    differences = mean_difference(scene).mean(1)
+    differences = scene.mean_of_channels(mean_difference(scene))
     return weight * deficits + (1 - weight) * (differences.mean() if over_batch else scene.pair.shaped(differences))
