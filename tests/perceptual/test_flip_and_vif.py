@@ -81,8 +81,25 @@ def test_the_vif_loss_does_not_reward_contrast():
     close(losses.VIFLoss()(dull, sharp), 1 - vif(dull, sharp)[0], 1e-5)
 
 
-def test_a_flat_target_has_nothing_to_lose():
-    close(vif(torch.rand(1, 1, 41, 41), flat(0.3, 41)), [1])
+@pytest.mark.parametrize("level", [0, 0.3, 1])
+def test_vif_of_a_flat_target_is_1_only_at_a_match(level):
+    target = flat(level, 48)
+    logo = target.index_fill(2, torch.arange(20, 30), 0.6)
+    assert vif(target, target) == 1
+    for wrong in (logo, torch.rand(target.shape), flat(0.6, 48)):
+        assert vif(wrong, target) < 0.01
+        assert losses.VIFLoss()(wrong, target) > 0.99
+
+
+def test_flip_does_not_see_what_lies_beyond_white():
+    square = flat(1, 32, 3).index_fill(2, torch.arange(8, 16), 1.2)
+    assert flip(square, flat(1, 32, 3)) == 0
+
+
+def test_flip_of_unclipped_noise_is_nvidias():
+    photo = pairs()["noise"][1]
+    noisy = photo + 0.2 * torch.randn(photo.shape)
+    close(flip_map(noisy, photo).mean(), nvidias_flip(noisy[0], photo[0]).mean(), 1e-4)
 
 
 def test_mistakes_are_named():

@@ -13,7 +13,7 @@ from torchsim.core.images import DataRange
 from torchsim.losses.base import Loss, Reduction
 from torchsim.losses.declaring import arguments, declared
 from torchsim.perceptual import ON_NETWORKS, flip, wasserstein_distortion
-from torchsim.perceptual.flipping import PIXELS_PER_DEGREE
+from torchsim.perceptual.flipping import PIXELS_PER_DEGREE, clipped
 from torchsim.perceptual.information import fidelity
 from torchsim.perceptual.learned import Net
 from torchsim.perceptual.pairs import unit_pair
@@ -118,11 +118,6 @@ class WassersteinDistortionLoss(_NetworkLoss):
         return super().per_image(input, target, **options)
 
 
-def _clipped(images: Tensor) -> Tensor:
-    """Unlike `clamp`, this leaves exact black and white their gradients."""
-    return images.masked_fill(images < 0, 0).masked_fill(images > 1, 1)
-
-
 @declared
 class FLIPLoss(Loss):
     """`perceptual.flip` of what lies within the range, plus the mean absolute error of what lies beyond it.
@@ -147,7 +142,7 @@ class FLIPLoss(Loss):
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         pair = unit_pair(input, target, options.pop("data_range", None))
-        x, y = _clipped(pair.input), _clipped(pair.target)
+        x, y = clipped(pair.input), clipped(pair.target)
         beyond = ((pair.input - x) - (pair.target - y)).abs().mean((1, 2, 3))
         return pair.shaped(flip(x, y, data_range=1, **options) + beyond)
 

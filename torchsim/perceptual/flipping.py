@@ -152,6 +152,11 @@ def _errors(x: Tensor, y: Tensor, filters: _Filters) -> Tensor:
     return safe_power(colour_error, 1 - feature_error)[:, None]
 
 
+def clipped(images: Tensor) -> Tensor:
+    """Images within 0..1. Unlike `clamp`, this leaves exact black and white their gradients."""
+    return images.masked_fill(images < 0, 0).masked_fill(images > 1, 1)
+
+
 def _prepared(
     input: Tensor, target: Tensor, pixels_per_degree: float, data_range: DataRange
 ) -> tuple[Pair, _Filters, list[Tile]]:
@@ -160,8 +165,8 @@ def _prepared(
         raise ValueError(f"pixels_per_degree must be at most {_MOST_PIXELS_PER_DEGREE}, got {pixels_per_degree:g}")
     pair = unit_pair(input, target, data_range)
     filters = _Filters(*_filters(pixels_per_degree))
-    x = as_rgb(pair.input, "flip")
-    pair = pair._replace(input=x, target=pair.target.expand(x.shape))
+    x = as_rgb(clipped(pair.input), "flip")
+    pair = pair._replace(input=x, target=clipped(pair.target).expand(x.shape))
     return pair, filters, cover(x, pixels=_TILE_PIXELS, reach=filters.radius)
 
 
@@ -171,7 +176,7 @@ def flip(
     """The mean of `flip_map`: how much shows when one flips between two images, from 0 at a match to 1.
 
     Args:
-        input, target: Grey or sRGB images.
+        input, target: Grey or sRGB images, not linear light. They are clipped to the range, as a screen would.
         pixels_per_degree: How many pixels a degree of the viewer's sight spans. The default is about 67.
         data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
 

@@ -22,6 +22,7 @@ from torchsim.transforms.windows import blur, gaussian_taps
 _WINDOWS = [(gaussian_taps(size, size / 5),) * 2 for size in (17, 9, 5, 3)]
 _LEAST_SIDE = 41
 _EPSILON = 1e-8  # For levels from 0 to 255.
+_LEAST_INFORMATION = 1e-3  # A target with less is flat. One pixel that is off by one level of 255 has about 0.5.
 
 
 def _moments(signals: Tensor, window: tuple[tuple[float, ...], ...]) -> tuple[Tensor, Tensor, Tensor]:
@@ -48,7 +49,10 @@ def _fidelity(x: Tensor, y: Tensor, *, noise_variance: float, most_gain: float |
         residue = (variance_error + excess * (excess * variance_y - 2 * covariance)).clamp_min(0)
         received.append((gain.square() * variance_y / (residue + noise_variance)).log1p().sum((1, 2)))
         sent.append((variance_y / noise_variance).log1p().sum((1, 2)))
-    return (torch.stack(received).sum(0) + _EPSILON) / (torch.stack(sent).sum(0) + _EPSILON)
+    information = torch.stack(sent).sum(0)
+    share = (torch.stack(received).sum(0) + _EPSILON) / (information + _EPSILON)
+    closeness = noise_variance / (noise_variance + (255 * (x - y)).square().mean((1, 2)))
+    return torch.where(information < _LEAST_INFORMATION, closeness, share)
 
 
 def fidelity(
@@ -65,7 +69,8 @@ def fidelity(
 def vif(input: Tensor, target: Tensor, *, noise_variance: float = 2.0, data_range: DataRange = None) -> Tensor:
     """The share of the target's information that the input's luma still carries: 1 at a match.
 
-    More contrast without more noise scores above 1. A flat target holds no information, and anything scores 1.
+    More contrast without more noise scores above 1. A flat target holds no information to share, so there the
+    score is σn² / (σn² + the mean squared error), with σn² the `noise_variance`, which is 1 only at a match.
 
     Args:
         input, target: Images of at least 41×41 pixels. The order matters.
