@@ -65,6 +65,52 @@ def test_nothing_is_kept_that_could_go_stale():
     close(fixed(x), loss(x, y), 0)
 
 
+def assign(fixed, target):
+    fixed.target = target
+
+
+def overwrite(fixed, target):
+    fixed.target.copy_(target)
+
+
+@pytest.mark.parametrize("name", ["lpips", "lri_distance", "stsim", "ssim"])
+@pytest.mark.parametrize("change", [assign, overwrite])
+def test_the_features_follow_a_new_target(name, change):
+    old, new = torch.rand(2, 1, 3, 32, 32)
+    fixed = losses.get(name).with_target(old.square())
+    change(fixed, new)
+    close(copy.deepcopy(fixed)(new), 0)
+    close(fixed(new), 0)
+
+
+def test_the_features_follow_a_new_option():
+    x, y = noisy_pair(1, 1, 20, 20)
+    fixed = losses.LRILoss(threshold=torch.tensor(0.1)).with_target(y)
+    fixed.loss.threshold = torch.tensor(0.3)
+    close(fixed(x), fixed.loss(x, y))
+
+
+def test_features_found_under_inference_mode_still_train():
+    x, y = noisy_pair(1, 1, 20, 20)
+    fixed = losses.LRILoss().with_target(x)
+    with torch.inference_mode():
+        fixed.target = y
+    all_close(gradients(fixed, x), gradients(lambda image: fixed.loss(image, y), x), 1e-5)
+
+
+@compiles_whole
+def test_a_compiled_loss_never_takes_old_features():
+    old, new = torch.rand(2, 1, 1, 20, 20)
+    fixed = losses.LRILoss().with_target(old)
+    compiled = torch.compile(fixed, fullgraph=True, backend="aot_eager")
+    compiled(old)
+    assign(fixed, new)
+    close(compiled(new), 0)
+    overwrite(fixed, old)
+    with pytest.raises(RuntimeError, match="changed in place"):
+        compiled(old)
+
+
 def test_mistakes_are_named():
     with pytest.raises(TypeError, match="target"):
         losses.LRILoss().with_target([1, 2])

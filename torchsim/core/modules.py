@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchsim.core.backends import backend
 from torchsim.core.checks import TooSmallError
+from torchsim.core.images import holds_tensor
 
 
 def check_names(owner: str, names: Iterable[str], known: Collection[str]) -> None:
@@ -28,7 +29,7 @@ def check_options(
     check_names(owner, options, known)
     if torch.compiler.is_compiling():
         return
-    plain = {name: value for name, value in options.items() if not isinstance(value, Tensor)}
+    plain = {name: value for name, value in options.items() if not holds_tensor(value)}
     if isinstance(plain.get("tolerance"), (tuple, list)) and "classes" not in plain:  # It must fit the channels.
         del plain["tolerance"]
     sizes = [plain.get(name) for name in ("window_size", "sigma", "spacing")]
@@ -43,7 +44,8 @@ def check_options(
 class Configured(nn.Module):
     """Options, checked against those `known`.
 
-    Tensors among them follow the module to its device, and parameters train.
+    Tensors among them follow the module to its device, and parameters train. They are not buffers, since
+    `DistributedDataParallel` would overwrite those on every rank with the first rank's.
     """
 
     def __init__(self, options: dict[str, Any], known: Collection[str]) -> None:
@@ -55,7 +57,12 @@ class Configured(nn.Module):
             if isinstance(value, nn.Parameter):
                 self.register_parameter(name, value)
             elif isinstance(value, Tensor):
-                self.register_buffer(name, value, persistent=False)
+                vars(self)[name] = value
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        held = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        vars(self).update({name: fn(value) for name, value in held.items()})
+        return super()._apply(fn, recurse)  # type: ignore[no-any-return]
 
     def merged(self, options: dict[str, Any]) -> dict[str, Any]:
         """The module's options, with those of one call over them."""

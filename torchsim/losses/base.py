@@ -10,6 +10,7 @@ from torchsim.core.checks import check_choice
 from torchsim.core.images import check_tensor
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.numerics import compute_dtype
+from torchsim.core.tracing import is_exporting, is_plain_eager
 
 Reduction = Literal["mean", "sum", "none"]
 BlindSpot = Literal[
@@ -108,7 +109,11 @@ Loss._declared = Loss
 
 
 class FixedTarget(Configured):
-    """A loss with its target, from `Loss.with_target`. Options that go to a call make it find the features again."""
+    """A loss with its target, from `Loss.with_target`. Options that go to a call make it find the features again.
+
+    Attributes:
+        target: Its own copy. If that or an option is replaced or written to, the features follow.
+    """
 
     target: Tensor
     features: Tensor | None
@@ -116,20 +121,55 @@ class FixedTarget(Configured):
     def __init__(self, loss: Loss, target: Tensor, options: dict[str, Any]) -> None:
         super().__init__(options, loss.known_options())
         self.loss = loss
-        self.register_buffer("target", check_tensor("target", target).detach().clone(), persistent=False)
-        is_trained = any(isinstance(value, Tensor) and value.requires_grad for value in loss.merged(options).values())
+        self.target = target
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "target":
+            return super().__setattr__(name, value)
+        with torch.inference_mode(False):
+            super().__setattr__(name, check_tensor("target", value).detach().clone())
+        return self._find_features()
+
+    def _sources(self) -> list[Any]:
+        """All that the features follow from."""
+        return [self.loss, self.target, *self.loss.merged(self.merged({})).values()]
+
+    def _find_features(self) -> None:
+        loss = self.loss
+        sources = self._sources()
+        is_trained = any(isinstance(value, Tensor) and value.requires_grad for value in sources)
         is_changed = loss._overrides("per_image") or loss._overrides("forward")  # It may then alter the target.
-        features = None
-        if not (is_changed or is_trained):
-            with torch.no_grad():
-                features = loss._features(target, **loss.merged(options))
-        self.register_buffer("features", features, persistent=False)
+        with torch.inference_mode(False), torch.no_grad():
+            features = None if is_changed or is_trained else loss._features(self.target, **loss.merged(self.merged({})))
+            self._found_for = None if features is None else self.target.clone()
+        self.features = features
         self._precision = None if features is None else features.dtype
+        self._stamp = _stamp(sources)
+        self._stamped = sources  # Held, so that no other object gets one of their ids.
+
+    def _current_features(self) -> Tensor | None:
+        if self.features is None or self._found_for is None:
+            return None
+        if torch.compiler.is_compiling():
+            if not is_exporting():  # A graph cannot tell that a tensor was written to, but it can compare values.
+                is_same = torch.isclose(self.target, self._found_for, rtol=0, atol=0, equal_nan=True).all()
+                torch._assert_async(is_same, "a compiled loss's target was changed in place; assign to .target instead")
+        elif self._stamp != _stamp(self._sources()):
+            if not is_plain_eager():
+                return None
+            self._find_features()
+        return self.features
 
     def forward(self, input: Tensor, **options: Any) -> Tensor:
-        features = self.features
-        # Features are of no use to a call in another precision, nor once the module has been cast.
-        is_usable = features is not None and features.dtype == self._precision == compute_dtype(input, self.target)
-        if options or not is_usable:
+        features = None if options else self._current_features()
+        # Features are of no use to a call in another precision, nor once they have been cast.
+        if features is None or not features.dtype == self._precision == compute_dtype(input, self.target):
             return self.loss(input, self.target, **self.merged(options))
         return self.loss(input, self.target, features=features, **self.merged({}))
+
+
+def _stamp(values: list[Any]) -> list[tuple[int, int]]:
+    """What changes when one of `values` is replaced or, as a tensor, written to."""
+    return [
+        (id(value), value._version if isinstance(value, Tensor) and not value.is_inference() else 0) for value in values
+    ]
