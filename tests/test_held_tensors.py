@@ -1,6 +1,7 @@
 """The tensors that losses and denoisers hold belong to their own rank, and follow their module."""
 
 import copy
+import gc
 import os
 import pickle
 
@@ -67,6 +68,8 @@ def on_two_ranks(rank, store):
         mean.update(torch.full((3, 1, 4, 4), 0.1), torch.zeros(1, 1, 4, 4), mask=torch.full((4, 4), rank))
         close(mean.compute(), 20, 1e-4)
         assert mean.empty == 3
+    gc.collect()  # A wrapper that outlives its group keeps gloo's threads running into the exit, which aborts.
+    dist.barrier()
     dist.destroy_process_group()
 
 
