@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.checks import check_number, times
+from torchsim.core.files import check_not_input, guarding_inputs
 from torchsim.core.images import DataRange, Images, as_batch, prepare
 from torchsim.core.ranges import warn_if_range_is_doubtful
 from torchsim.evaluate.comparing.comparison import compare_dataset
@@ -140,9 +141,8 @@ def _write_difference(actual: Tensor, expected: Tensor, picture: str | os.PathLi
 def _check_picture(picture: str | os.PathLike[str], *images: Any) -> None:
     check_suffix(picture)
     paths = [getattr(image, "filename", image) for image in images]
-    for path in (path for path in paths if isinstance(path, (str, os.PathLike)) and os.path.exists(path)):
-        if os.path.exists(picture) and os.path.samefile(picture, path):
-            raise ValueError(f"picture would overwrite {os.fspath(path)}, which is being compared; choose another name")
+    with guarding_inputs(path for path in paths if isinstance(path, (str, os.PathLike))):
+        check_not_input(picture, "picture")
 
 
 def _unmet(actual: Tensor, expected: Tensor, requirements: list[Requirement], levels: _Levels) -> list[str]:

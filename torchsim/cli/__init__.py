@@ -13,6 +13,7 @@ from torchsim.cli import compare, decode, demo, denoise, doctor, encode, inspect
 from torchsim.cli.metric_names import with_metrics_bound
 from torchsim.cli.output import CheckFailedError, plain_warnings, telling_of_compilation
 from torchsim.core.extras import MissingExtraError
+from torchsim.core.files import guarding_inputs
 from torchsim.core.memory import is_out_of_memory
 from torchsim.evaluate.comparing.scoring import describe_error
 
@@ -48,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     is_watched = arguments.command == "demo" or (sys.stderr.isatty() and arguments.command != "doctor")
     telling = telling_of_compilation() if is_watched else nullcontext()
     try:
-        with plain_warnings(arguments.command), telling, on_cpu:
+        with plain_warnings(arguments.command), telling, on_cpu, guarding_inputs():
             _COMMANDS[arguments.command].run(arguments)
     except CheckFailedError as failure:
         print(f"torchsim {arguments.command}: {failure}", file=sys.stderr)

@@ -19,17 +19,18 @@ from torchsim.bilevel.counts import INDICES
 from torchsim.cli.compare_files import compare_files
 from torchsim.cli.gate import enforce, failures, tell_failures
 from torchsim.cli.metric_names import metric_list
-from torchsim.cli.output import check_output, print_json, progress
+from torchsim.cli.output import print_json, progress, stdout_withheld
 from torchsim.cli.reading_options import add_reading_options
 from torchsim.cli.results import print_results, report_problems, results_as_json
 from torchsim.core.checks import check_choice
+from torchsim.core.files import check_destination
 from torchsim.evaluate.comparing.comparison import run_comparison
 from torchsim.evaluate.comparing.gate import Requirement, requirement_of, with_required
 from torchsim.evaluate.comparing.options import RunOptions
 from torchsim.evaluate.comparing.parts import part_names
 from torchsim.evaluate.comparing.scoring import Scorer
 from torchsim.evaluate.comparing.sources import FolderPairs
-from torchsim.evaluate.comparing.standings import check_layouts_apart
+from torchsim.evaluate.comparing.standings import check_sheet_path
 from torchsim.evaluate.comparing.typeset import TYPESETTERS
 from torchsim.structural.presets import PRESETS
 
@@ -140,9 +141,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         raise ValueError("--each-frame is for two files")
     for option in ("table", "paper"):
         for path in getattr(arguments, option):
-            check_choice(f"the extension of --{option}", Path(path).suffix.lower(), TYPESETTERS)
-            check_output(f"--{option}", path)
-    check_layouts_apart(arguments.table, arguments.paper)
+            check_sheet_path(path, f"--{option}")
 
 
 def _compare_folders(
@@ -151,7 +150,7 @@ def _compare_folders(
     with _process_group() as distributed:
         is_first = not distributed or dist.get_rank() == 0
         try:
-            with progress("Scoring", show=is_first) as report:
+            with stdout_withheld(), progress("Scoring", show=is_first) as report:
                 standings = run_comparison(source, scorer, distributed=distributed, progress=report)
         except KeyboardInterrupt:
             advice = "add --resume to go on" if arguments.output else "with -o OUT.csv, --resume could have gone on"
@@ -190,10 +189,10 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.output = None
     required = [requirement_of(text) for text in arguments.require]
     named = [name for word in arguments.metric or [[] if required else ["ssim", "psnr"]] for name in word]
-    names = with_required(named, required, may_import=True)
+    with stdout_withheld():
+        names = with_required(named, required, may_import=True)
     if arguments.report:
         check_choice("the extension of --report", Path(arguments.report).suffix.lower(), (".html", ".htm"))
-        check_output("--report", arguments.report)
     given: Any = {name: value for name, value in vars(arguments).items() if name in RunOptions.__annotations__}
     given["options"] = {name: getattr(arguments, name) for name in _FOR_METRICS if getattr(arguments, name) is not None}
     scorer = Scorer(names, given)
@@ -203,6 +202,8 @@ def run(arguments: argparse.Namespace) -> None:
             f"{label} is a mean over windows, slices and classes, of which empty ones score 1; {advice}", stacklevel=1
         )
     source = FolderPairs(methods, arguments.target, scorer)
+    if arguments.report:
+        check_destination(arguments.report, "--report")
     if source.files.is_one_pair:
         return compare_files(arguments, source, scorer, required)
     _check_outputs(arguments)

@@ -5,7 +5,8 @@ from typing import Any
 
 from torchsim import io
 from torchsim.cli.gate import enforce, failures, tell_failures
-from torchsim.cli.output import check_output, print_json, print_table
+from torchsim.cli.output import print_json, print_table, stdout_withheld
+from torchsim.core.files import check_destination
 from torchsim.evaluate.comparing.classes import detail_names, is_count
 from torchsim.evaluate.comparing.comparison import score_files, settings_of, standings_of
 from torchsim.evaluate.comparing.gate import Requirement
@@ -28,7 +29,7 @@ def _check(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} is for folders, and {arguments.input} is a file")
     if arguments.map:
         check_suffix(arguments.map)
-        check_output("--map", arguments.map, arguments.input, arguments.target)
+        check_destination(arguments.map, "--map")
     if arguments.output:
         check_table_path(arguments.output)
 
@@ -48,7 +49,8 @@ def compare_files(
     _check(arguments)
     device = choose_device(arguments.device)
     settings = settings_of(source, scorer)
-    scored = score_files(source, scorer, device)
+    with stdout_withheld():
+        scored = score_files(source, scorer, device)
     scores = scored.rows[0].scores
     rows = scored.frames
     notes = scored.notes

@@ -1,12 +1,11 @@
 """Turn a stream of either codec back into an image."""
 
 import argparse
-from pathlib import Path
 
 from torchsim import io
-from torchsim.cli.output import check_output
 from torchsim.codecs import fractal, mtc
 from torchsim.core.checks import times
+from torchsim.core.files import add_inputs, check_destination, open_regular
 from torchsim.io.writing import check_suffix
 
 
@@ -19,9 +18,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    data = Path(arguments.input).read_bytes()
+    with open_regular(arguments.input) as file:
+        data = file.read()
+    add_inputs([arguments.input])
     check_suffix(arguments.output)
-    check_output("OUT", arguments.output, arguments.input)
+    check_destination(arguments.output, "OUT")
     if data.startswith(fractal.codec.MAGIC):
         image = fractal.decode(data, scale=arguments.scale)
     elif not data.startswith(mtc.codec.MAGIC):

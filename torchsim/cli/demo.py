@@ -6,7 +6,7 @@ import sys
 from torch import Tensor
 
 from torchsim import metrics
-from torchsim.cli.output import check_output, print_table
+from torchsim.cli.output import check_plot, print_table
 from torchsim.demo import experiments
 
 _SHOWN = ("psnr", "ssim", "ms_ssim", "ssim_distance", "cw_ssim", "stsim2")
@@ -28,8 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     from torchsim.demo.figure import draw
     from torchsim.plot import figures
 
-    figures.figure_format(arguments.output)
-    check_output("--output", arguments.output)
+    check_plot(arguments.output, "--output")
     _say("Distorting a photograph, and scoring it")
     original = experiments.photograph()
     distorted = experiments.distortions(original)

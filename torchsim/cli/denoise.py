@@ -10,9 +10,9 @@ from torchsim.cli.denoising.folders import SUFFIXES, denoise_folder
 from torchsim.cli.denoising.frames import OWN_FLAGS, Denoiser
 from torchsim.cli.denoising.pictures import denoise_picture
 from torchsim.cli.denoising.videos import denoise_video
-from torchsim.cli.output import check_output
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.checks import check_choice
+from torchsim.core.files import check_destination, guarding_inputs
 from torchsim.denoise.regression import Effort
 from torchsim.io.clips import writing as clips
 from torchsim.io.reading import is_video
@@ -39,9 +39,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _denoise_file(source: str, output: str, *, denoiser: Denoiser, arguments: argparse.Namespace) -> None:
     suffix = suffix_of(output)
     check_choice(f"the extension of {output}", suffix, SUFFIXES)
-    check_output("OUT", output, source)
-    is_streamed = suffix in clips.SUFFIXES and arguments.frame is None and is_video(source)
-    findings = (denoise_video if is_streamed else denoise_picture)(source, output, denoiser, arguments)
+    with guarding_inputs([source]):
+        check_destination(output, "OUT")
+        is_streamed = suffix in clips.SUFFIXES and arguments.frame is None and is_video(source)
+        findings = (denoise_video if is_streamed else denoise_picture)(source, output, denoiser, arguments)
     print(*findings.lines(output), sep="\n", flush=True)
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 
 from torchsim import psnr
-from torchsim.cli.output import check_output, check_plot, progress
+from torchsim.cli.output import check_plot, progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.codecs import fractal, mtc
 from torchsim.codecs.mtc.search import JUDGES
 from torchsim.codecs.stream import MAX_PIXELS
 from torchsim.core.colour import grey
-from torchsim.core.files import atomic_write
+from torchsim.core.files import add_inputs, atomic_write, check_destination
 from torchsim.io.limits import frames_limited_to
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_still
@@ -53,12 +53,13 @@ def run(arguments: argparse.Namespace) -> None:
             if owner != arguments.codec:
                 raise ValueError(f"--{name} is for --codec {owner}")
             options[name] = None if value == "none" else value
-    check_output("OUT", arguments.output, arguments.input)
-    check_plot(arguments.plot, arguments.input)
+    add_inputs([arguments.input])
+    check_destination(arguments.output, "OUT")
+    check_plot(arguments.plot)
     image = _read(arguments)
     codec = mtc if arguments.codec == "mtc" else fractal
     with progress("Encoding") as report:
-        data = codec.encode(image, progress=report, **options)
+        data = codec.encode(image, progress=report, data_range=1 if image.is_floating_point() else None, **options)
     with atomic_write(arguments.output) as file:
         file.write(data)
     decoded = codec.decode(data)

@@ -44,7 +44,9 @@ def run(arguments: argparse.Namespace) -> None:
     notes = Notes()
     threshold = check_number("--threshold", arguments.threshold, 1, exclusive=True)
     check_integer("--downsample", arguments.downsample)
-    paths = [] if arguments.reference is None else images_in(arguments.reference, notes, but=arguments.output).values()
+    paths = (
+        [] if arguments.reference is None else images_in(arguments.reference, notes, output=arguments.output).values()
+    )
     samples = (read_unit(path, arguments, notes) for path in paths) if paths else None
     inspector = Inspector(samples, downsample=arguments.downsample, colour=not arguments.grey, data_range=1)
 
@@ -57,6 +59,6 @@ def run(arguments: argparse.Namespace) -> None:
         record = {"peak": peak, "anomalies": [each._asdict() for each in found]}
         return Mapped([oddness, overlay], record, _lines(found, peak))
 
-    records = map_each(arguments, notes, ["-map.tif", "-overlay.png"], work, also_read=paths, one_frame=arguments.fail)
+    records = map_each(arguments, notes, ["-map.tif", "-overlay.png"], work, one_frame=arguments.fail)
     if arguments.fail and (count := sum(bool(record["anomalies"]) for record in records.values())):
         raise CheckFailedError(f"found something in {count} of {len(records)} images")

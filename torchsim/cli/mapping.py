@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.cli.output import check_output, print_json, progress
+from torchsim.cli.output import print_json, progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
+from torchsim.core.files import add_inputs, check_not_input, guarding_inputs
 from torchsim.core.images import prepare
 from torchsim.core.text import printable
 from torchsim.evaluate.comparing.ranks import choose_device
@@ -23,6 +24,8 @@ from torchsim.io.folders import describe_skipped, list_folder, stem_of
 from torchsim.io.notes import Notes
 from torchsim.io.reading import read_picture
 from torchsim.io.stills import read_for_grey
+
+_RESULTS = ("-labels.png", "-map.tif", "-overlay.png")
 
 
 class Mapped(NamedTuple):
@@ -45,16 +48,19 @@ def add_mapping_options(parser: argparse.ArgumentParser, folder: str) -> None:
     add_reading_options(parser)
 
 
-def images_in(place: str, notes: Notes, *, but: str | None = None) -> dict[str, Path]:
-    """A file, or the images of a folder that are not in the folder `but`, by their names."""
+def images_in(place: str, notes: Notes, *, output: str | None = None) -> dict[str, Path]:
+    """A file or the images of a folder, by their names, but for what these commands have written to `output`."""
     os.stat(place)
+    add_inputs([place])
     if not os.path.isdir(place):
         return {Path(place).name: Path(place)}
     names, skipped = list_folder(place)
-    written = None if but is None else Path(but).resolve()
+    written = None if output is None else Path(output).resolve()
     if written == Path(place).resolve():
         raise ValueError(f"--output is the folder of the images, {place}; choose another")
-    found = {name: Path(place, name) for name in names if written not in Path(place, name).resolve().parents}
+    results = {name for name in names if name.endswith(_RESULTS) and written in Path(place, name).resolve().parents}
+    found = {name: Path(place, name) for name in names if name not in results}
+    add_inputs(found.values())
     if skipped:
         notes.add(describe_skipped(skipped))
     if not found:
@@ -80,19 +86,16 @@ def map_each(
     suffixes: list[str],
     work: Callable[[str, Tensor], Mapped],
     *,
-    also_read: Iterable[Path],
     one_frame: bool = False,
 ) -> dict[str, dict[str, Any]]:
     """Do the work on each image, write and print the results, and give the records. One bad file stops no other.
 
     Args:
-        also_read: Other inputs, which must not be written over.
         one_frame: Refuse a file of several frames, unless `--frame` chooses one.
     """
-    images = images_in(arguments.image, notes, but=arguments.output)
+    images = images_in(arguments.image, notes, output=arguments.output)
     records = {}
     errors = {}
-    inputs = {path.resolve() for path in (*images.values(), *also_read)}
     stems = Counter(map(stem_of, images))
     with progress("Mapping") as report:
         for done, (name, path) in enumerate(images.items()):
@@ -100,15 +103,15 @@ def map_each(
             stem = stem_of(name) if stems[stem_of(name)] == 1 else name
             outputs = [os.path.join(arguments.output, stem + suffix) for suffix in suffixes]
             try:
-                if lost := [output for output in outputs if Path(output).resolve() in inputs]:
-                    raise ValueError(f"--output would overwrite {lost[0]}, which is an input; choose another folder")
-                if one_frame:
-                    _check_one_frame(path, arguments)
-                mapped = work(name, read_unit(path, arguments, notes))
-                os.makedirs(os.path.dirname(outputs[0]), exist_ok=True)
-                for output, picture in zip(outputs, mapped.pictures, strict=True):
-                    check_output("--output", output, str(path))
-                    write_image(output, picture)
+                with guarding_inputs([path]):
+                    for output in outputs:
+                        check_not_input(output, "--output")
+                    if one_frame:
+                        _check_one_frame(path, arguments)
+                    mapped = work(name, read_unit(path, arguments, notes))
+                    os.makedirs(os.path.dirname(outputs[0]), exist_ok=True)
+                    for output, picture in zip(outputs, mapped.pictures, strict=True):
+                        write_image(output, picture)
             except (ValueError, OSError) as error:
                 if not os.path.isdir(arguments.image):
                     raise

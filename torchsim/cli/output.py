@@ -5,10 +5,11 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 from torchsim.core.files import check_destination
+from torchsim.core.internals import linked_function
 from torchsim.core.jsonlines import json_line
 
 
@@ -16,21 +17,30 @@ class CheckFailedError(Exception):
     """A command did its work, and the images did not pass the check that it was asked for."""
 
 
-def check_output(option: str, output: str, *inputs: str | None) -> None:
-    """Before any work is done, refuse an output file that is one of the inputs or cannot be written."""
-    existing = [path for path in inputs if path and os.path.exists(path)]
-    if os.path.exists(output) and any(os.path.samefile(output, path) for path in existing):
-        raise ValueError(f"{option} would overwrite {output}, which is an input; choose another name")
-    check_destination(output)
-
-
-def check_plot(path: str | None, *inputs: str | None, option: str = "--plot") -> None:
-    """`check_output` for a figure, if one is asked for."""
+def check_plot(path: str | None, option: str = "--plot") -> None:
+    """`check_destination` for a figure, if one is asked for."""
     if path:
         from torchsim.plot.figures import figure_format
 
         figure_format(path)
-        check_output(option, path, *inputs)
+        check_destination(path, option)
+
+
+@contextmanager
+def stdout_withheld() -> Iterator[None]:
+    """Send to standard error what other people's code prints, in Python, in C or in a process of its own."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        if (flush_c_streams := linked_function("fflush")) is not None:
+            flush_c_streams(None)
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 @contextmanager

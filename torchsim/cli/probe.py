@@ -11,6 +11,7 @@ from torchsim import metrics
 from torchsim.cli.output import check_plot, print_json, print_table, progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.checks import check_integer, times
+from torchsim.core.files import add_inputs
 from torchsim.core.images import prepare
 from torchsim.evaluate.diagnostics.probe import Probe, probe_metrics
 from torchsim.io.notes import Notes
@@ -88,7 +89,8 @@ def run(arguments: argparse.Namespace) -> None:
     from torchsim.plot import figures
     from torchsim.plot.probe import draw
 
-    check_plot(arguments.output, arguments.image)
+    add_inputs(filter(None, [arguments.image]))
+    check_plot(arguments.output, "--output")
     size = check_integer("--size", arguments.size, _LEAST_SIDE)
     image = _read(arguments) if arguments.image else _portrait()
     names = arguments.metric or [name for name in metrics.names() if not metrics.get(name).needs_weights]

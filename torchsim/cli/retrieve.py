@@ -9,10 +9,11 @@ from pathlib import Path
 import torch
 
 from torchsim.cli.gallery import add_gallery_options, classes_of, open_gallery, read_texture
-from torchsim.cli.output import check_output, check_plot, print_json, print_table
+from torchsim.cli.output import check_plot, print_json, print_table
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.checks import check_integer
 from torchsim.core.colour import grey
+from torchsim.core.files import add_inputs, check_destination
 from torchsim.evaluate.retrieval import retrieval_scores
 from torchsim.io.notes import Notes
 from torchsim.texture import FeatureIndex
@@ -111,18 +112,22 @@ def _evaluate(index: FeatureIndex, all_pairs: Callable[[], torch.Tensor], argume
         figures.save(retrieval.precision_recall(result, index.metric), arguments.plot)
 
 
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    check_plot(arguments.plot)
+    check_plot(arguments.matrix, "--matrix")
+    if arguments.save:
+        check_destination(arguments.save, "--save")
+
+
 def run(arguments: argparse.Namespace) -> None:
     check_integer("-k", arguments.k)
     reading_of(arguments)  # A wrong option is refused once, and not for each file.
-    check_plot(arguments.plot, *arguments.queries)
-    check_plot(arguments.matrix, *arguments.queries, option="--matrix")
-    if arguments.save:
-        check_output("--save", arguments.save, *arguments.queries)
+    add_inputs([arguments.gallery, *arguments.queries])
+    _check_outputs(arguments)
     notes = Notes()
     index, left_out = open_gallery(arguments, notes)
-    for option, path in (("--plot", arguments.plot), ("--matrix", arguments.matrix), ("--save", arguments.save)):
-        if path:
-            check_output(option, path, *index.keys)
+    add_inputs(index.keys)
+    _check_outputs(arguments)
     if arguments.fit:
         index.fit(classes_of(index))
     if arguments.save:

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from torchsim.cli.output import check_plot, print_table, progress
+from torchsim.cli.output import check_plot, print_table, progress, stdout_withheld
 from torchsim.cli.results import print_results, report_problems
+from torchsim.core.files import add_inputs
 from torchsim.evaluate.comparing.columns import Column, column_of, spelling_of
 from torchsim.evaluate.comparing.standings import Standings
 from torchsim.evaluate.configs.experiments import EXPERIMENTS, Matrices
@@ -51,10 +52,11 @@ def _collect(
 
 def run(arguments: argparse.Namespace) -> None:
     experiment, settings = read_config(arguments.config, EXPERIMENTS)
-    if "metrics" in settings:
-        settings["metrics"] = _with_foreign_metrics(settings["metrics"], arguments)
-    check_plot(settings.get("figure"), option="figure")
-    with progress("Running") as report:
+    add_inputs([arguments.config])
+    check_plot(settings.get("figure"), "figure")
+    with stdout_withheld(), progress("Running") as report:
+        if "metrics" in settings:
+            settings["metrics"] = _with_foreign_metrics(settings["metrics"], arguments)
         try:
             result = experiment(arguments.data or arguments.config.parent, **settings)
             rows = [] if isinstance(result, Standings) else _collect(result, settings, report)

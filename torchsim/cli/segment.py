@@ -76,4 +76,4 @@ def run(arguments: argparse.Namespace) -> None:
         record = {"regions": [{"label": label, "share": share} for label, share in shares.items()]}
         return Mapped([stored, with_regions(image.cpu(), labels)], record, [line])
 
-    map_each(arguments, notes, ["-labels.png", "-overlay.png"], work, also_read=marked.values())
+    map_each(arguments, notes, ["-labels.png", "-overlay.png"], work)

@@ -7,6 +7,7 @@ from torchsim import affine
 from torchsim.cli.output import check_plot, print_json, print_table, progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.colour import grey
+from torchsim.core.files import add_inputs
 from torchsim.evaluate.diagnostics.self_similarity import tabulate_cases
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_for_grey
@@ -25,7 +26,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_plot(arguments.plot, arguments.image, arguments.source)
+    add_inputs(filter(None, [arguments.image, arguments.source]))
+    check_plot(arguments.plot)
     notes = Notes()
     reading = reading_of(arguments)
     image = read_for_grey(arguments.image, notes, reading, arguments.data_range)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.core.files import open_regular
+from torchsim.core.files import add_inputs, open_regular
 from torchsim.io.folders import frame_files
 from torchsim.io.formats import (
     bmp,
@@ -100,6 +100,7 @@ def _as_asked(picture: Picture, reading: Reading, name: str) -> Picture:
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Callable[[BinaryIO, Reading], Picture]]]:
     """A file and its reader. Whatever goes wrong in decoding becomes a `ValueError` that names the file."""
+    add_inputs([path])
     with open_regular(path) as file:
         start = file.read(_START_BYTES)
         file.seek(0)

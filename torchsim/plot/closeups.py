@@ -40,6 +40,12 @@ class Closeup(NamedTuple):
 
 
 def _as_shown(side: Side, found: AgreementMap, scorer: Scorer) -> Tensor:
+    """What a mask leaves out may be private, and is mid-grey."""
+    rgb = _as_rgb(side, found, scorer)
+    return rgb if found.kept is None else rgb.where(found.kept, 0.5)
+
+
+def _as_rgb(side: Side, found: AgreementMap, scorer: Scorer) -> Tensor:
     """A frame as RGB of range 1. A mask, labels, or whole numbers of no known range have the greatest as white."""
     treatment = scorer.treatment_of(mapped_metric(scorer))
     image = cropped(side.frames[found.place], treatment.crop)

@@ -5,6 +5,8 @@ import io
 import json
 import math
 import os
+import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jinja2
@@ -15,10 +17,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
+from torchsim.core.files import write_text
 from torchsim.core.jsonlines import json_line
 from torchsim.core.text import printable
 from torchsim.evaluate.comparing.maps import mapped_metric
-from torchsim.evaluate.comparing.row_files import write_text
 from torchsim.evaluate.comparing.scoring import Scorer
 from torchsim.evaluate.comparing.sources import FolderPairs
 from torchsim.evaluate.comparing.standings import Standings
@@ -119,15 +121,23 @@ def _problems(standings: Standings, source: FolderPairs) -> list[str]:
     return problems + [f"{name}: not taken for an image" for name in source.skipped]
 
 
-def _as_text(value: Any) -> Any:
-    """Any name as text of the page, which the template then escapes."""
-    return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+def _shortener(source: FolderPairs, scorer: Scorer) -> Callable[[str], str]:
+    """Drops the folders above the files from a text. A page is passed on, and they say who made it and where."""
+    weights = [options.get("weights") for options in scorer.options.values()]
+    places = [*source.methods.values(), source.target, scorer.run.get("masks"), *weights]
+    fixed = [os.fspath(place).partition("{")[0] for place in places if place and os.path.isabs(place)]
+    above = {os.path.dirname(form.rstrip(os.sep)) for path in fixed for form in (path, os.path.normpath(path))}
+    starts = [re.escape(folder + os.sep) for folder in sorted(above - {os.sep}, key=len, reverse=True)]
+    return lambda text: re.sub("|".join(starts), "", text)
 
 
-def _template() -> jinja2.Template:
+def _template(shorten: Callable[[str], str]) -> jinja2.Template:
+    def as_text(value: Any) -> Any:
+        return printable(shorten(value)) if isinstance(value, str) and not isinstance(value, Markup) else value
+
     loader = jinja2.PackageLoader("torchsim", "plot")
     environment = jinja2.Environment(
-        loader=loader, autoescape=True, finalize=_as_text, trim_blocks=True, undefined=jinja2.StrictUndefined
+        loader=loader, autoescape=True, finalize=as_text, trim_blocks=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["lossless"] = lambda rgb: _embedded(rgb, "png")
     environment.filters["compressed"] = lambda rgb: _embedded(rgb, "jpeg")
@@ -140,7 +150,8 @@ def write_report(path: str | os.PathLike[str], standings: Standings, source: Fol
     mapped = mapped_metric(scorer)
     has_many = len(source) > len(standings.tables)
     settings = json.dumps(json.loads(json_line(standings.settings)), indent=1, ensure_ascii=False)
-    page = _template().render(
+    shorten = _shortener(source, scorer)
+    page = _template(shorten).render(
         title=f"{', '.join(standings.tables)} against {os.fspath(source.target)}",
         sheets=[standings.sheet(), *differences, *standings.class_sheets()],
         notes=source.notes,
@@ -150,6 +161,6 @@ def write_report(path: str | os.PathLike[str], standings: Standings, source: Fol
         cases=_worst_images(standings, source, scorer),
         histograms={metric: _histogram(metric, standings) for metric in standings.metrics} if has_many else {},
         every_pair=_every_pair(standings),
-        settings=Markup.escape(settings),  # Its lines stay lines.
+        settings=Markup.escape(shorten(settings)),  # Its lines stay lines.
     )
     write_text(path, page)

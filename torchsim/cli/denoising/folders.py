@@ -1,21 +1,26 @@
 """Denoising each file of a folder into another folder."""
 
-import os
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
+from torchsim.core import fingerprints
 from torchsim.core.extras import MissingExtraError
-from torchsim.core.files import is_read_only
+from torchsim.core.files import add_inputs, check_not_input, is_read_only
 from torchsim.core.memory import is_out_of_memory
 from torchsim.evaluate.comparing.scoring import describe_error
 from torchsim.io import writing
 from torchsim.io.clips import writing as clips
+from torchsim.io.clips.reading import read_clip
 from torchsim.io.folders import describe_skipped, list_folder
+from torchsim.io.options import Reading
 from torchsim.io.reading import is_video
 
 SUFFIXES = (*writing.SUFFIXES, *clips.SUFFIXES)
+_RECORD = ".torchsim-results"
+"""Where OUT lies inside IN, this file in OUT has the digest of each result. Any other image there is an original."""
 
 
 def _check_folders(source: Path, output: Path) -> None:
@@ -29,11 +34,13 @@ def _check_folders(source: Path, output: Path) -> None:
         raise PermissionError(f"cannot write to {output}: the folder is not writable; choose another folder")
 
 
-def _names(source: Path, output: Path) -> list[str]:
-    """The files to denoise. Where OUT lies inside IN, the results of an earlier run are not among them."""
+def _names(source: Path, record: Path | None) -> list[str]:
+    """The files to denoise, which the recorded results of an earlier run are not."""
     names, skipped = list_folder(source, every_kind=True)
-    if output.resolve().is_relative_to(source.resolve()):
-        names = [name for name in names if not (source / name).resolve().is_relative_to(output.resolve())]
+    if record and record.exists():
+        results = set(record.read_text("ascii").split())
+        inside = [name for name in names if (source / name).resolve().is_relative_to(record.parent.resolve())]
+        names = sorted(set(names) - {name for name in inside if fingerprints.of_file(source / name) in results})
     if skipped:
         warnings.warn(describe_skipped(skipped), stacklevel=1)
     if not names:
@@ -41,34 +48,43 @@ def _names(source: Path, output: Path) -> list[str]:
     return names
 
 
+def _changes_codec(path: Path) -> bool:
+    """Whether the video's own extension would have it written in a lossy codec that is not its own."""
+    codec = clips.LOSSY_CODECS.get(writing.suffix_of(path))
+    with suppress(ValueError, OSError, MissingExtraError):  # Denoising it tells of that.
+        return codec is not None and read_clip(path, Reading()).codec != codec
+    return False
+
+
 def _output_name(source: Path, name: str) -> str:
-    """The same name, with one more extension if its format is only read."""
-    if writing.suffix_of(name) in SUFFIXES:
+    """The same name, with the extension of a lossless format after it if its own format or codec is only read."""
+    if writing.suffix_of(name) in SUFFIXES and not _changes_codec(source / name):
         return name
     added = ".mkv" if is_video(source / name) else ".png" if name.lower().endswith(".gif") else ".tif"
-    warnings.warn(
-        f"{writing.suffix_of(name)} is not written, so such files get {added} after their names", stacklevel=1
-    )
+    warnings.warn(f"files whose format or codec is not written get {added} after their names", stacklevel=1)
     return name + added
 
 
 def denoise_folder(source: Path, output: Path, denoise_file: Callable[[str, str], None]) -> None:
     """A file that fails is named, and the rest are still done. Any failure is raised at the end."""
     _check_folders(source, output)
-    names = _names(source, output)
-    inputs = {os.path.realpath(source / name) for name in names}
-    output.mkdir(parents=True, exist_ok=True)
+    record = output / _RECORD if output.resolve().is_relative_to(source.resolve()) else None
+    results = {name: _output_name(source, name) for name in _names(source, record)}
+    add_inputs(source / name for name in results)
+    for own in results.values():
+        check_not_input(output / own, "OUT")
     failed = 0
-    for name in names:
+    for name, own in results.items():
         path = str(source / name)
         try:
-            own = _output_name(source, name)
-            if os.path.realpath(output / own) in inputs:
-                raise ValueError(f"OUT would overwrite {output / own}, which is an input; choose another folder")
-            if own != name and own in names:
+            if own != name and own in results:
                 raise ValueError(f"its result would have the name of that of {own}; rename one of them")
-            (output / own).parent.mkdir(parents=True, exist_ok=True)
+            for folder in reversed(Path(own).parents):  # As private as those that they mirror.
+                (output / folder).mkdir((source / folder).stat().st_mode & 0o777 | 0o700, parents=True, exist_ok=True)
             denoise_file(path, str(output / own))
+            if record:
+                with open(record, "a", encoding="ascii") as file:
+                    print(fingerprints.of_file(output / own), file=file)
         except Exception as error:
             if not isinstance(error, (ValueError, OSError, Warning, MissingExtraError)) and not is_out_of_memory(error):
                 raise
@@ -76,4 +92,4 @@ def denoise_folder(source: Path, output: Path, denoise_file: Callable[[str, str]
             cause = describe_error(error)
             print(f"torchsim denoise: {cause if path in cause else f'{path}: {cause}'}", file=sys.stderr)
     if failed:
-        raise ValueError(f"{failed} of {len(names)} files could not be denoised")
+        raise ValueError(f"{failed} of {len(results)} files could not be denoised")

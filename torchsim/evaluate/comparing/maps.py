@@ -25,6 +25,7 @@ class AgreementMap(NamedTuple):
         frame: The frame that it is of, counted from 0.
         pair, place: Some frames at one size, and this one's place among them.
         data_range: The range that it was found with.
+        kept: Where the mask is not 0, if there is one.
     """
 
     values: Tensor
@@ -32,6 +33,7 @@ class AgreementMap(NamedTuple):
     pair: Sides
     place: int
     data_range: DataRange
+    kept: Tensor | None
 
 
 def mapped_metric(recipe: Recipe) -> str:
@@ -78,7 +80,9 @@ def _frame_maps(
             if only in (None, start + index):
                 values = _frame_map(recipe, name, on_device(operands, device))
                 shown = to_one_size(pair, recipe.sizes, nearest=False)
-                yield AgreementMap(values, start + index, shown, index, operands.data_range)
+                kept = None if operands.mask is None else operands.mask[0, 0] != 0
+                values = values if kept is None else values.where(kept.to(values.device), 1)
+                yield AgreementMap(values, start + index, shown, index, operands.data_range, kept)
         start += len(pair.input.frames)
 
 

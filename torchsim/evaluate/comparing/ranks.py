@@ -11,23 +11,23 @@ from torchsim.evaluate.comparing.scoring import Scored
 from torchsim.io.notes import Notes
 
 
-def _best_device() -> str:
-    if torch.cuda.is_available():
-        return "cuda"
-    return "mps" if torch.backends.mps.is_available() else "cpu"
+def _usable(device: torch.device | str) -> torch.device:
+    chosen = torch.device(device)
+    if chosen.type == "cuda" and chosen.index is None and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
+        chosen = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+    torch.empty(1, device=chosen)
+    return chosen
 
 
 def choose_device(device: torch.device | str | None) -> torch.device:
-    """The given device, checked, or the best at hand. Under `torchrun`, each rank takes its own GPU."""
+    """The given device, checked, or the best that works. Under `torchrun`, each rank takes its own GPU."""
+    best = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
     try:
-        chosen = torch.device(device or _best_device())
-        is_any_gpu = chosen.type == "cuda" and chosen.index is None and torch.cuda.is_available()
-        if is_any_gpu and "LOCAL_RANK" in os.environ:
-            chosen = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
-        torch.empty(0, device=chosen)
+        return _usable(device or best)
     except (RuntimeError, AssertionError) as error:
+        if not device:  # As in a fork of a process that has used CUDA, or where another job holds the GPU.
+            return torch.device("cpu")
         raise ValueError(f"device {device!r} cannot be used: {str(error).splitlines()[0]}") from error
-    return chosen
 
 
 def on_first_rank(action: Callable[[], Any], distributed: bool) -> Any:

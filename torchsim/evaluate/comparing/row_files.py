@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsim.core.checks import check_choice
-from torchsim.core.files import atomic_write, check_destination
+from torchsim.core.files import atomic_write, check_destination, write_text
 from torchsim.core.jsonlines import json_line
 from torchsim.evaluate.comparing.classes import detail_names, is_count
 from torchsim.evaluate.comparing.scoring import Row
@@ -26,14 +26,8 @@ def check_table_path(path: str | os.PathLike[str]) -> str:
     """The extension of a file that a table can be saved to."""
     suffix = Path(path).suffix.lower()
     check_choice(f"the extension of {path}", suffix, (".csv", ".jsonl"))
-    check_destination(path)
+    check_destination(path, "the rows")
     return suffix
-
-
-def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """Write UTF-8 atomically."""
-    with atomic_write(path) as file:
-        file.write(text.encode(errors="backslashreplace"))
 
 
 def _as_text(cell: str) -> str:
@@ -80,9 +74,11 @@ def write_rows(
         writer.writerow(
             [*map(_as_text, cells), *numbers, *map(_as_text, [row.error or "", *(files or ("", ""))[: len(columns)]])]
         )
-    if settings:
-        write_text(_settings_path(path), json_line({**version, "settings": settings}) + "\n")
-    write_text(path, text.getvalue())
+    with atomic_write(path) as file:  # Unless both files fit, the older two stay.
+        file.write(text.getvalue().encode(errors="backslashreplace"))
+        file.flush()
+        if settings:
+            write_text(_settings_path(path), json_line({**version, "settings": settings}) + "\n")
 
 
 def read_rows(path: str | os.PathLike[str]) -> tuple[list[str], list[Row], dict[str, PairPaths], dict[str, Any]]:

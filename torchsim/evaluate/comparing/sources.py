@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsim.core import fingerprints
 from torchsim.core.checks import times
+from torchsim.core.files import add_inputs
 from torchsim.core.images import as_batch
 from torchsim.evaluate.comparing.listing import Place, find_files, labels_of
 from torchsim.evaluate.comparing.operands import Side, Sides, usual_white
@@ -93,6 +94,10 @@ class FolderPairs:
         self.target = target
         self.recipe = recipe
         self.files = find_files(self.methods, target, recipe)
+        for entry in self.files.entries:
+            for path in (*entry.inputs, *entry.targets, *(entry.masks or ())):
+                add_inputs(frame_files(path)[0] if path.is_dir() else [path])
+        add_inputs(path for paths in self.files.unpaired.values() for path in paths)
         self._readings: dict[int, Readings] = {}
         self._digests: dict[Path, str] = {}
         self.unpaired = list(dict.fromkeys(path for paths in self.files.unpaired.values() for path in paths))

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsim.core.checks import check_choice
-from torchsim.core.files import check_destination
+from torchsim.core.files import check_destination, write_text
 from torchsim.evaluate.comparing.classes import ClassSummary, class_sheet
 from torchsim.evaluate.comparing.paper import PAPER_SETTERS, Paper, ranked, titles_of
-from torchsim.evaluate.comparing.row_files import write_rows, write_text
+from torchsim.evaluate.comparing.row_files import write_rows
 from torchsim.evaluate.comparing.table import Table
 from torchsim.evaluate.comparing.typeset import TYPESETTERS, Cell, Sheet, describe_settings
 
@@ -25,17 +25,10 @@ MEAN_OF_FOLDERS = "(mean of folders)"
 _PLACES = {"psnr": 2, "ssim": 4, "ms_ssim": 4}
 
 
-def check_sheet_path(path: str | os.PathLike[str]) -> None:
+def check_sheet_path(path: str | os.PathLike[str], option: str | None = None) -> None:
     """Refuse a file that a table of means cannot be written to."""
-    check_choice(f"the extension of {path}", Path(path).suffix.lower(), TYPESETTERS)
-    check_destination(path)
-
-
-def check_layouts_apart(long: list[str], paper: list[str]) -> None:
-    """Refuse to write both layouts to one file."""
-    for path in paper:
-        if any(Path(path).resolve() == Path(other).resolve() for other in long):
-            raise ValueError(f"{path} is named for both the long table and the paper's; give each its own file")
+    check_choice(f"the extension of {option or path}", Path(path).suffix.lower(), TYPESETTERS)
+    check_destination(path, option)
 
 
 class Difference(NamedTuple):

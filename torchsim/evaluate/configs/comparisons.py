@@ -10,7 +10,7 @@ from torchsim.evaluate.comparing.columns import column_of, spelling_of
 from torchsim.evaluate.comparing.comparison import compare_methods
 from torchsim.evaluate.comparing.options import RunOptions
 from torchsim.evaluate.comparing.row_files import check_table_path
-from torchsim.evaluate.comparing.standings import Standings, check_layouts_apart, check_sheet_path
+from torchsim.evaluate.comparing.standings import Standings, check_sheet_path
 from torchsim.evaluate.comparing.table import Table
 from torchsim.evaluate.configs.reading import check_key, check_settings
 
@@ -140,9 +140,9 @@ def compare(
     for text in (text for text in metrics if isinstance(text, str)):  # Imported ones are columns already.
         check_key(spelling_of(text).name, known_metrics.names(), "metric")
     long_paths, paper_paths = _as_list(table), _as_list(paper)
-    check_layouts_apart(long_paths, paper_paths)
-    for path in (*long_paths, *paper_paths):
-        check_sheet_path(path)
+    for option, paths in (("table", long_paths), ("paper", paper_paths)):
+        for path in paths:
+            check_sheet_path(path, option)
     shared = {"input": input, "methods": methods, "target": target, **run} | ({} if mean is None else {"mean": mean})
     standings = _several_sets(data, datasets, shared, metrics) if datasets else _one_set(data, "", shared, metrics)
     for path in long_paths:

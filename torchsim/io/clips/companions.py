@@ -59,6 +59,7 @@ class Companions:
         self._copies: dict[int, Any] = {}
         self.lost: list[str] = []
         output.metadata.update(_texts(source))
+        output.streams.video[0].disposition = videos_of(source)[0].disposition
         if chapters := _chapters(source):
             output.set_chapters(chapters)
         for stream in _others(source):
@@ -67,6 +68,7 @@ class Companions:
                 continue
             copy = self._copies[stream.index] = output.add_stream_from_template(stream)
             copy.metadata.update(stream.metadata)
+            copy.disposition = stream.disposition
         self._packets = source.demux([source.streams[index] for index in self._copies]) if self._copies else iter(())
         self._next = None
 

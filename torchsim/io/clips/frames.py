@@ -49,6 +49,8 @@ class Clip:
         first: The planes of the first frame.
         rate: Frames a second.
         time_base: The seconds of which all times are multiples.
+        codec: FFmpeg's name for that of the file, if it is a video.
+        is_coarse: Whether the file is lossy, and at a rate that the usual setting of the encoder exceeds.
         count: About how many frames there are, or 0 if that is not known.
         aspect: The width of a pixel over its height, if it is given.
         colour: Those of FFmpeg's `color_range`, `colorspace`, `color_primaries` and `color_trc` that are given.
@@ -62,6 +64,8 @@ class Clip:
     rate: Fraction
     time_base: Fraction
     count: int
+    codec: str | None = None
+    is_coarse: bool = False
     aspect: Fraction | None = None
     colour: dict[str, int] = field(default_factory=dict)
     siting: str | None = None

@@ -24,6 +24,8 @@ _USUAL_SITING = {"mjpeg": "center", **dict.fromkeys(("h264", "hevc", "mpeg2video
 """Where each codec's standard puts chroma. PyAV does not show what a stream says of it."""
 _Y4M_SITING = {b"jpeg": "center", b"mpeg2": "left", b"paldv": "topleft"}
 _TAGS_OF_ENCODING = re.compile(r"encoder|duration|bps|number_of_|_statistics_|alpha_mode|vendor_id", re.IGNORECASE)
+_DELIVERY_CODECS = ("h264", "hevc", "av1", "vp8", "vp9", "mpeg2video", "mpeg4")
+_MOST_COARSE_BITS = 0.5  # To a pixel. Telephones and streams take about half of that, and masters several times more.
 _SIDE_DATA = {
     "MASTERING_DISPLAY_METADATA": "the HDR mastering data",
     "CONTENT_LIGHT_LEVEL": "the HDR light levels",
@@ -83,11 +85,16 @@ def read_clip(path: str | os.PathLike[str], reading: Reading) -> Clip:
             rate = Fraction(rate or _USUAL_RATE)
             aspect = stream.sample_aspect_ratio or None
             is_sited = "420" in first.layout and orientation == 1
+            count = stream.frames or round((container.duration or 0) * rate / 1_000_000)
+            codec = stream.codec_context.codec.canonical_name
+            is_lean = 8 * os.path.getsize(path) < _MOST_COARSE_BITS * count * frame.width * frame.height
             return Clip(
                 first=first,
                 rate=rate,
                 time_base=1 / rate if frame.pts is None else Fraction(stream.time_base),
-                count=stream.frames or round((container.duration or 0) * rate / 1_000_000),
+                count=count,
+                codec=codec,
+                is_coarse=is_lean and codec in _DELIVERY_CODECS and "420" in first.layout,
                 aspect=1 / aspect if aspect and orientation >= 5 else aspect,
                 colour=_colour(frame, stream.codec_context, first),
                 siting=_siting(start, stream.codec_context.name) if is_sited else None,

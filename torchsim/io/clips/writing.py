@@ -25,9 +25,11 @@ class _Encoding(NamedTuple):
 
 
 _FFV1 = _Encoding("matroska", "ffv1", {"g": "1"}, {"gbrp": "bgr0", "gbrap": "bgra"})
-_H264 = _Encoding("mp4", "libx264", {"crf": "12"}, {"gbrp": "yuv444p", "gbrp10le": "yuv444p10le"})
+_H264 = _Encoding("mp4", "libx264", {"crf": "1"}, {"gbrp": "yuv444p", "gbrp10le": "yuv444p10le"})
 _ENCODINGS = {".mkv": _FFV1, ".mp4": _H264, ".m4v": _H264, ".mov": _H264._replace(container="mov")}
 SUFFIXES = (*_ENCODINGS, ".y4m")
+LOSSY_CODECS = dict.fromkeys((".mp4", ".m4v", ".mov"), "h264")
+_FOR_COARSE = {"crf": "12"}
 _BT709 = 1
 _OF_CONVERTED_RGB = {"colorspace": _BT709, "color_range": 1}
 _OF_RGB = {"colorspace": 0, "color_range": 2}
@@ -65,6 +67,7 @@ def _colour(clip: Clip, layout: str) -> dict[str, int]:
 
 def _add_video(output: Any, clip: Clip, encoding: _Encoding) -> Any:
     options = encoding.options | ({"chroma_sample_location": clip.siting} if clip.siting else {})
+    options |= _FOR_COARSE if clip.is_coarse and encoding.codec == _H264.codec else {}
     stream = output.add_stream(encoding.codec, rate=clip.rate, options=options)
     stream.metadata.update(clip.tags)
     stream.time_base = clip.time_base

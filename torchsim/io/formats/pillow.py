@@ -50,4 +50,4 @@ def write(file: BinaryIO, picture: Picture, *, format: str) -> None:
     (frame,) = picture.samples
     pixels = frame[0] if len(frame) == 1 else np.moveaxis(frame, 0, -1)
     options = pillow_options(picture.metadata, format)
-    Image.fromarray(pixels.copy()).save(file, format, quality=95, lossless=True, exact=True, **options)
+    Image.fromarray(pixels.copy()).save(file, format, lossless=True, exact=True, **options)

@@ -14,6 +14,7 @@ MOST_IN_A_SEGMENT = 65533
 XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
 _NATIVE_SEGMENTS = {"COM": (0xFE, "the JPEG's comment"), "APP13": (0xED, "the IPTC data")}
 _READ_SEGMENTS = (b"JFIF", PREFIX, XMP_PREFIX, b"ICC_PROFILE", b"Adobe")
+_COARSEST_STEP = 4  # Its rounding costs less than the gain of any denoising that shows.
 _BMP_PROFILE = slice(70, 74)
 
 
@@ -58,6 +59,7 @@ def read_jpeg(file: BinaryIO) -> Metadata:
         exif=image.info.get("exif", b"").removeprefix(PREFIX) or None,
         xmp=xmp,
         resolution=_jpeg_resolution(image),
+        quantisation=tuple(image.quantization[layer[3]] for layer in image.layer),
         home="JPEG",
         native=native,
     ).losing(*lost)
@@ -140,7 +142,12 @@ def pillow_options(metadata: Metadata, format: str) -> dict[str, Any]:
         options["dpi"] = metadata.resolution.across, metadata.resolution.down
     if format == "JPEG":
         packets = [_segment(0xE1, XMP_PREFIX + metadata.xmp)] if metadata.xmp else []
-        options["extra"] = b"".join([*packets, *metadata.native_parts])
+        options |= {"extra": b"".join([*packets, *metadata.native_parts]), "subsampling": "4:4:4"}
+        luma, *chroma = metadata.quantisation or ([1] * 64,)  # What was no JPEG gets the finest steps.
+        options["qtables"] = [
+            [max(min(*steps, _COARSEST_STEP), 1) for steps in zip(*tables, strict=True)]
+            for tables in ([luma], chroma or [luma])
+        ]
     elif metadata.xmp:
         options["xmp"] = metadata.xmp
     return options

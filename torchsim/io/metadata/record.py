@@ -55,6 +55,7 @@ class Metadata:
         timing: How it is played.
         layout: How a TIFF stack lies in its pages, as a `tiff_layout.StackLayout`.
         header: The header of a NIfTI file, as nibabel gives it.
+        quantisation: A JPEG's tables of steps, with that of luma first.
         home: The format that it came from, such as "PNG".
         native: By name, the chunks, segments or tags that only the `home` format can hold.
         byte_order: That of the `native` tags of a TIFF.
@@ -69,6 +70,7 @@ class Metadata:
     timing: Timing | None = None
     layout: Any = None
     header: Any = None
+    quantisation: tuple[list[int], ...] = ()
     home: str = ""
     native: dict[str, list[Any]] = field(default_factory=dict)
     byte_order: str = "<"
