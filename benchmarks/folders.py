@@ -18,8 +18,8 @@ import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
 from torchsim import cli
 from torchsim.evaluate import compare_folders, compare_methods
-from torchsim.evaluate.comparing.recipe import Recipe
-from torchsim.evaluate.comparing.sources import FolderPairs
+from torchsim.evaluate.plan import Recipe
+from torchsim.evaluate.preprocess.sources import FolderPairs
 
 
 def make_folders(root, count):

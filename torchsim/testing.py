@@ -14,8 +14,8 @@ from torchsim.core.checks import check_number, times
 from torchsim.core.files import check_not_input, guarding_inputs
 from torchsim.core.images import DataRange, Images, as_batch, prepare
 from torchsim.core.ranges import warn_if_range_is_doubtful
-from torchsim.evaluate.comparing.comparison import compare_dataset
-from torchsim.evaluate.comparing.gate import Requirement, requirement_of, with_required
+from torchsim.evaluate.gate import Requirement, requirement_of, with_required
+from torchsim.evaluate.run.comparison import compare_dataset
 from torchsim.io import write_image
 from torchsim.io.reading import read_frames
 from torchsim.io.writing import check_suffix

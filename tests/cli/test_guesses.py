@@ -178,7 +178,7 @@ def test_the_rows_of_files_in_an_older_journal_are_scored_again():
 
 
 def test_the_stored_journal_of_version_two_resumes(monkeypatch):
-    monkeypatch.setattr("torchsim.evaluate.comparing.recipe.VERSION", "0.2.0")
+    monkeypatch.setattr("torchsim.evaluate.plan.VERSION", "0.2.0")
     shutil.copytree(SAMPLES / "table-v2.journal", "out.csv.journal")
     table = compare_dataset([(SCENES[0], SCENES[0])] * 2, ["ssim"], output="out.csv", resume=True)
     assert table.column("ssim") == {"0": 0.25, "1": 1}

@@ -17,8 +17,9 @@ import torchsim
 from tests.helpers import SAMPLES, close, photograph
 from torchsim import metrics
 from torchsim.evaluate import Row, Standings, Table, compare_folders, compare_methods
-from torchsim.evaluate.comparing.scoring import Scorer
-from torchsim.io import read_image, read_pair, runs, write_image
+from torchsim.evaluate.preprocess import runs
+from torchsim.evaluate.run.scoring import Scorer
+from torchsim.io import read_image, read_pair, write_image
 
 NAMES = ["one/cat", "one/dog", "one/eel", "two/fox", "two/gnu"]
 

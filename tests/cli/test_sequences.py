@@ -16,7 +16,8 @@ import torch
 import torchsim
 from tests.helpers import close
 from torchsim.evaluate import Table, compare_methods
-from torchsim.io import read_image, runs
+from torchsim.evaluate.preprocess import runs
+from torchsim.io import read_image
 
 RANDOM = np.random.default_rng(0)
 

@@ -12,7 +12,7 @@ import torchsim
 from tests.helpers import close, noisy_pair
 from torchsim import evaluate, io
 from torchsim.cli import main
-from torchsim.evaluate.comparing.columns import spelling_of, split_list
+from torchsim.evaluate.columns import spelling_of, split_list
 
 PLUG_IN = """
 class Scaled:

@@ -18,9 +18,9 @@ import torch
 import torchsim
 from tests.helpers import SAMPLES, close, flat, noisy_pair
 from torchsim.evaluate import Row, Table, compare_dataset, compare_folders
-from torchsim.evaluate.comparing import ranks
-from torchsim.evaluate.comparing.scoring import Scorer
-from torchsim.evaluate.comparing.sources import DatasetPairs, FolderPairs
+from torchsim.evaluate.preprocess.sources import DatasetPairs, FolderPairs
+from torchsim.evaluate.run import ranks
+from torchsim.evaluate.run.scoring import Scorer
 from torchsim.io import read_pair, write_image
 
 NAMES = ["=1+1.png", "a.png", "b c.png", "sub/deep/é.png", "z.v2.png"]
@@ -198,7 +198,7 @@ def test_pairs_on_an_accelerator_are_neither_forked_nor_pinned(monkeypatch):
     pairs = [(flat(0).to("meta"), flat(0).to("meta"))] * 41
     loaded = Scorer(["psnr"], {}).load(DatasetPairs(pairs), [0])
     assert loaded.pin_memory() is loaded
-    monkeypatch.setattr("torchsim.evaluate.comparing.workers.DataLoader", None)
+    monkeypatch.setattr("torchsim.evaluate.run.workers.DataLoader", None)
     monkeypatch.setattr(Scorer, "_call", lambda self, name, operands: [{name: 1.0}] * len(operands.input))
     assert len(compare_dataset(pairs, ["psnr"], device="meta").column("psnr")) == 41
 

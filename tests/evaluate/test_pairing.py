@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsim.evaluate.comparing.listing import labels_of
-from torchsim.evaluate.comparing.pairing import Pattern, pair_by_name, pair_by_pattern
+from torchsim.evaluate.pairing.folders import labels_of
+from torchsim.evaluate.pairing.names import Pattern, pair_by_name, pair_by_pattern
 
 
 def paired(inputs, targets, *patterns):

@@ -15,7 +15,7 @@ from torchsim.cli.output import CheckFailedError, plain_warnings, telling_of_com
 from torchsim.core.extras import MissingExtraError
 from torchsim.core.files import guarding_inputs
 from torchsim.core.memory import is_out_of_memory
-from torchsim.evaluate.comparing.scoring import describe_error
+from torchsim.evaluate.run.scoring import describe_error
 
 _COMMANDS = {
     "demo": demo,

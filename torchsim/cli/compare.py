@@ -24,14 +24,14 @@ from torchsim.cli.reading_options import add_reading_options
 from torchsim.cli.results import print_results, report_problems, results_as_json
 from torchsim.core.checks import check_choice
 from torchsim.core.files import check_destination
-from torchsim.evaluate.comparing.comparison import run_comparison
-from torchsim.evaluate.comparing.gate import Requirement, requirement_of, with_required
-from torchsim.evaluate.comparing.options import RunOptions
-from torchsim.evaluate.comparing.parts import part_names
-from torchsim.evaluate.comparing.scoring import Scorer
-from torchsim.evaluate.comparing.sources import FolderPairs
-from torchsim.evaluate.comparing.standings import check_sheet_path
-from torchsim.evaluate.comparing.typeset import TYPESETTERS
+from torchsim.evaluate.gate import Requirement, requirement_of, with_required
+from torchsim.evaluate.options import RunOptions
+from torchsim.evaluate.pairing.parts import part_names
+from torchsim.evaluate.preprocess.sources import FolderPairs
+from torchsim.evaluate.run.comparison import run_comparison
+from torchsim.evaluate.run.scoring import Scorer
+from torchsim.evaluate.tables.standings import check_sheet_path
+from torchsim.evaluate.tables.typeset import TYPESETTERS
 from torchsim.structural.presets import PRESETS
 
 _FOR_METRICS = ("preset", "data_range", "threshold", "window_size", "index", "foreground", "classes", "ignore_index")

@@ -7,16 +7,16 @@ from torchsim import io
 from torchsim.cli.gate import enforce, failures, tell_failures
 from torchsim.cli.output import print_json, print_table, stdout_withheld
 from torchsim.core.files import check_destination
-from torchsim.evaluate.comparing.classes import detail_names, is_count
-from torchsim.evaluate.comparing.comparison import score_files, settings_of, standings_of
-from torchsim.evaluate.comparing.gate import Requirement
-from torchsim.evaluate.comparing.maps import agreement_map, describe_place, worst_window
-from torchsim.evaluate.comparing.options import recorded
-from torchsim.evaluate.comparing.ranks import choose_device
-from torchsim.evaluate.comparing.row_files import check_table_path
-from torchsim.evaluate.comparing.scoring import Row, Scorer, psnr_of_mean_error
-from torchsim.evaluate.comparing.sources import FolderPairs
-from torchsim.evaluate.comparing.table import Table
+from torchsim.evaluate.gate import Requirement
+from torchsim.evaluate.options import recorded
+from torchsim.evaluate.preprocess.sources import FolderPairs
+from torchsim.evaluate.run.comparison import score_files, settings_of, standings_of
+from torchsim.evaluate.run.maps import agreement_map, describe_place, worst_window
+from torchsim.evaluate.run.ranks import choose_device
+from torchsim.evaluate.run.scoring import Row, Scorer, psnr_of_mean_error
+from torchsim.evaluate.tables.classes import detail_names, is_count
+from torchsim.evaluate.tables.row_files import check_table_path
+from torchsim.evaluate.tables.table import Table
 from torchsim.io.reading import is_video
 from torchsim.io.writing import check_suffix
 

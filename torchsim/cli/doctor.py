@@ -13,9 +13,9 @@ import torch
 import torchsim
 from torchsim.cli.output import print_json
 from torchsim.core.checks import times
-from torchsim.evaluate.comparing.ranks import choose_device
 from torchsim.evaluate.diagnostics.doctor import CASES, Finding, examine, timed_shape
 from torchsim.evaluate.diagnostics.steps import Step, time_steps
+from torchsim.evaluate.run.ranks import choose_device
 
 _PACKAGES = ("torch", "numba", "llvmlite", "triton", "numpy")
 _ROW = "{:24}{:>10}{:>14}{:>8}{:>10}{:>11}{:>10}  {}"

@@ -5,11 +5,11 @@ from typing import Any
 
 from torchsim.cli.output import CheckFailedError
 from torchsim.core.text import printable
-from torchsim.evaluate.comparing.gate import Requirement
-from torchsim.evaluate.comparing.maps import describe_place, worst_window
-from torchsim.evaluate.comparing.scoring import Scorer
-from torchsim.evaluate.comparing.sources import FolderPairs
-from torchsim.evaluate.comparing.standings import Standings
+from torchsim.evaluate.gate import Requirement
+from torchsim.evaluate.preprocess.sources import FolderPairs
+from torchsim.evaluate.run.maps import describe_place, worst_window
+from torchsim.evaluate.run.scoring import Scorer
+from torchsim.evaluate.tables.standings import Standings
 
 _MOST_LOCATED = 50  # Finding a window reads its pair again.
 

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 
 from torchsim import metrics
-from torchsim.evaluate.comparing.columns import spelling_of, split_list
+from torchsim.evaluate.columns import spelling_of, split_list
 
 _FLAGS = ("-m", "--metric")
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from torchsim.cli.output import print_table
 from torchsim.core.text import printable
-from torchsim.evaluate.comparing.standings import Standings
-from torchsim.evaluate.comparing.table import Table
-from torchsim.evaluate.comparing.typeset import as_plain
+from torchsim.evaluate.tables.standings import Standings
+from torchsim.evaluate.tables.table import Table
+from torchsim.evaluate.tables.typeset import as_plain
 from torchsim.io.folders import stem_of
 
 

@@ -8,10 +8,10 @@ from typing import Any
 from torchsim.cli.output import check_plot, print_table, progress, stdout_withheld
 from torchsim.cli.results import print_results, report_problems
 from torchsim.core.files import add_inputs
-from torchsim.evaluate.comparing.columns import Column, column_of, spelling_of
-from torchsim.evaluate.comparing.standings import Standings
+from torchsim.evaluate.columns import Column, column_of, spelling_of
 from torchsim.evaluate.configs.experiments import EXPERIMENTS, Matrices
 from torchsim.evaluate.configs.reading import read_config
+from torchsim.evaluate.tables.standings import Standings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

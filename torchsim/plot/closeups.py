@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.images import prepare
-from torchsim.evaluate.comparing.maps import AgreementMap, agreement_map, mapped_metric
-from torchsim.evaluate.comparing.operands import Side
-from torchsim.evaluate.comparing.scoring import Scorer
-from torchsim.evaluate.comparing.sources import FolderPairs
+from torchsim.evaluate.preprocess.pairs import Side
+from torchsim.evaluate.preprocess.sources import FolderPairs
+from torchsim.evaluate.run.maps import AgreementMap, agreement_map, mapped_metric
+from torchsim.evaluate.run.scoring import Scorer
 from torchsim.plot.overlays import as_rgb, coloured, draw_boxes
 from torchsim.structural.framing import cropped
 

@@ -20,11 +20,11 @@ from torch import Tensor
 from torchsim.core.files import write_text
 from torchsim.core.jsonlines import json_line
 from torchsim.core.text import printable
-from torchsim.evaluate.comparing.maps import mapped_metric
-from torchsim.evaluate.comparing.scoring import Scorer
-from torchsim.evaluate.comparing.sources import FolderPairs
-from torchsim.evaluate.comparing.standings import Standings
-from torchsim.evaluate.comparing.typeset import Cell, Sheet
+from torchsim.evaluate.preprocess.sources import FolderPairs
+from torchsim.evaluate.run.maps import mapped_metric
+from torchsim.evaluate.run.scoring import Scorer
+from torchsim.evaluate.tables.standings import Standings
+from torchsim.evaluate.tables.typeset import Cell, Sheet
 from torchsim.plot.closeups import COLOURS, Closeup, closeup
 
 _MOST_SHOWN = 6

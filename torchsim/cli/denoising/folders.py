@@ -10,7 +10,7 @@ from torchsim.core import fingerprints
 from torchsim.core.extras import MissingExtraError
 from torchsim.core.files import add_inputs, check_not_input, is_read_only
 from torchsim.core.memory import is_out_of_memory
-from torchsim.evaluate.comparing.scoring import describe_error
+from torchsim.evaluate.run.scoring import describe_error
 from torchsim.io import writing
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import read_clip

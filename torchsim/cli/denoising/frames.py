@@ -14,7 +14,7 @@ from torchsim.denoise.noise_model import NoiseModel, describe, photons_of
 from torchsim.denoise.pieces import Piece, pieces
 from torchsim.denoise.regression import DEPTH_MARGIN
 from torchsim.denoise.strength import even_noise
-from torchsim.evaluate.comparing.ranks import choose_device
+from torchsim.evaluate.run.ranks import choose_device
 from torchsim.io.levels import as_stored, as_tensor
 
 OWN_FLAGS = {"regression": ("effort",), "nl-means": ("patch", "search", "fit")}

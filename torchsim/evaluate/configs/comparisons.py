@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from torchsim import metrics as known_metrics
-from torchsim.evaluate.comparing.columns import column_of, spelling_of
-from torchsim.evaluate.comparing.comparison import compare_methods
-from torchsim.evaluate.comparing.options import RunOptions
-from torchsim.evaluate.comparing.row_files import check_table_path
-from torchsim.evaluate.comparing.standings import Standings, check_sheet_path
-from torchsim.evaluate.comparing.table import Table
+from torchsim.evaluate.columns import column_of, spelling_of
 from torchsim.evaluate.configs.reading import check_key, check_settings
+from torchsim.evaluate.options import RunOptions
+from torchsim.evaluate.run.comparison import compare_methods
+from torchsim.evaluate.tables.row_files import check_table_path
+from torchsim.evaluate.tables.standings import Standings, check_sheet_path
+from torchsim.evaluate.tables.table import Table
 
 _NAME = "{dataset}"
 _FOR_ALL = ("metrics", "datasets", "output", "resume", "table", "paper")

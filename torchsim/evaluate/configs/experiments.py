@@ -17,11 +17,11 @@ from torchsim import affine, denoise, texture
 from torchsim.core.checks import keyword_options
 from torchsim.core.colour import grey
 from torchsim.core.images import DataRange, prepare
-from torchsim.evaluate.comparing.standings import Standings
 from torchsim.evaluate.configs.comparisons import compare
 from torchsim.evaluate.configs.reading import split_row
 from torchsim.evaluate.ratings.experiment import ratings
 from torchsim.evaluate.retrieval import classify, retrieval_scores
+from torchsim.evaluate.tables.standings import Standings
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.stills import read_for_grey, read_still

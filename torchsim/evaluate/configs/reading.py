@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from torchsim.core.text import describe_lookalike, read_text
-from torchsim.evaluate.comparing.options import FOR_PROGRAMS
+from torchsim.evaluate.options import FOR_PROGRAMS
 
 _VERSION = 1
 _STRING = re.compile("\"[^\"]*\"|'[^']*'")

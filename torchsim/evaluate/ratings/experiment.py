@@ -10,13 +10,13 @@ import torch
 
 from torchsim import metrics as known_metrics
 from torchsim.core.text import describe_lookalike
-from torchsim.evaluate.comparing.comparison import score_files
-from torchsim.evaluate.comparing.options import RunOptions
-from torchsim.evaluate.comparing.scoring import Scorer
-from torchsim.evaluate.comparing.sources import FolderPairs
 from torchsim.evaluate.configs.reading import check_key, split_row
+from torchsim.evaluate.options import RunOptions
+from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.ratings.spreadsheets import Record, read_records
 from torchsim.evaluate.ratings.statistics import correlate, fit_product, scale_ratings, screen_subjects
+from torchsim.evaluate.run.comparison import score_files
+from torchsim.evaluate.run.scoring import Scorer
 from torchsim.io.notes import Notes
 from torchsim.io.spelling import errors_for_python
 

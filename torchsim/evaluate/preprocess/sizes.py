@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import times
-from torchsim.evaluate.comparing.operands import Side, Sides
+from torchsim.evaluate.preprocess.pairs import Side, Sides
 
 SIZES = ("modcrop", "resize", "resize-target")
 _MOST_CROPPED = 63

@@ -11,8 +11,8 @@ from typing import Any
 from torchsim.core.checks import check_choice
 from torchsim.core.files import atomic_write, check_destination, write_text
 from torchsim.core.jsonlines import json_line
-from torchsim.evaluate.comparing.classes import detail_names, is_count
-from torchsim.evaluate.comparing.scoring import Row
+from torchsim.evaluate.run.scoring import Row
+from torchsim.evaluate.tables.classes import detail_names, is_count
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _NOT_METRICS = ("version", "method", "name", "error", "input", "target", "settings")

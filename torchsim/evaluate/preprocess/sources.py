@@ -15,9 +15,10 @@ from torchsim.core import fingerprints
 from torchsim.core.checks import times
 from torchsim.core.files import add_inputs
 from torchsim.core.images import as_batch
-from torchsim.evaluate.comparing.listing import Place, find_files, labels_of
-from torchsim.evaluate.comparing.operands import Side, Sides, usual_white
-from torchsim.evaluate.comparing.recipe import Recipe
+from torchsim.evaluate.pairing.folders import Place, find_files, labels_of
+from torchsim.evaluate.plan import Recipe
+from torchsim.evaluate.preprocess.pairs import Side, Sides, usual_white
+from torchsim.evaluate.preprocess.runs import Excerpt, Run, read_runs
 from torchsim.io.folders import frame_files
 from torchsim.io.footing import Readings, on_one_footing
 from torchsim.io.geometry import Geometry, read_geometry
@@ -27,7 +28,6 @@ from torchsim.io.options import Reading
 from torchsim.io.pairs import axes_hint, opaque_pair, with_levels
 from torchsim.io.picture import Picture
 from torchsim.io.reading import read_picture
-from torchsim.io.runs import Excerpt, Run, read_runs
 
 
 class Part(NamedTuple):

@@ -11,8 +11,8 @@ from torchsim.core.checks import check_integer
 from torchsim.core.foreign import Foreign
 from torchsim.core.images import DataRange
 from torchsim.core.modules import check_options
-from torchsim.evaluate.comparing.columns import PREPARING, Column
-from torchsim.evaluate.comparing.options import RunOptions
+from torchsim.evaluate.columns import PREPARING, Column
+from torchsim.evaluate.options import RunOptions
 from torchsim.io.levels import range_ends
 from torchsim.perceptual import ON_NETWORKS
 from torchsim.structural.framing import Luma

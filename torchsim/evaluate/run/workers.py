@@ -15,8 +15,8 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from torchsim.core.processes import usable_cores
-from torchsim.evaluate.comparing.scoring import Loaded, Scored, Scorer
-from torchsim.evaluate.comparing.sources import FolderPairs, Source
+from torchsim.evaluate.preprocess.sources import FolderPairs, Source
+from torchsim.evaluate.run.scoring import Loaded, Scored, Scorer
 from torchsim.io.notes import Notes
 
 _MOST_WORKERS = 8

@@ -10,16 +10,16 @@ import torch
 
 from torchsim.core.checks import check_integer
 from torchsim.core.version import VERSION
-from torchsim.evaluate.comparing.journal import Journal, Stamp, still_holds
-from torchsim.evaluate.comparing.options import FOR_FILES, RunOptions
-from torchsim.evaluate.comparing.ranks import choose_device, from_all_ranks, join_ranks, on_first_rank
-from torchsim.evaluate.comparing.recipe import IN_MILLIMETRES
-from torchsim.evaluate.comparing.row_files import check_table_path
-from torchsim.evaluate.comparing.scoring import Row, Scored, Scorer
-from torchsim.evaluate.comparing.sources import DatasetPairs, FolderPairs, Source
-from torchsim.evaluate.comparing.standings import Standings
-from torchsim.evaluate.comparing.table import Table
-from torchsim.evaluate.comparing.workers import Chunks
+from torchsim.evaluate.options import FOR_FILES, RunOptions
+from torchsim.evaluate.plan import IN_MILLIMETRES
+from torchsim.evaluate.preprocess.sources import DatasetPairs, FolderPairs, Source
+from torchsim.evaluate.run.journal import Journal, Stamp, still_holds
+from torchsim.evaluate.run.ranks import choose_device, from_all_ranks, join_ranks, on_first_rank
+from torchsim.evaluate.run.scoring import Row, Scored, Scorer
+from torchsim.evaluate.run.workers import Chunks
+from torchsim.evaluate.tables.row_files import check_table_path
+from torchsim.evaluate.tables.standings import Standings
+from torchsim.evaluate.tables.table import Table
 from torchsim.io.folders import describe_skipped
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading

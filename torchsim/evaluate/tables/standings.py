@@ -14,11 +14,11 @@ import numpy as np
 
 from torchsim.core.checks import check_choice
 from torchsim.core.files import check_destination, write_text
-from torchsim.evaluate.comparing.classes import ClassSummary, class_sheet
-from torchsim.evaluate.comparing.paper import PAPER_SETTERS, Paper, ranked, titles_of
-from torchsim.evaluate.comparing.row_files import write_rows
-from torchsim.evaluate.comparing.table import Table
-from torchsim.evaluate.comparing.typeset import TYPESETTERS, Cell, Sheet, describe_settings
+from torchsim.evaluate.tables.classes import ClassSummary, class_sheet
+from torchsim.evaluate.tables.paper import PAPER_SETTERS, Paper, ranked, titles_of
+from torchsim.evaluate.tables.row_files import write_rows
+from torchsim.evaluate.tables.table import Table
+from torchsim.evaluate.tables.typeset import TYPESETTERS, Cell, Sheet, describe_settings
 
 ALL = "(all images)"
 MEAN_OF_FOLDERS = "(mean of folders)"

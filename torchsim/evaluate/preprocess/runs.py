@@ -8,12 +8,12 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import NamedTuple
 
+from torchsim.evaluate.preprocess.steps import StepCheck
 from torchsim.io.limits import MAX_PIXELS
 from torchsim.io.options import Reading
 from torchsim.io.pairs import axes_hint
 from torchsim.io.picture import Picture, join_frames, one_frame
 from torchsim.io.reading import stream_pictures
-from torchsim.io.steps import StepCheck
 
 RUN_PIXELS = 1 << 21
 _FAILURES = (ValueError, OSError, MemoryError, ImportError)

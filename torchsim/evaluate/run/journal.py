@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsim.core.files import atomic_write, check_destination, is_read_only
-from torchsim.evaluate.comparing.scoring import Row
+from torchsim.evaluate.run.scoring import Row
 
 _VERSION = 2
 _REVISED = {"ape_gh", "lebc_distance"}  # Their values changed while journals were of version 1.

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from torchsim.evaluate.comparing.typeset import latex_number, latex_text, markdown_text
+from torchsim.evaluate.tables.typeset import latex_number, latex_text, markdown_text
 
 _TITLES = {
     "ms_ssim": "MS-SSIM",

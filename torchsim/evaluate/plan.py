@@ -13,9 +13,10 @@ from torchsim.core.checks import check_choice, check_integer
 from torchsim.core.foreign import Foreign
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.version import VERSION
-from torchsim.evaluate.comparing.columns import Column, column_of
-from torchsim.evaluate.comparing.masks import as_labels, for_bilevel
-from torchsim.evaluate.comparing.operands import (
+from torchsim.evaluate.columns import Column, column_of
+from torchsim.evaluate.options import RunOptions, check_run_options, recorded
+from torchsim.evaluate.preprocess.masks import as_labels, for_bilevel
+from torchsim.evaluate.preprocess.pairs import (
     Operands,
     Sides,
     check_one_unit,
@@ -23,9 +24,8 @@ from torchsim.evaluate.comparing.operands import (
     note_values_outside,
     on_one_range,
 )
-from torchsim.evaluate.comparing.options import RunOptions, check_run_options, recorded
-from torchsim.evaluate.comparing.sizes import SIZES, to_one_size
-from torchsim.evaluate.comparing.treatments import (
+from torchsim.evaluate.preprocess.sizes import SIZES, to_one_size
+from torchsim.evaluate.treatments import (
     RANGE_RULES,
     Treatment,
     blaming,

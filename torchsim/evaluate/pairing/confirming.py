@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsim.core.processes import usable_cores
-from torchsim.evaluate.comparing.pairing import Guess
+from torchsim.evaluate.pairing.names import Guess
 from torchsim.io.options import Reading
 from torchsim.io.reading import stream_pictures
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import distributed as dist
 
-from torchsim.evaluate.comparing.scoring import Scored
+from torchsim.evaluate.run.scoring import Scored
 from torchsim.io.notes import Notes
 
 

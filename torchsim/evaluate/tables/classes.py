@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsim.bilevel.regions import ClassScores
-from torchsim.evaluate.comparing.typeset import Cell, Sheet
+from torchsim.evaluate.tables.typeset import Cell, Sheet
 
 COUNTS = ("tp", "fp", "fn")
 """The pixels in both masks, in the input's alone, and in the target's alone."""

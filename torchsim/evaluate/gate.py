@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torchsim.core.text import describe_lookalike
-from torchsim.evaluate.comparing.columns import Column, column_of, spelling_of
+from torchsim.evaluate.columns import Column, column_of, spelling_of
 
 _RELATIONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _FORM = re.compile(

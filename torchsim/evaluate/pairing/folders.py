@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from torchsim.evaluate.comparing.confirming import Witnesses, confirm
-from torchsim.evaluate.comparing.options import RunOptions
-from torchsim.evaluate.comparing.pairing import Pairing, Pattern, pair_by_name, pair_by_pattern
-from torchsim.evaluate.comparing.parts import find_parts, find_unfinished, part_names, without_parts
-from torchsim.evaluate.comparing.recipe import Recipe
+from torchsim.evaluate.options import RunOptions
+from torchsim.evaluate.pairing.confirming import Witnesses, confirm
+from torchsim.evaluate.pairing.names import Pairing, Pattern, pair_by_name, pair_by_pattern
+from torchsim.evaluate.pairing.parts import find_parts, find_unfinished, part_names, without_parts
+from torchsim.evaluate.plan import Recipe
 from torchsim.io.folders import describe_skipped, list_folder, stem_of
 from torchsim.io.options import Reading
 from torchsim.io.reading import is_video, read_picture

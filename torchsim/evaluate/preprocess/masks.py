@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsim.core.colour import luma
 from torchsim.core.images import DataRange
 from torchsim.core.numerics import compute_dtype
-from torchsim.evaluate.comparing.operands import Operands, Side, Sides, check_one_unit
+from torchsim.evaluate.preprocess.pairs import Operands, Side, Sides, check_one_unit
 from torchsim.io.levels import range_ends
 from torchsim.io.notes import Notes
 

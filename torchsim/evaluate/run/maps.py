@@ -10,11 +10,11 @@ from torch.nn import functional
 
 from torchsim import metrics
 from torchsim.core.images import DataRange
-from torchsim.evaluate.comparing.operands import Operands, Sides
-from torchsim.evaluate.comparing.recipe import Recipe
-from torchsim.evaluate.comparing.scoring import on_device
-from torchsim.evaluate.comparing.sizes import to_one_size
-from torchsim.evaluate.comparing.sources import Source
+from torchsim.evaluate.plan import Recipe
+from torchsim.evaluate.preprocess.pairs import Operands, Sides
+from torchsim.evaluate.preprocess.sizes import to_one_size
+from torchsim.evaluate.preprocess.sources import Source
+from torchsim.evaluate.run.scoring import on_device
 from torchsim.structural import worst_ssim
 
 

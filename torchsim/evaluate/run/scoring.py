@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchsim.core.extras import MissingExtraError
 from torchsim.core.memory import is_out_of_memory
-from torchsim.evaluate.comparing import classes
-from torchsim.evaluate.comparing.operands import Operands, joined
-from torchsim.evaluate.comparing.recipe import Recipe
-from torchsim.evaluate.comparing.sources import Part, Source
+from torchsim.evaluate.plan import Recipe
+from torchsim.evaluate.preprocess.pairs import Operands, joined
+from torchsim.evaluate.preprocess.sources import Part, Source
+from torchsim.evaluate.tables import classes
 from torchsim.io.notes import Notes
 
 Outcomes = defaultdict[int, defaultdict[str, list[Any]]]

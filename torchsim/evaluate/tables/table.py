@@ -10,10 +10,10 @@ import numpy as np
 
 from torchsim import metrics
 from torchsim.core.checks import check_choice
-from torchsim.evaluate.comparing import classes
-from torchsim.evaluate.comparing.classes import ClassSummary
-from torchsim.evaluate.comparing.row_files import read_rows, write_rows
-from torchsim.evaluate.comparing.scoring import Row
+from torchsim.evaluate.run.scoring import Row
+from torchsim.evaluate.tables import classes
+from torchsim.evaluate.tables.classes import ClassSummary
+from torchsim.evaluate.tables.row_files import read_rows, write_rows
 
 _RESAMPLES = 1000
 

@@ -1,1 +1,0 @@
-"""Comparing sets of images with their references: pairing, scoring, resuming and the tables that come of it."""

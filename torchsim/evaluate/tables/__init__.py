@@ -1,0 +1,1 @@
+"""The last step: from rows to means, intervals and the files that hold them."""
