@@ -17,7 +17,7 @@ from torchsim.core.ranges import warn_if_range_is_doubtful
 from torchsim.evaluate.gate import Requirement, requirement_of, with_required
 from torchsim.evaluate.run.comparison import compare_dataset
 from torchsim.io import write_image
-from torchsim.io.reading import read_frames
+from torchsim.io.stills import read_frames
 from torchsim.io.writing import check_suffix
 from torchsim.plot.overlays import as_rgb, draw_boxes, with_heat
 from torchsim.structural import ssim_map

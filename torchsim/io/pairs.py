@@ -14,8 +14,9 @@ from torchsim.io.levels import as_bytes, flatten, is_one_bit, range_ends, unappl
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, usual_white
-from torchsim.io.reading import read_picture, whole_range_tensor
+from torchsim.io.reading import read_picture
 from torchsim.io.spelling import errors_for_python
+from torchsim.io.stills import whole_range_tensor
 
 
 def _without_padding(picture: Picture, other: Picture) -> Picture:
