@@ -11,11 +11,12 @@ import torch
 import torchsim
 from torchsim.cli import compare, decode, demo, denoise, doctor, encode, inspect, probe, retrieve, run, segment, selfsim
 from torchsim.cli.metric_names import with_metrics_bound
-from torchsim.cli.output import CheckFailedError, plain_warnings, telling_of_compilation
+from torchsim.cli.output import CheckFailedError, as_flag, plain_warnings, telling_of_compilation
 from torchsim.core.extras import MissingExtraError
 from torchsim.core.files import guarding_inputs
 from torchsim.core.memory import is_out_of_memory
 from torchsim.evaluate.run.scoring import describe_error
+from torchsim.io.options import options_spelt
 
 _COMMANDS = {
     "demo": demo,
@@ -48,8 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     is_watched = arguments.command == "demo" or (sys.stderr.isatty() and arguments.command != "doctor")
     telling = telling_of_compilation() if is_watched else nullcontext()
+    spelling = nullcontext() if arguments.command == "run" else options_spelt(as_flag)  # A config has keywords.
     try:
-        with plain_warnings(arguments.command), telling, on_cpu, guarding_inputs():
+        with plain_warnings(arguments.command), spelling, telling, on_cpu, guarding_inputs():
             _COMMANDS[arguments.command].run(arguments)
     except CheckFailedError as failure:
         print(f"torchsim {arguments.command}: {failure}", file=sys.stderr)

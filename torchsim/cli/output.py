@@ -17,6 +17,12 @@ class CheckFailedError(Exception):
     """A command did its work, and the images did not pass the check that it was asked for."""
 
 
+def as_flag(name: str, value: object) -> str:
+    """An option of the library as the command line has it."""
+    flag = f"--{value}" if name == "sizes" else f"--{name.replace('_', '-')}"
+    return flag if name == "sizes" or value is None or value is True else f"{flag} {value}"
+
+
 def check_plot(path: str | None, option: str = "--plot") -> None:
     """`check_destination` for a figure, if one is asked for."""
     if path:

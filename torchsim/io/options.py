@@ -1,7 +1,8 @@
 """What a user can say about a file that the file does not say itself."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple
 
@@ -9,6 +10,28 @@ from torchsim.core.checks import check_choice, check_integer
 
 ALPHA_CHOICES = ("last", "data")
 UNDECLARED_ALPHA = "every band was taken for data; if the last is alpha, set --alpha last"
+
+
+def _as_keyword(name: str, value: object) -> str:
+    return name if value is None else f"{name}={value!r}".replace("'", '"')
+
+
+_spellers = [_as_keyword]
+
+
+def option(name: str, value: object = None) -> str:
+    """An option in a message, with any value, as whoever reads it would write it."""
+    return _spellers[-1](name, value)
+
+
+@contextmanager
+def options_spelt(speller: Callable[[str, object], str]) -> Iterator[None]:
+    """Have messages name options in another way than by their keywords, as a command does."""
+    _spellers.append(speller)
+    try:
+        yield
+    finally:
+        _spellers.pop()
 
 
 class Footing(NamedTuple):

@@ -25,6 +25,9 @@ class Picture:
         alpha: (F, 1, H, W) in the same levels, only where the file says that it is alpha.
         is_rgb: Whether the first three bands are red, green and blue.
         levels: The black and the white that the file declares apart from its type, as a camera's does.
+        is_linear: Whether the format holds linear light, in which 1 is white and highlights go far beyond it.
+        is_video: Whether it is decoded video, whose range is its codec's whatever the values are.
+        profile: The ICC profile that the samples are in, if the file has one.
         palette: What the colours were looked up from.
         axes: For a bare array, the order in which its axes were read, such as "HWC".
         depth: For volumes, how many frames are the slices of each.
@@ -40,6 +43,9 @@ class Picture:
     alpha: np.ndarray | None = None
     is_rgb: bool = False
     levels: tuple[float, float] | None = None
+    is_linear: bool = False
+    is_video: bool = False
+    profile: bytes | None = None
     palette: Palette | None = None
     axes: str | None = None
     depth: int | None = None

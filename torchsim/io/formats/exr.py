@@ -96,7 +96,7 @@ def _picture(layer: _Layer, part: Any) -> Picture:
         raise ValueError("its colours are subsampled or stored as chroma; save it as RGB")
     bands = np.stack(planes).astype(np.float32)
     layout = None if len(names) == 1 or layer.is_colour else f"the channels {', '.join(names)}"
-    picture = Picture(bands=bands[None], white=1, is_rgb=layer.is_colour, layout=layout)
+    picture = Picture(bands=bands[None], white=1, is_linear=True, is_rgb=layer.is_colour, layout=layout)
     if not np.array_equal(part.header["dataWindow"], part.header["displayWindow"]):
         picture = replace(picture, bands=_on_whole_frame(bands, part.header)[None])
         picture = picture.noting("the data do not fill the frame or reach beyond it, and the frame is what was read")

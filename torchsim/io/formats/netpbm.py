@@ -117,6 +117,7 @@ def _picture(pixels: np.ndarray, header: _Header) -> Picture:
         bands=samples[:, :-1] if has_alpha else samples,
         alpha=samples[:, -1:] if has_alpha else None,
         white=1 if header.magic in _FLOATS else int(header.maxval),
+        is_linear=header.magic in _FLOATS,
         is_rgb=header.kind.startswith(b"RGB"),
     )
 

@@ -1,6 +1,7 @@
 """Radiance's HDR: linear light as floats."""
 
 import re
+from dataclasses import replace
 from typing import BinaryIO
 
 from torchsim.io.limits import check_size
@@ -22,4 +23,4 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     if size is None or (size[1], size[3]) != (b"-Y", b"+X") or b"32-bit_rle_xyze" in data[: size.start()]:
         raise ValueError("only RGB that runs from the top left is read; save it so, or as OpenEXR")
     check_size(int(size[2]), int(size[4]))
-    return from_pixels(imagecodecs.rgbe_decode(data)[None]).noting(UNMAPPED)
+    return replace(from_pixels(imagecodecs.rgbe_decode(data)[None]), is_linear=True).noting(UNMAPPED)

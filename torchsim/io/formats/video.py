@@ -179,7 +179,7 @@ def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
         orientation = orientation or orientation_of(frame)
         if reading.frame in (None, number):
             picture = video_frames.to_picture(frame, reading.footing, stored_luma=reading.stored_luma)
-            yield turned(picture, orientation).noting(*notes)
+            yield replace(turned(picture, orientation), is_video=True).noting(*notes)
         else:
             yield None
 
