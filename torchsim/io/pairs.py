@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsim.core.checks import times
 from torchsim.core.images import DataRange
-from torchsim.io.footing import Readings, on_one_footing
+from torchsim.io.alignment import Readings, on_one_footing
 from torchsim.io.levels import as_bytes, flatten, is_one_bit, range_ends, unapplied_levels, with_mask_white
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading

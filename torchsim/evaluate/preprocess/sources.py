@@ -19,8 +19,8 @@ from torchsim.evaluate.pairing.folders import Place, find_files, labels_of
 from torchsim.evaluate.plan import Recipe
 from torchsim.evaluate.preprocess.pairs import Side, Sides, usual_white
 from torchsim.evaluate.preprocess.runs import Excerpt, Run, read_runs
+from torchsim.io.alignment import Readings, on_one_footing
 from torchsim.io.folders import frame_files
-from torchsim.io.footing import Readings, on_one_footing
 from torchsim.io.geometry import Geometry, read_geometry
 from torchsim.io.levels import as_tensor, with_mask_white
 from torchsim.io.notes import Notes
