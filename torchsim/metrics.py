@@ -48,6 +48,8 @@ class Metric:
         volumes: Whether it takes (N, C, D, H, W) volumes.
         needs_weights: Whether it runs a pretrained network, which its first use may download.
         classes: For a score of segmentations, what gives that of each class.
+        title: Its name as papers print it. By default that is `name`.
+        decimals: How many a table gives its scores.
     """
 
     function: Callable[..., Tensor]
@@ -59,6 +61,11 @@ class Metric:
     volumes: bool = False
     needs_weights: bool = False
     classes: RegionMeasure | None = None
+    title: str = ""
+    decimals: int = 4
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "title", self.title or self.name)
 
     @property
     def name(self) -> str:
@@ -130,34 +137,61 @@ def _is_all_ignored(input: Tensor, target: Tensor, options: dict[str, Any]) -> T
 
 
 _STRUCTURAL = [
-    Metric(function=structural.psnr, volumes=True, higher_is_better=True, best=float("inf")),
-    Metric(function=structural.ssim, volumes=True, higher_is_better=True, best=1, map=structural.ssim_map),
-    Metric(function=structural.ms_ssim, volumes=True, higher_is_better=True, best=1),
+    Metric(function=structural.psnr, title="PSNR", decimals=2, volumes=True, higher_is_better=True, best=float("inf")),
+    Metric(
+        function=structural.ssim, title="SSIM", volumes=True, higher_is_better=True, best=1, map=structural.ssim_map
+    ),
+    Metric(function=structural.ms_ssim, title="MS-SSIM", volumes=True, higher_is_better=True, best=1),
     Metric(
         function=structural.ssim_distance,
+        title="SSIM distance",
         volumes=True,
         higher_is_better=False,
         best=0,
         map=structural.ssim_distance_map,
     ),
-    Metric(function=structural.cw_ssim, higher_is_better=True, best=1),
-    Metric(function=affine.self_similarity_distance, higher_is_better=False, best=0),
+    Metric(function=structural.cw_ssim, title="CW-SSIM", higher_is_better=True, best=1),
+    Metric(function=affine.self_similarity_distance, title="Self-similarity", higher_is_better=False, best=0),
 ]
-_WORST = Metric(function=structural.worst_ssim, volumes=True, higher_is_better=True, best=1, map=worst_channel_map)
+_WORST = Metric(
+    function=structural.worst_ssim,
+    title="Worst SSIM",
+    volumes=True,
+    higher_is_better=True,
+    best=1,
+    map=worst_channel_map,
+)
+_TEXTURE_TITLES = {
+    "stsim": "STSIM",
+    "stsim2": "STSIM-2",
+    "scd": "SCD",
+    "ri_scd": "RI-SCD",
+    "lri_plus": "LRI+",
+    "ri_lri_plus": "RI-LRI+",
+    "lri_distance": "LRI",
+    "ri_lri_distance": "RI-LRI",
+    "lbp_distance": "LBP",
+    "lebc_distance": "LEBC",
+    "sliced_wasserstein": "Sliced Wasserstein",
+    "texture_distance": "Texture distance",
+}
 _TEXTURE = [
     Metric(
         function=row.function,
+        title=_TEXTURE_TITLES.get(name, name),
         higher_is_better=row.best > 0,
         differentiable=row.differentiable,
         best=row.best,
         map=row.map,
     )
-    for row in TEXTURE_TABLE.values()
+    for name, row in TEXTURE_TABLE.items()
     if row.listed
 ]
+_BILEVEL_TITLES = {"overlap": "Windowed overlap", "ape": "APE"}
 _BILEVEL = [
     Metric(
         function=BILEVEL_FUNCTIONS[name],
+        title=_BILEVEL_TITLES.get(name, name),
         higher_is_better=measure.best > 0,
         differentiable=False,
         best=measure.best,
@@ -167,17 +201,18 @@ _BILEVEL = [
     )
     for name, measure in MEASURES.items()
 ]
-_REGIONS: dict[Callable[..., Tensor], RegionMeasure] = {
-    bilevel.dice: regions.DICE,
-    bilevel.iou: regions.IOU,
-    bilevel.hausdorff: surfaces.HAUSDORFF,
-    bilevel.surface_distance: surfaces.SURFACE_DISTANCE,
-    bilevel.surface_dice: surfaces.SURFACE_DICE,
+_REGIONS: dict[Callable[..., Tensor], tuple[str, RegionMeasure]] = {
+    bilevel.dice: ("Dice", regions.DICE),
+    bilevel.iou: ("IoU", regions.IOU),
+    bilevel.hausdorff: ("HD", surfaces.HAUSDORFF),
+    bilevel.surface_distance: ("ASSD", surfaces.SURFACE_DISTANCE),
+    bilevel.surface_dice: ("NSD", surfaces.SURFACE_DICE),
 }
 _SEGMENTATION = [
     *[
         Metric(
             function=function,
+            title=title,
             higher_is_better=measure.best > 0,
             differentiable=False,
             best=measure.best,
@@ -185,21 +220,19 @@ _SEGMENTATION = [
             volumes=True,
             classes=measure,
         )
-        for function, measure in _REGIONS.items()
+        for function, (title, measure) in _REGIONS.items()
     ],
-    Metric(function=bilevel.drd, higher_is_better=False, differentiable=False, best=0, takes="masks"),
+    Metric(function=bilevel.drd, title="DRD", higher_is_better=False, differentiable=False, best=0, takes="masks"),
 ]
 _distance_of_colours = partial(Metric, higher_is_better=False, best=0, takes="colours")
 _PERCEPTUAL = [
-    _distance_of_colours(function=perceptual.lpips, needs_weights=True, map=perceptual.lpips_map),
-    _distance_of_colours(function=perceptual.dists, needs_weights=True),
-    _distance_of_colours(function=perceptual.wasserstein_distortion, needs_weights=True),
-    _distance_of_colours(function=perceptual.flip, map=perceptual.flip_map),
-    Metric(function=perceptual.vif, higher_is_better=True, best=1),
+    _distance_of_colours(function=perceptual.lpips, title="LPIPS", needs_weights=True, map=perceptual.lpips_map),
+    _distance_of_colours(function=perceptual.dists, title="DISTS", needs_weights=True),
+    _distance_of_colours(function=perceptual.wasserstein_distortion, title="WD", needs_weights=True),
+    _distance_of_colours(function=perceptual.flip, title="FLIP", map=perceptual.flip_map),
+    Metric(function=perceptual.vif, title="VIF", higher_is_better=True, best=1),
 ]
 _TABLE = {metric.name: metric for metric in (*_STRUCTURAL, _WORST, *_PERCEPTUAL, *_TEXTURE, *_BILEVEL, *_SEGMENTATION)}
-_REPLACEABLE = {metric.name for metric in (_WORST, *_PERCEPTUAL, *_SEGMENTATION)}
-"""Names that were once free, so that programs may have registered their own metrics under them."""
 _RESERVED = {*TEXTURE_TABLE, "name", "method", "error", "version", "input", "target", "settings", "frames"}
 
 
@@ -207,7 +240,7 @@ def names() -> list[str]:
     """The names of all metrics.
 
     Returns:
-        A new list of torchsim's own, family by family, and then of those that were registered under new names.
+        A new list of torchsim's own, family by family, and then of those that were registered.
 
     Examples:
         >>> names()[:3]
@@ -237,7 +270,7 @@ def get(name: str) -> Metric:
 def check_free(name: str) -> None:
     """Refuse a name or a label that would pass for one of torchsim's own metrics, or for another part of a table."""
     is_built_in = name in _TABLE and not isinstance(_TABLE[name].function, Foreign)
-    if name in _RESERVED or (is_built_in and name not in _REPLACEABLE):
+    if name in _RESERVED or is_built_in:
         raise ValueError(f"the name {name!r} is taken; choose another")
 
 
@@ -261,7 +294,7 @@ def register(name: str, metric: Any, *, higher_is_better: bool | None = None) ->
     """Add someone else's metric to the table, for `pairwise`, the comparisons and the accumulators.
 
     Args:
-        name: A new name, one that was registered before, or that of a metric added since 0.2.0, which it replaces.
+        name: A new name, or one that was registered before, whose metric it replaces. torchsim's own are refused.
         metric: A function or `nn.Module` of (input, target), or the class of a module or of a torchmetrics metric. It
             gets (1, C, H, W) floats from 0 to 1, and must give one number. Where it takes `data_range` that is set to
             1, and where it has `normalize=False` that is set to True. A module is put in `eval()` mode.

@@ -7,7 +7,7 @@ import torch
 import torchsim
 from tests import trunks
 from tests.helpers import close, noisy_pair
-from torchsim import evaluate, io, losses, metrics
+from torchsim import evaluate, io, metrics
 from torchsim.cli import main
 from torchsim.evaluate.diagnostics import steps
 from torchsim.perceptual import weights
@@ -73,15 +73,6 @@ def test_weights_are_sought_only_for_a_metric_that_is_named(pair, tmp_path, monk
     capsys.readouterr()
     assert main(["compare", "out", "truth", "-m", "lpips"]) == 1
     assert capsys.readouterr().err == "torchsim compare: no AlexNet\n"
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_a_program_that_registers_its_own_metric_under_the_name_still_works(name, pair, monkeypatch):
-    monkeypatch.setattr(metrics, "_TABLE", dict(metrics._TABLE))
-    expected = losses.get(name)(*pair)
-    metrics.register(name, lambda x, y: (x - y).abs().mean())
-    close(torchsim.pairwise(name, pair[1][:1], pair[0][:1]), [[(pair[0][0] / 255 - pair[1][0] / 255).abs().mean()]])
-    close(losses.get(name)(*pair), expected, 0)
 
 
 def test_the_accumulators(pair):
