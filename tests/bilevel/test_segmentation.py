@@ -16,11 +16,12 @@ from monai.losses import DiceLoss
 from packaging.version import Version
 from scipy import ndimage
 from torch.nn import functional
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsim
 from tests.helpers import all_close, close, gradients, on_both
 from torchsim import bilevel, evaluate, losses, metrics
-from torchsim.bilevel import masks
+from torchsim.bilevel import masks, regions
 from torchsim.bilevel.distances import squared_distances_at
 from torchsim.core import tiling
 
@@ -121,6 +122,63 @@ def test_labels_of_any_type_and_a_few_classes_at_a_time_are_the_same(name, monke
     close(metric(x * 1.00000006, y[:, 0], classes=3, **options), expected)
     close(metric(one_hot(x), y.float(), **options), expected)
     close(metric((x == 1) * 1.0000001, y == 1), expected[:, 0])
+
+
+@pytest.mark.parametrize("name", SCORES)
+@pytest.mark.parametrize("classes", [2, 9, 10, 127, 300])
+@pytest.mark.parametrize("ignore_index", [None, 1, 1000, -100])
+def test_labels_score_as_their_masks_do(name, classes, ignore_index):
+    x, y = torch.randint(classes, (2, 1, 3, 130)), torch.randint(classes, (1, 1, 3, 130))
+    if ignore_index is not None:
+        y[..., :9] = ignore_index
+    channels = x == torch.arange(classes).view(-1, 1, 1)
+    measure = metrics.get(name).classes
+    found = measure.by_class(x, y, classes=classes, ignore_index=ignore_index)
+    expected = measure.by_class(channels, y, ignore_index=ignore_index)
+    assert torch.equal(found.counts, expected.counts)
+    torch.testing.assert_close(found.scores, expected.scores, equal_nan=True)
+
+
+@pytest.mark.parametrize("name", SCORES)
+@pytest.mark.parametrize("as_on_a_gpu", [False, True])
+def test_absent_classes_add_no_steps(name, as_on_a_gpu, monkeypatch):
+    class Steps(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            self.count += 1
+            return op(*args, **kwargs or {})
+
+    def steps_and_score(classes):
+        mean = evaluate.Accumulator(name, classes=classes)
+        with Steps() as steps:
+            mean.update(x * (classes - 1), y * (classes - 1))
+        return steps.count, mean.compute()
+
+    if as_on_a_gpu:
+        monkeypatch.setattr(tiling, "HOSTS", ())
+    monkeypatch.setattr(masks, "_GROUP_VALUES", 1 << 12)
+    monkeypatch.setattr(regions, "holds_values", lambda _: True)
+    x, y = torch.randint(2, (2, 1, 1, 16, 16))
+    (few, expected), (many, score) = steps_and_score(1000), steps_and_score(65536)
+    assert many <= few
+    close(score, expected)
+
+
+@pytest.mark.parametrize("name", ["dice", "iou"])
+@pytest.mark.parametrize("classes", [3, 65536])
+def test_labels_are_counted_in_one_graph(name, classes):
+    x, y = torch.randint(3, (2, 2, 1, 8, 32))
+    metric = metrics.get(name).function
+    compiled = torch.compile(lambda x, y: metric(x, y, classes=classes), fullgraph=True, backend="aot_eager")
+    close(compiled(x, y), metric(x, y, classes=3))
+
+
+@pytest.mark.parametrize("name", ["dice", "iou"])
+@pytest.mark.parametrize("classes", [3, 65536])
+def test_counting_labels_reads_no_value(name, classes):
+    labels = torch.zeros(2, 1, 8, 32, dtype=torch.int64, device="meta")
+    assert metrics.get(name)(labels, labels, classes=classes, ignore_index=1).shape == (2,)
 
 
 def test_ignored_pixels_many_classes_and_black_ink():

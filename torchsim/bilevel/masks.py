@@ -224,11 +224,29 @@ class Maps(NamedTuple):
             return Masks(x, y.expand(x.shape), None, spoilt, self.batched)
         return Masks(x * kept, (y * kept).expand(x.shape), kept.expand(x.shape), spoilt, self.batched)
 
+    def group_size(self) -> int:
+        """How many classes to make masks of at a time, so that memory does not grow with their number."""
+        return max(_GROUP_VALUES // max(self.x[:, :1].numel(), 1), 1)
+
     def groups(self, first: int) -> Iterator[Masks]:
-        """The masks of the classes from `first` on, a few at a time, so that memory does not grow with their number."""
-        step = max(_GROUP_VALUES // max(self.x[:, :1].numel(), 1), 1)
+        """The masks of the classes from `first` on, a few at a time."""
+        step = self.group_size()
         for start in range(first, self.classes, step):
             yield self.masks(range(start, min(start + step, self.classes)))
+
+    def are_labels(self) -> bool:
+        """Whether both sides are labels."""
+        return self.x.shape[1] == self.y.shape[1] == 1 < self.classes
+
+    def kept_labels(self) -> tuple[Tensor, Tensor]:
+        """Both sides' labels in one shape. A pixel that is ignored, or of no class, is -1 or `classes`."""
+        x, y = self.x, self.y.expand(self.x.shape)
+        if self.kept is None:
+            return x, y
+        ignored = self.reading.ignore_index
+        if ignored is not None and 0 <= ignored < self.classes:  # That class has no pixels left.
+            x = x.masked_fill(x == ignored, -1)
+        return torch.where(self.kept, x, -1), torch.where(self.kept, y, -1)
 
 
 def read_maps(input: Tensor, target: Tensor, reading: MaskReading, *, volumes: bool) -> Maps:

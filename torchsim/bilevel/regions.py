@@ -14,13 +14,14 @@ from typing import Any, Literal, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchsim.bilevel.masks import MaskReading, Masks, read_maps
+from torchsim.bilevel.masks import Maps, MaskReading, Masks, read_maps
 from torchsim.bilevel.measures import MaskOptions
 from torchsim.core.images import refuse_video
 from torchsim.core.tiling import is_accelerated
 from torchsim.core.tracing import holds_values
 
 _READING = "threshold", "data_range", "ignore_index", "classes"
+_MOST_UNSEEN = 256  # An accelerator takes so many classes, present or not, sooner than have the host wait for it.
 
 
 class RegionOptions(MaskOptions, total=False):
@@ -72,7 +73,7 @@ class Group(NamedTuple):
 
     masks: Masks
     counts: Tensor
-    places: slice
+    places: slice | Tensor
     scored: int
 
 
@@ -106,6 +107,18 @@ class RegionMeasure(NamedTuple):
         if foreground == 0 and (reading.classes is not None or maps.y.shape[1] < maps.classes):
             raise ValueError("foreground is for masks; leave it out for labels, each of whose classes is scored")
         numbers = range(maps.first_class(include_background), maps.classes)
+        if maps.are_labels():
+            scores, counts, spoilt = self._of_labels(maps, numbers, options)
+        else:
+            scores, counts, spoilt = self._of_channels(maps, numbers, foreground, options)
+        numbers = numbers if maps.classes > 1 else range(1, 2)
+        has_none = (counts.sum(2) == 0) | spoilt[:, None]
+        return ClassScores(scores.masked_fill(has_none, torch.nan), counts, numbers, spoilt, maps.batched)
+
+    def _of_channels(
+        self, maps: Maps, numbers: range, foreground: int, options: dict[str, Any]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The scores, the counts and the spoilt images, where a side has a mask for each class."""
         scores = []
         counts = []
         spoilt = maps.spoilt
@@ -117,12 +130,22 @@ class RegionMeasure(NamedTuple):
             scores.append(self.formula(Group(masks, counts[-1].to(maps.dtype), places, len(numbers)), **options))
             spoilt = spoilt | masks.spoilt
             done = places.stop
-        numbers = numbers if maps.classes > 1 else range(1, 2)
-        all_counts = torch.cat(counts, 1)
-        has_none = (all_counts.sum(2) == 0) | spoilt[:, None]
-        return ClassScores(
-            torch.cat(scores, 1).masked_fill(has_none, torch.nan), all_counts, numbers, spoilt, maps.batched
-        )
+        return torch.cat(scores, 1), torch.cat(counts, 1), spoilt
+
+    def _of_labels(self, maps: Maps, numbers: range, options: dict[str, Any]) -> tuple[Tensor, Tensor, Tensor]:
+        """The same of two maps of labels. Masks are made only if the counts do not give the score."""
+        x, y = maps.kept_labels()
+        counts = _counts_of_labels(x, y, maps.classes)[:, numbers.start :]
+        sizes = counts.to(maps.dtype)
+        if self.of_counts is not None:
+            return self.of_counts(sizes), counts, maps.spoilt
+        scores = sizes.new_zeros(sizes.shape[:2])
+        for places in _places_to_visit(counts).split(maps.group_size()):
+            labels = (places + numbers.start).view(-1, *[1] * (x.ndim - 2))
+            masks = Masks(x == labels.to(x.dtype), y == labels.to(y.dtype), None, maps.spoilt, maps.batched)
+            group = Group(masks, sizes[:, places], places, len(numbers))
+            scores = scores.index_copy(1, places, self.formula(group, **options))
+        return scores, counts, maps.spoilt
 
     def __call__(self, input: Tensor, target: Tensor, *, per_class: bool = False, **options: Any) -> Tensor:
         return self.by_class(input, target, **options).shaped(self.best, per_class=per_class)
@@ -144,6 +167,34 @@ def _sizes(masks: Tensor) -> Tensor:
 def _counts(masks: Masks) -> Tensor:
     both = _sizes(masks.x & masks.y)
     return torch.stack([both, _sizes(masks.x) - both, _sizes(masks.y) - both], 2)
+
+
+def _histograms(codes: Tensor, bins: int) -> Tensor:
+    """The (N, bins) counts of (N, 1, ...) codes. Rows are counted apart, so that threads seldom add to one number."""
+    rows = codes.flatten(1, -2) if bins <= codes.shape[-1] else codes.flatten(1)[:, None]
+    ones = rows.new_ones(()).expand(rows.shape)
+    return rows.new_zeros(*rows.shape[:2], bins).scatter_add(2, rows, ones).sum(1)
+
+
+def _counts_of_labels(x: Tensor, y: Tensor, classes: int) -> Tensor:
+    """The (N, C, 3) counts of labels from -1 to `classes`, whose two ends are of no class."""
+    bins = classes + 2
+    if bins**2 <= min(x.shape[-1], 128):  # With so few, one count of the pairs of labels is faster than two counts.
+        pairs = _histograms((x * bins + y + (bins + 1)).long(), bins**2).unflatten(1, (bins, bins))
+        both, in_x, in_y = pairs.diagonal(0, 1, 2), pairs.sum(2), pairs.sum(1)
+    else:
+        wrong, both = _histograms((x.int() + 1 + (x == y).int() * bins).long(), 2 * bins).chunk(2, 1)
+        in_x, in_y = wrong + both, _histograms((y.int() + 1).long(), bins)
+    return torch.stack([both, in_x - both, in_y - both], 2)[:, 1:-1]
+
+
+def _places_to_visit(counts: Tensor) -> Tensor:
+    """The classes that some image holds, or all if that is not to be read. One is left, to check the options on."""
+    places = torch.arange(counts.shape[1], device=counts.device)
+    if not holds_values(counts) or (is_accelerated(counts) and len(places) <= _MOST_UNSEEN):
+        return places
+    present = places[counts.sum((0, 2)) > 0]
+    return present if len(present) else places[:1]
 
 
 def _dice(counts: Tensor) -> Tensor:

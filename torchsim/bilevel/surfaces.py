@@ -72,12 +72,12 @@ def _box(mask: Tensor) -> list[slice]:
 def _summarised(
     group: Group, spacing: Spacing, summary: Summary, settings: Sequence[float], worst: float | None
 ) -> Tensor:
-    """A summary for each class, with its own setting. Where a side is empty it is `worst`, or else the diagonal."""
+    """A summary for each class, with one setting or its own. Where a side is empty it is `worst`, or the diagonal."""
     x, y = group.masks.x.flatten(0, 1), group.masks.y.flatten(0, 1)
     counts = group.counts.flatten(0, 1)
     steps = check_spacing(spacing, x.ndim - 1)
     diagonal = math.hypot(*[side * step for side, step in zip(x.shape[1:], steps, strict=True)])
-    each = constant(tuple(settings), counts)[group.places].repeat(len(group.counts))
+    each = constant(tuple(settings), counts).expand(group.scored)[group.places].repeat(len(group.counts))
     in_both = (counts[:, 0] + counts[:, 1] > 0) & (counts[:, 0] + counts[:, 2] > 0)
     if is_accelerated(x) or not holds_values(x) or x.shape[1:].numel() < _SMALL:
         scores = summary(*_distances(x, y, steps, counts.dtype, packed=False), each)
@@ -117,16 +117,16 @@ def _hausdorff(group: Group, percentile: float | None = None, spacing: Spacing =
     share = 1 if percentile is None else check_number("percentile", percentile, 0) / 100
     if share > 1 or 0 < share < 0.01:
         raise ValueError(f"percentile must be from 1 to 100, such as 95, got {percentile}")
-    return _summarised(group, spacing, _greater_percentile, [share] * group.scored, worst=None)
+    return _summarised(group, spacing, _greater_percentile, [share], worst=None)
 
 
 def _surface_distance(group: Group, symmetric: bool = True, spacing: Spacing = None) -> Tensor:
-    return _summarised(group, spacing, partial(_mean, symmetric=symmetric), [0] * group.scored, worst=None)
+    return _summarised(group, spacing, partial(_mean, symmetric=symmetric), [0], worst=None)
 
 
 def _surface_dice(group: Group, tolerance: float | Sequence[float] = 1.0, spacing: Spacing = None) -> Tensor:
-    given = tolerance if isinstance(tolerance, (tuple, list)) else [tolerance] * group.scored
-    return _summarised(group, spacing, _share_within, check_numbers("tolerance", given, group.scored), worst=0)
+    given, count = (tolerance, group.scored) if isinstance(tolerance, (tuple, list)) else ([tolerance], 1)
+    return _summarised(group, spacing, _share_within, check_numbers("tolerance", given, count), worst=0)
 
 
 HAUSDORFF = RegionMeasure(_hausdorff, best=0)
