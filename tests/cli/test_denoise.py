@@ -38,7 +38,8 @@ def noisy():
         ("--effort low --strength 2", nl_regression, {"effort": "low", "strength": 2}),
         ("--method nl-means", nl_means, {}),
         ("--sigma 9 --patch 5", nl_means, {"sigma": 9, "patch": 5}),
-        ("--strength 2", nl_means, {"strength": 2}),
+        ("--strength 2", nl_regression, {"strength": 2}),
+        ("--strength 2 --patch 5", nl_means, {"strength": 2, "patch": 5}),
     ],
 )
 def test_the_flags_choose_the_method(command, noisy, flags, function, options):

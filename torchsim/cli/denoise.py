@@ -25,11 +25,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("output", metavar="OUT", help="a file, whose extension gives its format, or a folder if IN is one")
     add("--method", choices=list(OWN_FLAGS), help="default: regression, unless a flag of NL-means is given")
     add("--sigma", type=float, help="the deviation of white noise in the file's levels (default: estimated)")
+    add("--strength", type=float, help="above 1 smooths more, below 1 less")
     add("--effort", choices=get_args(Effort), help="for regression: trades time for quality (default: medium)")
     add("--each-frame", action="store_true", help="denoise each frame by itself, as for pages of unrelated pictures")
     add("--device", help="such as cpu or cuda:1 (default: the best at hand)")
     add = parser.add_argument_group("for NL-means").add_argument
-    add("--strength", type=float, help="above 1 smooths more, below 1 less; also works with --method regression")
     add("--patch", type=int, help="the odd width of a patch (default: 5 for grey, 3 for colour)")
     add("--search", type=int, help="the odd width of the search (default: 13)")
     add("--fit", choices=["identity", "shift", "affine"], help="default: identity")

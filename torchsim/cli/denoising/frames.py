@@ -27,7 +27,7 @@ _IN_DOUBT = "Its grain may be texture, so it was smoothed lightly; if it is nois
 def _method_and_options(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     names = ("strength", *OWN_FLAGS["regression"], *OWN_FLAGS["nl-means"])
     given = {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
-    implied = "nl-means" if given and "effort" not in given else "regression"
+    implied = "nl-means" if given.keys() & OWN_FLAGS["nl-means"] and "effort" not in given else "regression"
     method = arguments.method or implied
     for name in given:
         if name not in ("strength", *OWN_FLAGS[method]):
