@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import OpenEXR
 import pytest
 import torch
 from PIL import Image
@@ -94,3 +95,46 @@ def test_inspect_cannot_pass_on_the_first_of_several_frames(capsys):
     assert main(["inspect", "stack.tif", "--fail"]) == 1
     assert "has 2 frames" in capsys.readouterr().err
     assert main(["inspect", "stack.tif", "--fail", "--frame", "2"]) == 3
+
+
+def as_exr(source, name):
+    OpenEXR.File({}, {"Y": io.read_image(source)[0].numpy().astype("float32") / 255}).write(name)
+
+
+def with_alpha(name, grey, alpha):
+    io.write_image(name, torch.stack([grey, alpha]))
+
+
+def test_inspect_fails_on_an_exr_beside_good_pngs(capsys):
+    as_exr("parts/more/bad.png", "parts/bad.exr")
+    Path("parts/more/bad.png").unlink()
+    assert main(["inspect", "parts", "--fail"]) == 3
+    assert "1 of 2 images" in capsys.readouterr().err
+
+
+def test_inspect_learns_from_an_exr_among_the_references():
+    Path("good").mkdir()
+    Path("parts/good.png").rename("good/gravel.png")
+    io.write_image("brick.png", photograph("brick")[0, :, :160, :200])
+    check = ["inspect", "brick.png", "--reference", "good", "--fail"]
+    assert main(check) == 3
+    as_exr("brick.png", "good/brick.exr")
+    assert main(check) == 0
+
+
+@pytest.mark.parametrize("is_hole", [False, True])
+@pytest.mark.parametrize("flags", [[], ["--reference", "sound.png"]])
+def test_inspect_fails_on_what_mid_grey_would_hide(is_hole, flags):
+    grey = torch.full((160, 200), 128, dtype=torch.uint8)
+    alpha = torch.full_like(grey, 255 * is_hole)
+    with_alpha("sound.png", grey, alpha)
+    alpha[40:70, 60:100] = 255 * (not is_hole)
+    with_alpha("flawed.png", grey, alpha)
+    assert main(["inspect", "flawed.png", "--fail", *flags]) == 3
+
+
+@pytest.mark.parametrize("flags", [[], ["--reference", "veil.png"]])
+def test_inspect_passes_a_sound_translucent_image(flags):
+    gravel = io.read_image("parts/good.png")[0]
+    with_alpha("veil.png", gravel, torch.full_like(gravel, 128))
+    assert main(["inspect", "veil.png", "--fail", *flags]) == 0

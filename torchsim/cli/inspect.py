@@ -1,18 +1,22 @@
 """Find where an image, or each of a folder, is unlike the rest of it or unlike good samples."""
 
 import argparse
-
-from torch import Tensor
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
 
 from torchsim import texture
 from torchsim.cli.mapping import Mapped, add_mapping_options, images_in, map_each, read_unit
 from torchsim.cli.output import CheckFailedError
+from torchsim.cli.reading_options import reading_of
 from torchsim.core.checks import check_integer, check_number
 from torchsim.io.notes import Notes
+from torchsim.io.reading import read_picture
 from torchsim.plot.overlays import draw_boxes, with_heat
 from torchsim.texture.maps.anomalies import THRESHOLD, Inspector
 
 _MOST_LISTED = 10
+_BACKGROUNDS = "#202020", "#e0e0e0"  # Not black and white, over which a drawing in either would be a blank image.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="report what lies X times as far from the usual as sound texture does (default: %(default)s)",
     )
-    add("--fail", action="store_true", help="exit with code 3 if anything is found")
+    add("--fail", action="store_true", help="look at every file that can be read; exit with code 3 on any find")
     add_mapping_options(parser, folder="torchsim-inspect")
 
 
@@ -40,18 +44,37 @@ def _lines(found: list[texture.Anomaly], peak: float) -> list[str]:
     return [f"{len(found)} found", *boxes, *rest]
 
 
+def _further_backgrounds(path: Path, arguments: argparse.Namespace) -> tuple[str, ...]:
+    """What else a check must lay the image over, as mid-grey hides mid-grey. It refuses to pass over frames."""
+    picture = read_picture(path, replace(reading_of(arguments), frame=arguments.frame or 1))
+    if picture.unread and arguments.frame is None:
+        frames = picture.unread + 1
+        raise ValueError(f"{path} has {frames} frames, and a check of the first alone could pass; set --frame")
+    return _BACKGROUNDS if picture.alpha is not None and arguments.background is None else ()
+
+
 def run(arguments: argparse.Namespace) -> None:
     notes = Notes()
     threshold = check_number("--threshold", arguments.threshold, 1, exclusive=True)
     check_integer("--downsample", arguments.downsample)
-    paths = (
-        [] if arguments.reference is None else images_in(arguments.reference, notes, output=arguments.output).values()
-    )
-    samples = (read_unit(path, arguments, notes) for path in paths) if paths else None
-    inspector = Inspector(samples, downsample=arguments.downsample, colour=not arguments.grey, data_range=1)
+    listed = partial(images_in, notes=notes, output=arguments.output, every_kind=arguments.fail)
+    references = {} if arguments.reference is None else listed(arguments.reference)
 
-    def work(_: str, image: Tensor) -> Mapped:
+    @cache
+    def inspector_over(background: str | None) -> Inspector:
+        samples = (read_unit(path, arguments, notes, background) for path in references.values())
+        return Inspector(
+            samples if references else None, downsample=arguments.downsample, colour=not arguments.grey, data_range=1
+        )
+
+    inspector = inspector_over(None)
+
+    def work(_: str, path: Path) -> Mapped:
+        backgrounds = _further_backgrounds(path, arguments) if arguments.fail else ()
+        image = read_unit(path, arguments, notes)
         oddness = inspector(image).cpu()
+        for background in backgrounds:
+            oddness = oddness.maximum(inspector_over(background)(read_unit(path, arguments, notes, background)).cpu())
         found = texture.find_anomalies(oddness, threshold)
         peak = float(oddness.max())
         heat = (oddness - 1) / (threshold - 1) - 0.5  # From halfway to the threshold, to as far beyond it.
@@ -59,6 +82,6 @@ def run(arguments: argparse.Namespace) -> None:
         record = {"peak": peak, "anomalies": [each._asdict() for each in found]}
         return Mapped([oddness, overlay], record, _lines(found, peak))
 
-    records = map_each(arguments, notes, ["-map.tif", "-overlay.png"], work, one_frame=arguments.fail)
+    records = map_each(listed(arguments.image), arguments, notes, ["-map.tif", "-overlay.png"], work)
     if arguments.fail and (count := sum(bool(record["anomalies"]) for record in records.values())):
         raise CheckFailedError(f"found something in {count} of {len(records)} images")

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsim.cli.output import print_json, progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
+from torchsim.core.extras import MissingExtraError
 from torchsim.core.files import add_inputs, check_not_input, guarding_inputs
 from torchsim.core.images import prepare
 from torchsim.core.text import printable
@@ -22,7 +23,6 @@ from torchsim.evaluate.run.scoring import describe_error
 from torchsim.io import write_image
 from torchsim.io.folders import describe_skipped, list_folder, stem_of
 from torchsim.io.notes import Notes
-from torchsim.io.reading import read_picture
 from torchsim.io.stills import read_for_grey
 
 _RESULTS = ("-labels.png", "-map.tif", "-overlay.png")
@@ -48,13 +48,13 @@ def add_mapping_options(parser: argparse.ArgumentParser, folder: str) -> None:
     add_reading_options(parser)
 
 
-def images_in(place: str, notes: Notes, *, output: str | None = None) -> dict[str, Path]:
+def images_in(place: str, notes: Notes, *, output: str | None = None, every_kind: bool = False) -> dict[str, Path]:
     """A file or the images of a folder, by their names, but for what these commands have written to `output`."""
     os.stat(place)
     add_inputs([place])
     if not os.path.isdir(place):
         return {Path(place).name: Path(place)}
-    names, skipped = list_folder(place)
+    names, skipped = list_folder(place, every_kind=every_kind)
     written = None if output is None else Path(output).resolve()
     if written == Path(place).resolve():
         raise ValueError(f"--output is the folder of the images, {place}; choose another")
@@ -68,32 +68,21 @@ def images_in(place: str, notes: Notes, *, output: str | None = None) -> dict[st
     return found
 
 
-def read_unit(path: Path, arguments: argparse.Namespace, notes: Notes) -> Tensor:
-    """A (C, H, W) image of range 1, on the device to work on."""
-    image = read_for_grey(path, notes, reading_of(arguments), arguments.data_range)
+def read_unit(path: Path, arguments: argparse.Namespace, notes: Notes, background: str | None = None) -> Tensor:
+    """A (C, H, W) image of range 1, on the device to work on. By default the background is that of the flag."""
+    reading = replace(reading_of(arguments), background=background or arguments.background)
+    image = read_for_grey(path, notes, reading, arguments.data_range)
     return prepare(image, None).unit(torch.float32)[0].to(choose_device(arguments.device))
 
 
-def _check_one_frame(path: Path, arguments: argparse.Namespace) -> None:
-    reading = reading_of(arguments)
-    if reading.frame is None and (more := read_picture(path, replace(reading, frame=1)).unread):
-        raise ValueError(f"{path} has {more + 1} frames, and a check of the first alone could pass; set --frame")
-
-
 def map_each(
+    images: dict[str, Path],
     arguments: argparse.Namespace,
     notes: Notes,
     suffixes: list[str],
-    work: Callable[[str, Tensor], Mapped],
-    *,
-    one_frame: bool = False,
+    work: Callable[[str, Path], Mapped],
 ) -> dict[str, dict[str, Any]]:
-    """Do the work on each image, write and print the results, and give the records. One bad file stops no other.
-
-    Args:
-        one_frame: Refuse a file of several frames, unless `--frame` chooses one.
-    """
-    images = images_in(arguments.image, notes, output=arguments.output)
+    """Do the work on each image, write and print the results, and give the records. One bad file stops no other."""
     records = {}
     errors = {}
     stems = Counter(map(stem_of, images))
@@ -106,13 +95,11 @@ def map_each(
                 with guarding_inputs([path]):
                     for output in outputs:
                         check_not_input(output, "--output")
-                    if one_frame:
-                        _check_one_frame(path, arguments)
-                    mapped = work(name, read_unit(path, arguments, notes))
+                    mapped = work(name, path)
                     os.makedirs(os.path.dirname(outputs[0]), exist_ok=True)
                     for output, picture in zip(outputs, mapped.pictures, strict=True):
                         write_image(output, picture)
-            except (ValueError, OSError) as error:
+            except (ValueError, OSError, MissingExtraError) as error:
                 if not os.path.isdir(arguments.image):
                     raise
                 errors[name] = describe_error(error)

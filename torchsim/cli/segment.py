@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsim import texture
-from torchsim.cli.mapping import Mapped, add_mapping_options, images_in, map_each
+from torchsim.cli.mapping import Mapped, add_mapping_options, images_in, map_each, read_unit
 from torchsim.core.checks import check_integer
 from torchsim.io.folders import stem_of
 from torchsim.io.notes import Notes
@@ -64,7 +64,8 @@ def run(arguments: argparse.Namespace) -> None:
             raise ValueError(f"there are no marks of its name in {arguments.marks}")
         return _read_marks(path, arguments)
 
-    def work(name: str, image: Tensor) -> Mapped:
+    def work(name: str, path: Path) -> Mapped:
+        image = read_unit(path, arguments, notes)
         options = {"downsample": arguments.downsample, "colour": not arguments.grey, "seed": arguments.seed}
         labels = texture.segment(image, arguments.regions, marks=marks_for(name), data_range=1, **options).cpu()
         shares = {
@@ -76,4 +77,5 @@ def run(arguments: argparse.Namespace) -> None:
         record = {"regions": [{"label": label, "share": share} for label, share in shares.items()]}
         return Mapped([stored, with_regions(image.cpu(), labels)], record, [line])
 
-    map_each(arguments, notes, ["-labels.png", "-overlay.png"], work)
+    images = images_in(arguments.image, notes, output=arguments.output)
+    map_each(images, arguments, notes, ["-labels.png", "-overlay.png"], work)
