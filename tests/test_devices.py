@@ -15,6 +15,7 @@ from tests.helpers import all_close, fake_cuda, gradients
 from torchsim import affine, bilevel, codecs, denoise, evaluate, texture, transforms
 from torchsim.core import colour, numerics
 from torchsim.core.memory import is_out_of_memory
+from torchsim.texture.maps import cells
 
 aten = torch.ops.aten
 
@@ -99,7 +100,7 @@ def _products_as_on_a_gpu(monkeypatch):
         return bilinear(product, left.as_subclass(SeemsOnGPU), right, **options)
 
     monkeypatch.setattr(numerics, "_is_lowered", lambda device, _: device == "cuda")
-    for module in (numerics, transforms.wavelets, texture.slabs):
+    for module in (numerics, transforms.wavelets, texture.slabs, cells):
         monkeypatch.setattr(module, "bilinear", on_gpu)
 
 
@@ -141,6 +142,15 @@ def test_the_blur_of_one_plane_stays_out_of_cudnn():
     expected = torchsim.stsim2(x, y, window_size=3)
     with CudnnTF32():
         all_close([torchsim.stsim2(x, y, window_size=3)], [expected], 1e-7)
+
+
+@pytest.mark.usefixtures("_products_as_on_a_gpu")
+@pytest.mark.parametrize("features", [1, 3])
+def test_tf32_changes_no_pooled_cell(features):
+    values = torch.rand(1, 20, 24, features)
+    expected = cells.pool(values.double(), 3)
+    with CudnnTF32():
+        all_close([cells.pool(values, 3)], [expected], 2e-6)
 
 
 def test_lab_has_no_product_and_is_scikit_images():

@@ -4,6 +4,7 @@ Maps of cells are (N, h, w, F), with the features last.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,10 @@ def _pooled_along(maps: Tensor, taps: Tensor, shape: tuple[int, int]) -> Tensor:
     channels = maps.shape[1]
     padding = shape[0] // 2, shape[1] // 2
     kernel = taps.view(shape).expand(channels, 1, *shape)
-    return functional.conv2d(maps, kernel, padding=padding, groups=channels)
+    convolve = partial(functional.conv2d, padding=padding, groups=channels)
+    if channels > 1 and not maps.is_cpu:  # Only these stay out of cuDNN, and so are never rounded.
+        return convolve(maps, kernel)
+    return bilinear(convolve, maps, kernel, convolution=True)
 
 
 def pool(cells: Tensor, sigma: float) -> Tensor:
