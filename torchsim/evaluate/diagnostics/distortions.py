@@ -38,12 +38,6 @@ def _jpeg(images: Tensor, quality: float) -> Tensor:
     return coded if images.shape[1] == 3 else coded.mean(1, keepdim=True)
 
 
-def _brightness(images: Tensor, step: float) -> Tensor:
-    from kornia.enhance import adjust_brightness
-
-    return adjust_brightness(images, step, clip_output=False)
-
-
 def _contrast(images: Tensor, factor: float) -> Tensor:
     from kornia.enhance import adjust_contrast_with_mean_subtraction
 
@@ -74,12 +68,6 @@ def _rotation(images: Tensor, degrees: float) -> Tensor:
     return rotate(images, images.new_full((len(images),), degrees), padding_mode="reflection")
 
 
-def _negation(images: Tensor, _: float) -> Tensor:
-    from kornia.enhance import invert
-
-    return invert(images, images.new_ones(()))
-
-
 def _stripes(images: Tensor, amplitude: float) -> Tensor:
     """Upright stripes with a period of four pixels."""
     columns = torch.arange(images.shape[-1], device=images.device)
@@ -90,11 +78,11 @@ DISTORTIONS = {
     "blur": Distortion(_blur, (0.6, 1.5, 4), "σ {:g}"),
     "noise": Distortion(_noise, (0.01, 0.04, 0.15), "σ {:g}"),
     "JPEG": Distortion(_jpeg, (60, 20, 5), "quality {:g}"),
-    "brightness": Distortion(_brightness, (0.02, 0.08, 0.25), "+{:g}"),
+    "brightness": Distortion(torch.add, (0.02, 0.08, 0.25), "+{:g}"),
     "contrast": Distortion(_contrast, (0.9, 0.7, 0.4), "×{:g}"),
     "colour": Distortion(_colour, (10, 45, 180), "hue {:g}°"),
     "shift": Distortion(_shift, (1, 3, 10), "{:g} px"),
     "rotation": Distortion(_rotation, (1, 10, 90), "{:g}°"),
-    "negation": Distortion(_negation, (1,), "1 − x"),
+    "negation": Distortion(torch.rsub, (1,), "1 − x"),
     "stripes": Distortion(_stripes, (0.02, 0.08, 0.3), "±{:g}"),
 }
