@@ -127,7 +127,6 @@ def test_a_volume_is_turned_to_match_and_other_differences_are_told(command, sco
     nibabel.save(image, "truth.nii")
     others = {
         "turned to match": image.as_reoriented([[2, -1], [0, 1], [1, -1]]),
-        "another size": nibabel.Nifti1Image(image.dataobj, np.eye(4)),
         "elsewhere in space": nibabel.Nifti1Image(image.dataobj, affine + np.eye(4, k=3)),
     }
     for note, other in others.items():

@@ -33,6 +33,7 @@ from torchsim.evaluate.treatments import (
     settle_options,
     settle_treatment,
 )
+from torchsim.io.metadata.record import MILLIMETRES
 from torchsim.io.options import Reading, parse_frames
 from torchsim.structural.framing import Luma, cropped, to_luma
 from torchsim.structural.presets import convention_of
@@ -214,7 +215,8 @@ class Recipe:
         if all(self.options[label].get("spacing") is not None for label in measuring):
             return None
         is_volume = self._depth(pair, labels) is not None
-        spacing = pair.geometry.spacing(axes=3 if is_volume else 2)
+        steps = (pair.geometry.spacing or (None,) * 3)[0 if is_volume else 1 :]
+        spacing = tuple(step * MILLIMETRES[pair.geometry.unit] for step in steps if step) if all(steps) else None
         if spacing is not None:
             pair.notes.add(IN_MILLIMETRES, pair.target.name)
             for label in measuring:
@@ -223,7 +225,7 @@ class Recipe:
                     and not {"tolerance", "spacing"} & self.options[label].keys()
                 ):
                     pair.notes.add(f"the tolerance of {label} is 1 mm; for another, write surface_dice(tolerance=...)")
-        elif is_volume or pair.geometry.voxel:
+        elif is_volume or pair.geometry.spacing:
             pair.notes.add("the file does not give its whole spacing, so distances are in pixels", pair.target.name)
         return spacing
 
@@ -232,7 +234,7 @@ class Recipe:
         treatment = self.treatment_of(labels[0])
         depth = pair.depth or len(pair.target.frames)
         if treatment.takes == "regions":  # A volume of one slice would be all surface.
-            is_volume = pair.geometry.is_stack if treatment.volume is None else treatment.volume
+            is_volume = pair.geometry.is_volume if treatment.volume is None else treatment.volume
             return depth if depth > 1 and is_volume else None
         return depth if treatment.volume else None
 

@@ -2,51 +2,35 @@
 
 import math
 import os
-from contextlib import suppress
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from torchsim.io.formats import nifti, npy, tiff
-from torchsim.io.formats.logs import held_back
-from torchsim.io.metadata.reading import read_metadata
-from torchsim.io.metadata.record import Voxel
 from torchsim.io.options import Reading
 from torchsim.io.reading import opened
 
 
 class Geometry(NamedTuple):
-    """`is_stack` is False for videos, animations and TIFFs that say that their frames are times."""
+    """What a file's header says of its axes.
 
-    is_stack: bool = False
-    voxel: Voxel | None = None
+    Attributes:
+        is_volume: Whether it is a stack of more than one slice that are not times.
+        spacing: The distance between slices, if it is given, then between rows, then between columns.
+        unit: The file's own unit of the spacing, such as "mm" or "µm", or "px" if it gives no spacing.
+    """
 
-    def spacing(self, axes: int) -> tuple[float, ...] | None:
-        """The millimetres between slices if there are three axes, then between rows, then between columns."""
-        if self.voxel is None:
-            return None
-        steps = [step or math.nan for step in (self.voxel.depth, self.voxel.height, self.voxel.width)[-axes:]]
-        return tuple(map(abs, steps)) if all(map(math.isfinite, steps)) else None
-
-
-def _is_time_series(file: BinaryIO) -> bool:
-    import tifffile
-
-    # Reading it tells of any damage.
-    with suppress(Exception), held_back("tifffile"), tifffile.TiffFile(file, _multifile=False) as stack:
-        axes = stack.series[0].axes
-        return "T" in axes and "Z" not in axes
-    return False
+    is_volume: bool = False
+    spacing: tuple[float | None, float, float] | None = None
+    unit: str = "px"
 
 
 def read_geometry(path: str | os.PathLike[str], reading: Reading) -> Geometry:
-    """What a file says. NIfTI that names no unit is taken to be in millimetres, as its readers take it."""
+    """What a file says, without decoding it. A folder of frames says nothing."""
     if os.path.isdir(path):
         return Geometry()
     with opened(path) as (file, reader):
-        is_stack = reader in (nifti.read, npy.read) or (reader is tiff.read and not _is_time_series(file))
-    if not (is_stack or reader is tiff.read):
-        return Geometry()
-    metadata = read_metadata(path, reading)
-    if metadata.voxel is None and metadata.header is not None:
-        height, width, depth = map(float, metadata.header["pixdim"][1:4])
-        return Geometry(is_stack, Voxel(width, height, depth))
-    return Geometry(is_stack, metadata.voxel)
+        module = {nifti.read: nifti, npy.read: npy, tiff.read: tiff}.get(reader)
+        is_volume, voxel = module.geometry(file, reading) if module else (False, None)
+    if voxel is None or not math.isfinite(voxel.height + voxel.width):
+        return Geometry(is_volume)
+    depth = voxel.depth if voxel.depth and math.isfinite(voxel.depth) else None
+    return Geometry(is_volume, (depth, voxel.height, voxel.width), voxel.unit)

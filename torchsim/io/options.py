@@ -34,7 +34,7 @@ def options_spelt(speller: Callable[[str, object], str]) -> Iterator[None]:
         _spellers.pop()
 
 
-class Footing(NamedTuple):
+class PixelFormat(NamedTuple):
     """The depth and chroma layout that videos are brought to, and the matrix and range of one that names none."""
 
     bits: int
@@ -42,6 +42,15 @@ class Footing(NamedTuple):
     matrix: int | None
     is_full: bool
     both_have_luma: bool = False
+
+
+class Grid(NamedTuple):
+    """Where a volume's voxels lie: the rows of its affine, and the millimetres of its unit if it names one."""
+
+    affine: tuple[tuple[float, ...], ...]
+    shape: tuple[int, ...]
+    millimetres: float | None
+    has_orientation: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +65,8 @@ class Reading:
         ignore_rotation: Leave the pixels as they are stored, whatever EXIF data or a video's header say.
         raw: The size and the format of a `.yuv` file, such as "1920x1080:yuv420p".
         stored_luma: Of a video, read the Y plane in place of RGB.
-        footing: What a video is brought to, so that it can be compared with another.
-        towards: Where a volume's axes are to point, such as "RAS".
+        pixel_format: What a video is converted to, so that it can be compared with another.
+        grid: That of the reference, which a volume must fit.
     """
 
     axes: str | None = None
@@ -67,8 +76,8 @@ class Reading:
     ignore_rotation: bool = False
     raw: str | None = None
     stored_luma: bool = False
-    footing: Footing | None = None
-    towards: str | None = None
+    pixel_format: PixelFormat | None = None
+    grid: Grid | None = None
 
     def __post_init__(self) -> None:
         if self.axes is not None:

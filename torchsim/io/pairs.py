@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsim.core.checks import times
 from torchsim.core.images import DataRange
-from torchsim.io.alignment import Readings, on_one_footing
+from torchsim.io.alignment import aligned_readings
 from torchsim.io.levels import as_bytes, flatten, is_one_bit, range_ends, unapplied_levels, with_mask_white
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
@@ -134,10 +134,10 @@ def read_pair(
         raw=raw,
     )
     notes = Notes()
-    readings = on_one_footing(input, target, Readings(reading, reading))
-    notes.add_each(readings.notes, str(input))
+    reading, target_reading, told = aligned_readings(input, target, reading, reading)
+    notes.add_each(told, str(input))
     with errors_for_python():
-        x, y = as_bytes(read_picture(input, readings.input)), as_bytes(read_picture(target, readings.target))
+        x, y = as_bytes(read_picture(input, reading)), as_bytes(read_picture(target, target_reading))
         pictures = opaque_pair(x, y, reading, data_range, notes)
     images = []
     for picture in pictures:

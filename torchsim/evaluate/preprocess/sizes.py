@@ -56,8 +56,8 @@ def to_one_size(pair: Sides, sizes: str | None, *, nearest: bool) -> Sides:
         return replace(pair, input=_changed(x, partial(_resized, size=true_size, white=x.white, nearest=nearest)))
     mask = None if pair.mask is None else _resized(pair.mask, size, white=1, nearest=True)
     geometry = pair.geometry
-    if voxel := geometry.voxel:
-        height, width = voxel.height * true_size[0] / size[0], voxel.width * true_size[1] / size[1]
-        geometry = geometry._replace(voxel=voxel._replace(height=height, width=width))
+    if spacing := geometry.spacing:
+        height, width = spacing[1] * true_size[0] / size[0], spacing[2] * true_size[1] / size[1]
+        geometry = geometry._replace(spacing=(spacing[0], height, width))
     resized = _changed(y, partial(_resized, size=size, white=y.white, nearest=nearest))
     return replace(pair, target=resized, mask=mask, geometry=geometry)

@@ -19,7 +19,7 @@ from torchsim.evaluate.pairing.folders import Place, find_files, labels_of
 from torchsim.evaluate.plan import Recipe
 from torchsim.evaluate.preprocess.pairs import Side, Sides, usual_white
 from torchsim.evaluate.preprocess.runs import Excerpt, Run, read_runs
-from torchsim.io.alignment import Readings, on_one_footing
+from torchsim.io.alignment import aligned_readings, has_stored_luma
 from torchsim.io.folders import frame_files
 from torchsim.io.geometry import Geometry, read_geometry
 from torchsim.io.levels import as_tensor, with_mask_white
@@ -98,7 +98,7 @@ class FolderPairs:
             for path in (*entry.inputs, *entry.targets, *(entry.masks or ())):
                 add_inputs(frame_files(path)[0] if path.is_dir() else [path])
         add_inputs(path for paths in self.files.unpaired.values() for path in paths)
-        self._readings: dict[int, Readings] = {}
+        self._readings: dict[int, tuple[Reading, Reading, tuple[str, ...]]] = {}
         self._digests: dict[Path, str] = {}
         self.unpaired = list(dict.fromkeys(path for paths in self.files.unpaired.values() for path in paths))
         self.skipped = self.files.skipped
@@ -124,39 +124,44 @@ class FolderPairs:
         return [same for case in by_case for same in self._by_reading(case)]
 
     def _by_reading(self, case: list[int]) -> list[list[int]]:
-        """A video is read again for each footing that its inputs need."""
-        groups = defaultdict(list)
+        """A video is read again for each pixel format that its inputs need."""
+        groups: dict[object, list[int]] = defaultdict(list)
         for place in case:
-            groups[self._readings_of(place).target].append(place)
+            try:
+                groups[self._readings_of(place)[1]].append(place)
+            except ValueError:  # It is refused again when it is read, by itself.
+                groups[place].append(place)
         return list(groups.values())
 
-    def _readings_of(self, place: int) -> Readings:
+    def _readings_of(self, place: int) -> tuple[Reading, Reading, tuple[str, ...]]:
         if place not in self._readings:
             entry = self.entries[place]
-            given = Readings(self.recipe.reading, self.recipe.target_reading)
-            self._readings[place] = on_one_footing(entry.inputs[0], entry.targets[0], given)
+            given = self.recipe.reading, self.recipe.target_reading
+            self._readings[place] = aligned_readings(entry.inputs[0], entry.targets[0], *given)
         return self._readings[place]
 
     def has_stored_luma(self, case: Sequence[int]) -> bool:
         """Whether all files of a case are videos with planes of luma."""
-        footing = self._readings_of(case[0]).target.footing
-        return footing is not None and footing.both_have_luma
+        try:
+            return has_stored_luma(self._readings_of(case[0])[1])
+        except ValueError:  # It is refused again when it is read.
+            return False
 
     def _excerpt(self, place: int, stored_luma: bool) -> Excerpt:
-        reading = replace(self._readings_of(place).input, stored_luma=stored_luma)
+        reading = replace(self._readings_of(place)[0], stored_luma=stored_luma)
         return Excerpt(self.entries[place].inputs[0], reading, self.recipe.input_frames)
 
     def _parts(self, places: Sequence[int], stored_luma: bool) -> Generator[Part, None, None]:
         first = self.entries[places[0]]
-        reading = replace(self._readings_of(places[0]).target, stored_luma=stored_luma)
+        reading = replace(self._readings_of(places[0])[1], stored_luma=stored_luma)
         target = Excerpt(_the_one(first.targets), reading, self.recipe.target_frames)
         if first.masks == []:
             raise ValueError(f"{target.path} has no mask in {self.recipe.run['masks']}")
-        mask = _read_mask(_the_one(first.masks), replace(reading, footing=None)) if first.masks else None
+        mask = _read_mask(_the_one(first.masks), replace(reading, pixel_format=None)) if first.masks else None
         inputs = [self._excerpt(place, stored_luma) for place in places]
         geometry = read_geometry(target.path, reading) if self.recipe.has_regions else Geometry()
-        whole = self.recipe.reads_whole or geometry.is_stack
-        for run in read_runs(inputs, target, whole=whole, hints=not geometry.is_stack):  # Labels may well be shifted.
+        whole = self.recipe.reads_whole or geometry.is_volume
+        for run in read_runs(inputs, target, whole=whole, hints=not geometry.is_volume):  # Labels may well be shifted.
             if self.recipe.has_regions and run.target.axes == "CHW" and reading.axes is None:
                 raise ValueError(
                     f"{run.target.name} does not name its axes; "
@@ -169,7 +174,7 @@ class FolderPairs:
                     _the_one(self.entries[places[number]].inputs)
                     if isinstance(picture, Exception):
                         raise picture
-                    picture = picture.noting(*self._readings_of(places[number]).notes)
+                    picture = picture.noting(*self._readings_of(places[number])[2])
                     pairs[places[number]] = replace(
                         _pair(picture, run.target, self.recipe), mask=weights, geometry=geometry
                     )

@@ -108,8 +108,8 @@ def of_decoded(frame: Any, orientation: int) -> Planes:
     if tags and (tags.chroma or len(frame.format.components) == 1):
         if orientation >= 5 and tags.chroma in ("422", "440", "411"):  # On its side it would be another layout.
             tags = tags._replace(chroma="444")
-        footing, _ = video_frames.common_footing(tags, tags)
-        planes = _split(video_frames.on_footing(frame, tags, footing, footing.is_full, footing.is_full))
+        common, _ = video_frames.common_format(tags, tags)
+        planes = _split(video_frames.to_planar(frame, tags, common, common.is_full, common.is_full))
     elif _PLANAR_RGB.fullmatch(frame.format.name):
         planes = _split(frame)
     else:

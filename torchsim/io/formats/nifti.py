@@ -5,15 +5,17 @@ import math
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from torchsim.core.extras import import_extra
+from torchsim.io.formats import grids
 from torchsim.io.formats.logs import held_back
 from torchsim.io.levels import as_stored
 from torchsim.io.limits import check_size
-from torchsim.io.options import Reading
+from torchsim.io.metadata.record import MILLIMETRES, Voxel
+from torchsim.io.options import Grid, Reading
 from torchsim.io.picture import Picture, join_frames
 
 _GZIP = b"\x1f\x8b"
@@ -27,37 +29,21 @@ def is_nifti(start: bytes) -> bool:
     return start.startswith(_GZIP) or start[_MAGIC_OF_ONE] == b"n+1\0" or start[_MAGIC_OF_TWO] == b"n+2\0"
 
 
-class Placement(NamedTuple):
-    """Where the voxels of a volume lie. `towards` is such as "RAS", or None if the file does not say."""
+def unit_of(header: Any) -> str:
+    """The symbol of the unit of length, or "" if the header names none."""
+    return {1: "m", 2: "mm", 3: "µm"}.get(int(header["xyzt_units"]) % 8, "")
 
-    affine: np.ndarray
-    shape: tuple[int, ...]
-    towards: str | None
 
-    @property
-    def voxel(self) -> np.ndarray:
-        """The length of each side of a voxel."""
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
-
-    def turn(self, towards: str | None) -> np.ndarray:
-        """nibabel's table of how to order and flip the axes."""
-        from nibabel.orientations import axcodes2ornt, ornt_transform
-
-        return ornt_transform(axcodes2ornt(self.towards), axcodes2ornt(towards))
-
-    def turned(self, towards: str | None) -> "Placement":
-        """The same voxels, counted along other axes."""
-        from nibabel.orientations import inv_ornt_aff
-
-        turn = self.turn(towards)
-        shape = tuple(self.shape[axis] for axis in np.argsort(turn[:, 0]))
-        return Placement(self.affine @ inv_ornt_aff(turn, self.shape), shape, towards)
+def voxel_of(header: Any) -> Voxel | None:
+    """Without a unit it is taken to be in millimetres, as NIfTI's readers take it."""
+    height, width, depth = map(abs, map(float, header["pixdim"][1:4]))
+    return Voxel(width, height, depth or None, unit_of(header) or "mm") if height and width else None
 
 
 class _Slices:
     """An open file, whose slices are read as they are asked for."""
 
-    def __init__(self, file: BinaryIO, towards: str | None = None) -> None:
+    def __init__(self, file: BinaryIO, reference: Grid | None = None) -> None:
         source: Any = gzip.GzipFile(fileobj=file) if file.read(2) == _GZIP else file
         file.seek(0)
         start = source.read(348)
@@ -72,12 +58,17 @@ class _Slices:
         self.data = image.dataobj
         self.shape = (*image.shape, 1, 1)[: max(image.ndim, 3)]
         self.count = math.prod(self.shape[2:])
-        directions = nibabel.aff2axcodes(image.affine)
-        is_placed = (image.header["sform_code"] or image.header["qform_code"]) and None not in directions
-        self.grid = Placement(image.affine, self.shape[:3], "".join(directions) if is_placed else None)
-        if towards and self.grid.towards not in (None, towards):  # Its slices then run across the stored ones.
+        is_coded = bool(image.header["sform_code"] or image.header["qform_code"])
+        self.grid = Grid(
+            affine=tuple(map(tuple, image.affine.tolist())),
+            shape=self.shape[:3],
+            millimetres=MILLIMETRES.get(unit_of(image.header)),
+            has_orientation=is_coded and None not in nibabel.aff2axcodes(image.affine),
+        )
+        turn = grids.fit(self.grid, reference)[0] if reference else None
+        if turn is not None:  # Its slices then run across the stored ones.
             check_size(*self.shape[:2], frames=self.count)
-            self.data = nibabel.apply_orientation(np.asarray(self.data).reshape(self.shape), self.grid.turn(towards))
+            self.data = nibabel.apply_orientation(np.asarray(self.data).reshape(self.shape), turn)
             self.shape = self.data.shape
             self.count = math.prod(self.shape[2:])
 
@@ -90,8 +81,8 @@ class _Slices:
         return Picture(bands=bands[None], white=white, is_rgb=len(bands) > 1, depth=self.shape[2])
 
 
-def placement(file: BinaryIO) -> Placement:
-    """What the header says."""
+def grid(file: BinaryIO) -> Grid:
+    """Where the header says that the voxels lie."""
     return _Slices(file).grid
 
 
@@ -119,14 +110,14 @@ def header_of_slice(whole: Any, index: int) -> Any:
 
 def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
     """Each slice, with the file's own scaling applied."""
-    slices = _Slices(file, reading.towards)
+    slices = _Slices(file, reading.grid)
     check_size(*slices.shape[:2], frames=min(slices.count, 1))
     yield from map(slices.__getitem__, range(slices.count))
 
 
 def read(file: BinaryIO, reading: Reading) -> Picture:
     """The slices that are asked for."""
-    slices = _Slices(file, reading.towards)
+    slices = _Slices(file, reading.grid)
     chosen = reading.frames_of(slices.count)
     check_size(*slices.shape[:2], frames=len(chosen))
     picture = join_frames([slices[index] for index in chosen], unread=slices.count - len(chosen))
@@ -143,7 +134,8 @@ def _new_header(picture: Picture) -> Any:
     new.set_data_shape(shape)
     new.set_data_dtype("RGB" if bands == 3 else picture.bands.dtype)
     if voxel := picture.metadata.voxel:
-        new["pixdim"][1:4] = voxel.height, voxel.width, voxel.depth or 1
+        scale = MILLIMETRES[voxel.unit]
+        new["pixdim"][1:4] = scale * voxel.height, scale * voxel.width, scale * (voxel.depth or 0) or 1
         new.set_xyzt_units("mm")
     return new
 
@@ -169,3 +161,9 @@ def write(file: BinaryIO, picture: Picture, *, gzipped: bool = False) -> None:
         target.write(bytes(own.get_data_offset() - target.tell()))
         for frame in picture.samples:
             target.write(_stored(frame, own).tobytes(order="F"))
+
+
+def geometry(file: BinaryIO, reading: Reading) -> tuple[bool, Voxel | None]:
+    """Whether there are several slices, and the size of a voxel."""
+    slices = _Slices(file)
+    return slices.shape[2] > 1, voxel_of(slices.image.header)

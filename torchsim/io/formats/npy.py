@@ -50,3 +50,10 @@ def write(file: BinaryIO, picture: Picture) -> None:
     if picture.axes and picture.axes.count("F") <= 1:
         axes = picture.axes
     np.save(file, np.ascontiguousarray(array_axes.restore(samples, axes)))
+
+
+def geometry(file: BinaryIO, reading: Reading) -> tuple[bool, None]:
+    """Whether there are several frames. An array gives no size of a voxel."""
+    shape = np.load(file.name, mmap_mode="r", allow_pickle=False).shape
+    axes = array_axes.check_fit(reading.axes, shape) if reading.axes and len(shape) > 2 else _guess(shape)
+    return len(shape) > 2 and array_axes.sizes(shape, axes)[0] > 1, None

@@ -10,6 +10,8 @@ from torchsim.io.formats.logs import held_back
 from torchsim.io.formats.pillow import current_frame
 from torchsim.io.formats.tiff_stacks import ORDER, Stack, find_stacks, of_page
 from torchsim.io.limits import check_size
+from torchsim.io.metadata.record import Voxel
+from torchsim.io.metadata.tiff_layout import voxel_of
 from torchsim.io.options import UNDECLARED_ALPHA, Reading
 from torchsim.io.picture import Picture, join_frames, one_frame
 
@@ -124,3 +126,15 @@ def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
                 yield replace(picture, axes=axes, depth=stack.depth, levels=levels).noting(
                     *dict.fromkeys(notes + found)
                 )
+
+
+def geometry(file: BinaryIO, reading: Reading) -> tuple[bool, Voxel | None]:
+    """Whether there are several frames that are not said to be times, and the size of a voxel."""
+    import tifffile
+
+    with held_back("tifffile") as complaints, tifffile.TiffFile(file, _multifile=False) as tiff:
+        tiff_checks.check_chain(tiff)
+        stacks, _ = find_stacks(tiff, reading.axes, complaints)
+        axes = tiff.series[0].axes
+        slices = stacks[0].depth or (1 if "T" in axes else sum(stack.frames for stack in stacks))
+        return slices > 1, voxel_of(tiff)

@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchsim.io.metadata import tiff as tiff_metadata
+from torchsim.io.metadata.record import MILLIMETRES
 from torchsim.io.picture import Picture, usual_white
 
 _MOST_CLASSIC_BYTES = 2**32 - 2**26
@@ -51,11 +52,12 @@ def _write_as_read(writer: Any, picture: Picture, first: dict[str, Any]) -> None
 
 
 def _write_ome(writer: Any, picture: Picture, first: dict[str, Any]) -> None:
-    assert picture.metadata.voxel
-    sides = {axis: side for axis, side in zip("XYZ", picture.metadata.voxel, strict=True) if side}
+    voxel = picture.metadata.voxel
+    assert voxel
     described: dict[str, Any] = {"axes": "TZCYX"}
-    for axis, side in sides.items():
-        described |= {f"PhysicalSize{axis}": side, f"PhysicalSize{axis}Unit": "mm"}
+    for axis, side in zip("XYZ", voxel[:3], strict=True):
+        if side:
+            described |= {f"PhysicalSize{axis}": side * MILLIMETRES[voxel.unit], f"PhysicalSize{axis}Unit": "mm"}
     stack = picture.bands.reshape(-1, picture.depth or 1, *picture.bands.shape[1:])
     first.pop("description", None)
     writer.write(np.ascontiguousarray(stack), **_sample_options(picture, 1) | first | {"metadata": described})

@@ -178,17 +178,17 @@ def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
     for number, (frame, notes) in enumerate(frames(file, reading), 1):
         orientation = orientation or orientation_of(frame)
         if reading.frame in (None, number):
-            picture = video_frames.to_picture(frame, reading.footing, stored_luma=reading.stored_luma)
+            picture = video_frames.to_picture(frame, reading.pixel_format, stored_luma=reading.stored_luma)
             yield replace(turned(picture, orientation), is_video=True).noting(*notes)
         else:
             yield None
 
 
-def tags(file: BinaryIO, reading: Reading) -> video_frames.Tags | int:
-    """What the first frame says of its samples, or only their depth if they are not luma and chroma."""
+def header(file: BinaryIO, reading: Reading) -> video_frames.FrameInfo:
+    """What the first frame says of its samples."""
     with closing(frames(file, reading)) as decoded:
         for frame, _ in decoded:
-            return video_frames.tags_of(frame) or int(frame.format.components[0].bits)
+            return video_frames.info_of(frame)
     raise ValueError("it holds no frames")
 
 

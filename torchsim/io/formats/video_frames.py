@@ -1,4 +1,4 @@
-"""From a decoded frame of PyAV to a picture, on a footing that two videos share.
+"""From a decoded frame of PyAV to a picture, in a pixel format that two videos share.
 
 Each step is FFmpeg's own conversion, so that scores agree with its `psnr` filter.
 """
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsim.io.options import Footing
+from torchsim.io.options import PixelFormat
 from torchsim.io.picture import Picture, from_pixels
 
 DEEPENED = "the videos differ in depth, and the shallower was brought to the deeper, as FFmpeg does it"
@@ -18,6 +18,11 @@ _FULL = 2
 _MATRICES = {1: "bt709", 4: "fcc", 5: "bt601", 6: "bt601", 7: "smpte240m", 9: "bt2020"}
 _UNTAGGED = (0, 2, 3)
 _USUAL_MATRIX = 5
+_COLOUR_NAMES = {
+    "transfer": {**dict.fromkeys((1, 6, 11, 12, 14, 15), "BT.709"), 8: "linear", 13: "sRGB", 16: "PQ", 18: "HLG"},
+    "primaries": {1: "BT.709", 5: "BT.470BG", 6: "SMPTE 170M", 7: "SMPTE 170M", 9: "BT.2020", 11: "DCI-P3", 12: "P3"},
+}
+"""By the codes of ITU-T H.273. Those that are equivalent share a name."""
 _PYAV_THAT_HEEDS_TAGS = 18
 _CHROMA = {(1, 1): "444", (2, 1): "422", (2, 2): "420", (4, 1): "411", (1, 2): "440", (4, 4): "410"}
 _DEEP_CHROMA = ("420", "422", "444")  # Those that have formats of any depth.
@@ -31,6 +36,23 @@ class Tags(NamedTuple):
     chroma: str | None
     matrix: int | None
     is_full: bool | None
+
+
+class FrameInfo(NamedTuple):
+    """What any frame says: its depth, its `Tags` if it is of luma and chroma, and those of `_COLOUR_NAMES` it has."""
+
+    bits: int
+    tags: Tags | None
+    colour: dict[str, str]
+
+
+def info_of(frame: Any) -> FrameInfo:
+    """What a frame says of its samples."""
+    codes = {"transfer": int(frame.color_trc), "primaries": int(frame.color_primaries)}
+    colour = {
+        tag: _COLOUR_NAMES[tag].get(code, f"number {code}") for tag, code in codes.items() if code not in _UNTAGGED
+    }
+    return FrameInfo(int(frame.format.components[0].bits), tags_of(frame), colour)
 
 
 def _has_alpha(frame: Any) -> bool:
@@ -61,7 +83,7 @@ def _common_chroma(input: Tags, target: Tags) -> str | None:
     return max(layout if layout in _DEEP_CHROMA else "444" for layout in layouts)  # type: ignore[return-value, type-var]
 
 
-def common_footing(input: Tags, target: Tags) -> tuple[Footing, list[str]]:
+def common_format(input: Tags, target: Tags) -> tuple[PixelFormat, list[str]]:
     """What both are brought to, and what to tell of that. Where only one has a tag, it holds for both."""
     notes = []
     if input.bits != target.bits:
@@ -79,26 +101,26 @@ def common_footing(input: Tags, target: Tags) -> tuple[Footing, list[str]]:
     greys = [tags for tags in (input, target) if tags.chroma is None]
     if len(greys) == 1 and greys[0].is_full is None:
         notes.append("one video is grey and names no range, so --luma takes its samples to be of the other's")
-    footing = Footing(
+    common = PixelFormat(
         bits=max(input.bits, target.bits),
         chroma=_common_chroma(input, target),
         matrix=target.matrix or input.matrix,
         is_full=bool(input.is_full if target.is_full is None else target.is_full),
     )
-    return footing, notes
+    return common, notes
 
 
-def footing_against_rgb(own: Tags, bits: int) -> tuple[Footing, list[str]]:
+def format_against_rgb(own: Tags, bits: int) -> tuple[PixelFormat, list[str]]:
     """FFmpeg has one way to RGB for 8 bits and another for more, which differ by more than a good encode does.
 
     So the depth of the RGB that a video is compared with chooses the way, and videos of any depth share it.
     """
-    footing = common_footing(own, own)[0]
+    common = common_format(own, own)[0]
     if own.chroma is None or (own.bits > 8) == (bits > 8):
-        return footing, []
+        return common, []
     deep = own._replace(bits=10)
-    footing = footing._replace(bits=8) if bits <= 8 else common_footing(deep, deep)[0]
-    return footing, [f"the video was brought to {footing.bits} bits, to meet the depth of the RGB on the other side"]
+    common = common._replace(bits=8) if bits <= 8 else common_format(deep, deep)[0]
+    return common, [f"the video was brought to {common.bits} bits, to meet the depth of the RGB on the other side"]
 
 
 def rows(plane: Any, dtype: Any = np.uint8) -> np.ndarray:
@@ -147,9 +169,9 @@ def _converted(bare: Any, name: str, *, method: str, is_full: bool, to_full: boo
     return bare.reformat(format=name, interpolation=method.upper(), **ranges)
 
 
-def on_footing(frame: Any, own: Tags, footing: Footing, is_full: bool, to_full: bool) -> Any:
-    """A frame of luma and chroma in planes, at the footing's depth and layout, and with no tags."""
-    name = _planar_name(frame, own.chroma and footing.chroma, footing.bits)
+def to_planar(frame: Any, own: Tags, common: PixelFormat, is_full: bool, to_full: bool) -> Any:
+    """A frame of luma and chroma in planes, at the common depth and layout, and with no tags."""
+    name = _planar_name(frame, own.chroma and common.chroma, common.bits)
     bare = _bare(frame)
     if name == bare.format.name and is_full == to_full:
         return bare
@@ -175,23 +197,23 @@ def _rgb(frame: Any, **tags: Any) -> Picture:
     return from_pixels(frame.to_ndarray(format=name)[None])
 
 
-def to_picture(frame: Any, footing: Footing | None, *, stored_luma: bool) -> Picture:
-    """RGB, or the Y plane. Without a `footing`, a frame has its own."""
+def to_picture(frame: Any, common: PixelFormat | None, *, stored_luma: bool) -> Picture:
+    """RGB, or the Y plane. Without a `common` format, a frame has its own."""
     own = tags_of(frame)
     if own is None:
-        if footing is not None and frame.format.components[0].bits < footing.bits:
-            frame = frame.reformat(format=f"gbr{'a' * _has_alpha(frame)}p{footing.bits}le")
+        if common is not None and frame.format.components[0].bits < common.bits:
+            frame = frame.reformat(format=f"gbr{'a' * _has_alpha(frame)}p{common.bits}le")
         return _rgb(frame)
-    footing = footing or common_footing(own, own)[0]
-    is_full = footing.is_full if own.is_full is None else own.is_full
+    common = common or common_format(own, own)[0]
+    is_full = common.is_full if own.is_full is None else own.is_full
     if own.chroma is None and not stored_luma:  # FFmpeg takes grey for full range, whatever it says.
-        return _rgb(on_footing(frame, own, footing, is_full=True, to_full=True), is_full=True)
-    if stored_luma and own.chroma is None and is_full != footing.is_full:
+        return _rgb(to_planar(frame, own, common, is_full=True, to_full=True), is_full=True)
+    if stored_luma and own.chroma is None and is_full != common.is_full:
         raise ValueError("it is grey, and of another range than the other video; convert it, or drop --luma")
     if stored_luma:
-        return _stored_luma(on_footing(frame, own, footing, is_full, to_full=footing.is_full), footing.bits)
-    matrix = own.matrix or footing.matrix or _USUAL_MATRIX
-    planar = on_footing(frame, own, footing, is_full, to_full=is_full)
+        return _stored_luma(to_planar(frame, own, common, is_full, to_full=common.is_full), common.bits)
+    matrix = own.matrix or common.matrix or _USUAL_MATRIX
+    planar = to_planar(frame, own, common, is_full, to_full=is_full)
     picture = _rgb(planar, is_full=is_full, matrix=matrix if matrix in _MATRICES else _USUAL_MATRIX)
     if matrix in _MATRICES:
         return picture

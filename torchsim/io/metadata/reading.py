@@ -10,19 +10,14 @@ from torchsim.io.formats import bmp, coded, exr, gif, jpeg, netpbm, nifti, png, 
 from torchsim.io.metadata import exif, photos
 from torchsim.io.metadata import png as png_metadata
 from torchsim.io.metadata import tiff as tiff_metadata
-from torchsim.io.metadata.record import Metadata, Voxel
+from torchsim.io.metadata.record import Metadata
 from torchsim.io.options import Reading
 from torchsim.io.reading import opened
-
-_MILLIMETRES = {"meter": 1e3, "mm": 1.0, "micron": 1e-3}
 
 
 def _of_nifti(file: BinaryIO) -> Metadata:
     header = nifti.header(file)
-    scale = _MILLIMETRES.get(header.get_xyzt_units()[0])
-    height, width, depth = map(float, header["pixdim"][1:4])
-    voxel = Voxel(scale * width, scale * height, scale * depth or None) if scale and height and width else None
-    return Metadata(header=header, voxel=voxel)
+    return Metadata(header=header, voxel=nifti.voxel_of(header) if nifti.unit_of(header) else None)
 
 
 def _only_named(name: str) -> Callable[[BinaryIO], Metadata]:

@@ -17,6 +17,8 @@ NAMES = {
     "header": "the NIfTI header and affine",
 }
 """The fields of `Metadata` that a format may or may not hold."""
+MILLIMETRES = {"Å": 1e-7, "nm": 1e-6, "µm": 1e-3, "mm": 1.0, "cm": 10.0, "in": 25.4, "m": 1e3}
+"""The length of each unit, by OME's symbol for it."""
 
 
 class Resolution(NamedTuple):
@@ -28,11 +30,12 @@ class Resolution(NamedTuple):
 
 
 class Voxel(NamedTuple):
-    """The sides of a voxel in millimetres. A file may give none between its slices."""
+    """The sides of a voxel, in one of the units of `MILLIMETRES`. A file may give none between its slices."""
 
     width: float
     height: float
     depth: float | None
+    unit: str
 
 
 class Timing(NamedTuple):

@@ -7,11 +7,11 @@ import numpy as np
 
 from torchsim.io import axes as array_axes
 from torchsim.io.formats.tiff_stacks import ORDER, Stack
-from torchsim.io.metadata.record import Voxel
+from torchsim.io.metadata.record import MILLIMETRES, Voxel
 from torchsim.io.picture import Picture
 
-_MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "\\u00b5m": 1e-3, "micron": 1e-3, "microns": 1e-3}
-_MILLIMETRES |= {"å": 1e-7, "mm": 1.0, "cm": 10.0, "m": 1e3, "meter": 1e3, "inch": 25.4}
+_SYMBOLS = {symbol.lower(): symbol for symbol in MILLIMETRES} | {"meter": "m", "inch": "in"}
+_SYMBOLS |= dict.fromkeys(("um", "μm", "\\u00b5m", "&#181;m", "micron", "microns"), "µm")
 _FILE_IDENTITY = re.compile(rb"""<(\w+:)?UUID\b[^>]*?(/>|>[^<]*</(\w+:)?UUID>)|\sUUID=("[^"]*"|'[^']*')""")
 _PALETTE = 3
 _MOST_STEP_OF_A_RAMP = 16 * 256
@@ -99,23 +99,26 @@ def layout_of(tiff: Any, stacks: list[Stack], description: bytes) -> StackLayout
     )
 
 
-def _ome_side(description: str, axis: str) -> float | None:
+def _ome_side(description: str, axis: str) -> tuple[float | None, str]:
     size = re.search(rf"""PhysicalSize{axis}=["']([^"']+)""", description)
     unit = re.search(rf"""PhysicalSize{axis}Unit=["']([^"']+)""", description)
-    scale = _MILLIMETRES.get(unit[1].lower().replace("&#181;", "µ") if unit else "µm")
-    return float(size[1]) * scale if size and scale else None
+    return float(size[1]) if size else None, unit[1] if unit else "µm"
 
 
 def voxel_of(tiff: Any) -> Voxel | None:
-    """The size that an OME or ImageJ file gives in a known unit."""
+    """The size that an OME or ImageJ file gives in known units, in the unit of its width."""
     page = tiff.pages.first
     if tiff.is_ome:
-        width, height, depth = (_ome_side(page.description, axis) for axis in "XYZ")
-        return Voxel(width, height, depth) if width and height else None
-    said = tiff.imagej_metadata or {}
-    scales = [_MILLIMETRES.get(str(said.get(key, said.get("unit"))).lower()) for key in ("unit", "yunit", "zunit")]
-    across, down = page.resolution
-    if not (scales[0] and scales[1] and scales[2] and across and down):
+        sides = [_ome_side(page.description, axis) for axis in "XYZ"]
+    else:
+        said = tiff.imagej_metadata or {}
+        sizes = [*(dots and 1 / dots for dots in page.resolution), said.get("spacing")]
+        sides = list(
+            zip(sizes, (str(said.get(f"{axis}unit", said.get("unit"))) for axis in ("", "y", "z")), strict=True)
+        )
+    unit = _SYMBOLS.get(sides[0][1].lower())
+    if unit is None:
         return None
-    spacing = said.get("spacing")
-    return Voxel(scales[0] / across, scales[1] / down, abs(spacing) * scales[2] if spacing else None)
+    scales = {name: MILLIMETRES[symbol] / MILLIMETRES[unit] for name, symbol in _SYMBOLS.items()}
+    width, height, depth = (abs(size or 0) * scales.get(name.lower(), 0) for size, name in sides)
+    return Voxel(width, height, depth or None, unit) if width and height else None
