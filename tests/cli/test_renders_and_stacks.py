@@ -203,7 +203,7 @@ def test_each_caller_is_told_its_own_spelling(command):
     command("compare", "a.npy", "a.npy")
     assert command.said[0].endswith("set --axes")
     for call in (lambda: read_image("a.npy"), lambda: read_pair("a.npy", "a.npy"), lambda: compare_folders(".", ".")):
-        with pytest.warns(UserWarning, match="set axes=$"):
+        with pytest.warns(UserWarning, match="set axes$"):
             call()
     assert read_image("a.npy", axes="HWC").shape == (22, 20, 21)
     np.save("b.npy", noise(20, 20))

@@ -37,8 +37,8 @@ def write_video(path, frames, layout="yuv420p", stored=None):
             container.mux(stream.encode(picture))
 
 
-def write_nifti(path, array, flip=1):
-    nibabel.save(nibabel.Nifti1Image(array, np.diag([flip, 1, 1, 1])), path)
+def write_nifti(path, array):
+    nibabel.save(nibabel.Nifti1Image(array, np.eye(4)), path)
 
 
 def test_the_psnr_that_ffmpeg_gives(command, data):
@@ -124,7 +124,7 @@ def test_a_mask_for_each_slice(command, scores):
     found = scores("x.nii", "y.nii", "--data-range", 1, "--masks", "mask.nii")
     assert found["frames"]["numbers"] == [2, 3, 5]
     close(found["psnr"], torchsim.psnr(*slices[:2], mask=slices[2]).mean(), 1e-5)
-    write_nifti("flipped.nii", mask[::-1], flip=-1)
+    nibabel.save(nibabel.load("mask.nii").as_reoriented([[0, -1], [1, 1], [2, 1]]), "flipped.nii")
     assert scores("x.nii", "y.nii", "--data-range", 1, "--masks", "flipped.nii")["psnr"] == found["psnr"]
 
 

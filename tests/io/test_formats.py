@@ -184,7 +184,7 @@ def test_the_slices_of_a_volume_are_frames():
 def test_axes_that_are_not_named(save):
     stored = noise(40, 40, 31)
     save("a.npy", stored)
-    with pytest.warns(UserWarning, match=r"height × width × bands \(HWC\).*axes="):
+    with pytest.warns(UserWarning, match=r"height × width × bands \(HWC\).*set axes$"):
         assert np.array_equal(pixels("a.npy"), stored)
     assert np.array_equal(read_pair("a.npy", "a.npy", axes="chw")[0], stored)
     with pytest.raises(ValueError, match="it has 3 axes"):

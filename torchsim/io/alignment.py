@@ -4,9 +4,9 @@ import os
 from contextlib import closing, suppress
 from dataclasses import replace
 
-from torchsim.io.formats import grids, nifti, video, video_frames
+from torchsim.io.formats import grids, video_frames
 from torchsim.io.formats.video_frames import FrameInfo, Tags
-from torchsim.io.options import Grid, PixelFormat, Reading
+from torchsim.io.options import VoxelGrid, PixelFormat, Reading
 from torchsim.io.reading import opened, stream_pictures
 
 Path = str | os.PathLike[str]
@@ -14,12 +14,10 @@ _UNREADABLE = (ValueError, OSError, MemoryError, ImportError, StopIteration)
 """These are left for whoever reads the file."""
 
 
-def _header(path: Path, reading: Reading) -> FrameInfo | Grid | None:
+def _header(path: Path, reading: Reading) -> FrameInfo | VoxelGrid | None:
     """What a video or a volume says of itself."""
-    with suppress(*_UNREADABLE), opened(path) as (file, reader):
-        if reader is nifti.read:
-            return nifti.grid(file)
-        return video.header(file, reading) if reader is video.read else None
+    with suppress(*_UNREADABLE), opened(path) as (file, format):
+        return format.read_header(file, reading)
     return None
 
 
@@ -63,8 +61,8 @@ def aligned_readings(
             common, notes = _of_two_videos(own, theirs)
             if common:
                 return replace(reading, pixel_format=common), replace(target_reading, pixel_format=common), (*notes,)
-        if isinstance(theirs, Grid):
-            grid_notes = grids.fit(own, theirs)[1] if isinstance(own, Grid) else ()
+        if isinstance(theirs, VoxelGrid):
+            grid_notes = grids.fit(own, theirs)[1] if isinstance(own, VoxelGrid) else ()
             return replace(reading, grid=theirs), replace(target_reading, grid=theirs), grid_notes
     except ValueError as error:
         raise ValueError(f"cannot compare {input} with {target}: {error}") from None

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from torchsim.io.options import option
+
 _ORDER = "FCHW"
 _WORDS = {"F": "frames", "C": "bands", "H": "height", "W": "width"}
 _FEW = 4
@@ -25,14 +27,21 @@ def is_plain_image(shape: tuple[int, ...]) -> bool:
 def check_fit(axes: str, shape: tuple[int, ...]) -> str:
     """The axes that the user gave, which must be as many as the array's."""
     if len(axes) != len(shape):
-        raise ValueError(f"it has {len(shape)} axes, and --axes {axes} names {len(axes)}; give a letter for each")
+        raise ValueError(
+            f"it has {len(shape)} axes, and {option('axes', axes)} names {len(axes)}; give a letter for each"
+        )
     return axes.upper()
 
 
 def guess_note(axes: str) -> str:
     """What to tell the user of axes that were guessed."""
     words = " × ".join(_WORDS[letter] for letter in axes)
-    return f"the axes are not named, and were read as {words} ({axes}); for another order, set --axes"
+    return f"the axes are not named, and were read as {words} ({axes}); for another order, set {option('axes')}"
+
+
+def undeclared_alpha() -> str:
+    """What to tell the user of two or four bands, where the file does not say what the last is."""
+    return f"every band was taken for data; if the last is alpha, set {option('alpha', 'last')}"
 
 
 def sizes(shape: tuple[int, ...], axes: str, order: str = _ORDER) -> list[int]:

@@ -7,32 +7,9 @@ from collections import Counter
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-_SUFFIXES = {
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".jpe",
-    ".jfif",
-    ".tif",
-    ".tiff",
-    ".bmp",
-    ".pbm",
-    ".pgm",
-    ".ppm",
-    ".pnm",
-    ".pam",
-    ".webp",
-    ".gif",
-    ".npy",
-}
-_CODED_SUFFIXES = (".avif", ".jxl", ".jp2", ".j2k", ".j2c", ".jpx", ".jpf")
-"""Each of these counts unless an ordinary image has its name, which is then its decoded copy."""
-_OTHER_SUFFIXES = (".exr", ".hdr", ".pfm", ".nii", ".nii.gz", ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".y4m")
-"""These count only in a folder without images. Beside those they are mostly a preview or a second copy."""
-_RARER_VIDEOS = (
-    *(".yuv", ".ivf", ".obu", ".264", ".h264", ".265", ".h265", ".hevc", ".266", ".vvc", ".ts", ".mts", ".m2ts"),
-    *(".mpg", ".mpeg", ".m2v", ".vob", ".flv", ".wmv", ".ogv", ".mxf", ".nut", ".3gp"),
-)
+from torchsim.io.formats.base import Rank
+from torchsim.io.formats.registry import BY_SUFFIX
+
 _MOST_NAMED = 10
 
 
@@ -52,10 +29,10 @@ def _raise(error: OSError) -> None:
     raise error
 
 
-def _ending_in(names: list[str], first: tuple[str, ...], second: tuple[str, ...]) -> set[str]:
-    """The names with a `first` suffix, and those with a `second` whose stems are not among them."""
-    found = {name for name in names if name.lower().endswith(first)}
-    others = [name for name in names if name.lower().endswith(second)]
+def _of_ranks(names: list[str], first: Rank, second: Rank) -> set[str]:
+    """The names of the `first` rank, and those of the `second` whose stems are not among them."""
+    suffixes = [tuple(suffix for suffix, own in BY_SUFFIX.items() if own.rank == rank) for rank in (first, second)]
+    found, others = ({name for name in names if name.lower().endswith(ends)} for ends in suffixes)
     stems = set(map(stem_of, found)) if others else ()
     return found | {name for name in others if stem_of(name) not in stems}
 
@@ -74,11 +51,9 @@ def list_folder(folder: str | os.PathLike[str], *, every_kind: bool = False, vol
         above.update({os.path.join(parent, name): chain | {real[name]} for name in folders})
         relative = Path(parent).relative_to(folder).parts
         names += ["/".join([*relative, name]) for name in files if not name.startswith(".")]
-    images = _ending_in(names, tuple(_SUFFIXES), _CODED_SUFFIXES) or _ending_in(names, _OTHER_SUFFIXES, _RARER_VIDEOS)
-    if volumes:
-        images |= _ending_in(names, (".nii", ".nii.gz"), ())
-    if every_kind:
-        images = _ending_in(names, (*_SUFFIXES, *_CODED_SUFFIXES, *_OTHER_SUFFIXES, *_RARER_VIDEOS), ())
+    images = _of_ranks(names, Rank.IMAGE, Rank.CODED) or _of_ranks(names, Rank.OTHER, Rank.RARE)
+    always = tuple(BY_SUFFIX) if every_kind else (".nii", ".nii.gz") if volumes else ()
+    images |= {name for name in names if name.lower().endswith(always)}
     return Listing(sorted(images), sorted(str(Path(folder, name)) for name in names if name not in images))
 
 

@@ -4,7 +4,6 @@ import math
 import os
 from typing import NamedTuple
 
-from torchsim.io.formats import nifti, npy, tiff
 from torchsim.io.options import Reading
 from torchsim.io.reading import opened
 
@@ -27,9 +26,8 @@ def read_geometry(path: str | os.PathLike[str], reading: Reading) -> Geometry:
     """What a file says, without decoding it. A folder of frames says nothing."""
     if os.path.isdir(path):
         return Geometry()
-    with opened(path) as (file, reader):
-        module = {nifti.read: nifti, npy.read: npy, tiff.read: tiff}.get(reader)
-        is_volume, voxel = module.geometry(file, reading) if module else (False, None)
+    with opened(path) as (file, format):
+        is_volume, voxel = format.read_geometry(file, reading)
     if voxel is None or not math.isfinite(voxel.height + voxel.width):
         return Geometry(is_volume)
     depth = voxel.depth if voxel.depth and math.isfinite(voxel.depth) else None

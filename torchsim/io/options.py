@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from torchsim.core.checks import check_choice, check_integer
 
 ALPHA_CHOICES = ("last", "data")
-UNDECLARED_ALPHA = "every band was taken for data; if the last is alpha, set --alpha last"
 
 
 def _as_keyword(name: str, value: object) -> str:
@@ -44,7 +43,7 @@ class PixelFormat(NamedTuple):
     both_have_luma: bool = False
 
 
-class Grid(NamedTuple):
+class VoxelGrid(NamedTuple):
     """Where a volume's voxels lie: the rows of its affine, and the millimetres of its unit if it names one."""
 
     affine: tuple[tuple[float, ...], ...]
@@ -77,7 +76,7 @@ class Reading:
     raw: str | None = None
     stored_luma: bool = False
     pixel_format: PixelFormat | None = None
-    grid: Grid | None = None
+    grid: VoxelGrid | None = None
 
     def __post_init__(self) -> None:
         if self.axes is not None:

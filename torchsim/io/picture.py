@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsim.io.metadata.record import Metadata
+from torchsim.io.options import option
 
 
 class Palette(NamedTuple):
@@ -125,7 +126,9 @@ def join_frames(parts: list[Picture], *, unread: int = 0) -> Picture:
         frames.append(part.bands.repeat(3, axis=1) if is_grey_among_colour else part.bands)
     layouts = {(bands.shape[1:], bands.dtype, part.white) for bands, part in zip(frames, parts, strict=True)}
     if len(layouts) > 1:
-        raise ValueError("its frames differ in size, bands or depth; choose one with --frame, or save them apart")
+        raise ValueError(
+            f"its frames differ in size, bands or depth; choose one with {option('frame')}, or save them apart"
+        )
     alpha = None
     if any(part.alpha is not None for part in parts):
         alpha = np.concatenate([_alpha_or_opaque(part) for part in parts])

@@ -1,7 +1,9 @@
 """Reading an image file. The format is told from the content, and only raw video from the name."""
 
+import math
 import os
-from collections.abc import Callable, Generator, Iterator
+import re
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import BinaryIO
@@ -10,58 +12,23 @@ import numpy as np
 
 from torchsim.core.files import add_inputs, open_regular
 from torchsim.io.folders import frame_files
-from torchsim.io.formats import (
-    bmp,
-    coded,
-    exr,
-    gif,
-    jpeg,
-    netpbm,
-    nifti,
-    npy,
-    png,
-    png_chunks,
-    radiance,
-    tiff,
-    video,
-    webp,
-)
+from torchsim.io.formats import video
+from torchsim.io.formats.base import Format
+from torchsim.io.formats.registry import FORMATS
+from torchsim.io.metadata import exif
+from torchsim.io.metadata.record import Metadata
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, one_frame
 
-_READERS = {
-    (png_chunks.SIGNATURE,): png.read,
-    (b"\xff\xd8\xff",): jpeg.read,
-    tiff.MAGIC: tiff.read,
-    (b"BM",): bmp.read,
-    (b"GIF87a", b"GIF89a"): gif.read,
-    (b"\x93NUMPY",): npy.read,
-    (exr.MAGIC,): exr.read,
-    radiance.MAGIC: radiance.read,
-    coded.JPEG_XL_MAGIC: coded.read_jpeg_xl,
-    coded.JPEG_2000_MAGIC: coded.read_jpeg_2000,
-}
-_STREAMS: dict[object, Callable[[BinaryIO, Reading], Iterator[Picture]]] = {
-    tiff.read: tiff.stream,
-    nifti.read: nifti.stream,
-    video.read: video.stream,
-}
 _START_BYTES = 348
 
 
-def _reader_for(start: bytes) -> Callable[[BinaryIO, Reading], Picture]:
+def _format_of(path: str | os.PathLike[str], start: bytes) -> Format:
     if not start:
         raise ValueError("it is empty")
-    for signatures, reader in _READERS.items():
-        if start.startswith(signatures):
-            return reader
-    if start.startswith(b"RIFF") and start[8:12] == b"WEBP":
-        return webp.read
-    if netpbm.MAGIC.match(start):
-        return netpbm.read
-    if nifti.is_nifti(start):
-        return nifti.read
-    return coded.read_avif if coded.is_avif(start) else video.read
+    if video.bare_format(path):
+        return video.VIDEO
+    return next(format for format in FORMATS if re.match(format.magic, start, re.DOTALL))
 
 
 def _native(samples: np.ndarray) -> np.ndarray:
@@ -93,14 +60,14 @@ def _as_asked(picture: Picture, reading: Reading, name: str) -> Picture:
 
 
 @contextmanager
-def opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Callable[[BinaryIO, Reading], Picture]]]:
-    """A file and its reader. Whatever goes wrong in decoding becomes a `ValueError` that names the file."""
+def opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Format]]:
+    """A file and its format. Whatever goes wrong in decoding becomes a `ValueError` that names the file."""
     add_inputs([path])
     with open_regular(path) as file:
         start = file.read(_START_BYTES)
         file.seek(0)
         try:
-            yield file, video.read if start and video.bare_format(path) else _reader_for(start)
+            yield file, _format_of(path, start)
         except (MemoryError, ImportError):
             raise
         except Exception as error:  # On a damaged file the decoders raise nearly every kind of error.
@@ -109,8 +76,8 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Callable[[B
 
 def read_picture(path: str | os.PathLike[str], reading: Reading) -> Picture:
     """All that a file says. It raises what `read_image` raises, and warns of nothing: the notes are in the result."""
-    with opened(path) as (file, reader):
-        return _as_asked(reader(file, reading), reading, name=str(path))
+    with opened(path) as (file, format):
+        return _as_asked(format.read(file, reading), reading, name=str(path))
 
 
 def stream_pictures(path: str | os.PathLike[str], reading: Reading) -> Generator[Picture, None, None]:
@@ -120,16 +87,32 @@ def stream_pictures(path: str | os.PathLike[str], reading: Reading) -> Generator
         for name in files:
             yield replace(read_picture(name, reading), name=str(path)).noting(*notes)
         return
-    with opened(path) as (file, reader):
-        is_streamed = reader in _STREAMS and reading.frame is None
-        for picture in _STREAMS[reader](file, reading) if is_streamed else [reader(file, reading)]:
+    with opened(path) as (file, format):
+        stream = format.stream if reading.frame is None else None
+        for picture in stream(file, reading) if stream else [format.read(file, reading)]:
             yield _as_asked(picture, reading, name=str(path))
+
+
+def read_metadata(path: str | os.PathLike[str], reading: Reading) -> Metadata:
+    """What a file says beside the samples that `read_picture` gives for the same `reading`."""
+    with opened(path) as (file, format):
+        try:
+            metadata = format.read_metadata(file, reading)
+        except (MemoryError, ImportError):
+            raise
+        except Exception:  # On damaged data the parsers raise nearly every kind of error, and the pixels may be good.
+            return Metadata().losing("the metadata, which are damaged")
+    if metadata.resolution and not all(0 < side < math.inf for side in metadata.resolution[:2]):
+        metadata = replace(metadata, resolution=None)  # Writers put 0 for "unknown".
+    if metadata.timing and len(metadata.timing.delays) < 2:
+        metadata = replace(metadata, timing=None)
+    return metadata if reading.ignore_rotation else exif.upright(metadata)
 
 
 def is_video(path: str | os.PathLike[str]) -> bool:
     """Whether a file can be opened, and is nothing else that is read."""
     try:
-        with opened(path) as (_, reader):
-            return reader is video.read
+        with opened(path) as (_, format):
+            return format.is_video
     except (OSError, ValueError):
         return False

@@ -1,11 +1,8 @@
 """Writing image files, in a format that can hold all of the image or not at all."""
 
 import os
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import torch
@@ -14,55 +11,12 @@ from torch import Tensor
 from torchsim.core.checks import check_choice, times
 from torchsim.core.files import atomic_write
 from torchsim.core.images import as_batch
-from torchsim.io.formats import netpbm, nifti, npy, pillow, png, tiff_writing
-from torchsim.io.metadata.fitting import fitted
+from torchsim.io.formats.base import Format
+from torchsim.io.formats.registry import BY_SUFFIX
+from torchsim.io.metadata.record import NAMES, Metadata
 from torchsim.io.picture import Picture, from_pixels, usual_white
 
-
-def _png_keeps_white(picture: Picture) -> bool:
-    return picture.white in png.PACKED_WHITES and picture.bands.shape[1] == 1 and picture.alpha is None
-
-
-def _tiff_keeps_white(picture: Picture) -> bool:
-    return (picture.white or 0) + 1 == 2 ** int(picture.white or 0).bit_length()
-
-
-class _Format(NamedTuple):
-    """What a format can hold. `most_bits` is that of unsigned integers, or None for numbers of any type."""
-
-    name: str
-    write: Callable[[BinaryIO, Picture], None]
-    most_bits: int | None
-    alpha: bool = False
-    any_bands: bool = False
-    frames: bool = False
-    keeps_white: Callable[[Picture], bool] = lambda picture: False
-    """Whether it can say that white is the picture's, where that is not its type's own."""
-
-
-_TIFF = _Format(
-    "TIFF", tiff_writing.write, None, alpha=True, any_bands=True, frames=True, keeps_white=_tiff_keeps_white
-)
-_JPEG = _Format("JPEG", partial(pillow.write, format="JPEG"), 8)
-_NETPBM = _Format("Netpbm", netpbm.write, 16, frames=True, keeps_white=lambda picture: True)
-_NIFTI = _Format("NIfTI", nifti.write, None, frames=True)
-_FORMATS = {
-    ".png": _Format("PNG", png.write, 16, alpha=True, frames=True, keeps_white=_png_keeps_white),
-    ".tif": _TIFF,
-    ".tiff": _TIFF,
-    ".npy": _Format("NumPy", npy.write, None, alpha=True, any_bands=True, frames=True),
-    ".jpg": _JPEG,
-    ".jpeg": _JPEG,
-    ".bmp": _Format("BMP", partial(pillow.write, format="BMP"), 8),
-    ".webp": _Format("WEBP", partial(pillow.write, format="WEBP"), 8, alpha=True),
-    ".pgm": _NETPBM,
-    ".ppm": _NETPBM,
-    ".pnm": _NETPBM,
-    ".pam": _NETPBM._replace(write=partial(netpbm.write, as_pam=True), alpha=True, any_bands=True),
-    ".nii": _NIFTI,
-    ".nii.gz": _NIFTI._replace(write=partial(nifti.write, gzipped=True)),
-}
-SUFFIXES = tuple(_FORMATS)
+SUFFIXES = tuple(suffix for suffix, format in BY_SUFFIX.items() if format.write)
 
 
 def suffix_of(path: str | os.PathLike[str]) -> str:
@@ -73,18 +27,16 @@ def suffix_of(path: str | os.PathLike[str]) -> str:
 def check_suffix(path: str | os.PathLike[str]) -> str:
     """The lower-case extension of `path`, which must be one that `write_image` knows."""
     suffix = suffix_of(path)
-    check_choice(f"the extension of {path}", suffix, _FORMATS)
+    check_choice(f"the extension of {path}", suffix, SUFFIXES)
     return suffix
 
 
-def _loss(format: _Format, picture: Picture) -> str | None:
+def _loss(format: Format, picture: Picture) -> str | None:
     """What of the picture the format would not keep."""
     frames, bands = picture.bands.shape[:2]
     dtype = picture.bands.dtype
-    if format.name == "NIfTI" and picture.metadata.header is not None:
-        return None
-    if format.name == "NIfTI" and bands > 1 and not (picture.is_rgb and dtype == np.uint8):
-        return f"{bands} bands of {dtype}"
+    if lost := format.would_lose(picture):
+        return lost
     if format.most_bits is not None and dtype not in (np.uint8, np.uint16):
         return "floats" if dtype.kind == "f" else f"samples of {dtype}"
     if format.most_bits is not None and 8 * dtype.itemsize > format.most_bits:
@@ -103,26 +55,55 @@ def _loss(format: _Format, picture: Picture) -> str | None:
 def check_holds(path: str | os.PathLike[str], picture: Picture) -> None:
     """Refuse a format that could not hold the picture, and name some that could."""
     suffix = check_suffix(path)
-    if lost := _loss(_FORMATS[suffix], picture):
-        able = [other for other in (".png", ".tif", ".npy", ".pnm", ".pam") if not _loss(_FORMATS[other], picture)]
+    if lost := _loss(BY_SUFFIX[suffix], picture):
+        able = [other for other in (".png", ".tif", ".npy", ".pnm", ".pam") if not _loss(BY_SUFFIX[other], picture)]
         advice = f"; use {' or '.join(able[:2])}" if able else ""
         raise ValueError(f"cannot write {path}: {suffix} would not keep {lost}{advice}")
 
 
+def _says_nothing_new(metadata: Metadata) -> bool:
+    """Whether a resolution without a unit says only that pixels are square, or is ImageJ's way to give their size."""
+    resolution = metadata.resolution
+    if resolution is None or resolution.is_absolute:
+        return False
+    return metadata.voxel is not None or resolution.across == resolution.down
+
+
+def fitted_metadata(picture: Picture, format: Format) -> Metadata:
+    """The metadata that a writer of `format` is to be given. The rest is counted as lost, by name."""
+    metadata = picture.metadata
+    layout = metadata.layout
+    if layout and ("layout" not in format.metadata or not layout.fits(picture)):
+        metadata = replace(metadata, layout=None) if layout.is_plain else metadata.without("layout")
+    if metadata.timing and len(metadata.timing.delays) != len(picture.bands):
+        metadata = metadata.without("timing")
+    if layout is None and (picture.axes or "").count("F") > 1:
+        metadata = metadata.losing("the array's several axes of frames, which were joined into one")
+    if metadata.layout is None and _says_nothing_new(metadata):
+        metadata = replace(metadata, resolution=None)
+    for part in NAMES:
+        if part not in format.metadata:
+            metadata = metadata.without(part)
+    if metadata.home != format.name:
+        metadata = replace(metadata, native={}, byte_order="<").losing(*metadata.native)
+    return format.fit_metadata(metadata.written_as(format.written_space(picture)), picture)
+
+
 def lost_metadata(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
     """The names of the picture's metadata that `write_picture` would leave out."""
-    return fitted(picture, _FORMATS[check_suffix(path)].name).lost
+    return fitted_metadata(picture, BY_SUFFIX[check_suffix(path)]).lost
 
 
 def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
     """Write every frame and band, the alpha, the levels and what the format holds of the metadata, atomically."""
     check_holds(path, picture)
-    format = _FORMATS[check_suffix(path)]
+    format = BY_SUFFIX[check_suffix(path)]
+    assert format.write
     with atomic_write(path) as file:
-        format.write(file, replace(picture, metadata=fitted(picture, format.name)))
+        format.write(file, replace(picture, metadata=fitted_metadata(picture, format)))
 
 
-def _as_picture(planes: Tensor, format: _Format) -> Picture:
+def _as_picture(planes: Tensor, format: Format) -> Picture:
     if planes.is_floating_point() and format.most_bits is None:
         planes = planes.float()
     elif planes.is_floating_point() or planes.dtype == torch.bool:
@@ -152,7 +133,7 @@ def write_image(path: str | os.PathLike[str], image: Tensor) -> None:
         ...     read_image(f"{folder}/ramp.png")
         tensor([[[  0,  51, 255]]], dtype=torch.uint8)
     """
-    format = _FORMATS[check_suffix(path)]
+    format = BY_SUFFIX[check_suffix(path)]
     batch = as_batch("image", image)
     if len(batch) != 1:
         raise ValueError(f"image must be one image, got {times(image.shape)}")

@@ -14,12 +14,11 @@ from torchsim.denoise.pieces import is_long_job, run_length, runs, sample_of
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import as_clip
 from torchsim.io.levels import as_bytes, as_tensor, no_range_error, range_ends
-from torchsim.io.metadata.reading import read_metadata
 from torchsim.io.metadata.record import warn_of_lost
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, usual_white
-from torchsim.io.reading import read_picture
+from torchsim.io.reading import read_metadata, read_picture
 from torchsim.io.writing import check_holds, lost_metadata, suffix_of, write_picture
 
 _TIFF = (".tif", ".tiff")

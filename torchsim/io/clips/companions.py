@@ -25,13 +25,9 @@ def _texts(source: Any) -> dict[str, str]:
     return {key: text for key, text in source.metadata.items() if key.lower() not in _OF_CONTAINER}
 
 
-def _chapters(source: Any) -> list[Any]:
-    return source.chapters() if hasattr(source, "chapters") else []  # An older PyAV cannot see them.
-
-
 def names_of_all(source: Any) -> list[str]:
     """For a format that holds only frames."""
-    signs = {"the title and other tags": _texts(source), "the chapters": _chapters(source)}
+    signs = {"the title and other tags": _texts(source), "the chapters": source.chapters()}
     return [*map(_name, _others(source)), *(name for name, is_there in signs.items() if is_there)]
 
 
@@ -60,7 +56,7 @@ class Companions:
         self.lost: list[str] = []
         output.metadata.update(_texts(source))
         output.streams.video[0].disposition = videos_of(source)[0].disposition
-        if chapters := _chapters(source):
+        if chapters := source.chapters():
             output.set_chapters(chapters)
         for stream in _others(source):
             if not _can_copy(stream, format):

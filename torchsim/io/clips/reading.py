@@ -12,10 +12,10 @@ import numpy as np
 
 from torchsim.io.clips.frames import Clip, Frame, Planes, of_decoded, of_picture
 from torchsim.io.formats import video
-from torchsim.io.metadata.fitting import fitted
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
 from torchsim.io.reading import opened
+from torchsim.io.writing import fitted_metadata
 
 _USUAL_RATE = Fraction(25)
 _NO_RATE = f"it gives no frame rate, so the video has {_USUAL_RATE} frames a second"
@@ -39,8 +39,7 @@ _SIDE_DATA = {
 
 
 def _lost(frame: Any, reading: Reading) -> tuple[str, ...]:
-    types = [getattr(data, "type", data) for data in frame.side_data]  # An older PyAV gives the data themselves.
-    kinds = [getattr(kind, "name", "") for kind in types]
+    kinds = [kind.name for kind in frame.side_data]
     lost = [_SIDE_DATA[kind] for kind in kinds if kind in _SIDE_DATA]
     if reading.ignore_rotation and "DISPLAYMATRIX" in kinds:
         lost.append("the rotation")
@@ -51,9 +50,8 @@ def _lost(frame: Any, reading: Reading) -> tuple[str, ...]:
     return tuple(lost)
 
 
-def _colour(frame: Any, context: Any, planes: Planes) -> dict[str, int]:
-    """An older PyAV has two of the tags only on the decoder."""
-    tags = {name: int(getattr(frame, name, getattr(context, name))) for name in _UNSPECIFIED}
+def _colour(frame: Any, planes: Planes) -> dict[str, int]:
+    tags = {name: int(getattr(frame, name)) for name in _UNSPECIFIED}
     if frame.format.name.startswith("yuvj"):
         tags["color_range"] = 2
     if planes.layout.startswith("gbr"):
@@ -96,7 +94,7 @@ def read_clip(path: str | os.PathLike[str], reading: Reading) -> Clip:
                 codec=codec,
                 is_coarse=is_lean and codec in _DELIVERY_CODECS and "420" in first.layout,
                 aspect=1 / aspect if aspect and orientation >= 5 else aspect,
-                colour=_colour(frame, stream.codec_context, first),
+                colour=_colour(frame, first),
                 siting=_siting(start, stream.codec_context.name) if is_sited else None,
                 tags={key: text for key, text in stream.metadata.items() if not _TAGS_OF_ENCODING.match(key)},
                 notes=notes,
@@ -137,7 +135,7 @@ def as_clip(picture: Picture, path: str | os.PathLike[str]) -> tuple[Clip, Itera
     """The frames of an animation or a stack, for the video at `path`. They are taken from the picture only as used."""
     if refused := _refusal(picture):
         raise ValueError(f"cannot write {path}: a video would not keep {refused}; use .tif")
-    metadata = fitted(picture, "video")
+    metadata = fitted_metadata(picture, video.VIDEO)
     is_timed = metadata.timing is not None and all(metadata.timing.delays)
     delays = metadata.timing.delays if metadata.timing and is_timed else (1 / _USUAL_RATE,) * len(picture.bands)
     clip = Clip(

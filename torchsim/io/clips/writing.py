@@ -4,31 +4,22 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 from torchsim.core.files import atomic_write, open_regular
 from torchsim.io.clips import y4m
 from torchsim.io.clips.companions import Companions, names_of_all
 from torchsim.io.clips.frames import Clip, Frame, import_av, to_encode
-from torchsim.io.formats import video, video_frames
+from torchsim.io.formats import video
+from torchsim.io.formats.base import Encoding
+from torchsim.io.formats.registry import BY_SUFFIX
 from torchsim.io.options import Reading
 from torchsim.io.writing import suffix_of
 
-
-class _Encoding(NamedTuple):
-    """FFmpeg's names for a container and a codec, the codec's options, and its layouts in place of planar ones."""
-
-    container: str
-    codec: str
-    options: dict[str, str]
-    layouts: dict[str, str]
-
-
-_FFV1 = _Encoding("matroska", "ffv1", {"g": "1"}, {"gbrp": "bgr0", "gbrap": "bgra"})
-_H264 = _Encoding("mp4", "libx264", {"crf": "1"}, {"gbrp": "yuv444p", "gbrp10le": "yuv444p10le"})
-_ENCODINGS = {".mkv": _FFV1, ".mp4": _H264, ".m4v": _H264, ".mov": _H264._replace(container="mov")}
+_H264 = "libx264"
+_ENCODINGS = {suffix: format.encoding for suffix, format in BY_SUFFIX.items() if format.encoding}
 SUFFIXES = (*_ENCODINGS, ".y4m")
-LOSSY_CODECS = dict.fromkeys((".mp4", ".m4v", ".mov"), "h264")
+LOSSY_CODECS = {suffix: "h264" for suffix, encoding in _ENCODINGS.items() if encoding.codec == _H264}
 _FOR_COARSE = {"crf": "12"}
 _BT709 = 1
 _OF_CONVERTED_RGB = {"colorspace": _BT709, "color_range": 1}
@@ -48,7 +39,7 @@ def _refusal(suffix: str, clip: Clip) -> str | None:
         return f"frames of {layout}"
     height, width = clip.first.parts[0].shape[1:]
     is_odd = ("420" in layout and (height % 2 or width % 2)) or ("422" in layout and width % 2)
-    return f"an odd side with frames of {layout}" if is_odd and encoding.codec == _H264.codec else None
+    return f"an odd side with frames of {layout}" if is_odd and encoding.codec == _H264 else None
 
 
 def check_holds_clip(path: str | os.PathLike[str], clip: Clip) -> None:
@@ -65,9 +56,9 @@ def _colour(clip: Clip, layout: str) -> dict[str, int]:
     return clip.colour | (_OF_CONVERTED_RGB if layout.startswith("yuv") else _OF_RGB)
 
 
-def _add_video(output: Any, clip: Clip, encoding: _Encoding) -> Any:
+def _add_video(output: Any, clip: Clip, encoding: Encoding) -> Any:
     options = encoding.options | ({"chroma_sample_location": clip.siting} if clip.siting else {})
-    options |= _FOR_COARSE if clip.is_coarse and encoding.codec == _H264.codec else {}
+    options |= _FOR_COARSE if clip.is_coarse and encoding.codec == _H264 else {}
     stream = output.add_stream(encoding.codec, rate=clip.rate, options=options)
     stream.metadata.update(clip.tags)
     stream.time_base = clip.time_base
@@ -85,7 +76,7 @@ def _add_video(output: Any, clip: Clip, encoding: _Encoding) -> Any:
 def _encodable(frame: Frame, clip: Clip, layout: str) -> Any:
     result = to_encode(frame.planes)
     if layout.startswith("yuv") and result.format.is_rgb:
-        result = video_frames.filtered(result, layout, out_color_matrix="bt709", out_range="mpeg")
+        result = result.reformat(format=layout, dst_colorspace="ITU709", src_color_range="JPEG", dst_color_range="MPEG")
     elif layout != frame.planes.layout:
         result = result.reformat(format=layout)
     result.pts = round(frame.time / clip.time_base)
@@ -93,7 +84,7 @@ def _encodable(frame: Frame, clip: Clip, layout: str) -> Any:
     return result
 
 
-def _encode(file: BinaryIO, clip: Clip, frames: Iterable[Frame], encoding: _Encoding, source: Any) -> list[str]:
+def _encode(file: BinaryIO, clip: Clip, frames: Iterable[Frame], encoding: Encoding, source: Any) -> list[str]:
     with import_av().open(file, "w", format=encoding.container) as output:
         stream = _add_video(output, clip, encoding)
         companions = None if source is None else Companions(source, output, encoding.container)

@@ -2,13 +2,17 @@
 
 import struct
 from dataclasses import replace
+from functools import partial
 from io import BytesIO
 from typing import BinaryIO
 
 import numpy as np
 
-from torchsim.io.formats.pillow import current_frame
+from torchsim.io.formats import pillow
+from torchsim.io.formats.base import Format
 from torchsim.io.limits import check_size
+from torchsim.io.metadata import png as png_metadata
+from torchsim.io.metadata.record import Metadata, Resolution
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, from_palette
 
@@ -41,6 +45,14 @@ def _has_unused_byte(data: bytes, pixels: int) -> bool:
     return bool(fourth.min() != fourth.max())
 
 
+def _profile(data: bytes) -> bytes | None:
+    """The profile that a header of version 5 may point to."""
+    if data[_FILE_HEADER] != 124 or data[70:74] != b"DEBM":
+        return None
+    start, length = struct.unpack_from("<II", data, 126)
+    return data[_FILE_HEADER + start : _FILE_HEADER + start + length]
+
+
 def read(file: BinaryIO, reading: Reading) -> Picture:
     """The picture, with alpha only if the header has a mask for it and it is in use."""
     from PIL.BmpImagePlugin import BmpImageFile
@@ -55,9 +67,36 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         raise ValueError("it is cut short")
     if bits <= 8:
         return _with_palette(data, header, bits, is_grey=image.mode in ("1", "L"))
-    picture = current_frame(image)
+    picture = pillow.current_frame(image)
     if picture.alpha is not None and not picture.alpha.any():
         return replace(picture, alpha=None)  # Writers that know no alpha leave its bits at 0.
     if bits == 32 and image.info["compression"] == 0 and _has_unused_byte(data, image.height * image.width):
         return picture.noting("the fourth byte of each pixel is not declared as alpha, and was left out")
     return picture
+
+
+def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+    from PIL.BmpImagePlugin import BmpImageFile
+
+    data = file.read()
+    dpi = BmpImageFile(BytesIO(data)).info.get("dpi")
+    return Metadata(profile=_profile(data), resolution=Resolution(*dpi) if dpi else None)
+
+
+def _fit_metadata(metadata: Metadata, picture: Picture) -> Metadata:
+    """It counts dots to the metre as PNG does, but only with that unit."""
+    is_relative = metadata.resolution and not metadata.resolution.is_absolute
+    return metadata.without("resolution") if is_relative else png_metadata.fit(metadata, picture)
+
+
+BMP = Format(
+    name="BMP",
+    suffixes=(".bmp",),
+    magic=b"BM",
+    read=read,
+    read_metadata=_read_metadata,
+    write=partial(pillow.write, format="BMP"),
+    most_bits=8,
+    metadata=("resolution",),
+    fit_metadata=_fit_metadata,
+)

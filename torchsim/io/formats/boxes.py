@@ -2,7 +2,6 @@
 
 import os
 import struct
-from collections.abc import Iterator
 from typing import BinaryIO
 
 _SEGMENT = b"\x18\x53\x80\x67"
@@ -30,18 +29,6 @@ def top_boxes(file: BinaryIO) -> dict[bytes, slice]:
         found.setdefault(kind, slice(file.tell(), place + length))
         place += length
     return found
-
-
-def webp_chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
-    """The kind and the content of each chunk of a WebP."""
-    place = 12
-    end = 8 + int.from_bytes(data[4:8], "little")
-    if end > len(data):
-        raise ValueError("it is cut short")
-    while place + 8 <= end:
-        length = int.from_bytes(data[place + 4 : place + 8], "little")
-        yield data[place : place + 4], memoryview(data)[place + 8 : place + 8 + length]
-        place += 8 + length + length % 2
 
 
 def check_riff(file: BinaryIO) -> None:

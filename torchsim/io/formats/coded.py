@@ -3,33 +3,28 @@
 It gives bare samples, such as 0 to 1023 in 16 bits. So the size, the depth and the turn are looked up in the header.
 """
 
+import re
 import struct
 from dataclasses import replace
+from io import BytesIO
 from typing import BinaryIO
 
 import numpy as np
 
-from torchsim.io.formats import boxes
-from torchsim.io.formats.orientation import turned
+from torchsim.io.axes import undeclared_alpha
+from torchsim.io.formats import boxes, pillow
+from torchsim.io.formats.base import Format, Rank, only_named
+from torchsim.io.formats.orientation import upright
 from torchsim.io.limits import check_size
-from torchsim.io.options import UNDECLARED_ALPHA, Reading
+from torchsim.io.metadata.record import NAMES, Metadata
+from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, from_pixels, usual_white
 
 _J2K_START = b"\xff\x4f\xff\x51"
 _JP2_CMYK = b"\1\0\0\0\0\0\x0c"
+_JP2_PROFILE = re.compile(rb"colr[\2\3]..", re.DOTALL)
 _JXL_START = b"\xff\x0a"
-JPEG_2000_MAGIC = (b"\0\0\0\x0cjP  \r\n\x87\n", _J2K_START)
-JPEG_XL_MAGIC = (b"\0\0\0\x0cJXL \r\n\x87\n", _JXL_START)
-
-_QUARTER_TURNS = (1, 8, 3, 6)  # EXIF's names for turns counter-clockwise.
-_MIRRORS = (4, 2)  # Top for bottom, and left for right.
 _JXL_RATIOS = (None, (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
-
-
-def is_avif(start: bytes) -> bool:
-    """Whether a file that starts so lists one of AVIF's brands."""
-    brands = start[8 : int.from_bytes(start[:4], "big")]
-    return start[4:8] == b"ftyp" and (b"avif" in brands or b"avis" in brands)
 
 
 def _properties(meta: bytes, kind: bytes, length: int) -> list[bytes]:
@@ -44,32 +39,56 @@ def _avif_white(data: bytes, dtype: np.dtype) -> int:
     return 4095 if is_twelve_bit else 1023
 
 
-def read_avif(file: BinaryIO, reading: Reading) -> Picture:
+def _read_avif(file: BinaryIO, reading: Reading) -> Picture:
     """The RGB or grey that libavif makes of each frame."""
     import imagecodecs
+    from PIL.AvifImagePlugin import AvifImageFile
 
     data = file.read()
     meta = data[boxes.top_boxes(file).get(b"meta", slice(0))]
-    sizes = [struct.unpack(">4xII", size)[::-1] for size in _properties(meta, b"ispe", 12)]
-    for height, width in sizes:
-        check_size(height, width)
+    for size in _properties(meta, b"ispe", 12):
+        check_size(*struct.unpack(">4xII", size)[::-1])
     if _properties(meta, b"clap", 32):
         raise ValueError("it asks to be cropped, which is not done; save it without a clean aperture")
-    pixels = imagecodecs.avif_decode(data)
-    is_grey_sequence = pixels.ndim == 3 and pixels.shape[:2] not in sizes
-    if pixels.ndim == 2 or is_grey_sequence:
-        pixels = pixels[..., None]
-    picture = from_pixels(pixels.reshape(-1, *pixels.shape[-3:]), white=_avif_white(data, pixels.dtype))
+    image = AvifImageFile(BytesIO(data))
+    check_size(image.height, image.width, frames=image.n_frames)
+    pixels = imagecodecs.avif_decode(data).reshape(image.n_frames, image.height, image.width, -1)
+    picture = from_pixels(pixels, white=_avif_white(data, pixels.dtype))
     if len(picture.bands) > 1:
         picture = picture.noting("its frames are libavif's RGB; to score it as a video, copy its stream into an MP4")
-    turns = [_QUARTER_TURNS[angle[0] & 3] for angle in _properties(meta, b"irot", 1)[:1]]
-    turns += [_MIRRORS[axis[0] & 1] for axis in _properties(meta, b"imir", 1)[:1]]
-    for orientation in () if reading.ignore_rotation else turns:
-        picture = turned(picture, orientation)
-    return picture
+    return upright(picture, {"exif": image.info.get("exif")}, reading)  # Pillow puts the container's turn there.
 
 
-def read_jpeg_2000(file: BinaryIO, reading: Reading) -> Picture:
+def _avif_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+    from PIL.AvifImagePlugin import AvifImageFile
+
+    data = file.read()
+    image = AvifImageFile(BytesIO(data))
+    tags = re.search(rb"colrnclx(....)", data[boxes.top_boxes(file).get(b"meta", slice(0))], re.DOTALL)
+    is_tagged = tags is not None and tags[1] not in (b"\0\1\0\x0d", b"\0\2\0\2")  # Those are sRGB and unknown.
+    return replace(pillow.metadata_of(image), timing=pillow.timing_of(image, plays=0)).losing(
+        *["the colour tags"] * is_tagged
+    )
+
+
+def _jp2_profile(header: bytes) -> bytes | None:
+    found = _JP2_PROFILE.search(header)
+    return found and header[found.end() :][: int.from_bytes(header[found.end() : found.end() + 4])]
+
+
+def _jp2_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+    """The colour profile, and the names of what else it holds."""
+    data = file.read()
+    found = {} if data.startswith(_J2K_START) else boxes.top_boxes(file)
+    header = data[found.get(b"jp2h", slice(0))]
+    signs = {
+        NAMES["resolution"]: b"resc" in header or b"resd" in header,
+        "the boxes of EXIF or XML data": found.keys() & {b"uuid", b"xml "},
+    }
+    return Metadata(profile=_jp2_profile(header)).losing(*(name for name, is_there in signs.items() if is_there))
+
+
+def _read_jpeg_2000(file: BinaryIO, reading: Reading) -> Picture:
     """A JP2 file or a bare codestream."""
     import imagecodecs
 
@@ -91,7 +110,7 @@ def read_jpeg_2000(file: BinaryIO, reading: Reading) -> Picture:
     if bands in (2, 4) and b"cdef" in header:
         return replace(from_pixels(pixels), white=white)
     picture = Picture(bands=pixels.transpose(0, 3, 1, 2), white=white, is_rgb=bands == 3)
-    return picture.noting(UNDECLARED_ALPHA) if bands in (2, 4) and reading.alpha is None else picture
+    return picture.noting(undeclared_alpha()) if bands in (2, 4) and reading.alpha is None else picture
 
 
 class _Bits:
@@ -142,7 +161,7 @@ def _jpeg_xl_bits(header: _Bits) -> int | None:
     return None if are_floats else header.one_of((8, 0), (10, 0), (12, 0), (1, 6))
 
 
-def read_jpeg_xl(file: BinaryIO, reading: Reading) -> Picture:
+def _read_jpeg_xl(file: BinaryIO, reading: Reading) -> Picture:
     """A still image, bare or in its container."""
     import imagecodecs
 
@@ -158,3 +177,30 @@ def read_jpeg_xl(file: BinaryIO, reading: Reading) -> Picture:
     if pixels.ndim != 3 or sorted(pixels.shape[:2]) != sorted(size) or pixels.shape[2] > 4:
         raise ValueError("it has channels beside colour and alpha; save it as a TIFF")
     return from_pixels(pixels[None], white=2**bits - 1 if bits and pixels.dtype.kind == "u" else None)
+
+
+AVIF = Format(
+    name="AVIF",
+    suffixes=(".avif",),
+    rank=Rank.CODED,
+    # Any of its brands, which end where the next box's length starts.
+    magic=rb"....ftyp(?:avi[fs]|.{8}(?:(?!\0)....)*?avi[fs])",
+    read=_read_avif,
+    read_metadata=_avif_metadata,
+)
+JPEG_2000 = Format(
+    name="JPEG 2000",
+    suffixes=(".jp2", ".j2k", ".j2c", ".jpx", ".jpf"),
+    rank=Rank.CODED,
+    magic=rb"\0\0\0\x0cjP  \r\n\x87\n|" + _J2K_START,
+    read=_read_jpeg_2000,
+    read_metadata=_jp2_metadata,
+)
+JPEG_XL = Format(
+    name="JPEG XL",
+    suffixes=(".jxl",),
+    rank=Rank.CODED,
+    magic=rb"\0\0\0\x0cJXL \r\n\x87\n|" + _JXL_START,
+    read=_read_jpeg_xl,
+    read_metadata=only_named("any colour profile, EXIF or XMP data of the JPEG XL"),
+)

@@ -4,8 +4,10 @@ import struct
 from io import BytesIO
 from typing import BinaryIO
 
-from torchsim.io.formats.pillow import read_frames
+from torchsim.io.formats.base import Format
+from torchsim.io.formats.pillow import read_frames, timing_of
 from torchsim.io.limits import check_size
+from torchsim.io.metadata.record import Metadata
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
 
@@ -52,3 +54,16 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         raise ValueError("it is cut short") from None
     picture = read_frames(GifImageFile(BytesIO(data)), range(frames), reading)
     return picture if has_end else picture.noting("the end mark is missing, so later frames may have been cut off")
+
+
+def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+    """Its timing. A GIF counts its repeats, and so not the first time that it plays."""
+    from PIL.GifImagePlugin import GifImageFile
+
+    image = GifImageFile(file)
+    repeats = image.info.get("loop")
+    lost = ["the GIF's comment"] * ("comment" in image.info)
+    return Metadata(timing=timing_of(image, plays=1 if repeats is None else repeats and repeats + 1)).losing(*lost)
+
+
+GIF = Format(name="GIF", suffixes=(".gif",), magic=rb"GIF8[79]a", read=read, read_metadata=_read_metadata)

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from torchsim.io.options import Grid
+from torchsim.io.options import VoxelGrid
 
 _TURNED = "the volume's axes lie otherwise than its reference's, and it was turned to match"
 _UNPLACED = "the volume lies elsewhere in space than its reference, but one has no origin, so both were taken as stored"
@@ -20,7 +20,7 @@ def _corners(affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.array([affine @ (*corner, 1) for corner in itertools.product(*ends)])
 
 
-def _turn_to_same_place(affine: np.ndarray, shape: tuple[int, ...], reference: Grid) -> np.ndarray | None:
+def _turn_to_same_place(affine: np.ndarray, shape: tuple[int, ...], reference: VoxelGrid) -> np.ndarray | None:
     """The turn after which a volume starts on the reference's voxels, or fills the same box with others."""
     from nibabel.orientations import inv_ornt_aff, io_orientation, ornt_transform
 
@@ -32,16 +32,16 @@ def _turn_to_same_place(affine: np.ndarray, shape: tuple[int, ...], reference: G
     return turn if shift <= _MOST_SHIFT * _voxel(theirs).min() else None
 
 
-def _has_place(grid: Grid) -> bool:
+def _has_place(grid: VoxelGrid) -> bool:
     """An affine without an origin, such as `np.eye(4)`, is what an array is saved with when its place is not known."""
     return grid.has_orientation and bool(np.array(grid.affine)[:3, 3].any())
 
 
-def _has_voxel_size(grid: Grid) -> bool:
+def _has_voxel_size(grid: VoxelGrid) -> bool:
     return grid.has_orientation or grid.millimetres is not None or bool((_voxel(np.array(grid.affine)) != 1).any())
 
 
-def fit(own: Grid, reference: Grid) -> tuple[np.ndarray | None, tuple[str, ...]]:
+def fit(own: VoxelGrid, reference: VoxelGrid) -> tuple[np.ndarray | None, tuple[str, ...]]:
     """nibabel's table of how to order and flip a volume's axes, or None to take it as it is stored, and any notes.
 
     Raises:

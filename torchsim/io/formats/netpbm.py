@@ -1,16 +1,20 @@
 """Netpbm: PBM, PGM and PPM as text or bytes, PAM and PFM. A file may hold several images, one after another."""
 
 import re
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from torchsim.io.formats.base import Format, Rank
 from torchsim.io.limits import check_size
+from torchsim.io.metadata.record import Metadata
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, join_frames
 
-MAGIC = re.compile(rb"P[1-7fF][\s#]")
+_MAGIC = re.compile(rb"P[1-7fF][\s#]")
 _COMMENT = re.compile(rb"#[^\r\n]*")
 _FIELD = re.compile(rb"(?:\s|#[^\r\n]*[\r\n])*([^\s#]+)(?:#[^\r\n]*)?\s")
 _SPACE = re.compile(rb"\s*")
@@ -127,7 +131,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     data = file.read()
     place = 0
     images: list[Picture] = []
-    while MAGIC.match(data, place):
+    while _MAGIC.match(data, place):
         header = _header(data, place)
         check_size(header.height, header.width, bands=header.depth)
         pixels, end = _samples(data, header)
@@ -153,3 +157,25 @@ def write(file: BinaryIO, picture: Picture, *, as_pam: bool = False) -> None:
     for frame in samples:
         file.write(header.encode())
         file.write(np.moveaxis(frame, 0, -1).astype(">u2" if maxval > 255 else "u1").tobytes())
+
+
+def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+    """Nothing, but for the name of a comment."""
+    has_comment = re.match(rb"P\d\s+(\d+\s+){0,2}#", file.read(64))
+    return Metadata().losing("the header's comment") if has_comment else Metadata()
+
+
+PNM = Format(
+    name="Netpbm",
+    suffixes=(".pgm", ".ppm", ".pnm"),
+    magic=_MAGIC.pattern,
+    read=read,
+    read_metadata=_read_metadata,
+    write=write,
+    most_bits=16,
+    frames=True,
+    keeps_white=lambda picture: True,
+)
+PAM = replace(PNM, suffixes=(".pam",), write=partial(write, as_pam=True), alpha=True, any_bands=True)
+PBM = replace(PNM, suffixes=(".pbm",), write=None)
+PFM = replace(PNM, suffixes=(".pfm",), write=None, rank=Rank.OTHER)

@@ -2,56 +2,53 @@
 
 import gzip
 import math
+import re
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from torchsim.core.extras import import_extra
 from torchsim.io.formats import grids
+from torchsim.io.formats.base import Format, Rank
 from torchsim.io.formats.logs import held_back
 from torchsim.io.levels import as_stored
 from torchsim.io.limits import check_size
-from torchsim.io.metadata.record import MILLIMETRES, Voxel
-from torchsim.io.options import Grid, Reading
+from torchsim.io.metadata.record import MILLIMETRES, Metadata, Voxel
+from torchsim.io.options import VoxelGrid, Reading
 from torchsim.io.picture import Picture, join_frames
 
 _GZIP = b"\x1f\x8b"
 _GZIP_LEVEL = 4
-_MAGIC_OF_ONE = slice(344, 348)
-_MAGIC_OF_TWO = slice(4, 8)
+_MAGIC = re.compile(rb".{344}n\+1\0|....(n\+2\0)", re.DOTALL)
 
 
-def is_nifti(start: bytes) -> bool:
-    """Whether a file that starts so is NIfTI. Any gzipped file may be."""
-    return start.startswith(_GZIP) or start[_MAGIC_OF_ONE] == b"n+1\0" or start[_MAGIC_OF_TWO] == b"n+2\0"
-
-
-def unit_of(header: Any) -> str:
+def _unit_of(header: Any) -> str:
     """The symbol of the unit of length, or "" if the header names none."""
     return {1: "m", 2: "mm", 3: "µm"}.get(int(header["xyzt_units"]) % 8, "")
 
 
-def voxel_of(header: Any) -> Voxel | None:
+def _voxel_of(header: Any) -> Voxel | None:
     """Without a unit it is taken to be in millimetres, as NIfTI's readers take it."""
     height, width, depth = map(abs, map(float, header["pixdim"][1:4]))
-    return Voxel(width, height, depth or None, unit_of(header) or "mm") if height and width else None
+    return Voxel(width, height, depth or None, _unit_of(header) or "mm") if height and width else None
 
 
 class _Slices:
     """An open file, whose slices are read as they are asked for."""
 
-    def __init__(self, file: BinaryIO, reference: Grid | None = None) -> None:
+    def __init__(self, file: BinaryIO, reference: VoxelGrid | None = None) -> None:
         source: Any = gzip.GzipFile(fileobj=file) if file.read(2) == _GZIP else file
         file.seek(0)
         start = source.read(348)
         source.seek(0)
-        if start.startswith(_GZIP) or not is_nifti(start):
+        if not (magic := _MAGIC.match(start)):
             raise ValueError("it is gzipped, and holds no NIfTI volume")
         nibabel = import_extra("nibabel", extra="volumes", purpose="reading NIfTI")
-        version = nibabel.Nifti2Image if start[_MAGIC_OF_TWO] == b"n+2\0" else nibabel.Nifti1Image
+        version = nibabel.Nifti2Image if magic[1] else nibabel.Nifti1Image
         with held_back("nibabel.global"):
             image = version.from_stream(source)
         self.image = image
@@ -59,13 +56,13 @@ class _Slices:
         self.shape = (*image.shape, 1, 1)[: max(image.ndim, 3)]
         self.count = math.prod(self.shape[2:])
         is_coded = bool(image.header["sform_code"] or image.header["qform_code"])
-        self.grid = Grid(
+        self.grid = VoxelGrid(
             affine=tuple(map(tuple, image.affine.tolist())),
             shape=self.shape[:3],
-            millimetres=MILLIMETRES.get(unit_of(image.header)),
+            millimetres=MILLIMETRES.get(_unit_of(image.header)),
             has_orientation=is_coded and None not in nibabel.aff2axcodes(image.affine),
         )
-        turn = grids.fit(self.grid, reference)[0] if reference else None
+        turn, self.notes = grids.fit(self.grid, reference) if reference else (None, ())
         if turn is not None:  # Its slices then run across the stored ones.
             check_size(*self.shape[:2], frames=self.count)
             self.data = nibabel.apply_orientation(np.asarray(self.data).reshape(self.shape), turn)
@@ -78,23 +75,10 @@ class _Slices:
         samples = samples.reshape(self.shape[:2])
         bands = np.stack([samples[name] for name in samples.dtype.names]) if samples.dtype.names else samples[None]
         white = 255 if bands.dtype == np.uint8 else None  # Any other numbers are measurements.
-        return Picture(bands=bands[None], white=white, is_rgb=len(bands) > 1, depth=self.shape[2])
+        return Picture(bands=bands[None], white=white, is_rgb=len(bands) > 1, depth=self.shape[2], notes=self.notes)
 
 
-def grid(file: BinaryIO) -> Grid:
-    """Where the header says that the voxels lie."""
-    return _Slices(file).grid
-
-
-def header(file: BinaryIO) -> Any:
-    """nibabel's header, with the scaling that it takes out on reading."""
-    image = _Slices(file).image
-    whole = image.header.copy()
-    whole.set_slope_inter(image.dataobj.slope, image.dataobj.inter)
-    return whole
-
-
-def header_of_slice(whole: Any, index: int) -> Any:
+def _header_of_slice(whole: Any, index: int) -> Any:
     """The header of one frame by itself, which stays where it lay."""
     shape = (*whole.get_data_shape(), 1, 1)[:3]
     step = np.eye(4)
@@ -163,7 +147,48 @@ def write(file: BinaryIO, picture: Picture, *, gzipped: bool = False) -> None:
             target.write(_stored(frame, own).tobytes(order="F"))
 
 
-def geometry(file: BinaryIO, reading: Reading) -> tuple[bool, Voxel | None]:
+def _read_geometry(file: BinaryIO, reading: Reading) -> tuple[bool, Voxel | None]:
     """Whether there are several slices, and the size of a voxel."""
     slices = _Slices(file)
-    return slices.shape[2] > 1, voxel_of(slices.image.header)
+    return slices.shape[2] > 1, _voxel_of(slices.image.header)
+
+
+def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+    """nibabel's header, with the scaling that it takes out on reading."""
+    image = _Slices(file).image
+    header = image.header.copy()
+    header.set_slope_inter(image.dataobj.slope, image.dataobj.inter)
+    if reading.frame is not None:
+        header = _header_of_slice(header, reading.frame - 1)
+    return Metadata(header=header, voxel=_voxel_of(header) if _unit_of(header) else None)
+
+
+def _would_lose(picture: Picture) -> str | None:
+    """A header that was read says how its own bands and alpha are stored."""
+    bands = picture.bands.shape[1]
+    if picture.metadata.header is not None:
+        return None
+    if bands > 1 and not (bands == 3 and picture.is_rgb and picture.bands.dtype == np.uint8):
+        return f"{bands} bands of {picture.bands.dtype}"
+    return None if picture.alpha is None else "alpha"
+
+
+NIFTI = Format(
+    name="NIfTI",
+    suffixes=(".nii",),
+    rank=Rank.OTHER,
+    magic=_MAGIC.pattern,
+    read=read,
+    stream=stream,
+    read_metadata=_read_metadata,
+    read_geometry=_read_geometry,
+    read_header=lambda file, reading: _Slices(file).grid,
+    write=write,
+    alpha=True,
+    any_bands=True,
+    frames=True,
+    keeps_white=lambda picture: picture.metadata.header is not None,
+    would_lose=_would_lose,
+    metadata=("voxel", "header"),
+)
+GZIPPED_NIFTI = replace(NIFTI, suffixes=(".nii.gz",), magic=_GZIP, write=partial(write, gzipped=True))

@@ -6,8 +6,9 @@ import numpy as np
 
 from torchsim.core.checks import times
 from torchsim.io import axes as array_axes
+from torchsim.io.formats.base import Format
 from torchsim.io.limits import check_size
-from torchsim.io.options import UNDECLARED_ALPHA, Reading
+from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, usual_white
 
 
@@ -33,7 +34,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     frames, bands, height, width = array_axes.sizes(array.shape, axes)
     check_size(height, width, frames=len(reading.frames_of(frames)), bands=bands)
     if bands in (2, 4) and reading.alpha is None:
-        notes.append(UNDECLARED_ALPHA)
+        notes.append(array_axes.undeclared_alpha())
     return Picture(
         bands=array_axes.arrange(array, axes),
         white=usual_white(array.dtype),
@@ -52,8 +53,21 @@ def write(file: BinaryIO, picture: Picture) -> None:
     np.save(file, np.ascontiguousarray(array_axes.restore(samples, axes)))
 
 
-def geometry(file: BinaryIO, reading: Reading) -> tuple[bool, None]:
+def _read_geometry(file: BinaryIO, reading: Reading) -> tuple[bool, None]:
     """Whether there are several frames. An array gives no size of a voxel."""
     shape = np.load(file.name, mmap_mode="r", allow_pickle=False).shape
     axes = array_axes.check_fit(reading.axes, shape) if reading.axes and len(shape) > 2 else _guess(shape)
     return len(shape) > 2 and array_axes.sizes(shape, axes)[0] > 1, None
+
+
+NPY = Format(
+    name="NumPy",
+    suffixes=(".npy",),
+    magic=rb"\x93NUMPY",
+    read=read,
+    read_geometry=_read_geometry,
+    write=write,
+    alpha=True,
+    any_bands=True,
+    frames=True,
+)

@@ -4,12 +4,14 @@ They call its plugins directly: `PIL.Image.open` would apply a pixel limit that 
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, BinaryIO
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
 from torchsim.io.limits import check_size
-from torchsim.io.metadata.photos import pillow_options
+from torchsim.io.metadata.exif import PREFIX
+from torchsim.io.metadata.record import Metadata, Timing
 from torchsim.io.options import Reading
 from torchsim.io.picture import Palette, Picture, from_pixels, join_frames
 
@@ -43,11 +45,33 @@ def read_frames(image: "Image", places: range | list[int], reading: Reading) -> 
     return join_frames(frames, unread=len(places) - len(chosen))
 
 
-def write(file: BinaryIO, picture: Picture, *, format: str) -> None:
-    """Write one frame of bytes, without loss if the format allows."""
+def metadata_of(image: "Image") -> Metadata:
+    """The profile, the EXIF data and the XMP packet."""
+    exif = image.info.get("exif", b"").removeprefix(PREFIX)
+    return Metadata(profile=image.info.get("icc_profile"), exif=exif or None, xmp=image.info.get("xmp"))
+
+
+def timing_of(image: Any, *, plays: int) -> Timing:
+    """Pillow knows for how long a frame is shown only once it has decoded it."""
+    delays = []
+    for index in range(image.n_frames if image.is_animated else 0):
+        image.seek(index)
+        image.load()
+        delays.append(Fraction(round(image.info.get("duration", 0)), 1000))
+    return Timing(tuple(delays), plays)
+
+
+def write(file: BinaryIO, picture: Picture, **options: Any) -> None:
+    """Write one frame of bytes with its metadata. The `options` are Pillow's, and name the format."""
     from PIL import Image
 
+    metadata = picture.metadata
+    described = {
+        "icc_profile": metadata.profile,
+        "exif": metadata.exif and PREFIX + metadata.exif,
+        "xmp": metadata.xmp,
+        "dpi": metadata.resolution and metadata.resolution[:2],
+    }
     (frame,) = picture.samples
     pixels = frame[0] if len(frame) == 1 else np.moveaxis(frame, 0, -1)
-    options = pillow_options(picture.metadata, format)
-    Image.fromarray(pixels.copy()).save(file, format, lossless=True, exact=True, **options)
+    Image.fromarray(pixels.copy()).save(file, **{key: value for key, value in described.items() if value}, **options)

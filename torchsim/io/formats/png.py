@@ -1,5 +1,6 @@
 """PNG, still or animated, through libpng. Pillow is slower, cuts 16-bit colour to 8 bits and accepts missing rows."""
 
+import re
 import zlib
 from functools import partial
 from itertools import islice
@@ -8,15 +9,16 @@ from typing import BinaryIO
 import numpy as np
 
 from torchsim.io.formats import apng, png_chunks
+from torchsim.io.formats.base import Format
 from torchsim.io.formats.logs import held_back
 from torchsim.io.formats.orientation import upright
 from torchsim.io.formats.png_chunks import GREY, PALETTE, Chunk, Header
 from torchsim.io.limits import check_size
-from torchsim.io.metadata.png import chunks_of
+from torchsim.io.metadata import png as png_metadata
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, from_palette, from_pixels, join_frames
 
-PACKED_WHITES = (1, 3, 15)
+_PACKED_WHITES = (1, 3, 15)
 """The white of grey with 1, 2 and 4 bits."""
 _BEST_DEFLATE_RATIO = 1032
 _AFTER_HEADER = 33
@@ -76,7 +78,7 @@ def _encode_packed(plane: np.ndarray, bits: int) -> bytes:
 def _encode(frame: np.ndarray, white: float | None) -> bytes:
     import imagecodecs
 
-    if white in PACKED_WHITES:
+    if white in _PACKED_WHITES:
         return _encode_packed(frame[0], int(white).bit_length())
     pixels = frame[0] if len(frame) == 1 else np.moveaxis(frame, 0, -1)
     return bytes(imagecodecs.png_encode(pixels.copy()))
@@ -86,5 +88,21 @@ def write(file: BinaryIO, picture: Picture) -> None:
     """Write grey or RGB, with any alpha. Several frames make an animation."""
     stills = [_encode(frame, picture.white) for frame in picture.samples]
     data = memoryview(stills[0] if len(stills) == 1 else apng.animate(stills, picture.metadata.timing))
-    described = [chunk.whole for chunk in chunks_of(picture.metadata)]
+    described = [chunk.whole for chunk in png_metadata.chunks_of(picture.metadata)]
     file.writelines([data[:_AFTER_HEADER], *described, data[_AFTER_HEADER:]])
+
+
+PNG = Format(
+    name="PNG",
+    suffixes=(".png",),
+    magic=re.escape(png_chunks.SIGNATURE),
+    read=read,
+    read_metadata=png_metadata.read,
+    write=write,
+    most_bits=16,
+    alpha=True,
+    frames=True,
+    keeps_white=lambda picture: picture.white in _PACKED_WHITES and picture.samples.shape[1] == 1,
+    metadata=("profile", "exif", "xmp", "resolution", "timing"),
+    fit_metadata=png_metadata.fit,
+)

@@ -5,17 +5,17 @@ from dataclasses import replace
 from typing import BinaryIO
 
 from torchsim.io import axes as array_axes
-from torchsim.io.formats import orientation, tiff_checks, tiff_samples
+from torchsim.io.formats import orientation, tiff_checks, tiff_samples, tiff_writing
+from torchsim.io.formats.base import Format
 from torchsim.io.formats.logs import held_back
 from torchsim.io.formats.pillow import current_frame
-from torchsim.io.formats.tiff_stacks import ORDER, Stack, find_stacks, of_page
+from torchsim.io.formats.tiff_stacks import ORDER, Stack, of_page, opened
 from torchsim.io.limits import check_size
+from torchsim.io.metadata import tiff as tiff_metadata
 from torchsim.io.metadata.record import Voxel
 from torchsim.io.metadata.tiff_layout import voxel_of
-from torchsim.io.options import UNDECLARED_ALPHA, Reading
+from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, join_frames, one_frame
-
-MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def _check(stacks: list[Stack]) -> list[str]:
@@ -62,7 +62,7 @@ def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
         picture = Picture(bands=bands, white=tiff_samples.white_of(stack.layout, bands.dtype))
     is_unexplained = picture.is_rgb and picture.bands.shape[1] == 4 and not stack.layout.extrasamples
     if is_unexplained and reading.alpha is None and not picture.is_padded:  # OpenCV writes RGBA so.
-        picture = picture.noting(UNDECLARED_ALPHA)
+        picture = picture.noting(array_axes.undeclared_alpha())
     picture = replace(picture, axes=stack.axes if stack.is_array else None)
     return picture if reading.ignore_rotation else orientation.turned(picture, turn)
 
@@ -86,12 +86,7 @@ def _locate(stacks: list[Stack], index: int) -> tuple[Stack, int]:
 
 def read(file: BinaryIO, reading: Reading) -> Picture:
     """The stored numbers of each page. Thumbnails, pyramid levels and masks are not frames."""
-    import tifffile
-
-    # Without `_multifile`, an OME file could have other files read that its description names.
-    with held_back("tifffile") as complaints, tifffile.TiffFile(file, _multifile=False) as tiff:
-        tiff_checks.check_chain(tiff)
-        stacks, notes = find_stacks(tiff, reading.axes, complaints)
+    with held_back("tifffile"), opened(file, reading.axes) as (tiff, stacks, notes):
         count = sum(stack.frames for stack in stacks)
         chosen = reading.frames_of(count)
         if len(chosen) == count:
@@ -107,34 +102,39 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
 
 def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
     """All frames, a page at a time where a page is a frame."""
-    import tifffile
-
-    with held_back("tifffile") as complaints:
-        tiff = tifffile.TiffFile(file, _multifile=False)
-        tiff_checks.check_chain(tiff)
-        stacks, notes = find_stacks(tiff, reading.axes, complaints)
+    with opened(file, reading.axes) as (tiff, stacks, notes):
         levels = tiff_samples.declared_levels(tiff, stacks[0].layout)
-    with tiff:
         for stack in stacks:
             axes = stack.axes if stack.is_array else None
             is_split = stack.frames > 1 and _has_a_page_for_each_frame(stack)
-            parts = map(stack.page_of, range(stack.frames)) if is_split else [stack]
-            for part in parts:
+            for part in map(stack.page_of, range(stack.frames)) if is_split else [stack]:
                 with held_back("tifffile"):
-                    found = _check([part])
+                    told = dict.fromkeys(notes + _check([part]))
                     picture = _decode(file, part, reading)
-                yield replace(picture, axes=axes, depth=stack.depth, levels=levels).noting(
-                    *dict.fromkeys(notes + found)
-                )
+                yield replace(picture, axes=axes, depth=stack.depth, levels=levels).noting(*told)
 
 
-def geometry(file: BinaryIO, reading: Reading) -> tuple[bool, Voxel | None]:
+def _read_geometry(file: BinaryIO, reading: Reading) -> tuple[bool, Voxel | None]:
     """Whether there are several frames that are not said to be times, and the size of a voxel."""
-    import tifffile
-
-    with held_back("tifffile") as complaints, tifffile.TiffFile(file, _multifile=False) as tiff:
-        tiff_checks.check_chain(tiff)
-        stacks, _ = find_stacks(tiff, reading.axes, complaints)
-        axes = tiff.series[0].axes
-        slices = stacks[0].depth or (1 if "T" in axes else sum(stack.frames for stack in stacks))
+    with held_back("tifffile"), opened(file, reading.axes) as (tiff, stacks, _):
+        slices = stacks[0].depth or (1 if "T" in tiff.series[0].axes else sum(stack.frames for stack in stacks))
         return slices > 1, voxel_of(tiff)
+
+
+TIFF = Format(
+    name="TIFF",
+    suffixes=(".tif", ".tiff"),
+    magic=rb"II[*+]\0|MM\0[*+]",
+    read=read,
+    stream=stream,
+    read_metadata=tiff_metadata.read,
+    read_geometry=_read_geometry,
+    write=tiff_writing.write,
+    alpha=True,
+    any_bands=True,
+    frames=True,
+    keeps_white=lambda picture: (picture.white or 0) + 1 == 2 ** int(picture.white or 0).bit_length(),
+    metadata=("profile", "exif", "xmp", "resolution", "voxel", "layout"),
+    fit_metadata=tiff_metadata.fit,
+    written_space=lambda picture: "RGB" if picture.is_rgb and picture.bands.shape[1] >= 3 else "grey",
+)

@@ -1,11 +1,15 @@
 """Which pages of a TIFF are its frames, and what their axes are."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from torchsim.io import axes as array_axes
+from torchsim.io.formats.logs import held_back
+from torchsim.io.formats.tiff_checks import check_chain
 
 ORDER = "FCSHW"
 """Frames, channels that lie in pages of their own, the samples of a pixel, height and width."""
@@ -154,7 +158,7 @@ def _plain(tiff: Any) -> list[Stack]:
     return [of_page(page) for page in full or pages[:1]]
 
 
-def find_stacks(tiff: Any, given_axes: str | None, complaints: list[str]) -> tuple[list[Stack], list[str]]:
+def _find_stacks(tiff: Any, given_axes: str | None, complaints: list[str]) -> tuple[list[Stack], list[str]]:
     """The stacks that hold the file's frames, and notes. `complaints` gathers what tifffile logs."""
     has_description = tiff.series[0].kind not in ("generic", "uniform")
     stacks = _described(tiff, given_axes) if has_description else []
@@ -170,3 +174,17 @@ def find_stacks(tiff: Any, given_axes: str | None, complaints: list[str]) -> tup
     if not given_axes:
         notes += [array_axes.guess_note(stack.axes) for stack in frames if stack.is_array]
     return frames, notes
+
+
+@contextmanager
+def opened(file: BinaryIO, given_axes: str | None) -> Iterator[tuple[Any, list[Stack], list[str]]]:
+    """tifffile's file, the stacks that hold its frames, and notes."""
+    import tifffile
+
+    with ExitStack() as closing:
+        with held_back("tifffile") as complaints:
+            # Without `_multifile`, an OME file could have other files read that its description names.
+            tiff = closing.enter_context(tifffile.TiffFile(file, _multifile=False))
+            check_chain(tiff)
+            stacks, notes = _find_stacks(tiff, given_axes, complaints)
+        yield tiff, stacks, notes

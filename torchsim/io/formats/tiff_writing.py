@@ -9,13 +9,6 @@ from torchsim.io.metadata import tiff as tiff_metadata
 from torchsim.io.metadata.record import MILLIMETRES
 from torchsim.io.picture import Picture, usual_white
 
-_MOST_CLASSIC_BYTES = 2**32 - 2**26
-
-
-def is_big(picture: Picture) -> bool:
-    """Whether the picture needs a BigTIFF."""
-    return picture.bands.nbytes + (0 if picture.alpha is None else picture.alpha.nbytes) > _MOST_CLASSIC_BYTES
-
 
 def _sample_options(picture: Picture, count: int, *, is_planar: bool = False) -> dict[str, Any]:
     """For pages of `count` samples a pixel. A white that is not its type's own is kept by packing fewer bits."""
@@ -72,7 +65,9 @@ def write(file: BinaryIO, picture: Picture) -> None:
     is_ome = metadata.layout is None and metadata.voxel is not None
     write_with = _write_as_read if metadata.layout else _write_ome if is_ome else _write_pages
     target = BytesIO() if directories else file
-    with tifffile.TiffWriter(target, bigtiff=is_big(picture), byteorder=metadata.byte_order, ome=is_ome) as writer:
+    with tifffile.TiffWriter(
+        target, bigtiff=tiff_metadata.is_big(picture), byteorder=metadata.byte_order, ome=is_ome
+    ) as writer:
         try:
             write_with(writer, picture, first)
         except NotImplementedError as error:

@@ -11,9 +11,10 @@ import numpy as np
 
 from torchsim.core.extras import MissingExtraError, import_extra
 from torchsim.io.formats import boxes, video_frames
+from torchsim.io.formats.base import Encoding, Format, Rank, only_named
 from torchsim.io.formats.orientation import turned
 from torchsim.io.limits import check_size
-from torchsim.io.options import Reading, parse_raw
+from torchsim.io.options import Reading, option, parse_raw
 from torchsim.io.picture import Picture, join_frames
 
 _UNKNOWN = "it is not a PNG, JPEG, TIFF or other image, volume or video of a format that is read"
@@ -43,7 +44,7 @@ def bare_format(path: str | os.PathLike[str]) -> str | None:
     return _BARE_FORMATS.get(os.path.splitext(path)[1].lower())
 
 
-def container_of(start: bytes) -> str | None:
+def _container_of(start: bytes) -> str | None:
     """FFmpeg's name for the container of a file that starts so, if it is one of the usual ones."""
     if start[4:8] in (b"ftyp", b"moov", b"mdat", b"wide"):
         return "mov"
@@ -60,7 +61,9 @@ def _allowed_formats(av: Any) -> str:
 
 def _raw_options(reading: Reading) -> dict[str, str]:
     if reading.raw is None:
-        raise ValueError("raw video does not say its size and format; give them with --raw, as 1920x1080:yuv420p")
+        raise ValueError(
+            f"raw video does not say its size and format; give them, as {option('raw', '1920x1080:yuv420p')}"
+        )
     width, height, layout = parse_raw(reading.raw)
     check_size(height, width)
     return {"video_size": f"{width}x{height}", "pixel_format": layout}
@@ -73,7 +76,7 @@ def opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
     start = file.read(12)
     if start[4:8] == b"ftyp" and start[8:12] in _HEIF_BRANDS:
         raise ValueError("it is a HEIF image, which is not read; save it as AVIF or PNG")
-    name = container_of(start) or bare_format(file.name)
+    name = _container_of(start) or bare_format(file.name)
     try:
         av = import_extra("av", extra="video", purpose="reading video")
     except MissingExtraError:
@@ -168,7 +171,7 @@ def orientation_of(frame: Any) -> int:
     corner = np.frombuffer(bytes(matrix), np.int32)[[0, 1, 3, 4]]
     signs = tuple(np.sign(np.round(corner / max(abs(corner).max(), 1), 2)).astype(int).tolist())
     if signs not in _ORIENTATIONS:
-        raise ValueError("it asks to be turned by other than a right angle; set --ignore-rotation")
+        raise ValueError(f"it asks to be turned by other than a right angle; set {option('ignore_rotation', True)}")
     return _ORIENTATIONS[signs]
 
 
@@ -184,7 +187,7 @@ def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
             yield None
 
 
-def header(file: BinaryIO, reading: Reading) -> video_frames.FrameInfo:
+def _read_header(file: BinaryIO, reading: Reading) -> video_frames.FrameInfo:
     """What the first frame says of its samples."""
     with closing(frames(file, reading)) as decoded:
         for frame, _ in decoded:
@@ -210,3 +213,27 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     if not reading.frames_of(len(pictures) + unread):
         raise ValueError("it holds no frames")
     return replace(join_frames(pictures), unread=unread)
+
+
+VIDEO = Format(
+    name="video",
+    suffixes=(".webm", ".avi", ".y4m"),
+    rank=Rank.OTHER,
+    magic=b"",
+    read=read,
+    stream=stream,
+    read_metadata=only_named("the video's timing, its colour tags and any sound"),
+    read_header=_read_header,
+    is_video=True,
+    metadata=("timing",),
+)
+_H264 = Encoding("mp4", "libx264", {"crf": "1"}, {"gbrp": "yuv444p", "gbrp10le": "yuv444p10le"})
+_FFV1 = Encoding("matroska", "ffv1", {"g": "1"}, {"gbrp": "bgr0", "gbrap": "bgra"})
+MATROSKA = replace(VIDEO, suffixes=(".mkv",), encoding=_FFV1)
+MP4 = replace(VIDEO, suffixes=(".mp4", ".m4v"), encoding=_H264)
+QUICKTIME = replace(VIDEO, suffixes=(".mov",), encoding=_H264._replace(container="mov"))
+_RARE_SUFFIXES = (
+    *(".yuv", ".ivf", ".obu", ".264", ".h264", ".265", ".h265", ".hevc", ".266", ".vvc", ".ts", ".mts", ".m2ts"),
+    *(".mpg", ".mpeg", ".m2v", ".vob", ".flv", ".wmv", ".ogv", ".mxf", ".nut", ".3gp"),
+)
+RARE_VIDEO = replace(VIDEO, suffixes=_RARE_SUFFIXES, rank=Rank.RARE)

@@ -3,12 +3,11 @@
 Each step is FFmpeg's own conversion, so that scores agree with its `psnr` filter.
 """
 
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsim.io.options import PixelFormat
+from torchsim.io.options import PixelFormat, option
 from torchsim.io.picture import Picture, from_pixels
 
 DEEPENED = "the videos differ in depth, and the shallower was brought to the deeper, as FFmpeg does it"
@@ -23,7 +22,6 @@ _COLOUR_NAMES = {
     "primaries": {1: "BT.709", 5: "BT.470BG", 6: "SMPTE 170M", 7: "SMPTE 170M", 9: "BT.2020", 11: "DCI-P3", 12: "P3"},
 }
 """By the codes of ITU-T H.273. Those that are equivalent share a name."""
-_PYAV_THAT_HEEDS_TAGS = 18
 _CHROMA = {(1, 1): "444", (2, 1): "422", (2, 2): "420", (4, 1): "411", (1, 2): "440", (4, 4): "410"}
 _DEEP_CHROMA = ("420", "422", "444")  # Those that have formats of any depth.
 _DEPTHS = (8, 9, 10, 12, 14, 16)
@@ -100,7 +98,9 @@ def common_format(input: Tags, target: Tags) -> tuple[PixelFormat, list[str]]:
         notes.append("one video is of full range and one of limited, so equal samples are different levels")
     greys = [tags for tags in (input, target) if tags.chroma is None]
     if len(greys) == 1 and greys[0].is_full is None:
-        notes.append("one video is grey and names no range, so --luma takes its samples to be of the other's")
+        notes.append(
+            f"one video is grey and names no range, so {option('luma', True)} takes its samples to be of the other's"
+        )
     common = PixelFormat(
         bits=max(input.bits, target.bits),
         chroma=_common_chroma(input, target),
@@ -144,29 +144,11 @@ def _planar_name(frame: Any, chroma: str | None, bits: int) -> str:
     return f"yuv{'a' * _has_alpha(frame)}{chroma}p{depth}"
 
 
-def filtered(frame: Any, name: str, **options: str) -> Any:
-    """A frame in the format `name`, from FFmpeg's `scale` filter."""
-    import av.filter
-
-    graph = av.filter.Graph()
-    source = graph.add_buffer(width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1))
-    graph.link_nodes(source, graph.add("scale", **options), graph.add("format", name), graph.add("buffersink"))
-    graph.push(frame)
-    return graph.pull()
-
-
 def _converted(bare: Any, name: str, *, method: str, is_full: bool, to_full: bool, matrix: int = _USUAL_MATRIX) -> Any:
-    """The `reformat` of an older PyAV ignores the range and the matrix. A newer one is slow to free a filter graph."""
-    import av
-
-    source, target = ["jpeg" if full else "mpeg" for full in (is_full, to_full)]
-    if int(av.__version__.partition(".")[0]) < _PYAV_THAT_HEEDS_TAGS:
-        matrices = dict.fromkeys(("in_color_matrix", "out_color_matrix"), _MATRICES[matrix])
-        return filtered(bare, name, flags=method, in_range=source, out_range=target, **matrices)
     bare.color_range = _FULL if is_full else _LIMITED
     bare.colorspace = matrix
-    ranges = {"src_color_range": source.upper(), "dst_color_range": target.upper()}
-    return bare.reformat(format=name, interpolation=method.upper(), **ranges)
+    source, target = ["JPEG" if full else "MPEG" for full in (is_full, to_full)]
+    return bare.reformat(format=name, interpolation=method, src_color_range=source, dst_color_range=target)
 
 
 def to_planar(frame: Any, own: Tags, common: PixelFormat, is_full: bool, to_full: bool) -> Any:
@@ -175,12 +157,14 @@ def to_planar(frame: Any, own: Tags, common: PixelFormat, is_full: bool, to_full
     bare = _bare(frame)
     if name == bare.format.name and is_full == to_full:
         return bare
-    return _converted(bare, name, method="bicubic", is_full=is_full, to_full=to_full)
+    return _converted(bare, name, method="BICUBIC", is_full=is_full, to_full=to_full)
 
 
 def _stored_luma(frame: Any, bits: int) -> Picture:
     if not frame.format.is_planar and len(frame.format.components) > 1:
-        raise ValueError(f"its {frame.format.name} frames have no plane of luma; convert it, or drop --luma")
+        raise ValueError(
+            f"its {frame.format.name} frames have no plane of luma; convert it, or drop {option('luma', True)}"
+        )
 
     def samples(plane: Any) -> np.ndarray:
         return rows(plane, np.uint8 if bits == 8 else "<u2")[None, None, :, : frame.width].copy()
@@ -193,7 +177,7 @@ def _rgb(frame: Any, **tags: Any) -> Picture:
     narrow, wide = ("rgba", "rgba64le") if _has_alpha(frame) else ("rgb24", "rgb48le")
     name = wide if frame.format.components[0].bits > 8 else narrow
     if tags:
-        frame = _converted(frame, name, method="bilinear", to_full=True, **tags)
+        frame = _converted(frame, name, method="BILINEAR", to_full=True, **tags)
     return from_pixels(frame.to_ndarray(format=name)[None])
 
 
@@ -209,7 +193,9 @@ def to_picture(frame: Any, common: PixelFormat | None, *, stored_luma: bool) -> 
     if own.chroma is None and not stored_luma:  # FFmpeg takes grey for full range, whatever it says.
         return _rgb(to_planar(frame, own, common, is_full=True, to_full=True), is_full=True)
     if stored_luma and own.chroma is None and is_full != common.is_full:
-        raise ValueError("it is grey, and of another range than the other video; convert it, or drop --luma")
+        raise ValueError(
+            f"it is grey, and of another range than the other video; convert it, or drop {option('luma', True)}"
+        )
     if stored_luma:
         return _stored_luma(to_planar(frame, own, common, is_full, to_full=common.is_full), common.bits)
     matrix = own.matrix or common.matrix or _USUAL_MATRIX

@@ -9,6 +9,8 @@ from torchsim.io.formats import png_chunks
 from torchsim.io.formats.png_chunks import Chunk
 from torchsim.io.metadata.exif import PREFIX
 from torchsim.io.metadata.record import Metadata, Resolution, Timing
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture
 
 _INCHES_A_METRE = 1 / 0.0254
 _XMP_KEY = b"XML:com.adobe.xmp"
@@ -47,7 +49,12 @@ def _timing(chunks: list[Chunk], control: Chunk) -> Timing:
     return Timing(tuple(Fraction(count, rate or 100) for count, rate in pairs), int.from_bytes(control.body[4:8]))
 
 
-def read(file: BinaryIO) -> Metadata:
+def profile_of(chunk: Chunk | None) -> bytes | None:
+    """The profile in an iCCP chunk."""
+    return chunk and png_chunks.text(b"zTXt", bytes(chunk.body).partition(b"\0")[2])
+
+
+def read(file: BinaryIO, reading: Reading) -> Metadata:
     """All chunks that are not pixels."""
     chunks = png_chunks.split(file.read())
     by_kind = {chunk.kind: chunk for chunk in chunks}
@@ -61,11 +68,8 @@ def read(file: BinaryIO) -> Metadata:
             native.setdefault(_NATIVE[chunk.kind], []).append(png_chunks.make(chunk.kind, chunk.body))
         elif chunk.kind not in (*_READ, *_TEXTS):
             lost.append(f"the PNG's {chunk.kind.decode('latin-1')} chunk")
-    profile = None
-    if b"iCCP" in by_kind:
-        profile = png_chunks.text(b"zTXt", bytes(by_kind[b"iCCP"].body).partition(b"\0")[2])
     return Metadata(
-        profile=profile,
+        profile=profile_of(by_kind.get(b"iCCP")),
         exif=_exif(chunks),
         xmp=xmp,
         resolution=_resolution(by_kind[b"pHYs"]) if b"pHYs" in by_kind else None,
@@ -85,13 +89,19 @@ def chunks_of(metadata: Metadata) -> list[Chunk]:
     if metadata.xmp:
         bodies[b"iTXt"] = _XMP_KEY + bytes(5) + metadata.xmp
     if resolution := metadata.resolution:
-        sides = dots_a_metre(resolution)
+        sides = _dots_a_metre(resolution)
         bodies[b"pHYs"] = struct.pack(">IIB", *sides, resolution.is_absolute)
     return [*(png_chunks.make(kind, body) for kind, body in bodies.items()), *metadata.native_parts]
 
 
-def dots_a_metre(resolution: Resolution) -> tuple[int, int]:
+def _dots_a_metre(resolution: Resolution) -> tuple[int, int]:
     """The two whole numbers that are stored. Without a unit, only their ratio counts."""
     if resolution.is_absolute:
         return round(resolution.across * _INCHES_A_METRE), round(resolution.down * _INCHES_A_METRE)
     return Fraction(resolution.across / resolution.down).limit_denominator(10_000).as_integer_ratio()
+
+
+def fit(metadata: Metadata, picture: Picture) -> Metadata:
+    """Without a resolution that is too fine to be stored."""
+    is_too_fine = metadata.resolution and max(_dots_a_metre(metadata.resolution)) >= 2**31
+    return metadata.without("resolution") if is_too_fine else metadata

@@ -19,6 +19,12 @@ NAMES = {
 """The fields of `Metadata` that a format may or may not hold."""
 MILLIMETRES = {"Å": 1e-7, "nm": 1e-6, "µm": 1e-3, "mm": 1.0, "cm": 10.0, "in": 25.4, "m": 1e3}
 """The length of each unit, by OME's symbol for it."""
+_SPACES = {b"RGB ": "RGB", b"GRAY": "grey", b"CMYK": "CMYK", b"Lab ": "Lab"}
+
+
+def space_of(profile: bytes) -> str:
+    """The colour space whose samples an ICC profile describes."""
+    return _SPACES.get(profile[16:20], "unreadable")
 
 
 class Resolution(NamedTuple):
@@ -90,6 +96,12 @@ class Metadata:
             return self
         emptied: dict[str, Any] = {part: None}
         return replace(self, **emptied).losing(name or NAMES[part])
+
+    def written_as(self, space: str) -> "Metadata":
+        """Without a profile that describes other samples than those of a colour space."""
+        if self.profile is None or (own := space_of(self.profile)) == space:
+            return self
+        return self.without("profile", f"the {own} colour profile, which does not fit the bands written")
 
     def losing(self, *names: str) -> "Metadata":
         """The same, with more that is lost."""

@@ -7,13 +7,16 @@ from typing import Any, BinaryIO
 
 from torchsim.io.formats import orientation
 from torchsim.io.formats.logs import held_back
-from torchsim.io.formats.tiff_stacks import find_stacks
+from torchsim.io.formats.tiff_stacks import opened
 from torchsim.io.metadata import exif
 from torchsim.io.metadata.record import NAMES, Metadata, Resolution
 from torchsim.io.metadata.tiff_layout import layout_of, voxel_of
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture, usual_white
 
 _PROFILE = 34675
 _XMP = 700
+_MOST_CLASSIC_BYTES = 2**32 - 2**26
 _BYTE = 1
 _ASCII = 2
 _SHORT = 3
@@ -61,12 +64,9 @@ def _tags(file: BinaryIO, page: Any) -> Metadata:
     return Metadata(profile=profile, xmp=xmp, resolution=_resolution(page), home="TIFF", native=native).losing(*lost)
 
 
-def read(file: BinaryIO, given_axes: str | None) -> Metadata:
+def read(file: BinaryIO, reading: Reading) -> Metadata:
     """The tags of the first page, and how the stacks lie."""
-    import tifffile
-
-    with held_back("tifffile") as complaints, tifffile.TiffFile(file, _multifile=False) as tiff:
-        stacks, _ = find_stacks(tiff, given_axes, complaints)
+    with held_back("tifffile"), opened(file, reading.axes) as (tiff, stacks, _):
         page = tiff.pages.first
         tag = page.tags.get(exif.DESCRIPTION)
         layout = layout_of(tiff, stacks, _stored(file, tag).rstrip(b"\0")) if tag else None
@@ -91,15 +91,26 @@ def _dropped(metadata: Metadata, name: str) -> Metadata:
     return replace(metadata, native={key: tags for key, tags in metadata.native.items() if key != name}).losing(name)
 
 
-def writable(metadata: Metadata, *, is_big: bool) -> Metadata:
+def is_big(picture: Picture) -> bool:
+    """Whether the picture needs a BigTIFF."""
+    return picture.bands.nbytes + (0 if picture.alpha is None else picture.alpha.nbytes) > _MOST_CLASSIC_BYTES
+
+
+def fit(metadata: Metadata, picture: Picture) -> Metadata:
     """Without the tags that would mislead or cannot be written."""
+    if metadata.resolution and max(metadata.resolution[:2]) >= 2**32:
+        metadata = metadata.without("resolution")
+    is_packed = picture.white not in (None, usual_white(picture.bands.dtype))
+    is_wide = picture.bands.dtype.str[1:] in ("i8", "u8")
+    if metadata.layout is None and (picture.is_rgb or is_packed or is_wide or picture.alpha is not None):
+        metadata = metadata.without("voxel")  # Only OME could give it, which is not written for these.
     if metadata.layout is None and _OF_IMAGEJ in metadata.native:
         metadata = _dropped(metadata, _OF_IMAGEJ)
     try:
         tags = exif.as_tags(metadata.exif) if metadata.exif else {}
     except ValueError:
         return metadata.without("exif", "the damaged EXIF data")
-    return metadata.without("exif") if is_big and tags.keys() & _STAND_INS else metadata
+    return metadata.without("exif") if is_big(picture) and tags.keys() & _STAND_INS else metadata
 
 
 def _text(value: Any) -> bytes:

@@ -1,5 +1,6 @@
-"""OpenEXR: the colour of a render, on its whole frame."""
+"""Linear light as floats: Radiance's HDR, and of OpenEXR the colour of a render, on its whole frame."""
 
+import re
 from collections import defaultdict
 from dataclasses import replace
 from typing import Any, BinaryIO, NamedTuple
@@ -7,13 +8,12 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from torchsim.core.extras import import_extra
-from torchsim.io.formats.radiance import UNMAPPED
+from torchsim.io.formats.base import Format, Rank, only_named
 from torchsim.io.limits import check_size
-from torchsim.io.options import Reading
-from torchsim.io.picture import Picture, join_frames
+from torchsim.io.options import Reading, option
+from torchsim.io.picture import Picture, from_pixels, join_frames
 
-MAGIC = b"\x76\x2f\x31\x01"
-
+_HDR_SIZE = re.compile(rb"\n\n([-+][XY]) (\d+) ([-+][XY]) (\d+)\n")
 _COLOURS = ("R", "G", "B")
 _SHORT = {"red": "R", "green": "G", "blue": "B", "alpha": "A"}  # As Nuke names the channels of a layer.
 _FINISHED = ("combined", "beauty", "rgba", "rgb", "color", "colour", "c")  # What renderers call the final picture.
@@ -29,6 +29,13 @@ class _Layer(NamedTuple):
     @property
     def is_colour(self) -> bool:
         return set(_COLOURS) <= self.channels.keys()
+
+
+def _unmapped(picture: Picture) -> Picture:
+    white = f"white is 1 unless {option('data_range')} is set"
+    return replace(picture, is_linear=True).noting(
+        f"the values were taken as they are stored, with no tone mapping; {white}"
+    )
 
 
 def _layers(headers: list[dict[str, Any]]) -> list[_Layer]:
@@ -96,7 +103,7 @@ def _picture(layer: _Layer, part: Any) -> Picture:
         raise ValueError("its colours are subsampled or stored as chroma; save it as RGB")
     bands = np.stack(planes).astype(np.float32)
     layout = None if len(names) == 1 or layer.is_colour else f"the channels {', '.join(names)}"
-    picture = Picture(bands=bands[None], white=1, is_linear=True, is_rgb=layer.is_colour, layout=layout)
+    picture = Picture(bands=bands[None], white=1, is_rgb=layer.is_colour, layout=layout)
     if not np.array_equal(part.header["dataWindow"], part.header["displayWindow"]):
         picture = replace(picture, bands=_on_whole_frame(bands, part.header)[None])
         picture = picture.noting("the data do not fill the frame or reach beyond it, and the frame is what was read")
@@ -115,7 +122,7 @@ def _left_out(layers: list[_Layer], headers: list[dict[str, Any]]) -> list[str]:
     return sorted({name.rpartition(".")[0] or headers[part].get("name") or name for part, name in every - used})
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def _read_exr(file: BinaryIO, reading: Reading) -> Picture:
     """The colour of each part that has it. Other passes, such as depth, are left out and named."""
     exr = import_extra("OpenEXR", extra="exr", purpose="reading OpenEXR")
     headers = [part.header for part in exr.File(file.name, header_only=True).parts]
@@ -132,4 +139,34 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     picture = join_frames([_picture(layer, parts[layer.part]) for layer in chosen], unread=len(layers) - len(chosen))
     if left_out := _left_out(layers, headers):
         picture = picture.noting(f"only the colour was read, and not {', '.join(left_out)}")
-    return picture.noting(UNMAPPED)
+    return _unmapped(picture)
+
+
+def _read_radiance(file: BinaryIO, reading: Reading) -> Picture:
+    """The stored RGB. An exposure in the header is not applied."""
+    import imagecodecs
+
+    data = file.read()
+    size = _HDR_SIZE.search(data)
+    if size is None or (size[1], size[3]) != (b"-Y", b"+X") or b"32-bit_rle_xyze" in data[: size.start()]:
+        raise ValueError("only RGB that runs from the top left is read; save it so, or as OpenEXR")
+    check_size(int(size[2]), int(size[4]))
+    return _unmapped(from_pixels(imagecodecs.rgbe_decode(data)[None]))
+
+
+EXR = Format(
+    name="OpenEXR",
+    suffixes=(".exr",),
+    rank=Rank.OTHER,
+    magic=rb"v/1\x01",
+    read=_read_exr,
+    read_metadata=only_named("the OpenEXR header's attributes"),
+)
+RADIANCE = Format(
+    name="Radiance",
+    suffixes=(".hdr",),
+    rank=Rank.OTHER,
+    magic=rb"#\?(RADIANCE|RGBE)",
+    read=_read_radiance,
+    read_metadata=only_named("the Radiance header's attributes"),
+)

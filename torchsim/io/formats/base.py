@@ -1,0 +1,86 @@
+"""The record in which a format says all that the rest of `io` needs to know of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, BinaryIO, NamedTuple
+
+from torchsim.io.metadata.record import Metadata, Voxel
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture
+
+
+class Rank(IntEnum):
+    """When a file in a folder counts. Beside those of an earlier rank, it is mostly a preview or a second copy."""
+
+    IMAGE = 0
+    CODED = 1
+    """Unless an image has its name, which is then its decoded copy."""
+    OTHER = 2
+    """Only in a folder without the first two."""
+    RARE = 3
+    """Likewise, and unless one of the third rank has its name."""
+
+
+class Encoding(NamedTuple):
+    """FFmpeg's names for a container and a codec, the codec's options, and its layouts in place of planar ones."""
+
+    container: str
+    codec: str
+    options: dict[str, str]
+    layouts: dict[str, str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Format:
+    """A file format.
+
+    Attributes:
+        name: What `Metadata.home` calls it.
+        suffixes: Its extensions, which choose it for writing and find it in folders.
+        rank: When it counts in a folder.
+        magic: A pattern for the first bytes of a file, which choose it for reading.
+        read: Decodes the frames that are asked for, and only those where the format allows. It raises `ValueError`
+            with a reason that can follow "cannot read PATH: ".
+        stream: Gives all frames a few at a time, in a format that holds long sequences.
+        read_metadata: What the file says beside its samples.
+        read_geometry: Whether its frames are the slices of a volume, and the size of a voxel.
+        read_header: What `aligned_readings` must know of a video or a volume.
+        is_video: Whether FFmpeg decodes it.
+        write: Writes a picture that it can hold. None if it is only read, or written as a clip.
+        encoding: How a clip is written.
+        most_bits: Those of the unsigned integers that it holds, or None for numbers of any type.
+        alpha, any_bands, frames: Whether it holds alpha, other than one or three bands, and several frames.
+        keeps_white: Whether it can say that white is the picture's, where that is not its type's own.
+        would_lose: What else of a picture's samples it would not keep, if anything.
+        metadata: The fields of `Metadata` that it holds.
+        fit_metadata: Takes out those values of them that it cannot hold.
+        written_space: The colour space that it writes a picture in, which a profile must describe.
+    """
+
+    name: str
+    suffixes: tuple[str, ...]
+    rank: Rank = Rank.IMAGE
+    magic: bytes
+    read: Callable[[BinaryIO, Reading], Picture]
+    stream: Callable[[BinaryIO, Reading], Iterator[Picture]] | None = None
+    read_metadata: Callable[[BinaryIO, Reading], Metadata] = lambda file, reading: Metadata()
+    read_geometry: Callable[[BinaryIO, Reading], tuple[bool, Voxel | None]] = lambda file, reading: (False, None)
+    read_header: Callable[[BinaryIO, Reading], Any] = lambda file, reading: None
+    is_video: bool = False
+    write: Callable[[BinaryIO, Picture], None] | None = None
+    encoding: Encoding | None = None
+    most_bits: int | None = None
+    alpha: bool = False
+    any_bands: bool = False
+    frames: bool = False
+    keeps_white: Callable[[Picture], bool] = lambda picture: False
+    would_lose: Callable[[Picture], str | None] = lambda picture: None
+    metadata: tuple[str, ...] = ()
+    fit_metadata: Callable[[Metadata, Picture], Metadata] = lambda metadata, picture: metadata
+    written_space: Callable[[Picture], str] = lambda picture: "RGB" if picture.bands.shape[1] >= 3 else "grey"
+
+
+def only_named(name: str) -> Callable[[BinaryIO, Reading], Metadata]:
+    """`Format.read_metadata` for a format whose metadata are never carried over."""
+    return lambda file, reading: Metadata().losing(name)
