@@ -171,7 +171,6 @@ def test_a_video_that_is_cut_is_refused_even_against_itself(command, recipe):
         "-ss 2.35 -i open.mp4 -c copy cut.mkv",
         "-itsoffset -2.5 -i closed.mp4 -c copy -avoid_negative_ts disabled hidden.mp4",
         "-i closed.mp4 -c copy -metadata title=caf\udce9 -metadata:s:v title=caf\udce9 latin.mkv",
-        "-i closed.mp4 -c copy -colorspace ycgco odd.mkv",
         *[f"-i closed.mp4 -c copy other.{suffix}" for suffix in ("ts", "flv", "h264", "nut")],
         *[f"-i closed.mp4 -r 25 other.{suffix}" for suffix in ("mpg", "ivf", "ogv", "wmv")],
     ],
@@ -186,6 +185,13 @@ def test_the_frames_are_those_that_ffmpeg_gives(scores, recipe):
     for flags in ([], ["--luma"]):
         found = scores(name, "frames.yuv", "--raw", f"{WIDTH}x{HEIGHT}:yuv420p", *flags)["psnr"]
         assert found == INFINITY or (name[-3:] in ("mpg", "wmv") and found > 55)  # Their transforms are not exact.
+
+
+def test_a_matrix_that_ffmpeg_cannot_convert_is_scored_only_as_luma(command, scores):
+    decoded(make("odd.mkv", "-c:v ffv1 -colorspace ycgco"), "yuv420p").tofile("frames.yuv")
+    files = "odd.mkv", "frames.yuv", "--raw", f"{WIDTH}x{HEIGHT}:yuv420p"
+    assert "--luma" in command("compare", *files, code=1)
+    assert scores(*files, "--luma")["psnr"] == INFINITY
 
 
 def test_a_playlist_opens_no_other_file(command):

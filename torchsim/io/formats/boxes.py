@@ -4,8 +4,6 @@ import os
 import struct
 from typing import BinaryIO
 
-_SEGMENT = b"\x18\x53\x80\x67"
-
 
 def _size_of(file: BinaryIO) -> int:
     return file.seek(0, os.SEEK_END)
@@ -36,18 +34,4 @@ def check_riff(file: BinaryIO) -> None:
     file.seek(4)
     length = int.from_bytes(file.read(4), "little")
     if length != 2**32 - 1 and 8 + length > _size_of(file):
-        raise ValueError("it is cut short")
-
-
-def check_matroska(file: BinaryIO) -> None:
-    """The same for Matroska and WebM, whose lengths start with as many zero bits as they have further bytes."""
-    file.seek(0)
-    start = file.read(1024)
-    place = start.find(_SEGMENT) + len(_SEGMENT)
-    if not len(_SEGMENT) <= place < len(start):
-        return
-    width = 9 - start[place].bit_length()
-    unknown = 2 ** (7 * width) - 1
-    length = int.from_bytes(start[place : place + width], "big") & unknown
-    if length != unknown and place + width + length > _size_of(file):
         raise ValueError("it is cut short")

@@ -13,6 +13,7 @@ from torchsim.core.extras import MissingExtraError, import_extra
 from torchsim.io.formats import boxes, video_frames
 from torchsim.io.formats.base import Encoding, Format, Rank, only_named
 from torchsim.io.formats.orientation import turned
+from torchsim.io.formats.video_checks import check_matroska, checked_packets
 from torchsim.io.limits import check_size
 from torchsim.io.options import Reading, option, parse_raw
 from torchsim.io.picture import Picture, join_frames
@@ -35,8 +36,6 @@ _ORIENTATIONS = {  # EXIF's names, by the signs in the top left corner of a disp
 }
 _BARE_FORMATS = {".yuv": "rawvideo", ".mjpeg": "mjpeg", ".mjpg": "mjpeg"}
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own pass over the alpha.
-_END_TO_END = ("yuv4mpegpipe", "rawvideo", "ivf")  # Their last packet ends where the file does.
-_PACKET_SIZES = (188, 192, 204)  # Of a transport stream.
 
 
 def bare_format(path: str | os.PathLike[str]) -> str | None:
@@ -83,7 +82,7 @@ def opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
         if name is None:
             raise ValueError(f"{_UNKNOWN}; more kinds of video need PyAV (pip install av)") from None
         raise
-    check_length = {"mov": boxes.top_boxes, "avi": boxes.check_riff, "matroska": boxes.check_matroska}.get(name or "")
+    check_length = {"mov": boxes.top_boxes, "avi": boxes.check_riff, "matroska": check_matroska}.get(name or "")
     if check_length:
         check_length(file)
     options = _raw_options(reading) if name == "rawvideo" else {}
@@ -99,21 +98,6 @@ def opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
         if name == "rawvideo":
             raise ValueError(f"it is not a whole number of frames of {reading.raw}") from error
         raise ValueError(_UNKNOWN if name is None else f"it is damaged ({error.strerror})") from error
-
-
-def _packets(container: Any, video: Any, size: int) -> Iterator[Any]:
-    """All of a stream, with the empty packet that makes a decoder give what it has held back."""
-    end = None
-    for packet in container.demux(video):
-        if packet.is_corrupt and container.format.name != "rawvideo":
-            raise ValueError("it is damaged or cut short")
-        if packet.size and container.format.name in _END_TO_END:
-            end = packet.pos + packet.size + (12 if container.format.name == "ivf" else 0)
-        if packet.size or packet.pts is None:  # Theora repeats a frame with an empty packet, which FFmpeg skips.
-            yield packet
-    is_ragged = container.format.name == "mpegts" and all(size % length for length in _PACKET_SIZES)
-    if is_ragged or (end is not None and end < size):
-        raise ValueError("it is cut short")
 
 
 def _starts_in_mid_stream(first: list[Any], container: Any) -> bool:
@@ -151,7 +135,7 @@ def frames(file: BinaryIO, reading: Reading) -> Generator[tuple[Any, tuple[str, 
             raise ValueError("it holds no video")
         notes = ["only the first of its video streams was read"] * (len(videos) > 1)
         decoder = _decoder_of(videos[0])
-        packets = _packets(container, videos[0], size=os.fstat(file.fileno()).st_size)
+        packets = checked_packets(container, videos[0], file.fileno())
         first = list(itertools.islice(packets, 2))
         if _starts_in_mid_stream(first, container):
             notes.append("it starts with frames that lean on missing ones, so damage is concealed, as FFmpeg does it")
@@ -182,7 +166,8 @@ def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
         orientation = orientation or orientation_of(frame)
         if reading.frame in (None, number):
             picture = video_frames.to_picture(frame, reading.pixel_format, stored_luma=reading.stored_luma)
-            yield replace(turned(picture, orientation), is_video=True).noting(*notes)
+            profile = bytes(frame.side_data.get("ICC_PROFILE", b""))
+            yield replace(turned(picture, orientation), is_video=True, profile=profile).noting(*notes)
         else:
             yield None
 
@@ -228,7 +213,7 @@ VIDEO = Format(
     metadata=("timing",),
 )
 _H264 = Encoding("mp4", "libx264", {"crf": "1"}, {"gbrp": "yuv444p", "gbrp10le": "yuv444p10le"})
-_FFV1 = Encoding("matroska", "ffv1", {"g": "1"}, {"gbrp": "bgr0", "gbrap": "bgra"})
+_FFV1 = Encoding("matroska", "ffv1", {"g": "1", "level": "3", "slicecrc": "1"}, {"gbrp": "bgr0", "gbrap": "bgra"})
 MATROSKA = replace(VIDEO, suffixes=(".mkv",), encoding=_FFV1)
 MP4 = replace(VIDEO, suffixes=(".mp4", ".m4v"), encoding=_H264)
 QUICKTIME = replace(VIDEO, suffixes=(".mov",), encoding=_H264._replace(container="mov"))

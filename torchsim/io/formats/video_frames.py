@@ -199,8 +199,9 @@ def to_picture(frame: Any, common: PixelFormat | None, *, stored_luma: bool) -> 
     if stored_luma:
         return _stored_luma(to_planar(frame, own, common, is_full, to_full=common.is_full), common.bits)
     matrix = own.matrix or common.matrix or _USUAL_MATRIX
-    planar = to_planar(frame, own, common, is_full, to_full=is_full)
-    picture = _rgb(planar, is_full=is_full, matrix=matrix if matrix in _MATRICES else _USUAL_MATRIX)
-    if matrix in _MATRICES:
-        return picture
-    return picture.noting("FFmpeg does not convert from this colour matrix, so BT.601 stood in for it")
+    if matrix not in _MATRICES:
+        raise ValueError(
+            f"FFmpeg does not convert its colour matrix, number {matrix}, to RGB; "
+            f"against another video, score its luma with {option('luma', True)}"
+        )
+    return _rgb(to_planar(frame, own, common, is_full, to_full=is_full), is_full=is_full, matrix=matrix)
