@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torchsim.io.formats import grids, video_frames
 from torchsim.io.formats.video_frames import FrameInfo, Tags
-from torchsim.io.options import VoxelGrid, PixelFormat, Reading
+from torchsim.io.options import PixelFormat, Reading, VoxelGrid
 from torchsim.io.reading import opened, stream_pictures
 
 Path = str | os.PathLike[str]

@@ -16,7 +16,7 @@ from torchsim.io.formats import video
 from torchsim.io.formats.base import Format
 from torchsim.io.formats.registry import FORMATS
 from torchsim.io.metadata import exif
-from torchsim.io.metadata.record import Metadata
+from torchsim.io.metadata.record import Metadata, space_of
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, one_frame
 
@@ -45,13 +45,19 @@ def _native(samples: np.ndarray) -> np.ndarray:
     return samples.astype(samples.dtype.newbyteorder("="), copy=False)
 
 
+def _own_profile(picture: Picture) -> bytes | None:
+    """None if the profile describes other samples than were read, as that of CMYK does."""
+    space = "RGB" if picture.bands.shape[1] >= 3 else "grey"
+    return picture.profile if picture.profile and space_of(picture.profile) == space else None
+
+
 def _as_asked(picture: Picture, reading: Reading, name: str) -> Picture:
     """Apply what the user says of frames and alpha."""
     if not picture.unread and reading.frame is not None:
         picture = one_frame(picture, reading.frames_of(len(picture.bands)).start)
     bands = _native(picture.bands)
     alpha = None if picture.alpha is None else _native(picture.alpha)
-    picture = replace(picture, bands=bands, alpha=alpha, name=name)
+    picture = replace(picture, bands=bands, alpha=alpha, name=name, profile=_own_profile(picture))
     if reading.alpha == "data" and picture.alpha is not None:
         return replace(picture, bands=picture.samples, alpha=None, is_rgb=False, palette=None)
     if reading.alpha == "last" and picture.alpha is None and bands.shape[1] in (2, 4):

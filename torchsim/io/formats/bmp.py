@@ -66,8 +66,8 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     if not is_run_length_coded and image.height * image.width * bits > 8 * len(data):
         raise ValueError("it is cut short")
     if bits <= 8:
-        return _with_palette(data, header, bits, is_grey=image.mode in ("1", "L"))
-    picture = pillow.current_frame(image)
+        return replace(_with_palette(data, header, bits, is_grey=image.mode in ("1", "L")), profile=_profile(data))
+    picture = replace(pillow.current_frame(image), profile=_profile(data))
     if picture.alpha is not None and not picture.alpha.any():
         return replace(picture, alpha=None)  # Writers that know no alpha leave its bits at 0.
     if bits == 32 and image.info["compression"] == 0 and _has_unused_byte(data, image.height * image.width):

@@ -16,14 +16,17 @@ from torchsim.io.formats import boxes, pillow
 from torchsim.io.formats.base import Format, Rank, only_named
 from torchsim.io.formats.orientation import upright
 from torchsim.io.limits import check_size
-from torchsim.io.metadata.record import NAMES, Metadata
+from torchsim.io.metadata.record import NAMES, Metadata, space_of
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, from_pixels, usual_white
 
 _J2K_START = b"\xff\x4f\xff\x51"
+_JP2_SRGB = b"\1\0\0\0\0\0\x10"
+_JP2_GREY = b"\1\0\0\0\0\0\x11"
 _JP2_CMYK = b"\1\0\0\0\0\0\x0c"
 _JP2_PROFILE = re.compile(rb"colr[\2\3]..", re.DOTALL)
 _JXL_START = b"\xff\x0a"
+_JXL_CHANNELS = "it has channels beside colour and alpha; save it as a TIFF"
 _JXL_RATIOS = (None, (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
 
 
@@ -53,7 +56,7 @@ def _read_avif(file: BinaryIO, reading: Reading) -> Picture:
     image = AvifImageFile(BytesIO(data))
     check_size(image.height, image.width, frames=image.n_frames)
     pixels = imagecodecs.avif_decode(data).reshape(image.n_frames, image.height, image.width, -1)
-    picture = from_pixels(pixels, white=_avif_white(data, pixels.dtype))
+    picture = replace(from_pixels(pixels, white=_avif_white(data, pixels.dtype)), profile=image.info.get("icc_profile"))
     if len(picture.bands) > 1:
         picture = picture.noting("its frames are libavif's RGB; to score it as a video, copy its stream into an MP4")
     return upright(picture, {"exif": image.info.get("exif")}, reading)  # Pillow puts the container's turn there.
@@ -95,7 +98,8 @@ def _read_jpeg_2000(file: BinaryIO, reading: Reading) -> Picture:
     data = file.read()
     found = {} if data.startswith(_J2K_START) else boxes.top_boxes(file)
     header = data[found.get(b"jp2h", slice(0))]
-    if _properties(header, b"colr", 7)[:1] == [_JP2_CMYK]:
+    profile = _jp2_profile(header)
+    if _properties(header, b"colr", 7)[:1] == [_JP2_CMYK] or (profile and space_of(profile) == "CMYK"):
         raise ValueError("it is CMYK, which is not read from JPEG 2000; save it as RGB, or as TIFF")
     start = data.index(_J2K_START, found.get(b"jp2c", slice(0, 0)).start)
     right, bottom, left, top, count = struct.unpack_from(">IIII16xH", data, start + 8)
@@ -103,13 +107,16 @@ def _read_jpeg_2000(file: BinaryIO, reading: Reading) -> Picture:
     depths = set(data[start + 42 : start + 42 + 3 * count : 3])
     if len(depths) > 1:
         raise ValueError("its components differ in depth; save them apart")
+    if profile:  # The decoder would convert the colours to sRGB, unless told that they are so.
+        place = data.index(b"colr", found[b"jp2h"].start) + 4
+        data = data[:place] + (_JP2_GREY if space_of(profile) == "grey" else _JP2_SRGB) + data[place + len(_JP2_GREY) :]
     pixels = np.atleast_3d(imagecodecs.jpeg2k_decode(data, planar=False))[None]
     is_typical = b"pclr" in header or pixels.dtype.kind == "i"  # A palette has its own depth, and signs have no white.
     white = usual_white(pixels.dtype) if is_typical else 2 ** (depths.pop() + 1) - 1
     bands = pixels.shape[-1]
     if bands in (2, 4) and b"cdef" in header:
-        return replace(from_pixels(pixels), white=white)
-    picture = Picture(bands=pixels.transpose(0, 3, 1, 2), white=white, is_rgb=bands == 3)
+        return replace(from_pixels(pixels), white=white, profile=profile)
+    picture = Picture(bands=pixels.transpose(0, 3, 1, 2), white=white, is_rgb=bands == 3, profile=profile)
     return picture.noting(undeclared_alpha()) if bands in (2, 4) and reading.alpha is None else picture
 
 
@@ -117,7 +124,7 @@ class _Bits:
     """The start of a JPEG XL codestream, whose numbers have their lowest bit first."""
 
     def __init__(self, data: bytes) -> None:
-        self._rest = int.from_bytes(data[:64], "little")
+        self._rest = int.from_bytes(data, "little")
 
     def take(self, count: int = 1) -> int:
         self._rest, value = divmod(self._rest, 1 << count)
@@ -127,6 +134,14 @@ class _Bits:
         """Two bits choose a least value, and how many more bits are added to it."""
         least, count = forms[self.take(2)]
         return least + self.take(count)
+
+    def depth(self) -> int | None:
+        """The bits of a sample, or None for floats."""
+        if not self.take():
+            return self.one_of((8, 0), (10, 0), (12, 0), (1, 6))
+        self.one_of((32, 0), (16, 0), (24, 0), (1, 6))
+        self.take(4)  # The bits of the exponent.
+        return None
 
     def size(self, *, is_preview: bool = False) -> tuple[int, int]:
         """A height and a width."""
@@ -144,8 +159,20 @@ class _Bits:
         return height, side() if ratio is None else height * ratio[0] // ratio[1]
 
 
+def _skip_alpha(header: _Bits) -> None:
+    """Pass over the description of an extra channel."""
+    are_defaults = header.take()
+    if are_defaults:
+        return
+    if header.one_of((0, 0), (1, 0), (2, 4), (18, 6)):
+        raise ValueError(_JXL_CHANNELS)
+    header.depth()
+    header.one_of((0, 0), (3, 0), (4, 0), (1, 3))  # Its subsampling.
+    header.take(8 * header.one_of((0, 0), (0, 4), (16, 5), (48, 10)) + 1)  # Its name, and whether it is premultiplied.
+
+
 def _jpeg_xl_bits(header: _Bits) -> int | None:
-    """The depth, or None for floats, from the fields after the size."""
+    """The depth, or None for floats, from the fields after the size. What would be decoded wrongly is refused."""
     are_defaults = header.take()
     if are_defaults:
         return 8
@@ -157,8 +184,17 @@ def _jpeg_xl_bits(header: _Bits) -> int | None:
                 header.size(is_preview=is_preview)
         if header.take():
             raise ValueError("it is an animation, which cannot be checked for missing frames; save it as a video")
-    are_floats = header.take()
-    return None if are_floats else header.one_of((8, 0), (10, 0), (12, 0), (1, 6))
+    bits = header.depth()
+    header.take()  # Whether buffers of 16 bits suffice.
+    for _ in range(header.one_of((0, 0), (1, 0), (2, 4), (1, 12))):
+        _skip_alpha(header)
+    is_xyb, is_srgb = header.take(), header.take()
+    if is_xyb and not is_srgb and header.take():
+        raise ValueError(
+            "it is lossy JPEG XL with a colour profile, and the decoder would give other colours than the profile's; "
+            "decode it to PNG with djxl"
+        )
+    return bits
 
 
 def _read_jpeg_xl(file: BinaryIO, reading: Reading) -> Picture:
@@ -169,13 +205,13 @@ def _read_jpeg_xl(file: BinaryIO, reading: Reading) -> Picture:
     found = {} if data.startswith(_JXL_START) else boxes.top_boxes(file)
     code = found.get(b"jxlc") or found.get(b"jxlp") or slice(0, 0)
     start = code.start + (4 if b"jxlp" in found else 0)
-    header = _Bits(data[start + len(_JXL_START) : start + 64])
+    header = _Bits(data[start + len(_JXL_START) : start + 2048])
     size = header.size()
     check_size(*size)
     bits = _jpeg_xl_bits(header)
     pixels = np.atleast_3d(imagecodecs.jpegxl_decode(data, keeporientation=reading.ignore_rotation))
     if pixels.ndim != 3 or sorted(pixels.shape[:2]) != sorted(size) or pixels.shape[2] > 4:
-        raise ValueError("it has channels beside colour and alpha; save it as a TIFF")
+        raise ValueError(_JXL_CHANNELS)
     return from_pixels(pixels[None], white=2**bits - 1 if bits and pixels.dtype.kind == "u" else None)
 
 

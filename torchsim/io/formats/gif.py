@@ -1,6 +1,7 @@
 """GIF, still or animated."""
 
 import struct
+from dataclasses import replace
 from io import BytesIO
 from typing import BinaryIO
 
@@ -12,6 +13,7 @@ from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
 
 _EXTENSION, _IMAGE, _END = b"!,;"
+_PROFILE = b"!\xff\x0bICCRGBG1012"
 
 
 def _palette_length(flags: int) -> int:
@@ -43,6 +45,16 @@ def _survey(data: bytes) -> tuple[int, bool]:
     return frames, place < len(data)
 
 
+def _profile(data: bytes) -> bytes | None:
+    """The profile in an application extension, whose blocks each start with their length."""
+    place = len(data.partition(_PROFILE)[0]) + len(_PROFILE)
+    blocks = []
+    while place < len(data) and data[place]:
+        blocks.append(data[place + 1 : place + 1 + data[place]])
+        place += 1 + data[place]
+    return b"".join(blocks) or None
+
+
 def read(file: BinaryIO, reading: Reading) -> Picture:
     """Each frame as it is shown, laid over those before it."""
     from PIL.GifImagePlugin import GifImageFile
@@ -52,7 +64,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         frames, has_end = _survey(data)
     except (IndexError, struct.error):
         raise ValueError("it is cut short") from None
-    picture = read_frames(GifImageFile(BytesIO(data)), range(frames), reading)
+    picture = replace(read_frames(GifImageFile(BytesIO(data)), range(frames), reading), profile=_profile(data))
     return picture if has_end else picture.noting("the end mark is missing, so later frames may have been cut off")
 
 

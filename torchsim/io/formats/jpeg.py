@@ -100,7 +100,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     picture = pillow.read_frames(image, places, reading).noting(*notes)
     if reading.frame in (None, 1):
         _check_complete(data, picture.bands[0])
-    return upright(picture, metadata, reading)
+    return upright(replace(picture, profile=metadata.get("icc_profile")), metadata, reading)
 
 
 def _resolution(image: Any) -> Resolution | None:

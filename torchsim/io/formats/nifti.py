@@ -18,7 +18,7 @@ from torchsim.io.formats.logs import held_back
 from torchsim.io.levels import as_stored
 from torchsim.io.limits import check_size
 from torchsim.io.metadata.record import MILLIMETRES, Metadata, Voxel
-from torchsim.io.options import VoxelGrid, Reading
+from torchsim.io.options import Reading, VoxelGrid
 from torchsim.io.picture import Picture, join_frames
 
 _GZIP = b"\x1f\x8b"

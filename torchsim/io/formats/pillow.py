@@ -66,7 +66,7 @@ def write(file: BinaryIO, picture: Picture, **options: Any) -> None:
     from PIL import Image
 
     metadata = picture.metadata
-    described = {
+    described: dict[str, Any] = {
         "icc_profile": metadata.profile,
         "exif": metadata.exif and PREFIX + metadata.exif,
         "xmp": metadata.xmp,

@@ -2,6 +2,7 @@
 
 import re
 import zlib
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import BinaryIO
@@ -63,6 +64,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     decode = partial(_decode, palette=by_kind.get(b"PLTE"), transparency=by_kind.get(b"tRNS"))
     shown = list(islice(apng.play(header, frames, decode), chosen.start, chosen.stop))
     picture = join_frames(shown, unread=len(frames) - len(chosen))
+    picture = replace(picture, profile=png_metadata.profile_of(by_kind.get(b"iCCP")))
     return upright(picture, png_chunks.orientation_data(chunks), reading)
 
 

@@ -50,7 +50,7 @@ def _decode_with_pillow(file: BinaryIO, stack: Stack) -> Picture:
 def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
     turn = stack.layout.tags.valueof(orientation.TAG)
     if tiff_samples.needs_pillow(stack.layout):
-        picture = _decode_with_pillow(file, stack)
+        picture = replace(_decode_with_pillow(file, stack), profile=stack.layout.iccprofile)
         return orientation.turned_back(picture, turn) if reading.ignore_rotation else picture
     frames, channels, samples, height, width = stack.sizes
     array = array_axes.arrange(stack.source.asarray().reshape(stack.shape), stack.axes, ORDER)
@@ -63,7 +63,7 @@ def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
     is_unexplained = picture.is_rgb and picture.bands.shape[1] == 4 and not stack.layout.extrasamples
     if is_unexplained and reading.alpha is None and not picture.is_padded:  # OpenCV writes RGBA so.
         picture = picture.noting(array_axes.undeclared_alpha())
-    picture = replace(picture, axes=stack.axes if stack.is_array else None)
+    picture = replace(picture, axes=stack.axes if stack.is_array else None, profile=stack.layout.iccprofile)
     return picture if reading.ignore_rotation else orientation.turned(picture, turn)
 
 

@@ -44,6 +44,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         picture = pillow.read_frames(image, range(image.n_frames), reading)
     else:  # Pillow would apply its own pixel limit.
         picture = from_pixels(imagecodecs.webp_decode(data)[None])
+    picture = replace(picture, profile=bytes(chunks.get(b"ICCP", b"")))
     return upright(picture, {key: bytes(chunks[kind]) for kind, key in _METADATA.items() if kind in chunks}, reading)
 
 
