@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from torchsim.io.formats import grids, video_frames
-from torchsim.io.formats.video_frames import FrameInfo, Tags
+from torchsim.io.formats.video_frames import FrameInfo
 from torchsim.io.options import PixelFormat, Reading, VoxelGrid
 from torchsim.io.reading import opened, stream_pictures
 
@@ -21,7 +21,7 @@ def _header(path: Path, reading: Reading) -> FrameInfo | VoxelGrid | None:
     return None
 
 
-def _against_rgb(tags: Tags, other: Path, its_reading: Reading) -> tuple[PixelFormat | None, list[str]]:
+def _against_rgb(tags: PixelFormat, other: Path, its_reading: Reading) -> tuple[PixelFormat | None, list[str]]:
     """The format for a video of luma and chroma whose partner is none."""
     with suppress(*_UNREADABLE), closing(stream_pictures(other, its_reading)) as pieces:
         return video_frames.format_against_rgb(tags, bits=8 * next(pieces).bands.dtype.itemsize)

@@ -59,10 +59,3 @@ def unarrange(array: np.ndarray, shape: tuple[int, ...], axes: str, order: str =
     """The inverse of `arrange`, for an array that had `shape`."""
     places = sorted(range(len(shape)), key=lambda place: order.index(axes[place]))
     return array.reshape([shape[place] for place in places]).transpose(np.argsort(places))
-
-
-def restore(frames: np.ndarray, axes: str) -> np.ndarray:
-    """The inverse of `arrange`, for axes in which no letter is repeated."""
-    present = [letter for letter in _ORDER if letter in axes]
-    squeezed = frames.reshape([frames.shape[_ORDER.index(letter)] for letter in present])
-    return squeezed.transpose([present.index(letter) for letter in axes])

@@ -34,12 +34,15 @@ def options_spelt(speller: Callable[[str, object], str]) -> Iterator[None]:
 
 
 class PixelFormat(NamedTuple):
-    """The depth and chroma layout that videos are brought to, and the matrix and range of one that names none."""
+    """What a frame of luma and chroma says of its samples. None is for what it does not say, or for grey's chroma.
+
+    Two videos are brought to a common one, whose matrix and range hold for a video that names none.
+    """
 
     bits: int
     chroma: str | None
     matrix: int | None
-    is_full: bool
+    is_full: bool | None
     both_have_luma: bool = False
 
 

@@ -31,8 +31,8 @@ def check_suffix(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def _loss(format: Format, picture: Picture) -> str | None:
-    """What of the picture the format would not keep."""
+def lost_samples(format: Format, picture: Picture) -> str | None:
+    """What of the picture's samples the format would not keep."""
     frames, bands = picture.bands.shape[:2]
     dtype = picture.bands.dtype
     if lost := format.would_lose(picture):
@@ -55,8 +55,10 @@ def _loss(format: Format, picture: Picture) -> str | None:
 def check_holds(path: str | os.PathLike[str], picture: Picture) -> None:
     """Refuse a format that could not hold the picture, and name some that could."""
     suffix = check_suffix(path)
-    if lost := _loss(BY_SUFFIX[suffix], picture):
-        able = [other for other in (".png", ".tif", ".npy", ".pnm", ".pam") if not _loss(BY_SUFFIX[other], picture)]
+    if lost := lost_samples(BY_SUFFIX[suffix], picture):
+        able = [
+            other for other in (".png", ".tif", ".npy", ".pnm", ".pam") if not lost_samples(BY_SUFFIX[other], picture)
+        ]
         advice = f"; use {' or '.join(able[:2])}" if able else ""
         raise ValueError(f"cannot write {path}: {suffix} would not keep {lost}{advice}")
 

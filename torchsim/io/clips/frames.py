@@ -109,7 +109,7 @@ def of_decoded(frame: Any, orientation: int) -> Planes:
         if orientation >= 5 and tags.chroma in ("422", "440", "411"):  # On its side it would be another layout.
             tags = tags._replace(chroma="444")
         common, _ = video_frames.common_format(tags, tags)
-        planes = _split(video_frames.to_planar(frame, tags, common, common.is_full, common.is_full))
+        planes = _split(video_frames.to_planar(frame, tags, common, bool(tags.is_full), bool(tags.is_full)))
     elif _PLANAR_RGB.fullmatch(frame.format.name):
         planes = _split(frame)
     else:

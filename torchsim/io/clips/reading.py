@@ -8,14 +8,12 @@ from contextlib import closing
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
-
 from torchsim.io.clips.frames import Clip, Frame, Planes, of_decoded, of_picture
 from torchsim.io.formats import video
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
 from torchsim.io.reading import opened
-from torchsim.io.writing import fitted_metadata
+from torchsim.io.writing import fitted_metadata, lost_samples
 
 _USUAL_RATE = Fraction(25)
 _NO_RATE = f"it gives no frame rate, so the video has {_USUAL_RATE} frames a second"
@@ -119,21 +117,9 @@ def stream_frames(path: str | os.PathLike[str], reading: Reading, clip: Clip) ->
             yield Frame(planes, time, duration=1 / clip.rate)
 
 
-def _refusal(picture: Picture) -> str | None:
-    dtype = picture.bands.dtype
-    bands = picture.bands.shape[1]
-    if dtype not in (np.uint8, np.uint16):
-        return "floats" if dtype.kind == "f" else f"samples of {dtype}"
-    if bands not in (1, 3):
-        return f"{bands} bands"
-    if picture.white not in (None, *(2**bits - 1 for bits in (8, 10, 12, 16))):
-        return f"a white level of {picture.white}"
-    return None
-
-
 def as_clip(picture: Picture, path: str | os.PathLike[str]) -> tuple[Clip, Iterator[Frame]]:
     """The frames of an animation or a stack, for the video at `path`. They are taken from the picture only as used."""
-    if refused := _refusal(picture):
+    if refused := lost_samples(video.VIDEO, picture):
         raise ValueError(f"cannot write {path}: a video would not keep {refused}; use .tif")
     metadata = fitted_metadata(picture, video.VIDEO)
     is_timed = metadata.timing is not None and all(metadata.timing.delays)

@@ -50,7 +50,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
     axes = "FCHW" if len(samples) > 1 else "CHW"
     if picture.axes and picture.axes.count("F") <= 1:
         axes = picture.axes
-    np.save(file, np.ascontiguousarray(array_axes.restore(samples, axes)))
+    shape = tuple(array_axes.sizes(samples.shape, "FCHW", order=axes))
+    np.save(file, np.ascontiguousarray(array_axes.unarrange(samples, shape, axes)))
 
 
 def _read_geometry(file: BinaryIO, reading: Reading) -> tuple[bool, None]:

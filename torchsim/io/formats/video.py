@@ -161,12 +161,12 @@ def orientation_of(frame: Any) -> int:
 
 def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
     """A picture for each frame that is asked for, and None for the others."""
-    orientation = 1 if reading.ignore_rotation else None
     for number, (frame, notes) in enumerate(frames(file, reading), 1):
-        orientation = orientation or orientation_of(frame)
+        if number == 1:
+            orientation = 1 if reading.ignore_rotation else orientation_of(frame)
+            profile = bytes(frame.side_data.get("ICC_PROFILE", b""))
         if reading.frame in (None, number):
             picture = video_frames.to_picture(frame, reading.pixel_format, stored_luma=reading.stored_luma)
-            profile = bytes(frame.side_data.get("ICC_PROFILE", b""))
             yield replace(turned(picture, orientation), is_video=True, profile=profile).noting(*notes)
         else:
             yield None
@@ -210,6 +210,10 @@ VIDEO = Format(
     read_metadata=only_named("the video's timing, its colour tags and any sound"),
     read_header=_read_header,
     is_video=True,
+    most_bits=16,
+    alpha=True,
+    frames=True,
+    keeps_white=lambda picture: picture.white in (255, 1023, 4095),
     metadata=("timing",),
 )
 _H264 = Encoding("mp4", "libx264", {"crf": "1"}, {"gbrp": "yuv444p", "gbrp10le": "yuv444p10le"})

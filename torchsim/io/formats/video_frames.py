@@ -27,20 +27,11 @@ _DEEP_CHROMA = ("420", "422", "444")  # Those that have formats of any depth.
 _DEPTHS = (8, 9, 10, 12, 14, 16)
 
 
-class Tags(NamedTuple):
-    """What a frame of luma and chroma says of its samples. None is for what it does not say, or for grey's chroma."""
-
-    bits: int
-    chroma: str | None
-    matrix: int | None
-    is_full: bool | None
-
-
 class FrameInfo(NamedTuple):
-    """What any frame says: its depth, its `Tags` if it is of luma and chroma, and those of `_COLOUR_NAMES` it has."""
+    """What any frame says: its depth, its format if it is of luma and chroma, and those of `_COLOUR_NAMES` it has."""
 
     bits: int
-    tags: Tags | None
+    tags: PixelFormat | None
     colour: dict[str, str]
 
 
@@ -57,7 +48,7 @@ def _has_alpha(frame: Any) -> bool:
     return any(component.is_alpha for component in frame.format.components)
 
 
-def tags_of(frame: Any) -> Tags | None:
+def tags_of(frame: Any) -> PixelFormat | None:
     """None for RGB, a palette, single bits or floats."""
     kind = frame.format
     components = frame.format.components
@@ -65,7 +56,7 @@ def tags_of(frame: Any) -> Tags | None:
         return None
     steps = 64 // kind.chroma_width(64), 64 // kind.chroma_height(64)
     is_full = True if kind.name.startswith("yuvj") else {_LIMITED: False, _FULL: True}.get(frame.color_range)
-    return Tags(
+    return PixelFormat(
         bits=components[0].bits,
         chroma=_CHROMA[steps] if len(components) > 2 else None,
         matrix=None if frame.colorspace in _UNTAGGED else int(frame.colorspace),
@@ -73,7 +64,7 @@ def tags_of(frame: Any) -> Tags | None:
     )
 
 
-def _common_chroma(input: Tags, target: Tags) -> str | None:
+def _common_chroma(input: PixelFormat, target: PixelFormat) -> str | None:
     """The finer layout, which loses nothing of either."""
     layouts = {input.chroma, target.chroma} - {None}
     if not layouts or (len(layouts) == 1 and max(input.bits, target.bits) == 8):
@@ -81,7 +72,7 @@ def _common_chroma(input: Tags, target: Tags) -> str | None:
     return max(layout if layout in _DEEP_CHROMA else "444" for layout in layouts)  # type: ignore[return-value, type-var]
 
 
-def common_format(input: Tags, target: Tags) -> tuple[PixelFormat, list[str]]:
+def common_format(input: PixelFormat, target: PixelFormat) -> tuple[PixelFormat, list[str]]:
     """What both are brought to, and what to tell of that. Where only one has a tag, it holds for both."""
     notes = []
     if input.bits != target.bits:
@@ -110,7 +101,7 @@ def common_format(input: Tags, target: Tags) -> tuple[PixelFormat, list[str]]:
     return common, notes
 
 
-def format_against_rgb(own: Tags, bits: int) -> tuple[PixelFormat, list[str]]:
+def format_against_rgb(own: PixelFormat, bits: int) -> tuple[PixelFormat, list[str]]:
     """FFmpeg has one way to RGB for 8 bits and another for more, which differ by more than a good encode does.
 
     So the depth of the RGB that a video is compared with chooses the way, and videos of any depth share it.
@@ -151,7 +142,7 @@ def _converted(bare: Any, name: str, *, method: str, is_full: bool, to_full: boo
     return bare.reformat(format=name, interpolation=method, src_color_range=source, dst_color_range=target)
 
 
-def to_planar(frame: Any, own: Tags, common: PixelFormat, is_full: bool, to_full: bool) -> Any:
+def to_planar(frame: Any, own: PixelFormat, common: PixelFormat, is_full: bool, to_full: bool) -> Any:
     """A frame of luma and chroma in planes, at the common depth and layout, and with no tags."""
     name = _planar_name(frame, own.chroma and common.chroma, common.bits)
     bare = _bare(frame)
@@ -189,7 +180,7 @@ def to_picture(frame: Any, common: PixelFormat | None, *, stored_luma: bool) -> 
             frame = frame.reformat(format=f"gbr{'a' * _has_alpha(frame)}p{common.bits}le")
         return _rgb(frame)
     common = common or common_format(own, own)[0]
-    is_full = common.is_full if own.is_full is None else own.is_full
+    is_full = bool(common.is_full if own.is_full is None else own.is_full)
     if own.chroma is None and not stored_luma:  # FFmpeg takes grey for full range, whatever it says.
         return _rgb(to_planar(frame, own, common, is_full=True, to_full=True), is_full=True)
     if stored_luma and own.chroma is None and is_full != common.is_full:
@@ -197,7 +188,7 @@ def to_picture(frame: Any, common: PixelFormat | None, *, stored_luma: bool) -> 
             f"it is grey, and of another range than the other video; convert it, or drop {option('luma', True)}"
         )
     if stored_luma:
-        return _stored_luma(to_planar(frame, own, common, is_full, to_full=common.is_full), common.bits)
+        return _stored_luma(to_planar(frame, own, common, is_full, to_full=bool(common.is_full)), common.bits)
     matrix = own.matrix or common.matrix or _USUAL_MATRIX
     if matrix not in _MATRICES:
         raise ValueError(
