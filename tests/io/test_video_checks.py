@@ -59,6 +59,14 @@ def test_the_ffv1_that_is_written_shows_damage_in_any_container():
     assert_damage_is_refused("a.avi")
 
 
+@pytest.mark.parametrize("size", ["5:7", "853:481"])
+@pytest.mark.parametrize("layout", ["yuv420p", "yuv411p"])
+def test_ffv1_of_an_odd_size_is_written_without_loss(size, layout):
+    clip = read_clip(make("a.y4m", f"-vf scale={size},format={layout},noise=alls=50,trim=end_frame=1"), Reading())
+    write_clip("a.mkv", clip, stream_frames("a.y4m", Reading(), clip), source=None, reading=Reading())
+    assert all(map(np.array_equal, read_clip("a.mkv", Reading()).first.parts, clip.first.parts))
+
+
 @pytest.mark.parametrize(("name", "words"), [("a.ts", "-qp 0"), ("a.ts", "-bf 2"), ("a.m2ts", "-qp 0")])
 def test_joined_transport_streams_give_the_frames_of_each(name, words):
     Path(f"joined-{name}").write_bytes(3 * Path(make(name, f"-c:v libx264 {words}")).read_bytes())

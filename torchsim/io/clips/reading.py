@@ -37,9 +37,8 @@ _SIDE_DATA = {
 
 
 def _lost(frame: Any, reading: Reading) -> tuple[str, ...]:
-    kinds = [kind.name for kind in frame.side_data]
-    lost = [_SIDE_DATA[kind] for kind in kinds if kind in _SIDE_DATA]
-    if reading.ignore_rotation and "DISPLAYMATRIX" in kinds:
+    lost = [name for kind, name in _SIDE_DATA.items() if kind in frame.side_data]
+    if reading.ignore_rotation and "DISPLAYMATRIX" in frame.side_data:
         lost.append("the rotation")
     if frame.interlaced_frame:
         lost.append("the interlacing, whose fields were taken for one picture")

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 from torchsim.core.files import atomic_write, open_regular
 from torchsim.io.clips import y4m
 from torchsim.io.clips.companions import Companions, names_of_all
-from torchsim.io.clips.frames import Clip, Frame, import_av, to_encode
+from torchsim.io.clips.frames import Clip, Frame, Planes, import_av, to_encode
 from torchsim.io.formats import video
 from torchsim.io.formats.base import Encoding
 from torchsim.io.formats.registry import BY_SUFFIX
@@ -21,6 +21,7 @@ _ENCODINGS = {suffix: format.encoding for suffix, format in BY_SUFFIX.items() if
 SUFFIXES = (*_ENCODINGS, ".y4m")
 LOSSY_CODECS = {suffix: "h264" for suffix, encoding in _ENCODINGS.items() if encoding.codec == _H264}
 _FOR_COARSE = {"crf": "12"}
+_UNSLICED = {"level": "1", "slicecrc": "0"}  # Matroska's own checksums still show damage.
 _BT709 = 1
 _OF_CONVERTED_RGB = {"colorspace": _BT709, "color_range": 1}
 _OF_RGB = {"colorspace": 0, "color_range": 2}
@@ -56,9 +57,15 @@ def _colour(clip: Clip, layout: str) -> dict[str, int]:
     return clip.colour | (_OF_CONVERTED_RGB if layout.startswith("yuv") else _OF_RGB)
 
 
+def _can_be_sliced(planes: Planes) -> bool:
+    """FFV1's encoder finds no slices for tiny frames, and its slices lose samples of chroma at a quarter width."""
+    return min(planes.parts[0].shape[1:]) >= 16 and not planes.layout.startswith(("yuv411", "yuv410"))
+
+
 def _add_video(output: Any, clip: Clip, encoding: Encoding) -> Any:
     options = encoding.options | ({"chroma_sample_location": clip.siting} if clip.siting else {})
     options |= _FOR_COARSE if clip.is_coarse and encoding.codec == _H264 else {}
+    options |= _UNSLICED if encoding.codec == "ffv1" and not _can_be_sliced(clip.first) else {}
     stream = output.add_stream(encoding.codec, rate=clip.rate, options=options)
     stream.metadata.update(clip.tags)
     stream.time_base = clip.time_base
