@@ -3,6 +3,7 @@
 import io
 import os
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -18,17 +19,19 @@ import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
 from torchsim import cli
 from torchsim.evaluate import compare_folders, compare_methods
-from torchsim.evaluate.plan import Recipe
-from torchsim.evaluate.preprocess.sources import FolderPairs
+from torchsim.io.options import Reading
+from torchsim.io.reading import read_picture
 
 
-def make_folders(root, count):
+def make_folders(root, count, size=(512, 512), suffix=""):
     clean = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1) / 255
+    clean = torch.nn.functional.interpolate(clean[None], size, mode="bicubic")[0]
     for side, image in {"input": clean + 0.02 * torch.randn_like(clean), "target": clean}.items():
         (root / side).mkdir(parents=True)
-        torchsim.io.write_image(root / side / "0.png", image)
-        for index in range(1, count):
-            os.link(root / side / "0.png", root / side / f"{index}.png")
+        paths = [root / side / f"{index}{suffix * (side == 'input')}.png" for index in range(count)]
+        torchsim.io.write_image(paths[0], image)
+        for path in paths[1:]:
+            os.link(paths[0], path)
     return root
 
 
@@ -53,15 +56,9 @@ def plain_loop(root):
         )
 
 
-def decode(root, workers):
-    source = FolderPairs([root / "input"], root / "target", Recipe(["ssim"], {}))
-    for _ in torch.utils.data.DataLoader(
-        range(len(source)),
-        8,
-        num_workers=workers,
-        collate_fn=lambda places: [len(next(source.parts([p]))) for p in places],
-    ):
-        pass
+def decode(root, workers, read=lambda path: read_picture(path, Reading())):
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(lambda path: read(path) is None, root.glob("*/*.png")))
 
 
 def make_video(path, frames):
@@ -96,6 +93,16 @@ def main():
         }
         build(few, 0)()
         report("500 pairs", in_turns(contenders, arguments.rounds, warm=False))
+        large = make_folders(Path(folder, "large"), 200, (1080, 1920))
+        contenders = {
+            "torchsim": partial(compare_folders, large / "input", large / "target", device="cpu"),
+            "decoding alone": partial(decode, large, arguments.threads),
+            "Pillow's decoding alone": partial(decode, large, arguments.threads, lambda path: Image.open(path).load()),
+        }
+        report("200 pairs at 1080p, SSIM and PSNR", in_turns(contenders, arguments.rounds, warm=False))
+        guessed = {count: make_folders(Path(folder, f"x{count}"), count, (32, 32), "_x4") for count in (2000, 20000)}
+        commands = {f"{count} pairs": partial(run_command, root) for count, root in guessed.items()}
+        report("The command, on small pairs whose names differ", in_turns(commands, 1, warm=False))
         some = make_folders(Path(folder, "methods"), 120)
         methods = {
             f"{count} methods": partial(compare_methods, dict.fromkeys("abc"[:count], some / "input"), some / "target")

@@ -98,7 +98,7 @@ def test_a_requirement_meets_the_true_score_of_the_colours():
     darker = page - np.uint8([10, 10, 10, 0])
     with pytest.raises(AssertionError, match=r"psnr is 28\.13"):  # 20 log10(255 / 10)
         assert_similar(darker[..., :3], page[..., :3], require="psnr>=28.5")
-    with pytest.raises(AssertionError, match=r"psnr is 28\.16"):
+    with pytest.raises(AssertionError, match=r"psnr is 28\.13"):  # As the command has it, over mid-grey in 8 bits.
         assert_similar(darker, page, require="psnr>=28.5")
 
 
@@ -134,6 +134,6 @@ def test_a_requirement_gets_the_score_of_the_command(metric, mode, tmp_path):
     assert float(re.search(r"own is (\S+),", str(caught.value))[1]) == pytest.approx(score, rel=1e-5)
 
 
-def test_images_that_the_tolerance_would_swallow_are_warned_of():
-    with pytest.warns(UserWarning, match="fills under 1%"):
+def test_images_that_the_tolerance_would_swallow_are_refused():
+    with pytest.raises(ValueError, match="data_range"):
         assert_similar(*torch.randint(256, (2, 20, 20)).to(torch.uint16))

@@ -233,7 +233,18 @@ _PERCEPTUAL = [
     Metric(function=perceptual.vif, title="VIF", higher_is_better=True, best=1),
 ]
 _TABLE = {metric.name: metric for metric in (*_STRUCTURAL, _WORST, *_PERCEPTUAL, *_TEXTURE, *_BILEVEL, *_SEGMENTATION)}
-_RESERVED = {*TEXTURE_TABLE, "name", "method", "error", "version", "input", "target", "settings", "frames"}
+_RESERVED = {
+    *TEXTURE_TABLE,
+    "name",
+    "method",
+    "error",
+    "version",
+    "input",
+    "target",
+    "settings",
+    "frames",
+    "set_scores",
+}
 
 
 def names() -> list[str]:
@@ -274,11 +285,8 @@ def check_free(name: str) -> None:
         raise ValueError(f"the name {name!r} is taken; choose another")
 
 
-def from_foreign(
-    name: str, metric: Any, *, higher_is_better: bool | None = None, options: dict[str, Any] | None = None
-) -> Metric:
-    """What `register` enters. `options` go to a class's constructor, and otherwise to each call."""
-    function = Foreign(name, metric, options)
+def from_foreign(function: Foreign, higher_is_better: bool | None = None) -> Metric:
+    """What `register` enters."""
     direction = function.is_higher_better() if higher_is_better is None else bool(higher_is_better)
     return Metric(
         function=function,
@@ -311,7 +319,7 @@ def register(name: str, metric: Any, *, higher_is_better: bool | None = None) ->
     if not isinstance(name, str) or not name.strip() or "," in name:
         raise ValueError(f"name must be text without a comma, got {name!r}")
     check_free(name)
-    _TABLE[name] = from_foreign(name, metric, higher_is_better=higher_is_better)
+    _TABLE[name] = from_foreign(Foreign(name, metric), higher_is_better)
     return _TABLE[name]
 
 

@@ -3,7 +3,9 @@
 import os
 import tempfile
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,14 +13,23 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.checks import check_number, times
-from torchsim.core.files import check_not_input, guarding_inputs
-from torchsim.core.images import DataRange, Images, as_batch, prepare
-from torchsim.core.ranges import warn_if_range_is_doubtful
+from torchsim.core.files import atomic_write, check_not_input, guarding_inputs
+from torchsim.core.images import DataRange
 from torchsim.evaluate.gate import Requirement, requirement_of, with_required
-from torchsim.evaluate.run.comparison import compare_dataset
+from torchsim.evaluate.plan import Plan
+from torchsim.evaluate.preprocess.pairs import Preprocessing, prepare
+from torchsim.evaluate.preprocess.sources import DatasetPairs, as_picture
+from torchsim.evaluate.run.runner import score_one
 from torchsim.io import write_image
-from torchsim.io.stills import read_frames
-from torchsim.io.writing import check_suffix
+from torchsim.io.alignment import aligned_readings
+from torchsim.io.geometry import read_geometry
+from torchsim.io.levels import on_usual_range, settle_levels
+from torchsim.io.notes import Notes
+from torchsim.io.options import Reading
+from torchsim.io.pairs import match_pair
+from torchsim.io.picture import Picture, join_frames
+from torchsim.io.reading import read_picture
+from torchsim.io.writing import check_holds, check_suffix, suffix_of, write_picture
 from torchsim.plot.overlays import as_rgb, draw_boxes, with_heat
 from torchsim.structural import ssim_map
 
@@ -27,96 +38,86 @@ __all__ = ["assert_similar"]
 _DEFAULT = "worst_ssim>=0.98"
 _LEVEL = 1 / 255
 _MOST_SHIFTED = 2 * _LEVEL  # In the mean of any window. SSIM hardly sees a change of flat colour.
-_ROUNDING = 0.01  # Of a level. Bringing 16 bits to float32 and back moves them by less.
 _WINDOW = 7
 _BOX_REACH = 12
 _GAP = 4
+_UPDATE = "TORCHSIM_UPDATE_BASELINES"
 
 
-def _from_pillow(image: Any) -> np.ndarray:
-    from PIL import ImageOps
-
-    image = ImageOps.exif_transpose(image)
-    if image.mode.startswith("I;16"):
-        return np.array(image).astype(np.uint16)
-    if image.mode in ("I", "F"):
-        return np.array(image)
-    return np.array(image.convert("RGBA" if image.has_transparency_data else "RGB"))
+def _from_array(name: str, array: np.ndarray) -> Picture:
+    pixels = torch.from_numpy(np.array(array, array.dtype.newbyteorder("=")))
+    return as_picture(name, pixels.permute(2, 0, 1) if pixels.ndim == 3 and pixels.shape[2] <= 4 else pixels)
 
 
-def _frames_of_pillow(image: Any) -> list[np.ndarray]:
-    from PIL import ImageSequence
+def _from_pillow(name: str, image: Any) -> Picture:
+    from PIL import ImageOps, ImageSequence
 
     shown = image.tell()
-    frames = [_from_pillow(frame) for frame in ImageSequence.Iterator(image)]
+    frames = []
+    for frame in map(ImageOps.exif_transpose, ImageSequence.Iterator(image)):
+        mode = "RGBA" if frame.has_transparency_data else "RGB" if frame.mode[0] not in "1LIF" else frame.mode
+        picture = _from_array(name, np.array(frame if frame.mode == mode else frame.convert(mode)))
+        frames.append(replace(_with_alpha(picture), is_rgb=mode.startswith("RGB")))
     image.seek(shown)
-    return frames
+    return join_frames(frames)
 
 
-def _from_array(array: np.ndarray) -> Tensor:
-    pixels = torch.from_numpy(np.array(array, array.dtype.newbyteorder("=")))
-    return pixels.permute(2, 0, 1) if pixels.ndim == 3 and pixels.shape[2] <= 4 else pixels
-
-
-def _frames(name: str, image: Any) -> list[Tensor]:
-    """Each with its channels first."""
-    if isinstance(image, (str, os.PathLike)):
-        return list(read_frames(image))
-    if hasattr(image, "getbands"):
-        return [_from_array(frame) for frame in _frames_of_pillow(image)]
-    if isinstance(image, np.ndarray):
-        return [_from_array(image)]
-    if not isinstance(image, Tensor):
-        raise TypeError(f"{name} must be a path, a PIL image, an array or a tensor, got {type(image).__name__}")
-    return [image.detach().cpu()]
-
-
-def _checked(name: str, image: Tensor, data_range: DataRange) -> Images:
-    batch = as_batch(name, image)
-    if len(batch) != 1:
-        raise ValueError(f"{name} must be one image, got {times(batch.shape)}")
-    return prepare(batch, data_range, name=name, may_be_faint=True)
-
-
-class _Levels(NamedTuple):
-    """How a pair was stored. A requirement's own `data_range`, `threshold` and `luma` refer to that."""
-
-    low: float
-    span: float
-    dtype: torch.dtype
-    is_grey: bool
-
-    def of(self, actual: Tensor, expected: Tensor) -> tuple[Tensor, ...]:
-        """Two images of range 1 in these levels. They are whole numbers again unless that would round them."""
-        stored = torch.stack([actual, expected])[:, : 1 if self.is_grey else None] * self.span + self.low
-        is_whole = not self.dtype.is_floating_point and (stored - stored.round()).abs().max() < _ROUNDING
-        return (stored.round().to(self.dtype) if is_whole else stored).unbind()
-
-
-_UNIT = _Levels(low=0, span=1, dtype=torch.float32, is_grey=False)
-
-
-def _levels_of(actual: Images, expected: Images) -> _Levels:
-    """Those of `expected`."""
-    return _Levels(
-        low=expected.low,
-        span=expected.span,
-        dtype=expected.data.dtype if actual.data.dtype == expected.data.dtype else torch.float32,
-        is_grey=max(actual.data.shape[1], expected.data.shape[1]) <= 2,
+def _with_alpha(picture: Picture) -> Picture:
+    if picture.bands.shape[1] not in (2, 4):
+        return picture
+    return replace(
+        picture, bands=picture.bands[:, :-1], alpha=picture.bands[:, -1:], is_rgb=picture.bands.shape[1] == 4
     )
 
 
-def _as_unit(image: Images) -> Tensor:
-    """(C, H, W) floats of range 1. Grey and RGB become RGBA, whose colours count only as far as they show."""
-    unit = image.unit(torch.float32)[0]
-    if len(unit) > 4:
-        return unit
-    colours, alpha = (unit, torch.ones_like(unit[:1])) if len(unit) % 2 else (unit[:-1], unit[-1:])
-    return torch.cat([colours.expand(3, -1, -1) * alpha, alpha])
+def _is_path(image: Any) -> bool:
+    return isinstance(image, (str, os.PathLike))
 
 
-def _on_white(image: Tensor) -> Tensor:
-    return as_rgb(image[:3] + 1 - image[3:] if len(image) == 4 else image)
+def _picture(name: str, image: Any, reading: Reading, file: Picture | None = None) -> Picture:
+    """The last of an array's two or four channels is alpha, unless the `file` on the other side has as many of data."""
+    if _is_path(image):
+        return replace(read_picture(image, reading), geometry=read_geometry(image, reading))
+    if hasattr(image, "getbands"):
+        return _from_pillow(name, image)
+    if not isinstance(image, (np.ndarray, Tensor)):
+        raise TypeError(f"{name} must be a path, a PIL image, an array or a tensor, got {type(image).__name__}")
+    picture = as_picture(name, image) if isinstance(image, Tensor) else _from_array(name, image)
+    is_data = file is not None and not file.is_padded and file.bands.shape[1] == picture.bands.shape[1]
+    return picture if is_data else _with_alpha(picture)
+
+
+def _pictures(actual: Any, expected: Any) -> tuple[Picture, Picture]:
+    readings = Reading(), Reading(), ()
+    own, theirs, notes = (
+        aligned_readings(actual, expected, *readings[:2]) if _is_path(actual) and _is_path(expected) else readings
+    )
+    if _is_path(actual):
+        x = _picture("actual", actual, own).noting(*notes)
+        return x, _picture("expected", expected, theirs, x)
+    y = _picture("expected", expected, theirs)
+    return _picture("actual", actual, own, y if _is_path(expected) else None), y
+
+
+def _write_baseline(actual: Any, path: str | os.PathLike[str], data_range: DataRange) -> None:
+    """A file of the same format is copied. Floats become bytes where the format has no floats."""
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    if _is_path(actual) and suffix_of(actual) == suffix_of(path):
+        with atomic_write(path) as file:
+            file.write(Path(actual).read_bytes())
+        return
+    picture = _picture("actual", actual, Reading())
+    picture = replace(picture, is_rgb=picture.bands.shape[1] == 3)
+    try:
+        check_holds(path, picture)
+    except ValueError:
+        if picture.bands.dtype.kind != "f":
+            raise
+        (unit,) = settle_levels([replace(picture, bands=picture.samples, alpha=None)], data_range)
+        picture = _with_alpha(
+            replace(unit, bands=(255 * on_usual_range(unit).clamp(0, 1)).round().byte().numpy(), white=255)
+        )
+    write_picture(path, picture)
 
 
 def _write_difference(actual: Tensor, expected: Tensor, picture: str | os.PathLike[str] | None) -> str:
@@ -126,8 +127,8 @@ def _write_difference(actual: Tensor, expected: Tensor, picture: str | os.PathLi
     changed = ~(actual == expected).all(0)
     row, column = divmod(int(errors.where(changed, -1).argmax()), errors.shape[1])
     box = max(row - _BOX_REACH, 0), max(column - _BOX_REACH, 0), row + _BOX_REACH, column + _BOX_REACH
-    marked = draw_boxes(with_heat(0.5 * _on_white(expected), (10 * errors).clamp_max(0.5) + errors / 2), [box])
-    panels = [functional.pad(panel, (0, _GAP), value=0.5) for panel in (_on_white(expected), _on_white(actual))]
+    marked = draw_boxes(with_heat(0.5 * as_rgb(expected), (10 * errors).clamp_max(0.5) + errors / 2), [box])
+    panels = [functional.pad(panel, (0, _GAP), value=0.5) for panel in (as_rgb(expected), as_rgb(actual))]
     if picture is None:
         picture = os.path.join(tempfile.mkdtemp(prefix="torchsim-"), "difference.png")
     os.makedirs(os.path.dirname(os.path.abspath(picture)), exist_ok=True)
@@ -138,44 +139,94 @@ def _write_difference(actual: Tensor, expected: Tensor, picture: str | os.PathLi
     )
 
 
-def _check_picture(picture: str | os.PathLike[str], *images: Any) -> None:
-    check_suffix(picture)
-    paths = [getattr(image, "filename", image) for image in images]
-    with guarding_inputs(path for path in paths if isinstance(path, (str, os.PathLike))):
-        check_not_input(picture, "picture")
+def _unit(x: Picture, y: Picture, data_range: DataRange) -> tuple[Tensor, Tensor]:
+    """(F, C, H, W) floats of range 1, as a metric sees them."""
+    pair = prepare(x, y, Preprocessing(data_range=data_range), Notes())
+    return pair.unit(pair.input).float(), pair.unit(pair.target).float()
 
 
-def _unmet(actual: Tensor, expected: Tensor, requirements: list[Requirement], levels: _Levels) -> list[str]:
-    columns: Any = with_required([], requirements)
-    pairs: Any = [levels.of(actual, expected)]
-    options = {"data_range": (levels.low, levels.low + levels.span)}
-    (row,) = compare_dataset(pairs, columns, options=options, workers=0, device="cpu").rows
-    if row.error:
-        raise ValueError(row.error)
-    return [each.shortfall(row.scores[each.label]) for each in requirements if not each.holds(row.scores[each.label])]
+def _forgiven(x: Picture, y: Picture, tolerance: float, data_range: DataRange) -> tuple[Picture, Picture, DataRange]:
+    """Both in the reference's levels, with each value of the input moved towards it, and those levels."""
+    actual, expected = _unit(x, y, data_range)
+    actual = expected + functional.softshrink(actual - expected, tolerance * (1 + 1e-4) + 1e-7)
+    levels = match_pair(x, y, None, data_range)[1].levels
+    assert levels
+    x, y = [
+        Picture(
+            bands=(unit * (levels[1] - levels[0]) + levels[0]).numpy(),
+            white=1,
+            name=own.name,
+            depth=own.depth,
+            geometry=own.geometry,
+        )
+        for unit, own in ((actual, x), (expected, y))
+    ]
+    return x, y, levels
 
 
-def _shifted_colour(actual: Tensor, expected: Tensor) -> list[str]:
-    window = [min(side, _WINDOW) for side in actual.shape[1:]]
-    shift = float(functional.avg_pool2d(actual - expected, window, stride=1).abs().max())
-    is_shifted = shift > _MOST_SHIFTED * (1 + 1e-3)
-    return [f"a colour has moved by {shift / _LEVEL:.0f} levels of 255 beyond the tolerance"] if is_shifted else []
-
-
-def _shortfalls(actual: Tensor, expected: Tensor, requirements: list[Requirement] | None, levels: _Levels) -> list[str]:
-    """Alpha is judged by itself, so that an unchanged one does not dilute the error of the colours."""
-    if not (actual.isfinite().all() and expected.isfinite().all()):
-        return ["one holds NaN or infinity"]
-    parts = {"": slice(3 if len(actual) == 4 else None)}
-    if len(actual) == 4 and not torch.equal(actual[3], expected[3]):
-        parts["in alpha, "] = slice(3, None)
-    found = []
-    for label, channels in parts.items():
-        pair = actual[channels], expected[channels]
-        own = _unmet(*pair, requirements or [requirement_of(_DEFAULT)], levels)
-        own += [] if requirements else _shifted_colour(*pair)
-        found += [label + shortfall for shortfall in own]
+def _shortfalls(
+    x: Picture, y: Picture, requirements: list[Requirement] | None, data_range: DataRange
+) -> dict[int, list[str]]:
+    """By frame, what is not met."""
+    if not (np.isfinite(x.bands).all() and np.isfinite(y.bands).all()):
+        return {0: ["one holds NaN or infinity"]}
+    chosen = requirements or [requirement_of(_DEFAULT)]
+    plan = Plan(with_required([], chosen), {"data_range": data_range})
+    _, outcome = score_one(DatasetPairs([(x, y)], plan), torch.device("cpu"))
+    found: dict[int, list[str]] = {}
+    for own in chosen:
+        for frame, scores in enumerate(outcome.frames[own.label]):
+            if scores and not own.holds(scores[own.label]):
+                found.setdefault(frame, []).append(own.shortfall(scores[own.label]))
+    if requirements is None:
+        errors = torch.sub(*_unit(x, y, data_range))
+        means = functional.avg_pool2d(errors, [min(side, _WINDOW) for side in errors.shape[2:]], stride=1)
+        for frame, shift in enumerate(means.abs().amax((1, 2, 3)).tolist()):
+            if shift > _MOST_SHIFTED * (1 + 1e-3):
+                found.setdefault(frame, []).append(
+                    f"a colour has moved by {shift / _LEVEL:.0f} levels of 255 beyond the tolerance"
+                )
     return found
+
+
+def _alphas(x: Picture, y: Picture) -> tuple[Picture, ...]:
+    """Each one's alpha as a picture, in RGB so that it is taken for neither a mask nor a faint one."""
+    planes = [np.full_like(own.bands[:, :1], own.white or 1) if own.alpha is None else own.alpha for own in (x, y)]
+    return tuple(
+        Picture(bands=alpha.repeat(3, 1), white=own.white, name=own.name)
+        for alpha, own in zip(planes, (x, y), strict=True)
+    )
+
+
+def _check(
+    x: Picture,
+    y: Picture,
+    requirements: list[Requirement] | None,
+    tolerance: float,
+    data_range: DataRange,
+    picture: str | os.PathLike[str] | None,
+) -> None:
+    if len(x.bands) != len(y.bands):
+        raise AssertionError(f"The images differ in frames: actual has {len(x.bands)}, and expected {len(y.bands)}.")
+    counts = {own.bands.shape[1] - own.is_padded for own in (x, y)}
+    if x.bands.shape[2:] != y.bands.shape[2:] or (x.bands.shape != y.bands.shape and counts not in ({3}, {1, 3})):
+        shapes = [times(own.bands.shape[2 if counts <= {1, 3} else 1 :]) for own in (x, y)]
+        raise AssertionError(f"The images differ in size: actual is {shapes[0]}, and expected is {shapes[1]}.")
+    parts: dict[str, tuple[Picture, ...]] = {"": (x, y)}
+    if requirements is None and not (x.alpha is None and y.alpha is None):
+        parts["in alpha, "] = _alphas(x, y)
+    for label, (first, second) in parts.items():
+        *pair, levels = _forgiven(first, second, tolerance, data_range) if tolerance else (first, second, data_range)
+        for frame, shortfalls in sorted(_shortfalls(*pair, requirements, levels).items()):  # type: ignore[call-arg, arg-type]
+            try:
+                actual, expected = _unit(*pair, levels)  # type: ignore[call-arg, arg-type]
+            except ValueError:  # Labels have no white but the greatest.
+                actual, expected = _unit(x, y, max(float(x.bands.max()), float(y.bands.max()), 1))
+            where = f" in frame {frame + 1}" if len(x.bands) > 1 else ""
+            raise AssertionError(
+                f"The images differ{where}: {label}{'; '.join(shortfalls)}.\n"
+                + _write_difference(actual[frame], expected[frame], picture)
+            )
 
 
 def _requirements(require: str | Sequence[str] | None) -> list[Requirement] | None:
@@ -186,12 +237,6 @@ def _requirements(require: str | Sequence[str] | None) -> list[Requirement] | No
     return [requirement_of(text) for text in ([require] if isinstance(require, str) else require)]
 
 
-def _forgiven(actual: Tensor, expected: Tensor, tolerance: float) -> Tensor:
-    if tolerance == 0:
-        return actual
-    return expected + functional.softshrink(actual - expected, tolerance * (1 + 1e-4) + 1e-7)
-
-
 def assert_similar(
     actual: Any,
     expected: Any,
@@ -200,21 +245,27 @@ def assert_similar(
     tolerance: float | None = None,
     data_range: DataRange = None,
     picture: str | os.PathLike[str] | None = None,
+    update: bool | None = None,
 ) -> None:
     """Assert that two images look alike everywhere. By default dither passes, and one changed digit does not.
 
     Args:
         actual, expected: Each is a path, a PIL image, an (H, W) or (H, W, C) array, or an (H, W) or (C, H, W) tensor.
-            The last of two or four channels is alpha, which counts too. Every frame of a file or PIL image counts.
+            Files are read as `torchsim compare` reads them, and the last of an array's two or four channels is
+            alpha. Every frame counts.
         require: What they must score, as for `torchsim compare --require`, such as ["psnr>=40", "lpips<0.05"]. By
             default every window needs an SSIM of 0.98, and a mean colour within 2 levels of 255.
         tolerance: Each value of `actual` is first moved this far towards `expected`, as a share of the range. By
             default that is 1 / 255, or 0 if `require` is given.
         data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
         picture: Where a failure writes both images and their difference. By default it is a new temporary folder.
+        update: Write `actual` to the path `expected` if that is missing or would fail. By default it is whether the
+            environment variable TORCHSIM_UPDATE_BASELINES is 1.
 
     Raises:
         AssertionError: With the scores, the place of the greatest difference, and the path of that picture.
+        FileNotFoundError: There is no baseline yet.
+        ValueError: The images cannot be scored, as when their values do not fit their range.
 
     Examples:
         >>> page = np.full((40, 60, 3), 250, np.uint8)
@@ -227,26 +278,24 @@ def assert_similar(
     if check_number("tolerance", tolerance, 0) >= 1:
         raise ValueError(f"tolerance is a share of the range, so {tolerance:g} forgives all; try {tolerance:g} / 255")
     if picture is not None:
-        _check_picture(picture, actual, expected)
-    own_frames = _frames("actual", actual)
-    true_frames = _frames("expected", expected)
-    if len(own_frames) != len(true_frames):
-        raise AssertionError(
-            f"The images differ in frames: actual has {len(own_frames)}, and expected {len(true_frames)}."
-        )
-
-    for number, (own, true) in enumerate(zip(own_frames, true_frames, strict=True), 1):
-        first, second = _checked("actual", own, data_range), _checked("expected", true, data_range)
-        if data_range is None:  # The tolerance would forgive all between two faint images.
-            warn_if_range_is_doubtful({"actual": first.data, "expected": second.data}, None)
-        x, y = _as_unit(first), _as_unit(second)
-        if x.shape != y.shape:
-            shapes = [times(image.shape[len(x) == len(y) :]) for image in (x, y)]
-            raise AssertionError(f"The images differ in size: actual is {shapes[0]}, and expected is {shapes[1]}.")
-        x = _forgiven(x, y, tolerance)
-        levels = _levels_of(first, second) if requirements else _UNIT
-        if shortfalls := _shortfalls(x, y, requirements, levels):
-            where = f" in frame {number}" if len(own_frames) > 1 else ""
-            raise AssertionError(
-                f"The images differ{where}: {'; '.join(shortfalls)}.\n{_write_difference(x, y, picture)}"
+        check_suffix(picture)
+    paths = [path for path in (getattr(image, "filename", image) for image in (actual, expected)) if _is_path(path)]
+    may_update = _is_path(expected) and (os.environ.get(_UPDATE) == "1" if update is None else update)
+    if _is_path(expected) and not os.path.exists(expected):
+        if not may_update:
+            raise FileNotFoundError(
+                f"there is no baseline {os.fspath(expected)}; to write it, run with {_UPDATE}=1 or pass update=True"
             )
+        _write_baseline(actual, expected, data_range)
+    try:
+        with guarding_inputs(paths):
+            if picture is not None:
+                check_not_input(picture, "picture")
+            _check(*_pictures(actual, expected), requirements, tolerance, data_range, picture)
+    except AssertionError as failure:
+        if not may_update:
+            raise AssertionError(
+                f"{failure}" + f"\nIf the change is meant, run with {_UPDATE}=1." * _is_path(expected)
+            ) from None
+        _write_baseline(actual, expected, data_range)
+        _check(*_pictures(actual, expected), requirements, tolerance, data_range, picture)  # Its format may be lossy.

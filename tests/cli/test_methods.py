@@ -18,7 +18,7 @@ from tests.helpers import SAMPLES, close, photograph
 from torchsim import metrics
 from torchsim.evaluate import Row, Standings, Table, compare_folders, compare_methods
 from torchsim.evaluate.preprocess import runs
-from torchsim.evaluate.run.scoring import Scorer
+from torchsim.evaluate.run import scoring
 from torchsim.io import read_image, read_pair, write_image
 
 NAMES = ["one/cat", "one/dog", "one/eel", "two/fox", "two/gnu"]
@@ -66,15 +66,19 @@ def test_all_methods_are_judged_on_the_same_images(command):
     Path("A/one/dog_a_x4.png").unlink()
     shutil.copy("HR/two/fox_HR.png", "B_2/two/fox.png")
     printed = command("compare", "A", "B_2", "HR", "-m", "psnr")
-    assert f"{direct(torchsim.psnr, 'B_2', ['one/cat', 'one/eel', 'two/gnu']).mean():.4f}"[:-1] in printed
-    for line in ("without a partner: 1", "has no score: 1 of 5", "equals the reference: 1 of 5"):
+    assert f"{direct(torchsim.psnr, 'B_2', ['one/cat', 'one/eel']).mean():.4f}"[:-1] in printed
+    for line in ("without a partner: 1", "has no score: 1 of 5", "psnr is that of the mean error for every method"):
         assert line in printed
     assert command.said[-1] == "HR/one/dog_HR.png has no partner for A"
     assert "1 file has no partner: HR/one/dog_HR.png" in command("compare", "A", "B_2", "HR", "--strict", code=1)
     assert json.loads(command("compare", "A", "HR", "--json"))["unpaired"] == 1
     one = json.loads(command("compare", "B_2", "HR", "--json"))
     assert one["equal"] == {"psnr": 1}
-    close(one["summary"]["psnr"]["mean"], np.delete(direct(torchsim.psnr, "B_2"), 3).mean(), 1e-5)
+    close(
+        one["summary"]["psnr"]["mean"],
+        -10 * np.log10((10 ** (-np.delete(direct(torchsim.psnr, "B_2"), 3) / 10)).sum() / 5),
+        1e-5,
+    )
 
 
 def test_markdown_latex_and_rows_keep_their_forms():
@@ -85,19 +89,21 @@ def test_markdown_latex_and_rows_keep_their_forms():
 
     settings = {"torchsim": "0.1.0", "target": "HR", "luma": True, "crop": 4, "options": {"psnr": {}}}
     standings = Standings({"ours_v2": table(30.5, 32.25), "a|b & 5%": table(29.5, 31.125)}, settings)
-    for name in ("methods-v1.md", "methods-v1.tex", "methods-v1.csv", "methods-v1.jsonl"):
+    for name in ("methods-v1.md", "methods-v1.tex"):
         standings.save(name)
         assert Path(name).read_text("utf-8") == (SAMPLES / name).read_text("utf-8")
     for name in ("methods-v1.csv", "methods-v1.jsonl"):
         loaded = Table.load(SAMPLES / name)
+        standings.save(name)
+        assert Table.load(name) == loaded
         assert (loaded.column("psnr")["ours_v2/b.png"], loaded.settings) == (32.25, settings)
 
 
 def test_resuming_scores_only_what_has_changed(command, monkeypatch):
     command("compare", "A", "B_2", "HR", "-o", "out.csv", "--table", "out.md")
     write_image("A/one/cat_a_x4.png", torch.rand(3, 24, 26))
-    sizes, call = [], Scorer._call
-    monkeypatch.setattr(Scorer, "_call", lambda *args: sizes.append(len(args[2].input)) or call(*args))
+    sizes, call = [], scoring._call
+    monkeypatch.setattr(scoring, "_call", lambda *args: sizes.append(len(args[2].input)) or call(*args))
     command("compare", "A", "B_2", "HR", "-o", "out.csv", "--resume")
     assert sizes == [1, 1]
     close(Table.load("out.csv").column("ssim")["A/one/cat_HR.png"], direct(torchsim.ssim, "A")[0])
@@ -108,7 +114,7 @@ def test_ctrl_c_mentions_resume(command, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Scorer, "score", interrupt)
+    monkeypatch.setattr(scoring, "_call", interrupt)
     assert "add --resume" in command("compare", "A", "HR", "-o", "out.csv", code=130)
 
 
@@ -153,7 +159,8 @@ def test_a_folder_of_masks(command):
         rows = compare_folders("A", "HR", masks="masks", crop=1).rows
     expected = direct(lambda x, y: torchsim.ssim(x, y, mask=mask, crop=1), "A")
     close([row.scores["ssim"] for row in rows[1:4]], expected[1:4])
-    assert ("has no mask" in rows[0].error, "is empty" in rows[4].error) == (True, True)
+    assert "has no mask" in rows[0].error
+    assert rows[4][1:] == ({}, None)
     assert "stsim takes no mask" in command("compare", "A", "HR", "--masks", "masks", "-m", "stsim", code=1)
 
 

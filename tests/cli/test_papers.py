@@ -118,7 +118,7 @@ def test_a_scene_of_equal_pairs_does_not_make_the_mean_infinite(command):
             write(f"{folder}/{scene}/1.png", black + level)
     command("compare", "Ours (λ=1)", "other", "gt", "-m", "psnr", "--paper", "t.tex")
     (row,) = [line for line in Path("t.tex").read_text("utf-8").splitlines() if line.startswith(r"Ours ($\lambda$=1)")]
-    assert row.endswith(r"\underline{13.98} \\")  # 20 log10(255 / 51)
+    assert row.endswith(r"\underline{16.99} \\")  # 10 log10(2 · 255² / 51²)
 
 
 CONFIG = """experiment = "compare"

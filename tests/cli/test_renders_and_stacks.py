@@ -92,8 +92,8 @@ def test_the_levels_of_a_dng(scores, black):
     found = scores("x.dng", "y.dng")
     close(found["psnr"], skimage.metrics.peak_signal_noise_ratio(y, x, data_range=959), 1e-4)
     close(found["ssim"], scores("x.dng", "y.dng", "--data-range=64,1023")["ssim"], 1e-5)
-    with pytest.warns(UserWarning, match="from 64 to 1023; .* data_range$"):
-        close(read_image("x.dng")[0], x.astype(int), 0)
+    with pytest.warns(UserWarning, match="from 64 to 1023"):
+        close(read_image("x.dng")[0], (x.astype(int) - 64) / 959)
 
 
 def test_the_significant_bits_of_an_ome_file(command, scores):

@@ -83,7 +83,8 @@ def test_stacks_are_volumes_and_time_series_are_frames(capsys):
     guess, truth = (np.moveaxis(volume, 2, 0) * 255 for volume in (ball((17, 15, 33)), ball()))
     pair = as_volume(guess), as_volume(truth)
     described = {"imagej": True, "resolution": (2, 4), "metadata": {"axes": "ZYX", "unit": "mm", "spacing": 3}}
-    by_frame = bilevel.hausdorff(*[volume[0].transpose(0, 1) for volume in pair]).mean()
+    has_object = (guess | truth).any((1, 2))
+    by_frame = bilevel.hausdorff(*[volume[0].transpose(0, 1)[has_object] for volume in pair]).mean()
     for options, expected, note in [
         (described, bilevel.hausdorff(*pair, spacing=(3, 0.25, 0.5))[0], "millimetres"),
         ({}, bilevel.hausdorff(*pair)[0], "slices of one volume"),
@@ -144,7 +145,7 @@ def test_a_bare_array_must_name_its_axes_and_a_volume_may_be_taken_by_slices(cap
     assert main(["compare", "guess.npy", "truth.npy", "-m", "dice"]) == 1
     assert "--axes FHW" in capsys.readouterr().err
     scores, told = run(capsys, "guess.npy", "truth.npy", "-m", "dice", "flat=dice(volume=False)", "--axes", "FHW")
-    slices = [torch.tensor(volume)[:, None] for volume in (guess, truth)]
+    slices = [torch.tensor(volume[(guess | truth).any((1, 2))])[:, None] for volume in (guess, truth)]
     close(
         [scores["dice"], scores["flat"]],
         [bilevel.dice(as_volume(guess), as_volume(truth))[0], bilevel.dice(*slices).mean()],
@@ -152,14 +153,14 @@ def test_a_bare_array_must_name_its_axes_and_a_volume_may_be_taken_by_slices(cap
     assert "out of step" not in told
 
 
-def test_volumes_count_beside_pictures_and_mixed_units_are_told(capsys):
+def test_volumes_count_beside_pictures_and_mixed_units_are_refused(capsys):
     for folder in ("one", "truth"):
         save(f"{folder}/a.nii.gz", ball())
         io.write_image(f"{folder}/b.png", torch.eye(8))
-    result, told = run(capsys, "one", "truth", "-m", "surface_dice")
-    assert result["summary"]["surface_dice"]["pairs"] == 2
-    assert "mix millimetres with pixels" in told
-    assert "tolerance of surface_dice is 1 mm" in told
+    result, _ = run(capsys, "one", "truth", "-m", "surface_dice(spacing=1)")
+    assert result["summary"]["surface_dice(spacing=1)"]["pairs"] == 2
+    assert main(["compare", "one", "truth", "-m", "surface_dice"]) == 1
+    assert "would mix units" in capsys.readouterr().err
 
 
 def test_a_stored_table_of_classes_opens():

@@ -143,9 +143,8 @@ def test_floats_of_255_against_bytes(scores, command):
     save("y.png", y[0])
     assert scores("x.npy", "y.png", "--data-range", 255) == of_arrays(x, y, 255)
     assert command.said == []
-    scores("x.npy", "y.png")
-    (line,) = command.said
-    assert line.startswith("torchsim compare: input has values far outside")
+    (line,) = command("compare", "x.npy", "y.png", code=1).splitlines()
+    assert line.startswith("torchsim compare: x.npy has values far outside")
     assert "--data-range" in line
 
 
@@ -202,10 +201,10 @@ def test_a_folder_run_says_each_thing_once(command, backend, workers):
     for name in ("x/a.hdr", "x/b.pfm", "y/c.nii.gz"):
         Path(name).touch()
     options = "compare", "x", "y", "--batch-size", 1, "--workers", workers
-    command(*options)
-    frames, wide, skipped = command.said
+    assert command(*options, code=1).count("far outside") == 4
+    command(*options, "--data-range", 255)
+    skipped, frames = command.said
     assert "x/0.tif and 7 other files: there are several frames" in frames
-    assert "far outside" in wide
     assert skipped.endswith("skipped 3 files not taken for images: x/a.hdr, x/b.pfm, y/c.nii.gz")
     summary = json.loads(command(*options, "--data-range", 255, "--json"))["summary"]
     assert [summary["ssim"]["mean"], summary["psnr"]["mean"]] == of_arrays(x, y, 255)
@@ -279,10 +278,10 @@ def test_the_commands_of_one_image_use_the_files_white_and_tell_of_frames(comman
     assert "--data-range" in command("selfsim", "signed.tif", code=1)
     assert "gallery/0.png" in command("retrieve", "gallery", "stack.pgm", "-k", 1)
     assert "skipped 1 file" in command.said[0]
-    assert "only the first frame was used" in command.said[1]
+    assert "only the first of 2 frames was read" in command.said[1]
     command("encode", "gallery/0.png", "plain.bin", "--codec", "fractal")
     command("encode", "stack.pgm", "stack.bin", "--codec", "fractal")
-    assert "only the first frame was used" in command.said[0]
+    assert "only the first of 2 frames was read" in command.said[0]
     assert Path("stack.bin").read_bytes() == Path("plain.bin").read_bytes()
 
 

@@ -122,4 +122,4 @@ def test_any_literals_are_read_back(options):
         f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}" for name, value in options.items()
     )
     first, second = split_list(f"x=ssim({listed}), psnr")
-    assert (spelling_of(first), second) == (("x", "ssim", options), "psnr")
+    assert (spelling_of(first), second) == (("x", "ssim", options, ()), "psnr")

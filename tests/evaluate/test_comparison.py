@@ -1,5 +1,4 @@
 import csv
-import json
 import os
 import re
 import shutil
@@ -18,9 +17,8 @@ import torch
 import torchsim
 from tests.helpers import SAMPLES, close, flat, noisy_pair
 from torchsim.evaluate import Row, Table, compare_dataset, compare_folders
-from torchsim.evaluate.preprocess.sources import DatasetPairs, FolderPairs
+from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.run import ranks
-from torchsim.evaluate.run.scoring import Scorer
 from torchsim.io import read_pair, write_image
 
 NAMES = ["=1+1.png", "a.png", "b c.png", "sub/deep/é.png", "z.v2.png"]
@@ -97,15 +95,16 @@ def test_the_summary_agrees_with_scipy():
     )
 
 
-def test_tables_keep_their_stored_forms():
+@pytest.mark.parametrize("name", ["table-v1.csv", "table-v1.jsonl"])
+def test_tables_of_the_first_version_open_whole_and_are_saved_as_the_second(name):
     rows = [
         Row("=cmd.png", {"ssim": 1.0, "psnr": float("inf")}, None),
         Row('é, "b".png', {"psnr": 20.5}, "ssim: too small"),
     ]
-    for name in ("table-v1.csv", "table-v1.jsonl"):
-        Table(["ssim", "psnr"], rows, []).save(name)
-        assert Path(name).read_text("utf-8") == (SAMPLES / name).read_text("utf-8")
-        assert Table.load(SAMPLES / name) == Table(["ssim", "psnr"], rows, [])
+    assert Table.load(SAMPLES / name) == Table(["ssim", "psnr"], rows, [])
+    Table.load(SAMPLES / name).save(name)
+    assert "target" in Path(name).read_text("utf-8")
+    assert Table.load(name) == Table(["ssim", "psnr"], rows, [])
 
 
 def test_a_killed_run_resumes_losing_and_repeating_nothing(monkeypatch):
@@ -125,20 +124,18 @@ torchsim.evaluate.compare_folders("x", "y", output="out.csv", batch_size=1, work
         compare_folders("x", "y", output="out.csv", resume=True, background="white")
     write_image("x/a.png", torch.rand(3, 21, 24))
     compare_folders("x", "y", output="whole.csv")
-    read, original = [], FolderPairs.parts
-    monkeypatch.setattr(
-        FolderPairs, "parts", lambda self, case, **how: read.extend(case) or original(self, case, **how)
-    )
+    read, original = [], FolderPairs.read
+    monkeypatch.setattr(FolderPairs, "read", lambda self, case, **how: read.extend(case) or original(self, case, **how))
     compare_folders("x", "y", output="out.csv", resume=True)
     assert read == [1, 3, 4]
     assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()
 
 
-def test_a_stored_journal_is_still_resumed():
+def test_a_journal_of_the_first_version_opens_and_its_rows_are_scored_again():
     shutil.copytree(SAMPLES / "table-v1.journal", "out.jsonl.journal")
-    table = compare_dataset([(flat(0), flat(0))] * 2, ["ssim"], output="out.jsonl", resume=True)
-    assert table.column("ssim") == {"0": 0.25, "1": 1}
-    assert json.loads(Path("out.jsonl").read_text().splitlines()[0])["ssim"] == 0.25
+    with pytest.warns(UserWarning, match="scored again: 1"):
+        table = compare_dataset([(flat(0), flat(0))] * 2, ["ssim"], output="out.jsonl", resume=True)
+    assert table.column("ssim") == {"0": 1, "1": 1}
 
 
 def test_uneven_and_empty_ranks_give_the_table_of_one_process():
@@ -194,13 +191,13 @@ def test_the_default_workers_need_no_guard_and_work_in_a_pool():
     )
 
 
-def test_pairs_on_an_accelerator_are_neither_forked_nor_pinned(monkeypatch):
-    pairs = [(flat(0).to("meta"), flat(0).to("meta"))] * 41
-    loaded = Scorer(["psnr"], {}).load(DatasetPairs(pairs), [0])
-    assert loaded.pin_memory() is loaded
+def test_a_dataset_on_an_accelerator_is_not_forked(monkeypatch):
+    class Elsewhere(torch.Tensor):
+        is_cpu = False
+
     monkeypatch.setattr("torchsim.evaluate.run.workers.DataLoader", None)
-    monkeypatch.setattr(Scorer, "_call", lambda self, name, operands: [{name: 1.0}] * len(operands.input))
-    assert len(compare_dataset(pairs, ["psnr"], device="meta").column("psnr")) == 41
+    pairs = [(flat(0).as_subclass(Elsewhere), flat(0.5).as_subclass(Elsewhere))] * 41
+    assert len(compare_dataset(pairs, ["psnr"], device="cpu").column("psnr")) == 41
 
 
 def test_pairs_on_any_device(device):

@@ -13,7 +13,7 @@ import torchsim
 from tests.released.surface import surface
 
 RECORDS = sorted(Path(__file__).parent.glob("*.json"))
-VERSIONS = {"1788f38": "0.1.0", "5411f8d": "0.2.0"}
+VERSIONS = {"1788f38": "0.1.0", "5411f8d": "0.2.0", "9d7c1b6": "0.3.0"}
 ROOT = Path(__file__).parents[2]
 
 

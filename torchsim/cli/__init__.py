@@ -12,10 +12,8 @@ import torchsim
 from torchsim.cli import compare, decode, demo, denoise, doctor, encode, inspect, probe, retrieve, run, segment, selfsim
 from torchsim.cli.metric_names import with_metrics_bound
 from torchsim.cli.output import CheckFailedError, as_flag, plain_warnings, telling_of_compilation
-from torchsim.core.extras import MissingExtraError
+from torchsim.core.errors import describe_error, is_bad_input
 from torchsim.core.files import guarding_inputs
-from torchsim.core.memory import is_out_of_memory
-from torchsim.evaluate.run.scoring import describe_error
 from torchsim.io.options import options_spelt
 
 _COMMANDS = {
@@ -57,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"torchsim {arguments.command}: {failure}", file=sys.stderr)
         return 3
     except Exception as error:
-        if not isinstance(error, (ValueError, OSError, Warning, MissingExtraError)) and not is_out_of_memory(error):
+        if not is_bad_input(error):
             raise
         print(f"torchsim {arguments.command}: {describe_error(error)}", file=sys.stderr)
         return 1

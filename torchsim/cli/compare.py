@@ -18,23 +18,25 @@ from torchsim import metrics
 from torchsim.bilevel.counts import INDICES
 from torchsim.cli.compare_files import compare_files
 from torchsim.cli.gate import enforce, failures, tell_failures
-from torchsim.cli.metric_names import metric_list
+from torchsim.cli.metric_names import metric_list, region
 from torchsim.cli.output import print_json, progress, stdout_withheld
 from torchsim.cli.reading_options import add_reading_options
 from torchsim.cli.results import print_results, report_problems, results_as_json
 from torchsim.core.checks import check_choice
 from torchsim.core.files import check_destination
+from torchsim.evaluate.columns import spelling_of
 from torchsim.evaluate.gate import Requirement, requirement_of, with_required
 from torchsim.evaluate.options import RunOptions
+from torchsim.evaluate.pairing.folders import find_files
 from torchsim.evaluate.pairing.parts import part_names
+from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.sources import FolderPairs
-from torchsim.evaluate.run.comparison import run_comparison
-from torchsim.evaluate.run.scoring import Scorer
+from torchsim.evaluate.run.runner import run_comparison
 from torchsim.evaluate.tables.standings import check_sheet_path
 from torchsim.evaluate.tables.typeset import TYPESETTERS
 from torchsim.structural.presets import PRESETS
 
-_FOR_METRICS = ("preset", "data_range", "threshold", "window_size", "index", "foreground", "classes", "ignore_index")
+_FOR_METRICS = ("preset", "threshold", "window_size", "index", "foreground", "classes", "ignore_index")
 
 
 def _window_size(text: str) -> int | str:
@@ -45,9 +47,11 @@ def _window_size(text: str) -> int | str:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s INPUT [INPUT ...] TARGET [options]"
+    parser.set_defaults(refuse_usage=parser.error)
     add = parser.add_argument
     add("input", metavar="INPUT", help="the image to score, or a folder such as out/{scene}/test; one for each method")
-    add("target", metavar="TARGET", help="the last path: the reference, or a folder of references")
+    last = add("target", metavar="TARGET", help="the last path: the reference, or a folder of references")
+    last.required = False  # With nargs="?" it could not follow an option.
     add("more", nargs="*", default=[], help=argparse.SUPPRESS)
     add(
         "-m",
@@ -59,6 +63,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"any of {', '.join(metrics.names())}, or package.module:name. Each may have a label and options, as in "
         "'hd95=hausdorff(percentile=95)' (default: ssim,psnr)",
     )
+    several: Any = {"nargs": "+", "action": "extend", "metavar": "LABEL=package.module:name"}
+    add("--single", **several, help="a function of the input alone; with no -m or --set, no path is a reference")
+    add("--set", **several, dest="sets", help="a score of a whole method, with update(images, real=...) and compute()")
     add("--preset", choices=list(PRESETS), help="give the SSIM that this library gives")
     add("--window-size", type=_window_size, metavar="N", help='the side of the windows, or "whole" for one window')
     add("--luma", action="store_true", help="score the Y of YCbCr, as papers on super-resolution do")
@@ -66,6 +73,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--masks", metavar="PATH", help="a mask, or a folder of them named as the references; what is 0 is left out")
     add("--volume", action="store_true", help="take a file's frames for the slices of a volume, with 3-D windows")
     add("--clip", action="store_true", help="clip both images to the range, as papers do with a CT window")
+    add("--round", action="store_true", help="clamp floats and round them to 8 bits first, as BasicSR does")
     add(
         "--input-frames", metavar="FIRST:LAST", help="the frames of INPUT to score, counted from 1, such as 2: or 1:100"
     )
@@ -102,6 +110,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--foreground", type=int, choices=[0, 1], help="the colour that counts (default: 1, or each window's minority)")
     add("--classes", type=int, metavar="N", help="the files are maps of the labels 0 to N − 1")
     add("--ignore-index", type=int, metavar="LABEL", help="leave out the pixels where the target has this value")
+    add(
+        "--region",
+        nargs="+",
+        action="extend",
+        type=region,
+        metavar="NAME=1,2",
+        help="join labels, and score the regions",
+    )
+    add("--no-background", dest="include_background", action="store_false", help="leave out class 0")
     add = parser.add_argument_group("for folders").add_argument
     add("-o", "--output", metavar="OUT.csv", help="write the rows to .csv or .jsonl, and not to the terminal")
     add("--table", action="append", default=[], metavar="OUT.md", help="write the means as Markdown or LaTeX (.tex)")
@@ -112,7 +129,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="go on with the run that was writing OUT.csv")
     add("--sort", action="store_true", help="print the rows best first, by the first metric")
     add("--batch-size", type=int, default=8, metavar="N", help="pairs read together (default: %(default)s)")
-    add("--workers", type=int, metavar="N", help="decoding processes (default: the cores, up to 8)")
+    add("--workers", type=int, metavar="N", help="decoding processes (default: one for each core)")
 
 
 @contextmanager
@@ -144,14 +161,12 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
             check_sheet_path(path, f"--{option}")
 
 
-def _compare_folders(
-    arguments: argparse.Namespace, source: FolderPairs, scorer: Scorer, required: list[Requirement]
-) -> None:
+def _compare_folders(arguments: argparse.Namespace, source: FolderPairs, required: list[Requirement]) -> None:
     with _process_group() as distributed:
         is_first = not distributed or dist.get_rank() == 0
         try:
             with stdout_withheld(), progress("Scoring", show=is_first) as report:
-                standings = run_comparison(source, scorer, distributed=distributed, progress=report)
+                standings = run_comparison(source, distributed=distributed, progress=report)
         except KeyboardInterrupt:
             advice = "add --resume to go on" if arguments.output else "with -o OUT.csv, --resume could have gone on"
             print(f"torchsim compare: stopped; {advice}", file=sys.stderr)
@@ -165,8 +180,8 @@ def _compare_folders(
     if arguments.report:
         from torchsim.plot.report import write_report
 
-        write_report(arguments.report, standings, source, scorer)
-    failed = failures(standings, source, scorer, required)
+        write_report(arguments.report, standings, source)
+    failed = failures(standings, source, required)
     if arguments.json:
         print_json(results_as_json(standings) | ({"failed": failed} if required else {}))
     else:
@@ -174,37 +189,49 @@ def _compare_folders(
     tell_failures(failed)
     report_problems(standings)
     if required:
-        enforce(failed, source)
+        enforce(failed, source, standings, required)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    paths = [arguments.input, arguments.target, *arguments.more]
-    methods = paths[:-1]
-    arguments.target = paths[-1]
-    for path in (*methods, arguments.target):
-        if not part_names(path):
-            os.stat(path)  # A mistyped folder is not there, rather than a file.
-    if Path(arguments.output or "").suffix.lower() in TYPESETTERS:
-        arguments.table = [*arguments.table, arguments.output]
-        arguments.output = None
-    required = [requirement_of(text) for text in arguments.require]
-    named = [name for word in arguments.metric or [[] if required else ["ssim", "psnr"]] for name in word]
-    with stdout_withheld():
-        names = with_required(named, required, may_import=True)
-    if arguments.report:
-        check_choice("the extension of --report", Path(arguments.report).suffix.lower(), (".html", ".htm"))
+def _plan(arguments: argparse.Namespace, required: list[Requirement]) -> Plan:
     given: Any = {name: value for name, value in vars(arguments).items() if name in RunOptions.__annotations__}
     given["options"] = {name: getattr(arguments, name) for name in _FOR_METRICS if getattr(arguments, name) is not None}
-    scorer = Scorer(names, given)
-    for label in (label for label, metric in scorer.metrics.items() if metric.name == "overlap"):
+    given["regions"] = dict(arguments.region or ())
+    if len(given["regions"]) < len(arguments.region or ()):
+        raise ValueError("two regions have one name; give each its own")
+    others = {spelling_of(text).label for text in (*(arguments.single or ()), *(arguments.sets or ()))}
+    named = [name for word in arguments.metric or [[] if required or others else ["ssim", "psnr"]] for name in word]
+    plan = Plan(with_required(named, [own for own in required if own.metric not in others], may_import=True), given)
+    if arguments.threshold is not None and not any(own.takes in ("masks", "regions") for own in plan.metrics.values()):
+        raise ValueError(
+            "--threshold is for metrics of masks; give another its own, as in 'lri_distance(threshold=10)'"
+        )
+    for label in (label for label, metric in plan.metrics.items() if metric.name == "overlap"):
         advice = "for a segmentation's Dice or IoU, use -m dice iou"
         warnings.warn(
             f"{label} is a mean over windows, slices and classes, of which empty ones score 1; {advice}", stacklevel=1
         )
-    source = FolderPairs(methods, arguments.target, scorer)
+    return plan
+
+
+def run(arguments: argparse.Namespace) -> None:
+    methods = [arguments.input, *filter(None, [arguments.target]), *arguments.more]
+    for path in (path for path in methods if not part_names(path)):
+        os.stat(path)  # A mistyped folder is not there, rather than a file.
+    if Path(arguments.output or "").suffix.lower() in TYPESETTERS:
+        arguments.table = [*arguments.table, arguments.output]
+        arguments.output = None
+    if arguments.report:
+        check_choice("the extension of --report", Path(arguments.report).suffix.lower(), (".html", ".htm"))
+    required = [requirement_of(text) for text in arguments.require]
+    with stdout_withheld():
+        plan = _plan(arguments, required)
+    target = methods.pop() if plan.needs_target or plan.sets else None
+    if not methods:
+        arguments.refuse_usage("the following arguments are required: TARGET")
+    source = FolderPairs(find_files(methods, target, plan, is_gate=bool(required)), plan)
     if arguments.report:
         check_destination(arguments.report, "--report")
-    if source.files.is_one_pair:
-        return compare_files(arguments, source, scorer, required)
+    if source.listing.is_one_pair:
+        return compare_files(arguments, source, required)
     _check_outputs(arguments)
-    _compare_folders(arguments, source, scorer, required)
+    _compare_folders(arguments, source, required)

@@ -1,6 +1,7 @@
 """`torchsim compare` for one file against another."""
 
 import argparse
+import math
 from typing import Any
 
 from torchsim import io
@@ -10,13 +11,16 @@ from torchsim.core.files import check_destination
 from torchsim.evaluate.gate import Requirement
 from torchsim.evaluate.options import recorded
 from torchsim.evaluate.preprocess.sources import FolderPairs
-from torchsim.evaluate.run.comparison import score_files, settings_of, standings_of
+from torchsim.evaluate.run.batches import Outcome
 from torchsim.evaluate.run.maps import agreement_map, describe_place, worst_window
 from torchsim.evaluate.run.ranks import choose_device
-from torchsim.evaluate.run.scoring import Row, Scorer, psnr_of_mean_error
+from torchsim.evaluate.run.runner import score_one, settings_of, standings_of
+from torchsim.evaluate.run.scoring import Row
 from torchsim.evaluate.tables.classes import detail_names, is_count
+from torchsim.evaluate.tables.means import psnr_of_mean_error
 from torchsim.evaluate.tables.row_files import check_table_path
 from torchsim.evaluate.tables.table import Table
+from torchsim.io.notes import Notes
 from torchsim.io.reading import is_video
 from torchsim.io.writing import check_suffix
 
@@ -27,6 +31,8 @@ def _check(arguments: argparse.Namespace) -> None:
     for name in _FOR_FOLDERS:
         if getattr(arguments, name):
             raise ValueError(f"--{name.replace('_', '-')} is for folders, and {arguments.input} is a file")
+    if arguments.map and not arguments.target:
+        raise ValueError("--map needs a reference")
     if arguments.map:
         check_suffix(arguments.map)
         check_destination(arguments.map, "--map")
@@ -34,75 +40,73 @@ def _check(arguments: argparse.Namespace) -> None:
         check_table_path(arguments.output)
 
 
-def _print_scores(scores: dict[str, float], frames: list[Row]) -> None:
-    if frames:
-        each = [[row.name, *(f"{score:.7g}" for score in row.scores.values())] for row in frames]
-        print_table([["frame", *frames[0].scores], *each])
-        print()
-    print_table([(name, f"{score:.7g}") for name, score in scores.items()])
+def _frames_of(outcome: Outcome) -> list[Row]:
+    """A row for each frame that has something to score, by its number from 1. Scores of whole volumes are left out."""
+    count = max(map(len, outcome.frames.values()))
+    columns = {label: frames for label, frames in outcome.frames.items() if len(frames) == count}
+    each = [
+        {label: frames[index][label] for label, frames in columns.items() if frames[index]} for index in range(count)
+    ]
+    return [Row(str(number), scores, None) for number, scores in enumerate(each, 1) if scores]
 
 
-def compare_files(
-    arguments: argparse.Namespace, source: FolderPairs, scorer: Scorer, required: list[Requirement]
-) -> None:
+def compare_files(arguments: argparse.Namespace, source: FolderPairs, required: list[Requirement]) -> None:
     """Print the scores, and write what the options ask for."""
     _check(arguments)
+    plan = source.plan
     device = choose_device(arguments.device)
-    settings = settings_of(source, scorer)
+    notes = Notes()
+    settings = settings_of(source, notes)
     with stdout_withheld():
-        scored = score_files(source, scorer, device)
-    scores = scored.rows[0].scores
-    rows = scored.frames
-    notes = scored.notes
-    values = {name: [row.scores[name] for row in rows] for name in rows[0].scores}
-    details = detail_names(list(scorer.metrics), scores)
-    is_one_mask = all("[1]" in name for name in details) and not any(
-        "classes" in own for own in scorer.options.values()
-    )
-    shown = [] if is_one_mask else [name for name in details if not is_count(name)]
-    scores = {name: scores[name] for name in (*scorer.metrics, *shown)}
-    if arguments.output and len(rows) == 1:
+        row, outcome = score_one(source, device)
+    notes.update(outcome.notes)
+    frames = _frames_of(outcome)
+    values = {label: [own.scores.get(label, math.nan) for own in frames] for label in plan.columns}
+    values = {label: own for label, own in values.items() if not all(map(math.isnan, own))}
+    details = [name for name in detail_names(list(plan.columns), row.scores) if not is_count(name)]
+    is_one_mask = all("[1]" in name for name in details) and not any("classes" in own for own in plan.options.values())
+    scores = {name: row.scores[name] for name in (*plan.columns, *([] if is_one_mask else details))}
+    if arguments.output and len(frames) == 1:
         raise ValueError(f"--output is for folders and for files of several frames, and {arguments.input} has one")
     if arguments.output:
-        Table(list(values), rows, unpaired=[], settings=settings).save(arguments.output)
+        Table(list(values), frames, unpaired=[], settings=settings).save(arguments.output)
     if arguments.map:
-        found = agreement_map(scorer, source, 0, device)
+        found = agreement_map(source, 0, device)
         io.write_image(arguments.map, found.values)
-        if len(rows) > 1 or len(found.pair.input.frames) > 1:
+        if len(frames) > 1 or len(found.pictures[0].bands) > 1:
             notes.add(f"the map is of frame {found.frame + 1}, which agrees least", arguments.map)
-    standings = standings_of(source, scorer, scored.rows)
+    standings = standings_of(source, [row], settings)
     if arguments.report:
         from torchsim.plot.report import write_report
 
-        write_report(arguments.report, standings, source, scorer)
+        write_report(arguments.report, standings, source)
     notes.warn()
-    failed = failures(standings, source, scorer, required)
-    places = {label: window for label in scorer.metrics if (window := worst_window(scorer, source, 0, label))}
-    psnrs = [label for label in values if scorer.metrics[label].name == "psnr"]
+    failed = failures(standings, source, required)
+    places = {label: window for label in plan.columns if (window := worst_window(source, 0, label))}
+    psnrs = [label for label in values if plan.metrics[label].name == "psnr"]
     pooled = {f"{label}_of_mean_error": psnr_of_mean_error(values[label]) for label in psnrs}
     if arguments.json:
-        result: dict[str, Any] = {"input": arguments.input, "target": arguments.target, **scores}
-        if len(rows) > 1:
-            result["frames"] = {
-                "count": len(rows),
-                "numbers": [int(row.name) for row in rows],
-                "scores": values,
-                **pooled,
-            }
-        is_plain = (
-            not recorded(scorer.run)
-            and not any(settings["options"].values())
-            and "columns" not in settings
-            and not scorer.run.get("options")
+        result: dict[str, Any] = source.listing.places() | scores
+        if len(frames) > 1:
+            numbers = [int(own.name) for own in frames]
+            result["frames"] = {"count": len(frames), "numbers": numbers, "scores": values, **pooled}
+        is_plain = not (
+            recorded(plan.run) or any(plan.options.values()) or settings.keys() & {"columns", "units", "data_range"}
         )
         result |= ({"worst_windows": places} if places else {}) | ({"failed": failed} if required else {})
         print_json(result if is_plain else result | {"settings": settings})
     else:
-        if is_video(arguments.input) or is_video(arguments.target):
-            scores = scores | pooled | {"frames": len(rows)}
-        _print_scores(scores, frames=rows if arguments.each_frame else [])
+        if arguments.each_frame:
+            each = [
+                [own.name, *(f"{column[index]:.7g}" for column in values.values())] for index, own in enumerate(frames)
+            ]
+            print_table([["frame", *values], *each])
+            print()
+        if any(map(is_video, source.listing.places().values())):
+            scores = scores | pooled | {"frames": len(frames)}
+        print_table([(name, f"{score:.7g}") for name, score in scores.items()])
         for label, place in places.items():
             print(f"The window of {label} is at {describe_place(place)}")
     tell_failures(failed)
     if required:
-        enforce(failed, source)
+        enforce(failed, source, standings, required)

@@ -1,6 +1,8 @@
 """Which pairs fail what `--require` asks."""
 
+import os
 import sys
+from itertools import product
 from typing import Any
 
 from torchsim.cli.output import CheckFailedError
@@ -8,31 +10,31 @@ from torchsim.core.text import printable
 from torchsim.evaluate.gate import Requirement
 from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.run.maps import describe_place, worst_window
-from torchsim.evaluate.run.scoring import Scorer
 from torchsim.evaluate.tables.standings import Standings
+from torchsim.evaluate.tables.table import ALL
 
 _MOST_LOCATED = 50  # Finding a window reads its pair again.
 
 
-def failures(
-    standings: Standings, source: FolderPairs, scorer: Scorer, required: list[Requirement]
-) -> list[dict[str, Any]]:
-    """A record for each pair and requirement that it fails."""
-    places = {source.files_of(place): place for place in range(len(source))} if required else {}
+def failures(standings: Standings, source: FolderPairs, required: list[Requirement]) -> list[dict[str, Any]]:
+    """A record for each pair, or whole method, and requirement that it fails."""
+    listing = source.listing
+    places = {(pair.method, str(pair.inputs[0])): place for place, pair in enumerate(listing.pairs)}
     found: list[dict[str, Any]] = []
-    for table in standings.tables.values():
-        for row, requirement in ((row, requirement) for row in table.rows for requirement in required):
-            score = row.scores.get(requirement.label)
-            files = table.files[row.name]
-            if score is None or requirement.holds(score):  # A pair without a score is an error of its own.
+    for (method, table), requirement in product(standings.tables.items(), required):
+        label = requirement.label
+        if label in table.set_scores:
+            scores = {
+                (os.fspath(listing.methods[method]), os.fspath(listing.target or "")): table.set_scores[label][ALL]
+            }
+        else:  # A pair without a score is an error of its own.
+            scores = {table.files[name]: score for name, score in table.column(label).items()}
+        for (input, target), score in scores.items():
+            if requirement.holds(score):
                 continue
-            window = (
-                worst_window(scorer, source, places[files], requirement.label) if len(found) < _MOST_LOCATED else None
-            )
+            window = worst_window(source, places.get((method, input), 0), label) if len(found) < _MOST_LOCATED else None
             message = requirement.shortfall(score) + (f"; its window is at {describe_place(window)}" if window else "")
-            found.append(
-                {"input": files[0], "target": files[1], "metric": requirement.label, "score": score, "message": message}
-            )
+            found.append({"input": input, "target": target, "metric": label, "score": score, "message": message})
     return found
 
 
@@ -42,12 +44,15 @@ def tell_failures(failed: list[dict[str, Any]]) -> None:
         print(printable(f"{failure['input']}: {failure['message']}"), file=sys.stderr)
 
 
-def enforce(failed: list[dict[str, Any]], source: FolderPairs) -> None:
+def enforce(
+    failed: list[dict[str, Any]], source: FolderPairs, standings: Standings, required: list[Requirement]
+) -> None:
     """Fail if a pair did. So does a file without a partner, or a screenshot that was never taken would pass."""
-    count = len({(failure["input"], failure["target"]) for failure in failed})
-    reasons = [f"{count} of {len(source)} pairs fail what is required"] * bool(count)
-    reasons += [f"files without a partner, which nothing can be required of: {len(source.unpaired)}"] * bool(
-        source.unpaired
-    )
+    reasons = []
+    if count := len({(failure["input"], failure["target"]) for failure in failed}):
+        reasons.append(f"{count} of {len(source.names)} pairs fail what is required")
+    if unpaired := source.listing.all_unpaired():
+        reasons.append(f"files without a partner, which nothing can be required of: {len(unpaired)}")
+    reasons += [f"no pair has anything for {own.label} to score" for own in required if not standings.count(own.label)]
     if reasons:
         raise CheckFailedError("; ".join(reasons))

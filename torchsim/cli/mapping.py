@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torchsim.cli.output import print_json, progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
+from torchsim.core.errors import describe_error
 from torchsim.core.extras import MissingExtraError
 from torchsim.core.files import add_inputs, check_not_input, guarding_inputs
 from torchsim.core.images import prepare
 from torchsim.core.text import printable
 from torchsim.evaluate.run.ranks import choose_device
-from torchsim.evaluate.run.scoring import describe_error
 from torchsim.io import write_image
 from torchsim.io.folders import describe_skipped, list_folder, stem_of
 from torchsim.io.notes import Notes

@@ -2,12 +2,14 @@
 
 import argparse
 import os
+import re
 from collections.abc import Sequence
 
 from torchsim import metrics
 from torchsim.evaluate.columns import spelling_of, split_list
 
-_FLAGS = ("-m", "--metric")
+_FLAGS = {"-m": "--metric", **{flag: flag for flag in ("--metric", "--single", "--set", "--region")}}
+_REGION = re.compile(r"([^=/\\]+)=(\d+(?:,\d+)*)")
 
 
 def _is_metric(text: str) -> bool:
@@ -34,25 +36,34 @@ def metric_list(text: str) -> list[str]:
     return names
 
 
+def region(text: str) -> tuple[str, list[int]]:
+    """The name and the labels in NAME=LABEL,LABEL."""
+    if (found := _REGION.fullmatch(text.replace(", ", ","))) is None:
+        raise argparse.ArgumentTypeError(f"give a name and its labels, as in whole=1,2,4; got {text!r}")
+    return found[1], list(map(int, found[2].split(",")))
+
+
 def _is_path(word: str) -> bool:
-    if all(map(_is_metric, split_list(word))):
+    if all(map(_is_metric, split_list(word))) or _REGION.fullmatch(word):
         return False
     return os.path.exists(word) or any(sign in word.partition("(")[0] for sign in "./\\")
 
 
 def with_metrics_bound(words: Sequence[str]) -> list[str]:
-    """The words with each metric tied to its own flag, so that paths after `-m ssim psnr` are not taken for more."""
+    """The words with each item of a list tied to its flag, so that paths after `-m ssim psnr` stay paths."""
     bound: list[str] = []
-    in_list = is_first = False
+    flag = None
+    is_first = False
     for place, word in enumerate(words):
         if word == "--":
             return [*bound, *words[place:]]
-        if in_list and not word.startswith("-") and (is_first or not _is_path(word)):
+        if flag and not word.startswith("-") and (is_first or not _is_path(word)):
             if is_first:
                 bound.pop()  # The bare flag.
-            bound.append(f"--metric={word}")
+            bound.append(f"{flag}={word}")
             is_first = False
         else:
             bound.append(word)
-            in_list = is_first = word in _FLAGS
+            flag = _FLAGS.get(word)
+            is_first = flag is not None
     return bound

@@ -8,18 +8,18 @@ from typing import Any
 from torchsim.cli.output import print_table
 from torchsim.core.text import printable
 from torchsim.evaluate.tables.standings import Standings
-from torchsim.evaluate.tables.table import Table
+from torchsim.evaluate.tables.table import ALL, Table
 from torchsim.evaluate.tables.typeset import as_plain
 from torchsim.io.folders import stem_of
 
 
 def _label(name: str, table: Table) -> str:
     """A row's name, with its reference where that is named otherwise."""
-    reference = Path(table.files[name][1]).name
+    reference = Path(table.files[name][1] or name).name
     return printable(name if stem_of(reference) == stem_of(Path(name).name) else f"{name} against {reference}")
 
 
-def _print_rows(table: Table, sort: bool) -> None:
+def _print_rows(table: Table, sort: bool, title: str = "") -> None:
     first = table.metrics[0]
     sign = -1 if table.is_higher_better(first) else 1
     scored = [row for row in table.rows if row.scores]
@@ -28,19 +28,24 @@ def _print_rows(table: Table, sort: bool) -> None:
         [_label(row.name, table), *(f"{row.scores[m]:.6g}" if m in row.scores else "" for m in table.metrics)]
         for row in ordered
     ]
-    print_table([["", *table.metrics], *cells])
+    print_table([[title, *table.metrics], *cells])
     print()
 
 
-def _print_summary(table: Table) -> None:
+def _print_summary(table: Table, standings: Standings) -> None:
     summaries = {metric: table.summary(metric, worst=3) for metric in table.metrics}
-    cells = [[name, str(s.pairs), f"{s.mean:.6g}", f"{s.low:.6g} to {s.high:.6g}"] for name, s in summaries.items()]
+    cells = [
+        [standings.heading(name), str(s.pairs), f"{s.mean:.6g}", f"{s.low:.6g} to {s.high:.6g}"]
+        for name, s in summaries.items()
+    ]
     print_table([["", "pairs", "mean", "95% interval"], *cells])
     if table.unpaired:
         print(f"Files without a partner: {len(table.unpaired)}")
     for name, summary in summaries.items():
         if 0 < table.equal(name) < summary.pairs:
-            print(f"Equal pairs, which the mean of {name} leaves out: {table.equal(name)}")
+            print(f"Equal pairs, for which the mean of {name} is that of the mean error: {table.equal(name)}")
+        if table.empty(name):
+            print(f"Pairs with nothing to score, which the mean of {name} leaves out: {table.empty(name)}")
     for name, summary in summaries.items():
         print(f"Worst {name}:", ", ".join(f"{printable(pair)} ({score:.4g})" for pair, score in summary.worst))
 
@@ -49,14 +54,18 @@ def print_results(standings: Standings, *, rows: bool, sort: bool = False) -> No
     """For one method, the rows if asked and the summary. For several, their means and their differences."""
     table, *others = standings.tables.values()
     if others:
+        are_apart = not set.intersection(*[{row.name for row in own.rows} for own in standings.tables.values()])
+        for method, own in standings.tables.items() if rows and are_apart and table.metrics else ():
+            _print_rows(own, sort, printable(method))
         print(as_plain(standings.sheet(exact=True)))
         print(as_plain(standings.difference_sheet(exact=True)), end="")
     else:
-        if rows:
+        if rows and table.metrics:
             _print_rows(table, sort)
-        if len(standings.groups) > 1:
+        if len(standings.groups) > 1 or table.set_scores:
             print(as_plain(standings.sheet(exact=True)._replace(notes=[])))
-        _print_summary(table)
+        if table.metrics:
+            _print_summary(table, standings)
     for sheet in standings.class_sheets(exact=True):
         print("", as_plain(sheet), sep="\n", end="")
 
@@ -72,8 +81,11 @@ def results_as_json(standings: Standings) -> dict[str, Any]:
             },
             "pooled": {metric: table.pooled(metric) for metric in by_class if not math.isnan(table.pooled(metric))},
         }
+        more = {"empty": {metric: table.empty(metric) for metric in table.metrics if table.empty(metric)}}
+        more |= {"sets": {label: scores[ALL] for label, scores in table.set_scores.items()}}  # type: ignore[misc]
         return {
             **(classes if by_class else {}),
+            **{key: value for key, value in more.items() if value},
             "summary": {metric: table.summary(metric)._asdict() for metric in table.metrics},
             "unpaired": len(table.unpaired),
             "unpaired_files": table.unpaired,
@@ -84,7 +96,7 @@ def results_as_json(standings: Standings) -> dict[str, Any]:
     table, *others = standings.tables.values()
     each = {method: of_table(table) for method, table in standings.tables.items()}
     found = {"methods": each, "unpaired": len(_unpaired(standings))} if others else of_table(table)
-    places = {"input": settings["input"], "target": settings["target"]}
+    places = {"input": settings["input"], "target": settings.get("target")}
     return places | found | {"groups": standings.to_json(), "settings": settings}
 
 

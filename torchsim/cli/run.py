@@ -8,7 +8,7 @@ from typing import Any
 from torchsim.cli.output import check_plot, print_table, progress, stdout_withheld
 from torchsim.cli.results import print_results, report_problems
 from torchsim.core.files import add_inputs
-from torchsim.evaluate.columns import Column, column_of, spelling_of
+from torchsim.evaluate.columns import column_of, spelling_of
 from torchsim.evaluate.configs.experiments import EXPERIMENTS, Matrices
 from torchsim.evaluate.configs.reading import read_config
 from torchsim.evaluate.tables.standings import Standings
@@ -22,12 +22,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--allow-imports", action="store_true", help="let the config's metrics be package.module:name")
 
 
-def _with_foreign_metrics(names: list[str], arguments: argparse.Namespace) -> list[str | Column]:
+def _allow_imports(settings: dict[str, Any], arguments: argparse.Namespace) -> None:
     """A config may come from anyone, and importing a module runs it."""
-    foreign = [name for name in names if spelling_of(name).is_import]
+    names = settings.get("metrics", [])
+    foreign = [
+        *(name for name in names if spelling_of(name).is_import),
+        *settings.get("single", ()),
+        *settings.get("sets", ()),
+    ]
     if foreign and not arguments.allow_imports:
         raise ValueError(f"{arguments.config} would import {foreign[0]!r}; if you trust it, pass --allow-imports")
-    return [column_of(name, may_import=True) if name in foreign else name for name in names]
+    names[:] = [column_of(name, may_import=True) if name in foreign else name for name in names]
 
 
 def _draw(matrices: Matrices) -> None:
@@ -55,8 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     add_inputs([arguments.config])
     check_plot(settings.get("figure"), "figure")
     with stdout_withheld(), progress("Running") as report:
-        if "metrics" in settings:
-            settings["metrics"] = _with_foreign_metrics(settings["metrics"], arguments)
+        _allow_imports(settings, arguments)
         try:
             result = experiment(arguments.data or arguments.config.parent, **settings)
             rows = [] if isinstance(result, Standings) else _collect(result, settings, report)

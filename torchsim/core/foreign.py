@@ -42,31 +42,58 @@ def _range_options(function: Callable[..., Any]) -> dict[str, Any]:
     return options
 
 
+def _binds(function: Callable[..., Any], count: int, options: dict[str, Any]) -> bool:
+    try:
+        inspect.signature(function).bind(*[None] * count, **options)
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature.
+        return count > 0
+    return True
+
+
+def build(name: str, maker: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """What a class or a factory makes, told of the range if it asks."""
+    try:
+        return maker(*arguments, **_range_options(maker) | options)
+    except Exception as error:
+        how = f"with {', '.join([*map(repr, arguments), *options])}" if arguments or options else "without arguments"
+        raise ValueError(f"cannot make {name} {how}: {type(error).__name__}: {error}") from error
+
+
 class Foreign:
-    """A function, a module or a module's class, as `metric(input, target, *, data_range=None)`.
+    """A function, a module, or a class or a factory of either, as `metric(input, target, *, data_range=None)`.
 
     It is given one (1, C, H, W) float32 pair at a time, since many reduce over the batch or take their range from it.
-    `options` go to a class's constructor, and otherwise to each call.
+    If it `is_single`, it is given the input alone. `arguments` and `options` go to a class or a factory, which is a
+    function that has `arguments` or cannot take images. Otherwise `options` go to each call.
     """
 
-    def __init__(self, name: str, metric: Any, options: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        metric: Any,
+        options: dict[str, Any] | None = None,
+        arguments: tuple[Any, ...] = (),
+        *,
+        is_single: bool = False,
+    ) -> None:
         if not callable(metric):
             raise TypeError(f"{name} must be a function, a module or a module's class, got {type(metric).__name__}")
         self.__name__ = name
         self.source = metric
         self.given = dict(options or {})
-        is_class = inspect.isclass(metric)
-        try:
-            self.metric: Any = metric(**_range_options(metric) | self.given) if is_class else metric
-        except Exception as error:
-            how = f"with {', '.join(self.given)}" if self.given else "without arguments"
-            raise ValueError(f"cannot make {name} {how}: {type(error).__name__}: {error}") from error
+        self.arguments = arguments
+        self._images = 1 if is_single else 2
+        is_factory = _binds(metric, 0, self.given) and not _binds(metric, self._images, self.given)
+        is_made = inspect.isclass(metric) or bool(arguments) or is_factory
+        self.metric: Any = build(name, metric, arguments, self.given) if is_made else metric
         called: Any = self.metric.eval().forward if isinstance(self.metric, nn.Module) else self.metric
-        self._options = _range_options(called) | ({} if is_class else self.given)
+        self._options = _range_options(called) | ({} if is_made else self.given)
 
     def _score(self, x: Tensor, y: Tensor) -> Tensor:
         try:
-            result = self.metric(x, y, **self._options)
+            result = self.metric(*(x, y)[: self._images], **self._options)
             if hasattr(self.metric, "compute") and hasattr(self.metric, "reset"):  # torchmetrics keeps a history.
                 self.metric.reset()
         except (MemoryError, torch.OutOfMemoryError):
@@ -96,9 +123,11 @@ class Foreign:
         declared = getattr(self.metric, "higher_is_better", None)
         if isinstance(declared, bool):
             return declared
+        if isinstance(opposite := getattr(self.metric, "lower_better", None), bool):  # As pyiqa has it.
+            return not opposite
         noise = torch.rand((2, 1, 3, 256, 256), generator=torch.Generator().manual_seed(0), device="cpu")
         image = nn.functional.interpolate(noise[0, ..., :32, :32], scale_factor=8, mode="bilinear")
-        advice = f"cannot tell whether a higher {self.__name__} is better; give it the attribute higher_is_better"
+        advice = f"cannot tell whether a higher {self.__name__} is better; give it higher_is_better"
         try:
             with torch.no_grad():
                 near, far = [float(self(image.lerp(noise[1], share), image)) for share in (0.02, 0.6)]

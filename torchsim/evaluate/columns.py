@@ -3,6 +3,7 @@
 import ast
 import difflib
 import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ class Spelling(NamedTuple):
     label: str
     name: str
     options: dict[str, Any]
+    arguments: tuple[Any, ...] = ()
 
     @property
     def is_import(self) -> bool:
@@ -34,11 +36,12 @@ class Spelling(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
-    """A metric under a label, with the options that are for it alone."""
+    """A metric under a label, with the options that are for it alone. One that `is_single` scores the input alone."""
 
     label: str
     metric: metrics.Metric
     options: dict[str, Any] = field(default_factory=dict)
+    is_single: bool = False
 
 
 def _literal(name: str, node: ast.expr) -> Any:
@@ -58,13 +61,14 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, (int, float, str))
 
 
-def _options(text: str) -> dict[str, Any]:
+def _arguments(text: str, *, any_by_place: bool) -> tuple[dict[str, Any], tuple[Any, ...]]:
     """Python's parser reads them, and nothing is run. A backslash stays one, as in the paths of Windows."""
     try:
         call = ast.parse("f" + text.replace("\\", "\\\\"), mode="eval").body
     except (SyntaxError, ValueError, MemoryError, RecursionError):
         call = None
-    if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name) or call.args or "#" in _unquoted(text):
+    is_call = isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and (any_by_place or not call.args)
+    if not isinstance(call, ast.Call) or not is_call or "#" in _unquoted(text):
         lookalike = describe_lookalike(_unquoted(text))
         raise ValueError(f"it holds {lookalike}" if lookalike else "its options must have the form (name=value, ...)")
     options = {}
@@ -72,7 +76,7 @@ def _options(text: str) -> dict[str, Any]:
         if keyword.arg is None or keyword.arg in options:
             raise ValueError("each of its options must be named, and only once")
         options[keyword.arg] = _literal(keyword.arg, keyword.value)
-    return options
+    return options, tuple(_literal("each argument", node) for node in call.args)
 
 
 def _unquoted(text: str) -> str:
@@ -88,12 +92,12 @@ def spelling_of(text: str) -> Spelling:
         if form is None:
             lookalike = describe_lookalike(text)
             raise ValueError(f"it holds {lookalike}" if lookalike else "it must be [LABEL=]NAME[(option=value, ...)]")
-        options = _options(form["options"]) if form["options"] else {}
+        options, arguments = _arguments(form["options"] or "()", any_by_place=":" in form["name"])
     except ValueError as error:
         raise ValueError(f"cannot read the metric {text!r}: {error}") from None
-    listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
-    label = (form["label"] or "").strip() or (f"{form['name']}({listed})" if options else form["name"])
-    return Spelling(label, form["name"], options)
+    listed = ", ".join([*map(repr, arguments), *(f"{name}={value!r}" for name, value in options.items())])
+    label = (form["label"] or "").strip() or (f"{form['name']}({listed})" if listed else form["name"])
+    return Spelling(label, form["name"], options, arguments)
 
 
 def split_list(text: str) -> list[str]:
@@ -109,13 +113,28 @@ def split_list(text: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def _imported(spelling: Spelling) -> Column:
+def _foreign_column(spelling: Spelling, metric: Any, *, is_single: bool = False) -> Column:
     own = {name: value for name, value in spelling.options.items() if name not in PREPARING}
+    preparing = {name: value for name, value in spelling.options.items() if name in PREPARING}
+    direction = own.pop("higher_is_better", None)
     try:
-        metric = metrics.from_foreign(spelling.label, foreign.load(spelling.name), options=own)
+        function = foreign.Foreign(spelling.label, metric, own, spelling.arguments, is_single=is_single)
     except TypeError as error:
         raise ValueError(str(error)) from error
-    return Column(spelling.label, metric, {name: spelling.options[name] for name in spelling.options.keys() - own})
+    return Column(spelling.label, metrics.from_foreign(function, direction), preparing, is_single)
+
+
+def named_objects(given: Mapping[str, Any] | Sequence[str] | str) -> Iterator[tuple[Spelling, Any]]:
+    """Other people's objects, which are given by label or as texts that name what to import."""
+    for key in [given] if isinstance(given, str) else given:
+        spelling = Spelling(key, key, {}) if isinstance(given, Mapping) else spelling_of(key)
+        metrics.check_free(spelling.label)
+        yield spelling, given[key] if isinstance(given, Mapping) else foreign.load(spelling.name)
+
+
+def single_columns(given: Mapping[str, Any] | Sequence[str] | str) -> list[Column]:
+    """The columns from functions of the input alone."""
+    return [_foreign_column(spelling, metric, is_single=True) for spelling, metric in named_objects(given)]
 
 
 def column_of(text: str | Column, *, may_import: bool = False) -> Column:
@@ -128,7 +147,7 @@ def column_of(text: str | Column, *, may_import: bool = False) -> Column:
     if spelling.label != spelling.name or spelling.is_import:
         metrics.check_free(spelling.label)
     if spelling.is_import and may_import:
-        return _imported(spelling)
+        return _foreign_column(spelling, foreign.load(spelling.name))
     metric = metrics.get(spelling.name)
     known = list(dict.fromkeys([*metric.options, *PREPARING]))
     for option in spelling.options:

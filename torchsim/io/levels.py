@@ -1,108 +1,160 @@
-"""The levels of a picture: its white, its transparency, and the types in which torch can compute with them."""
+"""The one rule for the black and the white of a picture, and the types in which torch computes with its samples.
 
+1. A range that the user gives holds for the stored numbers.
+2. Otherwise a file has the levels that it declares, or those that its partner of the same type declares.
+3. Otherwise masks of 0 and 1, or of 0 and 255, have that white, and any other file has the white of its format.
+4. Levels that nobody gave must be borne out by the values.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.core.images import DataRange, prepare
-from torchsim.io.options import parse_colour
+from torchsim.core.ranges import DataRange, find_range
+from torchsim.io.options import option
 from torchsim.io.picture import Picture, usual_white
+
+_PLAUSIBLE = (-0.5, 2.0)  # Of floats. Noise and a network's overshoot mostly stay inside this.
+_POSSIBLE = (-4.0, 5.0)  # And their tails inside this.
+_MOST_TAIL = 0.01
+_FAINT_FLOAT = 0.99 / 255
+_FAINT_BYTE = 3
+LEAST_DEEP_PEAK = 1 << 14
+"""Sensors of up to 14 bits are saved in 16 with no word of that."""
 
 
 def range_ends(data_range: DataRange) -> tuple[float, float]:
     """The black and the white of a range that the user gave, checked as the metrics check it."""
-    images = prepare(torch.ones(1, 1, dtype=torch.bool, device="cpu"), data_range)
-    return images.low, images.low + images.span
+    low, span = find_range("data_range", torch.empty(0, device="cpu"), data_range)
+    return low, low + span
 
 
-def no_range_error(name: str) -> ValueError:
-    """The refusal of whole numbers whose white nobody has given."""
-    return ValueError(
-        f"{name} holds signed or wide integers or measurements, which have no usual range; "
-        "give the value of white with --data-range"
-    )
+def no_range_error(
+    name: str, cause: str = "signed or wide integers or measurements, which have no usual range"
+) -> ValueError:
+    """The refusal of a picture whose white nobody has given."""
+    return ValueError(f"{name} holds {cause}; give the value of white with {option('data_range')}")
 
 
-def unapplied_levels(picture: Picture) -> tuple[str, ...]:
-    """A note for a caller who gets the stored numbers of a file that declares its own levels."""
-    if picture.levels is None:
-        return ()
-    return (
-        "the levels run from {:g} to {:g}; score the stored numbers with that --data-range".format(*picture.levels),
-    )
-
-
-def stretched(samples: np.ndarray, white: float | None) -> np.ndarray:
-    """Samples whose white is below their type's, such as 12 bits in 16, over the type's whole range."""
-    full = usual_white(samples.dtype)
-    if white is None or full is None or white == full:
-        return samples
-    table = np.rint(np.arange(full + 1) / white * full).clip(0, full)
-    return table.astype(samples.dtype)[samples]
-
-
-def is_one_bit(picture: Picture) -> bool:
-    """Whether the file can hold only black and white."""
+def _is_one_bit(picture: Picture) -> bool:
     return picture.white == 1 and picture.bands.dtype == np.uint8
 
 
 def as_bytes(picture: Picture) -> Picture:
     """A one-bit picture as 0 and 255, as programs show it. Any other stays as it is."""
-    if not is_one_bit(picture):
+    if not _is_one_bit(picture):
         return picture
     alpha = None if picture.alpha is None else picture.alpha * 255
     return replace(picture, bands=picture.bands * 255, alpha=alpha, white=255)
 
 
-def with_mask_white(picture: Picture) -> Picture:
-    """Whole numbers of no usual range that are all 0 and 1, or 0 and 255, are a mask with that white."""
-    if picture.white is not None or picture.alpha is not None:
-        return picture
-    top = max(picture.bands.max().item(), 1)
-    if top not in (1, 255) or ((picture.bands != 0) & (picture.bands != top)).any():
-        return picture
-    return replace(picture, bands=picture.bands.astype(np.uint8), white=int(top))
+def _peak(picture: Picture) -> float:
+    return picture.bands.max().item() if picture.peak is None else picture.peak
 
 
-def _opacity(picture: Picture, alpha: np.ndarray, data_range: DataRange) -> np.ndarray:
-    full = picture.white or np.iinfo(alpha.dtype).max
-    is_beyond_one = alpha.dtype.kind == "f" and alpha.max() > 2
-    if is_beyond_one and data_range is None:
-        raise ValueError(f"{picture.name} has alpha far above 1; give the value of white with --data-range")
-    if is_beyond_one:
-        full = range_ends(data_range)[1]
-    return alpha.astype(np.result_type(alpha, np.float32)) / full
+def _is_mask(picture: Picture) -> bool:
+    """In colour or in a video, such values are those of a dark frame."""
+    if picture.alpha is not None or picture.is_video or (picture.white and picture.bands.shape[1] > 1):
+        return False
+    peak = _peak(picture)
+    return peak in (0, 1, 255, picture.white) and bool(((picture.bands == 0) | (picture.bands == peak)).all())
 
 
-def flatten(picture: Picture, background: str | None, data_range: DataRange = None) -> Picture:
-    """The picture without alpha, in the same type and levels.
+def _with_own_levels(picture: Picture, pictures: Sequence[Picture]) -> Picture:
+    for other in (picture, *pictures):
+        if other.levels is None or other.bands.dtype != picture.bands.dtype:
+            continue
+        if _peak(picture) < 2 * other.levels[1]:  # A sensor's brightest values may pass its white, but not by a bit.
+            notes = ["the levels were taken to run from {:g} to {:g}, as declared".format(*other.levels)]
+            notes += ["the file declares no levels, and those of its partner were taken"] * (other is not picture)
+            return replace(picture, levels=other.levels).noting(*notes)
+        if other is picture:
+            raise no_range_error(picture.name, f"values far above the white of {other.levels[1]:g} that it declares")
+    may_be_mask = picture.bands.dtype.kind != "f" and _is_mask(picture) and _peak(picture) != picture.white
+    if may_be_mask and (picture.white is None or all(map(_is_mask, pictures))):
+        picture = replace(picture, bands=(picture.bands != 0).astype(np.uint8), white=1, peak=None)
+    picture = as_bytes(picture)
+    return replace(picture, levels=(0, picture.white) if picture.white else None)
 
-    Real transparency is laid over `background`, or else over mid-grey, where dark and light content both show.
-    """
-    if picture.alpha is None:
-        return picture
-    bands = picture.bands
-    opacity = _opacity(picture, picture.alpha, data_range)
-    if (opacity == 1).all():
-        return replace(picture, alpha=None)
-    if data_range is None and picture.white is None:
-        raise no_range_error(picture.name)
-    if data_range is None and bands.dtype == np.uint8:  # A few levels could not hold the mixture.
-        bands = stretched(bands, picture.white)
-        picture = replace(picture, white=255)
-    if background is None:
-        picture = picture.noting("what is transparent was laid over mid-grey; for another colour, set --background")
-    shares = parse_colour(background or "grey")
-    if len(set(shares)) == 1:
-        shares = shares[:1]
-    elif bands.shape[1] not in (1, 3):
-        raise ValueError(f"{picture.name} has {bands.shape[1]} bands, so its background must be a grey")
-    low, high = range_ends(picture.white if data_range is None else data_range)
-    behind = (low + (high - low) * np.array(shares)).astype(opacity.dtype).reshape(-1, 1, 1)
-    mixed = bands * opacity + behind * (1 - opacity)
-    return replace(picture, bands=as_stored(mixed, bands.dtype), alpha=None)
+
+def _with_given_levels(picture: Picture, ends: tuple[float, float]) -> Picture:
+    """One bit has no levels of its own: it is the black and the white of whatever range is in use."""
+    if _is_one_bit(picture) and picture.alpha is None and ends != (0, 255):
+        picture = replace(picture, bands=np.array(ends, np.float32)[picture.bands])
+    return replace(as_bytes(picture), levels=ends)
+
+
+def settle_levels(pictures: Sequence[Picture], data_range: DataRange) -> list[Picture]:
+    """One picture or a pair, with the `levels` that they are taken to have, or None where no rule gives any."""
+    if data_range is None:
+        return [_with_own_levels(picture, pictures) for picture in pictures]
+    return [_with_given_levels(picture, range_ends(data_range)) for picture in pictures]
+
+
+def has_usual_levels(picture: Picture) -> bool:
+    """Whether its levels are those that the metrics take for its type."""
+    return picture.levels == (0, usual_white(picture.bands.dtype))
+
+
+def _counted(picture: Picture) -> np.ndarray:
+    """The finite values that a mask leaves."""
+    is_counted = np.isfinite(picture.bands)
+    if picture.mask is not None:
+        is_counted &= picture.mask != 0
+    return picture.bands if is_counted.all() else picture.bands[is_counted]
+
+
+def _check_floats(picture: Picture, *, is_reference: bool, is_clipped: bool) -> None:
+    values = _counted(picture)
+    least, most = values.min(initial=0), values.max(initial=0)
+    if _PLAUSIBLE[0] <= least and most <= _PLAUSIBLE[1]:
+        return
+    is_tail = ((values < _PLAUSIBLE[0]) | (values > _PLAUSIBLE[1])).mean() <= _MOST_TAIL
+    is_possible = _POSSIBLE[0] <= least and most <= _POSSIBLE[1] and not is_reference
+    if not (is_tail and (is_possible or is_clipped)):
+        raise ValueError(
+            f"{picture.name} has values far outside 0..1, the range taken for floats, from {least:.4g} to {most:.4g}; "
+            f"give {option('data_range')}, such as 255, or 1 to keep it"
+        )
+
+
+def _is_faint(picture: Picture) -> bool:
+    if picture.bands.dtype.kind == "f":
+        return max(np.abs(_counted(picture)).max(initial=0), picture.peak or 0) < _FAINT_FLOAT
+    if picture.bands.dtype == np.uint8:
+        return picture.bands.shape[1] == 1 and _peak(picture) <= _FAINT_BYTE
+    is_widened = _peak(picture) > 0 and _peak(picture) % 257 == 0 and not (picture.bands % 257).any()  # From 8 bits.
+    return _peak(picture) < LEAST_DEEP_PEAK and not is_widened
+
+
+def _check_filled(pictures: Sequence[Picture]) -> None:
+    """Refuse what fills so little of its range that differences would hardly count. A dark input is just poor."""
+    first, last = pictures[0], pictures[-1]
+    if first.bands.dtype == last.bands.dtype:
+        is_decided_by_reference = last.bands.dtype == np.uint16 and _peak(last) > 0
+        suspects = [last] if is_decided_by_reference else pictures
+    else:  # A partner of another type shows whether it is only dark.
+        shares = [_peak(picture) / (picture.white or 1) for picture in pictures]
+        suspects = [
+            p for p, share in zip(pictures, shares, strict=True) if p.white == 65535 and 2 * share < max(shares)
+        ]
+    if suspects and all(map(_is_faint, suspects)):
+        for picture in (picture for picture in suspects[::-1] if _peak(picture) > 0):
+            raise no_range_error(picture.name, f"nothing above {_peak(picture):.4g}, of 0..{picture.white}")
+
+
+def check_levels(pictures: Sequence[Picture], *, is_clipped: bool = False) -> None:
+    """Refuse one picture, or an input and its reference, whose settled levels their values belie."""
+    for picture in pictures:
+        if picture.levels is None:
+            raise no_range_error(picture.name)
+        if picture.bands.dtype.kind == "f" and has_usual_levels(picture) and not picture.is_linear:
+            _check_floats(picture, is_reference=picture is not pictures[0], is_clipped=is_clipped)
+    if all(has_usual_levels(picture) and not (picture.is_video or picture.is_linear) for picture in pictures):
+        _check_filled(pictures)
 
 
 def as_stored(values: np.ndarray, dtype: np.dtype, white: float | None = None) -> np.ndarray:
@@ -119,3 +171,22 @@ def as_tensor(samples: np.ndarray) -> Tensor:
     is_usual = usual_white(samples.dtype) is not None
     dtype = samples.dtype if is_usual else np.result_type(samples.dtype, np.float32)
     return torch.from_numpy(np.array(samples, dtype, order="C"))
+
+
+def on_usual_range(picture: Picture) -> Tensor:
+    """The (F, C, H, W) bands in a type whose usual range is their levels."""
+    assert picture.levels
+    frames = as_tensor(picture.bands)
+    black, white = picture.levels
+    if has_usual_levels(picture):
+        return frames
+    return ((frames if frames.is_floating_point() else frames.float()) - black) / (white - black)
+
+
+def stretched(picture: Picture) -> Picture:
+    """A picture whose white is below its type's, such as 12 bits in 16, over the type's whole range."""
+    full = usual_white(picture.bands.dtype)
+    if picture.white is None or full is None or picture.white == full:
+        return picture
+    table = as_stored(np.arange(full + 1) / picture.white * full, picture.bands.dtype)
+    return replace(picture, bands=table[picture.bands], white=full, levels=(0, full))

@@ -12,10 +12,12 @@ ALPHA_CHOICES = ("last", "data")
 
 
 def _as_keyword(name: str, value: object) -> str:
+    if name in ("threshold", "classes", "ignore_index"):  # Those of a metric.
+        return f'options={{"{name}": ...}}'
     return name if value is None else f"{name}={value!r}".replace("'", '"')
 
 
-_spellers = [_as_keyword]
+_spellers: list[Callable[[str, object], str]] = [_as_keyword]
 
 
 def option(name: str, value: object = None) -> str:

@@ -4,80 +4,60 @@ import os
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsim.core.checks import times
 from torchsim.core.images import DataRange
 from torchsim.io.alignment import aligned_readings
-from torchsim.io.levels import as_bytes, flatten, is_one_bit, range_ends, unapplied_levels, with_mask_white
+from torchsim.io.alpha import flatten
+from torchsim.io.levels import check_levels, on_usual_range, settle_levels
 from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
-from torchsim.io.picture import Picture, usual_white
-from torchsim.io.reading import read_picture
-from torchsim.io.spelling import errors_for_python
-from torchsim.io.stills import whole_range_tensor
+from torchsim.io.options import Reading, option
+from torchsim.io.picture import Picture
+from torchsim.io.profiles import in_profile_of
+from torchsim.io.stills import as_image, read_frame
 
 
 def _without_padding(picture: Picture, other: Picture) -> Picture:
     """A blank fourth band is padding, unless the other file has something else there."""
-    if not picture.is_padded:
-        return picture
-    if other.bands.shape[1] == 4 and not np.array_equal(picture.bands[:, 3], other.bands[:, 3]):
-        return picture
-    if other.bands.shape[1] == 4 and not other.is_padded:
-        return picture
-    return replace(picture, bands=picture.bands[:, :3])
-
-
-def with_levels(picture: Picture, data_range: DataRange) -> Picture:
-    """One bit has no levels of its own: it is the black and the white of whatever range is in use."""
-    if data_range is None:
-        return as_bytes(with_mask_white(picture))
-    if not is_one_bit(picture) or picture.alpha is not None or range_ends(data_range) == (0, 255):
-        return as_bytes(picture)
-    return replace(picture, bands=np.array(range_ends(data_range), np.float32)[picture.bands])
+    is_data = other.bands.shape[1] == 4 and not (
+        other.is_padded and np.array_equal(picture.bands[:, -1], other.bands[:, 3])
+    )
+    return replace(picture, bands=picture.bands[:, :3]) if picture.is_padded and not is_data else picture
 
 
 def axes_hint(x: Picture, y: Picture) -> str:
     """What to add to the refusal of unlike pictures, if one is an array whose axes may have been misread."""
-    return ", or their axes must be set with --axes" if any(len(p.axes or "") > 2 for p in (x, y)) else ""
+    return f", or their axes must be set with {option('axes')}" if any(len(p.axes or "") > 2 for p in (x, y)) else ""
 
 
-def _check_alike(x: Picture, y: Picture, notes: Notes, any_size: bool) -> None:
-    frames, bands, *size = x.bands.shape
-    other_frames, other_bands, *other_size = y.bands.shape
-    hint = axes_hint(x, y)
+def describe_sizes(x: Picture, y: Picture) -> str:
+    """The start of the refusal of two sizes."""
+    return f"{x.name} is {times(x.bands.shape[2:])} and {y.name} is {times(y.bands.shape[2:])} (height×width)"
+
+
+def match_pair(x: Picture, y: Picture, background: str | None, data_range: DataRange) -> tuple[Picture, Picture]:
+    """An input and its reference with settled levels, one profile, no alpha, and as many bands. Sizes may differ."""
     if x.layout != y.layout and None not in (x.layout, y.layout):
         raise ValueError(f"{x.name} has {x.layout} and {y.name} has {y.layout}; convert one to match the other")
-    if size != other_size and not any_size:
+    x, y = _without_padding(x, y), _without_padding(y, x)
+    x, y = flatten(settle_levels([in_profile_of(x, y), y], data_range), background)
+    bands = x.bands.shape[1], y.bands.shape[1]
+    if bands in ((1, 3), (3, 1)):
+        x, y = [replace(p, bands=np.broadcast_to(p.bands, (len(p.bands), 3, *p.bands.shape[2:]))) for p in (x, y)]
+    elif bands[0] != bands[1]:
         raise ValueError(
-            f"{x.name} is {times(size)} and {y.name} is {times(other_size)} (height×width); "
-            f"they must be the same size{hint}"
+            f"{x.name} has {bands[0]} channels and {y.name} has {bands[1]}; they must have as many{axes_hint(x, y)}"
         )
-    if frames != other_frames:
-        raise ValueError(
-            f"{x.name} has {frames} frame{'s' * (frames > 1)} and {y.name} has {other_frames}; "
-            f"they must have as many, or one must be chosen with --frame{hint}"
-        )
-    if bands != other_bands and 1 not in (bands, other_bands):
-        raise ValueError(f"{x.name} has {bands} channels and {y.name} has {other_bands}; they must have as many{hint}")
-    if x.depth != y.depth and None not in (x.depth, y.depth):
-        notes.add("the slices are grouped into other volumes than the reference's, whose grouping was used", x.name)
-    if bands != other_bands and 3 not in (bands, other_bands):
-        notes.add("the one band was compared with each band of the other file", x.name if bands == 1 else y.name)
+    return x, y
 
 
-def opaque_pair(
-    x: Picture, y: Picture, reading: Reading, data_range: DataRange, notes: Notes, any_size: bool = False
-) -> list[Picture]:
-    """Two pictures without alpha, of as many frames and unless `any_size` of one size. One may be grey and one not."""
-    unpadded = _without_padding(x, y), _without_padding(y, x)
-    pair = [flatten(picture, reading.background, data_range) for picture in unpadded]
-    _check_alike(pair[0], pair[1], notes, any_size)
-    for picture in pair:
-        notes.add_each(picture.notes, picture.name)
-    return pair
+def _as_image(picture: Picture, data_range: DataRange) -> Tensor:
+    """Floats where stretching would round the levels by enough to show in a score."""
+    is_rounded = picture.white and 255 % picture.white and not (255 < picture.white < 4096 or picture.white == 65535)
+    if data_range is None and is_rounded:
+        return on_usual_range(picture)[0]
+    return as_image(picture, is_stored=data_range is not None)
 
 
 def read_pair(
@@ -97,7 +77,7 @@ def read_pair(
     Args:
         input, target: The files, of any formats that `read_image` reads.
         data_range: The range that the images will be scored with. With it they hold the stored numbers, and it says
-            where the background's colour lies. Without it, levels are stretched as by `read_image`.
+            where the background's colour lies. Without it, white is that of each image's type, as by `read_image`.
         axes: The axes of an array that names none, in the letters F (frames), C (bands), H and W, such as "HWC".
         alpha: "last" takes the last of two or four bands for alpha. "data" takes alpha for one more band.
         background: The colour to lay transparent images over, such as "white". By default it is mid-grey.
@@ -113,10 +93,10 @@ def read_pair(
         UserWarning: Frames were left out, or something had to be assumed.
 
     Raises:
-        ValueError: Their sizes differ. Nothing is resized.
+        ValueError: Their sizes differ, or their values do not fit their types and no `data_range` is given.
 
     Examples:
-        >>> import pathlib, tempfile
+        >>> import pathlib, tempfile, torch
         >>> from torchsim.io import write_image
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     grey, colour = pathlib.Path(folder, "grey.png"), pathlib.Path(folder, "colour.png")
@@ -126,28 +106,17 @@ def read_pair(
         [[51, 51, 51], [255, 0, 0]]
     """
     reading = Reading(
-        axes=axes,
-        alpha=alpha,
-        background=background,
-        frame=1 if frame is None else frame,
-        ignore_rotation=ignore_rotation,
-        raw=raw,
+        axes=axes, alpha=alpha, background=background, frame=frame, ignore_rotation=ignore_rotation, raw=raw
     )
+    reading, target_reading, assumed = aligned_readings(input, target, reading, reading)
+    x, y = read_frame(input, reading).noting(*assumed), read_frame(target, target_reading)
+    x, y = match_pair(x, y, background, data_range)
+    if x.bands.shape != y.bands.shape:
+        raise ValueError(f"{describe_sizes(x, y)}; they must be the same size{axes_hint(x, y)}")
+    if data_range is None and (x.levels or y.levels):  # Without any, they may be labels, and else a metric asks.
+        check_levels([x, y])
     notes = Notes()
-    reading, target_reading, told = aligned_readings(input, target, reading, reading)
-    notes.add_each(told, str(input))
-    with errors_for_python():
-        x, y = as_bytes(read_picture(input, reading)), as_bytes(read_picture(target, target_reading))
-        pictures = opaque_pair(x, y, reading, data_range, notes)
-    images = []
-    for picture in pictures:
-        if data_range is None:
-            notes.add_each(unapplied_levels(picture), picture.name)
-        if picture.unread and frame is None:
-            notes.add(f"only the first of {picture.unread + 1} frames was read", picture.name)
-        # A range that is the type's own asks for stretched levels too.
-        is_stretched = data_range is None or range_ends(data_range) == (0, usual_white(picture.bands.dtype))
-        images.append(whole_range_tensor(picture.bands[0], picture.white if is_stretched else None))
-    notes.warn(stacklevel=2, in_python=True)
-    first, second = torch.broadcast_tensors(*images)
-    return first, second
+    for picture in (x, y):
+        notes.add_each(picture.notes, picture.name)
+    notes.warn()
+    return _as_image(x, data_range), _as_image(y, data_range)

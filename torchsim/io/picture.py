@@ -1,12 +1,15 @@
 """What an image file says, as every format's reader hands it on."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from torchsim.io.metadata.record import Metadata
 from torchsim.io.options import option
+
+if TYPE_CHECKING:
+    from torchsim.io.geometry import Geometry
 
 
 class Palette(NamedTuple):
@@ -25,7 +28,10 @@ class Picture:
         white: The level of white, or None for a type that has no usual range.
         alpha: (F, 1, H, W) in the same levels, only where the file says that it is alpha.
         is_rgb: Whether the first three bands are red, green and blue.
-        levels: The black and the white that the file declares apart from its type, as a camera's does.
+        levels: The black and the white that the file declares apart from its type, or that have been settled for it.
+        peak: If these are only some of a file's frames, a value that shows how bright the brightest are.
+        mask: (F or 1, 1, H, W): the weight that each pixel has in a score.
+        geometry: What the file says of its slices and spacing, where a score needs that.
         is_linear: Whether the format holds linear light, in which 1 is white and highlights go far beyond it.
         is_video: Whether it is decoded video, whose range is its codec's whatever the values are.
         profile: The ICC profile that the samples are in, if the file has one.
@@ -44,6 +50,9 @@ class Picture:
     alpha: np.ndarray | None = None
     is_rgb: bool = False
     levels: tuple[float, float] | None = None
+    peak: float | None = None
+    mask: np.ndarray | None = None
+    geometry: "Geometry | None" = None
     is_linear: bool = False
     is_video: bool = False
     profile: bytes | None = None

@@ -1,4 +1,4 @@
-"""Reading a file as one opaque image, for the jobs that take one."""
+"""Reading one frame of a file as a tensor."""
 
 import os
 from dataclasses import replace
@@ -7,43 +7,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.core.images import DataRange, prepare
-from torchsim.io.levels import (
-    as_bytes,
-    as_tensor,
-    flatten,
-    no_range_error,
-    stretched,
-    unapplied_levels,
-    with_mask_white,
-)
+from torchsim.core.images import DataRange
+from torchsim.io.alpha import flatten
+from torchsim.io.levels import check_levels, on_usual_range, settle_levels, stretched
 from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
-from torchsim.io.picture import Picture, usual_white
+from torchsim.io.options import Reading, option
+from torchsim.io.picture import Picture
 from torchsim.io.reading import read_picture
-from torchsim.io.spelling import errors_for_python
+
+
+def read_frame(path: str | os.PathLike[str], reading: Reading) -> Picture:
+    """The frame that is asked for, or else the first."""
+    picture = read_picture(path, replace(reading, frame=reading.frame or 1))
+    if picture.unread and reading.frame is None:
+        return picture.noting(
+            f"only the first of {picture.unread + 1} frames was read; for another, set {option('frame')}"
+        )
+    return picture
+
+
+def _without_padding(picture: Picture) -> Picture:
+    return replace(picture, bands=picture.bands[:, :3]) if picture.is_padded else picture
 
 
 def read_still(path: str | os.PathLike[str], notes: Notes, reading: Reading, data_range: DataRange = None) -> Tensor:
-    """A (C, H, W) image whose range is its type's usual one. What had to be assumed is added to `notes`."""
-    picture = read_picture(path, replace(reading, frame=reading.frame or 1))
-    if picture.unread and reading.frame is None:
-        picture = picture.noting("only the first frame was used; for another, set --frame")
-    if picture.is_padded:
-        picture = replace(picture, bands=picture.bands[:, :3])
+    """An opaque (C, H, W) image whose range is its type's usual one. What had to be assumed is added to `notes`."""
+    (picture,) = flatten(settle_levels([_without_padding(read_frame(path, reading))], data_range), reading.background)
     if data_range is None:
-        picture = as_bytes(with_mask_white(picture))
-    picture = flatten(picture, reading.background, data_range)
+        check_levels([picture])
     notes.add_each(picture.notes, picture.name)
-    image = as_tensor(picture.bands[0])
-    data_range = picture.levels if data_range is None else data_range
-    if data_range is not None:
-        return prepare(image, data_range).unit()[0]
-    if picture.white is None:
-        raise no_range_error(picture.name)
-    if picture.white != usual_white(picture.bands.dtype):
-        return image.float() / picture.white
-    return image
+    return on_usual_range(picture)[0]
 
 
 def read_for_grey(path: str | os.PathLike[str], notes: Notes, reading: Reading, data_range: DataRange = None) -> Tensor:
@@ -54,23 +47,18 @@ def read_for_grey(path: str | os.PathLike[str], notes: Notes, reading: Reading, 
     return image
 
 
-def whole_range_tensor(samples: np.ndarray, white: float | None) -> Tensor:
-    """Samples as `read_image` gives them: stretched to their type's range, in a type that torch computes with."""
-    samples = stretched(samples, white)
-    dtype = samples.dtype
+def as_image(picture: Picture, *, is_stored: bool = False) -> Tensor:
+    """A frame for a caller in Python: its stored numbers, or with its levels brought to those of a type."""
+    if not is_stored and picture.levels:
+        if picture.levels != (0, picture.white):
+            return on_usual_range(picture)[0].float()
+        picture = stretched(picture)
+    dtype = picture.bands.dtype
     if dtype.kind == "f":
         dtype = np.dtype(np.float32)
     elif dtype.kind == "u" and dtype.itemsize > 2:
-        dtype = np.dtype(np.int64 if samples.max() < 2**63 else np.float64)
-    return torch.from_numpy(np.array(samples, dtype, order="C"))
-
-
-def _as_frames(picture: Picture) -> Tensor:
-    """(F, C, H, W) without padding. The caller's caller is warned of what had to be assumed."""
-    notes = Notes()
-    notes.add_each(picture.notes + unapplied_levels(picture), picture.name)
-    notes.warn(stacklevel=3, in_python=True)
-    return whole_range_tensor(picture.bands[:, :3] if picture.is_padded else picture.bands, picture.white)
+        dtype = np.dtype(np.int64 if picture.bands.max() < 2**63 else np.float64)
+    return torch.from_numpy(np.array(picture.bands[0], dtype, order="C"))
 
 
 def read_image(
@@ -87,7 +75,8 @@ def read_image(
     Returns:
         (C, H, W) of uint8, uint16 or float32, as deep as the file, or of its own type for signed and wider integers.
         C is 1 for grey, 3 for colour or the number of the file's bands, and one more if the file has alpha. Levels
-        are stretched so that white is the type's largest value. Palettes and CMYK become RGB, EXIF rotation is
+        are stretched so that white is the type's largest value. Those that a file declares apart from its type
+        become floats from 0 to 1. Palettes and CMYK become RGB, EXIF rotation is
         applied, and colour profiles are not.
 
     Warns:
@@ -108,14 +97,12 @@ def read_image(
         ...     read_image(path)
         tensor([[[  0,  85, 170, 255]]], dtype=torch.uint8)
     """
-    with errors_for_python():
-        picture = read_picture(path, Reading(axes=axes, frame=1 if frame is None else frame, alpha="data", raw=raw))
-    if picture.unread and frame is None:
-        picture = picture.noting(f"only the first of {picture.unread + 1} frames was read")
-    return _as_frames(picture)[0]
-
-
-def read_frames(path: str | os.PathLike[str]) -> Tensor:
-    """Every frame of a file as (F, C, H, W), each as `read_image` gives it."""
-    with errors_for_python():
-        return _as_frames(read_picture(path, Reading(alpha="data")))
+    picture = _without_padding(read_frame(path, Reading(axes=axes, frame=frame, alpha="data", raw=raw)))
+    if picture.levels:
+        (picture,) = settle_levels([picture], None)
+    elif picture.white:  # By itself it may be labels, so it is not taken for a mask.
+        picture = replace(picture, levels=(0, picture.white))
+    notes = Notes()
+    notes.add_each(picture.notes, picture.name)
+    notes.warn()
+    return as_image(picture)

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.core.images import prepare
-from torchsim.evaluate.preprocess.pairs import Side
+from torchsim.evaluate.plan import Plan
+from torchsim.evaluate.preprocess.pairs import prepare
 from torchsim.evaluate.preprocess.sources import FolderPairs
-from torchsim.evaluate.run.maps import AgreementMap, agreement_map, mapped_metric
-from torchsim.evaluate.run.scoring import Scorer
+from torchsim.evaluate.run.maps import AgreementMap, agreement_map, with_a_map
+from torchsim.io.notes import Notes
 from torchsim.plot.overlays import as_rgb, coloured, draw_boxes
-from torchsim.structural.framing import cropped
 
 SIDE = 160
 COLOURS = "magma"
@@ -39,26 +38,20 @@ class Closeup(NamedTuple):
     failures: dict[str, str]
 
 
-def _as_shown(side: Side, found: AgreementMap, scorer: Scorer) -> Tensor:
-    """What a mask leaves out may be private, and is mid-grey."""
-    rgb = _as_rgb(side, found, scorer)
-    return rgb if found.kept is None else rgb.where(found.kept, 0.5)
-
-
-def _as_rgb(side: Side, found: AgreementMap, scorer: Scorer) -> Tensor:
-    """A frame as RGB of range 1. A mask, labels, or whole numbers of no known range have the greatest as white."""
-    treatment = scorer.treatment_of(mapped_metric(scorer))
-    image = cropped(side.frames[found.place], treatment.crop)
-    if treatment.has_labels and side.palette is None:
-        classes = scorer.options[mapped_metric(scorer)].get("classes") or 2
-        return as_rgb(image.float() / (classes - 1))
-    if side.levels and found.data_range is None:
-        return as_rgb(prepare(image, side.levels).unit()[0])
-    if image.dtype == torch.uint8 and image.max() == 1:  # A mask of 0 and 1 would look black.
-        return as_rgb(image)
-    if found.data_range is not None:
-        return as_rgb(prepare(image, found.data_range).unit()[0])
-    return as_rgb(image.float() / (side.white or image.max().clamp_min(1)))
+def _as_shown(found: AgreementMap, plan: Plan) -> list[Tensor]:
+    """The input and the reference as RGB of range 1. What a mask leaves out may be private, and is mid-grey."""
+    plan, label = with_a_map(plan)
+    how = plan.preprocessing[label]._replace(luma=False, volume=False, regions=())
+    has_colours = all(picture.palette for picture in found.pictures)
+    if how.is_bilevel and has_colours:
+        how = how._replace(takes="levels", threshold=None)
+    pair = prepare(*found.pictures, how, Notes()).part([found.place])
+    if how.is_bilevel:  # The greatest label is white.
+        white = (plan.options[label].get("classes") or max(2, int(pair.target.float().max()) + 1)) - 1
+        images = [frames[0].float() / white for frames in pair[:2]]
+    else:
+        images = [pair.unit(frames)[0] for frames in pair[:2]]
+    return [as_rgb(image if pair.mask is None else image.where(pair.mask[0] != 0, 0.5)) for image in images]
 
 
 def _busiest(images: list[Tensor]) -> tuple[int, int]:
@@ -83,14 +76,14 @@ def _overview(image: Tensor, top: int, left: int) -> Tensor:
     return draw_boxes(small, [[round(edge * factor) for edge in (top, left, top + SIDE, left + SIDE)]])
 
 
-def closeup(places: Mapping[str, int], source: FolderPairs, scorer: Scorer) -> Closeup | dict[str, str]:
+def closeup(places: Mapping[str, int], source: FolderPairs) -> Closeup | dict[str, str]:
     """For each method's place in the source, in the frame where the first agrees least. If all fail, it says why."""
     found: dict[str, AgreementMap] = {}
     failures = {}
     for method, place in places.items():
         first = next(iter(found.values()), None)
         try:
-            own = agreement_map(scorer, source, place, torch.device("cpu"), None if first is None else first.frame)
+            own = agreement_map(source, place, torch.device("cpu"), None if first is None else first.frame)
             if first is not None and own.values.shape != first.values.shape:
                 raise ValueError("it is scored at another size than the first method")
             found[method] = own
@@ -99,18 +92,19 @@ def closeup(places: Mapping[str, int], source: FolderPairs, scorer: Scorer) -> C
     if not found:
         return failures
     first = next(iter(found.values()))
-    reference = _as_shown(first.pair.target, first, scorer)
-    images = {method: _as_shown(own.pair.input, own, scorer) for method, own in found.items()}
+    reference = _as_shown(first, source.plan)[1]
+    images = {method: _as_shown(own, source.plan)[0] for method, own in found.items()}
     are_all_alike = all(torch.equal(image, next(iter(images.values()))) for image in images.values())
     top, left = _busiest([*images.values(), *[reference] * are_all_alike])
     window = ..., slice(top, top + SIDE), slice(left, left + SIDE)
-    crop = scorer.treatment_of(mapped_metric(scorer)).crop
+    plan, label = with_a_map(source.plan)
+    crop = plan.preprocessing[label].crop
     return Closeup(
         overview=_overview(reference, top, left),
         reference=reference[window].clone(),
         crops={method: image[window].clone() for method, image in images.items()},
         maps={method: coloured(own.values[window], COLOURS) for method, own in found.items()},
         corner=(top + crop, left + crop),
-        frame=first.frame if first.frame or len(first.pair.input.frames) > 1 else None,
+        frame=first.frame if first.frame or len(first.pictures[0].bands) > 1 else None,
         failures=failures,
     )

@@ -21,8 +21,7 @@ from torchsim.core.files import write_text
 from torchsim.core.jsonlines import json_line
 from torchsim.core.text import printable
 from torchsim.evaluate.preprocess.sources import FolderPairs
-from torchsim.evaluate.run.maps import mapped_metric
-from torchsim.evaluate.run.scoring import Scorer
+from torchsim.evaluate.run.maps import with_a_map
 from torchsim.evaluate.tables.standings import Standings
 from torchsim.evaluate.tables.typeset import Cell, Sheet
 from torchsim.plot.closeups import COLOURS, Closeup, closeup
@@ -46,6 +45,10 @@ def _as_label(name: str) -> str:
     return " " + printable(name).replace("$", r"\$")
 
 
+def _columns(standings: Standings) -> list[str]:
+    return next(iter(standings.tables.values())).metrics
+
+
 def _histogram(metric: str, standings: Standings) -> str:
     columns = {
         name: [v for v in table.column(metric).values() if math.isfinite(v)] for name, table in standings.tables.items()
@@ -67,7 +70,7 @@ def _every_pair(standings: Standings) -> Sheet:
     """A row for each reference, and a column for each metric and method."""
     is_one = len(standings.tables) == 1
     columns = []
-    for metric in standings.metrics:
+    for metric in _columns(standings):
         for method, table in standings.tables.items():
             columns.append((metric if is_one else f"{method} {metric}", table.column(metric)))
     names = sorted({row.name for table in standings.tables.values() for row in table.rows})
@@ -82,13 +85,15 @@ class _Case(NamedTuple):
     failures: dict[str, str]
 
 
-def _worst_images(standings: Standings, source: FolderPairs, scorer: Scorer) -> list[_Case]:
+def _worst_images(standings: Standings, source: FolderPairs) -> list[_Case]:
     """The images that are worst by each metric for each method, taken in turns."""
     is_one = len(standings.tables) == 1
-    places = {(entry.method, entry.name if is_one else entry.case): place for place, entry in enumerate(source.entries)}
+    places = {
+        (entry.method, entry.name if is_one else entry.case): place for place, entry in enumerate(source.listing.pairs)
+    }
     worst = [
         table.summary(metric, worst=_MOST_SHOWN).worst
-        for metric in standings.metrics
+        for metric in _columns(standings)
         for table in standings.tables.values()
     ]
     names = dict.fromkeys(ranked[turn][0] for turn in range(_MOST_SHOWN) for ranked in worst if turn < len(ranked))
@@ -104,11 +109,11 @@ def _worst_images(standings: Standings, source: FolderPairs, scorer: Scorer) -> 
         }
         scores = {
             method: ", ".join(
-                f"{metric} {row.scores[metric]:.4g}" for metric in standings.metrics if metric in row.scores
+                f"{metric} {row.scores[metric]:.4g}" for metric in _columns(standings) if metric in row.scores
             )
             for method, row in rows.items()
         }
-        found = closeup({method: places[method, name] for method in rows}, source, scorer)
+        found = closeup({method: places[method, name] for method in rows}, source)
         shown, failures = (found, found.failures) if isinstance(found, Closeup) else (None, found)
         cases.append(_Case(name, shown, scores, failures))
     return cases
@@ -117,14 +122,14 @@ def _worst_images(standings: Standings, source: FolderPairs, scorer: Scorer) -> 
 def _problems(standings: Standings, source: FolderPairs) -> list[str]:
     tables = standings.tables.items()
     problems = [f"{method}, {row.name}: {row.error}" for method, table in tables for row in table.rows if row.error]
-    problems += [f"{name}: no partner" for name in source.unpaired]
-    return problems + [f"{name}: not taken for an image" for name in source.skipped]
+    problems += [f"{name}: no partner" for name in source.listing.all_unpaired()]
+    return problems + [f"{name}: not taken for an image" for name in source.listing.skipped]
 
 
-def _shortener(source: FolderPairs, scorer: Scorer) -> Callable[[str], str]:
+def _shortener(source: FolderPairs) -> Callable[[str], str]:
     """Drops the folders above the files from a text. A page is passed on, and they say who made it and where."""
-    weights = [options.get("weights") for options in scorer.options.values()]
-    places = [*source.methods.values(), source.target, scorer.run.get("masks"), *weights]
+    weights = [options.get("weights") for options in source.plan.options.values()]
+    places = [*source.listing.methods.values(), source.listing.target, source.plan.run.get("masks"), *weights]
     fixed = [os.fspath(place).partition("{")[0] for place in places if place and os.path.isabs(place)]
     above = {os.path.dirname(form.rstrip(os.sep)) for path in fixed for form in (path, os.path.normpath(path))}
     starts = [re.escape(folder + os.sep) for folder in sorted(above - {os.sep}, key=len, reverse=True)]
@@ -144,22 +149,23 @@ def _template(shorten: Callable[[str], str]) -> jinja2.Template:
     return environment.get_template("report.html")
 
 
-def write_report(path: str | os.PathLike[str], standings: Standings, source: FolderPairs, scorer: Scorer) -> None:
+def write_report(path: str | os.PathLike[str], standings: Standings, source: FolderPairs) -> None:
     """Write the means, crops of the worst images beside their maps, every pair's scores, and the settings."""
     differences = [standings.difference_sheet()] if len(standings.tables) > 1 else []
-    mapped = mapped_metric(scorer)
-    has_many = len(source) > len(standings.tables)
+    _, mapped = with_a_map(source.plan)
+    has_many = len(source.names) > len(standings.tables)
     settings = json.dumps(json.loads(json_line(standings.settings)), indent=1, ensure_ascii=False)
-    shorten = _shortener(source, scorer)
+    shorten = _shortener(source)
+    target = source.listing.target
     page = _template(shorten).render(
-        title=f"{', '.join(standings.tables)} against {os.fspath(source.target)}",
+        title=", ".join(standings.tables) + (f" against {os.fspath(target)}" if target else ""),
         sheets=[standings.sheet(), *differences, *standings.class_sheets()],
-        notes=source.notes,
+        notes=source.listing.notes,
         problems=_problems(standings, source),
         key_title=f"Local {mapped}" if mapped == "ssim" else f"Local agreement by {mapped}",
         key_colours=", ".join(colors.to_hex(colormaps[COLOURS](share)) for share in np.linspace(0, 1, 11)),
-        cases=_worst_images(standings, source, scorer),
-        histograms={metric: _histogram(metric, standings) for metric in standings.metrics} if has_many else {},
+        cases=_worst_images(standings, source) if source.plan.needs_target else [],
+        histograms={metric: _histogram(metric, standings) for metric in _columns(standings)} if has_many else {},
         every_pair=_every_pair(standings),
         settings=Markup.escape(shorten(settings)),  # Its lines stay lines.
     )

@@ -7,10 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchsim.core import fingerprints
+from torchsim.core.errors import describe_error, is_bad_input
 from torchsim.core.extras import MissingExtraError
 from torchsim.core.files import add_inputs, check_not_input, is_read_only
-from torchsim.core.memory import is_out_of_memory
-from torchsim.evaluate.run.scoring import describe_error
 from torchsim.io import writing
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import read_clip
@@ -86,7 +85,7 @@ def denoise_folder(source: Path, output: Path, denoise_file: Callable[[str, str]
                 with open(record, "a", encoding="ascii") as file:
                     print(fingerprints.of_file(output / own), file=file)
         except Exception as error:
-            if not isinstance(error, (ValueError, OSError, Warning, MissingExtraError)) and not is_out_of_memory(error):
+            if not is_bad_input(error):
                 raise
             failed += 1
             cause = describe_error(error)

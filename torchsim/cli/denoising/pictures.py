@@ -1,6 +1,7 @@
 """Denoising a file that is read whole: an image, an animation, a stack or a NIfTI volume."""
 
 import argparse
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -9,11 +10,11 @@ import numpy as np
 from torchsim.cli.denoising.frames import Denoiser, Ends, Findings
 from torchsim.cli.output import progress
 from torchsim.cli.reading_options import reading_of
-from torchsim.core.images import DataRange, prepare
+from torchsim.core.images import DataRange
 from torchsim.denoise.pieces import is_long_job, run_length, runs, sample_of
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import as_clip
-from torchsim.io.levels import as_bytes, as_tensor, no_range_error, range_ends
+from torchsim.io.levels import as_bytes, check_levels, no_range_error, range_ends
 from torchsim.io.metadata.record import warn_of_lost
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
@@ -43,18 +44,20 @@ def _read(path: str, suffix: str, reading: Reading) -> Picture:
 
 
 def _ends_of(picture: Picture, given: DataRange) -> tuple[Ends, list[str]]:
-    """The range to denoise with, and any notes."""
-    if given is None and picture.white is None and picture.metadata.header is not None:
-        low = float(picture.bands.min())
-        high = float(picture.bands.max())
-        ends = low, high if high > low else low + max(abs(low), 1)
-        return ends, ["it has no white level, so the range of its values was taken; for another, set --data-range"]
-    if given is None and picture.white is None:
+    """The range to denoise with, and any notes. Denoising changes no level, so one that is unknown is not refused."""
+    if given is not None:
+        return range_ends(given), []
+    if picture.white is None and picture.metadata.header is None:
         raise no_range_error(picture.name)
-    data_range = picture.white if given is None and picture.bands.dtype.kind != "f" else given
-    for frame in picture.bands:  # Floats have no range of their own, so that values far outside 0..1 get their warning.
-        prepare(as_tensor(frame), data_range, name=picture.name)
-    return range_ends(data_range), []
+    with suppress(ValueError):
+        if picture.bands.dtype.kind == "f":
+            check_levels([replace(picture, levels=picture.white and (0, picture.white))])  # type: ignore[arg-type]
+        if picture.white:
+            return range_ends(picture.white), []
+    low = float(picture.bands.min())
+    high = float(picture.bands.max())
+    ends = low, high if high > low else low + max(abs(low), 1)
+    return ends, ["it has no white level, so the range of its values was taken; for another, set --data-range"]
 
 
 def _frames_of_a_volume(picture: Picture) -> list[int]:

@@ -7,15 +7,15 @@ from typing import Any, Unpack
 
 from torchsim import metrics as known_metrics
 from torchsim.evaluate.columns import column_of, spelling_of
+from torchsim.evaluate.comparison import compare_methods
 from torchsim.evaluate.configs.reading import check_key, check_settings
 from torchsim.evaluate.options import RunOptions
-from torchsim.evaluate.run.comparison import compare_methods
 from torchsim.evaluate.tables.row_files import check_table_path
 from torchsim.evaluate.tables.standings import Standings, check_sheet_path
-from torchsim.evaluate.tables.table import Table
+from torchsim.evaluate.tables.table import ALL, Table
 
 _NAME = "{dataset}"
-_FOR_ALL = ("metrics", "datasets", "output", "resume", "table", "paper")
+_FOR_ALL = ("metrics", "single", "sets", "datasets", "output", "resume", "table", "paper")
 
 
 def _one_set(data: Path, name: str, settings: dict[str, Any], metrics: list[Any]) -> Standings:
@@ -27,7 +27,7 @@ def _one_set(data: Path, name: str, settings: dict[str, Any], metrics: list[Any]
         raise ValueError("mean is for the tables under 'datasets'; without them, the long table has both means")
     if bool(input) == bool(methods):
         raise ValueError("the experiment 'compare' needs the key 'input', or else the table 'methods', and not both")
-    if not target:
+    if not target and (metrics or run.get("sets")):
         raise ValueError("the experiment 'compare' needs the key 'target'")
     for option in run.get("options", {}):
         check_key(option, [known for text in metrics for known in column_of(text).metric.options], "key")
@@ -38,13 +38,14 @@ def _one_set(data: Path, name: str, settings: dict[str, Any], metrics: list[Any]
     if run.get("masks"):
         run["masks"] = placed(run["masks"])
     folders: Any = [placed(input)] if input else {method: placed(folder) for method, folder in methods.items()}
-    return compare_methods(folders, placed(target), metrics, **run)
+    return compare_methods(folders, placed(target) if target else None, metrics, **run)
 
 
 def _joined(sets: dict[str, Standings], settings: dict[str, Any]) -> Standings:
     """The sets as subfolders of one. A lone method keeps the name that it has in the first."""
     methods = list(next(iter(sets.values())).tables)
-    tables = {method: Table(next(iter(sets.values())).metrics, [], [], [], settings) for method in methods}
+    first = next(iter(sets.values())).tables[methods[0]]
+    tables = {method: Table(first.metrics, [], [], [], settings) for method in methods}
     for name, standings in sets.items():
         own = dict(zip(methods, standings.tables.values(), strict=False)) if len(methods) == 1 else standings.tables
         if own.keys() != tables.keys() or len(own) != len(standings.tables):
@@ -54,6 +55,9 @@ def _joined(sets: dict[str, Standings], settings: dict[str, Any]) -> Standings:
             tables[method].files.update({f"{name}/{row}": files for row, files in table.files.items()})
             tables[method].unpaired.extend(table.unpaired)
             tables[method].skipped.extend(table.skipped)
+            for label, scores in table.set_scores.items():
+                tables[method].set_scores.setdefault(label, {})[name] = scores[ALL]
+                tables[method].set_scores[label] |= {ALL: scores[ALL]} if len(sets) == 1 else {}
     return Standings(tables, settings)
 
 
@@ -77,7 +81,8 @@ def _settings_of(
         own[name] = differing | datasets[name].get("options", {})
         if len(sets[name].groups) > 1:  # Without subfolders the two means are one.
             own[name]["mean"] = means[name]
-    return shared | {"options": options, "datasets": own}
+    missing = sum(settings.get("missing", 0) for settings in each)
+    return shared | {"options": options, "datasets": own} | ({"missing": missing} if missing else {})
 
 
 def _check_distinct(datasets: dict[str, dict[str, Any]], shared: dict[str, Any]) -> None:
@@ -114,8 +119,7 @@ def _several_sets(
         sets[name] = _one_set(data, name, settings, metrics)
     standings = _joined(sets, _settings_of(sets, datasets, means))
     if output:
-        table, *others = standings.tables.values()
-        (standings if others else table).save(output)
+        standings.save_rows(output)
     return standings
 
 
@@ -129,7 +133,7 @@ def compare(
     input: str | None = None,
     methods: dict[str, str] | None = None,
     target: str | None = None,
-    metrics: list[str],
+    metrics: list[str] | None = None,
     datasets: dict[str, dict[str, Any]] | None = None,
     mean: str | None = None,
     table: list[str] | str | None = None,
@@ -137,6 +141,9 @@ def compare(
     **run: Unpack[RunOptions],
 ) -> Standings:
     """Every image of a folder, or of each method's folder, against its reference."""
+    metrics = metrics or []
+    if not (metrics or run.get("single") or run.get("sets")):
+        raise ValueError("the experiment 'compare' needs the key 'metrics'")
     for text in (text for text in metrics if isinstance(text, str)):  # Imported ones are columns already.
         check_key(spelling_of(text).name, known_metrics.names(), "metric")
     long_paths, paper_paths = _as_list(table), _as_list(paper)

@@ -7,7 +7,7 @@ import re
 import tomllib
 import types
 import typing
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from torchsim.core.text import describe_lookalike, read_text
@@ -36,6 +36,8 @@ def check_key(key: object, known: Collection[str], what: str) -> None:
 
 
 def _check_value(key: str, value: Any, kind: Any) -> None:
+    if key == "data_range":  # A number, a list or a rule, which its user checks.
+        return
     if typing.get_origin(kind) in (types.UnionType, typing.Union):  # The first is the usual one. TOML has no None.
         first, *others = typing.get_args(kind)
         takes_text = any(other is str or value in typing.get_args(other) for other in others)
@@ -44,6 +46,8 @@ def _check_value(key: str, value: Any, kind: Any) -> None:
     inner = typing.get_args(kind)
     if outer is Mapping:
         return _check_value(key, value, dict[str, Any])
+    if outer is Sequence:
+        return _check_value(key, value, list[str])
     if outer is Any:
         return
     if type(value) is not outer and not (outer is float and type(value) is int):

@@ -1,23 +1,24 @@
 """Asking the pictures whether a guess about names has paired them rightly."""
 
-import posixpath
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from functools import cache
 from itertools import islice
 from pathlib import Path
+from posixpath import dirname
 
 import numpy as np
 
 from torchsim.core.processes import usable_cores
 from torchsim.evaluate.pairing.names import Guess
-from torchsim.io.options import Reading
+from torchsim.io.options import Reading, option
 from torchsim.io.reading import stream_pictures
 
 _SIDE = 24
 _MOST_FRAMES = 64
-_MOST_THREADS = 8
+_MOST_WITNESSES = 64  # A guess is right or wrong as a whole, so that a sample of the files tells.
 _LEAST_LIKENESS = 0.3  # Unrelated photographs lie about 0, and a result of the same scene far above.
 _CLEAR_LIKENESS = 0.5
 
@@ -55,80 +56,61 @@ def sketch(path: Path, reading: Reading) -> np.ndarray | None:
     return (vector / np.linalg.norm(vector)).astype(np.float32)
 
 
-class Witnesses:
+class Sketches:
     """The pictures of a folder by stem, each read once when it is first needed."""
 
-    def __init__(self, root: Path, names: Mapping[str, str], reading: Reading) -> None:
-        self._root = root
-        self._names = names
-        self._reading = reading
-        self._sketches: dict[str, np.ndarray | None] = {}
-        self._by_folder: defaultdict[str, list[str]] = defaultdict(list)
-        for stem in names:
-            self._by_folder[posixpath.dirname(stem)].append(stem)
+    def __init__(self, paths: Mapping[str, Path], reading: Reading) -> None:
+        self.paths = paths
+        self._read = cache(lambda stem: sketch(paths[stem], reading))
 
-    def path(self, stem: str) -> Path:
-        """The file of a stem."""
-        return self._root / self._names[stem]
-
-    def within(self, folder: str) -> list[str]:
-        """The stems in one subfolder."""
-        return self._by_folder[folder]
-
-    def sketches(self, stems: Iterable[str]) -> dict[str, np.ndarray]:
+    def of(self, stems: Sequence[str]) -> dict[str, np.ndarray]:
         """Of those files that can be read."""
-        stems = list(stems)
-        missing = [stem for stem in stems if stem not in self._sketches]
-
-        def read(stem: str) -> None:
-            if stem not in self._sketches:
-                self._sketches[stem] = sketch(self.path(stem), self._reading)
-
-        if len(missing) > 2:
-            # Once the main thread has ended, a pool takes no work.
-            with suppress(RuntimeError), ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
-                list(pool.map(read, missing))
-        for stem in missing:
-            read(stem)
-        return {stem: found for stem in stems if (found := self._sketches[stem]) is not None}
+        with (
+            suppress(RuntimeError),
+            ThreadPoolExecutor(usable_cores()) as pool,
+        ):  # After the main thread, it takes no work.
+            list(pool.map(self._read, stems))
+        return {stem: found for stem in stems if (found := self._read(stem)) is not None}
 
 
 def _refusal(guess: Guess, evidence: str) -> ValueError:
     own, other = [form.replace("NAME", "{name}") for form in (guess.input_form, guess.target_form)]
     return ValueError(
         f"by their names, {guess.input_form} would go with {guess.target_form}, but {evidence}; say how the files pair "
-        f"with --pattern and --target-pattern, which for that guess would be '{own}' and '{other}'"
+        f"with {option('pattern')} and {option('target_pattern')}, which for that guess would be '{own}' and '{other}'"
     )
 
 
-def confirm(guess: Guess, inputs: Witnesses, targets: Witnesses) -> list[Path]:
+def _sample(guess: Guess, targets: Sketches) -> tuple[list[str], list[str]]:
+    """Evenly spread inputs, and their partners with each one's neighbours by name."""
+    stems = sorted(guess.partners)[:: -(-len(guess.partners) // _MOST_WITNESSES)]
+    every = sorted(targets.paths)
+    reach = max(_MOST_WITNESSES // len(stems), 1)
+    places = [bisect_left(every, guess.partners[stem]) for stem in stems]
+    return stems, sorted({near for place in places for near in every[max(place - reach, 0) : place + reach + 1]})
+
+
+def confirm(guess: Guess, inputs: Sketches, targets: Sketches) -> list[Path]:
     """Refuse a guess that a file clearly contradicts, or that no more than half bear out. Returns those in doubt."""
-    by_folder: defaultdict[str, dict[str, np.ndarray]] = defaultdict(dict)
-    for stem, own in inputs.sketches(guess.partners).items():
-        by_folder[posixpath.dirname(stem)][stem] = own
+    stems, neighbours = _sample(guess, targets)
+    references = targets.of(neighbours)
     confirmed = 0
     silent = []
-    for folder, sketches in by_folder.items():
-        references = targets.sketches(targets.within(folder))
-        stems = list(references)
-        matrix = np.array(list(references.values()))
-        for stem, own in sketches.items():
-            partner = guess.partners[stem]
-            if partner not in references:
-                continue
-            likenesses = matrix @ own
-            nearest = int(likenesses.argmax())
-            to_partner = float(references[partner] @ own)
-            is_far_nearer = 1 - to_partner > 1.5 * (1 - likenesses[nearest]) + 1e-3
-            if likenesses[nearest] >= _CLEAR_LIKENESS and is_far_nearer:
-                files = inputs.path(stem), targets.path(stems[nearest]), targets.path(partner)
-                raise _refusal(guess, "{} looks like {} and not like {}".format(*files))
-            if to_partner >= _LEAST_LIKENESS:
-                confirmed += 1
-            else:
-                silent.append(stem)
+    for stem, own in inputs.of(stems).items():
+        partner = guess.partners[stem]
+        likeness = {other: found @ own for other, found in references.items() if dirname(other) == dirname(stem)}
+        if partner not in likeness:
+            continue
+        nearest = max(likeness, key=likeness.__getitem__)
+        if likeness[nearest] >= _CLEAR_LIKENESS and 1 - likeness[partner] > 1.5 * (1 - likeness[nearest]) + 1e-3:
+            files = inputs.paths[stem], targets.paths[nearest], targets.paths[partner]
+            raise _refusal(guess, "{} looks like {} and not like {}".format(*files))
+        if likeness[partner] >= _LEAST_LIKENESS:
+            confirmed += 1
+        else:
+            silent.append(stem)
     if len(silent) >= max(confirmed, 1):
-        own_file = inputs.path(silent[0])
-        partner_file = targets.path(guess.partners[silent[0]])
-        raise _refusal(guess, f"{own_file} does not look like {partner_file}")
-    return [inputs.path(stem) for stem in silent]
+        raise _refusal(
+            guess, f"{inputs.paths[silent[0]]} does not look like {targets.paths[guess.partners[silent[0]]]}"
+        )
+    return [inputs.paths[stem] for stem in silent]

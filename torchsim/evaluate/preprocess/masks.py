@@ -1,30 +1,43 @@
-"""Telling masks from grey images, so that a threshold meant for one side of a pair does not blank the other."""
+"""Masks and labels. A threshold that is meant for one side of a pair must not blank the other."""
+
+from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchsim.core.colour import luma
-from torchsim.core.images import DataRange
-from torchsim.core.numerics import compute_dtype
-from torchsim.evaluate.preprocess.pairs import Operands, Side, Sides, check_one_unit
-from torchsim.io.levels import range_ends
-from torchsim.io.notes import Notes
+from torchsim.io.options import option
+from torchsim.io.picture import Picture
+
+Regions = tuple[tuple[str, tuple[int, ...]], ...]
+"""The name of each region, and the labels that it joins."""
 
 
-def _palette_bits(side: Side, threshold: float | None, notes: Notes) -> Tensor | None:
+def check_palettes(x: Picture, y: Picture) -> None:
+    """Refuse two palettes by which a colour that both pictures use stands for different labels."""
+    if x.palette is None or y.palette is None or np.array_equal(x.palette.colours, y.palette.colours):
+        return
+    own, theirs = [
+        {int(index): tuple(colours[:, index]) for index in np.unique(indices) if index < colours.shape[1]}
+        for indices, colours in (x.palette, y.palette)
+    ]
+    for index, colour in own.items():
+        if theirs.get(index) != colour and colour in theirs.values():
+            raise ValueError(
+                f"{x.name} and {y.name} have their palettes in different orders, so their colours and their indices "
+                "give different labels; save both with one palette"
+            )
+
+
+def _palette_bits(picture: Picture, partner: Picture, threshold: float | None) -> Picture | None:
     """The ones of a palette image of two colours: the colour that is not black, or else the later entry."""
-    if side.palette is None:
+    if picture.palette is None:
         return None
-    indices, colours = side.palette
-    off = int(indices.min())
-    on = int(indices.max())
+    indices, colours = picture.palette
+    off, on = int(indices.min()), int(indices.max())
     if ((indices != off) & (indices != on)).any():
         return None
     is_uniform = off == on
     if is_uniform:  # An empty or a full mask uses only one of its colours.
-        off = 0
-        on = max(on, 1)
+        off, on = 0, max(on, 1)
     if on >= colours.shape[1] or np.array_equal(colours[:, off], colours[:, on]):
         return None
     is_grey = (colours[:, [off, on]] == colours[0, [off, on]]).all()
@@ -34,76 +47,84 @@ def _palette_bits(side: Side, threshold: float | None, notes: Notes) -> Tensor |
     if not colours[:, on].any():
         off, on = on, off
     if colours[:, off].any():
-        notes.add("neither colour of the mask is black, so the later one in the palette was taken for 1", side.name)
+        check_palettes(picture, partner)
+        picture = picture.noting("neither colour of the mask is black, so the later one in the palette was taken for 1")
     elif is_uniform and not is_grey and (indices == on).all():
-        notes.add("the mask has one colour, which is not black, and so was taken for 1", side.name)
-    return torch.from_numpy(indices == on)[:, None].expand(side.frames.shape)
+        picture = picture.noting("the mask has one colour, which is not black, and so was taken for 1")
+    return replace(picture, bands=np.broadcast_to((indices == on)[:, None], picture.bands.shape))
 
 
-def _level_bits(side: Side, threshold: float | None, data_range: DataRange, notes: Notes) -> Tensor | None:
-    """The ones of an image that holds only 0 and one of the levels that masks are saved with."""
-    frames = side.frames.float() if side.frames.dtype in (torch.uint16, torch.bool) else side.frames.detach()
-    bits = frames != 0
-    top = frames.max()
-    if (bits & (frames != top)).any():
-        return None
-    whites = (0, 1, 255, side.white, None if data_range is None else range_ends(data_range)[1])
-    is_below = threshold is not None and 0 < top.item() < threshold
-    if top.item() not in whites:
-        if is_below:
-            notes.add("there are two levels, and both are below the threshold", side.name)
-        return None
-    if is_below:
-        notes.add(
-            f"the only levels are 0 and {top.item():g}, so it was taken for a mask without a threshold", side.name
+def _as_bits(picture: Picture, partner: Picture, threshold: float | None) -> Picture:
+    """Truth values if it holds only 0 and one of the levels that masks are saved with, and else the picture itself."""
+    if found := _palette_bits(picture, partner, threshold):
+        return found
+    bits = picture.bands != 0
+    top = picture.bands.max().item()
+    if (bits & (picture.bands != top)).any():
+        return picture
+    is_below = threshold is not None and 0 < top < threshold
+    whites = 0, 1, 255, picture.white or 1, picture.levels[1] if picture.levels else 1
+    if not np.isclose(top, whites, rtol=1e-6, atol=0).any():  # A file's scaling may leave it just off.
+        return picture.noting(*["there are two levels, and both are below the threshold"] * is_below)
+    note = f"the only levels are 0 and {top:g}, so it was taken for a mask without a threshold"
+    return replace(picture, bands=bits).noting(*[note] * is_below)
+
+
+def _thresholded(picture: Picture, threshold: float) -> Picture:
+    """A threshold on a colour picture bears on its luma. NaN stays, to be told of."""
+    levels = picture.bands
+    if levels.dtype != bool and levels.shape[1] == 3:
+        red, green, blue = np.split(levels.astype(np.result_type(levels, np.float32)), 3, axis=1)
+        levels = green + 0.299 * (red - green) + 0.114 * (blue - green)
+    bits = levels[:, : 1 if levels.shape[1] == 3 else None] if levels.dtype == bool else levels >= threshold
+    return replace(picture, bands=np.where(np.isnan(levels), levels, bits) if levels.dtype.kind == "f" else bits)
+
+
+def check_one_unit(x: Picture, y: Picture) -> None:
+    """Refuse a level, such as a threshold, for two pictures in which it means different things."""
+    if x.white != y.white and None not in (x.white, y.white):
+        raise ValueError(
+            f"a given threshold, or a range from the reference, needs two images of one depth, and white is {x.white} "
+            f"in {x.name} and {y.white} in {y.name}; if their numbers are on one scale, give {option('data_range')}"
         )
-    return bits
 
 
-def _as_mask(side: Side, threshold: float | None, data_range: DataRange, notes: Notes) -> Tensor | None:
-    """A side that is already bilevel, in levels that the metric will take for what they are. None for any other."""
-    bits = _palette_bits(side, threshold, notes)
-    if bits is None:
-        bits = _level_bits(side, threshold, data_range, notes)
-    if bits is None:
-        return None
-    if threshold is None:
-        return bits.byte()
-    if threshold > 0 and torch.equal(side.frames.float() >= threshold, bits):
-        return side.frames
-    margin = max(abs(threshold), 1)
-    return bits.float() * 2 * margin + (threshold - margin)
+def as_masks(x: Picture, y: Picture, threshold: float | None, *, has_range: bool) -> tuple[Picture, Picture]:
+    """Pictures of 0 and 1. The threshold is in stored levels, and bears only on those that are not bilevel already."""
+    if has_range and x.levels and x.levels[0] != 0 and threshold is None:
+        x, y = [replace(p, bands=p.bands - x.levels[0], levels=(0, x.levels[1] - x.levels[0])) for p in (x, y)]
+    if not (has_range and x.levels and x.levels[0] != 0):
+        x, y = _as_bits(x, y, threshold), _as_bits(y, x, threshold)
+    greys = [picture for picture in (x, y) if picture.bands.dtype != bool]
+    if threshold is not None:
+        if len(greys) == 2 and not has_range:
+            check_one_unit(x, y)
+        return _thresholded(x, threshold), _thresholded(y, threshold)
+    for picture in greys:
+        if not np.isfinite(picture.bands).all():
+            raise ValueError("an image holds NaN or infinity")
+        raise ValueError(
+            f"{picture.name} is not bilevel: its values are not just 0 and 1, or 0 and white; "
+            f"give {option('threshold')}, or for labels {option('classes')} or {option('ignore_index')}"
+        )
+    if x.bands.shape[1] == 3 and any((picture.bands != picture.bands[:, :1]).any() for picture in (x, y)):
+        x = x.noting(f"each colour was scored as its own mask; for one mask, give {option('threshold')}")
+    return x, y
 
 
-def for_bilevel(pair: Sides, threshold: float | None, data_range: DataRange) -> Operands:
-    """The operands of a bilevel metric, whose threshold is in stored levels and bears only on grey images."""
-    x, y = pair.input, pair.target
-    if data_range is not None and range_ends(data_range)[0] != 0:  # Black is not 0, and the metric knows where it is.
-        return _as_one_picture(pair, Operands(x.frames, y.frames, data_range), threshold)
-    first, second = (_as_mask(side, threshold, data_range, pair.notes) for side in (x, y))
-    if first is None and second is None and threshold is not None and data_range is None:
-        check_one_unit(x, y)
-    operands = Operands(x.frames if first is None else first, y.frames if second is None else second, data_range)
-    return _as_one_picture(pair, operands, threshold)
+def as_labels(picture: Picture) -> Picture:
+    """The stored numbers as one band, which for a palette are its indices."""
+    labels = picture.bands if picture.palette is None else picture.palette.indices[:, None]
+    labels = labels[:, :3] if picture.is_padded else labels
+    if (labels != labels[:, :1]).any():
+        raise ValueError(f"{picture.name} has colours or bands, and labels must be one band or a palette")
+    return replace(picture, bands=labels[:, :1], alpha=None, palette=None)
 
 
-def _as_one_picture(pair: Sides, operands: Operands, threshold: float | None) -> Operands:
-    """A threshold on a colour picture bears on its luma. Otherwise the metrics take each band for its own mask."""
-    x, y, data_range, *_ = operands
-    if x.shape[1] == 3 and threshold is not None:
-        return Operands(luma(x, compute_dtype(x))[:, None], luma(y, compute_dtype(y))[:, None], data_range)
-    if x.shape[1] == 3 and any((frames != frames[:, :1]).any() for frames in (x, y)):
-        pair.notes.add("each colour was scored as its own mask; for one mask, give --threshold", pair.input.name)
-    return operands
-
-
-def as_labels(pair: Sides, data_range: DataRange) -> Operands:
-    """The operands of a bilevel metric for maps of labels: the stored numbers, which for a palette are its indices."""
-    maps = []
-    for side in (pair.input, pair.target):
-        frames = side.frames if side.palette is None else torch.from_numpy(side.palette[0])[:, None]
-        is_repeated_grey = bool((frames == frames[:, :1]).all())
-        if not is_repeated_grey:
-            raise ValueError(f"{side.name} has colours or bands, and labels must be one band or a palette")
-        maps.append(frames[:, :1])
-    return Operands(maps[0], maps[1], data_range)
+def as_regions(picture: Picture, regions: Regions, ignore_index: int | None) -> Picture:
+    """A band for each region, which is 1 at any of its labels. A pixel that is to be ignored is 2 in all."""
+    labels = np.rint(picture.bands) if picture.bands.dtype.kind == "f" else picture.bands
+    if picture.bands.dtype.kind == "f" and not np.allclose(labels, picture.bands, rtol=1e-5, atol=1e-5):
+        raise ValueError(f"{picture.name} must hold labels, and its values are not whole numbers")
+    masks = np.concatenate([np.isin(labels, joined) for _, joined in regions], axis=1).astype(np.uint8)
+    return replace(picture, bands=masks if ignore_index is None else np.where(labels == ignore_index, 2, masks))

@@ -1,147 +1,100 @@
-"""Reading a reference and its inputs in step, a few frames at a time, so that their length costs no memory."""
+"""Reading an input in step with its reference, a few frames at a time, so that their length costs no memory."""
 
-import os
-import sys
-from collections import deque
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import islice
 
+from torchsim.core.files import PathLike
 from torchsim.evaluate.preprocess.steps import StepCheck
+from torchsim.io.levels import LEAST_DEEP_PEAK
 from torchsim.io.limits import MAX_PIXELS
-from torchsim.io.options import Reading
+from torchsim.io.options import Reading, option
 from torchsim.io.pairs import axes_hint
 from torchsim.io.picture import Picture, join_frames, one_frame
 from torchsim.io.reading import stream_pictures
 
 RUN_PIXELS = 1 << 21
-_FAILURES = (ValueError, OSError, MemoryError, ImportError)
-
-Path = str | os.PathLike[str]
-
-
 _ALL = slice(0, None)
 
 
-class Excerpt(NamedTuple):
-    """Some `frames` of a file, and how to read them."""
-
-    path: Path
-    reading: Reading
-    frames: slice = _ALL
-
-
-class Run(NamedTuple):
-    """The same frames of the reference and of each input, or what went wrong with that input, by its number."""
-
-    target: Picture
-    inputs: dict[int, Picture | Exception]
-    start: int
-    is_last: bool
-
-
-class _Frames:
-    """The frames of a file that have not been taken yet."""
-
-    def __init__(self, excerpt: Excerpt) -> None:
-        self.name = str(excerpt.path)
-        self._pieces = stream_pictures(excerpt.path, excerpt.reading)
-        self._frames = self._chosen(excerpt.frames)
-        self._waiting: deque[Picture] = deque()
-
-    def _chosen(self, frames: slice) -> Iterator[Picture]:
-        count = 0
-        for piece in self._pieces:
+def _frames(path: PathLike, reading: Reading, chosen: slice) -> Generator[Picture, None, None]:
+    count = 0
+    with closing(stream_pictures(path, reading)) as pieces:
+        for piece in pieces:
             for index in range(len(piece.bands)):
                 count += 1
-                if count > frames.start:
+                if count > chosen.start:
                     frame = piece if len(piece.bands) == 1 else one_frame(piece, index)
-                    yield frame if frames == _ALL else replace(frame, depth=None)
-                if count == frames.stop:
+                    yield frame if chosen == _ALL else replace(frame, depth=None)
+                if count == chosen.stop:
                     return
-        if frames != _ALL and (count <= frames.start or frames.stop):
-            raise ValueError(f"{self.name} has no frame {frames.stop or frames.start + 1}; its last is frame {count}")
+    if chosen != _ALL and (count <= chosen.start or chosen.stop):
+        raise ValueError(f"{path} has no frame {chosen.stop or chosen.start + 1}; its last is frame {count}")
 
-    def peek(self) -> Picture | None:
-        """The next frame, if there is one."""
-        if not self._waiting and (frame := next(self._frames, None)):
-            self._waiting.append(frame)
-        return self._waiting[0] if self._waiting else None
+
+def _peak(frames: Iterator[Picture]) -> float:
+    """The greatest value, or the first that leaves no doubt of the range."""
+    peak = 0.0
+    for frame in frames:
+        peak = max(peak, frame.bands.max().item())
+        if peak >= (LEAST_DEEP_PEAK if frame.white == 65535 else frame.white / 4 if frame.white else 256):
+            break
+    return peak
+
+
+class FrameReader:
+    """The `chosen` frames of a file. `taken` counts those that have been given out, and `next` is the one after."""
+
+    def __init__(self, path: PathLike, reading: Reading, chosen: slice, *, hints: bool = False) -> None:
+        self.name = str(path)
+        self.taken = 0
+        self._frames = _frames(path, reading, chosen)
+        self.next = next(self._frames, None)
+        self._again = _frames(path, reading, chosen)
+        self._peak: float | None = None
+        self._steps = StepCheck() if hints else None
+
+    def run_length(self, *, whole: bool) -> int:
+        """The frames of about RUN_PIXELS, or more than the whole file may hold."""
+        pixels = self.next.bands[0, 0].size if self.next else 1
+        return MAX_PIXELS // pixels + 1 if whole else max(RUN_PIXELS // pixels, 1)
 
     def take(self, count: int) -> Picture:
         """The next `count` frames, or all that are left."""
-        frames: list[Picture] = []
-        while len(frames) < count and (frame := self.peek()):
-            frames.append(self._waiting.popleft())
-            if len(frames) * frame.bands[0, 0].size > MAX_PIXELS:
-                raise ValueError(f"{self.name} is over the limit of {MAX_PIXELS:,} pixels; choose fewer frames")
+        if self.next is None:
+            raise ValueError(f"cannot read {self.name}: it holds no frames")
+        frames = [self.next, *islice(self._frames, count - 1)]
+        self.next = next(self._frames, None)
+        self.taken += len(frames)
+        if len(frames) * frames[0].bands[0, 0].size > MAX_PIXELS:
+            raise ValueError(f"{self.name} is over the limit of {MAX_PIXELS:,} pixels; choose fewer frames")
+        if self.next and self._peak is None and not self.next.is_video:  # One dark run says nothing of the levels.
+            with closing(self._again):
+                self._peak = _peak(self._again)
         try:
-            if not frames:
-                raise ValueError("it holds no frames")
-            return replace(join_frames(frames), unread=0)
+            return replace(join_frames(frames), unread=0, peak=self._peak)
         except ValueError as error:
             raise ValueError(f"cannot read {self.name}: {error}") from None
 
-    def count_rest(self) -> int:
-        """Use up the frames, and count them."""
-        count = 0
-        while self.peek():
-            self._waiting.popleft()
-            count += 1
-        return count
+    def take_beside(self, target: Picture, reference: "FrameReader") -> Picture:
+        """The frames that go with the run that the reference has just given."""
+        picture = self.take(len(target.bands))
+        is_in_step = self.taken == reference.taken and (self.next is None) == (reference.next is None)
+        hint = None
+        if self._steps and not self._steps.is_full and (reference.taken > 1 or reference.next):
+            self._steps.add(picture, target)
+            hint = self._steps.hint() if self._steps.is_full or not (reference.next and is_in_step) else None
+        if is_in_step:
+            return picture.noting(hint) if hint else picture
+        count = self.taken + (self.next is not None) + sum(1 for _ in self._frames)
+        options = f"{option('frame')}, {option('input_frames')} or {option('target_frames')}"
+        raise ValueError(
+            f"{self.name} has {count} frame{'s' * (count > 1)} and {target.name} has "
+            f"{'more' if reference.next else reference.taken}; "
+            f"{hint or f'they must have as many, or be chosen with {options}'}{axes_hint(picture, target)}"
+        )
 
     def close(self) -> None:
-        self._pieces.close()
-
-
-def _in_step(
-    frames: _Frames, check: StepCheck | None, target: Picture, start: int, length: int, is_last: bool
-) -> Picture:
-    """The input's frames for a run of the reference."""
-    picture = frames.take(length)
-    taken, wanted = len(picture.bands), len(target.bands)
-    is_in_step = taken == wanted and (frames.peek() is None) == is_last
-    is_lone_frame = is_last and start + wanted == 1
-    hint = None
-    if check is not None and not (check.is_full or is_lone_frame):
-        check.add(picture, target)
-        hint = check.hint() if check.is_full or is_last or not is_in_step else None
-    if is_in_step:
-        return picture.noting(hint) if hint else picture
-    count = start + taken + frames.count_rest()
-    other = start + wanted if is_last else "more"
-    advice = "they must have as many, or be chosen with --frame, --input-frames or --target-frames"
-    raise ValueError(
-        f"{frames.name} has {count} frame{'s' * (count > 1)} and {target.name} has {other}; "
-        f"{hint or advice}{axes_hint(picture, target)}"
-    )
-
-
-def read_runs(
-    inputs: Sequence[Excerpt], target: Excerpt, *, whole: bool = False, hints: bool = True
-) -> Generator[Run, None, None]:
-    """Runs of about RUN_PIXELS, or the `whole` as one. An error of the reference is raised.
-
-    An input that has failed is left out of the later runs. `hints` tells where the frames seem out of step.
-    """
-    with ExitStack() as files:
-        reference, *others = [files.enter_context(closing(_Frames(excerpt))) for excerpt in (target, *inputs)]
-        sound = dict(enumerate(others))
-        first = reference.peek()
-        checks = [StepCheck() if hints else None for _ in others]
-        start = 0
-        is_last = False
-        length = sys.maxsize if whole or not first else max(RUN_PIXELS // first.bands[0, 0].size, 1)
-        while sound and not is_last:
-            picture = reference.take(length)
-            is_last = reference.peek() is None
-            pictures: dict[int, Picture | Exception] = {}
-            for number, frames in list(sound.items()):
-                try:
-                    pictures[number] = _in_step(frames, checks[number], picture, start, length, is_last)
-                except _FAILURES as error:
-                    pictures[number] = error
-                    del sound[number]
-            yield Run(picture, pictures, start, is_last)
-            start += length
+        """Close the file."""
+        self._frames.close()

@@ -2,62 +2,58 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from torchsim.core.checks import times
-from torchsim.evaluate.preprocess.pairs import Side, Sides
+from torchsim.io.levels import as_stored
+from torchsim.io.options import option
+from torchsim.io.pairs import axes_hint, describe_sizes
+from torchsim.io.picture import Picture
 
 SIZES = ("modcrop", "resize", "resize-target")
 _MOST_CROPPED = 63
 
 
-def _resized(frames: Tensor, size: list[int], white: float | None, nearest: bool) -> Tensor:
+def _changed(picture: Picture, change: Callable[[np.ndarray, bool], np.ndarray], nearest: bool) -> Picture:
+    palette = picture.palette and picture.palette._replace(indices=change(picture.palette.indices, True))
+    mask = None if picture.mask is None else change(picture.mask, True)
+    return replace(picture, bands=change(picture.bands, nearest), palette=palette, mask=mask)
+
+
+def _resized(picture: Picture, size: tuple[int, ...], nearest: bool) -> Picture:
     """Bicubic with antialiasing. Whole numbers are rounded, as a saved image's would be."""
     from torchvision.transforms.v2 import InterpolationMode
     from torchvision.transforms.v2.functional import resize
 
-    floats = frames if frames.is_floating_point() else frames.float()
-    found = resize(floats, size, InterpolationMode.NEAREST_EXACT if nearest else InterpolationMode.BICUBIC)
-    if frames.is_floating_point():
-        return found
-    return found.round().clamp(0 if white else -torch.inf, white or torch.inf).to(frames.dtype)
+    def change(samples: np.ndarray, nearest: bool) -> np.ndarray:
+        floats = torch.from_numpy(np.array(samples, np.result_type(samples, np.float32), order="C"))
+        found = resize(floats, list(size), InterpolationMode.NEAREST_EXACT if nearest else InterpolationMode.BICUBIC)
+        return as_stored(found.numpy(), samples.dtype, None if nearest else picture.white)
+
+    if picture.geometry and (spacing := picture.geometry.spacing):
+        height, width = [
+            step * old / new for step, old, new in zip(spacing[1:], picture.bands.shape[2:], size, strict=True)
+        ]
+        picture = replace(picture, geometry=picture.geometry._replace(spacing=(spacing[0], height, width)))
+    return _changed(picture, change, nearest)
 
 
-def _changed(side: Side, change: Callable[[Tensor], Tensor]) -> Side:
-    palette = side.palette
-    if palette is not None:
-        palette = palette._replace(indices=change(torch.tensor(palette.indices)[:, None])[:, 0].numpy())
-    return side._replace(frames=change(side.frames), palette=palette)
-
-
-def to_one_size(pair: Sides, sizes: str | None, *, nearest: bool) -> Sides:
+def to_one_size(x: Picture, y: Picture, sizes: str | None, *, nearest: bool) -> tuple[Picture, Picture]:
     """Apply one of SIZES. Masks and labels are resized by taking the `nearest` pixel."""
-    x, y = pair.input, pair.target
-    size, true_size = list(x.frames.shape[2:]), list(y.frames.shape[2:])
+    size, true_size = x.bands.shape[2:], y.bands.shape[2:]
     if size == true_size:
-        return pair
-    both = f"{x.name} is {times(size)} and {y.name} is {times(true_size)} (height×width)"
+        return x, y
+    modcrop = option("sizes", "modcrop")
+    if sizes is None:
+        advice = axes_hint(x, y) or f", unless {modcrop} or {option('sizes', 'resize')} is set"
+        raise ValueError(f"{describe_sizes(x, y)}; they must be the same size{advice}")
     if sizes == "modcrop":
         if not all(0 <= true - own <= min(_MOST_CROPPED, own - 1) for own, true in zip(size, true_size, strict=True)):
-            raise ValueError(f"{both}; --modcrop only drops up to {_MOST_CROPPED} rows and columns of the reference")
-
-        def crop(frames: Tensor) -> Tensor:
-            return frames[..., : size[0], : size[1]]
-
-        return replace(pair, target=_changed(y, crop), mask=None if pair.mask is None else crop(pair.mask))
-    if sizes is None:
-        raise ValueError(f"{both}; they must be the same size, unless --modcrop or --resize is set")
+            raise ValueError(
+                f"{describe_sizes(x, y)}; {modcrop} only drops up to {_MOST_CROPPED} rows and columns of the reference"
+            )
+        return x, _changed(y, lambda samples, _: samples[..., : size[0], : size[1]], nearest)
     if abs(size[0] * true_size[1] / (size[1] * true_size[0]) - 1) > 0.05:
-        pair.notes.add("the reference has other proportions, so resizing has stretched one of the two", x.name)
-    if sizes == "resize":
-        return replace(pair, input=_changed(x, partial(_resized, size=true_size, white=x.white, nearest=nearest)))
-    mask = None if pair.mask is None else _resized(pair.mask, size, white=1, nearest=True)
-    geometry = pair.geometry
-    if spacing := geometry.spacing:
-        height, width = spacing[1] * true_size[0] / size[0], spacing[2] * true_size[1] / size[1]
-        geometry = geometry._replace(spacing=(spacing[0], height, width))
-    resized = _changed(y, partial(_resized, size=size, white=y.white, nearest=nearest))
-    return replace(pair, target=resized, mask=mask, geometry=geometry)
+        x = x.noting("the reference has other proportions, so resizing has stretched one of the two")
+    return (_resized(x, true_size, nearest), y) if sizes == "resize" else (x, _resized(y, size, nearest))

@@ -1,76 +1,55 @@
-"""The pairs that a comparison runs over: the files of two folders, or the items of a dataset."""
+"""The pairs that a comparison runs over, as pictures: the files of some folders, or the items of a dataset."""
 
 import os
 from collections import defaultdict
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim.core import fingerprints
 from torchsim.core.checks import times
-from torchsim.core.files import add_inputs
 from torchsim.core.images import as_batch
-from torchsim.evaluate.pairing.folders import Place, find_files, labels_of
-from torchsim.evaluate.plan import Recipe
-from torchsim.evaluate.preprocess.pairs import Side, Sides, usual_white
-from torchsim.evaluate.preprocess.runs import Excerpt, Run, read_runs
+from torchsim.evaluate.pairing.folders import Listing
+from torchsim.evaluate.plan import Plan
+from torchsim.evaluate.preprocess.runs import FrameReader
 from torchsim.io.alignment import aligned_readings, has_stored_luma
 from torchsim.io.folders import frame_files
-from torchsim.io.geometry import Geometry, read_geometry
-from torchsim.io.levels import as_tensor, with_mask_white
-from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
-from torchsim.io.pairs import axes_hint, opaque_pair, with_levels
-from torchsim.io.picture import Picture
+from torchsim.io.geometry import read_geometry
+from torchsim.io.options import Reading, option
+from torchsim.io.picture import Picture, usual_white
 from torchsim.io.reading import read_picture
 
-
-class Part(NamedTuple):
-    """Some frames of the pairs that share a reference, or what went wrong, by each pair's place in the source."""
-
-    pairs: dict[int, Sides | Exception]
-    is_last: bool
+Runs = Generator[tuple[int, tuple[Picture, Picture] | Exception], None, None]
+"""Some frames of an input and of its reference, or what went wrong, after the pair's place in the source."""
 
 
-def _pair(input: Picture, target: Picture, recipe: Recipe) -> Sides:
-    """Every frame and band of two pictures, of any sizes. Grey is repeated if the other is in colour."""
-    notes = Notes()
-    levelled = [with_levels(picture, recipe.data_range) for picture in (input, target)]
-    any_size = recipe.sizes is not None or not axes_hint(input, target)  # The recipe has better advice on sizes.
-    pictures = opaque_pair(levelled[0], levelled[1], recipe.reading, recipe.data_range, notes, any_size)
-    bands = max(picture.bands.shape[1] for picture in pictures)
-    x, y = (Side(p.name, as_tensor(p.bands).expand(-1, bands, -1, -1), p.white, p.palette, p.levels) for p in pictures)
-    return Sides(x, y, notes, depth=target.depth or input.depth)
-
-
-def _read_mask(path: Path, reading: Reading) -> Tensor:
+def _read_mask(path: Path, reading: Reading) -> np.ndarray:
     """(F, 1, H, W) weights. Of two levels, 0 and any other, the other counts in full."""
-    picture = with_mask_white(read_picture(path, replace(reading, frame=None, alpha=None)))
-    levels = as_tensor(picture.bands).float().amax(1, keepdim=True)
-    if picture.alpha is not None and picture.alpha.min() < (picture.white or 1):
-        levels = as_tensor(picture.alpha).float()
-    if not (levels.isfinite().all() and levels.min() >= 0):
+    picture = read_picture(path, replace(reading, frame=None, alpha=None))
+    has_alpha = picture.alpha is not None and picture.alpha.min() < (picture.white or 1)
+    levels = np.asarray(picture.alpha if has_alpha else picture.bands.max(1, keepdims=True), np.float32)
+    if not (np.isfinite(levels).all() and levels.min() >= 0):
         raise ValueError(f"the mask {path} must hold no negative number and no NaN")
-    if levels.max() == 0:
-        raise ValueError(f"the mask {path} is empty")
-    return levels / levels.max()
+    return levels / (levels.max() or 1)
 
 
-def _mask_of_run(mask: Tensor, path: Path, run: Run, reference: Excerpt) -> Tensor:
-    frames, _, *size = run.target.bands.shape
-    if list(mask.shape[2:]) != size:
-        raise ValueError(f"the mask {path} is {times(mask.shape[2:])} and {run.target.name} is {times(size)}")
-    frame = reference.reading.frame
-    start = reference.frames.start + run.start if frame is None else frame - 1
-    is_too_long = run.is_last and frame is None and reference.frames.stop is None and len(mask) > start + frames
-    if len(mask) > 1 and (len(mask) < start + frames or is_too_long):
-        raise ValueError(f"the mask {path} has {len(mask)} frames; it must have one, or as many as {run.target.name}")
-    return mask if len(mask) == 1 else mask[start : start + frames]
+def _masked(target: Picture, mask: np.ndarray, path: Path, start: int, *, ends_file: bool) -> Picture:
+    """A run of the reference, which starts at this frame of its file, with its part of the mask."""
+    stop = start + len(target.bands)
+    if mask.shape[2:] != target.bands.shape[2:]:
+        raise ValueError(
+            f"the mask {path} is {times(mask.shape[2:])} and {target.name} is {times(target.bands.shape[2:])}"
+        )
+    if len(mask) > 1 and (len(mask) < stop or (ends_file and len(mask) > stop)):
+        raise ValueError(f"the mask {path} has {len(mask)} frames; it must have one, or as many as {target.name}")
+    return replace(target, mask=mask if len(mask) == 1 else mask[start:stop])
 
 
 def _the_one(paths: list[Path]) -> Path:
@@ -80,124 +59,107 @@ def _the_one(paths: list[Path]) -> Path:
 
 
 class FolderPairs:
-    """The images of one or more methods, each paired with its reference.
+    """The files of a `Listing`. Each pair is known by its place in that."""
 
-    Attributes:
-        entries: The pairs, with those that share a reference together if there are several methods.
-        names: The name of each pair: its input's relative path, or for several methods "METHOD/REFERENCE".
-        unpaired: The paths of the images that have no partner.
-        skipped: The paths of the files that were not taken for images.
-    """
+    is_forkable = is_thread_safe = True
 
-    def __init__(self, methods: Sequence[Place] | Mapping[str, Place], target: Place, recipe: Recipe) -> None:
-        self.methods = dict(methods) if isinstance(methods, Mapping) else labels_of(methods)
-        self.target = target
-        self.recipe = recipe
-        self.files = find_files(self.methods, target, recipe)
-        for entry in self.files.entries:
-            for path in (*entry.inputs, *entry.targets, *(entry.masks or ())):
-                add_inputs(frame_files(path)[0] if path.is_dir() else [path])
-        add_inputs(path for paths in self.files.unpaired.values() for path in paths)
-        self._readings: dict[int, tuple[Reading, Reading, tuple[str, ...]]] = {}
+    def __init__(self, listing: Listing, plan: Plan) -> None:
+        self.listing = listing
+        self.plan = plan
+        self.names = listing.names()
         self._digests: dict[Path, str] = {}
-        self.unpaired = list(dict.fromkeys(path for paths in self.files.unpaired.values() for path in paths))
-        self.skipped = self.files.skipped
-        self.notes = self.files.notes
-        if len(self.methods) == 1:
-            self.entries = sorted(self.files.entries, key=lambda entry: entry.name)
-            self.names = [entry.name for entry in self.entries]
-            return
-        self.entries = sorted(self.files.entries, key=lambda entry: entry.case)
-        self.names = [f"{entry.method}/{entry.case}" for entry in self.entries]
-        for before, after in zip(self.entries, self.entries[1:], strict=False):
-            if (before.method, before.case) == (after.method, after.case):
-                raise ValueError(f"{before.inputs[0]} and {after.inputs[0]} are of one method and one reference")
-
-    def __len__(self) -> int:
-        return len(self.names)
 
     def cases(self, places: Sequence[int]) -> list[list[int]]:
-        """The places, with neighbours that are read together in one list."""
-        if len(self.methods) == 1:
+        """The places, with those of several methods that share a reference in one list."""
+        if len(self.listing.methods) == 1 or self.listing.target is None:
             return [[place] for place in places]
-        by_case = [list(group) for _, group in groupby(places, lambda place: self.entries[place].case)]
-        return [same for case in by_case for same in self._by_reading(case)]
+        return [list(group) for _, group in groupby(places, lambda place: self.listing.pairs[place].case)]
 
-    def _by_reading(self, case: list[int]) -> list[list[int]]:
-        """A video is read again for each pixel format that its inputs need."""
-        groups: dict[object, list[int]] = defaultdict(list)
+    def _readings(self, place: int) -> tuple[Reading, Reading, tuple[str, ...]]:
+        pair = self.listing.pairs[place]
+        if not pair.targets:
+            return self.plan.reading, self.plan.reading, ()
+        return aligned_readings(
+            _the_one(pair.inputs), _the_one(pair.targets), self.plan.reading, self.plan.target_reading
+        )
+
+    def has_stored_luma(self, place: int) -> bool:
+        """Whether both files are videos with planes of luma."""
+        with suppress(ValueError):
+            return has_stored_luma(self._readings(place)[1])
+        return False
+
+    def _references(self, place: int, reading: Reading, reader: FrameReader) -> Iterator[Picture]:
+        """Each run of a pair's reference, with its mask and its geometry."""
+        pair = self.listing.pairs[place]
+        if pair.masks == []:
+            raise ValueError(f"{reader.name} has no mask in {self.plan.run['masks']}")
+        mask = (
+            _read_mask(_the_one(pair.masks), replace(reading, stored_luma=False, pixel_format=None))
+            if pair.masks
+            else None
+        )
+        geometry = read_geometry(reader.name, reading) if self.plan.has_regions else None
+        length = reader.run_length(whole=self.plan.reads_whole or bool(geometry and geometry.is_volume))
+        chosen = self.plan.target_frames
+        while reader.next or not reader.taken:
+            start = chosen.start + reader.taken if reading.frame is None else reading.frame - 1
+            target = replace(reader.take(length), geometry=geometry)
+            if geometry and target.axes == "CHW" and reading.axes is None:
+                raise ValueError(
+                    f"{target.name} does not name its axes; give {option('axes', 'FHW')} if it is a volume, "
+                    f"or {option('axes', 'CHW')} if each channel is a mask"
+                )
+            ends_file = not (reader.next or reading.frame or chosen.stop)
+            yield _masked(target, mask, pair.masks[0], start, ends_file=ends_file) if pair.masks else target  # type: ignore[arg-type]
+
+    def _runs(self, inputs: dict[int, tuple[Reading, tuple[str, ...]]], reading: Reading) -> Runs:
+        """An input that has failed is left out of the later runs."""
+        first = self.listing.pairs[min(inputs)]
+        chosen = self.plan.target_frames if first.targets else self.plan.input_frames
+        readers: dict[int, FrameReader] = {}
+        with ExitStack() as files:
+            reference = files.enter_context(
+                closing(FrameReader(_the_one(first.targets or first.inputs), reading, chosen))
+            )
+            for target in self._references(min(inputs), reading, reference):
+                for place, (own, notes) in list(inputs.items()):
+                    try:
+                        if first.targets and place not in readers:
+                            hints = not (target.geometry and target.geometry.is_volume)  # Labels may well be shifted.
+                            reader = FrameReader(
+                                self.listing.pairs[place].inputs[0], own, self.plan.input_frames, hints=hints
+                            )
+                            readers[place] = files.enter_context(closing(reader))
+                        picture = readers[place].take_beside(target, reference) if first.targets else target
+                        yield place, (picture.noting(*notes), target)
+                    except Exception as error:  # It costs only its own row.
+                        del inputs[place]
+                        yield place, error
+                if not inputs:
+                    return
+
+    def read(self, case: Sequence[int], *, stored_luma: bool = False) -> Runs:
+        """The pairs of one of the `cases`. Their reference is decoded once for each way in which they need it."""
+        by_reading: defaultdict[Reading, dict[int, tuple[Reading, tuple[str, ...]]]] = defaultdict(dict)
         for place in case:
             try:
-                groups[self._readings_of(place)[1]].append(place)
-            except ValueError:  # It is refused again when it is read, by itself.
-                groups[place].append(place)
-        return list(groups.values())
-
-    def _readings_of(self, place: int) -> tuple[Reading, Reading, tuple[str, ...]]:
-        if place not in self._readings:
-            entry = self.entries[place]
-            given = self.recipe.reading, self.recipe.target_reading
-            self._readings[place] = aligned_readings(entry.inputs[0], entry.targets[0], *given)
-        return self._readings[place]
-
-    def has_stored_luma(self, case: Sequence[int]) -> bool:
-        """Whether all files of a case are videos with planes of luma."""
-        try:
-            return has_stored_luma(self._readings_of(case[0])[1])
-        except ValueError:  # It is refused again when it is read.
-            return False
-
-    def _excerpt(self, place: int, stored_luma: bool) -> Excerpt:
-        reading = replace(self._readings_of(place)[0], stored_luma=stored_luma)
-        return Excerpt(self.entries[place].inputs[0], reading, self.recipe.input_frames)
-
-    def _parts(self, places: Sequence[int], stored_luma: bool) -> Generator[Part, None, None]:
-        first = self.entries[places[0]]
-        reading = replace(self._readings_of(places[0])[1], stored_luma=stored_luma)
-        target = Excerpt(_the_one(first.targets), reading, self.recipe.target_frames)
-        if first.masks == []:
-            raise ValueError(f"{target.path} has no mask in {self.recipe.run['masks']}")
-        mask = _read_mask(_the_one(first.masks), replace(reading, pixel_format=None)) if first.masks else None
-        inputs = [self._excerpt(place, stored_luma) for place in places]
-        geometry = read_geometry(target.path, reading) if self.recipe.has_regions else Geometry()
-        whole = self.recipe.reads_whole or geometry.is_volume
-        for run in read_runs(inputs, target, whole=whole, hints=not geometry.is_volume):  # Labels may well be shifted.
-            if self.recipe.has_regions and run.target.axes == "CHW" and reading.axes is None:
-                raise ValueError(
-                    f"{run.target.name} does not name its axes; "
-                    "give --axes FHW if it is a volume, or --axes CHW if each channel is a mask"
+                own, theirs, notes = self._readings(place)
+                by_reading[replace(theirs, stored_luma=stored_luma)][place] = (
+                    replace(own, stored_luma=stored_luma),
+                    notes,
                 )
-            weights = _mask_of_run(mask, first.masks[0], run, target) if first.masks and mask is not None else None
-            pairs: dict[int, Sides | Exception] = {}
-            for number, picture in run.inputs.items():
-                try:
-                    _the_one(self.entries[places[number]].inputs)
-                    if isinstance(picture, Exception):
-                        raise picture
-                    picture = picture.noting(*self._readings_of(places[number])[2])
-                    pairs[places[number]] = replace(
-                        _pair(picture, run.target, self.recipe), mask=weights, geometry=geometry
-                    )
-                except Exception as error:  # It costs only its own row.
-                    pairs[places[number]] = error
-            yield Part(pairs, run.is_last)
-
-    def parts(self, case: Sequence[int], *, stored_luma: bool = False) -> Generator[Part, None, None]:
-        """The pairs of one of the `cases`, a few frames at a time. The reference is decoded once for them all."""
-        try:
-            yield from self._parts(case, stored_luma)
-        except Exception as error:
-            yield Part(dict.fromkeys(case, error), is_last=True)
+            except ValueError as error:
+                yield place, error
+        for reading, inputs in by_reading.items():
+            try:
+                yield from self._runs(inputs, reading)
+            except Exception as error:
+                yield from ((place, error) for place in inputs)
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""
-        inputs = [os.path.realpath(place) for place in self.methods.values()]
-        return {"input": inputs if len(inputs) > 1 else inputs[0], "target": os.path.realpath(self.target)}
-
-    def files_of(self, index: int) -> tuple[str, str]:
-        """The paths of a pair's input and reference."""
-        entry = self.entries[index]
-        return str(entry.inputs[0]), str(entry.targets[0])
+        return self.listing.places(os.path.realpath)
 
     def _digest(self, path: Path) -> str:
         if path not in self._digests:
@@ -208,62 +170,74 @@ class FolderPairs:
                 self._digests[path] = ""
         return self._digests[path]
 
-    def stamp(self, index: int) -> list[str]:
+    def stamp(self, place: int) -> list[str]:
         """The digests of a pair's files, which tell whether a stored score still holds."""
-        entry = self.entries[index]
-        return [self._digest(path) for path in entry.inputs + entry.targets + (entry.masks or [])]
+        pair = self.listing.pairs[place]
+        return [self._digest(path) for path in pair.inputs + pair.targets + (pair.masks or [])]
+
+
+def as_picture(name: str, image: Tensor) -> Picture:
+    """One (H, W), (C, H, W) or (1, C, H, W) image, all of whose channels are data."""
+    batch = as_batch(name, image).detach().cpu()
+    if len(batch) != 1:
+        raise ValueError(f"{name} must be one image, got {times(image.shape)}")
+    if batch.dtype == torch.bool:
+        return Picture(bands=batch.byte().numpy(), white=1, name=name)
+    bands = (batch.float() if batch.is_floating_point() and batch.dtype != torch.float64 else batch).numpy()
+    return Picture(bands=bands, white=usual_white(bands.dtype), name=name)
 
 
 class DatasetPairs:
     """The items of a map-style dataset, each of which starts with an input and a target, named by their numbers."""
 
-    def __init__(self, dataset: Any, any_size: bool = False) -> None:
+    is_thread_safe = False
+
+    def __init__(self, dataset: Any, plan: Plan) -> None:
         if not hasattr(dataset, "__len__") or isinstance(dataset, torch.utils.data.IterableDataset):
             raise TypeError(
                 f"dataset must have a length and be indexable, got {type(dataset).__name__}; for a stream, "
                 f"use an Accumulator"
             )
-        self._dataset = dataset
+        self.plan = plan
         self.names = [str(index) for index in range(len(dataset))]
-        self.unpaired: list[str] = []
-        self.skipped: list[str] = []
-        self.notes: list[str] = []
-        self._compared = slice(2) if any_size else slice(None)
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def _item(self, index: int) -> Sides:
-        input, target, *_ = self._dataset[index]
-        x, y = as_batch("input", input), as_batch("target", target)
-        if len(x) != 1 or x.shape[self._compared] != y.shape[self._compared]:
-            raise ValueError(
-                f"input is {times(input.shape)} and target is {times(target.shape)}; they must be one image each, "
-                f"of one shape"
-            )
-        return Sides(Side("input", x, usual_white(x)), Side("target", y, usual_white(y)), Notes())
+        self.is_forkable = True  # Until an item is seen on a GPU, which a forked process cannot use.
+        self._dataset = dataset
 
     def cases(self, places: Sequence[int]) -> list[list[int]]:
         """Each place is read by itself."""
         return [[place] for place in places]
 
-    def parts(self, case: Sequence[int], *, stored_luma: bool = False) -> Generator[Part, None, None]:
-        """An item, as one part."""
-        try:
-            found: Sides | Exception = self._item(case[0])
-        except Exception as error:  # A dataset may raise anything.
-            found = error
-        yield Part({case[0]: found}, is_last=True)
-
-    def identity(self) -> dict[str, Any]:
-        """What must be the same for a run to be resumed."""
-        return {"dataset": type(self._dataset).__name__, "length": len(self)}
-
-    def has_stored_luma(self, case: Sequence[int]) -> bool:
+    def has_stored_luma(self, place: int) -> bool:
         """Only videos do."""
         return False
 
-    def stamp(self, index: int) -> list[str]:
+    def pictures(self, place: int) -> tuple[Picture, Picture]:
+        """An item. For scores of the input alone, it may be just that."""
+        item = self._dataset[place]
+        images = (
+            item[:2]
+            if self.plan.needs_target or self.plan.sets
+            else [item if isinstance(item, Tensor) else item[0]] * 2
+        )
+        x, y = [
+            image if isinstance(image, Picture) else as_picture(name, image)
+            for name, image in zip(("input", "target"), images, strict=True)
+        ]
+        self.is_forkable &= all(getattr(image, "is_cpu", True) for image in images)
+        return x, y
+
+    def read(self, case: Sequence[int], *, stored_luma: bool = False) -> Runs:
+        """An item, as one run."""
+        try:
+            yield case[0], self.pictures(case[0])
+        except Exception as error:  # A dataset may raise anything.
+            yield case[0], error
+
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for a run to be resumed."""
+        return {"dataset": type(self._dataset).__name__, "length": len(self.names)}
+
+    def stamp(self, place: int) -> list[str]:
         """Nothing is known of when an item changes."""
         return []
 

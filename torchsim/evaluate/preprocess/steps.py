@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchsim.io.options import option
 from torchsim.io.picture import Picture
 
 _FRAMES = 48
@@ -9,7 +10,7 @@ _MOST_SHIFT = 8
 _GRID = 48
 
 
-def _glances(picture: Picture, count: int) -> np.ndarray:
+def _thumbnails(picture: Picture, count: int) -> np.ndarray:
     """A grid of pixels from each of the first frames, in grey and with a range of 1."""
     rows, columns = [np.linspace(0, side - 1, _GRID).astype(int) for side in picture.bands.shape[2:]]
     return picture.bands[:count, :, rows[:, None], columns].mean(1, dtype=np.float64) / (picture.white or 1)
@@ -29,26 +30,25 @@ class StepCheck:
 
     def add(self, input: Picture, target: Picture) -> None:
         """Look at the next frames."""
-        self._inputs.extend(_glances(input, _FRAMES - len(self._inputs)))
-        self._targets.extend(_glances(target, _FRAMES - len(self._targets)))
+        self._inputs.extend(_thumbnails(input, _FRAMES - len(self._inputs)))
+        self._targets.extend(_thumbnails(target, _FRAMES - len(self._targets)))
 
-    def _error(self, shift: int) -> float:
-        """The median over frames, with the first `shift` of the input left out, or if negative of the reference."""
+    def _errors(self, shift: int) -> list[float]:
+        """Of each frame, with the first `shift` of the input left out, or if negative of the reference."""
         pairs = zip(self._inputs[max(shift, 0) :], self._targets[max(-shift, 0) :], strict=False)
         with np.errstate(invalid="ignore"):
-            return float(np.median([np.square(x - y).mean() for x, y in pairs]))
+            return [np.square(x - y).mean() for x, y in pairs]
 
     def hint(self) -> str | None:
-        """What to tell the user, if the frames agree far better with a shift."""
+        """What to tell the user, if with a shift every frame agrees far better than most do without."""
         reach = min(_MOST_SHIFT, min(len(self._inputs), len(self._targets)) // 2 - 1)
         if reach < 1:
             return None
-        errors = {shift: self._error(shift) for shift in sorted(range(-reach, reach + 1), key=abs)}
-        shift = min(errors, key=errors.__getitem__)
-        if not errors[shift] < errors[0] / 2:
+        shift = min(sorted(range(-reach, reach + 1), key=abs), key=lambda shift: max(self._errors(shift)))
+        if not max(self._errors(shift)) < np.median(self._errors(0)) / 2:
             return None
-        side, flag = ("input", "--input-frames") if shift > 0 else ("reference", "--target-frames")
+        side, name = ("input", "input_frames") if shift > 0 else ("reference", "target_frames")
         return (
             f"the frames seem out of step, and agree better without the {side}'s first {abs(shift)}; "
-            f"choose them with {flag} {abs(shift) + 1}: and end the other side to match"
+            f"choose them with {option(name, f'{abs(shift) + 1}:')} and end the other side to match"
         )

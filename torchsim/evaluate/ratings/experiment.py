@@ -12,13 +12,13 @@ from torchsim import metrics as known_metrics
 from torchsim.core.text import describe_lookalike
 from torchsim.evaluate.configs.reading import check_key, split_row
 from torchsim.evaluate.options import RunOptions
+from torchsim.evaluate.pairing.folders import find_files
+from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.ratings.spreadsheets import Record, read_records
 from torchsim.evaluate.ratings.statistics import correlate, fit_product, scale_ratings, screen_subjects
-from torchsim.evaluate.run.comparison import score_files
-from torchsim.evaluate.run.scoring import Scorer
+from torchsim.evaluate.run.runner import score_one
 from torchsim.io.notes import Notes
-from torchsim.io.spelling import errors_for_python
 
 Item = tuple[str, str]
 
@@ -72,14 +72,15 @@ def _check_files(folder: Path, records: list[Record], items: Collection[Item]) -
                 raise FileNotFoundError(f"{record.place} names {name!r}, and there is no such file in {folder}{cause}")
 
 
-def _score(folder: Path, items: list[Item], scorers: dict[str, Scorer], notes: Notes) -> dict[str, list[float]]:
+def _score(folder: Path, items: list[Item], plans: dict[str, Plan], notes: Notes) -> dict[str, list[float]]:
     """Each row's score of each pair of files."""
     scores: defaultdict[str, list[float]] = defaultdict(list)
     for input, target in items:
-        for label, scorer in scorers.items():
-            scored = score_files(FolderPairs([folder / input], folder / target, scorer), scorer, torch.device("cpu"))
-            scores[label] += scored.rows[0].scores.values()
-            notes.update(scored.notes)
+        for label, plan in plans.items():
+            source = FolderPairs(find_files([folder / input], folder / target, plan), plan)
+            row, outcome = score_one(source, torch.device("cpu"))
+            scores[label] += [row.scores[column] for column in plan.columns]
+            notes.update(outcome.notes)
     return scores
 
 
@@ -104,7 +105,7 @@ def ratings(
     for label in product or ():
         check_key(label, rows, "row in product")
     run = RunOptions(axes=axes, alpha=alpha, background=background, frame=frame)
-    scorers = {label: Scorer([name], run | {"options": options}) for label, (name, options) in chosen.items()}
+    plans = {label: Plan([name], run | {"options": options}) for label, (name, options) in chosen.items()}
     notes = Notes()
     records = read_records(data / file, ("input", "target", "rating"), encoding)
     for present, absent in (("series", "level"), ("level", "series")):
@@ -112,10 +113,9 @@ def ratings(
             notes.add(f"the column {present!r} was not used, as there is no column {absent!r}", str(data / file))
     means, rejected = _mean_ratings(records, 1 if higher_is_better else -1)
     _check_files((data / file).parent, records, means)
-    with errors_for_python():
-        scores = _score((data / file).parent, list(means), scorers, notes)
+    scores = _score((data / file).parent, list(means), plans, notes)
     opinions = list(means.values())
-    notes.warn(in_python=True)
+    notes.warn()
     yield [f"{len(means)} pairs" + (f"; subjects rejected: {rejected}" if rejected else ""), "Pearson", "Spearman"]
     for label in chosen:
         try:

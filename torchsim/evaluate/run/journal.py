@@ -9,22 +9,34 @@ import os
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchsim.core.files import atomic_write, check_destination, is_read_only
+from torchsim.core.files import check_destination, is_read_only, write_text
 from torchsim.evaluate.run.scoring import Row
+from torchsim.io.notes import Notes
+from torchsim.io.options import option
 
-_VERSION = 2
-_REVISED = {"ape_gh", "lebc_distance"}  # Their values changed while journals were of version 1.
-
-Stamp = list[Any]
-"""What a row's scores rest on: the release, any registered metrics, and the contents of its files."""
+_VERSION = 3
 
 
-def still_holds(row: Row, stored: Stamp, now: Stamp) -> bool:
-    """Version 1 stamped files by size and time, which proves nothing, and a dataset's rows not at all."""
-    is_own_metrics_on_a_dataset = len(now) == 1
-    return stored == now or (stored == [] and is_own_metrics_on_a_dataset and not _REVISED & row.scores.keys())
+class Entry(NamedTuple):
+    """A row, what was assumed for it, and what its scores rest on: the release, others' metrics and its files."""
+
+    row: Row
+    stamp: list[Any]
+    notes: Notes
+
+
+def _entry(line: bytes) -> Entry | None:
+    """None for a line that is damaged. Those of versions 1 and 2 have no notes."""
+    notes = Notes()
+    try:
+        name, scores, stamp, *noted = json.loads(line)
+        for text, files in noted[0].items() if noted else ():
+            notes.add(text, *files)
+        return Entry(Row(str(name), {label: float(score) for label, score in scores.items()}, None), stamp, notes)
+    except (ValueError, TypeError, AttributeError):
+        return None
 
 
 class Journal:
@@ -43,8 +55,23 @@ class Journal:
         if is_read_only(nearest):
             raise PermissionError(f"cannot write the journal {self.folder}: the folder {nearest} is not writable")
 
-    def begin(self, settings: dict[str, Any], resume: bool) -> dict[str, tuple[Row, Stamp]]:
-        """Start a run. Returns each row that an earlier one scored without error, with the stamp of its files."""
+    def _check_settings(self, settings: dict[str, Any]) -> None:
+        try:
+            stored = dict(json.loads((self.folder / "settings.json").read_bytes()))
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"cannot resume from {self.folder}: its settings are damaged; delete that folder"
+            ) from None
+        if stored.get("version") in range(1, _VERSION):
+            stored["version"] = _VERSION
+        for key in settings | stored:  # An option that is not set is in neither.
+            if stored.get(key) != settings.get(key):
+                raise ValueError(
+                    f"cannot resume from {self.folder}: it has {key} {stored.get(key)}, not {settings.get(key)}"
+                )
+
+    def begin(self, settings: dict[str, Any], resume: bool) -> dict[str, Entry]:
+        """Start a run. Returns each row that an earlier one scored without error."""
         self._check_writable()
         path = self.folder / "settings.json"
         finished = self.folder / "finished"
@@ -52,37 +79,28 @@ class Journal:
         files = sorted(self.folder.glob("rows-*.jsonl"), key=os.path.getmtime)
         done = {}
         if resume and path.exists():
-            stored = json.loads(path.read_bytes())
-            if stored.get("version") == 1:
-                stored["version"] = _VERSION
-            for key in settings | stored:  # An option that is not set is in neither.
-                if stored.get(key) != settings.get(key):
-                    raise ValueError(
-                        f"cannot resume from {self.folder}: it has {key} {stored.get(key)}, not {settings.get(key)}"
-                    )
-            for line in (line for file in files for line in file.read_bytes().splitlines()):
-                try:
-                    name, scores, stamp = json.loads(line)
-                except ValueError:
-                    continue
-                done[name] = Row(name, scores, None), stamp
+            self._check_settings(settings)
+            entries = (_entry(line) for file in files for line in file.read_bytes().splitlines())
+            done = {entry.row.name: entry for entry in entries if entry}
         elif files and not finished.exists():
-            raise ValueError(f"{self.folder} holds an unfinished run; resume it (--resume), or delete that folder")
+            raise ValueError(
+                f"{self.folder} holds an unfinished run; resume it with {option('resume', True)}, or delete that folder"
+            )
         else:
             self.folder.mkdir(exist_ok=True)
             check_destination(path)
             for file in files:
                 file.unlink()
-        with atomic_write(path) as out:
-            out.write(json.dumps(settings).encode())
+        write_text(path, json.dumps(settings))
         finished.unlink(missing_ok=True)
         return done
 
-    def record(self, rows: Iterable[tuple[Row, Stamp]]) -> None:
-        """Add rows with their stamps. Those that failed are left to be tried again."""
+    def record(self, entries: Iterable[Entry]) -> None:
+        """Add rows. Those that failed are left to be tried again."""
         self.folder.mkdir(exist_ok=True)
         with open(self.folder / self._name, "a", encoding="ascii") as file:
-            file.writelines(json.dumps([row.name, row.scores, stamp]) + "\n" for row, stamp in rows if not row.error)
+            for row, stamp, notes in (entry for entry in entries if not entry.row.error):
+                print(json.dumps([row.name, row.scores, stamp, notes.files], default=sorted), file=file)
 
     def finish(self) -> None:
         """Mark that the table holds every row."""

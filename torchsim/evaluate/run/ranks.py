@@ -7,9 +7,6 @@ from typing import Any
 import torch
 from torch import distributed as dist
 
-from torchsim.evaluate.run.scoring import Scored
-from torchsim.io.notes import Notes
-
 
 def _usable(device: torch.device | str) -> torch.device:
     chosen = torch.device(device)
@@ -57,12 +54,9 @@ def join_ranks(distributed: bool, device: torch.device) -> tuple[int, int]:
     return dist.get_rank(), dist.get_world_size()
 
 
-def from_all_ranks(mine: Scored, ranks: int) -> Scored:
-    """What every rank has scored."""
+def from_all_ranks(mine: Any, ranks: int) -> list[Any]:
+    """What each rank has."""
     shares = [mine] * ranks
     if ranks > 1:
         dist.all_gather_object(shares, mine)
-    everything = Scored([], Notes())
-    for share in shares:
-        everything.extend(share)
-    return everything
+    return shares

@@ -3,29 +3,26 @@
 import multiprocessing
 import os
 import re
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing
 from functools import partial
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchsim.core.processes import usable_cores
-from torchsim.evaluate.preprocess.sources import FolderPairs, Source
-from torchsim.evaluate.run.scoring import Loaded, Scored, Scorer
-from torchsim.io.notes import Notes
+from torchsim.evaluate.preprocess.sources import Source
+from torchsim.evaluate.run.batches import Batch, Outcome, load
+from torchsim.evaluate.run.scoring import score
+from torchsim.io.options import option
 
-_MOST_WORKERS = 8
-_FEWEST_CHUNKS = 5
-"""With fewer, starting workers costs more than they save."""
+_LEAST_PAIRS = 32
+"""With fewer small pairs, starting workers costs more than they save."""
 
-
-def _spare_cores() -> int:
-    return min(usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), _MOST_WORKERS)
+Item = Batch | list[Outcome]
 
 
 def _can_fork() -> bool:
@@ -34,112 +31,114 @@ def _can_fork() -> bool:
     return method == "fork" and not multiprocessing.current_process().daemon
 
 
-@contextmanager
-def _warnings_as(notes: Notes) -> Iterator[None]:
-    """Keep the warnings that would be shown, so that each is given once and in the caller's process."""
-    with warnings.catch_warnings(record=True) as caught:
-        yield
-    for warning in caught:
-        notes.add(str(warning.message))
-
-
-def _unchanged(item: Loaded | Scored) -> Loaded | Scored:
+def _unchanged(item: Any) -> Any:
     return item
 
 
-class Chunks(Dataset[Loaded | Scored]):
+def _chunks_of(cases: list[list[int]], size: int) -> list[list[int]]:
+    """Whole cases, joined up to `size` pairs."""
+    chunks: list[list[int]] = []
+    for case in cases:
+        if chunks and len(chunks[-1]) + len(case) <= size:
+            chunks[-1] += case
+        else:
+            chunks.append(list(case))
+    return chunks
+
+
+class _Chunks(IterableDataset[Item]):
     """Lists of places in a source. For a CPU a worker also scores them, and so sends no images back."""
 
-    def __init__(self, source: Source, scorer: Scorer, chunks: list[list[int]], device: torch.device) -> None:
+    def __init__(self, source: Source, chunks: list[list[int]], device: torch.device, stamped: bool) -> None:
         self.source = source
-        self.scorer = scorer
         self.chunks = chunks
         self.device = device
+        self.stamped = stamped
         self._taken_by: Any = [0] * len(chunks)  # The process that began each chunk.
 
-    def __getitem__(self, index: int) -> Loaded | Scored:
-        self._taken_by[index] = os.getpid()
-        loaded = self._load(index)
-        return self._score(loaded) if self.device.type == "cpu" else loaded
+    def share(self, worker: int = 0, workers: int = 1) -> Generator[Item, None, None]:
+        """What one of some workers loads."""
+        for index in range(worker, len(self.chunks), workers):
+            self._taken_by[index] = os.getpid()
+            yield from load(self.source, self.chunks[index], stamped=self.stamped)
 
-    def _load(self, index: int) -> Loaded:
-        warned = Notes()
-        with _warnings_as(warned):
-            loaded = self.scorer.load(self.source, self.chunks[index])
-        loaded.notes.update(warned)
-        return loaded
+    def __iter__(self) -> Iterator[Item]:
+        worker = get_worker_info()
+        assert worker
+        loaded = self.share(worker.id, worker.num_workers)
+        return score(self.source.plan, loaded, self.device) if self.device.type == "cpu" else loaded
 
-    def _score(self, loaded: Loaded) -> Scored:
-        with _warnings_as(loaded.notes):
-            return self.scorer.score(loaded, self.source, self.device)
-
-    def _in_processes(self, indices: range, count: int, pinned: bool) -> Iterator[Scored]:
+    def in_processes(self, count: int) -> Generator[Any, None, None]:
+        """What forked or spawned workers give, as it comes."""
         self._taken_by = multiprocessing.RawArray("q", len(self.chunks))
+        options: Any = {"collate_fn": _unchanged, "pin_memory": self.device.type == "cuda", "in_order": False}
         with torch.device("cpu"):  # The loader draws its seed into a tensor on the default device.
-            loader = DataLoader(
-                self,
-                batch_size=None,
-                sampler=indices,
-                num_workers=count,
-                collate_fn=_unchanged,  # type: ignore[arg-type]
-                pin_memory=pinned,
-                generator=torch.Generator(),
-            )
-            items = iter(loader)
-        for item in items:
-            yield self._score(item) if isinstance(item, Loaded) else item
+            items = iter(DataLoader(self, None, num_workers=count, generator=torch.Generator(), **options))
+        yield from items
 
-    def _in_threads(self, indices: range, count: int) -> Iterator[Scored]:
+    def in_threads(self, count: int) -> Generator[Any, None, None]:
         """The decoders let go of the interpreter's lock, so threads can read ahead while this one scores."""
-        waiting: deque[Callable[[], Loaded]] = deque()
         with ThreadPoolExecutor(count) as pool:
-            for index in indices:
-                load = partial(self.scorer.load, self.source, self.chunks[index])
+
+            def ahead(share: Iterator[Item]) -> tuple[Iterator[Item], Callable[[], Item | None]]:
                 try:
-                    waiting.append(pool.submit(load).result)
+                    return share, pool.submit(next, share, None).result
                 except RuntimeError:  # Once the main thread has ended, a pool takes no work.
-                    waiting.append(load)
-                if len(waiting) > count:
-                    yield self._score(waiting.popleft()())
+                    return share, partial(next, share, None)
+
+            waiting = deque(ahead(self.share(worker, count)) for worker in range(count))
             while waiting:
-                yield self._score(waiting.popleft()())
+                share, result = waiting.popleft()
+                if (item := result()) is not None:
+                    waiting.append(ahead(share))
+                    yield item
 
-    @contextmanager
-    def naming_lost_work(self) -> Iterator[None]:
-        """Turn the death of a worker, which torch may raise on any line, into an error that names its pairs."""
-        try:
-            yield
-        except RuntimeError as error:
-            dead = re.match(r"DataLoader worker \(pid\S* (\d+)", str(error))
-            if dead is None:
-                raise
-            begun = [
-                chunk for chunk, process in zip(self.chunks, self._taken_by, strict=True) if process == int(dead[1])
-            ]
-            names = ", ".join(self.source.names[place] for place in begun[-1]) if begun else "nothing yet"
-            raise ChildProcessError(
-                f"a worker died, as happens when memory runs out, while it was at {names}; try fewer --workers"
-            ) from None
+    def lost_work(self, error: RuntimeError) -> ChildProcessError | None:
+        """If the error is the death of a worker, which torch may raise on any line, one that names its pairs."""
+        dead = re.match(r"DataLoader worker \(pid\S* (\d+)", str(error))
+        if dead is None:
+            return None
+        begun = [chunk for chunk, process in zip(self.chunks, self._taken_by, strict=True) if process == int(dead[1])]
+        names = ", ".join(self.source.names[place] for place in begun[-1]) if begun else "nothing yet"
+        return ChildProcessError(
+            f"a worker died, as happens when memory runs out, while it was at {names}; try fewer {option('workers')}"
+        )
 
-    def scored(self, workers: int | None) -> Generator[Scored, None, None]:
-        """The result of each chunk. `workers` is a number of processes, or None for whatever suits."""
-        if workers and multiprocessing.current_process().daemon:
-            raise ValueError("a worker of a pool cannot start processes of its own; leave workers out, or set it to 0")
-        if not self.chunks:
-            return
-        first = self._load(0)  # Here, so that kernels are loaded once and not in each worker.
-        is_on_cpu = first.is_on_cpu  # A forked process cannot use a GPU, and only a CPU's memory can be pinned.
-        yield self._score(first)
-        del first
-        rest = range(1, len(self.chunks))
-        threads = 0
-        if workers is None:
-            helpers = _spare_cores() if len(self.chunks) >= _FEWEST_CHUNKS and is_on_cpu else 0
-            workers = helpers if _can_fork() else 0
-            threads = helpers if isinstance(self.source, FolderPairs) else 0  # A dataset may not be thread-safe.
-        if workers and rest:
-            yield from self._in_processes(rest, min(workers, len(rest)), is_on_cpu and self.device.type == "cuda")
-        elif threads:
-            yield from self._in_threads(rest, threads)
-        else:
-            yield from (self._score(self._load(index)) for index in rest)
+
+def score_cases(
+    source: Source,
+    cases: list[list[int]],
+    device: torch.device,
+    report: Callable[[list[Outcome]], None],
+    *,
+    size: int,
+    workers: int | None,
+    stamped: bool,
+) -> None:
+    """Report the outcomes of each chunk of `size` pairs. `workers` is a number of processes, or None for what suits."""
+    if workers and multiprocessing.current_process().daemon:
+        raise ValueError("a worker of a pool cannot start processes of its own; leave workers out, or set it to 0")
+    plan = source.plan
+    for outcomes in score(plan, _Chunks(source, cases[:1], device, stamped).share(), device):
+        report(outcomes)  # The first is scored here, so that kernels are loaded once and not in each worker.
+    pairs = sum(map(len, cases[1:]))
+    threads = 0
+    if workers is None:
+        cores = usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if pairs >= _LEAST_PAIRS else 0
+        workers = cores if _can_fork() and source.is_forkable else 0
+        threads = cores if source.is_thread_safe else 0
+    helpers = workers or threads
+    if helpers:  # Each gets as many chunks, so that all end together.
+        rounds = max(-(-pairs // (helpers * size)), 1)
+        size = max(-(-pairs // (helpers * rounds)), 1)
+    work = _Chunks(source, _chunks_of(cases[1:], size), device, stamped)
+    helpers = min(helpers, len(work.chunks))
+    items: Any = work.share() if not helpers else work.in_processes(helpers) if workers else work.in_threads(helpers)
+    try:
+        with closing(items):
+            for outcomes in items if workers and device.type == "cpu" else score(plan, items, device):
+                report(outcomes)
+    except RuntimeError as error:
+        if lost := work.lost_work(error):
+            raise lost from None
+        raise

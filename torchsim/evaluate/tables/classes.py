@@ -15,7 +15,8 @@ from torchsim.evaluate.tables.typeset import Cell, Sheet
 
 COUNTS = ("tp", "fp", "fn")
 """The pixels in both masks, in the input's alone, and in the target's alone."""
-_KEY = re.compile(r"(?P<metric>.+)\[(?P<number>\d+)\](?:\.(?P<count>tp|fp|fn))?", re.S)
+_MEAN = "(mean of classes)"
+_KEY = re.compile(r"(?P<metric>.+)\[(?P<number>[^][]+)\](?:\.(?P<count>tp|fp|fn))?", re.S)
 
 
 class ClassSummary(NamedTuple):
@@ -29,17 +30,15 @@ class ClassSummary(NamedTuple):
     pooled: float
 
 
-def details_of(metric: str, found: ClassScores, *, with_counts: bool) -> list[dict[str, float]]:
-    """For each image, the entries of the classes that it holds."""
-    rows = []
-    for scores, counts in zip(found.scores.tolist(), found.counts.tolist(), strict=True):
-        row: dict[str, float] = {}
-        for number, score, own_counts in zip(found.numbers, scores, counts, strict=True):
-            if not math.isnan(score):
-                row[f"{metric}[{number}]"] = score
-                names = [f"{metric}[{number}].{count}" for count in COUNTS] if with_counts else []
-                row |= dict(zip(names, own_counts, strict=False))
-        rows.append(row)
+def details_of(metric: str, found: ClassScores, names: Sequence[str], *, with_counts: bool) -> list[dict[str, float]]:
+    """For each image, the entries of the classes that it holds. Without `names` they go by their numbers."""
+    rows: list[dict[str, float]] = [{} for _ in found.scores]
+    is_held = ~found.scores.isnan()
+    held = is_held.nonzero().tolist(), found.scores[is_held].tolist(), found.counts[is_held].tolist()
+    for (image, index), score, counts in zip(*held, strict=True):
+        key = f"{metric}[{(names or found.numbers)[index]}]"
+        rows[image][key] = score
+        rows[image] |= {f"{key}.{name}": count for name, count in zip(COUNTS, counts, strict=True) if with_counts}
     return rows
 
 
@@ -59,19 +58,23 @@ def over_frames(frames: Sequence[Mapping[str, float]]) -> dict[str, float]:
 
 def detail_names(metrics: Sequence[str], keys: Iterable[str]) -> list[str]:
     """Those of the keys that are details of the metrics: scores before counts, by metric and then by class."""
-    found = [match for match in map(_KEY.fullmatch, set(keys)) if match and match["metric"] in metrics]
+    found = [match for match in map(_KEY.fullmatch, dict.fromkeys(keys)) if match and match["metric"] in metrics]
 
-    def place(match: re.Match[str]) -> tuple[bool, int, int, int]:
+    def place(match: re.Match[str]) -> tuple[bool, int, int, str, int]:
         count = COUNTS.index(match["count"]) if match["count"] else -1
-        return count >= 0, metrics.index(match["metric"]), int(match["number"]), count
+        return count >= 0, metrics.index(match["metric"]), *_in_order(match["number"]), count
 
     return [match[0] for match in sorted(found, key=place)]
 
 
+def _in_order(name: int | str) -> tuple[int, str]:
+    return (int(name), "") if str(name).isdecimal() else (0, str(name))
+
+
 def summarise(
     metric: str, rows: Sequence[Mapping[str, float]], of_counts: Callable[[Tensor], Tensor] | None
-) -> dict[int, ClassSummary]:
-    """Each class that some row holds, by its number."""
+) -> dict[int | str, ClassSummary]:
+    """Each class that some row holds, by its number or its name."""
     summaries = {}
     for key in detail_names([metric], (key for row in rows for key in row if not is_count(key))):
         holding = [row for row in rows if key in row]
@@ -79,13 +82,14 @@ def summarise(
         if of_counts is not None:
             totals = [sum(row[f"{key}.{count}"] for row in holding) for count in COUNTS]
             pooled = float(of_counts(torch.tensor(totals, dtype=torch.float64, device="cpu")))
-        summaries[int(key[len(metric) + 1 : -1])] = ClassSummary(
+        name = key[len(metric) + 1 : -1]
+        summaries[int(name) if name.isdecimal() else name] = ClassSummary(
             len(holding), fmean(row[key] for row in holding), pooled
         )
     return summaries
 
 
-def over_classes(summaries: Mapping[int, ClassSummary]) -> ClassSummary:
+def over_classes(summaries: Mapping[int | str, ClassSummary]) -> ClassSummary:
     """The means over classes, with the most pairs that any has."""
     if not summaries:
         return ClassSummary(0, math.nan, math.nan)
@@ -93,11 +97,13 @@ def over_classes(summaries: Mapping[int, ClassSummary]) -> ClassSummary:
     return ClassSummary(max(pairs), fmean(means), fmean(pooled))
 
 
-ByMetric = Mapping[str, Mapping[str, Mapping[int, ClassSummary]]]
+ByMetric = Mapping[str, Mapping[str, Mapping[int | str, ClassSummary]]]
 """Summaries by metric, method and class."""
 
 
-def class_sheet(groups: Mapping[str, ByMetric], digits: Callable[[float, str], str]) -> Sheet:
+def class_sheet(
+    groups: Mapping[str, ByMetric], digits: Callable[[float, str], str], titles: Mapping[str, str]
+) -> Sheet:
     """For each group and method, a row for each class, and one for their mean. `digits` writes a metric's value."""
     columns = []
     for metric, by_method in list(groups.values())[-1].items():
@@ -107,18 +113,18 @@ def class_sheet(groups: Mapping[str, ByMetric], digits: Callable[[float, str], s
     for group, by_metric in groups.items():
         for method in next(iter(by_metric.values())):
             own = {metric: by_method[method] for metric, by_method in by_metric.items()}
-            numbers = sorted({number for summaries in own.values() for number in summaries})
+            numbers = sorted({number for summaries in own.values() for number in summaries}, key=_in_order)
             lines = {str(number): {m: each[number] for m, each in own.items() if number in each} for number in numbers}
             if len(numbers) > 1:
-                lines["(mean of classes)"] = {metric: over_classes(summaries) for metric, summaries in own.items()}
+                lines[_MEAN] = {metric: over_classes(summaries) for metric, summaries in own.items()}
             for name, line in lines.items():
-                pairs = str(max(each.pairs for each in line.values())) if name.isdigit() else ""
+                pairs = str(max(each.pairs for each in line.values())) if name != _MEAN else ""
                 values = [
                     digits(getattr(line[metric], part), metric) if metric in line else "" for metric, part in columns
                 ]
                 rows.append(list(map(Cell, [*[group] * (len(groups) > 1), method, name, pairs, *values])))
     labels = [*["Folder"] * (len(groups) > 1), "Method", "Class"]
-    headings = [metric if part == "mean" else f"{metric}, pooled" for metric, part in columns]
+    headings = [titles[metric] + ", pooled" * (part == "pooled") for metric, part in columns]
     notes = ["A class's mean is over the n images in which either side holds it."]
     notes += ["Pooled scores sum its pixels over them first."] * any(part == "pooled" for _, part in columns)
     return Sheet([*labels, "n", *headings], rows, labels=len(labels), notes=notes)

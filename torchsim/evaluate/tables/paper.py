@@ -5,33 +5,9 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from torchsim import metrics
 from torchsim.evaluate.tables.typeset import latex_number, latex_text, markdown_text
 
-_TITLES = {
-    "ms_ssim": "MS-SSIM",
-    "cw_ssim": "CW-SSIM",
-    "ssim_distance": "SSIM distance",
-    "worst_ssim": "Worst SSIM",
-    "self_similarity_distance": "Self-similarity",
-    "wasserstein_distortion": "WD",
-    "stsim2": "STSIM-2",
-    "ri_scd": "RI-SCD",
-    "lri_plus": "LRI+",
-    "ri_lri_plus": "RI-LRI+",
-    "lri_distance": "LRI",
-    "ri_lri_distance": "RI-LRI",
-    "lbp_distance": "LBP",
-    "lebc_distance": "LEBC",
-    "sliced_wasserstein": "Sliced Wasserstein",
-    "texture_distance": "Texture distance",
-    "overlap": "Windowed overlap",
-    "dice": "Dice",
-    "iou": "IoU",
-    "hausdorff": "HD",
-    "surface_distance": "ASD",
-    "surface_dice": "NSD",
-    **{name: name.upper() for name in ("psnr", "ssim", "lpips", "dists", "flip", "vif", "stsim", "scd", "ape", "drd")},
-}
 _MOST_COLUMNS = 7  # That fit a page as they are.
 
 
@@ -42,10 +18,13 @@ def titles_of(labels: list[str], settings: Mapping[str, Any]) -> dict[str, str]:
         column = settings.get("columns", {}).get(label, {"metric": label, "options": {}})
         is_own_label = label.partition("(")[0] != column["metric"]
         percentile = column["options"].get("percentile")
-        title = _TITLES.get(column["metric"], label) + (f"{percentile:g}" if percentile else "")
+        title = metrics.get(column["metric"]).title if column["metric"] in metrics.names() else label
+        title += f"{percentile:g}" if percentile else ""
         titles[label] = label if is_own_label else title
     counts = Counter(titles.values())
-    return {label: title if counts[title] == 1 or label in _TITLES else label for label, title in titles.items()}
+    return {
+        label: title if counts[title] == 1 or label in metrics.names() else label for label, title in titles.items()
+    }
 
 
 class Score(NamedTuple):
@@ -55,10 +34,10 @@ class Score(NamedTuple):
     rank: int
 
 
-def ranked(texts: Mapping[str, str], higher_is_better: bool) -> dict[str, Score]:
+def ranked(texts: Mapping[str, str], higher_is_better: bool, *, is_contest: bool) -> dict[str, Score]:
     """By method. Numbers that print alike tie."""
     values = {method: float(text) for method, text in texts.items() if not math.isnan(float(text))}
-    top = sorted(set(values.values()), reverse=higher_is_better)[: 2 * (len(texts) > 1)]
+    top = sorted(set(values.values()), reverse=higher_is_better)[: 2 * (is_contest and len(texts) > 1)]
     ranks = {method: top.index(value) + 1 for method, value in values.items() if value in top}
     return {method: Score(text if method in values else "-", ranks.get(method, 0)) for method, text in texts.items()}
 

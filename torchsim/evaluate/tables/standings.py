@@ -1,4 +1,4 @@
-"""Several methods on the same references: their means, the best, and how sure each difference is."""
+"""Several methods on the same references: their means by subfolder, as numbers and as sheets."""
 
 import math
 import os
@@ -6,23 +6,22 @@ import posixpath
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import combinations, product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
+from torchsim import metrics
 from torchsim.core.checks import check_choice
 from torchsim.core.files import check_destination, write_text
 from torchsim.evaluate.tables.classes import ClassSummary, class_sheet
+from torchsim.evaluate.tables.means import Difference, GroupScores
 from torchsim.evaluate.tables.paper import PAPER_SETTERS, Paper, ranked, titles_of
 from torchsim.evaluate.tables.row_files import write_rows
-from torchsim.evaluate.tables.table import Table
+from torchsim.evaluate.tables.table import ALL, Table
 from torchsim.evaluate.tables.typeset import TYPESETTERS, Cell, Sheet, describe_settings
 
-ALL = "(all images)"
 MEAN_OF_FOLDERS = "(mean of folders)"
-_PLACES = {"psnr": 2, "ssim": 4, "ms_ssim": 4}
 
 
 def check_sheet_path(path: str | os.PathLike[str], option: str | None = None) -> None:
@@ -31,50 +30,27 @@ def check_sheet_path(path: str | os.PathLike[str], option: str | None = None) ->
     check_destination(path, option)
 
 
-class Difference(NamedTuple):
-    """The mean of one method's scores less another's on the same images, and its 95% interval by Student's t."""
+def _by_folder(names: Iterable[str]) -> dict[str, list[str]]:
+    folders = defaultdict(list)
+    for name in names:
+        folders[posixpath.dirname(name) or "."].append(name)
+    return folders
 
-    mean: float
-    low: float
-    high: float
 
-
-@dataclass(frozen=True)
-class _Scores:
-    """One metric's scores in one group, by method. Each is of an image, or for the mean of folders of a folder."""
-
-    by_method: dict[str, np.ndarray]
-    is_higher_better: bool
-
-    def count(self) -> int:
-        return len(next(iter(self.by_method.values())))
-
-    def means(self) -> dict[str, float]:
-        return {method: float(scores.mean()) if len(scores) else math.nan for method, scores in self.by_method.items()}
-
-    def best(self) -> list[str]:
-        means = self.means()
-        top = max(means.values()) if self.is_higher_better else min(means.values())
-        return [method for method, mean in means.items() if mean == top]
-
-    def difference(self, method: str, other: str) -> Difference:
-        from scipy.special import stdtrit
-
-        with np.errstate(invalid="ignore"):
-            gaps = self.by_method[method] - self.by_method[other]
-            mean = float(gaps.mean()) if len(gaps) else math.nan
-        if len(gaps) < 2 or not math.isfinite(mean):
-            return Difference(mean, math.nan, math.nan)
-        reach = float(stdtrit(len(gaps) - 1, 0.975) * gaps.std(ddof=1) / math.sqrt(len(gaps)))
-        return Difference(mean, mean - reach, mean + reach)
+def _of_means(groups: dict[str, GroupScores]) -> GroupScores:
+    """Each group counts as one image, if every method has a mean of it."""
+    first = next(iter(groups.values()))
+    means = {name: own.means() for name, own in groups.items() if not any(map(math.isnan, own.means().values()))}
+    by_method = {method: {name: own[method] for name, own in means.items()} for method in first.by_method}
+    return GroupScores(by_method, first.is_higher_better, all(groups[name].is_shared for name in means))
 
 
 @dataclass(frozen=True)
 class Standings:
     """A `Table` for each method. Rows of one name have one reference.
 
-    A mean is taken over the references that every method has a finite score for, so that all are judged on the same
-    images. A `group` is one of `groups`, by default all images.
+    A mean is taken over the references that no method lacks or has failed on, so that all are judged on the same
+    images. If there is none, each method has its own. A `group` is one of `groups`, by default all images.
     """
 
     tables: dict[str, Table]
@@ -87,77 +63,84 @@ class Standings:
 
     @property
     def metrics(self) -> list[str]:
-        """The names of the metrics."""
-        return self._first.metrics
+        """The labels of the columns, and then those of the scores of whole sets."""
+        return [*self._first.metrics, *self._first.set_scores]
 
+    @cached_property
     def _folders(self) -> dict[str, list[str]]:
         """The names in each subfolder, or in each of a config's data sets, which keep their order."""
-        datasets = list(self.settings.get("datasets", ()))
-        folders: dict[str, list[str]] = defaultdict(list, {dataset: [] for dataset in datasets})
-        for name in sorted({row.name for table in self.tables.values() for row in table.rows}):
-            holding = [dataset for dataset in datasets if name.startswith(f"{dataset}/")]
-            folders[max(holding, key=len) if holding else posixpath.dirname(name) or "."].append(name)
-        return folders
-
-    @property
-    def groups(self) -> list[str]:
-        """Each subfolder, then all images, and then the mean of the subfolders' means. Without subfolders, just all."""
-        folders = list(self._folders()) if "datasets" in self.settings else sorted(self._folders())
-        return [*folders, ALL, MEAN_OF_FOLDERS] if len(folders) > 1 or any(map(self._is_by_folder, folders)) else [ALL]
-
-    def _of_group(self, metric: str, group: str) -> _Scores:
-        groups = self._by_group(metric)
-        check_choice("group", group, groups)
-        return groups[group]
+        names = sorted({row.name for table in self.tables.values() for row in table.rows})
+        folders: dict[str, list[str]] = {dataset: [] for dataset in self.settings.get("datasets", ())}
+        for name in names if folders else ():
+            folders[max((dataset for dataset in folders if name.startswith(f"{dataset}/")), key=len)].append(name)
+        return folders or dict(sorted(_by_folder(names).items()))
 
     def _is_by_folder(self, dataset: str) -> bool:
         """Whether a data set's mean is that of its subfolders' means."""
         return self.settings.get("datasets", {}).get(dataset, {}).get("mean") == "folders"
 
-    def _by_group(self, metric: str) -> dict[str, _Scores]:
-        """The scores that count in every group, from one pass over the rows."""
-        folders = self._folders()
-        columns = [table.column(metric) for table in self.tables.values()]
+    @property
+    def groups(self) -> list[str]:
+        """Each subfolder, then all images, and then the mean of the subfolders' means. Without subfolders, just all."""
+        has_several = len(self._folders) > 1 or any(map(self._is_by_folder, self._folders))
+        return [*self._folders, ALL, MEAN_OF_FOLDERS] if has_several else [ALL]
+
+    def _shared(self, metric: str) -> set[str]:
+        """The images that every method has a score for, or nothing to score in."""
+        return set.intersection(
+            *[
+                {row.name for row in table.rows if metric in row.scores or not row.error}
+                for table in self.tables.values()
+            ]
+        )
+
+    def _by_group(self, metric: str) -> dict[str, GroupScores]:
         is_higher_better = self._first.is_higher_better(metric)
+        groups = self._folders | {ALL: [name for names in self._folders.values() for name in names]}
+        if metric in self._first.set_scores:
+            found = {}
+            for group, names in groups.items():
+                own = {method: table.set_scores[metric] for method, table in self.tables.items()}
+                by_method = {
+                    method: {group: scores[group]} if group in scores else {} for method, scores in own.items()
+                }
+                found[group] = GroupScores(by_method, is_higher_better, images=len(names))
+        else:
+            columns = {method: table.column(metric) for method, table in self.tables.items()}
+            shared = self._shared(metric)
 
-        def without_equals(scores: np.ndarray) -> np.ndarray:
-            is_unequal = (scores != math.inf).all(0)  # An infinite distance is a bad score, and counts.
-            return scores[:, is_unequal] if is_higher_better and is_unequal.any() else scores
+            def of_images(names: list[str]) -> GroupScores:
+                common = [name for name in names if name in shared]
+                by_method = {
+                    m: {name: own[name] for name in common or names if name in own} for m, own in columns.items()
+                }
+                return GroupScores(by_method, is_higher_better, is_shared=bool(common))
 
-        def of_images(names: list[str]) -> np.ndarray:
-            shared = [name for name in names if all(name in column for column in columns)]
-            return without_equals(np.array([[column[name] for name in shared] for column in columns], float))
+            found = {group: of_images(names) for group, names in groups.items()}
+            for group in filter(self._is_by_folder, self._folders):
+                found[group] = _of_means({name: of_images(own) for name, own in _by_folder(groups[group]).items()})
+        return found | {MEAN_OF_FOLDERS: _of_means({folder: found[folder] for folder in self._folders or found})}
 
-        def of_means(groups: Iterable[np.ndarray]) -> np.ndarray:
-            means = [scores.mean(1) for scores in groups if scores.size]
-            return without_equals(np.array(means).reshape(-1, len(columns)).T)
+    @cached_property
+    def _scores(self) -> dict[str, dict[str, GroupScores]]:
+        """By metric and then by group."""
+        return {metric: self._by_group(metric) for metric in self.metrics}
 
-        found = {
-            folder: of_means(map(of_images, _by_folder(names))) if self._is_by_folder(folder) else of_images(names)
-            for folder, names in folders.items()
-        }
-        found[MEAN_OF_FOLDERS] = of_means(found.values())
-        found[ALL] = of_images([name for names in folders.values() for name in names])
-        return {
-            group: _Scores(dict(zip(self.tables, scores, strict=True)), is_higher_better)
-            for group, scores in found.items()
-        }
-
-    def _each_group(self) -> dict[str, dict[str, _Scores]]:
-        """By group and then by metric."""
-        by_metric = {metric: self._by_group(metric) for metric in self.metrics}
-        return {group: {metric: found[group] for metric, found in by_metric.items()} for group in self.groups}
+    def _of_group(self, metric: str, group: str) -> GroupScores:
+        check_choice("metric", metric, self.metrics)
+        check_choice("group", group, self._scores[metric])
+        return self._scores[metric][group]
 
     def count(self, metric: str, group: str = ALL) -> int:
         """How many images, or folders, a mean is taken over."""
         return self._of_group(metric, group).count()
 
     def means(self, metric: str, group: str = ALL) -> dict[str, float]:
-        """Each method's mean, or NaN if no image was scored for all of them."""
+        """Each method's mean. If some image's PSNR is infinite, that of every method is the PSNR of its mean error."""
         return self._of_group(metric, group).means()
 
     def best(self, metric: str, group: str = ALL) -> list[str]:
-        """The method with the best mean, or all those that tie for it."""
+        """The method with the best mean, or all those that tie for it. Of methods that share no image, none is."""
         return self._of_group(metric, group).best()
 
     def difference(self, metric: str, method: str, other: str, group: str = ALL) -> Difference:
@@ -167,97 +150,111 @@ class Standings:
         return self._of_group(metric, group).difference(method, other)
 
     def left_out(self) -> list[str]:
-        """A sentence for each reason why images are not in the means."""
-        total = sum(map(len, self._folders().values()))
+        """A sentence for each reason why images are not in the means, or why those are not the usual ones."""
+        total = sum(map(len, self._folders.values()))
         lines = []
-        unpaired = {path for table in self.tables.values() for path in table.unpaired}
-        if unpaired:
+        if unpaired := {path for table in self.tables.values() for path in table.unpaired}:
+            references = total + self.settings.get("missing", 0)
             lines.append(f"Files without a partner: {len(unpaired)}.")
-        for metric in self.metrics:
-            shared = len(set.intersection(*[set(table.column(metric)) for table in self.tables.values()]))
-            if shared < total:
+            lines += [f"There are results for {total} of {references} references."] * (references > total)
+        for metric in self._first.metrics:
+            groups = [self._scores[metric][group] for group in self.groups]
+            if len(self.tables) > 1 and not all(own.is_shared for own in groups):
+                lines.append(f"Where the methods have no image in common, each one's {metric} is over its own.")
+            if 0 < (shared := len(self._shared(metric))) < total:
                 lines.append(f"Left out of {metric}, as a method has no score: {total - shared} of {total} images.")
-            if equal := shared - self.count(metric):
-                lines.append(f"Left out of {metric}, as a method equals the reference: {equal} of {total} images.")
+            if empty := max(table.empty(metric) for table in self.tables.values()):
+                most = "up to " * (len(self.tables) > 1)
+                lines.append(f"Left out of {metric}, as there is nothing to score: {most}{empty} of {total} images.")
+            if any(own.has_exact() and min(own.means().values()) < math.inf for own in groups):
+                lines.append(f"Where a method equals a reference, {metric} is that of the mean error for every method.")
         return lines
+
+    def _digits(self, value: float, label: str, exact: bool, sign: str = "") -> str:
+        name = self._first.name_of(label)
+        if 0 < abs(value) < 1e-3 and name not in ("psnr", "ssim", "ms_ssim"):
+            return f"{value:{sign}.{4 if exact else 2}e}"
+        return f"{value:{sign}.{6 if exact else metrics.get(name).decimals if name in metrics.names() else 4}f}"
+
+    def heading(self, metric: str, title: str | None = None, group: str = ALL) -> str:
+        """A column's label or `title`, with the unit of its distances or of its tolerance if that is not the pixel."""
+        units = self.settings.get("units", {}) | self.settings.get("datasets", {}).get(group, {}).get("units", {})
+        return (title or metric) + (f" ({units[metric]})" if metric in units else "")
+
+    def _arrow(self, metric: str) -> str:
+        return "↑" if self._first.is_higher_better(metric) else "↓"
 
     def sheet(self, *, exact: bool = False) -> Sheet:
         """The means as text, with the digits that papers print, or with `exact` all that float32 holds."""
         has_groups = len(self.groups) > 1
         rows = []
-        for group, by_metric in self._each_group().items():
-            found = [(metric, own.means(), own.best()) for metric, own in by_metric.items()]
-            count = max(own.count() for own in by_metric.values())
+        for group in self.groups:
+            found = {metric: self._scores[metric][group] for metric in self.metrics}
+            means = {metric: (own.means(), own.best() if len(self.tables) > 1 else []) for metric, own in found.items()}
             for method in self.tables:
+                count = max(own.images or len(own.by_method[method]) for own in found.values())
                 scores = [
-                    Cell(
-                        _digits(means[method], self._first.name_of(metric), exact),
-                        is_best=method in best and len(self.tables) > 1,
-                    )
-                    for metric, means, best in found
+                    Cell(self._digits(own[method], metric, exact), method in best)
+                    for metric, (own, best) in means.items()
                 ]
                 rows.append([*[Cell(group)] * has_groups, Cell(method), Cell(str(count)), *scores])
-        arrows = {True: "↑", False: "↓"}
-        headings = [f"{metric} {arrows[self._first.is_higher_better(metric)]}" for metric in self.metrics]
+        headings = [f"{self.heading(metric)} {self._arrow(metric)}" for metric in self.metrics]
         notes = [*self.left_out(), describe_settings(self.settings)]
         return Sheet([*["Folder"] * has_groups, "Method", "n", *headings], rows, labels=1 + has_groups, notes=notes)
 
     def difference_sheet(self, *, exact: bool = False) -> Sheet:
         """For every two methods, the later less the earlier. One whose interval excludes 0 is marked."""
         has_groups = len(self.groups) > 1
-        methods = list(self.tables)
         rows = []
-        for group, by_metric in self._each_group().items():
-            for other, method in combinations(methods, 2):
-                cells = []
-                for metric, own in by_metric.items():
-                    mean, low, high = own.difference(method, other)
-                    text, start, end = [
-                        _digits(value, self._first.name_of(metric), exact, sign="+") for value in (mean, low, high)
-                    ]
-                    if not math.isnan(low):
-                        text += f" ({start} to {end})"
-                    cells.append(Cell(text, is_best=low > 0 or high < 0))
-                rows.append([*[Cell(group)] * has_groups, Cell(f"{method} - {other}"), *cells])
+        for group, (other, method) in product(self.groups, combinations(self.tables, 2)):
+            cells = []
+            for metric in self.metrics:
+                mean, low, high = found = self._scores[metric][group].difference(method, other)
+                text, start, end = [self._digits(value, metric, exact, sign="+") for value in found]
+                text = "" if math.isnan(mean) else text if math.isnan(low) else f"{text} ({start} to {end})"
+                cells.append(Cell(text, is_best=low > 0 or high < 0))
+            rows.append([*[Cell(group)] * has_groups, Cell(f"{method} - {other}"), *cells])
         note = "Paired differences with 95% intervals (Student's t). Those marked exclude 0."
         return Sheet([*["Folder"] * has_groups, "Difference", *self.metrics], rows, labels=1 + has_groups, notes=[note])
 
-    def by_class(self, metric: str, group: str = ALL) -> dict[str, dict[int, ClassSummary]]:
-        """Each method's `Table.by_class`, over the images of a subfolder, or all, that every method has a score for."""
-        folders = self._folders()
-        check_choice("group", group, [*folders, ALL])
-        shared = set.intersection(*[set(table.column(metric)) for table in self.tables.values()])
-        shared = shared if group == ALL else shared.intersection(folders[group])
+    def by_class(self, metric: str, group: str = ALL) -> dict[str, dict[int | str, ClassSummary]]:
+        """Each method's `Table.by_class`, over those images of a subfolder, or of all, that its mean is over."""
+        check_choice("group", group, [*self._folders, ALL])
+        shared = self._shared(metric)
+        names = set(self._folders[group]) if group != ALL else {name for own in self._folders.values() for name in own}
+        names = names & shared or names
         return {
-            method: replace(table, rows=[row for row in table.rows if row.name in shared]).by_class(metric)
+            method: replace(table, rows=[row for row in table.rows if row.name in names]).by_class(metric)
             for method, table in self.tables.items()
         }
 
+    def _with_classes(self) -> list[str]:
+        return [
+            metric for metric in self._first.metrics if any(table.by_class(metric) for table in self.tables.values())
+        ]
+
     def class_sheets(self, *, exact: bool = False) -> list[Sheet]:
         """A sheet of each class's scores, if some metric has them."""
-        chosen = [metric for metric in self.metrics if any(table.by_class(metric) for table in self.tables.values())]
+        chosen = self._with_classes()
         if not chosen:
             return []
         groups = [group for group in self.groups if group != MEAN_OF_FOLDERS]
         found = {group: {metric: self.by_class(metric, group) for metric in chosen} for group in groups}
-        return [class_sheet(found, lambda value, metric: _digits(value, metric, exact))]
+        titles = {metric: self.heading(metric) for metric in chosen}
+        return [class_sheet(found, lambda value, metric: self._digits(value, metric, exact), titles)]
 
     def to_json(self) -> dict[str, Any]:
         """By group and metric: the count, the means, the best, and the differences."""
+
+        def described(own: GroupScores) -> dict[str, Any]:
+            differences = [
+                {"method": method, "other": other, **own.difference(method, other)._asdict()}
+                for other, method in combinations(self.tables, 2)
+            ]
+            return {"count": own.count(), "means": own.means(), "best": own.best(), "differences": differences}
+
         return {
-            group: {
-                metric: {
-                    "count": own.count(),
-                    "means": own.means(),
-                    "best": own.best(),
-                    "differences": [
-                        {"method": method, "other": other, **own.difference(method, other)._asdict()}
-                        for other, method in combinations(self.tables, 2)
-                    ],
-                }
-                for metric, own in by_metric.items()
-            }
-            for group, by_metric in self._each_group().items()
+            group: {metric: described(self._scores[metric][group]) for metric in self.metrics} for group in self.groups
         }
 
     def _paper(self) -> Paper:
@@ -269,15 +266,21 @@ class Standings:
         elif not datasets:
             groups[MEAN_OF_FOLDERS] = "Mean"
         titles = titles_of(self.metrics, self.settings)
-        each_group = self._each_group()
         scores: dict[str, Any] = {title: {} for title in groups.values()}
         for (group, title), metric in product(groups.items(), self.metrics):
-            own = each_group[group][metric]
-            name = self._first.name_of(metric)
-            texts = {method: _digits(mean, name, exact=False) for method, mean in own.means().items()}
-            heading = f"{titles[metric]} {'↑' if own.is_higher_better else '↓'}"
-            scores[title][heading] = ranked(texts, own.is_higher_better)
-        return Paper(scores, caption=" ".join([*self.left_out(), describe_settings(self.settings, titles)]))
+            own = self._scores[metric][group]
+            texts = {method: self._digits(mean, metric, exact=False) for method, mean in own.means().items()}
+            heading = f"{self.heading(metric, titles[metric], group)} {self._arrow(metric)}"
+            scores[title][heading] = ranked(texts, own.is_higher_better, is_contest=own.is_shared)
+        by_image = [
+            f"{titles[metric]} is the mean over images of each one's mean over its classes, and is not pooled."
+            for metric in self._with_classes()
+        ]
+        return Paper(scores, " ".join([*self.left_out(), *by_image, describe_settings(self.settings, titles)]))
+
+    def save_rows(self, path: str | os.PathLike[str]) -> None:
+        """Write every row as `.csv` or `.jsonl`, with its method if there are several."""
+        (self if len(self.tables) > 1 else self._first).save(path)
 
     def save(self, path: str | os.PathLike[str], *, layout: str = "long") -> None:
         """Write the means as `.md` or `.tex`, or every row with its method as `.csv` or `.jsonl`.
@@ -292,25 +295,16 @@ class Standings:
             return write_text(path, PAPER_SETTERS[suffix](self._paper()))
         check_choice(f"the extension of {path}", suffix, (*TYPESETTERS, ".csv", ".jsonl"))
         if suffix in TYPESETTERS:
-            sheets = [self.sheet(), *([self.difference_sheet()] if len(self.tables) > 1 else [])]
-            sheets += self.class_sheets()
+            sheets = [self.sheet(), *([self.difference_sheet()] if len(self.tables) > 1 else []), *self.class_sheets()]
             return write_text(path, "\n".join(map(TYPESETTERS[suffix], sheets)))
+        tables = self.tables.items()
         rows = [
-            ([method, row.name], row, table.files.get(row.name))
-            for method, table in self.tables.items()
-            for row in table.rows
+            ([method, row.name], row, own.files.get(row.name, ("", ""))) for method, own in tables for row in own.rows
         ]
-        write_rows(path, ["method", "name"], self.metrics, rows, self.settings)
-
-
-def _by_folder(names: list[str]) -> list[list[str]]:
-    folders = defaultdict(list)
-    for name in names:
-        folders[posixpath.dirname(name)].append(name)
-    return list(folders.values())
-
-
-def _digits(value: float, metric: str, exact: bool, sign: str = "") -> str:
-    if 0 < abs(value) < 1e-3 and metric not in _PLACES:
-        return f"{value:{sign}.{4 if exact else 2}e}"
-    return f"{value:{sign}.{6 if exact else _PLACES.get(metric, 4)}f}"
+        sets = {
+            label: {
+                f"{method}/{group}": score for method, own in tables for group, score in own.set_scores[label].items()
+            }
+            for label in self._first.set_scores
+        }
+        write_rows(path, ["method", "name"], self._first.metrics, rows, {"settings": self.settings, "set_scores": sets})

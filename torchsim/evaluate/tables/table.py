@@ -13,15 +13,17 @@ from torchsim.core.checks import check_choice
 from torchsim.evaluate.run.scoring import Row
 from torchsim.evaluate.tables import classes
 from torchsim.evaluate.tables.classes import ClassSummary
+from torchsim.evaluate.tables.means import psnr_of_mean_error
 from torchsim.evaluate.tables.row_files import read_rows, write_rows
 
+ALL = "(all images)"
 _RESAMPLES = 1000
 
 
 class Summary(NamedTuple):
     """A metric over the pairs that have a score: the mean, its 95% bootstrap interval, and the worst pairs.
 
-    Equal pairs have an infinite PSNR. The mean leaves them out unless all are equal, and `Table.equal` counts them.
+    Equal pairs have an infinite PSNR. If there are any, which `Table.equal` counts, it is the PSNR of the mean error.
     """
 
     pairs: int
@@ -43,6 +45,7 @@ class Table:
         skipped: The files that were passed over, as they were not taken for images.
         settings: The version of torchsim, the folders, and all that the scores depend on.
         files: By a row's name, the paths of its input and its reference. A dataset has none.
+        set_scores: By label, the score of the whole set under "(all images)", and that of each subfolder.
     """
 
     metrics: list[str]
@@ -51,6 +54,7 @@ class Table:
     skipped: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict, compare=False)
     files: dict[str, tuple[str, str]] = field(default_factory=dict, compare=False)
+    set_scores: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def column(self, metric: str) -> dict[str, float]:
         """The scores of a metric by name, for the pairs that have one."""
@@ -66,8 +70,8 @@ class Table:
         """The name of the metric whose column has this label."""
         return self.settings.get("columns", {}).get(metric, {}).get("metric", metric)
 
-    def by_class(self, metric: str) -> dict[int, ClassSummary]:
-        """For a score of segmentations, each class that some pair holds. Any other metric has none."""
+    def by_class(self, metric: str) -> dict[int | str, ClassSummary]:
+        """For a score of segmentations, each class or region that some pair holds. Any other metric has none."""
         check_choice("metric", metric, self.metrics)
         measure = metrics.get(self.name_of(metric)).classes if self.name_of(metric) in metrics.names() else None
         return classes.summarise(metric, [row.scores for row in self.rows], measure.of_counts if measure else None)
@@ -81,6 +85,10 @@ class Table:
         infinite = sum(score == math.inf for score in self.column(metric).values())
         return infinite if infinite and self.is_higher_better(metric) else 0
 
+    def empty(self, metric: str) -> int:
+        """How many pairs have nothing to score, as under an empty mask, and so are in no mean."""
+        return sum(metric not in row.scores and not row.error for row in self.rows)
+
     def summary(self, metric: str, *, worst: int = 5) -> Summary:
         """The summary of a metric. The bootstrap is seeded, so a table always has the same interval."""
         column = self.column(metric)
@@ -88,22 +96,26 @@ class Table:
             return Summary(0, math.nan, math.nan, math.nan, [])
         values = np.array(list(column.values()))
         generator = np.random.default_rng(0)
-        values = values[values != math.inf] if 0 < self.equal(metric) < len(values) else values
-        means = sorted(float(generator.choice(values, len(values)).mean()) for _ in range(_RESAMPLES))
+        mean: Any = psnr_of_mean_error if self.equal(metric) else np.mean
+        means = sorted(float(mean(generator.choice(values, len(values)))) for _ in range(_RESAMPLES))
         order = sorted(column.items(), key=lambda item: item[1], reverse=not self.is_higher_better(metric))
         tail = _RESAMPLES // 40
-        return Summary(len(column), float(values.mean()), means[tail], means[-tail - 1], order[:worst])
+        return Summary(len(column), float(mean(values)), means[tail], means[-tail - 1], order[:worst])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rows atomically, as `.csv` or `.jsonl`. The settings of a `.csv` go beside it, to PATH.json."""
-        rows = [([row.name], row, self.files.get(row.name)) for row in self.rows]
-        write_rows(path, ["name"], self.metrics, rows, self.settings)
+        rows = [([row.name], row, self.files.get(row.name, ("", ""))) for row in self.rows]
+        write_rows(path, ["name"], self.metrics, rows, {"settings": self.settings, "set_scores": self.set_scores})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Table":
         """Read the rows and the settings that `save` wrote. The rows of several methods are named "METHOD/NAME"."""
         try:
-            names, rows, files, settings = read_rows(path)
+            names, rows, files, about = read_rows(path)
+            sets = {
+                label: {group: float(score) for group, score in own.items()}
+                for label, own in about.get("set_scores", {}).items()
+            }
         except (ValueError, KeyError, TypeError, AttributeError, csv.Error) as error:
             raise ValueError(f"cannot read {path} as a table of scores: {error}") from error
-        return cls(names, rows, unpaired=[], settings=settings, files=files)
+        return cls(names, rows, unpaired=[], settings=about.get("settings", {}), files=files, set_scores=sets)

@@ -30,7 +30,20 @@ _IN_LATEX = {
     "↓": r"$\downarrow$",
 }
 _MEANS = {"images": "the mean over all its images", "folders": "the mean of its subfolders' means"}
-_NOT_SETTINGS = ("torchsim", "input", "target", "metrics", "higher_is_better", "options", "columns", "datasets")
+_NOT_SETTINGS = (
+    "torchsim",
+    "input",
+    "target",
+    "metrics",
+    "higher_is_better",
+    "options",
+    "columns",
+    "datasets",
+    "single",
+    "units",
+    "sets",
+    "missing",
+)
 
 
 class Cell(NamedTuple):
@@ -60,7 +73,10 @@ def _without_places(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _listed(options: dict[str, Any]) -> list[str]:
-    return [name if value is True else f"{name} {value}" for name, value in options.items()]
+    regions = [f"{name} = {'+'.join(map(str, labels))}" for name, labels in options.get("regions", {}).items()]
+    return [
+        name if value is True else f"{name} {value}" for name, value in options.items() if name != "regions"
+    ] + regions
 
 
 def _keeps_colours(column: dict[str, Any]) -> bool:
@@ -89,6 +105,12 @@ def describe_settings(settings: dict[str, Any], titles: dict[str, str] | None = 
     parts = [*networks, *_listed(given)]
     against = f" against {_for_readers(settings['target'])}" if "target" in settings else ""
     first = f"Scored by torchsim {settings.get('torchsim', '')}{against}, with {', '.join(parts) or 'the defaults'}."
+    for label, own in settings.get("sets", {}).items():
+        own_sentences.append(
+            f"{label} is {own['metric']} of all images as one set."
+            if own["metric"] != label
+            else f"{label} is of all images as one set."
+        )
     for name, own in settings.get("datasets", {}).items():
         listed = _listed(
             _without_places({key: own[key] for key in own if key not in ("methods", "mean", *_NOT_SETTINGS)})

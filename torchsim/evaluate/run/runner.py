@@ -1,0 +1,232 @@
+"""Scoring every pair of a source, in one process or many, and gathering the rows by method."""
+
+import posixpath
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from operator import itemgetter
+from pathlib import Path
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from torchsim.core.checks import check_integer
+from torchsim.core.version import VERSION
+from torchsim.evaluate.options import RunOptions
+from torchsim.evaluate.preprocess.pairs import prepare
+from torchsim.evaluate.preprocess.sources import DatasetPairs, FolderPairs, Source
+from torchsim.evaluate.run.batches import Outcome, load
+from torchsim.evaluate.run.journal import Entry, Journal
+from torchsim.evaluate.run.ranks import choose_device, from_all_ranks, join_ranks, on_first_rank
+from torchsim.evaluate.run.scoring import Row, row_of, score
+from torchsim.evaluate.run.workers import score_cases
+from torchsim.evaluate.tables.row_files import check_table_path
+from torchsim.evaluate.tables.standings import Standings
+from torchsim.evaluate.tables.table import ALL, Table
+from torchsim.io.folders import describe_skipped
+from torchsim.io.geometry import read_geometry
+from torchsim.io.notes import Notes
+from torchsim.io.picture import Picture
+from torchsim.io.reading import read_picture
+
+_UNITS = {"mm": "millimetres", "µm": "micrometres", "nm": "nanometres", "m": "metres"}
+
+SetScores = dict[str, dict[str, dict[str, float]]]
+"""By method, label and group."""
+
+
+def _units(source: FolderPairs, notes: Notes) -> dict[str, str]:
+    """By label, the unit of the references' spacing, for each column that measures lengths by it."""
+    plan = source.plan
+    labels = [label for label, metric in plan.metrics.items() if "spacing" in metric.options]
+    labels = [label for label in labels if plan.options[label].get("spacing") is None]
+    geometries = {}
+    for path in source.listing.references.values() if labels else ():
+        with suppress(ValueError, OSError, ImportError):  # Its row tells of that.
+            geometries[path] = read_geometry(path, plan.target_reading)
+    units = {}
+    for label in labels:
+        how = plan.preprocessing[label]
+        examples = {
+            own.unit if how.spacing(own, how.is_volume(own)) else "px": path for path, own in geometries.items()
+        }
+        if len(examples) > 1:
+            listed = " and ".join(f"{unit} in {path}" for unit, path in examples.items())
+            raise ValueError(
+                f"a mean of {label} would mix units, as the spacing is in {listed}; "
+                f"score them apart, or give the metric one, as in {plan.metrics[label].name}(spacing=1)"
+            )
+        for unit, path in examples.items():
+            if unit != "px":
+                units[label] = unit
+                notes.add(
+                    f"distances and tolerances are in {_UNITS.get(unit, unit)}, by the spacing that the reference gives"
+                )
+            elif geometries[path].is_volume or geometries[path].spacing:
+                notes.add("the reference does not give its whole spacing, so distances are in pixels")
+    return units
+
+
+def settings_of(source: Source, notes: Notes) -> dict[str, Any]:
+    """What a result records of how it came about. What holds for the whole run is added to `notes`."""
+    plan = source.plan
+    spared = [
+        label for label, own in plan.columns.items() if own.metric.takes == "colours" and "luma" not in own.options
+    ]
+    if plan.run.get("luma") and spared:
+        notes.add(f"luma is not for {', '.join(spared)}: such metrics are given the colours")
+    places, units = (source.listing.places(), _units(source, notes)) if isinstance(source, FolderPairs) else ({}, {})
+    directions = {label: metric.higher_is_better for label, metric in (plan.metrics | plan.sets).items()}
+    missing = source.listing.missing if isinstance(source, FolderPairs) else 0
+    optional = {
+        "units": units,
+        "missing": missing,
+        "sets": {label: metric.record for label, metric in plan.sets.items()},
+    }
+    given = {name: value for name, value in optional.items() if value}
+    return {"torchsim": VERSION} | places | plan.identity() | given | {"higher_is_better": directions}
+
+
+def standings_of(source: Source, rows: list[Row], settings: dict[str, Any], sets: SetScores | None = None) -> Standings:
+    """The rows of a source, in its order, sorted by method."""
+    labels = list(source.plan.columns)
+    sets = sets or {}
+    if not isinstance(source, FolderPairs):
+        return Standings({"": Table(labels, rows, [], settings=settings, set_scores=sets.get("", {}))}, settings)
+    listing = source.listing
+    tables = {
+        method: Table(labels, [], unpaired, listing.skipped, settings, set_scores=sets.get(method, {}))
+        for method, unpaired in listing.unpaired.items()
+    }
+    for pair, row in zip(listing.pairs, rows, strict=True):
+        name = pair.name if len(tables) == 1 else pair.case
+        tables[pair.method].rows.append(row._replace(name=name))
+        tables[pair.method].files[name] = str(pair.inputs[0]), str(pair.targets[0]) if pair.targets else ""
+    return Standings(tables, settings)
+
+
+def _score_sets(source: Source, size: int, device: torch.device, notes: Notes) -> SetScores:
+    """Each is found from all images in this one process, and so is right whatever ranks and the journal hold."""
+    plan = source.plan
+    how = plan.for_colours()._replace(is_single=True)
+
+    def images(pictures: Iterable[Picture]) -> Iterator[Tensor]:
+        for picture in pictures:
+            pair = prepare(picture, picture, how, notes)
+            yield from pair.unit(pair.input).float()
+
+    def read(paths: dict[str, Path], folder: str, *, real: bool = False) -> Iterator[Tensor]:
+        own = [path for name, path in paths.items() if folder in (ALL, posixpath.dirname(name) or ".")]
+        return images(read_picture(path, plan.target_reading if real else plan.reading) for path in own)
+
+    found: SetScores = defaultdict(dict)
+    for label, metric in plan.sets.items():
+        if isinstance(source, DatasetPairs):
+            x, y = [images(map(itemgetter(side), map(source.pictures, range(len(source.names))))) for side in (0, 1)]
+            found[""][label] = {ALL: metric.scores(y, {"": x}, size, device)[""]}
+            continue
+        references = source.listing.references
+        results = {
+            method: {pair.name: pair.inputs[0] for pair in source.listing.pairs if pair.method == method}
+            for method in source.listing.methods
+        }
+        folders = set.intersection(
+            *[{posixpath.dirname(name) or "." for name in own} for own in (references, *results.values())]
+        )
+        for folder in [ALL, *sorted(folders)] if len(folders) > 1 else [ALL]:
+            methods: Any = {method: read(paths, folder) for method, paths in results.items()}
+            for method, value in metric.scores(read(references, folder, real=True), methods, size, device).items():
+                found[method].setdefault(label, {})[folder] = value
+    return found
+
+
+def _still_valid(stored: dict[str, Entry], source: Source) -> dict[str, Entry]:
+    fingerprint = source.plan.fingerprint()
+    return {
+        name: stored[name]
+        for place, name in enumerate(source.names)
+        if name in stored and stored[name].stamp == [*fingerprint, *source.stamp(place)]
+    }
+
+
+def run_comparison(source: Source, **more: Unpack[RunOptions]) -> Standings:
+    """Score a source, with its plan's options and any `more` that say how to go about it."""
+    plan = source.plan
+    run = plan.run | more
+    output = run.get("output")
+    distributed = run.get("distributed", False)
+    device = choose_device(run.get("device"))
+    size = check_integer("batch_size", run.get("batch_size", 8))
+    workers = None if run.get("workers") is None else check_integer("workers", run["workers"], 0)
+    notes = Notes()
+    if isinstance(source, FolderPairs):
+        listing = source.listing
+        if run.get("strict") and (unpaired := listing.all_unpaired()):
+            count = len(unpaired)
+            raise ValueError(f"{count} file{' has' if count == 1 else 's have'} no partner: {', '.join(unpaired[:10])}")
+        for note in [*listing.notes, *[describe_skipped(listing.skipped)] * bool(listing.skipped)]:
+            notes.add(note)
+    if run.get("resume") and not output:
+        raise ValueError("resume needs the output file of the run to resume")
+    settings = settings_of(source, notes)
+    rank, ranks = join_ranks(distributed, device)
+
+    journal = Journal(output) if output else None
+    done: dict[str, Entry] = {}
+    if output and journal:
+        on_first_rank(lambda: check_table_path(output), distributed)
+        stored = on_first_rank(
+            lambda: journal.begin(source.identity() | plan.identity(), run.get("resume", False)), distributed
+        )
+        done = on_first_rank(lambda: _still_valid(stored, source), distributed)
+        if stale := len(stored.keys() & set(source.names)) - len(done):
+            notes.add(f"stored rows whose files, metrics or release may differ were scored again: {stale}")
+    fingerprint = plan.fingerprint() if journal else []
+    sets = on_first_rank(lambda: _score_sets(source, size, device, notes), distributed)
+
+    cases = source.cases([place for place, name in enumerate(source.names) if name not in done])[rank::ranks]
+    total = sum(map(len, cases))
+    mine: dict[str, Entry] = {}
+
+    def report(outcomes: list[Outcome]) -> None:
+        entries = [
+            Entry(row_of(source.names[own.place], own, plan), fingerprint + own.stamp, own.notes) for own in outcomes
+        ]
+        mine.update({entry.row.name: entry for entry in entries})
+        if journal:
+            journal.record(entries)
+        if progress := run.get("progress"):
+            progress(len(mine), total)
+
+    score_cases(source, cases, device, report, size=size, workers=workers, stamped=journal is not None)
+    for share in from_all_ranks(mine, ranks):
+        done |= share
+    standings = standings_of(source, [done[name].row for name in source.names], settings, sets)
+    if output and journal:
+        on_first_rank(lambda: standings.save_rows(output), distributed)
+        on_first_rank(journal.finish, distributed)
+    for name in source.names:
+        notes.update(done[name].notes)
+    if rank == 0:
+        notes.warn()
+    return standings
+
+
+def score_one(source: Source, device: torch.device) -> tuple[Row, Outcome]:
+    """Score a source of one pair, whose error is raised. With no mean to flatter, two empty segmentations agree."""
+    plan = source.plan
+    ((outcome,),) = score(plan, load(source, [0]), device)
+    row = row_of(source.names[0], outcome, plan)
+    if row.error:
+        raise ValueError(row.error)
+    for label, metric in plan.metrics.items():
+        if label not in row.scores:
+            if metric.classes is None or plan.preprocessing[label].ignore_index is not None:
+                raise ValueError(
+                    f"{label} has nothing to score, as the mask or ignore_index leaves nothing of {outcome.files[1]}"
+                )
+            row.scores[label] = metric.best
+            outcome.frames[label] = [{label: metric.best}] * len(outcome.frames[label])
+            outcome.notes.add("neither side holds an object, which counts as a match", *outcome.files)
+    return row, outcome
