@@ -1,8 +1,10 @@
 """Checks of images for test suites, such as of screenshots and plots."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,14 +24,15 @@ from torchsim.evaluate.preprocess.sources import DatasetPairs, as_picture
 from torchsim.evaluate.run.runner import score_one
 from torchsim.io import write_image
 from torchsim.io.alignment import aligned_readings
+from torchsim.io.formats.registry import BY_SUFFIX
 from torchsim.io.geometry import read_geometry
-from torchsim.io.levels import on_usual_range, settle_levels
+from torchsim.io.levels import on_usual_range, range_ends, settle_levels
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.pairs import match_pair
 from torchsim.io.picture import Picture, join_frames
 from torchsim.io.reading import read_picture
-from torchsim.io.writing import check_holds, check_suffix, suffix_of, write_picture
+from torchsim.io.writing import check_holds, check_suffix, lost_samples, suffix_of, write_picture
 from torchsim.plot.overlays import as_rgb, draw_boxes, with_heat
 from torchsim.structural import ssim_map
 
@@ -99,25 +102,20 @@ def _pictures(actual: Any, expected: Any) -> tuple[Picture, Picture]:
     return _picture("actual", actual, own, y if _is_path(expected) else None), y
 
 
-def _write_baseline(actual: Any, path: str | os.PathLike[str], data_range: DataRange) -> None:
-    """A file of the same format is copied. Floats become bytes where the format has no floats."""
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
+def _write_baseline(actual: Any, path: str | os.PathLike[str], draft: Path, data_range: DataRange) -> None:
+    """Write a `draft` of `path`. A file of that format is copied. Floats become bytes where it has no floats."""
     if _is_path(actual) and suffix_of(actual) == suffix_of(path):
-        with atomic_write(path) as file:
-            file.write(Path(actual).read_bytes())
+        shutil.copyfile(actual, draft)
         return
     picture = _picture("actual", actual, Reading())
     picture = replace(picture, is_rgb=picture.bands.shape[1] == 3)
-    try:
-        check_holds(path, picture)
-    except ValueError:
-        if picture.bands.dtype.kind != "f":
-            raise
+    fits_bytes = picture.bands.dtype.kind == "f" and (data_range is None or range_ends(data_range) == (0, 255))
+    if fits_bytes and lost_samples(BY_SUFFIX[check_suffix(path)], picture):
         (unit,) = settle_levels([replace(picture, bands=picture.samples, alpha=None)], data_range)
-        picture = _with_alpha(
-            replace(unit, bands=(255 * on_usual_range(unit).clamp(0, 1)).round().byte().numpy(), white=255)
-        )
-    write_picture(path, picture)
+        levels = (255 * on_usual_range(unit).clamp(0, 1)).round().byte()
+        picture = _with_alpha(replace(unit, bands=levels.numpy(), white=255))
+    check_holds(path, picture)
+    write_picture(draft, picture)
 
 
 def _write_difference(actual: Tensor, expected: Tensor, picture: str | os.PathLike[str] | None) -> str:
@@ -216,10 +214,12 @@ def _check(
     if requirements is None and not (x.alpha is None and y.alpha is None):
         parts["in alpha, "] = _alphas(x, y)
     for label, (first, second) in parts.items():
-        *pair, levels = _forgiven(first, second, tolerance, data_range) if tolerance else (first, second, data_range)
-        for frame, shortfalls in sorted(_shortfalls(*pair, requirements, levels).items()):  # type: ignore[call-arg, arg-type]
+        levels = data_range
+        if tolerance:
+            first, second, levels = _forgiven(first, second, tolerance, data_range)
+        for frame, shortfalls in sorted(_shortfalls(first, second, requirements, levels).items()):
             try:
-                actual, expected = _unit(*pair, levels)  # type: ignore[call-arg, arg-type]
+                actual, expected = _unit(first, second, levels)
             except ValueError:  # Labels have no white but the greatest.
                 actual, expected = _unit(x, y, max(float(x.bands.max()), float(y.bands.max()), 1))
             where = f" in frame {frame + 1}" if len(x.bands) > 1 else ""
@@ -280,22 +280,32 @@ def assert_similar(
     if picture is not None:
         check_suffix(picture)
     paths = [path for path in (getattr(image, "filename", image) for image in (actual, expected)) if _is_path(path)]
-    may_update = _is_path(expected) and (os.environ.get(_UPDATE) == "1" if update is None else update)
-    if _is_path(expected) and not os.path.exists(expected):
-        if not may_update:
-            raise FileNotFoundError(
-                f"there is no baseline {os.fspath(expected)}; to write it, run with {_UPDATE}=1 or pass update=True"
-            )
-        _write_baseline(actual, expected, data_range)
-    try:
+
+    def check(baseline: Any, picture: str | os.PathLike[str] | None) -> None:
         with guarding_inputs(paths):
-            if picture is not None:
-                check_not_input(picture, "picture")
-            _check(*_pictures(actual, expected), requirements, tolerance, data_range, picture)
+            _check(*_pictures(actual, baseline), requirements, tolerance, data_range, picture)
+
+    if picture is not None:
+        with guarding_inputs(paths):
+            check_not_input(picture, "picture")
+    if not _is_path(expected):
+        return check(expected, picture)
+    if os.environ.get(_UPDATE) == "1" if update is None else update:
+        with tempfile.TemporaryDirectory() as scratch:
+            with suppress(AssertionError, ValueError, FileNotFoundError):
+                return check(expected, picture or Path(scratch, "difference.png"))
+            draft = Path(scratch, f"baseline{suffix_of(expected)}")
+            _write_baseline(actual, expected, draft, data_range)
+            check(draft, picture)  # One that would fail, as for NaN or in a lossy format, must not replace the older.
+            Path(expected).parent.mkdir(parents=True, exist_ok=True)
+            with atomic_write(expected) as file:
+                file.write(draft.read_bytes())
+        return None
+    if not os.path.exists(expected):
+        raise FileNotFoundError(
+            f"there is no baseline {os.fspath(expected)}; to write it, run with {_UPDATE}=1 or pass update=True"
+        )
+    try:
+        return check(expected, picture)
     except AssertionError as failure:
-        if not may_update:
-            raise AssertionError(
-                f"{failure}" + f"\nIf the change is meant, run with {_UPDATE}=1." * _is_path(expected)
-            ) from None
-        _write_baseline(actual, expected, data_range)
-        _check(*_pictures(actual, expected), requirements, tolerance, data_range, picture)  # Its format may be lossy.
+        raise AssertionError(f"{failure}\nIf the change is meant, run with {_UPDATE}=1.") from None
