@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from tests.helpers import close
+from torchsim.cli import main
 from torchsim.evaluate import Table, compare_dataset, compare_folders, compare_methods
 from torchsim.io import read_image, write_image
 from torchsim.testing import assert_similar
@@ -221,3 +222,96 @@ def test_a_baseline_that_passes_is_not_renewed():
     assert_similar(page, "page.png", update=True)
     assert_similar(page + 1, "page.png", update=True)
     assert read_image("page.png").max() == 200
+
+
+@pytest.mark.parametrize("image", [np.full((16, 16, 3), np.nan), np.full((16, 16, 3), 200.0)])
+def test_a_baseline_is_not_replaced_by_one_that_would_fail(image):
+    write("page.png", torch.rand(3, 16, 16))
+    before = Path("page.png").read_bytes()
+    for name in ("page.png", "new.png"):
+        with pytest.raises((AssertionError, ValueError), match=r"NaN|data_range"):
+            assert_similar(image, name, update=True)
+    assert Path("page.png").read_bytes() == before
+    assert not Path("new.png").exists()
+
+
+def test_a_damaged_baseline_is_renewed():
+    Path("page.png").write_bytes(b"\x89PNG")
+    image = torch.rand(3, 16, 16)
+    assert_similar(image, "page.png", update=True)
+    assert_similar(image, "page.png")
+
+
+def test_a_baseline_of_floats_on_their_own_range_needs_a_format_that_keeps_them():
+    image = 2 * torch.rand(3, 16, 16) - 1
+    with pytest.raises(ValueError, match=r"page\.png.*use \.tif"):
+        assert_similar(image, "page.png", data_range=(-1, 1), update=True)
+    assert_similar(image, "page.tif", data_range=(-1, 1), update=True)
+
+
+def test_paired_methods_get_set_scores_of_the_same_images(scores, folders):
+    Path("B/dogs/7.png").unlink()
+    found = scores("A", "B", "GT", "-m", "psnr", "--set", "FID=others:fid")["groups"]["(all images)"]["FID"]
+    Path("A/dogs/7.png").unlink(), Path("GT/dogs/7.png").unlink()
+    close(list(found["means"].values()), [frechet("A", "GT"), frechet("B", "GT")])
+    assert found["count"] == 11
+
+
+def test_a_set_score_is_of_the_chosen_frames(scores, folders):
+    frames = images("GT").numpy()
+    np.save("late.npy", frames[1:]), np.save("early.npy", frames[:-1])
+    words = "--input-frames", "2:", "--target-frames", ":10", "--axes", "FCHW"
+    assert abs(scores("early.npy", "late.npy", "--set", "FID=others:fid", *words)["sets"]["FID"]) < 1e-8
+
+
+def test_sets_in_unlike_subfolders_get_one_score_and_their_own_count(command, folders):
+    printed = command("compare", "A", "B/cats", "GT/dogs", "--set", "FID=others:fid", "--paper", "t.md")
+    assert [line.split()[:2] for line in printed.splitlines()[1:3]] == [["A", "12"], ["cats", "6"]]
+    assert f"{frechet('A', 'GT/dogs'):.4f}" in Path("t.md").read_text("utf-8")
+
+
+def test_a_subfolder_too_small_for_a_set_score_costs_only_its_own(command, scores, folders):
+    write("A/stray.png", torch.rand(3, 16, 16)), write("GT/stray.png", torch.rand(3, 16, 16))
+    close(scores("A", "GT", "--set", "FID=others:fid")["sets"]["FID"], frechet("A", "GT"))
+    assert "the subfolder . has no FID" in command.said[0]
+
+
+def test_a_set_score_says_that_it_takes_no_luma(command, folders):
+    command("compare", "A", "GT", "--set", "FID=others:fid", "--luma")
+    assert "luma is not for FID" in command.said[0]
+
+
+def test_a_set_score_that_fails_is_counted_by_method(command, folders):
+    words = "compare", "A", "GT", "--set", "FID=others:fid", "--require", "FID<0.01"
+    assert "1 of 1 methods fail" in command(*words, code=3)
+
+
+@pytest.mark.parametrize("shape", [(3, 16, 16), (1, 16, 16), (16, 16)])
+def test_the_channels_of_a_lone_image_are_not_taken_for_a_pair(shape):
+    (row,) = compare_dataset([torch.rand(shape)], ["psnr"]).rows
+    assert "one image" in row.error
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_round_holds_beside_nan_that_is_masked_out(scores, side):
+    mask = torch.arange(16).expand(16, 16) < 8
+    truth = torch.rand(16, 16)
+    write("mask.png", mask), write("truth.png", truth), write("saved.png", truth + 0.01)
+    write("raw.npy", (truth + 0.01).where(mask, torch.nan))
+    rounded, saved = [
+        scores(*[name, "truth.png"][:: -1 if side else 1], "-m", "psnr", "--masks", "mask.png", "--round")["psnr"]
+        for name in ("raw.npy", "saved.png")
+    ]
+    close(rounded, saved, 1e-5)
+
+
+def test_round_does_not_hide_whole_numbers_beyond_the_range(command):
+    write("a.png", torch.full((16, 16), 200, dtype=torch.uint8))
+    command("compare", "a.png", "a.png", "--round", "--data-range", 100)
+    assert "values lie outside 0 to 100" in command.said[0]
+
+
+def test_no_table_is_printed_if_every_pair_fails(capsys):
+    write("x/a.png", torch.rand(16, 16)), write("y/a.png", torch.rand(20, 20))
+    assert main(["compare", "x", "y"]) == 1
+    assert capsys.readouterr().out == ""

@@ -49,8 +49,12 @@ def enforce(
 ) -> None:
     """Fail if a pair did. So does a file without a partner, or a screenshot that was never taken would pass."""
     reasons = []
-    if count := len({(failure["input"], failure["target"]) for failure in failed}):
-        reasons.append(f"{count} of {len(source.names)} pairs fail what is required")
+    for kind, total, labels in (
+        ("pairs", len(source.names), source.plan.columns),
+        ("methods", len(standings.tables), source.plan.sets),
+    ):
+        if count := len({(failure["input"], failure["target"]) for failure in failed if failure["metric"] in labels}):
+            reasons.append(f"{count} of {total} {kind} fail what is required")
     if unpaired := source.listing.all_unpaired():
         reasons.append(f"files without a partner, which nothing can be required of: {len(unpaired)}")
     reasons += [f"no pair has anything for {own.label} to score" for own in required if not standings.count(own.label)]

@@ -53,6 +53,8 @@ def _print_summary(table: Table, standings: Standings) -> None:
 def print_results(standings: Standings, *, rows: bool, sort: bool = False) -> None:
     """For one method, the rows if asked and the summary. For several, their means and their differences."""
     table, *others = standings.tables.values()
+    if not table.set_scores and all(row.error and not row.scores for own in (table, *others) for row in own.rows):
+        return
     if others:
         are_apart = not set.intersection(*[{row.name for row in own.rows} for own in standings.tables.values()])
         for method, own in standings.tables.items() if rows and are_apart and table.metrics else ():

@@ -90,10 +90,11 @@ class ImagePair(NamedTuple):
         return Images(frames, *find_range("image", frames, self.data_range), True).unit()
 
 
-def _checked_against_range(picture: Picture, partner: Picture, is_clipped: bool) -> Picture:
+def _checked_against_range(picture: Picture, partner: Picture, how: Preprocessing) -> Picture:
     """With a note where the range that was given does not seem to be its own."""
     assert picture.levels
     black, white = picture.levels
+    is_clipped = how.clip or (how.round and picture.bands.dtype.kind == "f")
     least, most = np.fmin.reduce(picture.bands, axis=None), np.fmax.reduce(picture.bands, axis=None)
     margin = 0.01 * (white - black)
     advice = f"without {option('data_range')}, each image's own white is used"
@@ -127,7 +128,7 @@ def _with_checked_levels(x: Picture, y: Picture, how: Preprocessing) -> tuple[Pi
     if how.range_rule:
         return _with_range_of_reference(x, y, how.range_rule)
     if how.data_range is not None:
-        return _checked_against_range(x, y, how.clip or how.round), _checked_against_range(y, x, how.clip or how.round)
+        return _checked_against_range(x, y, how), _checked_against_range(y, x, how)
     if how.threshold is not None:
         check_one_unit(x, y)
     for picture in (picture for picture in (x, y) if how.needs_srgb and picture.is_linear):
@@ -142,9 +143,10 @@ def _with_checked_levels(x: Picture, y: Picture, how: Preprocessing) -> tuple[Pi
 def _clipped(picture: Picture, how: Preprocessing) -> Picture:
     """Within its levels, and with floats as bytes if they are to be rounded. NaN stays."""
     assert picture.levels
-    if how.round and picture.bands.dtype.kind == "f" and np.isfinite(picture.bands).all():
-        levels = (255 * on_usual_range(picture).clamp(0, 1)).round().byte()
-        return replace(picture, bands=levels.numpy(), white=255, levels=(0, 255))
+    if how.round and picture.bands.dtype.kind == "f":
+        levels = (255 * on_usual_range(picture).clamp(0, 1)).round()
+        bands = levels if levels.isnan().any() else levels.byte()
+        return replace(picture, bands=bands.numpy(), white=255, levels=(0, 255))
     if how.clip and (picture.bands.dtype.kind == "f" or not has_usual_levels(picture)):
         return replace(
             picture, bands=picture.bands.astype(np.result_type(picture.bands, np.float32)).clip(*picture.levels)

@@ -1,6 +1,6 @@
 """Reading an input in step with its reference, a few frames at a time, so that their length costs no memory."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
@@ -98,3 +98,11 @@ class FrameReader:
     def close(self) -> None:
         """Close the file."""
         self._frames.close()
+
+
+def read_runs(paths: Iterable[PathLike], reading: Reading, chosen: slice) -> Iterator[Picture]:
+    """The `chosen` frames of one file after another, a few at a time."""
+    for path in paths:
+        with closing(FrameReader(path, reading, chosen)) as reader:
+            while reader.next or not reader.taken:
+                yield reader.take(reader.run_length(whole=False))

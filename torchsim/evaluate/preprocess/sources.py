@@ -214,11 +214,16 @@ class DatasetPairs:
     def pictures(self, place: int) -> tuple[Picture, Picture]:
         """An item. For scores of the input alone, it may be just that."""
         item = self._dataset[place]
-        images = (
-            item[:2]
-            if self.plan.needs_target or self.plan.sets
-            else [item if isinstance(item, Tensor) else item[0]] * 2
-        )
+        is_lone = isinstance(item, Tensor)
+        if not (self.plan.needs_target or self.plan.sets):
+            images = [item if is_lone else item[0]] * 2
+        elif is_lone and item.ndim < 4 and item.shape[:-2] != (2,):  # Its first two channels or rows are no pair.
+            raise ValueError(
+                f"the item is one image of {times(item.shape)}; give an input and a target, "
+                "or metrics=[] for scores of the input alone"
+            )
+        else:
+            images = item[:2]
         x, y = [
             image if isinstance(image, Picture) else as_picture(name, image)
             for name, image in zip(("input", "target"), images, strict=True)

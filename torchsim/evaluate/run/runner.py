@@ -1,7 +1,6 @@
 """Scoring every pair of a source, in one process or many, and gathering the rows by method."""
 
-import posixpath
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from operator import itemgetter
@@ -14,7 +13,9 @@ from torch import Tensor
 from torchsim.core.checks import check_integer
 from torchsim.core.version import VERSION
 from torchsim.evaluate.options import RunOptions
+from torchsim.evaluate.pairing.folders import Listing
 from torchsim.evaluate.preprocess.pairs import prepare
+from torchsim.evaluate.preprocess.runs import read_runs
 from torchsim.evaluate.preprocess.sources import DatasetPairs, FolderPairs, Source
 from torchsim.evaluate.run.batches import Outcome, load
 from torchsim.evaluate.run.journal import Entry, Journal
@@ -23,12 +24,11 @@ from torchsim.evaluate.run.scoring import Row, row_of, score
 from torchsim.evaluate.run.workers import score_cases
 from torchsim.evaluate.tables.row_files import check_table_path
 from torchsim.evaluate.tables.standings import Standings
-from torchsim.evaluate.tables.table import ALL, Table
+from torchsim.evaluate.tables.table import ALL, Table, folder_of
 from torchsim.io.folders import describe_skipped
 from torchsim.io.geometry import read_geometry
 from torchsim.io.notes import Notes
 from torchsim.io.picture import Picture
-from torchsim.io.reading import read_picture
 
 _UNITS = {"mm": "millimetres", "µm": "micrometres", "nm": "nanometres", "m": "metres"}
 
@@ -74,6 +74,7 @@ def settings_of(source: Source, notes: Notes) -> dict[str, Any]:
     spared = [
         label for label, own in plan.columns.items() if own.metric.takes == "colours" and "luma" not in own.options
     ]
+    spared += plan.sets
     if plan.run.get("luma") and spared:
         notes.add(f"luma is not for {', '.join(spared)}: such metrics are given the colours")
     places, units = (source.listing.places(), _units(source, notes)) if isinstance(source, FolderPairs) else ({}, {})
@@ -106,6 +107,23 @@ def standings_of(source: Source, rows: list[Row], settings: dict[str, Any], sets
     return Standings(tables, settings)
 
 
+def _sets_of_files(listing: Listing) -> dict[str, tuple[list[Path], dict[str, list[Path]]]]:
+    """By group, the references and each method's results. Where files pair, all methods have the same images."""
+    pairs = listing.pairs
+    references = list(listing.references.items())
+    if pairs[0].targets:
+        counts = Counter(pair.case for pair in pairs)
+        pairs = [pair for pair in pairs if counts[pair.case] == len(listing.methods)] or pairs
+        references = [(pair.name, pair.targets[0]) for pair in pairs]
+    sides = [references, *([(p.name, p.inputs[0]) for p in pairs if p.method == method] for method in listing.methods)]
+    folders = set.intersection(*[{folder_of(name) for name, _ in side} for side in sides])
+    groups = {}
+    for group in [ALL, *sorted(folders)] if len({folder_of(pair.name) for pair in listing.pairs}) > 1 else [ALL]:
+        real, *results = [[path for name, path in side if group in (ALL, folder_of(name))] for side in sides]
+        groups[group] = list(dict.fromkeys(real)), dict(zip(listing.methods, results, strict=True))
+    return groups
+
+
 def _score_sets(source: Source, size: int, device: torch.device, notes: Notes) -> SetScores:
     """Each is found from all images in this one process, and so is right whatever ranks and the journal hold."""
     plan = source.plan
@@ -116,29 +134,25 @@ def _score_sets(source: Source, size: int, device: torch.device, notes: Notes) -
             pair = prepare(picture, picture, how, notes)
             yield from pair.unit(pair.input).float()
 
-    def read(paths: dict[str, Path], folder: str, *, real: bool = False) -> Iterator[Tensor]:
-        own = [path for name, path in paths.items() if folder in (ALL, posixpath.dirname(name) or ".")]
-        return images(read_picture(path, plan.target_reading if real else plan.reading) for path in own)
-
-    found: SetScores = defaultdict(dict)
+    found: SetScores = defaultdict(lambda: defaultdict(dict))
     for label, metric in plan.sets.items():
         if isinstance(source, DatasetPairs):
             x, y = [images(map(itemgetter(side), map(source.pictures, range(len(source.names))))) for side in (0, 1)]
-            found[""][label] = {ALL: metric.scores(y, {"": x}, size, device)[""]}
+            found[""][label][ALL] = metric.scores(y, {"": x}, size, device)[""]
             continue
-        references = source.listing.references
-        results = {
-            method: {pair.name: pair.inputs[0] for pair in source.listing.pairs if pair.method == method}
-            for method in source.listing.methods
-        }
-        folders = set.intersection(
-            *[{posixpath.dirname(name) or "." for name in own} for own in (references, *results.values())]
-        )
-        for folder in [ALL, *sorted(folders)] if len(folders) > 1 else [ALL]:
-            methods: Any = {method: read(paths, folder) for method, paths in results.items()}
-            for method, value in metric.scores(read(references, folder, real=True), methods, size, device).items():
-                found[method].setdefault(label, {})[folder] = value
-    return found
+        for group, (references, results) in _sets_of_files(source.listing).items():
+            real = images(read_runs(references, plan.target_reading, plan.target_frames))
+            methods = {name: images(read_runs(own, plan.reading, plan.input_frames)) for name, own in results.items()}
+            try:
+                scores = metric.scores(real, methods, size, device)
+            except ValueError as error:
+                if group == ALL:
+                    raise
+                notes.add(f"the subfolder {group} has no {label} of its own: {error}")
+                continue
+            for method, value in scores.items():
+                found[method][label][group] = value
+    return {method: dict(own) for method, own in found.items()}
 
 
 def _still_valid(stored: dict[str, Entry], source: Source) -> dict[str, Entry]:

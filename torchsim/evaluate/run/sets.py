@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import groupby, islice
 from typing import Any
 
@@ -55,7 +55,7 @@ class SetMetric:
         return metric
 
     def scores(
-        self, references: Iterable[Tensor], methods: dict[str, Iterable[Tensor]], size: int, device: torch.device
+        self, references: Iterable[Tensor], methods: Mapping[str, Iterable[Tensor]], size: int, device: torch.device
     ) -> dict[str, float]:
         """Each method's score. Images are (C, H, W) floats of range 1, and are given in batches of `size`."""
         start = self._call(copy.deepcopy, self._metric)
@@ -69,9 +69,8 @@ class SetMetric:
         scores = {}
         for method, images in methods.items():
             result = self._call(self._updated(self._call(copy.deepcopy, start), images, False, size, device).compute)
-            scores[method] = self._call(
-                float, result[0] if isinstance(result, tuple) else result
-            )  # KID adds a deviation.
+            first = result[0] if isinstance(result, tuple) else result  # KID adds a deviation.
+            scores[method] = self._call(float, first)
             if math.isnan(scores[method]):
                 raise ValueError(f"{self.label} gave NaN for {method or 'the dataset'}")
         return scores

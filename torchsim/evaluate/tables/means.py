@@ -24,20 +24,25 @@ class Difference(NamedTuple):
 
 @dataclass(frozen=True)
 class GroupScores:
-    """By method and name. Each score is of an image, or of a folder, or of a whole set of `images`.
+    """By method and name. Each score is of an image, or of a folder, or of a whole set.
 
     Attributes:
         is_shared: Whether the methods have any image in common, and so are judged on the same.
+        sizes: For whole sets, how many images each method has.
     """
 
     by_method: dict[str, dict[str, float]]
     is_higher_better: bool
     is_shared: bool = True
-    images: int | None = None
+    sizes: dict[str, int] | None = None
+
+    def size(self, method: str) -> int:
+        """How many images, or folders, a method is judged on."""
+        return self.sizes[method] if self.sizes else len(self.by_method[method])
 
     def count(self) -> int:
-        """The most scores that a method has."""
-        return self.images or max(map(len, self.by_method.values()))
+        """The greatest `size`."""
+        return max(map(self.size, self.by_method))
 
     def has_exact(self) -> bool:
         """Whether some PSNR is infinite. To leave that image out would punish the method that got it right."""

@@ -2,7 +2,6 @@
 
 import math
 import os
-import posixpath
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -18,7 +17,7 @@ from torchsim.evaluate.tables.classes import ClassSummary, class_sheet
 from torchsim.evaluate.tables.means import Difference, GroupScores
 from torchsim.evaluate.tables.paper import PAPER_SETTERS, Paper, ranked, titles_of
 from torchsim.evaluate.tables.row_files import write_rows
-from torchsim.evaluate.tables.table import ALL, Table
+from torchsim.evaluate.tables.table import ALL, Table, folder_of
 from torchsim.evaluate.tables.typeset import TYPESETTERS, Cell, Sheet, describe_settings
 
 MEAN_OF_FOLDERS = "(mean of folders)"
@@ -33,7 +32,7 @@ def check_sheet_path(path: str | os.PathLike[str], option: str | None = None) ->
 def _by_folder(names: Iterable[str]) -> dict[str, list[str]]:
     folders = defaultdict(list)
     for name in names:
-        folders[posixpath.dirname(name) or "."].append(name)
+        folders[folder_of(name)].append(name)
     return folders
 
 
@@ -83,7 +82,8 @@ class Standings:
     def groups(self) -> list[str]:
         """Each subfolder, then all images, and then the mean of the subfolders' means. Without subfolders, just all."""
         has_several = len(self._folders) > 1 or any(map(self._is_by_folder, self._folders))
-        return [*self._folders, ALL, MEAN_OF_FOLDERS] if has_several else [ALL]
+        has_scores = self._first.metrics or any(own.keys() - {ALL} for own in self._first.set_scores.values())
+        return [*self._folders, ALL, MEAN_OF_FOLDERS] if has_several and has_scores else [ALL]
 
     def _shared(self, metric: str) -> set[str]:
         """The images that every method has a score for, or nothing to score in."""
@@ -94,17 +94,20 @@ class Standings:
             ]
         )
 
+    def _of_set(self, metric: str, group: str, names: list[str]) -> GroupScores:
+        """Files that pair with references are in a set only if every method has them."""
+        rows = {method: {row.name for row in table.rows}.intersection(names) for method, table in self.tables.items()}
+        are_paired = any(target for _, target in self._first.files.values())
+        common = set.intersection(*rows.values()) if are_paired else None
+        scores = {method: table.set_scores[metric] for method, table in self.tables.items()}
+        by_method = {method: {group: own[group]} if group in own else {} for method, own in scores.items()}
+        sizes = {method: len(common or own) for method, own in rows.items()}
+        return GroupScores(by_method, self._first.is_higher_better(metric), sizes=sizes)
+
     def _by_group(self, metric: str) -> dict[str, GroupScores]:
-        is_higher_better = self._first.is_higher_better(metric)
         groups = self._folders | {ALL: [name for names in self._folders.values() for name in names]}
         if metric in self._first.set_scores:
-            found = {}
-            for group, names in groups.items():
-                own = {method: table.set_scores[metric] for method, table in self.tables.items()}
-                by_method = {
-                    method: {group: scores[group]} if group in scores else {} for method, scores in own.items()
-                }
-                found[group] = GroupScores(by_method, is_higher_better, images=len(names))
+            found = {group: self._of_set(metric, group, names) for group, names in groups.items()}
         else:
             columns = {method: table.column(metric) for method, table in self.tables.items()}
             shared = self._shared(metric)
@@ -114,7 +117,7 @@ class Standings:
                 by_method = {
                     m: {name: own[name] for name in common or names if name in own} for m, own in columns.items()
                 }
-                return GroupScores(by_method, is_higher_better, is_shared=bool(common))
+                return GroupScores(by_method, self._first.is_higher_better(metric), is_shared=bool(common))
 
             found = {group: of_images(names) for group, names in groups.items()}
             for group in filter(self._is_by_folder, self._folders):
@@ -192,9 +195,9 @@ class Standings:
             found = {metric: self._scores[metric][group] for metric in self.metrics}
             means = {metric: (own.means(), own.best() if len(self.tables) > 1 else []) for metric, own in found.items()}
             for method in self.tables:
-                count = max(own.images or len(own.by_method[method]) for own in found.values())
+                count = max(own.size(method) for own in found.values())
                 scores = [
-                    Cell(self._digits(own[method], metric, exact), method in best)
+                    Cell("-" if math.isnan(own[method]) else self._digits(own[method], metric, exact), method in best)
                     for metric, (own, best) in means.items()
                 ]
                 rows.append([*[Cell(group)] * has_groups, Cell(method), Cell(str(count)), *scores])

@@ -3,6 +3,7 @@
 import csv
 import math
 import os
+import posixpath
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,6 +19,11 @@ from torchsim.evaluate.tables.row_files import read_rows, write_rows
 
 ALL = "(all images)"
 _RESAMPLES = 1000
+
+
+def folder_of(name: str) -> str:
+    """The group that a row of this name is in."""
+    return posixpath.dirname(name) or "."
 
 
 class Summary(NamedTuple):
