@@ -315,3 +315,18 @@ def test_no_table_is_printed_if_every_pair_fails(capsys):
     write("x/a.png", torch.rand(16, 16)), write("y/a.png", torch.rand(20, 20))
     assert main(["compare", "x", "y"]) == 1
     assert capsys.readouterr().out == ""
+
+
+def test_two_files_get_a_set_score_beside_their_other_columns(scores, folders):
+    np.save("a.npy", images("A").numpy()), np.save("gt.npy", images("GT").numpy())
+    found = scores("a.npy", "gt.npy", "--axes", "FCHW", "-m", "psnr", "--set", "FID=others:fid")
+    close(found["sets"]["FID"], frechet("A", "GT"))
+
+
+def test_a_caption_gives_the_options_of_a_set_score(command, folders):
+    Path("others.py").write_text(OTHERS + "\ndef fid_of(feature):\n    return fid()")
+    assert "others:fid_of(feature=64)" in command("compare", "A", "B", "GT", "--set", "FID=others:fid_of(feature=64)")
+
+
+def test_no_background_needs_a_score_of_segmentations(command, labels):
+    assert "such as dice" in command("compare", "x", "y", "--no-background", code=1)

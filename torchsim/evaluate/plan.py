@@ -13,6 +13,7 @@ from torchsim import metrics
 from torchsim.core import fingerprints
 from torchsim.core.checks import check_choice, check_integer
 from torchsim.core.foreign import Foreign
+from torchsim.core.images import DataRange
 from torchsim.core.modules import check_options
 from torchsim.core.version import VERSION
 from torchsim.evaluate.columns import PREPARING, Column, column_of, named_objects, single_columns
@@ -78,6 +79,31 @@ def _is_bilevel(metric: metrics.Metric) -> bool:
     return metric.takes in ("masks", "regions")
 
 
+def _takes_max(options: Mapping[str, Any]) -> bool:
+    """Whether their preset takes the range from the whole reference volume, as fastMRI does."""
+    return convention_of(options.get("preset")).takes_range_from_target
+
+
+def _shared_options(run: RunOptions) -> dict[str, Any]:
+    """The options that a run offers to every metric."""
+    shared = dict(run.get("options") or {})
+    if not run.get("include_background", True):
+        shared["include_background"] = False
+    if run.get("data_range") is not None:
+        shared["data_range"] = run["data_range"]
+    if _takes_max(shared):
+        shared.setdefault("data_range", "max")
+    return shared
+
+
+def _number_or_rule(data_range: Any) -> tuple[DataRange, str | None]:
+    if data_range is None or data_range in RANGE_RULES:
+        return None, data_range
+    data_range = tuple(data_range) if isinstance(data_range, list) else data_range
+    range_ends(data_range)
+    return data_range, None
+
+
 class Plan:
     """Columns, and the options of a run, all checked.
 
@@ -98,9 +124,10 @@ class Plan:
         self.input_frames = parse_frames("input_frames", run.get("input_frames"))
         self.target_frames = parse_frames("target_frames", run.get("target_frames"))
         self.regions = _checked_regions(run.get("regions") or {})
-        self._shared = dict(run.get("options") or {})
-        self._volume = run.get("volume", False)
         self._check()
+        self._shared = _shared_options(run)
+        is_by_volume = _takes_max(self._shared) and all(metric.volumes for metric in self.metrics.values())
+        self._volume = run.get("volume") or is_by_volume
         self.options: dict[str, dict[str, Any]] = {}
         self.preprocessing: dict[str, Preprocessing] = {}
         for label, column in self.columns.items():
@@ -109,26 +136,21 @@ class Plan:
             except (TypeError, ValueError) as error:
                 if not column.options:
                     raise
-                raise ValueError(
-                    f"{label}: {error}"
-                ) from error  # Options from a text are bad input, whatever is wrong.
+                # Options from a text are bad input, whatever is wrong.
+                raise ValueError(f"{label}: {error}") from error
 
     def _check(self) -> None:
-        """Refuse what no column could use, and complete the options that all share."""
-        run, shared, chosen = self.run, self._shared, self.metrics.values()
+        """Refuse what no column could use."""
+        run = self.run
         if not (self.columns or self.sets):
             raise ValueError("metrics must name at least one metric")
-        for label in self.columns.keys() & self.sets.keys():
-            raise ValueError(f"two different metrics have the label {label!r}; give each its own")
-        if not run.get("include_background", True):
-            shared["include_background"] = False
-        for name in shared.keys() - {"data_range"} - {name for metric in chosen for name in metric.options}:
-            raise ValueError(f"{name} is not an option of {' or '.join([*self.metrics, *self.sets])}")
-        if run.get("data_range") is not None:
-            shared["data_range"] = run["data_range"]
-        if convention_of(shared.get("preset")).takes_range_from_target:  # That of the whole volume, for PSNR too.
-            shared.setdefault("data_range", "max")
-            self._volume = self._volume or all(metric.volumes for metric in chosen)
+        if shared_labels := self.columns.keys() & self.sets.keys():
+            raise ValueError(f"two different metrics have the label {min(shared_labels)!r}; give each its own")
+        known = {"data_range", *(name for metric in self.metrics.values() for name in metric.options)}
+        if unknown := (run.get("options") or {}).keys() - known:
+            raise ValueError(f"{min(unknown)} is not an option of {' or '.join([*self.metrics, *self.sets])}")
+        if not run.get("include_background", True) and "include_background" not in known:
+            raise ValueError("only scores of segmentations, such as dice, can leave out the background; name one")
         if run.get("sizes") is not None:
             check_choice("sizes", run["sizes"], SIZES)
         if self.reading.frame and (run.get("input_frames") or run.get("target_frames")):
@@ -147,12 +169,10 @@ class Plan:
         shared = dict(self._shared)
         if not _is_bilevel(metric) and any(map(_is_bilevel, self.metrics.values())):
             shared.pop("threshold", None)
-        takes_max = convention_of(own.get("preset")).takes_range_from_target
-        data_range = own.get("data_range", shared.get("data_range", "max" if takes_max else None))
-        rule = data_range if data_range in RANGE_RULES else None
-        data_range = None if rule else tuple(data_range) if isinstance(data_range, list) else data_range
-        if data_range is not None:
-            range_ends(data_range)
+        takes_max = _takes_max(own)
+        data_range, rule = _number_or_rule(
+            own.get("data_range", shared.get("data_range", "max" if takes_max else None))
+        )
         if shared.get("data_range") in RANGE_RULES:
             del shared["data_range"]
         options = _taken(metric, shared | {name: value for name, value in own.items() if name not in PREPARING})

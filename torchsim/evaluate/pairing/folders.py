@@ -46,7 +46,7 @@ class Listing:
         missing: How many references have no result from any method.
         unpaired: By method, the images that have no partner.
         skipped: The files that were not taken for images.
-        is_one_pair: Whether it is two files, or a video and a folder of frames.
+        is_one_pair: Whether it is two files, or a video and a folder of frames, and no whole set is scored.
     """
 
     methods: dict[str, PathLike]
@@ -272,7 +272,7 @@ def find_files(
             pairs = _pairs_of(method, inputs, targets, references, plan, listing)
         else:
             pairs = _each_input(method, inputs, None)
-            listing.is_one_pair = inputs.is_file and not plan.sets
+            listing.is_one_pair = inputs.is_file
         itself = target and os.path.realpath(target)
         listing.skipped = [path for path in sorted(set(listing.skipped)) if os.path.realpath(path) != itself]
         if not pairs:
@@ -286,7 +286,7 @@ def find_files(
     if targets and (masks := plan.run.get("masks")) is not None:
         _add_masks(masks, targets, listing)
     is_one = len(listing.methods) == 1
-    listing.is_one_pair &= is_one
+    listing.is_one_pair &= is_one and not plan.sets
     listing.pairs.sort(key=lambda pair: pair.name if is_one else pair.case)
     for before, after in pairwise([] if is_one else listing.pairs):
         if (before.method, before.case) == (after.method, after.case):

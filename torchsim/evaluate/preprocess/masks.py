@@ -100,11 +100,11 @@ def as_masks(x: Picture, y: Picture, threshold: float | None, *, has_range: bool
         if len(greys) == 2 and not has_range:
             check_one_unit(x, y)
         return _thresholded(x, threshold), _thresholded(y, threshold)
-    for picture in greys:
-        if not np.isfinite(picture.bands).all():
-            raise ValueError("an image holds NaN or infinity")
+    if greys and not np.isfinite(greys[0].bands).all():
+        raise ValueError("an image holds NaN or infinity")
+    if greys:
         raise ValueError(
-            f"{picture.name} is not bilevel: its values are not just 0 and 1, or 0 and white; "
+            f"{greys[0].name} is not bilevel: its values are not just 0 and 1, or 0 and white; "
             f"give {option('threshold')}, or for labels {option('classes')} or {option('ignore_index')}"
         )
     if x.bands.shape[1] == 3 and any((picture.bands != picture.bands[:, :1]).any() for picture in (x, y)):

@@ -131,9 +131,9 @@ def _with_checked_levels(x: Picture, y: Picture, how: Preprocessing) -> tuple[Pi
         return _checked_against_range(x, y, how), _checked_against_range(y, x, how)
     if how.threshold is not None:
         check_one_unit(x, y)
-    for picture in (picture for picture in (x, y) if how.needs_srgb and picture.is_linear):
+    if how.needs_srgb and (x.is_linear or y.is_linear):
         raise ValueError(
-            f"{picture.name} holds linear light, and this metric takes sRGB; tone-map it first, "
+            f"{(x if x.is_linear else y).name} holds linear light, and this metric takes sRGB; tone-map it first, "
             f"or if it is sRGB after all, give {option('data_range')}"
         )
     check_levels([x] if how.is_single else [replace(x, mask=y.mask), y], is_clipped=how.clip or how.round)

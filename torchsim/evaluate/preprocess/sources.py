@@ -32,7 +32,7 @@ Runs = Generator[tuple[int, tuple[Picture, Picture] | Exception], None, None]
 
 def _read_mask(path: Path, reading: Reading) -> np.ndarray:
     """(F, 1, H, W) weights. Of two levels, 0 and any other, the other counts in full."""
-    picture = read_picture(path, replace(reading, frame=None, alpha=None))
+    picture = read_picture(path, replace(reading, frame=None, alpha=None, stored_luma=False, pixel_format=None))
     has_alpha = picture.alpha is not None and picture.alpha.min() < (picture.white or 1)
     levels = np.asarray(picture.alpha if has_alpha else picture.bands.max(1, keepdims=True), np.float32)
     if not (np.isfinite(levels).all() and levels.min() >= 0):
@@ -94,11 +94,7 @@ class FolderPairs:
         pair = self.listing.pairs[place]
         if pair.masks == []:
             raise ValueError(f"{reader.name} has no mask in {self.plan.run['masks']}")
-        mask = (
-            _read_mask(_the_one(pair.masks), replace(reading, stored_luma=False, pixel_format=None))
-            if pair.masks
-            else None
-        )
+        mask = _read_mask(_the_one(pair.masks), reading) if pair.masks else None
         geometry = read_geometry(reader.name, reading) if self.plan.has_regions else None
         length = reader.run_length(whole=self.plan.reads_whole or bool(geometry and geometry.is_volume))
         chosen = self.plan.target_frames
@@ -111,7 +107,9 @@ class FolderPairs:
                     f"or {option('axes', 'CHW')} if each channel is a mask"
                 )
             ends_file = not (reader.next or reading.frame or chosen.stop)
-            yield _masked(target, mask, pair.masks[0], start, ends_file=ends_file) if pair.masks else target  # type: ignore[arg-type]
+            if pair.masks and mask is not None:
+                target = _masked(target, mask, pair.masks[0], start, ends_file=ends_file)
+            yield target
 
     def _runs(self, inputs: dict[int, tuple[Reading, tuple[str, ...]]], reading: Reading) -> Runs:
         """An input that has failed is left out of the later runs."""

@@ -85,9 +85,8 @@ def _scores(plan: Plan, label: str, pair: ImagePair, moved: ImagePair, device: t
         reason = describe_error(error) if is_out_of_memory(error) else str(error)
     if len(frames) == 1:
         return [f"{label}: {reason}"]
-    return [
-        _scores(plan, label, pair.part(frame), moved.part(frame), device)[0] for frame in frames
-    ]  # One may be to blame.
+    # Just one of them may be to blame.
+    return [_scores(plan, label, pair.part(frame), moved.part(frame), device)[0] for frame in frames]
 
 
 def score(plan: Plan, loaded: Iterable[Batch | list[Outcome]], device: torch.device) -> Iterator[list[Outcome]]:
@@ -98,9 +97,7 @@ def score(plan: Plan, loaded: Iterable[Batch | list[Outcome]], device: torch.dev
         if isinstance(item, Batch):
             moved = on_device(item.pair, device)
             with torch.no_grad(), warnings.catch_warnings(record=True) as caught:  # To be given once, by the caller.
-                warnings.filterwarnings(
-                    "ignore", ".*data_range"
-                )  # Every value has been checked, and not just a sample.
+                warnings.filterwarnings("ignore", ".*data_range")  # Every value has been checked already.
                 for label in item.labels:
                     for place, scores in zip(item.places, _scores(plan, label, item.pair, moved, device), strict=True):
                         found[place][label].append(scores)

@@ -6,7 +6,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torchsim import metrics
-from torchsim.evaluate.tables.typeset import latex_number, latex_text, markdown_text
+from torchsim.evaluate.tables.typeset import (
+    latex_number,
+    latex_row,
+    latex_table,
+    latex_text,
+    markdown_table,
+    markdown_text,
+)
 
 _MOST_COLUMNS = 7  # That fit a page as they are.
 
@@ -61,12 +68,13 @@ class Paper(NamedTuple):
 def _as_markdown(paper: Paper) -> str:
     """Markdown has one row of headings, so each names its group."""
     marks = "{}", "**{}**", "*{}*"
-    headings = [markdown_text(f"{group} {heading}".strip()) for group, heading, _ in paper.columns()]
-    rows = [["Method", *headings], ["---", *["---:"] * len(headings)]]
-    for method, scores in paper.rows().items():
-        rows.append([markdown_text(method), *(marks[rank].format(text) for text, rank in scores)])
-    key = "The best is bold, and the second in italics. " * (len(paper.rows()) > 1)
-    return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", key + markdown_text(paper.caption)]) + "\n"
+    headings = [f"{group} {heading}".strip() for group, heading, _ in paper.columns()]
+    rows = [
+        [markdown_text(method), *(marks[rank].format(text) for text, rank in scores)]
+        for method, scores in paper.rows().items()
+    ]
+    key = "The best is bold, and the second in italics. " if len(rows) > 1 else ""
+    return markdown_table(["Method", *headings], rows, 1, key + paper.caption)
 
 
 def _group_lines(paper: Paper) -> list[str]:
@@ -77,37 +85,20 @@ def _group_lines(paper: Paper) -> list[str]:
         spans.append(rf"\multicolumn{{{len(own)}}}{{c}}{{{latex_text(group)}}}")
         rules.append(rf"\cmidrule(lr){{{start}-{start + len(own) - 1}}}")
         start += len(own)
-    return [" & ".join(spans) + r" \\", " ".join(rules)] if any(paper.scores) else []
+    return [latex_row(spans), " ".join(rules)] if any(paper.scores) else []
 
 
 def _as_latex(paper: Paper) -> str:
     marks = "{}", r"\textbf{{{}}}", r"\underline{{{}}}"
     headings = [latex_text(heading) for _, heading, _ in paper.columns()]
     rows = [
-        " & ".join([latex_text(method), *(marks[rank].format(latex_number(text)) for text, rank in scores)]) + r" \\"
+        latex_row([latex_text(method), *(marks[rank].format(latex_number(text)) for text, rank in scores)])
         for method, scores in paper.rows().items()
     ]
-    tabular = [
-        rf"\begin{{tabular}}{{l{'c' * len(headings)}}}",
-        r"\toprule",
-        *_group_lines(paper),
-        " & ".join(["Method", *headings]) + r" \\",
-        r"\midrule",
-        *rows,
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
+    head = [*_group_lines(paper), latex_row(["Method", *headings])]
+    key = "The best is bold, and the second underlined. " if len(rows) > 1 else ""
     is_wide = len(headings) > _MOST_COLUMNS
-    kind, packages = ("table*", "booktabs,graphicx") if is_wide else ("table", "booktabs")
-    key = "The best is bold, and the second underlined. " * (len(rows) > 1)
-    lines = [
-        rf"\begin{{{kind}}}  % Needs \usepackage{{{packages}}}.",
-        r"\centering",
-        rf"\caption{{{key}{latex_text(paper.caption)}}}",
-        *([r"\resizebox{\linewidth}{!}{%", *tabular[:-1], tabular[-1] + "}"] if is_wide else tabular),
-        rf"\end{{{kind}}}",
-    ]
-    return "\n".join(lines) + "\n"
+    return latex_table("l" + "c" * len(headings), head, rows, key + paper.caption, is_wide=is_wide)
 
 
 PAPER_SETTERS = {".md": _as_markdown, ".tex": _as_latex}

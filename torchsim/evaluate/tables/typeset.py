@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,6 +80,12 @@ def _listed(options: dict[str, Any]) -> list[str]:
     ] + regions
 
 
+def _spelt(column: dict[str, Any]) -> str:
+    """A recorded metric with its own options."""
+    own = ", ".join(f"{name}={value!r}" for name, value in _without_places(column["options"]).items())
+    return f"{column['metric']}({own})" if own else column["metric"]
+
+
 def _keeps_colours(column: dict[str, Any]) -> bool:
     is_known = column["metric"] in metrics.names()
     return is_known and metrics.get(column["metric"]).takes == "colours" and not column["options"].get("luma")
@@ -94,9 +101,8 @@ def describe_settings(settings: dict[str, Any], titles: dict[str, str] | None = 
         given |= {name: value for name, value in options.items() if name != "net" and name not in column["options"]}
         title = (titles or {}).get(label, label)
         networks += [f"{title} on {NETWORKS[options['net']].title}"] if options.get("net") in NETWORKS else []
-        own = ", ".join(f"{name}={value!r}" for name, value in _without_places(column["options"]).items())
-        spelt = f"{column['metric']}({own})" if own else column["metric"]
-        own_sentences += [f"{title} is {spelt}."] if label in settings.get("columns", {}) and spelt != title else []
+        if label in settings.get("columns", {}) and _spelt(column) != title:
+            own_sentences.append(f"{title} is {_spelt(column)}.")
         if given.get("luma") and _keeps_colours(column):
             own_sentences.append(f"{title} takes the colours, and not the luma.")
         if column["metric"] == "overlap" and options.get("window_size", 32) is not None:
@@ -106,11 +112,9 @@ def describe_settings(settings: dict[str, Any], titles: dict[str, str] | None = 
     against = f" against {_for_readers(settings['target'])}" if "target" in settings else ""
     first = f"Scored by torchsim {settings.get('torchsim', '')}{against}, with {', '.join(parts) or 'the defaults'}."
     for label, own in settings.get("sets", {}).items():
-        own_sentences.append(
-            f"{label} is {own['metric']} of all images as one set."
-            if own["metric"] != label
-            else f"{label} is of all images as one set."
-        )
+        what = "" if _spelt(own) == label else f"{_spelt(own)} "
+        colours = ", in colour" if given.get("luma") else ""
+        own_sentences.append(f"{label} is {what}of all images as one set{colours}.")
     for name, own in settings.get("datasets", {}).items():
         listed = _listed(
             _without_places({key: own[key] for key in own if key not in ("methods", "mean", *_NOT_SETTINGS)})
@@ -146,19 +150,43 @@ def latex_number(text: str) -> str:
     return text.replace("-", "$-$")
 
 
+def markdown_table(headings: list[str], rows: list[list[str]], labels: int, caption: str) -> str:
+    """The rows are Markdown already. All but the first `labels` columns are numbers."""
+    rule = ["---"] * labels + ["---:"] * (len(headings) - labels)
+    lines = [f"| {' | '.join(row)} |" for row in (map(markdown_text, headings), rule, *rows)]
+    return "\n".join([*lines, "", markdown_text(caption)]) + "\n"
+
+
+def latex_row(cells: Iterable[str]) -> str:
+    """A line of a tabular, from cells that are LaTeX already."""
+    return " & ".join(cells) + r" \\"
+
+
+def latex_table(columns: str, head: list[str], body: list[str], caption: str, *, is_wide: bool = False) -> str:
+    """A `table` for the package booktabs. One that `is_wide` is shrunk to the page."""
+    tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *head, r"\midrule", *body, r"\bottomrule"]
+    kind, packages = ("table*", "booktabs,graphicx") if is_wide else ("table", "booktabs")
+    lines = [
+        rf"\begin{{{kind}}}  % Needs \usepackage{{{packages}}}.",
+        r"\centering",
+        rf"\caption{{{latex_text(caption)}}}",
+        *([r"\resizebox{\linewidth}{!}{%", *tabular, r"\end{tabular}}"] if is_wide else [*tabular, r"\end{tabular}"]),
+        rf"\end{{{kind}}}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
 def as_markdown(sheet: Sheet) -> str:
     """A table with what stands out in bold."""
-    rule = ["---" if place < sheet.labels else "---:" for place in range(len(sheet.headings))]
     rows = [
         [f"**{markdown_text(text)}**" if is_best else markdown_text(text) for text, is_best in row]
         for row in sheet.rows
     ]
-    lines = [f"| {' | '.join(row)} |" for row in (map(markdown_text, sheet.headings), rule, *rows)]
-    return "\n".join([*lines, "", markdown_text(" ".join(sheet.notes))]) + "\n"
+    return markdown_table(sheet.headings, rows, sheet.labels, " ".join(sheet.notes))
 
 
 def as_latex(sheet: Sheet) -> str:
-    """A `table` for the package booktabs, with the notes as its caption."""
+    """A table with what stands out in bold, and the notes as its caption."""
 
     def number(cell: Cell) -> str:
         text = latex_number(cell.text)
@@ -166,22 +194,11 @@ def as_latex(sheet: Sheet) -> str:
 
     def line(cells: list[Cell]) -> str:
         labels = [latex_text(cell.text) for cell in cells[: sheet.labels]]
-        return " & ".join([*labels, *map(number, cells[sheet.labels :])]) + r" \\"
+        return latex_row([*labels, *map(number, cells[sheet.labels :])])
 
-    lines = [
-        r"\begin{table}  % Needs \usepackage{booktabs}.",
-        r"\centering",
-        rf"\caption{{{latex_text(' '.join(sheet.notes))}}}",
-        rf"\begin{{tabular}}{{{'l' * sheet.labels}{'r' * (len(sheet.headings) - sheet.labels)}}}",
-        r"\toprule",
-        " & ".join(map(latex_text, sheet.headings)) + r" \\",
-        r"\midrule",
-        *map(line, sheet.rows),
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"
+    columns = "l" * sheet.labels + "r" * (len(sheet.headings) - sheet.labels)
+    head = [latex_row(map(latex_text, sheet.headings))]
+    return latex_table(columns, head, list(map(line, sheet.rows)), " ".join(sheet.notes))
 
 
 TYPESETTERS = {".md": as_markdown, ".tex": as_latex}
