@@ -57,6 +57,10 @@ def sparse_points():
 UNFIT = {
     "12 bits in 16": (noisy_pair(4095, np.uint16), 4095),
     "14 bits in 16": (noisy_pair(16383, np.uint16), 16383),
+    "12 bits and hot pixels": (
+        [own | np.eye(32, dtype=np.uint16) * 65535 for own in noisy_pair(4095, np.uint16)],
+        4095,
+    ),
     "floats of 255": (noisy_pair(255, np.float32), 255),
     "sparse points": (sparse_points(), 3000),
     "faint floats": ([own * np.float32(1e-6) for own in noisy_pair(255, np.float32)], 255e-6),

@@ -126,6 +126,9 @@ def _is_faint(picture: Picture) -> bool:
         return max(np.abs(_counted(picture)).max(initial=0), picture.peak or 0) < _FAINT_FLOAT
     if picture.bands.dtype == np.uint8:
         return picture.bands.shape[1] == 1 and _peak(picture) <= _FAINT_BYTE
+    if picture.peak is None and _peak(picture) == 65535:  # With nothing near it, that marks hot or missing pixels.
+        levels = np.flatnonzero(np.bincount(picture.bands.ravel()))
+        return len(levels) > 256 and levels[-2] < LEAST_DEEP_PEAK
     is_widened = _peak(picture) > 0 and _peak(picture) % 257 == 0 and not (picture.bands % 257).any()  # From 8 bits.
     return _peak(picture) < LEAST_DEEP_PEAK and not is_widened
 
@@ -143,7 +146,8 @@ def _check_filled(pictures: Sequence[Picture]) -> None:
         ]
     if suspects and all(map(_is_faint, suspects)):
         for picture in (picture for picture in suspects[::-1] if _peak(picture) > 0):
-            raise no_range_error(picture.name, f"nothing above {_peak(picture):.4g}, of 0..{picture.white}")
+            top = picture.peak or picture.bands[picture.bands != picture.white].max()
+            raise no_range_error(picture.name, f"no level between {top:.5g} and its type's white of {picture.white}")
 
 
 def check_levels(pictures: Sequence[Picture], *, is_clipped: bool = False) -> None:
