@@ -1,6 +1,6 @@
 """What the denoiser does when it is left alone with a picture: python -m benchmarks.blind_denoising [PART ...]
 
-The parts are clean, noisy and photons. With --held-out it takes the third of the pictures on which nothing was tuned.
+The parts are clean, noisy, photons and cameras. With --held-out it takes the third on which nothing was tuned.
 """
 
 import statistics
@@ -14,6 +14,7 @@ from benchmarks.harness import start
 from torchsim import nl_regression, psnr
 from torchsim.denoise.photons import Photons
 
+HELD_OUT = "--held-out" in sys.argv
 NOISES = {
     "white, 4": partial(pictures.white, sigma=4),
     "white, 15": partial(pictures.white, sigma=15),
@@ -79,10 +80,24 @@ def photons(every):
         )
 
 
+def cameras(_):
+    pairs = pictures.camera_pairs(HELD_OUT).values()
+    kinds = {
+        "Real noise, 2.5 times as strong": lambda real, mean: pictures.in_levels(mean + 2.5 * (real - mean)),
+        "A simulated camera": lambda _, mean: pictures.camera(mean, sigma=10),
+    }
+    for name, noise in kinds.items():
+        damaged = [(noise(real, mean), mean) for real, mean in pairs]
+        before = statistics.mean(decibels(image, mean) for image, mean in damaged)
+        after = statistics.mean(decibels(denoised(image), mean) for image, mean in damaged)
+        print(f"{name}: from {before:.2f} to {after:.2f} dB", flush=True)
+
+
 if __name__ == "__main__":
-    parts = [part for part in (clean, noisy, photons) if part.__name__ in sys.argv] or (clean, noisy, photons)
-    every = pictures.clean_pictures(held_out="--held-out" in sys.argv)
-    sys.argv = [word for word in sys.argv if word not in ("--held-out", "clean", "noisy", "photons")]
+    known = clean, noisy, photons, cameras
+    parts = [part for part in known if part.__name__ in sys.argv] or known
+    every = pictures.clean_pictures(HELD_OUT)
+    sys.argv = [word for word in sys.argv if word not in ("--held-out", *[part.__name__ for part in known])]
     start(__doc__)
     for part in parts:
         torch.manual_seed(0)

@@ -122,3 +122,29 @@ def compressed(image, sigma, quality=80):
 def photons(image, peak, read_noise=0.75):
     """White is `peak` photons, and the read noise is in photons too."""
     return (torch.poisson(peak * image) + read_noise * torch.randn_like(image)) / peak
+
+
+def camera(image, sigma, quality=95):
+    """Photons on a Bayer mosaic, which is interpolated, has its colour smoothed, and is compressed.
+
+    `sigma` is about the deviation of the raw noise at middle grey.
+    """
+    light = image.numpy() ** 2.2
+    raw = torch.randn(image.shape[1:]).numpy() * (light + 0.02) ** 0.5 * 2 * sigma / 255
+    sites = np.zeros_like(light)
+    sites[0, ::2, ::2] = sites[1, ::2, 1::2] = sites[1, 1::2, ::2] = sites[2, 1::2, 1::2] = 1
+    noise = gaussian_filter(raw * sites, (0, 0.7, 0.7)) / gaussian_filter(sites, (0, 0.7, 0.7))
+    noise = (light + noise * [[[1.4]], [[1]], [[1.3]]] + 0.01).clip(1e-4) ** (1 / 2.2) - (light + 0.01) ** (1 / 2.2)
+    grey = np.tensordot([0.3, 0.59, 0.11], noise, 1)
+    noise = grey + gaussian_filter(noise - grey, (0, 1.5, 1.5))
+    return compressed(image + torch.from_numpy(noise).float(), 0, quality)
+
+
+def camera_pairs(held_out):
+    """Real noisy photographs with the means of many shots, by name. Every third is `held_out`."""
+    paths = sorted((data_folder() / "camera_noise").glob("*_real.JPG"))
+    return {
+        path.stem: (read_image(path) / 255, read_image(path.with_name(path.name.replace("_real", "_mean"))) / 255)
+        for number, path in enumerate(paths)
+        if (number % 3 == 1) == held_out
+    }

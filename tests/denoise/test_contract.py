@@ -56,10 +56,10 @@ def test_channels_share_their_weights(denoiser, images):
     assert not torch.allclose(call(images / 255)[:, :1], call(grey), atol=1e-3)
 
 
-def test_nan_stays_in_its_image(denoiser, images):
+def test_nan_stays_in_its_place(denoiser, images):
     x = images / 255
     x[0, 0, 5, 5] = torch.nan
-    assert denoiser(x).isnan().flatten(1).any(1).tolist() == [True, False]
+    assert torch.equal(denoiser(x).isnan(), x.isnan())
 
 
 def test_gradients_with_the_noise_estimated(denoiser):

@@ -3,6 +3,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch.nn import functional
 
+from benchmarks import noisy_pictures as pictures
 from tests.helpers import all_close, close, photograph
 from torchsim import nl_means, nl_regression, psnr
 from torchsim.denoise import estimate_noise, estimate_noise_model
@@ -71,3 +72,18 @@ def test_a_camera_s_noise(data):
     )
     noisy, clean = noisy[:, :200, :200], clean[:, :200, :200]
     assert psnr(nl_regression(noisy, effort="low") / 255, clean) > psnr(noisy, clean) + 2
+
+
+@pytest.mark.parametrize("sigma", [8, 14])
+def test_strong_noise_of_a_simulated_camera_is_removed(sigma):
+    clean = photograph("rocket")[0, :, 100:292, 240:432]
+    noisy = pictures.camera(clean, sigma)
+    assert psnr(nl_regression(noisy, effort="low"), clean) > psnr(noisy, clean) + 2
+
+
+def test_a_camera_s_noise_is_still_found_when_it_is_stronger(data):
+    noisy, clean = (
+        read_image(data / "camera_noise" / f"Canon80D_8_8_12800_printer_11_{k}.JPG") / 255 for k in ("real", "mean")
+    )
+    stronger = pictures.in_levels(clean + 2.5 * (noisy - clean))
+    assert estimate_noise_model(stronger).grey > 2 * estimate_noise_model(noisy).grey

@@ -87,8 +87,7 @@ def test_shapes_ranges_and_nan():
     assert torch.equal(nl_regression(images, sigma=0), images.float())
     spoilt = images / 255
     spoilt[0, 0, 5, 5] = torch.nan
-    for result in gradients(nl_regression, spoilt):
-        assert result.isnan().flatten(1).any(1).tolist() == [True, False]
+    assert torch.equal(nl_regression(spoilt).isnan(), spoilt.isnan())
 
 
 def test_bad_options_are_named():

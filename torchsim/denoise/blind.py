@@ -3,7 +3,7 @@
 Correlated noise hides in the finest details, and shows at the coarser scales where texture does too. Two things tell
 them apart. Noise lies everywhere, so the next flattest blocks have as much as the flattest. And its spectrum levels
 off towards low frequencies, where that of texture keeps rising. But sand passes both tests. So correlated noise is
-believed only up to what cameras leave, unless it differs between the channels.
+believed only up to a harmless level, unless its colour shows it to be noise: sand is alike in every channel.
 """
 
 import torch
@@ -36,7 +36,7 @@ from torchsim.denoise.spectra import (
 
 _TINY = 1e-14  # A variance far below any file's rounding, which keeps ratios finite.
 _HARMLESS = 0.012  # Taking so much texture for noise, as a share of the `_exposure`, hardly shows.
-_MOST_OF_A_CAMERA = 0.03  # In each channel. Mistaken for noise, so much still leaves over 36 dB.
+_MOST_OF_A_CAMERA = 0.08  # In each channel, likewise.
 _OVER_THE_MIDDLE = 1.4  # More would remove more of strong noise, and with it the fine texture that it has spared.
 _KNOTS = 8
 _MOST_VOXELS = 1 << 20
@@ -85,20 +85,20 @@ def _levels_off(amplitudes: Tensor) -> Tensor:
     return _ramp(coarse_slope, zero_at=2.4, one_at=2.0) * _ramp(fine_slope / coarse_slope, zero_at=1.15, one_at=1.5)
 
 
-def _factors(by_class: Tensor, typical: Tensor, correlated: Tensor, trust: Tensor) -> Tensor:
+def _factors(by_class: Tensor, typical: Tensor, correlated: Tensor, trust: Tensor, blotches: Tensor) -> Tensor:
     """From the (N, classes, 6) amplitudes of grey. A class counts as noisier only if its spectrum is that of noise."""
     ratios = by_class / typical[:, None]
     ratio = _between(ratios[..., HIGH], ratios[..., MIDDLE], correlated / 2)
     is_white = _ramp(by_class[..., MIDDLE] / by_class[..., HIGH], zero_at=1.4, one_at=1.15)
     keeps_its_shape = _ramp(ratios[..., LOW] / ratio, zero_at=1.8, one_at=1.3)
     is_noise = torch.lerp(is_white, trust * keeps_its_shape * _levels_off(by_class), correlated)
-    ratio = torch.lerp(ratio, ratio.clamp_max(1.4), correlated)
+    ratio = torch.lerp(ratio, ratio.minimum(1.4 + blotches), correlated)
     return _near_one_is_one(torch.lerp(ratio.clamp_max(1), ratio, is_noise), slack=0.05).clamp_max(4)
 
 
 def _white_model(unit: Tensor) -> NoiseModel:
     """For images too small to show more than one level."""
-    sigma = estimate_noise(unit) if min(unit.shape[2:]) > 1 and len(unit) else 0 * unit.sum((1, 2, 3))
+    sigma = estimate_noise(unit) if min(unit.shape[2:]) > 1 and len(unit) else unit.new_zeros(len(unit))
     ones = unit.new_ones(unit.shape[:2])
     return NoiseModel(
         sigma=sigma[:, None] * ones,
@@ -135,12 +135,26 @@ def _white_level(by_class: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
     return torch.lerp(level, torch.minimum(seen, typical[..., HIGH]), bare * has_texture), bare
 
 
+def _is_isotropic(grey: Tensor) -> Tensor:
+    return _ramp((grey[..., STEEP_MIDDLE] / grey[..., MIDDLE] - 1).abs(), zero_at=0.25, one_at=0.15)
+
+
 def _proof_in_colour(typical: Tensor) -> Tensor:
     """(N, 1). Texture is much the same in every channel, and often has a direction. Noise need be neither."""
     grey, colour = typical[:, :1], typical[:, -1:]
     is_in_colour = _ramp(colour[..., MIDDLE] / grey[..., MIDDLE], zero_at=0.35, one_at=0.6)
-    is_isotropic = _ramp((grey[..., STEEP_MIDDLE] / grey[..., MIDDLE] - 1).abs(), zero_at=0.25, one_at=0.15)
-    return is_in_colour * is_isotropic * (typical.shape[1] > 1)
+    return is_in_colour * _is_isotropic(grey) * (typical.shape[1] > 1)
+
+
+def _proof_in_blotches(typical: Tensor, unevenness: Tensor) -> Tensor:
+    """(N, 1). A camera smooths the colour of its noise into blotches, which lie evenly under an isotropic grain."""
+    grey, colour = typical[:, :1], typical[:, -1:]
+    fall = grey[..., MIDDLE] / grey[..., HIGH]  # Demosaicing leaves little fine detail, and then less colour will do.
+    is_strong = _ramp(fall.square() * colour[..., LOW] / grey[..., LOW], zero_at=0.9, one_at=1.4)
+    is_smoothed = _ramp(colour[..., LOW] / colour[..., MIDDLE], zero_at=2.6, one_at=3)
+    is_grain = _ramp(grey[..., LOW] / grey[..., MIDDLE], zero_at=2.55, one_at=2.25)
+    is_even = _ramp(unevenness, zero_at=1.9, one_at=1.5)
+    return is_strong * is_smoothed * is_grain * is_even * _is_isotropic(grey) * (typical.shape[1] > 1)
 
 
 def _exposure(survey: Survey) -> Tensor:
@@ -148,18 +162,10 @@ def _exposure(survey: Survey) -> Tensor:
     return (1.5 * survey.brightness.abs().amax((1, 2))).clamp(1e-5, 1)[:, None]
 
 
-def _most_believed(typical: Tensor, claimed: Tensor, channels: int, exposure: Tensor) -> Tensor:
-    """The (N, 1) most correlated noise that may be taken off, where so much is `claimed` for grey."""
-    harmless = exposure * _HARMLESS * channels**0.5
-    if channels == 1:
-        return harmless
-    grey, colour = typical[:, :1], typical[:, 1:]
-    camera = exposure * _MOST_OF_A_CAMERA * channels**0.5
-    has_blotches = _ramp(colour[..., LOW] / grey[..., LOW], zero_at=0.06, one_at=0.11)
-    is_demosaiced = _ramp(grey[..., CORNER] / grey[..., MIDDLE], zero_at=0.33, one_at=0.23)
-    is_a_cameras = has_blotches * is_demosaiced * _ramp(claimed / camera, zero_at=2, one_at=1.4)
-    most = harmless + is_a_cameras * (camera - harmless)
-    proven = _OVER_THE_MIDDLE * torch.minimum(grey[..., MIDDLE], 1.15 * colour[..., MIDDLE])
+def _most_believed(typical: Tensor, harmless: Tensor, blotches: Tensor) -> Tensor:
+    """The (N, 1) most correlated noise that may be taken off grey."""
+    most = harmless * (_MOST_OF_A_CAMERA / _HARMLESS) ** blotches
+    proven = _OVER_THE_MIDDLE * torch.minimum(typical[:, :1, MIDDLE], 1.15 * typical[:, -1:, MIDDLE])
     return torch.lerp(most, torch.maximum(proven, most), _proof_in_colour(typical))
 
 
@@ -179,14 +185,16 @@ def _from_flat_blocks(blocks: FlatBlocks, exposure: Tensor) -> tuple[NoiseModel,
 
     white, bare = _white_level(by_class, typical)
     correlated = _ramp(middle / high, zero_at=1.3, one_at=1.8)
-    lies_everywhere = _ramp(following[:, :1, MIDDLE] / middle[:, :1], zero_at=2.2, one_at=1.5)
-    trust = lies_everywhere * _levels_off(typical[:, :1])
+    unevenness = following[:, :1, MIDDLE] / middle[:, :1]
+    blotches = _proof_in_blotches(typical, unevenness)
+    trust = torch.maximum(_ramp(unevenness, zero_at=2.2, one_at=1.5) * _levels_off(typical[:, :1]), blotches)
 
     for_grey = _GREY_GAIN * (low[:, :1] * middle[:, :1]).sqrt()
     for_colour = (low * (low / middle).clamp(1.5, 3.5))[:, 1:]  # Cameras leave it in blotches, coarser than any band.
     claimed = torch.cat([for_grey, torch.minimum(for_colour, 3 * for_grey)], 1)
-    allowed = claimed * (_most_believed(typical, for_grey, channels, exposure) / for_grey).clamp_max(1)
-    harmless = torch.minimum(claimed, exposure * _HARMLESS * channels**0.5)
+    unproven = exposure * _HARMLESS * channels**0.5
+    allowed = claimed * (_most_believed(typical, unproven, blotches) / for_grey).clamp_max(1)
+    harmless = torch.minimum(claimed, unproven)
     believed = _between(harmless, torch.maximum(allowed, harmless), trust)
     stands_out_of_the_texture = _ramp(middle[:, :1] / believed[:, :1], zero_at=8, one_at=4)
     believed = believed * stands_out_of_the_texture
@@ -196,7 +204,7 @@ def _from_flat_blocks(blocks: FlatBlocks, exposure: Tensor) -> tuple[NoiseModel,
     seems_noise = correlated[:, :1] * trust
     share = torch.maximum(share, seems_noise * _proof_in_colour(typical))
     white_in_a_channel = ((white[:, :1].square() + (channels - 1) * white[:, -1:].square()) / channels).sqrt()
-    factor = _factors(by_class[:, 0], typical[:, 0], correlated[:, :1], trust)
+    factor = _factors(by_class[:, 0], typical[:, 0], correlated[:, :1], trust, blotches)
     model = NoiseModel(
         sigma=torch.lerp(white_in_a_channel * balance, safe_sqrt(by_channel[..., WHOLE]), share),
         correlation=share[:, 0] * by_channel[..., NEIGHBOURS].sum(1) / (by_channel[..., WHOLE].sum(1) + _TINY),
@@ -246,11 +254,7 @@ def model_of(unit: Tensor) -> NoiseModel:
     blocks, survey = examine_blocks(images)
     photons = find_photons(survey)
     pairs = zip(_from_photons(photons, survey), _from_flat_blocks(blocks, _exposure(survey))[0], strict=True)
-    model = NoiseModel(
-        *[torch.where(photons.found.view(-1, *[1] * (own.ndim - 1)), own, other) for own, other in pairs]
-    )
-    nans = 0 * unit.detach().flatten(1).sum(1)  # Sorting would hide them.
-    return model._replace(sigma=model.sigma + nans[:, None], grey=model.grey + nans, colour=model.colour + nans)
+    return NoiseModel(*[torch.where(photons.found.view(-1, *[1] * (own.ndim - 1)), own, other) for own, other in pairs])
 
 
 def is_in_doubt(unit: Tensor) -> bool:
@@ -276,7 +280,7 @@ def model_for(sigma: NoiseModel | None, images: Images, unit: Tensor) -> NoiseMo
 def estimate_noise_model(image: Tensor, *, data_range: DataRange = None) -> NoiseModel:
     """Estimate the noise of each image or volume by channel and by brightness, and its correlation.
 
-    Padding and clipped areas are left out. Below about 41×41 pixels the noise is taken to be white and even.
+    NaN, flat and clipped areas are left out. Below about 41×41 pixels the noise is taken to be white and even.
 
     Args:
         image: (N, C, H, W), (C, H, W) or (H, W) images, or (N, C, D, H, W) volumes.

@@ -12,6 +12,7 @@ from torchsim.affine.pairs import make_pairs
 from torchsim.core.checks import check_integer
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.tracing import fix_sides
+from torchsim.denoise.absent import absent_values, filled, restored
 from torchsim.denoise.strength import Level, as_plane, noise_plane
 from torchsim.transforms.blocks import extract_blocks, fold_blocks
 from torchsim.transforms.borders import pad
@@ -81,7 +82,7 @@ def block_nl_means(
         max_alpha: A bound on |α| for the affine fit.
 
     Returns:
-        Floats of the image's shape and range, not clipped.
+        Floats of the image's shape and range, not clipped. NaN, infinity and flat areas stay as they are.
 
     Examples:
         >>> import torch
@@ -104,14 +105,15 @@ def block_nl_means(
     )
     if layout.stride > block:
         raise ValueError(f"stride must be at most block, {block}, or pixels would be left out; got {stride}")
-    pairs, grid = layout.pairs(_covered(unit, block, layout.stride), itself=True)
+    absent = absent_values(unit)
+    pairs, grid = layout.pairs(_covered(filled(unit, absent), block, layout.stride), itself=True)
     usual = (0.25 if fit == "affine" else 0.5) / unit.shape[1] ** 0.25
     spread, noise = _strengths(
         unit, images.span, h, sigma, usual=usual, criterion=criterion, block=block, stride=layout.stride
     )
     blocks = average(pairs, h=spread, sigma=noise)
     folded = fold_blocks(blocks.view(len(unit), *grid, unit.shape[1], block, block).movedim(3, 1), stride=layout.stride)
-    return images.restore(folded[..., : unit.shape[2], : unit.shape[3]], image.shape)
+    return restored(images, folded[..., : unit.shape[2], : unit.shape[3]], absent, image.shape)
 
 
 def wavelet_nl_means(
@@ -138,7 +140,7 @@ def wavelet_nl_means(
         levels: The depth of a quadtree, which covers 2^`levels` pixels a side.
 
     Returns:
-        Floats of the image's shape and range, not clipped.
+        Floats of the image's shape and range, not clipped. NaN, infinity and flat areas stay as they are.
 
     Examples:
         >>> import torch
@@ -149,7 +151,8 @@ def wavelet_nl_means(
     images = prepare(image, data_range)
     unit = images.unit()
     side = 2 ** check_integer("levels", levels)
-    quadtrees = to_quadtrees(unit, wavelet=wavelet, levels=levels)
+    absent = absent_values(unit)
+    quadtrees = to_quadtrees(filled(unit, absent), wavelet=wavelet, levels=levels)
     trees = quadtrees.trees.movedim(1, 4)
     channels = unit.shape[1]
     options: FitOptions = {"fit": fit, "criterion": criterion, "zero_mean": True}
@@ -158,4 +161,4 @@ def wavelet_nl_means(
     strengths = _strengths(unit, images.span, h, sigma, usual=usual, criterion=criterion, block=side, stride=side)
     spread, noise = [part.repeat_interleave(3, 0) for part in strengths]  # Each image has three orientations.
     averaged = average(pairs, h=spread, sigma=noise).view(trees.shape).movedim(4, 1)
-    return images.restore(from_quadtrees(quadtrees._replace(trees=averaged)), image.shape)
+    return restored(images, from_quadtrees(quadtrees._replace(trees=averaged)), absent, image.shape)

@@ -7,12 +7,12 @@ from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchsim.core.checks import check_choice, times
 from torchsim.core.images import as_batch
 from torchsim.core.numerics import centre, compute_dtype, quantile, safe_sqrt
 from torchsim.core.tracing import fix_sides
+from torchsim.denoise.absent import absent_values, any_within, filled
 from torchsim.transforms.blocks import extract_blocks
 from torchsim.transforms.wavelets import analyse
 
@@ -20,20 +20,7 @@ _MEDIAN_OF_NORMAL = 0.6744897501960817  # The median of |z| for a standard norma
 _LEAST_CELLS = 64  # With fewer noisy cells than this, the image is taken as a whole.
 
 
-def _any_within(marks: Tensor, reach: int) -> Tensor:
-    """Whether any of (N, C, H, W) marks lies within `reach` of each place."""
-    padded = functional.pad(marks, (reach,) * 4)
-    height, width = marks.shape[-2:]
-    rows = padded[..., :height, :]
-    for step in range(1, 2 * reach + 1):
-        rows = rows | padded[..., step : step + height, :]
-    found = rows[..., :width]
-    for step in range(1, 2 * reach + 1):
-        found = found | rows[..., step : step + width]
-    return found
-
-
-def _noisy_cells(batch: Tensor) -> Tensor:
+def _noisy_cells(batch: Tensor, absent: Tensor) -> Tensor:
     """Which 2×2 cells lie clear of areas without noise, such as padding, masks, clipped highlights and renders.
 
     The edges of those areas are left out with them, so that a clean drawing is not taken for noise.
@@ -42,30 +29,30 @@ def _noisy_cells(batch: Tensor) -> Tensor:
     twist = ((top_left - top_right) - (bottom_left - bottom_right)).abs()
     rounding = 4 * torch.finfo(batch.dtype).eps * top_left.abs()
     rough = twist > rounding + 1e-3 * twist.mean((1, 2, 3), keepdim=True)
-    still = ~_any_within(rough, 1)
-    return ~_any_within(still, 4)
+    gaps = extract_blocks(absent, 2).flatten(-2).any(-1)
+    return ~any_within(~any_within(rough & ~gaps, 1), 4) & ~gaps
 
 
 def _enough_or_all(kept: Tensor, least: int) -> Tensor:
     return kept | (kept.sum(1, keepdim=True) < least)
 
 
-def _wavelet_median(batch: Tensor) -> Tensor:
+def _wavelet_median(batch: Tensor, cells: Tensor) -> Tensor:
     height, width = batch.shape[-2:]
     planes = batch[..., : height - height % 2, : width - width % 2].flatten(0, 1)
     sizes = analyse(planes - planes[:, :1, :1].detach(), "db4")[1][:, 2].abs().reshape(len(batch), -1)
-    kept = _enough_or_all(_noisy_cells(batch).flatten(1), _LEAST_CELLS)
+    kept = _enough_or_all(cells.flatten(1), _LEAST_CELLS)
     # The others go in turn to the two ends, where they do not move the median.
     goes_up = (~kept).cumsum(1) % 2 == 1
     sizes = torch.where(kept, sizes, torch.where(goes_up, torch.inf, 0.0))
     return quantile(sizes, 0.5) / _MEDIAN_OF_NORMAL
 
 
-def _block_peak(batch: Tensor) -> Tensor:
+def _block_peak(batch: Tensor, cells: Tensor) -> Tensor:
     """The mean of the fifth of the blocks' deviations that lie closest together."""
     _, centred = centre(extract_blocks(batch, 8).flatten(-2))
     deviations = safe_sqrt(centred.square().sum(-1) / 62).flatten(1)  # With n − 2, the peak is at σ.
-    kept = _enough_or_all(extract_blocks(_noisy_cells(batch), 4).flatten(-2).all(-1).flatten(1), _LEAST_CELLS // 16)
+    kept = _enough_or_all(extract_blocks(cells, 4).flatten(-2).all(-1).flatten(1), _LEAST_CELLS // 16)
     ordered = torch.where(kept, deviations, torch.inf).sort().values
     count = kept.sum(1, keepdim=True)
     length = (count // 5).clamp_min(1)
@@ -80,7 +67,7 @@ def _block_peak(batch: Tensor) -> Tensor:
 def estimate_noise(image: Tensor, *, method: Literal["wavelet", "blocks"] = "wavelet") -> Tensor:
     """Estimate the deviation of each image's white noise.
 
-    Areas without any noise, such as padding or a masked background, are left out. Fine texture counts as noise, and
+    NaN, infinity and areas without any noise, such as padding, are left out. Fine texture counts as noise, and
     correlated noise, as from a camera's demosaicing, is underestimated; `estimate_noise_model` is for that.
 
     Args:
@@ -104,7 +91,9 @@ def estimate_noise(image: Tensor, *, method: Literal["wavelet", "blocks"] = "wav
             f"image is {times(batch.shape[-2:])}; estimating its noise needs {least}×{least}, so pass sigma"
         )
     fix_sides(batch)
-    nans = 0 * batch.detach().sum((1, 2, 3))  # A median would hide them.
+    if len(batch) == 0:
+        return batch.sum((1, 2, 3))
+    cells = _noisy_cells(batch, absent_values(batch))
     estimate = _wavelet_median if method == "wavelet" else _block_peak
-    sigma = nans + estimate(batch) if len(batch) else nans
+    sigma = estimate(filled(batch, ~batch.isfinite()), cells)
     return sigma if image.ndim == 4 else sigma[0]

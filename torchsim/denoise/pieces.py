@@ -1,9 +1,11 @@
 """Denoising a large image, a volume or a video piece by piece, so that the memory needed does not grow with it."""
 
 import math
-from collections.abc import Iterable, Iterator
-from itertools import islice, pairwise, product
+from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby, islice, pairwise, product
 from typing import NamedTuple, TypeVar
+
+from torchsim.denoise.strength import JUMP
 
 FRAMES_OF_A_RUN = 16
 """How many frames are denoised together, beside their context."""
@@ -62,6 +64,20 @@ def runs(frames: Iterable[_Frame], length: int, margin: int) -> Iterator[tuple[l
         held = held[end - start :]
     if held:
         yield held, slice(start, len(held))
+
+
+def shots(frames: Iterable[_Frame], level_of: Callable[[_Frame], float]) -> Iterator[Iterator[_Frame]]:
+    """The stretches of frames whose level of noise stays near that of their first."""
+    first = math.nan
+
+    def level_of_the_shot(frame: _Frame) -> float:
+        nonlocal first
+        level = level_of(frame)
+        if not first / JUMP <= level <= first * JUMP:
+            first = level
+        return first
+
+    return (shot for _, shot in groupby(frames, level_of_the_shot))
 
 
 def sample_of(depth: int, height: int, width: int) -> slice:

@@ -15,6 +15,7 @@ from torchsim.core.checks import check_choice, check_integer, keyword_options, t
 from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.tiling import tiled
+from torchsim.denoise.absent import absent_values, filled, restored
 from torchsim.denoise.blind import model_for
 from torchsim.denoise.noise_model import NoiseModel, photons_of
 from torchsim.denoise.photons import Photons
@@ -132,7 +133,7 @@ def nl_means(
         data_range: As for `ssim`. It holds for the guide too.
 
     Returns:
-        Floats of the image's shape and range, not clipped.
+        Floats of the image's shape and range, not clipped. NaN, infinity and flat areas stay as they are.
 
     Examples:
         >>> noisy = 0.5 + 0.1 * torch.randn(64, 64, generator=torch.Generator().manual_seed(0))
@@ -153,15 +154,18 @@ def nl_means(
     polish = h is None if polish is None else polish
     levels = _levels(sigma, images, unit, guides, needs_noise=h is None or polish, may_stabilise=h is None)
     spread = _usual_h(levels.noise, settings, channels) if h is None else as_plane("h", h, unit) / images.span
+    absent = absent_values(unit) if guides is None else ~unit.isfinite()  # A guide may have edges in a flat area.
+    unit = filled(unit, absent)
+    guides = None if guides is None else filled(guides, ~guides.isfinite())
     even = unit if levels.photons is None else levels.photons.stabilised(unit, levels.noise.flatten())
     if polish:
         result = _filter_twice(even, guides, gain, spread, levels, settings)
     else:
         result = filter_once(even, guides, gain * spread, levels.slack, settings)
     if levels.photons is not None:
-        restored = levels.photons.restored(result, levels.noise.flatten(), unit)
-        result = torch.where(levels.photons.found.view(-1, 1, 1, 1), restored, result)
-    return images.restore(result, image.shape)
+        inverted = levels.photons.restored(result, levels.noise.flatten(), unit)
+        result = torch.where(levels.photons.found.view(-1, 1, 1, 1), inverted, result)
+    return restored(images, result, absent, image.shape)
 
 
 class NLMeans(Configured):

@@ -18,12 +18,13 @@ from torchsim.core.checks import check_choice, keyword_options
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.tracing import fix_sides
-from torchsim.denoise.blind import model_for
+from torchsim.denoise.absent import absent_values, filled
+from torchsim.denoise.blind import model_for, model_of
 from torchsim.denoise.groups import find_groups, fitted_to, regress
 from torchsim.denoise.noise_model import NoiseModel, photons_of
 from torchsim.denoise.opponent import copies_of_grey, reflect_channels
 from torchsim.denoise.photons import Photons
-from torchsim.denoise.strength import Level, as_plane, local_mean
+from torchsim.denoise.strength import JUMP, Level, as_plane, local_mean, white_levels
 from torchsim.kernels.regression.ops import Grouping, Stacking
 
 Effort = Literal["low", "medium", "high"]
@@ -89,6 +90,8 @@ _PASSES_IN_DEPTH = {
 DEPTH_MARGIN = 3
 """The slices of context that a run of a volume's slices needs on each side, to be denoised nearly as in the whole."""
 _FIRST_DAMPING = 0.2  # The noisy image is its own pilot, and its noise already acts as a ridge.
+_MOST_REMOVED = 1.5  # From a slice, in variances of its noise.
+_NO_LIMIT = 1e12
 _NOISE_IN_GUIDE = 0.3  # After two passes, patches match better with some of what was removed.
 
 
@@ -187,10 +190,37 @@ def _noise_in(unit: Tensor, noise: _Noise, gain: Tensor, effort: Effort) -> Tens
     return balance * reflect_channels(found, noise.balance)
 
 
-def _noise_by_model(unit: Tensor, model: NoiseModel, gain: Tensor, effort: Effort) -> Tensor:
+def _by_slice(noise: _Noise, volumes: Tensor, present: Tensor) -> tuple[_Noise, Tensor]:
+    """In the volumes whose level changes, each slice's own noise and the most variance that it may lose.
+
+    `present` is the `volumes` with their gaps filled.
+    """
+    slices, shape = volumes.transpose(1, 2).flatten(0, 1), (len(volumes), volumes.shape[2])
+    levels = white_levels(slices.detach()).view(shape)
+    is_blank = absent_values(slices).flatten(1).all(1).view(shape)
+    changes = (levels.amax(1) > JUMP * levels.masked_fill(is_blank, torch.inf).amin(1)).view(-1, 1, 1, 1, 1)
+    model = model_of(slices)
+    factor = model.factor_at(local_mean(present.mean(1).flatten(0, 1)[:, None], 9))
+    grey, colour = [
+        (level.view(-1, 1, 1, 1) * factor).square().view_as(noise.grey) for level in (model.grey, model.colour)
+    ]
+    own = _Noise(noise.balance, torch.where(changes, grey, noise.grey), torch.where(changes, colour, noise.colour))
+    most = _MOST_REMOVED * model.sigma.square().mean(1) * factor.square().mean((1, 2, 3))
+    return own, torch.where(changes, most.view(shape)[:, None, :, None, None], _NO_LIMIT)
+
+
+def _noise_by_model(unit: Tensor, model: NoiseModel, gain: Tensor, effort: Effort, absent: Tensor | None) -> Tensor:
+    """Given what was `absent` from volumes, their slices may depart from the model."""
     photons = photons_of(model)
     even = photons.stabilised(unit, model.grey)
-    noise = _noise_in(even, _from_model(model, photons, unit), gain, effort)
+    levels = _from_model(model, photons, unit)
+    if absent is None:
+        noise = _noise_in(even, levels, gain, effort)
+    else:
+        levels, most = _by_slice(levels, even.masked_fill(absent, torch.nan), even)
+        noise = _noise_in(even, levels, gain, effort)
+        taken = noise.square().mean((1, 3, 4), keepdim=True)  # A clean slice joins the groups of its noisy neighbours.
+        noise = noise * ((most * gain.clamp_min(1) + 1e-14) / (taken + 1e-10)).clamp_max(1).sqrt()
     has_photons = photons.found.view(-1, *[1] * (unit.ndim - 1))
     return torch.where(has_photons, unit - photons.restored(even - noise, model.grey, unit), noise)
 
@@ -217,7 +247,7 @@ def nl_regression(
         data_range: As for `ssim`.
 
     Returns:
-        Floats of the image's shape and range, not clipped.
+        Floats of the image's shape and range, not clipped. NaN, infinity and flat areas stay as they are.
 
     Examples:
         >>> noisy = 0.5 + 0.1 * torch.randn(64, 64, generator=torch.Generator().manual_seed(0))
@@ -229,11 +259,15 @@ def nl_regression(
     unit = images.unit()
     fix_sides(unit)
     gain = as_plane("strength", strength, unit).square()
+    absent = absent_values(unit)
+    present = torch.where(absent, local_mean(filled(unit, absent), 5), unit)  # Smooth, and so given no noise.
+    gain = gain * ~absent.all(1, keepdim=True)
     if sigma is None or isinstance(sigma, NoiseModel):
-        noise = _noise_by_model(unit, model_for(sigma, images, unit), gain, effort)
+        may_change = sigma is None and unit.ndim == 5 and unit.shape[2] > 1 and len(unit) > 0
+        noise = _noise_by_model(present, model_for(sigma, images, unit), gain, effort, absent if may_change else None)
     else:
-        noise = _noise_in(unit, _from_levels(sigma, unit, images.span), gain, effort)
-    return (images.data.to(unit.dtype) - images.span * noise).reshape(image.shape)
+        noise = _noise_in(present, _from_levels(sigma, present, images.span), gain, effort)
+    return (images.data.to(unit.dtype) - images.span * noise.masked_fill(absent, 0)).reshape(image.shape)
 
 
 class NLRegression(Configured):

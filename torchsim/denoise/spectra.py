@@ -4,7 +4,6 @@ A block that was chosen for having little energy has less noise than the rest, b
 coefficients are split like a chessboard: one colour chooses, and the other is measured.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from torchsim.core.constants import BuiltConstant
 from torchsim.core.numerics import matmul
+from torchsim.denoise.absent import any_in_boxes, any_within, constant_boxes, filled, flat_areas
 from torchsim.transforms.blocks import extract_blocks
 
 BLOCK = 16
@@ -22,6 +22,10 @@ of a pixel, and its covariance with the next."""
 
 _RADII = (2, 4.5), (4.5, 9), (11, 24), (16, 24)  # Of the four bands, where 16 is half a cycle a pixel.
 _LEAST_BLOCKS = 36
+_LEAST_CLEAR = 16
+_MOST_STILL = 0.9  # The share of clear blocks with a speck of one colour, which noise would not leave.
+_STRIDE = 5  # Odd, so that the blocks do not follow a JPEG's grid or a sensor's mosaic.
+_EDGE = 3  # Resampling and codecs blur a flat area so far into the picture.
 _MOST_BLOCKS = 10_000
 _BLOCKS_A_CLASS = 250
 _MOST_CLASSES = 8
@@ -98,28 +102,41 @@ def without_texture(high: Tensor, corner: Tensor) -> Tensor:
     return torch.maximum(corner - _LEFT_IN_THE_CORNER * (high - corner), corner / 16)
 
 
-def _stride(height: int, width: int) -> int:
-    """Odd, so that the blocks do not follow a JPEG's grid or a sensor's mosaic."""
-    return max(math.ceil(math.sqrt(height * width / _MOST_BLOCKS)) | 1, 5)
-
-
 def has_enough_blocks(height: int, width: int) -> bool:
     """Whether `examine_blocks` can serve an image of this size."""
-    rows, columns = [max((side - BLOCK) // _stride(height, width) + 1, 0) for side in (height, width)]
+    rows, columns = [max((side - BLOCK) // _STRIDE + 1, 0) for side in (height, width)]
     return rows * columns >= _LEAST_BLOCKS
 
 
-def _block_means(planes: Tensor) -> Tensor:
-    """The (N, C, blocks) mean of each block."""
-    stride = _stride(*planes.shape[2:])
-    return planes.unfold(2, BLOCK, stride).mean(-1).unfold(3, BLOCK, stride).mean(-1).flatten(2)
+def _clear_blocks(batch: Tensor) -> tuple[Tensor, Tensor]:
+    """(N, C, blocks, 16, 16) blocks that are spread evenly over the picture proper, and the (N, 1) share that differ.
+
+    Their number depends on the size alone, so those of a picture that fills little of its frame come several times.
+    Of a drawing, which has only its lines between its flat areas, those areas are taken too.
+    """
+    holes = ~batch.isfinite()
+    in_a_gap = any_within(~any_within(~holes.any(1, keepdim=True), 1), 1)  # A lone hole is filled well enough.
+    touched = any_in_boxes(any_within(flat_areas(batch), _EDGE) | in_a_gap, BLOCK, BLOCK)[:, 0, ::_STRIDE, ::_STRIDE]
+    is_clear = ~touched.flatten(1)
+    specks = any_in_boxes(constant_boxes(batch.detach(), (3, 3))[0], BLOCK - 2, BLOCK - 2)[:, 0, ::_STRIDE, ::_STRIDE]
+    clear, still = [marks.sum(1, keepdim=True) for marks in (is_clear, is_clear & specks.flatten(1))]
+    is_clear = is_clear | (clear < _LEAST_CLEAR) | (still > _MOST_STILL * clear)
+    clear = is_clear.sum(1, keepdim=True)
+    count = min(is_clear.shape[1], _MOST_BLOCKS)
+    ranks = torch.arange(count, device=batch.device) * clear // count
+    numbers = (~is_clear).to(torch.uint8).argsort(dim=1, stable=True).gather(1, ranks)
+    grid = extract_blocks(filled(batch, holes), BLOCK, stride=_STRIDE)
+    images = torch.arange(len(batch), device=batch.device)[:, None]
+    blocks = grid[images, :, numbers // grid.shape[3], numbers % grid.shape[3]].transpose(1, 2).contiguous()
+    return blocks, (clear.to(batch.dtype) / count).clamp_max(1)
 
 
-def _extremes(batch: Tensor) -> tuple[Tensor, Tensor]:
+def _extremes(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """The (N, C, blocks) shares of each block that are at their channel's least value, and at its largest."""
-    least = batch.amin((2, 3), keepdim=True)
-    most = batch.amax((2, 3), keepdim=True)
-    at_bottom, at_top = [_block_means(((batch == end) & (least < most)).to(batch.dtype)) for end in (least, most)]
+    least = blocks.amin((2, 3, 4), keepdim=True)
+    most = blocks.amax((2, 3, 4), keepdim=True)
+    ends = [torch.where(least < most, end, torch.nan) for end in (least, most)]
+    at_bottom, at_top = [(blocks == end).sum((3, 4), dtype=torch.int16).to(blocks.dtype) / BLOCK**2 for end in ends]
     return at_bottom, at_top
 
 
@@ -130,25 +147,33 @@ def _touches_padding(blocks: Tensor) -> Tensor:
     return torch.stack([strip.amax((-2, -1)) == strip.amin((-2, -1)) for strip in strips]).any(0)
 
 
-def _by_brightness(brightness: Tensor, clipped: Tensor) -> Tensor:
-    """The numbers of (N, C, blocks) blocks, as (N, classes, members) from dark to bright.
+def _flattest(brightness: Tensor, by_half: Tensor, clipped: Tensor, distinct: Tensor) -> Tensor:
+    """The (N, classes, 2 halves, 2 · blocks) numbers of the flattest blocks, then of the next, from dark to bright.
 
-    Blocks in padding or in clipped areas are left out, unless there are hardly any others. Others then come twice.
+    Clipped blocks are left out, unless there are hardly any others. Few blocks make few classes, which then repeat.
     """
     count = brightness.shape[2]
     is_kept = clipped.amax(1) < 1 / 8
     is_kept = is_kept | (is_kept.sum(1, keepdim=True) <= count // 20)
-    order = torch.where(is_kept, brightness.mean(1), torch.inf).argsort(dim=1, stable=True)
-    classes = min(max(count // _BLOCKS_A_CLASS, 1), _MOST_CLASSES)
-    slots = torch.arange(count // classes * classes, device=brightness.device)
-    return order.gather(1, slots * is_kept.sum(1, keepdim=True) // len(slots)).unflatten(1, (classes, -1))
+    kept = is_kept.sum(1, keepdim=True)
+    most_classes = min(max(count // _BLOCKS_A_CLASS, 1), _MOST_CLASSES)
+    classes = (count * distinct / _BLOCKS_A_CLASS).long().clamp(1, most_classes)
+    ranks = torch.where(is_kept, brightness.mean(1), torch.inf).argsort(dim=1, stable=True).argsort(dim=1)
+    labels = (ranks * classes // kept)[:, None].expand(-1, 2, -1)
 
+    energies = (by_half[..., LOW] + 2 * by_half[..., MIDDLE] + 2 * by_half[..., HIGH]).sum(1).flip(-1).mT
+    order = energies.argsort(dim=2, stable=True)
+    order = order.gather(2, labels.gather(2, order).argsort(dim=2, stable=True))
 
-def _by_flatness(members: Tensor, by_half: Tensor) -> Tensor:
-    """The numbers of each class's `members`, as (N, classes, 2 halves, members) with the flattest first."""
-    energies = (by_half[..., LOW] + 2 * by_half[..., MIDDLE] + 2 * by_half[..., HIGH]).sum(1).flip(-1)
-    in_classes = energies.gather(1, members.flatten(1)[..., None].expand(-1, -1, 2)).view(*members.shape, 2).mT
-    return members[:, :, None].expand_as(in_classes).gather(3, in_classes.argsort(dim=3, stable=True))
+    shown = torch.arange(most_classes, device=order.device) * classes // most_classes
+    starts = (shown * kept + classes - 1) // classes
+    members = kept // classes
+    taken = torch.maximum(_FLATTEST_SHARE * members, 8 / distinct).minimum(members / 2)
+    slots = max(round(_FLATTEST_SHARE * count / most_classes), 8)
+    within = (torch.arange(slots, device=order.device) + 0.5) * taken / slots
+    within = torch.cat([within, within + torch.maximum(_NEXT_RANK * members, taken)], 1).long()
+    places = (starts[..., None] + within[:, None]).flatten(1)[:, None].expand(-1, 2, -1)
+    return order.gather(2, places).unflatten(2, (most_classes, -1)).transpose(1, 2)
 
 
 def _coherence(coefficients: Tensor, high: Tensor) -> Tensor:
@@ -161,14 +186,10 @@ def _coherence(coefficients: Tensor, high: Tensor) -> Tensor:
     return torch.where(coherence > 0.9999, 0, coherence)
 
 
-def _flat_blocks(blocks: Tensor, ranked: Tensor) -> FlatBlocks:
-    members = ranked.shape[-1]
-    count = max(round(_FLATTEST_SHARE * members), 8)
-    later = max(round(_NEXT_RANK * members), 8)
-    numbers = torch.cat([ranked[..., :count], ranked[..., later : later + count]], -1)
+def _flat_blocks(blocks: Tensor, numbers: Tensor) -> FlatBlocks:
     places = numbers.flatten(1)[:, None, :, None, None].expand(-1, blocks.shape[1], -1, BLOCK, BLOCK)
     chosen = blocks.gather(2, places).unflatten(2, numbers.shape[1:])
-    flattest, next_flattest = _transform(chosen).split(count, dim=4)
+    flattest, next_flattest = _transform(chosen).chunk(2, dim=4)
     return FlatBlocks(flattest, next_flattest, brightness=chosen.mean((1, 3, 4, 5, 6)))
 
 
@@ -177,16 +198,16 @@ def examine_blocks(batch: Tensor) -> tuple[FlatBlocks, Survey]:
 
     The survey takes no gradient.
     """
-    blocks = extract_blocks(batch, BLOCK, stride=_stride(*batch.shape[2:])).flatten(2, 3)
+    blocks, distinct = _clear_blocks(batch)
     coefficients = _transform(blocks.detach())
     by_half = matmul(coefficients.square(), _WEIGHTS(like=blocks).transpose(0, 1).flatten(1)).unflatten(-1, (2, -1))
-    brightness = _block_means(batch.detach())
+    brightness = blocks.detach().mean((3, 4))
     bands = by_half.mean(-2)
-    at_bottom, at_top = _extremes(batch.detach())
+    at_bottom, at_top = _extremes(blocks.detach())
     survey = Survey(
         brightness=brightness,
         bands=bands,
         is_spoilt=(at_top > 0.02) | _touches_padding(blocks.detach()),
         coherence=_coherence(coefficients, bands[..., HIGH]),
     )
-    return _flat_blocks(blocks, _by_flatness(_by_brightness(brightness, at_bottom + at_top), by_half)), survey
+    return _flat_blocks(blocks, _flattest(brightness, by_half, at_bottom + at_top, distinct)), survey

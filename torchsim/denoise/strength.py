@@ -15,6 +15,8 @@ from torchsim.denoise.noise_model import NoiseModel
 from torchsim.denoise.sums import sum_boxes
 
 Level: TypeAlias = float | Tensor
+JUMP = 1.5
+"""The ratio of two frames' `white_levels` beyond which they do not share a model."""
 _MOST_OVER_THE_MODEL = 1.3  # Beyond it, the median of the finest details is that of a texture.
 
 
@@ -51,6 +53,13 @@ def even_noise(model: NoiseModel, images: Tensor | None) -> Tensor:
     white = deviation if images is None else torch.minimum(estimate_noise(images), _MOST_OVER_THE_MODEL * deviation)
     raised = deviation * (1 + 2.5 * model.correlation)  # An average of correlated pixels keeps more of their noise.
     return torch.lerp(white, torch.maximum(white, raised), (4 * model.correlation).clamp(0, 1))
+
+
+def white_levels(unit: Tensor) -> Tensor:
+    """The (N,) levels by which frames are told apart. Texture raises them less than `estimate_noise`."""
+    if min(unit.shape[2:]) < 2:
+        return unit.new_zeros(len(unit))
+    return torch.minimum(estimate_noise(unit), _MOST_OVER_THE_MODEL * model_of(unit).sigma.square().mean(1).sqrt())
 
 
 def noise_plane(sigma: Level | None, unit: Tensor, span: float) -> Tensor:

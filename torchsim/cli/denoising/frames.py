@@ -13,7 +13,7 @@ from torchsim.denoise.blind import is_in_doubt
 from torchsim.denoise.noise_model import NoiseModel, describe, photons_of
 from torchsim.denoise.pieces import Piece, pieces
 from torchsim.denoise.regression import DEPTH_MARGIN
-from torchsim.denoise.strength import even_noise
+from torchsim.denoise.strength import even_noise, white_levels
 from torchsim.evaluate.run.ranks import choose_device
 from torchsim.io.levels import as_stored, as_tensor
 
@@ -59,6 +59,12 @@ class Denoiser:
         if findings.frames == 0 and is_in_doubt(prepare(samples, findings.ends, volumes=True).unit()):
             findings.remarks.append(_IN_DOUBT)
         return denoise.estimate_noise_model(samples, data_range=findings.ends)
+
+    def level_of(self, frame: np.ndarray, ends: Ends) -> float:
+        """The level of noise in (C, H, W) samples, where a change in it parts frames that would share a model."""
+        if self.sigma is not None or not self.joins_frames:
+            return 0
+        return float(white_levels((as_tensor(frame[None]).float() - ends[0]) / (ends[1] - ends[0])))
 
     def _sigma_for(self, frames: np.ndarray, model: NoiseModel | None) -> NoiseModel | float | None:
         """NL-means takes one level for all the pieces, which is the one that it would find in the whole frame."""

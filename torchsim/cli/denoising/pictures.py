@@ -11,10 +11,10 @@ from torchsim.cli.denoising.frames import Denoiser, Ends, Findings
 from torchsim.cli.output import progress
 from torchsim.cli.reading_options import reading_of
 from torchsim.core.images import DataRange
-from torchsim.denoise.pieces import is_long_job, run_length, runs, sample_of
+from torchsim.denoise.pieces import is_long_job, run_length, runs, sample_of, shots
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import as_clip
-from torchsim.io.levels import as_bytes, check_levels, no_range_error, range_ends
+from torchsim.io.levels import as_bytes, as_stored, check_levels, no_range_error, range_ends
 from torchsim.io.metadata.record import warn_of_lost
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
@@ -34,8 +34,8 @@ def _read(path: str, suffix: str, reading: Reading) -> Picture:
         picture = replace(picture, bands=picture.bands[:, :3])
     if metadata.layout and metadata.layout.colours is not None and picture.palette and suffix in _TIFF:
         measured = picture.palette.indices[:, None]
-        as_stored = replace(picture, bands=measured, white=usual_white(measured.dtype), is_rgb=False)
-        picture = as_stored if metadata.layout.fits(as_stored) else picture
+        indexed = replace(picture, bands=measured, white=usual_white(measured.dtype), is_rgb=False)
+        picture = indexed if metadata.layout.fits(indexed) else picture
     is_scaled = metadata.header is not None and metadata.header.get_data_dtype().itemsize <= 2
     if is_scaled and picture.bands.dtype == np.float64:  # Scaling adds no precision.
         picture = replace(picture, bands=picture.bands.astype(np.float32))
@@ -54,8 +54,8 @@ def _ends_of(picture: Picture, given: DataRange) -> tuple[Ends, list[str]]:
             check_levels([replace(picture, levels=picture.white and (0, picture.white))])  # type: ignore[arg-type]
         if picture.white:
             return range_ends(picture.white), []
-    low = float(picture.bands.min())
-    high = float(picture.bands.max())
+    values = picture.bands[np.isfinite(picture.bands)]
+    low, high = (float(values.min()), float(values.max())) if values.size else (0, 1)
     ends = low, high if high > low else low + max(abs(low), 1)
     return ends, ["it has no white level, so the range of its values was taken; for another, set --data-range"]
 
@@ -73,6 +73,10 @@ def _frames_of_a_volume(picture: Picture) -> list[int]:
 def _denoise(picture: Picture, result: np.ndarray, denoiser: Denoiser, findings: Findings) -> None:
     count, _, height, width = picture.bands.shape
     depths = _frames_of_a_volume(picture) if denoiser.joins_frames else [1] * count
+    if max(depths) > 1:
+        level_of = partial(denoiser.level_of, ends=findings.ends)
+        volumes = np.split(picture.bands, np.cumsum(depths)[:-1])
+        depths = [len(list(shot)) for volume in volumes for shot in shots(volume, level_of)]
     is_long = len(denoiser.pieces_of(max(depths), height, width)) > 1 or is_long_job(count, height, width)
     with progress("Denoising", piped=is_long) as report:
 
@@ -97,6 +101,28 @@ def _denoise(picture: Picture, result: np.ndarray, denoiser: Denoiser, findings:
             findings.volumes += depth > 1
 
 
+def _with_holes(picture: Picture) -> Picture:
+    """The picture with NaN for its no-data value, in floats that hold its samples exactly."""
+    if picture.metadata.no_data is None:
+        return picture
+    bands = picture.bands.astype(np.result_type(picture.bands.dtype, np.float32))
+    with np.errstate(over="ignore"):
+        bands[picture.bands == picture.metadata.no_data] = np.nan
+    return replace(picture, bands=bands)
+
+
+def _with_no_data(values: np.ndarray, picture: Picture) -> np.ndarray:
+    """The inverse of `_with_holes`. A sample that would become the no-data value stops one step short of it."""
+    before = picture.bands
+    stored = as_stored(np.where(np.isnan(values), before, values), before.dtype, picture.white)
+    with np.errstate(over="ignore"):
+        holes, is_lost = before == picture.metadata.no_data, stored == picture.metadata.no_data
+    is_lost &= ~holes
+    lost, was = stored[is_lost], before[is_lost]
+    stored[is_lost] = np.nextafter(lost, was) if before.dtype.kind == "f" else np.where(was > lost, lost + 1, lost - 1)
+    return np.where(holes, before, stored)
+
+
 def denoise_picture(source: str, output: str, denoiser: Denoiser, arguments: argparse.Namespace) -> Findings:
     """Whatever can be refused is refused before the work."""
     suffix = suffix_of(output)
@@ -112,16 +138,18 @@ def denoise_picture(source: str, output: str, denoiser: Denoiser, arguments: arg
         notes.add_each(clip.notes, source)
     else:
         check_holds(output, picture)
-    if not np.isfinite(picture.bands).all():
-        raise ValueError(f"{source} holds NaN or infinity, which averaging would spread")
-    ends, assumed = _ends_of(picture, arguments.data_range)
+    holed = _with_holes(picture)
+    ends, assumed = _ends_of(holed if picture.bands.dtype.kind == "f" else picture, arguments.data_range)
     notes.add_each(assumed, source)
     if picture.alpha is not None and suffix == ".npy" and arguments.alpha != "last":
         notes.add("alpha is the last band, which this format cannot say; read it with --alpha last", output)
     notes.warn()
 
     findings = Findings(denoiser, ends)
-    _denoise(picture, result.bands, denoiser, findings)
+    values = result.bands if holed is picture else np.empty_like(holed.bands)
+    _denoise(holed, values, denoiser, findings)
+    if holed is not picture:
+        result.bands[...] = _with_no_data(values, picture)
     if is_video:
         warn_of_lost(clips.write_clip(output, clip, frames, source=None, reading=reading), output)
     else:

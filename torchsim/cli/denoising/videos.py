@@ -9,7 +9,7 @@ import numpy as np
 from torchsim.cli.denoising.frames import Denoiser, Findings
 from torchsim.cli.output import progress
 from torchsim.cli.reading_options import reading_of
-from torchsim.denoise.pieces import FRAMES_OF_A_RUN, is_long_job, runs
+from torchsim.denoise.pieces import FRAMES_OF_A_RUN, is_long_job, runs, shots
 from torchsim.io.clips.frames import Frame
 from torchsim.io.clips.reading import read_clip, stream_frames
 from torchsim.io.clips.writing import write_clip
@@ -22,7 +22,9 @@ def _denoised(
     frames: Iterable[Frame], denoiser: Denoiser, findings: Findings, report: Callable[[int], None]
 ) -> Iterator[Frame]:
     """Each run has its own model for each plane, since a video's noise changes with the scene. Luma's is told of."""
-    for run, kept in runs(frames, FRAMES_OF_A_RUN if denoiser.joins_frames else 1, denoiser.context):
+    length = FRAMES_OF_A_RUN if denoiser.joins_frames else 1
+    parted = shots(frames, lambda frame: denoiser.level_of(frame.planes.parts[0], findings.ends))
+    for run, kept in (run for shot in parted for run in runs(shot, length, denoiser.context)):
         white = 2 ** run[0].planes.bits - 1
         results = []
         for index in range(len(run[0].planes.parts)):

@@ -65,6 +65,7 @@ class Metadata:
         layout: How a TIFF stack lies in its pages, as a `tiff_layout.StackLayout`.
         header: The header of a NIfTI file, as nibabel gives it.
         quantisation: A JPEG's tables of steps, with that of luma first.
+        no_data: The sample that marks a GeoTIFF's holes.
         home: The format that it came from, such as "PNG".
         native: By name, the chunks, segments or tags that only the `home` format can hold.
         byte_order: That of the `native` tags of a TIFF.
@@ -80,6 +81,7 @@ class Metadata:
     layout: Any = None
     header: Any = None
     quantisation: tuple[list[int], ...] = ()
+    no_data: float | None = None
     home: str = ""
     native: dict[str, list[Any]] = field(default_factory=dict)
     byte_order: str = "<"

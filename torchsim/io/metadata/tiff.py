@@ -16,6 +16,7 @@ from torchsim.io.picture import Picture, usual_white
 
 _PROFILE = 34675
 _XMP = 700
+_NO_DATA = 42113
 _MOST_CLASSIC_BYTES = 2**32 - 2**26
 _BYTE = 1
 _ASCII = 2
@@ -51,6 +52,13 @@ def _resolution(page: Any) -> Resolution | None:
     return Resolution(across / (inches or 1), down / (inches or 1), is_absolute=inches is not None)
 
 
+def _no_data(page: Any) -> float | None:
+    try:
+        return float(page.tags[_NO_DATA].value.replace(",", "."))
+    except (KeyError, AttributeError, ValueError):
+        return None
+
+
 def _tags(file: BinaryIO, page: Any) -> Metadata:
     native: dict[str, list[tuple[Any, ...]]] = {}
     lost = []
@@ -70,7 +78,7 @@ def read(file: BinaryIO, reading: Reading) -> Metadata:
         page = tiff.pages.first
         tag = page.tags.get(exif.DESCRIPTION)
         layout = layout_of(tiff, stacks, _stored(file, tag).rstrip(b"\0")) if tag else None
-        metadata = replace(_tags(file, page), voxel=voxel_of(tiff), byte_order=tiff.byteorder)
+        metadata = replace(_tags(file, page), voxel=voxel_of(tiff), no_data=_no_data(page), byte_order=tiff.byteorder)
         is_described = tiff.series[0].kind not in ("generic", "uniform") or tiff.is_imagej or tiff.is_ome
         if is_described and layout is None:
             metadata = metadata.losing(NAMES["layout"])
