@@ -1,7 +1,7 @@
 """Segmentation and inspection by texture: their accuracy, time and memory: python -m benchmarks.texture_maps"""
 
 from functools import partial
-from statistics import fmean, median
+from statistics import fmean
 
 import torch
 
@@ -39,11 +39,40 @@ def score_mosaics(title, mosaics):
     print(f"{title}: told {told:.1f}%, estimated {estimated:.1f}% (right in {counted:.0f}%), marked {marked:.1f}%")
 
 
+def score_verdicts(title, inspector, good, bad):
+    """Print and give the shares of good and of bad tiles that are rejected."""
+    threshold = inspector.threshold()
+    maps = [(inspector(image), mask) for image, mask in bad]
+    peaks = torch.stack([inspector(image).max() for image in good] + [oddness.max() for oddness, _ in maps])
+    is_bad = torch.arange(len(peaks)) >= len(good)
+    alarms, rejected = (int((peaks[chosen] > threshold).sum()) for chosen in (~is_bad, is_bad))
+    found = sum(bool(texture.find_anomalies(oddness * mask, threshold)) for oddness, mask in maps)
+    print(
+        f"Tiles, {title}: at {threshold:.2f}, {alarms} of {len(good)} good and {rejected} of {len(bad)} bad rejected, "
+        f"{found} at the defect; AUROC {sets.auroc(peaks, is_bad):.3f} by image, "
+        f"{fmean(sets.auroc(*each) for each in maps):.3f} by pixel"
+    )
+    return alarms / len(good), rejected / len(bad)
+
+
+def score_tiles(draws=5):
+    good, bad = sets.good_tiles(), sets.magnetic_tiles()
+    score_verdicts("alone", texture.Inspector(), good, bad)
+    for seed in range(draws):
+        drawn = [good[number] for number in torch.randperm(len(good), generator=torch.Generator().manual_seed(seed))]
+        score_verdicts("20 references", texture.Inspector(drawn[:20]), drawn[20:], bad)
+
+
+def score_plain_surfaces():
+    kinds = {}, {"falloff": 0.5}, {"colour": True}, {"quality": 75}, {"falloff": 0.4, "colour": True, "quality": 85}
+    peaks = [texture.anomaly_map(sets.plain_surface(noise, **kind)).max() for kind in kinds for noise in (1, 2, 3, 4)]
+    print(f"Plain surfaces: peaks from {min(peaks):.2f} to {max(peaks):.2f}")
+    for noise in (1, 2, 4):
+        peaks = [texture.anomaly_map(sets.plain_surface(noise, scratch=times * noise)).max() for times in (2, 3, 4)]
+        print(f"  Scratches of 2, 3 and 4 times a noise of {noise}:", *[f"{peak:.2f}" for peak in peaks])
+
+
 def score_defects():
-    maps = [(texture.anomaly_map(image), mask) for image, mask in sets.magnetic_tiles()]
-    tiles = [sets.auroc(*each) for each in maps]
-    found = sum(bool(texture.find_anomalies(oddness * mask)) for oddness, mask in maps)
-    print(f"Magnetic tiles: AUROC {fmean(tiles):.3f}, median {median(tiles):.3f}, found {found} of {len(maps)}")
     clean = sets.clean_textures()
     for seed, kind in enumerate(sets.DEFECTS):
         cases = [sets.planted(image, kind, 1000 + 10 * number + seed) for number, image in enumerate(clean)]
@@ -77,6 +106,8 @@ def score_all():
     score_mosaics("Brodatz", [sets.brodatz_mosaic(count, seed) for count in range(3, 13) for seed in SEEDS])
     whole = sum(int(texture.segment(image).max()) == 0 for image in sets.clean_textures())
     print(f"Single textures left whole: {whole} of {len(sets.clean_textures())}")
+    score_tiles()
+    score_plain_surfaces()
     score_defects()
 
 

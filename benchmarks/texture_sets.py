@@ -7,6 +7,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import rankdata
 from torch.nn import functional
+from torchvision.io import decode_jpeg, encode_jpeg
 
 import torchsim
 from benchmarks.harness import data_folder
@@ -27,6 +28,21 @@ def magnetic_tiles():
     return [
         (read(path), read(path.with_suffix(".png")) > 0.5) for path in sorted(data_folder().glob("defects/*/*.jpg"))
     ]
+
+
+def good_tiles():
+    return [read(path) for path in sorted(data_folder().glob("good_tiles/*.jpg"))]
+
+
+def plain_surface(noise, *, scratch=0, falloff=0, colour=False, quality=None, seed=0):
+    """8-bit (C, 256, 256) pixels of level 153. `noise`, and the depth of a `scratch` 2 pixels wide, are in levels."""
+    down, across = _places(256) / 127.5 - 1
+    is_scratch = ((down - 0.4 * across).abs() < 0.009) & (across.abs() < 0.4)
+    levels = 153 * (1 - falloff * (down**2 + across**2) / 2) - scratch * is_scratch
+    levels = levels * torch.tensor([1, 0.9, 0.7] if colour else [1])[:, None, None]
+    levels += noise * torch.randn(levels.shape, generator=torch.Generator().manual_seed(seed))
+    image = levels.round().clamp(0, 255).byte()
+    return image if quality is None else decode_jpeg(encode_jpeg(image, quality))
 
 
 @functools.cache

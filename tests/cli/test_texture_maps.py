@@ -138,3 +138,49 @@ def test_inspect_passes_a_sound_translucent_image(flags):
     gravel = io.read_image("parts/good.png")[0]
     with_alpha("veil.png", gravel, torch.full_like(gravel, 128))
     assert main(["inspect", "veil.png", "--fail", *flags]) == 0
+
+
+def write_references(count):
+    Path("good").mkdir()
+    for number in range(count):
+        io.write_image(f"good/{number}.png", torch.rand(1, 64, 64))
+    io.write_image("part.png", torch.rand(1, 64, 64))
+
+
+def test_inspect_takes_its_threshold_from_the_references(capsys):
+    write_references(4)
+    assert main(["inspect", "part.png", "--reference", "good", "--false-alarms", "0.2", "--json"]) == 0
+    expected = texture.Inspector([io.read_image(f"good/{number}.png") for number in range(4)]).threshold(0.2)
+    close(json.loads(capsys.readouterr().out)["images"]["part.png"]["threshold"], expected, 1e-3)
+
+
+def test_inspect_says_when_the_references_are_too_few(capsys):
+    write_references(3)
+    assert main(["inspect", "part.png", "--reference", "good", "--fail"]) == 0
+    assert "needs 19, not 3" in capsys.readouterr().err
+
+
+def test_a_given_threshold_wins_over_the_references():
+    check = ["inspect", "parts/more/bad.png", "--reference", "parts/good.png", "--fail"]
+    assert (main(check), main([*check, "--threshold", "50"])) == (3, 0)
+
+
+@pytest.mark.parametrize("flags", [["--false-alarms", "0.1"], ["--false-alarms", "5", "--reference", "two.png"]])
+def test_inspect_refuses_false_alarms_that_it_cannot_keep_to(flags, capsys):
+    assert main(["inspect", "two.png", *flags]) == 1
+    assert "--false-alarms" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("place", ["masks", "masks/bad.png"])
+@pytest.mark.parametrize(("left", "code"), [(30, 3), (110, 0)])
+def test_inspect_searches_only_within_the_mask(place, left, code):
+    Path("masks").mkdir()
+    io.write_image("masks/bad.png", (torch.arange(200) >= left).float().expand(1, 160, 200))
+    assert main(["inspect", "parts/more/bad.png", "--mask", place, "--fail"]) == code
+
+
+@pytest.mark.parametrize("channels", [1, 4])
+def test_inspect_refuses_an_image_without_a_picture(channels, capsys):
+    io.write_image("black.png", torch.zeros(channels, 64, 64))
+    assert main(["inspect", "black.png", "--fail"]) == 1
+    assert "no picture" in capsys.readouterr().err

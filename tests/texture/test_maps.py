@@ -95,11 +95,9 @@ def test_colour_alone_tells_regions_apart_unless_it_is_ignored():
 @pytest.mark.parametrize("regions", [None, 1, 5])
 @pytest.mark.filterwarnings("ignore:an image is too small or too even")
 def test_flat_and_tiny_images(image, regions):
-    labels, oddness = texture.segment(image, regions), texture.anomaly_map(image)
-    assert labels.shape == oddness.shape == image.shape[-2:]
+    labels = texture.segment(image, regions)
+    assert labels.shape == image.shape[-2:]
     assert labels.max() < (regions or 3)
-    assert oddness.isfinite().all()
-    assert image.std() > 0 or not texture.find_anomalies(oddness)
 
 
 @pytest.mark.parametrize("referenced", [False, True])

@@ -5,15 +5,20 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchsim import texture
-from torchsim.cli.mapping import Mapped, add_mapping_options, images_in, map_each, read_unit
+from torchsim.cli.mapping import Mapped, add_mapping_options, images_in, map_each, paired_by_name, read_unit
 from torchsim.cli.output import CheckFailedError
 from torchsim.cli.reading_options import reading_of
 from torchsim.core.checks import check_integer, check_number
 from torchsim.io.notes import Notes
+from torchsim.io.options import Reading
 from torchsim.io.reading import read_picture
 from torchsim.plot.overlays import draw_boxes, with_heat
-from torchsim.texture.maps.anomalies import THRESHOLD, Inspector
+from torchsim.texture.maps.anomalies import FALSE_ALARMS, THRESHOLD, Inspector, NoPictureError
 
 _MOST_LISTED = 10
 _BACKGROUNDS = "#202020", "#e0e0e0"  # Not black and white, over which a drawing in either would be a blank image.
@@ -25,10 +30,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--threshold",
         type=float,
-        default=THRESHOLD,
         metavar="X",
-        help="report what lies X times as far from the usual as sound texture does (default: %(default)s)",
+        help=f"report what is X times as odd as sound texture (default: from the references, or else {THRESHOLD})",
     )
+    add(
+        "--false-alarms",
+        type=float,
+        metavar="SHARE",
+        help=f"the share of good parts that the references' threshold may reject (default: {FALSE_ALARMS})",
+    )
+    add("--mask", metavar="PATH", help="an image that is black or transparent where not to search, or a folder of them")
     add("--fail", action="store_true", help="look at every file that can be read; exit with code 3 on any find")
     add_mapping_options(parser, folder="torchsim-inspect")
 
@@ -53,34 +64,69 @@ def _further_backgrounds(path: Path, arguments: argparse.Namespace) -> tuple[str
     return _BACKGROUNDS if picture.alpha is not None and arguments.background is None else ()
 
 
+def _read_mask(path: Path, arguments: argparse.Namespace) -> Tensor:
+    """(H, W): where it is more than half as opaque as anywhere, or without transparency, half as bright."""
+    picture = read_picture(path, Reading(frame=1, ignore_rotation=arguments.ignore_rotation))
+    has_alpha = picture.alpha is not None and picture.alpha.min() < picture.alpha.max()
+    levels = np.asarray(picture.alpha if has_alpha else picture.bands)[0].max(0)
+    if not levels.max() > 0:
+        raise ValueError(f"the mask {path} leaves nothing to search; make it white where to look")
+    return torch.from_numpy(levels > levels.max() / 2)
+
+
+def _check_options(arguments: argparse.Namespace) -> None:
+    check_integer("--downsample", arguments.downsample)
+    if arguments.threshold is not None:
+        check_number("--threshold", arguments.threshold, 1, exclusive=True)
+    if arguments.false_alarms is not None:
+        if not 0 < arguments.false_alarms < 1:
+            raise ValueError(f"--false-alarms must lie between 0 and 1, such as 0.05, got {arguments.false_alarms}")
+        if arguments.reference is None and arguments.threshold is None:
+            raise ValueError("--false-alarms needs good parts to set the threshold from; give them as --reference")
+
+
 def run(arguments: argparse.Namespace) -> None:
     notes = Notes()
-    threshold = check_number("--threshold", arguments.threshold, 1, exclusive=True)
-    check_integer("--downsample", arguments.downsample)
+    _check_options(arguments)
     listed = partial(images_in, notes=notes, output=arguments.output, every_kind=arguments.fail)
     references = {} if arguments.reference is None else listed(arguments.reference)
+    mask_for = None if arguments.mask is None else paired_by_name(arguments.mask, notes, "is no mask")
+    is_shared = mask_for is not None and not Path(arguments.mask).is_dir()
+    shared_mask = _read_mask(Path(arguments.mask), arguments) if is_shared else None
 
     @cache
-    def inspector_over(background: str | None) -> Inspector:
+    def judge_over(background: str | None) -> tuple[Inspector, float]:
         samples = (read_unit(path, arguments, notes, background) for path in references.values())
-        return Inspector(
-            samples if references else None, downsample=arguments.downsample, colour=not arguments.grey, data_range=1
-        )
+        options = {"downsample": arguments.downsample, "colour": not arguments.grey}
+        inspector = Inspector(samples if references else None, mask=shared_mask, data_range=1, **options)
+        return inspector, arguments.threshold or inspector.threshold(arguments.false_alarms or FALSE_ALARMS)
 
-    inspector = inspector_over(None)
+    judge_over(None)  # Bad references are one error, and not one for each image.
 
-    def work(_: str, path: Path) -> Mapped:
-        backgrounds = _further_backgrounds(path, arguments) if arguments.fail else ()
+    def work(name: str, path: Path) -> Mapped:
+        backgrounds = [None, *(_further_backgrounds(path, arguments) if arguments.fail else ())]
+        mask = None if mask_for is None or is_shared else _read_mask(mask_for(name), arguments)
         image = read_unit(path, arguments, notes)
-        oddness = inspector(image).cpu()
+        maps = []
         for background in backgrounds:
-            oddness = oddness.maximum(inspector_over(background)(read_unit(path, arguments, notes, background)).cpu())
+            laid = image if background is None else read_unit(path, arguments, notes, background)
+            try:
+                maps.append(judge_over(background)[0](laid, mask).cpu())
+            except NoPictureError:
+                if not maps and background == backgrounds[-1]:
+                    raise
+        oddness = torch.stack(maps).amax(0)
+        threshold = max(judge_over(background)[1] for background in backgrounds)
         found = texture.find_anomalies(oddness, threshold)
         peak = float(oddness.max())
         heat = (oddness - 1) / (threshold - 1) - 0.5  # From halfway to the threshold, to as far beyond it.
         overlay = draw_boxes(with_heat(image.cpu(), heat), [each[:4] for each in found])
         record = {"peak": peak, "anomalies": [each._asdict() for each in found]}
-        return Mapped([oddness, overlay], record, _lines(found, peak))
+        lines = _lines(found, peak)
+        if references and arguments.threshold is None:
+            record["threshold"] = threshold
+            lines[0] += f" (threshold {threshold:.2f})"
+        return Mapped([oddness, overlay], record, lines)
 
     records = map_each(listed(arguments.image), arguments, notes, ["-map.tif", "-overlay.png"], work)
     if arguments.fail and (count := sum(bool(record["anomalies"]) for record in records.values())):

@@ -68,6 +68,19 @@ def images_in(place: str, notes: Notes, *, output: str | None = None, every_kind
     return found
 
 
+def paired_by_name(place: str, notes: Notes, what: str) -> Callable[[str], Path]:
+    """For an image's name, the one file at `place`, or that of its name if this is a folder."""
+    by_stem = {stem_of(name): path for name, path in images_in(place, notes).items()}
+
+    def path_for(name: str) -> Path:
+        path = by_stem.get(stem_of(name)) if os.path.isdir(place) else Path(place)
+        if path is None:
+            raise ValueError(f"there {what} of its name in {place}")
+        return path
+
+    return path_for
+
+
 def read_unit(path: Path, arguments: argparse.Namespace, notes: Notes, background: str | None = None) -> Tensor:
     """A (C, H, W) image of range 1, on the device to work on. By default the background is that of the flag."""
     reading = replace(reading_of(arguments), background=background or arguments.background)

@@ -1,7 +1,6 @@
 """Cut an image, or each of a folder, into regions of one texture, and write their labels and an overlay."""
 
 import argparse
-import os
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsim import texture
-from torchsim.cli.mapping import Mapped, add_mapping_options, images_in, map_each, read_unit
+from torchsim.cli.mapping import Mapped, add_mapping_options, images_in, map_each, paired_by_name, read_unit
 from torchsim.core.checks import check_integer
-from torchsim.io.folders import stem_of
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.reading import read_picture
@@ -53,21 +51,13 @@ def _read_marks(path: Path, arguments: argparse.Namespace) -> Tensor:
 def run(arguments: argparse.Namespace) -> None:
     notes = Notes()
     check_integer("--downsample", arguments.downsample)
-    marked = {} if arguments.marks is None else images_in(arguments.marks, notes)
-    by_stem = {stem_of(name): path for name, path in marked.items()}
-
-    def marks_for(name: str) -> Tensor | None:
-        if arguments.marks is None:
-            return None
-        path = by_stem.get(stem_of(name)) if os.path.isdir(arguments.marks) else Path(arguments.marks)
-        if path is None:
-            raise ValueError(f"there are no marks of its name in {arguments.marks}")
-        return _read_marks(path, arguments)
+    marks_for = None if arguments.marks is None else paired_by_name(arguments.marks, notes, "are no marks")
 
     def work(name: str, path: Path) -> Mapped:
         image = read_unit(path, arguments, notes)
         options = {"downsample": arguments.downsample, "colour": not arguments.grey, "seed": arguments.seed}
-        labels = texture.segment(image, arguments.regions, marks=marks_for(name), data_range=1, **options).cpu()
+        marks = None if marks_for is None else _read_marks(marks_for(name), arguments)
+        labels = texture.segment(image, arguments.regions, marks=marks, data_range=1, **options).cpu()
         shares = {
             label: count / labels.numel() for label, count in enumerate(labels.flatten().bincount().tolist()) if count
         }

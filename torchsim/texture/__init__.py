@@ -10,7 +10,7 @@ Zhai (2015), "Perceptual image similarity metrics and applications", PhD thesis
 from torchsim.texture.index import FeatureIndex, Neighbours
 from torchsim.texture.lbp import lbp_codes, lbp_histogram
 from torchsim.texture.lri import dominant_directions, lri_histogram, lri_indices, ri_lri_histogram
-from torchsim.texture.maps.anomalies import Anomaly, anomaly_map, find_anomalies
+from torchsim.texture.maps.anomalies import Anomaly, Inspector, anomaly_map, find_anomalies
 from torchsim.texture.maps.cells import feature_map
 from torchsim.texture.maps.differences import texture_distance_map
 from torchsim.texture.maps.regions import segment
@@ -33,6 +33,7 @@ from torchsim.texture.tessellation import predicted_lri
 __all__ = [
     "Anomaly",
     "FeatureIndex",
+    "Inspector",
     "Neighbours",
     "anomaly_map",
     "dominant_directions",

@@ -25,13 +25,15 @@ def second_moments(points: Tensor) -> Tensor:
     return matmul(points.mT, points) / len(points)
 
 
-def whitening(residues: Tensor, *, floor: float, ridge: float) -> Tensor:
+def whitening(residues: Tensor, *, floor: float, ridge: float, noise: Tensor | None = None) -> Tensor:
     """The (F, F) matrix after which (P, F) residues vary alike in every direction.
 
     Each feature is first divided by its own deviation, plus a `floor`. The `ridge` then keeps the directions in which
-    hardly anything varies from counting for too much.
+    hardly anything varies from counting for too much. `noise` holds the (F,) deviations of noise to assume.
     """
     moments = second_moments(residues).cpu().double()
+    if noise is not None:
+        moments.diagonal().add_(noise.cpu().double().square())
     deviations = moments.diagonal().sqrt() + floor
     identity = torch.eye(len(moments), dtype=torch.float64, device="cpu")
     root = torch.linalg.cholesky(moments / torch.outer(deviations, deviations) + ridge * identity)
