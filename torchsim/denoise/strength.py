@@ -51,7 +51,8 @@ def even_noise(model: NoiseModel, images: Tensor | None) -> Tensor:
     """
     deviation = safe_sqrt(model.sigma.square().mean(1))
     white = deviation if images is None else torch.minimum(estimate_noise(images), _MOST_OVER_THE_MODEL * deviation)
-    raised = deviation * (1 + 2.5 * model.correlation)  # An average of correlated pixels keeps more of their noise.
+    # An average of correlated pixels keeps more of their noise.
+    raised = deviation * model.factor.mean(1) * (1 + 1.8 * model.correlation)
     return torch.lerp(white, torch.maximum(white, raised), (4 * model.correlation).clamp(0, 1))
 
 
