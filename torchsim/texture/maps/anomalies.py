@@ -319,11 +319,12 @@ class Inspector:
             return THRESHOLD
         count = len(self._peaks)
         rank = max(math.ceil((count + 1) * (1 - false_alarms) - 1e-9), 1)
+        if rank == count >= _LEAST_FOR_TAIL:
+            level = max(_tail_level(self._peaks, false_alarms), _LEAST_THRESHOLD)
+            # One or two odd references are no evidence against the default, and must not hide what it finds.
+            return min(level, THRESHOLD) if self._peaks[-3] <= THRESHOLD else level
         if rank <= count:
-            is_highest = rank == count >= _LEAST_FOR_TAIL
-            return max(
-                _tail_level(self._peaks, false_alarms) if is_highest else self._peaks[rank - 1], _LEAST_THRESHOLD
-            )
+            return max(self._peaks[rank - 1], _LEAST_THRESHOLD)
         level = max(THRESHOLD, 1 + _MARGIN * (self._peaks[-1] - 1))
         warnings.warn(
             f"too few references to set a threshold for {100 * false_alarms:g}% of false alarms: that needs "
