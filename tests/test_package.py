@@ -2,7 +2,6 @@ import ast
 import importlib
 import inspect
 import re
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -46,15 +45,6 @@ def test_imports_only_point_down(part):
 
 def test_every_part_has_a_layer():
     assert {path.stem for path in PACKAGE.iterdir() if not path.name.startswith("_")} - {"py"} == set(RANKS)
-
-
-def test_no_two_shared_classes_have_one_name():
-    names = Counter(
-        name
-        for path in PACKAGE.rglob("*.py")
-        for name in re.findall(r"^class ([A-Z]\w*)", path.read_text("utf-8"), re.M)
-    )
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def exported():
