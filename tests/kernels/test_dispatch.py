@@ -80,7 +80,8 @@ def test_a_cpu_kernel_that_disagrees_costs_only_its_variant(monkeypatch):
     kernel = OPERATIONS["squared_error"].cpu
     monkeypatch.setattr(kernel, "passed", set())
     monkeypatch.setattr(kernel, "failed", {})
-    monkeypatch.setattr(kernel, "run", lambda x, *rest, run=kernel.run: run(x, *rest) * (x.element_size() / 8))
+    run = kernel.run
+    monkeypatch.setattr(kernel, "run", lambda x, *rest: [part * (x.element_size() / 8) for part in run(x, *rest)])
     with pytest.warns(UserWarning, match="PSNR kernel failed on cpu.*disagrees"):
         close(torchsim.psnr(torch.full((8, 8), 0.5), torch.full((8, 8), 0.6)), 20, 1e-5)
     with running("squared_error"):

@@ -230,7 +230,7 @@ def test_sound_kernels_pass_their_check():
     gradients(lambda x: affine.fit_statistics(x).mean, image)
     affine.best_matches(image), affine.weighted_average(image, h=0.1)
     find_groups(image, Grouping(patch=2, stride=2, search=3, members=2))
-    torchsim.psnr(image, image), torchsim.ssim(image, image, window_size=2)
+    gradients(torchsim.psnr, image, image), torchsim.ssim(image, image, window_size=2)
     gradients(partial(torchsim.cw_ssim, scales=1, orientations=2, window_size=2), image, image)
     gradients(lambda x: OPERATIONS["projected_slabs"](x, x[..., :3, :3].detach(), Slabs((0.0, 0.4, 1.0))), image)
     gradients(partial(torchsim.bilevel.gradient_histogram, softness=0.2), image, image)
@@ -492,7 +492,8 @@ for own in operation.OPERATIONS.values():
 for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand(2, 17, 19, 3).movedim(3, 1):
     x.requires_grad_()
     (torchsim.ssim(x, x / 2) + torchsim.nl_means(x, h=0.1, sigma=0.1, search=3).mean()).sum().backward()
-    torchsim.lri_plus(x, x), torchsim.psnr(x, x), torchsim.ms_ssim(x, x, scales=2, window_size=3, border="zeros")
+    torchsim.psnr(x, x / 2).sum().backward()
+    torchsim.lri_plus(x, x), torchsim.ms_ssim(x, x, scales=2, window_size=3, border="zeros")
     torchsim.ssim_map(x[None], x[None], mask=x[None] > 0.5, border="reflect", window_size=3).sum().backward()
     (torchsim.losses.LRIPlusLoss()(x, x) + roughness(x[0]).sum() + torchsim.stsim2(x, x)).sum().backward()
     affine.self_similarity_distance(x, x).sum().backward()

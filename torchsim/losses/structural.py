@@ -10,7 +10,6 @@ Its weight is from Kerbl et al. (2023), "3D Gaussian splatting for real-time rad
 https://doi.org/10.1145/3592433
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -23,7 +22,7 @@ from torchsim.losses.declaring import arguments, declared
 from torchsim.structural.complex_wavelet import Bands
 from torchsim.structural.framing import Luma
 from torchsim.structural.options import Covariance, Preset, WindowName
-from torchsim.structural.peak import relative_mse
+from torchsim.structural.peak import from_mse
 from torchsim.structural.similarity import ssim_deficit
 from torchsim.structural.with_l1 import l1_and_ssim
 from torchsim.transforms.borders import Border
@@ -236,7 +235,12 @@ class PSNRLoss(Loss):
         super().__init__(**arguments(locals()))
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        return 10 / math.log(10) * (1e8 * relative_mse(input, target, **options)).log1p()
+        return from_mse(input, target, "loss", **options)
+
+    def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        if self.reduction != "mean" or self._overrides("per_image"):
+            return super().forward(input, target, **options)
+        return from_mse(input, target, "loss", "mean", **self.merged(options))
 
 
 @declared

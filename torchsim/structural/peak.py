@@ -1,54 +1,70 @@
 """Peak signal-to-noise ratio (PSNR), and the mean squared error (MSE) that it is made from."""
 
-import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from torchsim.core.images import Ranges, prepare_mask, prepare_pair
 from torchsim.core.numerics import safe_divide
-from torchsim.kernels.ssim import psnr as kernel
+from torchsim.core.ranges import warn_if_range_is_doubtful
+from torchsim.core.tracing import is_plain_eager
+from torchsim.kernels.ssim.psnr import Scaling, from_means, scaled_errors, squared_error
 from torchsim.structural.framing import Luma, check_framing, framed
 
 
-def _define(x: Tensor, y: Tensor, settings: kernel.Scaling) -> Tensor:
-    # Row by row first, so that the order of the sums does not depend on the batch or the threads.
-    return kernel.scaled_errors(x, y, settings.scale).square().mean(-1).mean((1, 2))
+def _are_alike(x: Tensor, y: Tensor) -> bool:
+    """Whether these are two batches of images that need no reshaping or conversion."""
+    if not (is_plain_eager() and isinstance(x, Tensor) and isinstance(y, Tensor)):
+        return False
+    is_dense = x.layout == y.layout == torch.strided
+    return is_dense and x.ndim == 4 and x.shape == y.shape and x.dtype == y.dtype and x.device == y.device
 
 
-kernel.squared_error.define(_define)
+@lru_cache(256, typed=True)
+def _plan(
+    shape: torch.Size, dtype: torch.dtype, data_range: float | None, luma: Luma, crop: int, form: str, reduction: str
+) -> Scaling:
+    """Make once the checks that need no values, for batches that `_are_alike`."""
+    check_framing(luma, crop)
+    batch = torch.empty(shape, dtype=dtype, device="meta")
+    return Scaling(1 / float(prepare_pair(batch, batch, data_range).span), form, reduction)
 
 
-def _mean_square(x: Tensor, y: Tensor, scale: float) -> Tensor:
-    if x.ndim == 5:
-        x, y = x.flatten(1, 2), y.flatten(1, 2)
-    return kernel.squared_error(x, y, kernel.Scaling(scale))
-
-
-def relative_mse(
+def from_mse(
     input: Tensor,
     target: Tensor,
+    form: str,
+    reduction: str = "none",
     *,
     data_range: Ranges = None,
     mask: Tensor | None = None,
     luma: Luma = False,
     crop: int = 0,
 ) -> Tensor:
-    """The mean squared error of each image, over the square of the range."""
+    """A `form` of each image's mean squared error over the square of the range. See `Scaling`."""
+    is_whole = mask is None and luma is False and isinstance(crop, int) and not crop
+    if is_whole and (data_range is None or isinstance(data_range, (int, float))) and _are_alike(input, target):
+        options = _plan(input.shape, input.dtype, data_range, luma, crop, form, reduction)
+        warn_if_range_is_doubtful({"input": input, "target": target}, data_range)
+        return squared_error(input, target, options)
     pair = prepare_pair(input, target, data_range, volumes=True)
     pair, mask = framed(pair, prepare_mask(mask, pair), *check_framing(luma, crop))
-    span = pair.span
-    scale = 1.0 if isinstance(span, Tensor) else 1 / span
-    if mask is None:
-        mean_square = _mean_square(pair.input, pair.target, scale)
-    else:
-        squares = torch.where(mask != 0, kernel.scaled_errors(pair.input, pair.target, scale), 0).square()
+    x, y, span = pair.input, pair.target, pair.span
+    if x.ndim == 5 and mask is None:
+        x, y = x.flatten(1, 2), y.flatten(1, 2)
+    options = Scaling(1.0 if isinstance(span, Tensor) else 1 / span, form, reduction)
+    if mask is not None:
+        squares = torch.where(mask != 0, scaled_errors(x, y, options.scale), 0).square()
         weights = mask.to(squares.dtype)
         dims = tuple(range(1, squares.ndim))
-        mean_square = safe_divide((squares * weights).sum(dims), weights.sum(dims))
-    if isinstance(span, Tensor):
-        mean_square = mean_square / span.flatten().square()
-    return pair.shaped(mean_square)
+        means = safe_divide((squares * weights).sum(dims), weights.sum(dims))
+        result = from_means(means / span.flatten().square() if isinstance(span, Tensor) else means, options)
+    elif isinstance(span, Tensor):
+        result = from_means(squared_error(x, y, Scaling(1.0)) / span.flatten().square(), options)
+    else:
+        result = squared_error(x, y, options)
+    return result if reduction == "mean" else pair.shaped(result)
 
 
 def psnr(
@@ -75,5 +91,4 @@ def psnr(
         >>> round(float(psnr(torch.full((8, 8), 0.5), torch.full((8, 8), 0.6))), 2)
         20.0
     """
-    error = relative_mse(input, target, data_range=data_range, mask=mask, luma=luma, crop=crop)
-    return torch.where(error == 0, math.inf, -10 * torch.where(error == 0, 1, error).log10())
+    return from_mse(input, target, "psnr", data_range=data_range, mask=mask, luma=luma, crop=crop)

@@ -86,6 +86,7 @@ CASES = (
     Case("L1 and SSIM", l1_and_ssim),
     Case("SSIM distance", structural.ssim_distance),
     Case("MS-SSIM", structural.ms_ssim, peers={"pytorch_msssim": lambda peer, x, y: peer.ms_ssim(x, y, data_range=1)}),
+    Case("PSNR", structural.psnr),
     Case("PSNR of bytes", lambda x, y: structural.psnr(_as_bytes(x), _as_bytes(y)), trains=False),
     Case("NL-means", lambda x, _: denoise.nl_means(x, sigma=0.05, h=0.3, search=5)),
     # Two neighbours can tie in float32, and then a group has another member.
