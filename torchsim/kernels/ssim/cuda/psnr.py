@@ -81,11 +81,12 @@ def _walk(
             addresses |= (grad + head).to(tl.int64)
         is_aligned = ((addresses & (_ALIGNMENT - 1)) == 0) & (head <= count)
         body = tl.where(is_aligned, (count - head) // _ALIGNMENT, 0) * _ALIGNMENT
-        wide = tl.zeros((_WIDE,), TOTALS)
-        for start in range(part * _WIDE, body, parts * _WIDE):
-            lane = tl.arange(0, _WIDE)
+        WIDE: tl.constexpr = _WIDE // 2 if TOTALS == tl.float64 else _WIDE  # Those take twice the registers.
+        wide = tl.zeros((WIDE,), TOTALS)
+        for start in range(part * WIDE, body, parts * WIDE):
+            lane = tl.arange(0, WIDE)
             at = head + start + lane
-            left = tl.multiple_of(tl.minimum(body - start, _WIDE).to(tl.int32), _ALIGNMENT)
+            left = tl.multiple_of(tl.minimum(body - start, WIDE).to(tl.int32), _ALIGNMENT)
             from_x, from_y = tl.multiple_of(x + at, _ALIGNMENT), tl.multiple_of(y + at, _ALIGNMENT)
             to_grad = tl.multiple_of(grad + at, _ALIGNMENT)
             wide = _take(wide, from_x, from_y, to_grad, lane < left, scale, slope, BACKWARD)
