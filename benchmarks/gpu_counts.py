@@ -1,7 +1,6 @@
-"""What a GPU would launch, move and execute, counted: python -m benchmarks.gpu_counts [steps] [others]"""
+"""What a GPU would launch, move and execute, counted without one. The tests hold these counts to their limits."""
 
 import math
-import sys
 from functools import partial
 from unittest import mock
 
@@ -9,15 +8,14 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-import torchsim
+import torchsim  # noqa: F401  The tests take it from here.
 from benchmarks.machine_code import arguments, build
 from torchsim import denoise, losses
-from torchsim.core.checks import times
 from torchsim.kernels import devices
 from torchsim.kernels.operation import OPERATIONS
 from torchsim.kernels.ssim.cuda.sweep import SUMS_AT_ONCE
 from torchsim.kernels.toolkit.launch import Launch
-from torchsim.losses import SSIMLoss
+from torchsim.losses import SSIMLoss  # noqa: F401
 from torchsim.perceptual import ON_NETWORKS
 
 SHAPE, BATCH, SMALL = (2, 3, 1080, 1920), (8, 3, 256, 256), (16, 3, 64, 64)
@@ -106,34 +104,6 @@ def ssim_counts(loss, shape):
     return *[amount / math.prod(shape) for amount in amounts], len(counter.moved)
 
 
-def steps():
-    import pytorch_msssim
-
-    print("| An SSIM step, for each pixel | Bytes moved | Bytes saved | Instructions | Launches |")
-    for shape in (SMALL, BATCH, SHAPE):
-        forms = {
-            "Plain": SSIMLoss(),
-            "Border of zeros": SSIMLoss(border="zeros"),
-            "With L1": losses.L1SSIMLoss(),
-            "Mask": partial(SSIMLoss(), mask=image(*shape, dtype=torch.bool, grad=False)),
-            "pytorch-msssim": lambda x, y: 1 - pytorch_msssim.ssim(x, y, data_range=1),
-        }
-        for name, loss in forms.items():
-            moved, saved, executed, launches = ssim_counts(loss, shape)
-            print(f"| {name}, {times(shape)} | {moved:.0f} | {saved:.0f} | {executed:.0f} | {launches} |")
-
-
-def nl_means_instructions(**options):
-    """At 1080p in grey: the instructions for each pixel and offset, forward and backward."""
-    x = image(1, 1, 1080, 1920)
-    launches = counted(partial(torchsim.nl_means, h=0.1, sigma=0.1, patch=7, search=21, **options), x)[0].launches
-    counts = {"nl_sums": 0, "nl_slopes": 0}
-    for each in launches:
-        executed = 32 * each.variant.warps * build(each, 80).executed(each.programs, [each.programs * 21**2])
-        counts[each.kernel.name] += executed / (x.numel() * 21**2)
-    return tuple(counts.values())
-
-
 def every_loss():
     """Each loss that needs no weights, with its defaults, by the name of its class."""
     required = {"STSIMMLoss": {"variances": image(82, grad=False)}}
@@ -155,25 +125,3 @@ def totals(function, *inputs):
     """The launches, and the megabytes moved and saved."""
     counter, saved = counted(function, *inputs)
     return len(counter.moved), sum(counter.moved) / 1e6, saved / 1e6
-
-
-def others():
-    def show(name, function, *inputs):
-        print(f"| {name} |", *[f"{count:,.0f} |" for count in totals(function, *inputs)], flush=True)
-
-    print(f"| At {times(BATCH)} | Launches | MB moved | MB saved |")
-    for name, loss in every_loss().items():
-        show(f"`{name}`", loss, image(*BATCH), image(*BATCH, grad=False))
-    for name, denoiser in DENOISERS.items():
-        show(f"`{name}`, forward", denoiser, image(*BATCH, grad=False))
-        show("The same with backward", denoiser, image(*BATCH))
-    show("`self_similarity` at 1080p", lambda x: torchsim.self_similarity(x).mean, image(1, *SHAPE[1:]))
-    for aggregate in ("pixel", "patch"):
-        forward, backward = nl_means_instructions(aggregate=aggregate)
-        print(f"NL-means by {aggregate}: {forward:.0f} instructions forward, {backward:.0f} backward")
-
-
-if __name__ == "__main__":
-    for part in (steps, others):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
