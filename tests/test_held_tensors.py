@@ -4,6 +4,7 @@ import copy
 import gc
 import os
 import pickle
+from unittest import mock
 
 import pytest
 import torch
@@ -92,6 +93,39 @@ def test_they_follow_the_module_that_holds_the_loss(to, field):
 def test_they_are_copied(duplicate):
     fixed, x = held()
     assert duplicate(fixed)(x) == fixed(x)
+
+
+def replica_of(module):
+    """`nn.DataParallel`'s own replica, but for the copying of parameters and buffers, which needs GPUs."""
+    with mock.patch("torch.nn.parallel.comm.broadcast_coalesced", lambda tensors, _: [[*map(torch.detach, tensors)]]):
+        return nn.parallel.replicate(module, [0], detach=True)[0]
+
+
+def test_they_follow_a_replica_to_the_device_of_its_input():
+    for holder, images in holders():
+        with torchsim.backend("torch"):
+            assert replica_of(holder)(*[image.to("meta") for image in images]).is_meta, holder
+
+
+def test_a_replica_gives_the_same_loss():
+    fixed, x = held()
+    assert replica_of(fixed)(input=x) == fixed(x)
+
+
+def test_a_replica_leaves_the_original_alone():
+    fixed, x = held()
+    expected = fixed(x)
+    replica_of(fixed)(x.to("meta"))
+    with pytest.raises(ValueError, match="move them to one device"):
+        fixed(x.to("meta"))
+    assert fixed(x) == expected
+
+
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+def test_data_parallel_gives_the_loss_of_one_gpu():
+    y, mask = torch.rand(2, 1, 1, 16, 16)
+    fixed, x = losses.SSIMLoss(mask=mask, reduction="none").with_target(y).cuda(), torch.rand(4, 1, 16, 16).cuda()
+    close(nn.DataParallel(fixed)(x), fixed(x))
 
 
 @compiles_whole

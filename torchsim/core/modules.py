@@ -1,5 +1,6 @@
 """Holding the options of a function, and checking them before its first call."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from typing import Any, Self
@@ -60,9 +61,20 @@ class Configured(nn.Module):
                 vars(self)[name] = value
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        held = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        vars(self).update({name: fn(value) for name, value in held.items()})
+        self._convert_held(fn)
         return super()._apply(fn, recurse)  # type: ignore[no-any-return]
+
+    def _convert_held(self, convert: Callable[[Tensor], Tensor]) -> None:
+        vars(self).update({name: convert(value) for name, value in vars(self).items() if isinstance(value, Tensor)})
+
+    def _replicate_for_data_parallel(self) -> Self:
+        """`nn.DataParallel` moves only parameters and buffers, and does not tell a replica its device."""
+        replica: Self = super()._replicate_for_data_parallel()
+        # A replica shares these two with the original.
+        replica._forward_pre_hooks = OrderedDict(self._forward_pre_hooks)
+        replica._forward_pre_hooks_with_kwargs = OrderedDict(self._forward_pre_hooks_with_kwargs)
+        replica.register_forward_pre_hook(_follow_input, prepend=True, with_kwargs=True)
+        return replica
 
     def merged(self, options: dict[str, Any]) -> dict[str, Any]:
         """The module's options, with those of one call over them."""
@@ -70,3 +82,11 @@ class Configured(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join([*(f"{name}={value!r}" for name, value in self.options.items()), *self._tensors])
+
+
+def _follow_input(replica: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """Move what a replica holds, and what its children do, to the device of its first tensor argument."""
+    image = next((value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)), None)
+    for module in replica.modules():
+        if image is not None and isinstance(module, Configured):
+            module._convert_held(lambda held: held.to(image.device))
