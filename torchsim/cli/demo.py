@@ -3,17 +3,21 @@
 import argparse
 import sys
 
+import torch
 from torch import Tensor
 
 from torchsim import metrics
 from torchsim.cli.output import check_plot, print_table
+from torchsim.core.checks import times
 from torchsim.demo import experiments
+from torchsim.evaluate.run.ranks import choose_device
 
 _SHOWN = ("psnr", "ssim", "ms_ssim", "ssim_distance", "cw_ssim", "stsim2")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", default="torchsim-demo.png", help="the figure (default: %(default)s)")
+    parser.add_argument("--device", help="such as cpu or cuda:1 (default: the best at hand)")
 
 
 def _say(task: str) -> None:
@@ -29,13 +33,16 @@ def run(arguments: argparse.Namespace) -> None:
     from torchsim.plot import figures
 
     check_plot(arguments.output, "--output")
+    device = choose_device(arguments.device)
     _say("Distorting a photograph, and scoring it")
-    original = experiments.photograph()
-    distorted = experiments.distortions(original)
+    photograph = experiments.photograph()
+    original = photograph.to(device)
+    distorted = {kind: image.to(device) for kind, image in experiments.distortions(photograph).items()}
     rows = [_scores(label, image, original) for label, image in distorted.items()]
     _say("Descending the SSIM loss")
     restored, history = experiments.restore(distorted["noise"], original)
     rows.append(_scores("noise, restored", restored, original))
+    seconds = experiments.seconds_a_step(distorted["noise"], original)
     others = {}
     for task, panel in experiments.PANELS.items():
         _say(task)
@@ -43,6 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
         others[caption] = picture
     print("Five distortions with the same squared error, and one undone by descending the SSIM loss:\n")
     print_table([["", *_SHOWN], *rows])
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
+    print(f"\nOne step of that loss and its gradient, at {times(original.shape)}: {1000 * seconds:.2f} ms on {name}")
     print("\nThe other families:", *others, sep="\n  ")
     figures.save(draw(original, distorted, restored, history, others), arguments.output)
     print(f"\nWrote {arguments.output}")

@@ -1,6 +1,7 @@
 """The experiments that `torchsim demo` shows."""
 
 import math
+import time
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
@@ -47,8 +48,8 @@ def descend(
         value.backward()
         optimizer.step()
         image.detach().clamp_(0, 1)
-        history.append(value.item())
-    return image.detach(), history
+        history.append(value.detach())
+    return image.detach(), [value.item() for value in history]
 
 
 def restore(start: Tensor, target: Tensor) -> tuple[Tensor, list[float]]:
@@ -56,12 +57,26 @@ def restore(start: Tensor, target: Tensor) -> tuple[Tensor, list[float]]:
     return descend(SSIMLoss(border="reflect"), start, target, 100, 0.01)
 
 
+def seconds_a_step(start: Tensor, target: Tensor) -> float:
+    """The time of the loss of `restore` and its gradient, in the quickest of a few loops."""
+    loss, image, steps = SSIMLoss(border="reflect"), start.clone().requires_grad_(), 5
+
+    def timed() -> float:
+        began = time.perf_counter()
+        for _ in range(steps):
+            (gradient,) = torch.autograd.grad(loss(image, target), image)
+        gradient.flatten()[0].item()  # Waits for the device.
+        return (time.perf_counter() - began) / steps
+
+    return min(timed() for _ in range(3))
+
+
 def synthesise(loss: Loss, target: Tensor, steps: int = 300, rate: float = 0.05) -> tuple[Tensor, Tensor]:
     """Descend a texture loss from white noise, sharpening any soft steps on the way.
 
     Returns the noise and the result.
     """
-    start = 0.5 + 0.1 * torch.randn(target.shape, generator=torch.Generator().manual_seed(0))
+    start = 0.5 + 0.1 * torch.randn(target.shape, generator=torch.Generator().manual_seed(0)).to(target.device)
     softnesses = iter(torch.logspace(-0.8, -2, steps).tolist())
 
     def sharpening(image: Tensor, target: Tensor) -> Tensor:
@@ -92,7 +107,7 @@ def _self_similarity(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
 
 
 def _texture(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
-    wall = brick_wall()
+    wall = brick_wall().to(image.device)
     grown = synthesise(SlicedWassersteinLoss(), wall, steps=200)[1]
     halves = [wall[:, :62], torch.ones_like(wall[:, :4]), grown[:, :62]]
     return f"a wall, and from noise: W₁ {sliced_wasserstein(grown, wall):.3f}", torch.cat(halves, 1)
@@ -104,20 +119,21 @@ def _regions(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
     places = torch.arange(256.0)
     is_grass = torch.hypot(places[:, None] - 150, places - 90) < 64
     mosaic = torch.where(places[:, None] + 2 * places > 440, wall.mT, wall)
-    mosaic = torch.where(is_grass, image[:, 320:, 384:].tile(2, 2)[:, 64:320], mosaic)
-    labels = segment(mosaic)
+    mosaic = torch.where(is_grass, image[:, 320:, 384:].cpu().tile(2, 2)[:, 64:320], mosaic)
+    labels = segment(mosaic.to(image.device)).cpu()
     return f"regions by texture: {int(labels.max()) + 1}", with_regions(mosaic, labels)
 
 
 def _bilevel(image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
     mask = image < 0.4
-    spoilt = bilevel.flip_bits(bilevel.dilate(mask), 0.02, generator=torch.Generator().manual_seed(0))
+    spoilt = bilevel.flip_bits(bilevel.dilate(mask).cpu(), 0.02, generator=torch.Generator().manual_seed(0))
+    spoilt = spoilt.to(image.device)
     return f"bilevel: APE {bilevel.ape(spoilt, mask):.3f}", spoilt.logical_not().float()
 
 
 def _coding(name: str, codec: ModuleType, image: Tensor, noisy: Tensor) -> tuple[str, Tensor]:
     stream = codec.encode(image)
-    decoded = codec.decode(stream) / 255
+    decoded = codec.decode(stream).to(image.device) / 255
     return f"{name}, {8 * len(stream) / image.numel():.2f} bpp, {psnr(decoded, image):.1f} dB", decoded
 
 

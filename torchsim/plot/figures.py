@@ -27,6 +27,6 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
 def show(axes: Axes, image: Tensor, title: str, colours: str = "gray") -> None:
     """Draw a grey or RGB image whose range is 0..1."""
     pixels = image.detach().reshape(-1, *image.shape[-2:]).permute(1, 2, 0).squeeze(2)
-    axes.imshow(pixels.numpy(), cmap=colours, vmin=0, vmax=1)
+    axes.imshow(pixels.cpu().numpy(), cmap=colours, vmin=0, vmax=1)
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.set_axis_off()
