@@ -1,4 +1,5 @@
 import json
+import logging
 
 import pytest
 
@@ -9,6 +10,13 @@ from torchsim.cli import main
 def empty_folder(tmp_path, monkeypatch):
     """Keep the files that commands write out of the checkout."""
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _no_news_of_compiling(monkeypatch):
+    """Whether a command waits for a GPU's kernel, and says so, depends on what the machine has run before."""
+    filters = [lambda record: "compiling its GPU kernel" not in record.getMessage()]
+    monkeypatch.setattr(logging.getLogger("torchsim.kernels"), "filters", filters)
 
 
 @pytest.fixture

@@ -282,7 +282,8 @@ def test_a_killed_worker_names_its_file(command):
         return os.kill(os.getpid(), signal.SIGKILL) if os.getpid() != parent and not x.any() else 0
 
     metrics.register("fatal", fatal, higher_is_better=False)
-    (line,) = command("compare", "x", "y", "-m", "fatal", "--workers", 2, "--batch-size", 1, code=1).splitlines()
+    options = "--workers", 2, "--batch-size", 1, "--device", "cpu"  # Only there do the workers score.
+    (line,) = command("compare", "x", "y", "-m", "fatal", *options, code=1).splitlines()
     assert "a worker died" in line
     assert "at 2.bmp" in line
 

@@ -1,10 +1,12 @@
 import csv
+import multiprocessing
 import os
 import re
 import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -189,6 +191,18 @@ def test_the_default_workers_need_no_guard_and_work_in_a_pool():
     assert (
         subprocess.check_output([sys.executable, "script.py"], text=True, timeout=200).splitlines() == ["[41, 41]"] * 4
     )
+
+
+@pytest.mark.skipif(multiprocessing.get_all_start_methods()[0] != "fork", reason="forks")
+@pytest.mark.filterwarnings("error:.*multi-threaded")
+def test_forking_the_workers_gives_no_warning(monkeypatch):
+    def fork_of_python_3_12(fork=os.fork):
+        message = f"This process (pid={os.getpid()}) is multi-threaded, use of fork() may lead to deadlocks"
+        warnings.warn(message, DeprecationWarning, stacklevel=2)
+        return fork()
+
+    monkeypatch.setattr(os, "fork", fork_of_python_3_12)
+    assert [row.name for row in compare_folders("x", "y", ["psnr"], batch_size=1, workers=2).rows] == NAMES
 
 
 def test_a_dataset_on_an_accelerator_is_not_forked(monkeypatch):

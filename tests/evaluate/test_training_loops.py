@@ -1,3 +1,4 @@
+import gc
 import os
 import pickle
 
@@ -83,11 +84,14 @@ def on_two_ranks(rank, store):
     sum(shared(x[i : i + 1], y[i : i + 1]) for i in (2 * rank, 2 * rank + 1)).backward()
     (2 * alone(x, y)).backward()
     all_close([shared.module.gain.grad], [alone.gain.grad], 1e-5)
+    del shared
+    gc.collect()  # A wrapper that outlives its group keeps gloo's threads running into the exit, which aborts.
+    dist.barrier()
     dist.destroy_process_group()
 
 
 def test_ranks_and_ddp(tmp_path):
-    torch.multiprocessing.start_processes(on_two_ranks, (tmp_path / "store",), 2, start_method="fork")
+    torch.multiprocessing.spawn(on_two_ranks, (tmp_path / "store",), 2)  # Autograd fails in a fork once it has a GPU.
 
 
 @pytest.mark.parametrize("form", [list, dict])

@@ -61,7 +61,7 @@ from torchsim.cli import main
 x, y = torch.rand(2, 3, 512, 512)
 torchsim.io.write_image({str(tmp_path / "a.png")!r}, x)
 torchsim.ssim(x, y), torchsim.lri_plus(x, y)
-main(["compare", *[{str(tmp_path / "a.png")!r}] * 2])
+main(["compare", *[{str(tmp_path / "a.png")!r}] * 2, "--device", "cpu"])
 print("numba" in sys.modules, warmup._process.child)
 """
     gradients(SSIMLoss(), *noisy_pair(16, 16))

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import re
+import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -72,7 +73,10 @@ class _Chunks(IterableDataset[Item]):
         """What forked or spawned workers give, as it comes."""
         self._taken_by = multiprocessing.RawArray("q", len(self.chunks))
         options: Any = {"collate_fn": _unchanged, "pin_memory": self.device.type == "cuda", "in_order": False}
-        with torch.device("cpu"):  # The loader draws its seed into a tensor on the default device.
+        # The loader draws its seed into a tensor on the default device.
+        with torch.device("cpu"), warnings.catch_warnings():
+            # Python 3.12 warns of any thread, even torch's idle ones, which the workers never wait for.
+            warnings.filterwarnings("ignore", r"This process .* is multi-threaded", DeprecationWarning)
             items = iter(DataLoader(self, None, num_workers=count, generator=torch.Generator(), **options))
         yield from items
 

@@ -182,7 +182,8 @@ def describe_texture_distance(span: float, rotation_invariant: bool = False, col
 
     def compare(input: Tensor, target: Tensor) -> Tensor:
         gaps = (input - target).split(lengths, -1)
-        return torch.stack([torch.linalg.vector_norm(gap, dim=-1) for gap in gaps]).sum(0)
+        # The fake tensors of torch 2.11 would keep an axis of one that is counted from the end.
+        return torch.stack([torch.linalg.vector_norm(gap, dim=gap.ndim - 1) for gap in gaps]).sum(0)
 
     return Descriptor(sum(lengths), extract, compare, colour=True, crossed=partial(crossed_distances, lengths=lengths))
 
