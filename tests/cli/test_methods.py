@@ -41,9 +41,8 @@ def direct(function, folder, names=NAMES):
 
 
 def test_the_published_figures_of_rcan(command, data):
-    printed = command(
-        "compare", *(data / "set5_x4" / name for name in ("RCAN", "RCANplus", "HR")), "--luma", "--crop", 4
-    )
+    folders = [data / "set5_x4" / name for name in ("RCAN", "RCANplus", "HR")]
+    printed = command("compare", *folders, "--luma", "--crop", 4, "--device", "cpu")  # These are to float32's last bit.
     rows = {line.split()[0]: line.replace("*", "").split()[2:] for line in printed.splitlines()[1:3]}
     close(list(map(float, rows["RCAN"] + rows["RCANplus"])), [0.900241, 32.633562, 0.901322, 32.732010], 2.1e-6)
     assert "NAME_RCAN_x4 were paired with NAME_HR_x4" in command.said[0]

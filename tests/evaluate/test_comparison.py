@@ -42,8 +42,9 @@ pytestmark = pytest.mark.usefixtures("_folders")
 def test_rows_are_in_name_order_and_equal_the_metric(workers):
     for name in ("x/.hidden.png", "x/notes.txt", "x/only.png", "y/alone.jpg"):
         Path(name).touch()
+    run = {"batch_size": 2, "workers": workers, "device": "cpu"}  # A GPU rounds otherwise.
     with pytest.warns(UserWarning, match="skipped 1 file .*: x/notes.txt$"):
-        table = compare_folders("x", "y", ["psnr", "ssim"], options={"window_size": 5}, batch_size=2, workers=workers)
+        table = compare_folders("x", "y", ["psnr", "ssim"], options={"window_size": 5}, **run)
     assert [row.name for row in table.rows] == NAMES
     assert table.unpaired == ["x/only.png", "y/alone.jpg"]
     assert table.skipped == ["x/notes.txt"]
@@ -113,7 +114,7 @@ def test_a_killed_run_resumes_losing_and_repeating_nothing(monkeypatch):
     code = """
 import os, torchsim
 kill = lambda done, total: done == 3 and os.kill(os.getpid(), 9)
-torchsim.evaluate.compare_folders("x", "y", output="out.csv", batch_size=1, workers=0, progress=kill)
+torchsim.evaluate.compare_folders("x", "y", output="out.csv", batch_size=1, workers=0, progress=kill, device="cpu")
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
     (rows,) = Path("out.csv.journal").glob("rows-*")
@@ -125,10 +126,10 @@ torchsim.evaluate.compare_folders("x", "y", output="out.csv", batch_size=1, work
     with pytest.raises(ValueError, match="background None, not white"):
         compare_folders("x", "y", output="out.csv", resume=True, background="white")
     write_image("x/a.png", torch.rand(3, 21, 24))
-    compare_folders("x", "y", output="whole.csv")
+    compare_folders("x", "y", output="whole.csv", device="cpu")  # On a GPU the last bit may follow the batch size.
     read, original = [], FolderPairs.read
     monkeypatch.setattr(FolderPairs, "read", lambda self, case, **how: read.extend(case) or original(self, case, **how))
-    compare_folders("x", "y", output="out.csv", resume=True)
+    compare_folders("x", "y", output="out.csv", resume=True, device="cpu")
     assert read == [1, 3, 4]
     assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()
 
@@ -141,7 +142,7 @@ def test_a_journal_of_the_first_version_opens_and_its_rows_are_scored_again():
 
 
 def test_uneven_and_empty_ranks_give_the_table_of_one_process():
-    compare_folders("x", "y", output="one.csv")
+    compare_folders("x", "y", output="one.csv", device="cpu")
     launch = [
         sys.executable,
         "-m",
@@ -150,7 +151,7 @@ def test_uneven_and_empty_ranks_give_the_table_of_one_process():
         "--local-addr=127.0.0.1",
         "--nproc-per-node=3",
     ]
-    command = ["-m", "torchsim", "compare", "x", "y", "-o", "three.csv", "--batch-size=3"]
+    command = ["-m", "torchsim", "compare", "x", "y", "-o", "three.csv", "--batch-size=3", "--device=cpu"]
     printed = subprocess.check_output(
         launch + command, text=True, timeout=200, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
     )
