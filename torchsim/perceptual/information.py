@@ -51,7 +51,8 @@ def _fidelity(x: Tensor, y: Tensor, *, noise_variance: float, most_gain: float |
         sent.append((variance_y / noise_variance).log1p().sum((1, 2)))
     information = torch.stack(sent).sum(0)
     share = (torch.stack(received).sum(0) + _EPSILON) / (information + _EPSILON)
-    closeness = noise_variance / (noise_variance + (255 * (x - y)).square().mean((1, 2)))
+    errors = torch.nn.functional.mse_loss(x, y, reduction="none").mean((1, 2))
+    closeness = (1 + errors * (255**2 / noise_variance)).reciprocal()
     return torch.where(information < _LEAST_INFORMATION, closeness, share)
 
 
