@@ -32,7 +32,7 @@ loss, before, after = torchsim.losses.SSIMLoss(), [], []
 while len(after) < 300:
     begun = time.perf_counter()
     loss(x.detach().requires_grad_(), y).backward()
-    (after if OPERATIONS["ssim"].runs else before).append((begun - start, time.perf_counter() - begun))
+    (after if OPERATIONS["ssim_mean"].runs else before).append((begun - start, time.perf_counter() - begun))
 print(json.dumps([before, after]))
 """
 

@@ -13,7 +13,6 @@ from benchmarks.machine_code import arguments, build
 from torchsim import denoise, losses
 from torchsim.kernels import devices
 from torchsim.kernels.operation import OPERATIONS
-from torchsim.kernels.ssim.cuda.sweep import SUMS_AT_ONCE
 from torchsim.kernels.toolkit.launch import Launch
 from torchsim.losses import SSIMLoss  # noqa: F401
 from torchsim.perceptual import ON_NETWORKS
@@ -75,32 +74,22 @@ def image(*shape, dtype=torch.float32, grad=True):
     return torch.empty(shape, dtype=dtype, device="meta", requires_grad=grad)
 
 
-def loop_trips(each, binary):
-    """How often the loops of one of SSIM's kernels turn, summed over its programs."""
-    named = arguments(each)
-    if each.kernel.name == "add_up":
-        return [each.programs * math.ceil(named["parts"] / SUMS_AT_ONCE.value)]
-    reach, strips = len(named["tall"]) - 1, named["strips"]
-    height = named["height"] + (reach if named["BORDER"] else 0)
-    rows = sum(min(top + named["strip"], height) - max(top - reach, 0) for top in range(0, height, named["strip"]))
-    # The compiler may have unrolled the loop that fills the rings, in part or whole. Its loads tell how far.
-    *filling, loads_of_a_row = binary.loads
-    return [*[each.programs * reach * loads_of_a_row // loads for loads in filling], each.programs // strips * rows]
+def instructions(launch, target):
+    """The instructions that all threads of SSIM's sweep execute in its first walk down each tile.
 
-
-def instructions(launches, target):
-    """The instructions that all threads execute, idle lanes and the rows and columns that tiles share included."""
-    total = 0
-    for each in launches:
-        binary = build(each, target)
-        total += 32 * each.variant.warps * binary.executed(each.programs, loop_trips(each, binary))
-    return total
+    They include idle lanes, and the rows and columns that tiles share.
+    """
+    named, binary = arguments(launch), build(launch, target)
+    reach, strip = len(named["tall"]) - 1, named["strip"]
+    rows = sum(min(top + strip, named["height"]) - max(top - reach, 0) for top in range(0, named["height"], strip))
+    filling, walking = binary.loops[:2]
+    return 32 * launch.programs * (reach * filling + rows * walking / named["strips"])
 
 
 def ssim_counts(loss, shape):
     """For each pixel: the bytes moved and saved, and the instructions on sm_80. Then the launches."""
     counter, saved = counted(loss, image(*shape), image(*shape, grad=False))
-    amounts = sum(counter.moved), saved, instructions(counter.launches, 80)
+    amounts = sum(counter.moved), saved, instructions(counter.launches[0], 80)
     return *[amount / math.prod(shape) for amount in amounts], len(counter.moved)
 
 

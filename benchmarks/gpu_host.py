@@ -8,6 +8,7 @@ from unittest import mock
 
 import torch
 
+import torchsim
 from benchmarks.harness import in_turns, start
 from tests.ptx import driver
 from torchsim import losses
@@ -28,13 +29,19 @@ def main():
         "SSIMLoss": losses.SSIMLoss(),
         "L1SSIMLoss": losses.L1SSIMLoss(),
         'L1SSIMLoss(preset="3dgs")': losses.L1SSIMLoss(preset="3dgs"),
+        'SSIMLoss(border="reflect")': losses.SSIMLoss(border="reflect"),
+        "SSIMLoss, mask": losses.SSIMLoss(mask=torch.rand(16, 16) > 0.5),
+        "SSIMDistanceLoss": losses.SSIMDistanceLoss(),
+        "MSSSIMLoss": losses.MSSSIMLoss(border="zeros"),
     }
+    steps = {name: partial(step, loss, x, y) for name, loss in contenders.items()}
+    steps["ssim, forward alone"] = partial(torchsim.ssim, y, y)
     ranges._checked_devices.add(x.device)  # As a GPU is, after its first call.
     with (
         driver.installed(),
         mock.patch.object(Operation, "check", lambda _, kernel, key, *args: kernel.passed.add(key)),
     ):
-        seconds = in_turns({name: partial(step, loss, x, y) for name, loss in contenders.items()}, 4 * rounds)
+        seconds = in_turns(steps, 4 * rounds)
     for name, taken in seconds.items():
         print(f"{name:30}{1e6 * taken:6.0f} µs{taken / seconds['MSELoss']:7.2f}×")
 

@@ -12,21 +12,12 @@ from triton.backends.compiler import GPUTarget
 
 
 class Binary(NamedTuple):
-    """`loops` has the instructions in each loop, in order, `loads` the loads among them, and `straight` the rest."""
+    """`loops` has the instructions in each loop, in order."""
 
     registers: int
     shared: int
     spilled: int
-    straight: int
     loops: list[int]
-    loads: list[int]
-
-    def executed(self, programs, trips):
-        """The instructions of one thread from each program, with each loop's `trips` summed over the programs.
-
-        A branch that skips ahead is taken never to, so this is an upper bound.
-        """
-        return programs * self.straight + sum(length * count for length, count in zip(self.loops, trips, strict=True))
 
 
 def arguments(launch):
@@ -52,14 +43,12 @@ def build(launch, target, reads_code=True):
     registers, spilled = (int(re.search(rf"{name}:(\d+)", usage)[1]) for name in ("REG", "STACK"))
     code = _dump(compiled.asm["cubin"], "-sass") if reads_code else ""
     listing = re.findall(r"^\s+/\*([0-9a-f]+)\*/\s+(.*?);", code, re.M)
-    count, loops, loads = 0, [], []
+    loops = []
     for place, text in listing:
         jump = re.search(r"\bBRA\b.*0x([0-9a-f]+)", text)
         address, goal = int(place, 16), int(jump[1], 16) if jump else None
         if goal == address:  # What follows the end is padding.
             break
-        count += 1
         if goal is not None and goal < address:
             loops.append((address - goal) // 16 + 1)
-            loads.append(sum("LDG" in line for _, line in listing[goal // 16 : address // 16]))
-    return Binary(registers, compiled.metadata.shared, spilled, count - sum(loops), loops, loads)
+    return Binary(registers, compiled.metadata.shared, spilled, loops)

@@ -245,7 +245,7 @@ def test_a_run_that_is_to_be_repeated_meets_the_kernel_at_once(way, monkeypatch,
         monkeypatch.setenv("TORCHSIM_COMPILE", "wait")
     request.addfinalizer(partial(torch.use_deterministic_algorithms, False))
     torch.use_deterministic_algorithms(way == "deterministic")
-    with running("ssim", "ssim_finish"):
+    with running("ssim_mean", "ssim_mean_backward"):
         with torchsim.backend("fused" if way == "fused" else "auto"):
             loss = MSSSIMLoss(scales=2)(x, y)
         loss.backward()
@@ -264,9 +264,9 @@ def test_a_call_that_is_too_large_for_the_definition_waits(monkeypatch):
     monkeypatch.setattr(logging.getLogger("torchsim.kernels"), "handle", said.append)
     monkeypatch.setattr("torchsim.core.memory._available", lambda: 1e9)
     x, y = noisy_pair(1, 3, 1000, 1000)
-    with running("ssim"):
+    with running("ssim_mean"):
         SSIMLoss()(x.requires_grad_(), y)
-    OPERATIONS["ssim"].cpu.builds[torch.float32, 4].is_loaded = False
+    OPERATIONS["ssim_mean"].cpu.builds[torch.float32, 4].is_loaded = False
     monkeypatch.setattr(warmup.Build, "load_from_disk", lambda _: False)
     SSIMLoss()(x, y)
     assert said[-1].getMessage().endswith("would need about 0.5 GB without it")
@@ -308,7 +308,7 @@ def test_a_compiled_graph_does_not_wait_and_takes_the_kernel_once_it_is_there(mo
     before, first = runs(), gradients(step, *pair)
     assert runs() == before
     monkeypatch.setenv("TORCHSIM_COMPILE", "wait")
-    with running("ssim"):
+    with running("ssim_mean"):
         all_close(gradients(step, *pair), first, 1e-4)
 
 

@@ -37,9 +37,9 @@ def _two_threads():
 
 
 def ran_kernel():
-    before = OPERATIONS["ssim"].runs
+    before = OPERATIONS["ssim_mean"].runs
     torchsim.ssim(*noisy_pair(1, 1, 16, 16))
-    return OPERATIONS["ssim"].runs > before
+    return OPERATIONS["ssim_mean"].runs > before
 
 
 def test_the_kernel_is_the_default_and_blocks_nest():
@@ -89,9 +89,9 @@ def test_a_cpu_kernel_that_disagrees_costs_only_its_variant(monkeypatch):
 
 
 def test_the_check_works_under_inference_mode_and_leaves_the_generator_alone(monkeypatch):
-    monkeypatch.setattr(OPERATIONS["ssim"].cpu, "passed", set())
+    monkeypatch.setattr(OPERATIONS["ssim_mean"].cpu, "passed", set())
     pair, state = noisy_pair(16, 16), torch.get_rng_state()
-    with torch.inference_mode(), running("ssim"):
+    with torch.inference_mode(), running("ssim_mean"):
         torchsim.ssim(*pair)
     assert torch.equal(torch.get_rng_state(), state)
 

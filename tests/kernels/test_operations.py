@@ -40,7 +40,8 @@ def one_pass(x, y):
 
 SOFT = 0.4  # So no sigmoid reaches its floor of e⁻²⁰, where the kernels keep a slope and the definitions do not.
 USES = [
-    Use(partial(torchsim.ms_ssim, scales=2, border="reflect"), "ssim ssim_finish", shape=(2, 1, 270, 260)),
+    Use(partial(torchsim.ms_ssim, scales=2, border="reflect"), "ssim_mean ssim_mean_backward", shape=(2, 1, 270, 260)),
+    Use(partial(torchsim.ssim_map, border="reflect"), "ssim_maps", shape=(2, 1, 270, 260)),
     Use(torchsim.psnr, "squared_error", shape=(2, 3, 300, 300)),
     Use(lambda x, y: torchsim.nl_means(x, guide=y, sigma=0.1, h=0.3, search=3), "nl_sums nl_sums_backward"),
     Use(one_pass, "nearest_patches regression_sums regression_sums_backward"),

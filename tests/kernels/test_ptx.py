@@ -1,5 +1,6 @@
 """The Triton kernels as the compiler leaves them, started by Triton's own launcher and run by `tests/ptx`."""
 
+import json
 import os
 import re
 from pathlib import Path
@@ -26,6 +27,23 @@ def test_every_kernel_equals_float64_with_no_bad_access_and_no_race(target):
     declared = set(re.findall(r"@launch\.entry\ndef _?(\w+)", source))
     assert len(declared) > 15
     assert set(without_the_interpreter(f"from tests.ptx.cases import main; main({target})").split()) >= declared
+
+
+@pytest.fixture(scope="module")
+def plain_sums():
+    return json.loads(without_the_interpreter("from tests.ptx.plain_sums import main; main()"))
+
+
+def test_a_loss_is_within_1e_5_of_float64_on_hard_images(plain_sums):
+    assert [name for name, (value, _, _) in plain_sums.items() if not value <= 1e-5] == []
+
+
+def test_its_gradient_is_within_1e_4_of_float64_on_hard_images(plain_sums):
+    assert [name for name, (_, gradient, _) in plain_sums.items() if not gradient <= 1e-4] == []
+
+
+def test_a_loss_repeats_bit_for_bit(plain_sums):
+    assert all(repeats for _, _, repeats in plain_sums.values())
 
 
 PLANTED = r"""

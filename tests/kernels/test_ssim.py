@@ -1,4 +1,5 @@
 import math
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -11,14 +12,23 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsim
 from tests.helpers import all_close, close, fused, gradients, noisy_pair, running, threads
 from tests.reference import structural as reference
-from torchsim.kernels.ssim import contract as ops
-from torchsim.kernels.ssim.ops import sweep
+from torchsim.kernels.ssim.contract import SSIMOptions, Window
+from torchsim.kernels.ssim.ops import ssim_maps, ssim_mean
 
 FUNCTIONS = [
     torchsim.ssim,
     torchsim.ssim_map,
     *[partial(torchsim.ssim_distance, p=p, weights=(3, 0.5)) for p in (1, 2, 3, math.inf)],
 ]
+
+
+@contextmanager
+def sweeping():
+    """A block that must run the kernel, for means or for maps."""
+    before = ssim_mean.runs + ssim_maps.runs
+    with fused():
+        yield
+    assert ssim_mean.runs + ssim_maps.runs > before
 
 
 @given(
@@ -31,7 +41,7 @@ def test_tiles_of_any_shape_equal_the_definition(function, window, extra):
     call = partial(function, window_size=window, sigma=5, data_range=(-0.5, 2))
     with torchsim.backend("torch"):
         expected = gradients(call, x, y)
-    with fused("ssim"):
+    with sweeping():
         all_close(gradients(call, x, y), expected, 1e-7)
         all_close(gradients(lambda a: call(a, y), x), expected[:2], 1e-7)
         all_close(gradients(lambda b: call(x, b), y), expected[::2], 1e-7)
@@ -42,7 +52,7 @@ def test_float32_gradients(function):
     x, y = noisy_pair(2, 1, 70, 545)
     with torchsim.backend("torch"):
         expected = gradients(function, 0.8 * x.double(), y.double())
-    with fused("ssim"):
+    with sweeping():
         all_close(gradients(function, 0.8 * x, y), expected, 2e-5)
 
 
@@ -50,7 +60,7 @@ def test_results_do_not_depend_on_the_threads():
     x, y = noisy_pair(1, 1, 203, 150)
     results = []
     for count in (1, 2, 5):
-        with threads(count), fused("ssim"):
+        with threads(count), sweeping():
             results.append(gradients(torchsim.ssim, x, y))
     assert all(all(map(torch.equal, results[0], other)) for other in results[1:])
 
@@ -59,7 +69,7 @@ def test_a_huge_pixel_or_step_harms_only_its_own_windows():
     x, y = (image / 8 for image in noisy_pair(1, 1, 60, 90))
     x[..., 45:], y[..., 45:] = x[..., 45:] + 100, y[..., 45:] + 100
     x[..., 0, 0] = 1e8
-    with fused("ssim"):
+    with sweeping():
         close(torchsim.ssim_map(x, y, data_range=1), reference.ssim_map(x, y), 1e-4)
 
 
@@ -89,11 +99,12 @@ def test_bytes_are_never_copied_to_floats(function):
     assert max(sizes) <= x.numel() // 4
 
 
-@pytest.mark.parametrize("form", [ops.MAPS, ops.SSIM])
-def test_the_op_is_registered_correctly_for_masks_and_maps(form):
+@pytest.mark.parametrize(("operation", "form", "more"), [(ssim_maps, "deficits", [None]), (ssim_mean, "ssim", [])])
+def test_the_op_is_registered_correctly_for_masks(operation, form, more):
     (x, y), taps = noisy_pair(2, 1, 9, 12), (0.25, 0.5, 0.25)
-    settings = ops.Sweep((), taps, taps, "reflect", form, 0.0, 1.0, 1e-4, 9e-4, to_input=form == ops.SSIM)
-    results = torch.library.opcheck(sweep.op.overload, (x, y, x > 0.2, None, None), settings._asdict())
+    options = SSIMOptions(Window((), taps, taps), "reflect", form, 0.0, 1.0, 1e-4, 9e-4, needs_grad=(not more, False))
+    tensors, fields = operation.op.unpacked((x, y, x > 0.2, None, *more, options))
+    results = torch.library.opcheck(operation.op.overload, tuple(tensors), fields)
     assert set(results.values()) == {"SUCCESS"}
 
 
@@ -121,7 +132,7 @@ FORMS = st.sampled_from([*FUNCTIONS[:4], lambda *args, **options: torch.stack(to
 def agree_on_both(call, x, y):
     with torchsim.backend("torch"):
         expected = gradients(call, x, y)
-    with fused("ssim"):
+    with sweeping():
         all_close(gradients(call, x, y), expected, 1e-7)
         all_close(gradients(lambda b: call(x, b), y), expected[::2], 1e-7)
         all_close([call(x, y)], expected[:1], 1e-7)
@@ -177,7 +188,7 @@ def test_fused_halving_equals_the_definition(sides, preset, border):
 def test_equal_windows_are_exactly_one_and_far_levels_cost_no_digits(options):
     x, y = (1000 + image / 8 for image in noisy_pair(1, 1, 30, 40))
     x[..., 13:, :] = y[..., 13:, :]
-    with fused("ssim"):
+    with sweeping():
         assert (torchsim.ssim_map(x, y, data_range=1, **options)[..., 18:, :] == 1).all()
         call = partial(torchsim.ssim, data_range=1, **options)
         all_close(gradients(call, x, y), gradients(call, x.double(), y.double()), 2e-5)
@@ -186,12 +197,12 @@ def test_equal_windows_are_exactly_one_and_far_levels_cost_no_digits(options):
 def test_backward_can_run_twice_and_only_scales():
     x, y = noisy_pair(2, 2, 30, 40)
     scores = torchsim.ssim(x.requires_grad_(), y, border="reflect")
-    with torch.profiler.profile() as profile, running("ssim_finish"):
+    with torch.profiler.profile() as profile, running("ssim_mean_backward"):
         first, second = [
             torch.autograd.grad(scores, x, torch.full((2,), up), retain_graph=True)[0] for up in (1.0, 2.0)
         ]
     assert torch.equal(2 * first, second)
-    assert "torchsim::ssim" not in {event.name for event in profile.events()}
+    assert "torchsim::ssim_mean" not in {event.name for event in profile.events()}
 
 
 @given(

@@ -18,15 +18,15 @@ import torchsim
 from tests import helpers
 from tests.helpers import all_close, close, flat, gradients, noisy_pair, photograph, ripple, run_python
 from tests.reference import structural as reference
-from torchsim import affine, denoise, texture
+from torchsim import affine, denoise, losses, texture
 from torchsim.core import constants
 from torchsim.denoise.groups import Grouping, find_groups, regress
 from torchsim.kernels import devices
 from torchsim.kernels.bands.ops import Region
 from torchsim.kernels.operation import OPERATIONS, Operation
-from torchsim.kernels.ssim.contract import STRUCTURE
-from torchsim.kernels.ssim.ops import sweep
+from torchsim.kernels.ssim.ops import ssim_mean
 from torchsim.kernels.texture.slabs import Slabs
+from torchsim.structural import sweeping
 from torchsim.texture.artefacts import roughness
 from torchsim.texture.patterns import pattern_shares
 from torchsim.texture.whole_bands import whole_bands
@@ -53,6 +53,8 @@ def forget_plans():
     from torchsim.kernels.ssim.cuda import start
 
     start._plan.cache_clear()
+    start._plan_scales.cache_clear()
+    sweeping._plans.clear()
 
 
 def patch_the_language_once_a_launch(monkeypatch):
@@ -131,7 +133,7 @@ def test_ssim(function, shape):
 )
 def test_l1_and_ssim(options, shape):
     (x, y), loss = map(strided, noisy_pair(*shape)), torchsim.losses.L1SSIMLoss(weight=0.3, **options)
-    all_close(*on_both(lambda: [loss(x, y), *gradients(loss, x, y)], "ssim"), 1e-4)
+    all_close(*on_both(lambda: [loss(x, y), *gradients(loss, x, y)], "ssim_mean"), 1e-4)
 
 
 def test_ssim_for_one_input_other_types_and_far_from_zero():
@@ -139,7 +141,7 @@ def test_ssim_for_one_input_other_types_and_far_from_zero():
     all_close(*on_both(lambda: gradients(partial(call, x), y)), 1e-4)
     all_close(*on_both(lambda: gradients(partial(call, target=y.bfloat16()), x.half())), 2e-3)
     close(*on_both(lambda: call((255 * x).byte(), (255 * y).byte())), 1e-5)
-    with helpers.fused("ssim"):
+    with helpers.fused("ssim_mean"):
         close(torchsim.ssim(ripple(1000, 1 / 32).to(DEVICE), flat(1000).to(DEVICE), data_range=1), [0.4796], 5e-5)
 
 
@@ -231,6 +233,8 @@ def test_sound_kernels_pass_their_check():
     affine.best_matches(image), affine.weighted_average(image, h=0.1)
     find_groups(image, Grouping(patch=2, stride=2, search=3, members=2))
     gradients(torchsim.psnr, image, image), torchsim.ssim(image, image, window_size=2)
+    torchsim.ssim_map(image, image, window_size=2)
+    gradients(partial(torchsim.ms_ssim, scales=2, window_size=2), image, image)
     gradients(partial(torchsim.cw_ssim, scales=1, orientations=2, window_size=2), image, image)
     gradients(lambda x: OPERATIONS["projected_slabs"](x, x[..., :3, :3].detach(), Slabs((0.0, 0.4, 1.0))), image)
     gradients(partial(torchsim.bilevel.gradient_histogram, softness=0.2), image, image)
@@ -259,7 +263,7 @@ def broken(kernel, *args):
 
 @pytest.mark.parametrize("fault", [wrong, wrong_gradient, broken])
 def test_a_faulty_kernel_warns_once_and_the_definition_takes_over(fault, monkeypatch):
-    monkeypatch.setattr(sweep.cuda, "run", partial(fault, sweep.cuda.run))
+    monkeypatch.setattr(ssim_mean.cuda, "run", partial(fault, ssim_mean.cuda.run))
     (x, y), call = map(strided, noisy_pair(1, 1, 2, 9)), partial(torchsim.ssim, window_size=2)
     with torchsim.backend("torch"):
         expected = gradients(call, x, y)
@@ -272,10 +276,10 @@ def test_a_faulty_kernel_warns_once_and_the_definition_takes_over(fault, monkeyp
 
 
 def test_the_check_notices_a_kernel_without_the_luminance_term(monkeypatch):
-    def structure_alone(*args, run=sweep.cuda.run):
-        return run(*args[:-1], args[-1]._replace(form=STRUCTURE))
+    def structure_alone(*args, run=ssim_mean.cuda.run):
+        return run(*args[:-1], args[-1]._replace(form="structure"))
 
-    monkeypatch.setattr(sweep.cuda, "run", structure_alone)
+    monkeypatch.setattr(ssim_mean.cuda, "run", structure_alone)
     with pytest.warns(UserWarning, match="disagrees"):
         torchsim.ssim(*map(strided, noisy_pair(1, 1, 11, 11)))
 
@@ -283,7 +287,7 @@ def test_the_check_notices_a_kernel_without_the_luminance_term(monkeypatch):
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_the_check_works_inside_a_checkpoint(reentrant):
     (x, y), loss = map(strided, noisy_pair(1, 1, 2, 9)), torchsim.losses.SSIMLoss(window_size=2)
-    with helpers.running("ssim"):
+    with helpers.running("ssim_mean"):
         checkpoint(loss, x.requires_grad_(), y, use_reentrant=reentrant).backward()
     with torchsim.backend("torch"):
         all_close([x.grad], gradients(loss, x, y)[1:2], 1e-4)
@@ -318,11 +322,11 @@ def test_one_variants_failure_costs_only_that_variant(monkeypatch):
         texture.lri_histogram(image, radius=1)
 
 
-@pytest.mark.parametrize("function", [torchsim.ssim, torchsim.ssim_map])
-def test_windows_with_almost_no_weight_stay_finite(function):
+@pytest.mark.parametrize(("function", "name"), [(torchsim.ssim, "ssim_mean"), (torchsim.ssim_map, "ssim_maps")])
+def test_windows_with_almost_no_weight_stay_finite(function, name):
     mask = torch.tensor([0, 1e-44, 1e-44, 1e-39, 1e-39, 1, 1], device=DEVICE).expand(2, 7)
     step = partial(gradients, partial(function, window_size=2, mask=mask), *map(strided, noisy_pair(1, 1, 2, 7)))
-    assert all(part.isfinite().all() for results in on_both(step, "ssim") for part in results)
+    assert all(part.isfinite().all() for results in on_both(step, name) for part in results)
 
 
 @pytest.mark.parametrize("options", [{"border": "reflect"}, {"border": "zeros", "mask": torch.arange(9) > 2}])
@@ -330,9 +334,10 @@ def test_borders_and_masks_pass_the_check_and_the_definition_can_stand_in(option
     if "mask" in options:
         options = options | {"mask": options["mask"].expand(2, 9).to(DEVICE)}
     step = partial(gradients, partial(torchsim.ssim, window_size=2, **options), *map(strided, noisy_pair(1, 1, 2, 9)))
-    with helpers.running("ssim"):
+    with helpers.running("ssim_mean"):
         expected = step()
-    monkeypatch.setattr(sweep.cuda, "is_ready", lambda *_: False)
+    monkeypatch.setattr(ssim_mean.cuda, "passed", set())
+    monkeypatch.setattr(ssim_mean.cuda, "is_ready", lambda *_: False)
     all_close(step(), expected, 1e-4)
 
 
@@ -367,7 +372,7 @@ def test_a_long_compile_is_announced_while_it_runs(monkeypatch):
 
 def test_without_triton_the_definition_runs_silently(monkeypatch):
     monkeypatch.setattr(devices, "_TRITON_FOUND", False)
-    monkeypatch.setattr(sweep.cuda, "run", None)
+    monkeypatch.setattr(ssim_mean.cuda, "run", None)
     close(torchsim.ssim(flat(0.25).to(DEVICE), flat(0.5).to(DEVICE)), [0.800064])
 
 
@@ -408,9 +413,9 @@ print(len(launches) > 50, *[name for name, each in launches if build(each, {targ
 def test_the_counts_of_a_step():
     printed = counted("print(*ssim_counts(SSIMLoss(), SHAPE), *ssim_counts(losses.L1SSIMLoss(), SHAPE))")
     moved, _, instructions, launches, moved_with_l1, _, _, launches_with_l1 = map(float, printed.split())
-    assert 300 < instructions <= 600
-    assert 20 <= moved <= moved_with_l1 <= 21
-    assert launches_with_l1 == launches <= 4
+    assert 300 < instructions <= 540
+    assert 20 <= moved <= moved_with_l1 <= 21  # It counts a pass of backward, which a factor of 1 skips.
+    assert launches_with_l1 == launches == 3
 
 
 @pytest.mark.slow
@@ -418,11 +423,11 @@ def test_a_small_batch_fills_a_gpu_and_ms_ssim_takes_few_launches():
     printed = counted("""
 x = image(*SHAPE, grad=False)
 print(counted(SSIMLoss(), image(*SMALL), image(*SMALL, grad=False))[0].launches[0].programs)
-print(totals(torchsim.ms_ssim, x, x)[0])
+print(totals(losses.MSSSIMLoss(), image(*SHAPE), x)[0])
 """)
     programs, launches = map(int, printed.split())
     assert programs >= 400
-    assert launches <= 25
+    assert launches <= 13
 
 
 @pytest.mark.slow
@@ -444,12 +449,14 @@ print(json.dumps([found, *denoised, totals(lambda x: torchsim.self_similarity(x)
     assert 0 < self_similarity[1] <= 5000
 
 
-def test_an_images_result_does_not_depend_on_the_strips(monkeypatch):
+def test_the_strips_change_an_images_result_only_by_rounding(monkeypatch):
     (x, y), call = map(strided, noisy_pair(1, 1, 8, 9)), partial(torchsim.ssim, window_size=2)
     in_strips = on_both(lambda: gradients(call, x, y))[0]
     monkeypatch.setattr("torchsim.kernels.ssim.cuda.start._STRIP_ROWS", (50, 50))
     forget_plans()
-    assert all(map(torch.equal, on_both(lambda: gradients(call, x, y))[0], in_strips))
+    score, *slopes = on_both(lambda: gradients(call, x, y))[0]
+    close(score, in_strips[0], 1.2e-7)
+    assert all(map(torch.equal, slopes, in_strips[1:]))
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -512,5 +519,139 @@ for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand
 def test_an_op_keeps_no_memory_even_when_it_checks_itself():
     constants._small.cache_clear()
     gradients(partial(torchsim.ssim, window_size=2), *map(strided, noisy_pair(1, 1, 2, 9)))
-    assert sweep.cuda.passed
+    assert ssim_mean.cuda.passed
     assert constants._small.cache_info().currsize == 0
+
+
+def loss_step(loss, x, y, factor=1.0, **options):
+    x = x.detach().requires_grad_()
+    value = loss(x, y, **options)
+    return value.detach(), *torch.autograd.grad(factor * value, x)
+
+
+def without_choices():
+    """A block in which no call may come to an operation's choice of a kernel."""
+    return mock.patch.object(Operation, "_run", side_effect=AssertionError("the call left its plan"))
+
+
+@pytest.mark.parametrize("factor", [1.0, -2.5])
+@pytest.mark.parametrize(
+    ("loss", "shape"),
+    [
+        (losses.L1SSIMLoss(window_size=3, border="zeros"), (2, 4, 9)),
+        (losses.SSIMLoss(window_size=2, border="reflect"), (1, 1, 2, 9)),
+        (losses.SSIMLoss(window_size=2, mask=torch.arange(18).view(2, 9) > 2), (2, 1, 2, 9)),
+        (losses.SSIMDistanceLoss(window_size=2), (2, 9)),
+        (losses.MSSSIMLoss(window_size=2, scales=2, border="replicate"), (1, 2, 3, 9)),
+    ],
+)
+def test_a_repeated_loss_goes_straight_to_its_kernels(loss, shape, factor):
+    step = partial(loss_step, loss.to(DEVICE), *[image.to(DEVICE) for image in noisy_pair(*shape)], factor)
+    with mock.patch.object(Operation, "check", lambda _, kernel, key, *args: kernel.passed.add(key)):
+        step()
+    with without_choices(), helpers.running():
+        actual = step()
+    with torchsim.backend("torch"):
+        all_close(actual, step(), 1e-4)
+
+
+@pytest.fixture
+def planned_loss():
+    """A loss that has its plan, and its two images."""
+    (x, y), loss = map(strided, noisy_pair(1, 1, 2, 9)), losses.L1SSIMLoss(window_size=2)
+    loss_step(loss, x, y)
+    return loss, x.detach().requires_grad_(), y
+
+
+def twice_backward(loss, x, y):
+    value = loss(x, y)
+    return [torch.autograd.grad(factor * value, x, retain_graph=factor == 2)[0] for factor in (2, 3)]
+
+
+def second_derivative(loss, x, y):
+    return torch.autograd.grad(torch.autograd.grad(loss(x, y), x, create_graph=True)[0].square().sum(), x)
+
+
+def in_a_checkpoint(loss, x, y):
+    return torch.autograd.grad(2 * checkpoint(loss, x, y, use_reentrant=False), x)
+
+
+def under_autocast(loss, x, y):
+    with torch.autocast(DEVICE, dtype=torch.bfloat16):
+        return loss_step(loss, x, y)
+
+
+def with_another_weight(loss, x, y):
+    loss.options["weight"] = 0.9
+    return loss_step(loss, x, y)
+
+
+def in_another_layout(loss, x, y):
+    return loss_step(loss, x.contiguous(), y)
+
+
+def compiled(loss, x, y):
+    return loss_step(torch.compile(loss, fullgraph=True, backend="aot_eager"), x, y)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        twice_backward,
+        second_derivative,
+        in_a_checkpoint,
+        under_autocast,
+        with_another_weight,
+        in_another_layout,
+        pytest.param(compiled, marks=helpers.compiles_whole),
+    ],
+)
+def test_a_planned_loss_equals_the_definition(use, planned_loss):
+    with helpers.running("ssim_mean"):
+        actual = use(*planned_loss)
+    with torchsim.backend("torch"):
+        all_close(actual, use(*planned_loss), 1e-4)
+
+
+def test_a_planned_loss_works_under_torch_func(planned_loss):
+    loss, x, y = planned_loss
+    all_close([torch.func.grad(loss)(x, y)], loss_step(loss, x, y)[1:], 1e-4)
+
+
+def test_a_planned_loss_obeys_the_backend_torch(planned_loss):
+    loss, x, y = planned_loss
+    before = ssim_mean.runs
+    with torchsim.backend("torch"):
+        loss(x, y)
+    assert ssim_mean.runs == before
+
+
+def test_a_planned_launch_that_fails_leaves_the_call_to_the_definition(planned_loss, monkeypatch):
+    expected = loss_step(*planned_loss)
+    monkeypatch.setattr("torchsim.kernels.toolkit.launch.Launch.start", mock.Mock(side_effect=RuntimeError("no room")))
+    with pytest.warns(UserWarning, match="no room"):
+        all_close(loss_step(*planned_loss), expected, 1e-4)
+
+
+@pytest.mark.parametrize("preset", [None, "pytorch-msssim"])
+def test_ms_ssim_leads_out_of_a_negative_term(preset):
+    x = strided(torch.rand(1, 1, 5, 9))
+    call = partial(torchsim.ms_ssim, scales=2, window_size=2, preset=preset)
+    all_close(*on_both(lambda: gradients(call, x, 1 - x), "ms_ssim"), 1e-4)
+
+
+@pytest.mark.parametrize(("registers", "warps"), [(255, 8), (169, 8), (168, 12), (128, 16)])
+def test_a_multiprocessor_holds_as_many_warps_as_have_registers(registers, warps):
+    from torchsim.kernels.toolkit.launch import resident_warps
+
+    assert resident_warps(registers) == warps
+
+
+@pytest.mark.parametrize("wave", [320, 864, 1056, 1584])
+@pytest.mark.parametrize(("height", "sweeps"), [(256, 144), (1080, 132), (2160, 264)])
+def test_strips_fill_their_last_wave(height, sweeps, wave, monkeypatch):
+    from torchsim.kernels.ssim.cuda import start
+
+    monkeypatch.setattr(start, "_STRIP_ROWS", (4, 1024))
+    waves = sweeps * math.ceil(height / start._strip_rows(height, sweeps, 15, wave)) / wave
+    assert waves / math.ceil(waves) > 0.8

@@ -73,6 +73,9 @@ CASES = {
     "SSIM, volume": Case(partial(torchsim.ssim, window_size=3, border="zeros"), (1, 2, 3, 5, 9)),
     "SSIM, terms": Case(lambda x, y: torchsim.ssim_terms(x, y, window_size=3).contrast, (1, 1, 5, 9)),
     "L1 and SSIM": Case(losses.L1SSIMLoss(weight=0.4, window_size=4, border="reflect"), (1, 2, 27, 71)),
+    "L1 and SSIM, zeros": Case(losses.L1SSIMLoss(window_size=(4, 5), border="zeros"), (2, 1, 13, 117)),
+    "L1 and SSIM, volume": Case(losses.L1SSIMLoss(window_size=(2, 3, 4), border="zeros"), (1, 2, 3, 9, 9)),
+    "MS-SSIM, border": Case(losses.MSSSIMLoss(scales=3, window_size=3, border="symmetric"), (2, 2, 9, 14)),
     "MS-SSIM": Case(partial(torchsim.ms_ssim, scales=2, window_size=3), (1, 2, 9, 13)),
     "PSNR": Case(lambda x, y: torchsim.psnr((255 * x).byte(), y.half()), (2, 2, 19, 131), trains=False),
     "PSNR, bytes": Case(

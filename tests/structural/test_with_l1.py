@@ -30,7 +30,7 @@ def test_the_sweep_counts_each_pixel_once(sides, size, border, weight):
     options = {"window_size": size, "border": border, "data_range": (-1, 2)}
     loss = L1SSIMLoss(weight=weight, reduction="none", **options)
     expected = gradients(lambda x, y: by_hand(x, y, weight, span=3, **options), x, y)
-    with fused("ssim"), threads(3):
+    with fused("ssim_mean"), threads(3):
         all_close([loss(x, y), *gradients(loss, x, y)], [expected[0], *expected], 1e-9)
 
 

@@ -15,7 +15,16 @@ Size = Annotated[int, "size"]
 # `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
 LIBRARY = torch.library.Library("torchsim", "FRAGMENT")
 _PLAIN_TENSORS = Tensor, nn.Parameter
-_SCHEMA_TYPES = {int: "int", Size: "SymInt", float: "float", bool: "bool", str: "str", tuple[float, ...]: "float[]"}
+_SCHEMA_TYPES = {
+    int: "int",
+    Size: "SymInt",
+    float: "float",
+    bool: "bool",
+    str: "str",
+    str | None: "str?",
+    tuple[float, ...]: "float[]",
+    tuple[bool, bool]: "bool[]",
+}
 
 
 def _is_record(kind: Any) -> bool:
@@ -30,10 +39,10 @@ def _schema_fields(record: Any) -> list[str]:
     return fields
 
 
-def _are_plain(tensors: Sequence[Any]) -> bool:
+def are_plain(tensors: Sequence[Any]) -> bool:
     """Whether each tensor's memory holds its values, so that a kernel can read it by its address."""
     for tensor in tensors:
-        if tensor is None or (type(tensor) in (list, tuple) and _are_plain(tensor)):
+        if tensor is None or (type(tensor) in (list, tuple) and are_plain(tensor)):
             continue
         if type(tensor) not in _PLAIN_TENSORS or tensor.is_neg() or tensor.is_meta or is_zero_tensor(tensor):
             return False
@@ -108,6 +117,6 @@ class Op:
 
     def __call__(self, *args: Any) -> Any:
         # The dispatcher would take longer than a small kernel, so it is left out where nobody could tell.
-        if self._settings and is_plain_eager() and not profiler_active() and _are_plain(args[:-1]):
+        if self._settings and is_plain_eager() and not profiler_active() and are_plain(args[:-1]):
             return self._run(*args)
         return self.dispatched(*args)

@@ -17,10 +17,13 @@ from torch import Tensor
 
 from torchsim.affine.model import Criterion, FitName
 from torchsim.core.images import DataRange, Ranges
+from torchsim.core.modules import Configured
 from torchsim.losses.base import Loss, Reduction
 from torchsim.losses.declaring import arguments, declared
 from torchsim.structural.complex_wavelet import Bands
+from torchsim.structural.distance import mean_distance
 from torchsim.structural.framing import Luma
+from torchsim.structural.multiscale import ms_ssim_deficit
 from torchsim.structural.options import Covariance, Preset, WindowName
 from torchsim.structural.peak import from_mse
 from torchsim.structural.similarity import ssim_deficit
@@ -39,7 +42,8 @@ class _SweptLoss(Loss):
     def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         if self.reduction != "mean" or self._overrides("per_image"):
             return super().forward(input, target, **options)
-        return self._function(input, target, over_batch=True, **self.merged(options))
+        # The function has the constructor's defaults, and each option that it is given takes time to recognise.
+        return self._function(input, target, over_batch=True, **Configured.merged(self, options))
 
 
 @declared
@@ -131,7 +135,7 @@ class L1SSIMLoss(_SweptLoss):
 
 
 @declared
-class MSSSIMLoss(Loss):
+class MSSSIMLoss(_SweptLoss):
     """1 − `ms_ssim`. It keeps a gradient where a scale is negatively correlated.
 
     Args:
@@ -147,6 +151,7 @@ class MSSSIMLoss(Loss):
     """
 
     metric = "ms_ssim"
+    _function = staticmethod(ms_ssim_deficit)
 
     def __init__(
         self,
@@ -171,7 +176,7 @@ class MSSSIMLoss(Loss):
 
 
 @declared
-class SSIMDistanceLoss(Loss):
+class SSIMDistanceLoss(_SweptLoss):
     """`ssim_distance` itself. Like an L1 loss, its gradient does not fade as the images meet.
 
     Args:
@@ -187,6 +192,7 @@ class SSIMDistanceLoss(Loss):
     """
 
     metric = "ssim_distance"
+    _function = staticmethod(mean_distance)
 
     def __init__(
         self,

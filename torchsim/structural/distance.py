@@ -12,12 +12,11 @@ from torch import Tensor
 from torchsim.core.checks import check_number, check_numbers, times
 from torchsim.core.images import Ranges, check_tensor
 from torchsim.core.numerics import compute_dtype, safe_divide, safe_power, safe_sqrt
-from torchsim.kernels.ssim.contract import DISTANCE_1, DISTANCE_2, DISTANCE_MAX, IMAGES, MAPS
 from torchsim.structural.options import WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
-from torchsim.structural.sweeping import evaluate
+from torchsim.structural.sweeping import Mean, evaluate, planned
 
-_FORMS = {1.0: DISTANCE_1, 2.0: DISTANCE_2, math.inf: DISTANCE_MAX}
+_FORMS = {1.0: "distance_1", 2.0: "distance_2", math.inf: "distance_max"}
 
 
 def _check_norm(p: float, weights: tuple[float, float]) -> tuple[float, tuple[float, ...]]:
@@ -25,7 +24,7 @@ def _check_norm(p: float, weights: tuple[float, float]) -> tuple[float, tuple[fl
 
 
 def _map(scene: Scene, p: float, weights: tuple[float, ...]) -> Tensor:
-    a, b = evaluate(scene, MAPS)
+    a, b = evaluate(scene, "deficits")
     if p == 2:
         return safe_sqrt(weights[0] * a + weights[1] * b)
     w1, w2 = weights if p == math.inf else [weight ** (1 / p) for weight in weights]
@@ -66,12 +65,29 @@ def ssim_distance(
         >>> ssim_distance(torch.full((16, 16), 0.25), torch.full((16, 16), 0.5))
         tensor(0.4471)
     """
+    return mean_distance(input, target, data_range=data_range, mask=mask, p=p, weights=weights, **options)
+
+
+@planned
+def mean_distance(
+    input: Tensor,
+    target: Tensor,
+    *,
+    data_range: Ranges = None,
+    mask: Tensor | None = None,
+    p: float = 2,
+    weights: tuple[float, float] = (1, 1),
+    over_batch: bool = False,
+    **options: Unpack[WindowOptions],
+) -> Tensor | Mean:
+    """`ssim_distance`: for each image, or with `over_batch` their mean."""
     order, factors = _check_norm(p, weights)
     scene = prepare_scene(input, target, data_range, mask, options)
     for form_order, form in _FORMS.items():
         if order == form_order:
-            return scene.pair.shaped(evaluate(scene, form, factors, over=IMAGES))
-    return scene.pair.shaped(scene.mean_of_channels(scene.pool(_map(scene, order, factors))))
+            return Mean(scene, form, over_batch, factors)
+    distances = scene.mean_of_channels(scene.pool(_map(scene, order, factors)))
+    return distances.mean() if over_batch else scene.pair.shaped(distances)
 
 
 def ssim_distance_map(

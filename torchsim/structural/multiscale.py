@@ -13,11 +13,12 @@ from torchsim.core.checks import TooSmallError, check_integer, check_numbers, ti
 from torchsim.core.constants import constant
 from torchsim.core.images import Ranges
 from torchsim.core.tracing import replaced
-from torchsim.kernels.ssim.contract import DROP_LAST, SSIM, STRUCTURE
-from torchsim.structural.options import WindowOptions
+from torchsim.kernels.ssim import ops
+from torchsim.kernels.ssim.contract import SSIMOptions
+from torchsim.structural.options import Settings, WindowOptions
 from torchsim.structural.presets import convention_of
 from torchsim.structural.scene import Scene, prepare_scene
-from torchsim.structural.sweeping import evaluate
+from torchsim.structural.sweeping import Mean, evaluate, planned, reduced, scene_of_op
 
 _WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 
@@ -38,7 +39,7 @@ def _least_shape(scene: Scene, scales: int) -> list[int]:
     step = 2 ** (scales - 1)
     if settings.window is None:
         return [1] * scene.axes
-    if convention_of(settings.preset).halving == DROP_LAST:
+    if convention_of(settings.preset).halving == "floor":
         return [len(taps) * step for taps in settings.window]
     if settings.border != "valid":
         return [1] * scene.axes
@@ -57,7 +58,7 @@ def _check_size(scene: Scene, scales: int) -> None:
             advice = f"pass scales={fewer[-1]} or a smaller window_size"
         else:
             advice = scene.about_volumes() or "pass a smaller window_size"
-        if convention_of(scene.settings.preset).halving != DROP_LAST and (fewer or scene.axes == 2):
+        if convention_of(scene.settings.preset).halving != "floor" and (fewer or scene.axes == 2):
             advice += f', or a border such as "reflect", which keeps all {scales}'
         raise TooSmallError(
             f"input and target are {times(shape)}, but {scales} scales need at least "
@@ -65,16 +66,24 @@ def _check_size(scene: Scene, scales: int) -> None:
         )
 
 
-def _structure_and_halves(scene: Scene) -> tuple[Tensor, Scene]:
+def _structure_and_halves(scene: Scene, halving: str, pads_all_axes: bool) -> tuple[Tensor, Scene]:
     """The (N, C) mean of 1 − S₂, and the next scale. The libraries differ in what they do with an odd side."""
-    convention = convention_of(scene.settings.preset)
-    if convention.pads_all_axes and any(side % 2 for side in scene.pair.input.shape[2:]):
-        return evaluate(scene, STRUCTURE), scene.padded([(1, 0)] * scene.axes, "replicate").averaged(2)
-    halving = convention.halving
+    if pads_all_axes and any(side % 2 for side in scene.pair.input.shape[2:]):
+        return evaluate(scene, "structure"), scene.padded([(1, 0)] * scene.axes, "replicate").averaged(2)
     if scene.mask is None and scene.axes == 2:
-        deficits, x, y = evaluate(scene, STRUCTURE, halving=halving)
+        deficits, x, y = evaluate(scene, "structure", downsample=halving)
         return deficits, scene.holding(x, y, None)
-    return evaluate(scene, STRUCTURE), scene.halved(halving)
+    return evaluate(scene, "structure"), scene.halved(halving)
+
+
+def _terms(scene: Scene, scales: int, halving: str, last: Settings, pads_all_axes: bool = False) -> Tensor:
+    """The (N, C, scales) means of S₂, and at the coarsest scale, which has the settings `last`, of SSIM."""
+    deficits = []
+    for _ in range(scales - 1):
+        found, scene = _structure_and_halves(scene, halving, pads_all_axes)
+        deficits.append(found)
+    deficits.append(evaluate(Scene(scene.pair, scene.mask, last), "ssim"))
+    return 1 - torch.stack(deficits, -1)
 
 
 def _product(terms: Tensor, powers: tuple[float, ...], stop_at_zero: bool) -> Tensor:
@@ -121,22 +130,58 @@ def ms_ssim(
         >>> round(float(ms_ssim(dark, light, scales=3)), 2)
         0.9
     """
+    return 1 - ms_ssim_deficit(
+        input, target, data_range=data_range, mask=mask, scales=scales, weights=weights, **options
+    )
+
+
+@planned
+def ms_ssim_deficit(
+    input: Tensor,
+    target: Tensor,
+    *,
+    data_range: Ranges = None,
+    mask: Tensor | None = None,
+    scales: int | None = None,
+    weights: tuple[float, ...] | None = None,
+    over_batch: bool = False,
+    **options: Unpack[WindowOptions],
+) -> Tensor | Mean:
+    """1 − `ms_ssim`: for each image, or with `over_batch` their mean."""
     powers = _weights(scales, weights)
     convention = convention_of(options.get("preset"))
     if "downsample" in convention.options:  # Only a library's single-scale code downsamples first.
         options = {"downsample": 1, **options}
     scene = prepare_scene(input, target, data_range, mask, options)
     _check_size(scene, len(powers))
-    finest = scene
+    is_usual = not (
+        convention.pads_all_axes or convention.borders_last_scale_only or convention.averages_channels_first
+    )
+    if is_usual and scene.mask is None and scene.axes == 2:
+        form = "multiscale_clamped" if convention.stops_at_zero else "multiscale"
+        return Mean(scene, form, over_batch, powers, convention.halving)
     settings = scene.settings
     if convention.borders_last_scale_only:
-        scene = Scene(scene.pair, scene.mask, replaced(settings, border=options.get("border", "valid")))
-    deficits = []
-    for _ in powers[1:]:
-        found, scene = _structure_and_halves(scene)
-        deficits.append(found)
-    deficits.append(evaluate(Scene(scene.pair, scene.mask, settings), SSIM))
-    terms = 1 - torch.stack(deficits, -1)
+        settings = replaced(settings, border=options.get("border", "valid"))
+    terms = _terms(
+        Scene(scene.pair, scene.mask, settings),
+        len(powers),
+        convention.halving,
+        scene.settings,
+        convention.pads_all_axes,
+    )
     if convention.averages_channels_first:
-        return finest.pair.shaped(_product(finest.mean_of_channels(terms), powers, convention.stops_at_zero))
-    return finest.pair.shaped(finest.mean_of_channels(_product(terms, powers, convention.stops_at_zero)))
+        scores = _product(scene.mean_of_channels(terms), powers, convention.stops_at_zero)
+    else:
+        scores = scene.mean_of_channels(_product(terms, powers, convention.stops_at_zero))
+    return 1 - (scores.mean() if over_batch else scene.pair.shaped(scores))
+
+
+def _define_op(x: Tensor, y: Tensor, mask: None, spans: Tensor | None, options: SSIMOptions) -> Tensor:
+    scene = scene_of_op(x, y, mask, spans, options)
+    assert options.downsample is not None
+    terms = _terms(scene, len(options.weights), options.downsample, scene.settings)
+    return 1 - reduced(_product(terms, options.weights, options.form == "multiscale_clamped"), options.reduction)
+
+
+ops.ms_ssim.define(_define_op)

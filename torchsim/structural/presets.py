@@ -2,8 +2,6 @@
 
 from typing import Any, Literal, NamedTuple
 
-from torchsim.kernels.ssim.contract import DROP_LAST, PAD_FIRST, REPEAT_LAST
-
 Preset = Literal[
     "scikit-image",
     "torchmetrics",
@@ -43,7 +41,7 @@ class Convention(NamedTuple):
     scores_slices: bool = False
     takes_range_from_target: bool = False
     drops_partial_boxes: bool = False
-    halving: int = REPEAT_LAST
+    halving: str = "ceil"
     pads_all_axes: bool = False
     borders_last_scale_only: bool = False
     averages_channels_first: bool = False
@@ -57,17 +55,17 @@ PRESETS = {
     "torchmetrics": Convention(
         {"border": "reflect"},
         sized_by_sigma=True,
-        halving=DROP_LAST,
+        halving="floor",
         borders_last_scale_only=True,
         averages_channels_first=True,
     ),
     "kornia": Convention({"border": "reflect"}),
-    "pytorch-msssim": Convention({}, halving=PAD_FIRST),
+    "pytorch-msssim": Convention({}, halving="pad"),
     "matlab": Convention({"downsample": "auto"}),
     "3dgs": Convention({"border": "zeros"}),
     "fused-ssim": Convention({"border": "zeros"}),
     "basicsr": Convention({}),
-    "monai": Convention({}, halving=DROP_LAST, averages_channels_first=True),
+    "monai": Convention({}, halving="floor", averages_channels_first=True),
     "fastmri": Convention(_SEVEN_BY_SEVEN, scores_slices=True, takes_range_from_target=True),
     "piq": Convention({"downsample": "auto"}, drops_partial_boxes=True, pads_all_axes=True),
     "monodepth2": Convention({"window": "uniform", "window_size": 3, "border": "reflect"}),

@@ -11,7 +11,7 @@ from torchsim.core.checks import TooSmallError, times
 from torchsim.core.images import Pair, Ranges, about_volumes, as_batch, prepare_mask, prepare_pair, refuse_video
 from torchsim.core.numerics import compute_dtype, safe_divide
 from torchsim.core.tracing import fixed, replaced
-from torchsim.kernels.ssim.contract import DROP_LAST, PAD_FIRST, margins
+from torchsim.kernels.ssim.contract import margins
 from torchsim.structural.framing import framed
 from torchsim.structural.options import Settings, WindowOptions, resolve
 from torchsim.structural.presets import convention_of
@@ -108,11 +108,11 @@ class Scene:
         margins = [(before, max(-size % factor - before, 0)) for size in self.pair.input.shape[2:]]
         return self.padded(margins, "symmetric").averaged(factor)
 
-    def halved(self, halving: int) -> "Scene":
+    def halved(self, halving: str) -> "Scene":
         """The means of boxes of two pixels a side. `halving` says what becomes of an odd side."""
-        if halving == DROP_LAST:
+        if halving == "floor":
             return self.averaged(2)
-        if halving == PAD_FIRST:
+        if halving == "pad":
             return self.padded([(size % 2, 0) for size in self.pair.input.shape[2:]], "zeros").averaged(2)
         return self.downsampled(2)
 

@@ -11,26 +11,14 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_numbers
-from torchsim.core.images import Pair, Ranges
+from torchsim.core.images import Ranges
 from torchsim.core.numerics import safe_divide, safe_sqrt, signed_power
-from torchsim.kernels.ssim.contract import (
-    BATCH,
-    CONTRAST,
-    DISTANCE_1,
-    DISTANCE_2,
-    IMAGES,
-    MAPS,
-    SSIM,
-    STRUCTURE,
-    WITH_L1,
-    Sweep,
-    window_of,
-)
-from torchsim.kernels.ssim.ops import sweep
+from torchsim.kernels.ssim.contract import SSIMOptions
+from torchsim.kernels.ssim.ops import ssim_maps, ssim_mean
 from torchsim.structural.moments import deviations, sum_and_difference
-from torchsim.structural.options import Settings, WindowOptions
+from torchsim.structural.options import WindowOptions
 from torchsim.structural.scene import Scene, prepare_scene
-from torchsim.structural.sweeping import evaluate, mean_of_form
+from torchsim.structural.sweeping import Mean, evaluate, planned, reduced, scene_of_op
 
 PLAIN = (1, 1, 1)
 
@@ -95,16 +83,16 @@ def _deficits(scene: Scene) -> tuple[Tensor, Tensor]:
     return luminance_deficit, structure_deficit
 
 
-def _combine(a: Tensor, b: Tensor, form: int, weights: Sequence[float]) -> Tensor:
+def _combine(a: Tensor, b: Tensor, form: str, weights: Sequence[float]) -> Tensor:
     """1 − SSIM, 1 − S₂, or one of the distances of Brunet et al. (2011), on metrics."""
-    if form == SSIM:
+    if form == "ssim":
         return a + b - a * b  # 1 − (1 − a)(1 − b)
-    if form == STRUCTURE:
+    if form == "structure":
         return b
-    if form == DISTANCE_2:
+    if form == "distance_2":
         return safe_sqrt(weights[0] * a + weights[1] * b)
     first, second = weights[0] * safe_sqrt(a), weights[1] * safe_sqrt(b)
-    return first + second if form == DISTANCE_1 else torch.maximum(first, second)
+    return first + second if form == "distance_1" else torch.maximum(first, second)
 
 
 def _contrast(scene: Scene) -> tuple[Tensor, Tensor]:
@@ -116,6 +104,7 @@ def _contrast(scene: Scene) -> tuple[Tensor, Tensor]:
     return product / (spread + product), 1 - 4 * std_x * std_y / product
 
 
+@planned
 def ssim_deficit(
     input: Tensor,
     target: Tensor,
@@ -125,14 +114,12 @@ def ssim_deficit(
     exponents: tuple[float, float, float] = PLAIN,
     over_batch: bool = False,
     **options: Unpack[WindowOptions],
-) -> Tensor:
+) -> Tensor | Mean:
     """1 − `ssim`, which keeps its digits when it is small: for each image, or with `over_batch` their mean."""
     powers = PLAIN if exponents == PLAIN else check_numbers("exponents", exponents, 3)
-    if powers == PLAIN:
-        return mean_of_form(
-            input, target, form=SSIM, over_batch=over_batch, data_range=data_range, mask=mask, options=options
-        )
     scene = prepare_scene(input, target, data_range, mask, options)
+    if powers == PLAIN:
+        return Mean(scene, "ssim", over_batch)
     deficits = scene.mean_of_channels(scene.pool(1 - _map(scene, powers)))
     return deficits.mean() if over_batch else scene.pair.shaped(deficits)
 
@@ -216,8 +203,8 @@ def ssim_terms(
 
 def _terms(scene: Scene) -> SSIMTerms:
     maps = define if scene.settings.window is None else evaluate
-    luminance, contrast_structure = 1 - maps(scene, MAPS, (1.0, 1.0))
-    contrast, least_structure = maps(scene, CONTRAST, (1.0, 1.0))
+    luminance, contrast_structure = 1 - maps(scene, "deficits", (1.0, 1.0))
+    contrast, least_structure = maps(scene, "contrast", (1.0, 1.0))
     quotient = contrast_structure / contrast
     # The bounds hold in any case. Where an image is flat they meet, and make the term exactly 1, with no gradient.
     # Whether `clamp` passes a gradient at its bound depends on the version of torch.
@@ -229,7 +216,7 @@ def _terms(scene: Scene) -> SSIMTerms:
 def _map(scene: Scene, exponents: tuple[float, ...]) -> Tensor:
     luminance, contrast, structure = exponents
     if contrast == structure:
-        a, b = evaluate(scene, MAPS)
+        a, b = evaluate(scene, "deficits")
         return signed_power(1 - a, luminance) * signed_power(1 - b, structure)
     terms = _terms(scene)
     product = signed_power(terms.luminance, luminance) * signed_power(terms.contrast, contrast)
@@ -249,15 +236,15 @@ def mean_difference(scene: Scene) -> Tensor:
     return (means / span).flatten(1)
 
 
-def define(scene: Scene, form: int, weights: Sequence[float]) -> Tensor:
+def define(scene: Scene, form: str, weights: Sequence[float]) -> Tensor:
     """A form of `kernels.ssim.contract` in torch: two maps, or (N, C) means. A window with no weight is a match."""
-    if form == WITH_L1:
-        return weights[0] * define(scene, SSIM, weights) + weights[1] * mean_difference(scene)
+    if form == "l1_ssim":
+        return weights[0] * define(scene, "ssim", weights) + weights[1] * mean_difference(scene)
     scene = scene.in_floats().bordered()
-    if form == CONTRAST:
+    if form == "contrast":
         return torch.stack(_contrast(scene))
     a, b = _deficits(scene)
-    if form != MAPS:
+    if form != "deficits":
         return scene.pool(_combine(a, b, form, weights))
     coverage = scene.coverage()
     if coverage is not None:
@@ -265,30 +252,14 @@ def define(scene: Scene, form: int, weights: Sequence[float]) -> Tensor:
     return torch.stack([a, b])
 
 
-def mean_over(means: Tensor, over: int) -> Tensor:
-    """(N, C) means for each plane, for each image, or for the batch."""
-    if over == BATCH:
-        return means.mean()
-    return means.mean(1) if over == IMAGES else means
-
-
-def _define_sweep(x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None, asked: Sweep) -> Any:
-    span = asked.span if spans is None else spans.view(-1, *[1] * (x.ndim - 1))
-    settings = Settings(
-        preset=None,
-        window=window_of(asked) if asked.tall else None,
-        border=asked.border,  # type: ignore[arg-type]
-        c1=asked.c1,
-        c2=asked.c2,
-        whole_sample=asked.whole_sample,
-        downsample=1,
-    )
-    scene = Scene(Pair(x, y, low=asked.low, span=span, axes=x.ndim), mask, settings)
-    values = mean_over(define(scene, asked.form, (asked.w1, asked.w2)), asked.over)
-    if not asked.halving:
+def _define_op(x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None, options: SSIMOptions) -> Any:
+    scene = scene_of_op(x, y, mask, spans, options)
+    values = reduced(define(scene, options.form, options.weights), options.reduction)
+    if options.downsample is None:
         return values
-    halves = scene.halved(asked.halving).pair
+    halves = scene.halved(options.downsample).pair
     return values, halves.input, halves.target
 
 
-sweep.define(_define_sweep)
+ssim_mean.define(_define_op)
+ssim_maps.define(_define_op)

@@ -1,89 +1,169 @@
-"""How a call of the SSIM family becomes one sweep of the op, whose definition is in `similarity`."""
+"""How a call of the SSIM family becomes one of an op, whose definition is in `similarity` or `multiscale`.
 
-from collections.abc import Sequence
+What the checks of a call came to is remembered, since on a GPU they would take longer than a step's kernels.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import wraps
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchsim.core.images import Ranges
+from torchsim.core.images import Pair
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.ranges import warn_if_range_is_doubtful
-from torchsim.core.tracing import fixed
-from torchsim.kernels.ssim.contract import (
-    BATCH,
-    IMAGES,
-    NO_HALVES,
-    PLANES,
-    Sweep,
-)
-from torchsim.kernels.ssim.ops import sweep
-from torchsim.structural import repeats
-from torchsim.structural.options import WindowOptions
-from torchsim.structural.scene import Scene, prepare_scene
+from torchsim.core.tracing import fixed, is_plain_eager
+from torchsim.kernels.ssim.contract import SSIMOptions, Window, window_of
+from torchsim.kernels.ssim.ops import operation_for
+from torchsim.kernels.ssim.planned import PlannedMean
+from torchsim.structural.options import Settings
+from torchsim.structural.scene import Scene
+
+_MOST_KEPT = 256
+_PLAIN_TENSORS = Tensor, nn.Parameter
+_LITERALS = frozenset([type(None), bool, int, float, str])
+_plans: dict[Hashable, PlannedMean] = {}
 
 
-def _sweep_for(scene: Scene, form: int, weights: Sequence[float], over: int, halving: int) -> Sweep:
-    """The settings of the op, for a scene in which its window fits."""
+def _options_for(
+    scene: Scene, form: str, weights: Sequence[float], reduction: str, downsample: str | None
+) -> SSIMOptions:
+    """The options of the op, for a scene in which its window fits."""
     scene.check_size()
     x, y, low, span, _ = scene.pair
     settings = scene.settings
-    *deep, tall, wide = settings.window or ((), ())
+    *depth, height, width = settings.window or ((), ())
     has_gradients = torch.is_grad_enabled()
-    return Sweep(
-        deep=deep[0] if deep else (),
-        tall=tall,
-        wide=wide,
+    return SSIMOptions(
+        window=Window(depth[0] if depth else (), height, width),
         border=settings.border,
         form=form,
         low=low,
         span=1.0 if isinstance(span, Tensor) else span,
         c1=settings.c1,
         c2=settings.c2,
-        w1=fixed(weights[0]),
-        w2=fixed(weights[1]),
-        over=over,
-        halving=halving,
-        to_input=has_gradients and x.requires_grad,
-        to_target=has_gradients and y.requires_grad,
+        weights=tuple([fixed(weight) for weight in weights]),
+        reduction=reduction,
+        downsample=downsample,
+        needs_grad=(has_gradients and x.requires_grad, has_gradients and y.requires_grad),
         whole_sample=settings.whole_sample,
     )
 
 
+def scene_of_op(x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None, options: SSIMOptions) -> Scene:
+    """The scene that an op's arguments stand for."""
+    span = options.span if spans is None else spans.view(-1, *[1] * (x.ndim - 1))
+    settings = Settings(
+        preset=None,
+        window=window_of(options) if options.window.height else None,
+        border=options.border,  # type: ignore[arg-type]
+        c1=options.c1,
+        c2=options.c2,
+        whole_sample=options.whole_sample,
+        downsample=1,
+    )
+    return Scene(Pair(x, y, low=options.low, span=span, axes=x.ndim), mask, settings)
+
+
+def reduced(means: Tensor, reduction: str) -> Tensor:
+    """From (N, C) means, those of each "plane", of each "image", or of the "batch"."""
+    if reduction == "batch":
+        return means.mean()
+    return means.mean(1) if reduction == "image" else means
+
+
 def evaluate(
-    scene: Scene, form: int, weights: Sequence[float] = (1.0, 1.0), over: int = PLANES, halving: int = NO_HALVES
+    scene: Scene,
+    form: str,
+    weights: Sequence[float] = (1.0, 1.0),
+    reduction: str = "plane",
+    downsample: str | None = None,
 ) -> Any:
-    """`define`, with means taken `over` planes, images or the batch, and with `halving` the two halved batches too."""
-    if over != PLANES and scene.is_masked_by_channel():
+    """A form of `kernels.ssim.contract`, by its op."""
+    if reduction != "plane" and scene.is_masked_by_channel():
         means = scene.mean_of_channels(evaluate(scene, form, weights))
-        return means.mean() if over == BATCH else means
-    asked = _sweep_for(scene, form, weights, over, halving)
+        return means.mean() if reduction == "batch" else means
+    options = _options_for(scene, form, weights, reduction, downsample)
     x, y, _, span, _ = scene.pair
     spans = span.flatten().to(compute_dtype(x, y)).expand(x.shape[0]) if isinstance(span, Tensor) else None
-    return sweep(x, y, scene.mask, spans, asked)
+    return operation_for(options)(x, y, scene.mask, spans, options)
 
 
-def mean_of_form(
-    input: Tensor,
-    target: Tensor,
-    *,
-    form: int,
-    weights: tuple[float, float] = (1.0, 1.0),
-    over_batch: bool,
-    data_range: Ranges,
-    mask: Tensor | None,
-    options: WindowOptions,
-) -> Tensor:
-    """A form's mean for each image, or `over_batch`, from the arguments of `ssim`."""
-    over = BATCH if over_batch else IMAGES
-    described = repeats.describe_call(input, target, data_range, options) if mask is None else None
-    call = described, form, weights, over
-    if described is not None and (asked := repeats.recall(call)):
-        warn_if_range_is_doubtful({"input": input, "target": target}, data_range)  # type: ignore[arg-type]
-        return sweep(input, target, None, None, asked)
-    scene = prepare_scene(input, target, data_range, mask, options)
-    means = evaluate(scene, form, weights, over)
-    is_plain = described is not None and not isinstance(scene.pair.span, Tensor)
-    if is_plain and scene.pair.input is input and scene.pair.target is target:
-        repeats.remember(call, _sweep_for(scene, form, weights, over, NO_HALVES))
-    return means if over_batch else scene.pair.shaped(means)
+@dataclass
+class Mean:
+    """The mean of a form for each image, or `over_batch`, which is yet to be found."""
+
+    scene: Scene
+    form: str
+    over_batch: bool
+    weights: Sequence[float] = (1.0, 1.0)
+    downsample: str | None = None
+
+
+def _describe(function: Any, input: Tensor, target: Tensor, options: dict[str, Any]) -> Hashable | None:
+    """All that the checks of a call depend on, or None if that is more than layouts, types and literals."""
+    if not is_plain_eager() or type(input) not in _PLAIN_TENSORS or type(target) not in _PLAIN_TENSORS:
+        return None
+    if input.layout != torch.strided or target.layout != torch.strided or input.is_nested or target.is_nested:
+        return None
+    parts: list[Any] = [function, torch.is_grad_enabled()]
+    parts += input.shape, input.stride(), input.dtype, input.device, input.requires_grad
+    parts += target.shape, target.stride(), target.dtype, target.device, target.requires_grad
+    for name, value in options.items():
+        kind = type(value)
+        if kind in _LITERALS:
+            parts += name, kind, value  # Without their types, 1 and True would be one.
+        elif kind is tuple and _LITERALS.issuperset(kinds := tuple(map(type, value))):
+            parts += name, kinds, value
+        elif name == "mask" and kind is Tensor and value.layout == torch.strided and not value.requires_grad:
+            parts += name, value.shape, value.stride(), value.dtype, value.device
+        else:
+            return None
+    return tuple(parts)
+
+
+def _as_batch(image: Tensor) -> Tensor:
+    return image if image.ndim > 3 else image[(None,) * (4 - image.ndim)]
+
+
+def _is_view(prepared: Any, given: Any) -> bool:
+    return prepared.dtype == given.dtype and prepared.data_ptr() == given.data_ptr() != 0
+
+
+def _is_as_given(scene: Scene, input: Tensor, target: Tensor, mask: Tensor | None) -> bool:
+    """Whether the op gets the caller's own tensors, but for axes of 1 and a mask's repetitions."""
+    x, y, _, span, _ = scene.pair
+    if isinstance(span, Tensor) or input.shape != target.shape or x.shape != _as_batch(input).shape:
+        return False
+    is_mask_given = mask is None or (_is_view(scene.mask, mask) and not scene.is_masked_by_channel())
+    return _is_view(x, input) and _is_view(y, target) and is_mask_given
+
+
+def planned(function: Callable[..., Tensor | Mean]) -> Callable[..., Tensor]:
+    """Find the `Mean` that a function of two images asks for. A call like an earlier one goes straight to its plan."""
+
+    @wraps(function)
+    def call(input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        key = _describe(function, input, target, options)
+        mask = options.get("mask")
+        if key is not None and (plan := _plans.get(key)) is not None:
+            is_batch = input.ndim > 3
+            x, y = (input, target) if is_batch else (_as_batch(input), _as_batch(target))
+            warn_if_range_is_doubtful({"input": x, "target": y}, options.get("data_range"))
+            means = plan(x, y, None if mask is None else mask.expand(x.shape))
+            return means if is_batch or not means.ndim else means[0]
+        mean = function(input, target, **options)
+        if not isinstance(mean, Mean):
+            return mean
+        scene = mean.scene
+        form = mean.form, mean.weights, "batch" if mean.over_batch else "image", mean.downsample
+        means = evaluate(scene, *form)
+        if key is not None and _is_as_given(scene, input, target, mask):
+            if len(_plans) >= _MOST_KEPT:
+                _plans.clear()
+            _plans[key] = PlannedMean(scene.pair.input, scene.pair.target, scene.mask, _options_for(scene, *form))
+        return means if mean.over_batch else scene.pair.shaped(means)
+
+    return call

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from torchsim.core.checks import check_number
 from torchsim.core.images import Ranges
-from torchsim.kernels.ssim.contract import WITH_L1
 from torchsim.structural.options import WindowOptions, resolve
 from torchsim.structural.scene import prepare_scene
 from torchsim.structural.similarity import PLAIN, mean_difference, ssim_deficit
-from torchsim.structural.sweeping import mean_of_form
+from torchsim.structural.sweeping import Mean, planned
 
 
 def _is_downsampled(input: Tensor, options: WindowOptions) -> bool:
@@ -23,6 +22,7 @@ def _is_downsampled(input: Tensor, options: WindowOptions) -> bool:
     return resolve(options, axes=3 if getattr(input, "ndim", 4) == 5 else 2).downsample != 1
 
 
+@planned
 def l1_and_ssim(
     input: Tensor,
     target: Tensor,
@@ -33,21 +33,14 @@ def l1_and_ssim(
     exponents: tuple[float, float, float] = PLAIN,
     over_batch: bool = False,
     **options: Unpack[WindowOptions],
-) -> Tensor:
+) -> Tensor | Mean:
     """(1 − `weight`) · L1 + `weight` · (1 − `ssim`): for each image, or with `over_batch` their mean."""
     if not 0 <= (weight := check_number("weight", weight)) <= 1:
         raise ValueError(f"weight must be from 0 to 1, got {weight}")
     # Under a mask the two terms have other divisors, which are known only once the sweep has ended.
     if mask is None and exponents == PLAIN and not _is_downsampled(input, options):
-        return mean_of_form(
-            input,
-            target,
-            form=WITH_L1,
-            weights=(weight, 1 - weight),
-            over_batch=over_batch,
-            data_range=data_range,
-            mask=None,
-            options=options,
+        return Mean(
+            prepare_scene(input, target, data_range, None, options), "l1_ssim", over_batch, (weight, 1 - weight)
         )
     deficits = ssim_deficit(
         input, target, data_range=data_range, mask=mask, exponents=exponents, over_batch=over_batch, **options

@@ -23,6 +23,7 @@ from triton.compiler import ASTSource
 from torchsim.core.processes import prints_logged
 
 _WARPS = 4
+_MOST_RESIDENT = 16  # The programs that a multiprocessor of any generation has room for.
 _PATIENCE = 1.0  # The seconds after which a compile is announced. Loading from Triton's cache takes less.
 _POINTERS = {
     torch.float64: "*fp64",
@@ -117,8 +118,22 @@ class Entry:
 
     def starter(self, variant: Variant, device: torch.device, programs: int) -> Callable[..., None]:
         """A function of all the arguments in order."""
-        is_interpreted = not isinstance(self.function, triton.JITFunction)
-        return (self.function if is_interpreted else self.compiled(variant, device))[programs, 1, 1]
+        if not isinstance(self.function, triton.JITFunction):  # Triton's interpreter.
+            return self.function[programs, 1, 1]
+        compiled = self.compiled(variant, device)
+        run = compiled.run  # This loads the code. `compiled[grid]` would also look for a profiler's hooks each time.
+        fixed = compiled.function, compiled.packed_metadata, None, None, None
+        stream = triton.runtime.driver.active.get_current_stream
+        index = device.index
+        return lambda *values: run(programs, 1, 1, stream(index), *fixed, *values)
+
+
+def resident_warps(registers: int) -> int:
+    """How many warps a multiprocessor holds at once, if each thread takes so many registers.
+
+    Each of its four schedulers has 16,384, which it gives out eight to a thread at a time.
+    """
+    return 4 * (16384 // (32 * 8 * triton.cdiv(max(registers, 1), 8)))
 
 
 entry = Entry
@@ -154,18 +169,29 @@ class Launch:
         }
         self.device = device
         self._gpu = device.index if device.type == "cuda" else None
+        self._is_one_of_many = self._gpu is not None and torch.cuda.device_count() > 1
         self._starter: Callable[..., None] | None = None
+
+    def wave(self) -> int:
+        """How many programs the device runs at once. Where there is none to ask, it is taken for an A100."""
+        processors, registers = 108, 255
+        if self._gpu is not None:
+            with torch.cuda.device(self._gpu):
+                compiled = self.kernel.compiled(self.variant, self.device)
+                compiled.run  # noqa: B018 - The driver tells the registers once the code is loaded.
+            processors, registers = torch.cuda.get_device_properties(self._gpu).multi_processor_count, compiled.n_regs
+        return processors * min(max(resident_warps(registers) // self.variant.warps, 1), _MOST_RESIDENT)
 
     def start(self, tensors: Mapping[str, Tensor]) -> None:
         """Run on the device of the tensors, in that device's current stream."""
         if not self.programs:
             return
+        if self._is_one_of_many and self._gpu != torch.cuda.current_device():
+            with torch.cuda.device(self._gpu):
+                return self.start(tensors)
         values = self.values.copy()
         for name, place in self.places.items():
             values[place] = tensors[name]
-        if self._gpu is not None and self._gpu != torch.cuda.current_device():
-            with torch.cuda.device(self._gpu):
-                return self.start(tensors)
         if self._starter is None:
             self._starter = self.kernel.starter(self.variant, self.device, self.programs)
         self._starter(*values)

@@ -6,7 +6,7 @@ The two signals are s = x + y and d = x − y. With a = 1 − S₁ = 2μd² / (�
 
 from typing import NamedTuple
 
-from torchsim.kernels.ssim.contract import CONTRAST, DISTANCE_1, DISTANCE_2, MAPS, SSIM, STRUCTURE, WITH_L1
+from torchsim.kernels.ssim.contract import FORMS
 from torchsim.kernels.ssim.cpu.moments import WEIGHT
 from torchsim.kernels.ssim.cpu.plan import Formula
 from torchsim.kernels.toolkit.jit import inline, stage
@@ -25,6 +25,8 @@ from torchsim.kernels.toolkit.simd import (
     total,
     where,
 )
+
+MAPS, CONTRAST, SSIM, STRUCTURE, DISTANCE_1, DISTANCE_2, DISTANCE_MAX, WITH_L1 = range(len(FORMS))
 
 
 class MomentRow(NamedTuple):

@@ -4,13 +4,13 @@ import numpy as np
 from torch import Tensor
 
 from torchsim.kernels.ssim import contract as op
-from torchsim.kernels.ssim.contract import PAD_FIRST
 from torchsim.kernels.ssim.cpu.images import RowPlace, StridedImages, describe, read_row
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.jit import kernel
 from torchsim.kernels.toolkit.simd import claim, lanes, load_first, pointer, splat, start_of, store_first
 
 _ROWS = 64  # In a job.
+REPEAT_LAST, DROP_LAST, PAD_FIRST = map(op.DOWNSAMPLINGS.index, ("ceil", "floor", "pad"))
 _LEAST_SHARED_PIXELS = 1 << 17
 
 
@@ -55,10 +55,17 @@ def _halve(
                 out[column] = (pairs[2 * column] + pairs[2 * column + 1]) * quarter
 
 
-def halve(images: Tensor, out: Tensor, settings: op.Sweep) -> None:
+def halve(images: Tensor, out: Tensor, options: op.SSIMOptions) -> None:
     """Write the halves of (N, C, H, W) images."""
     shape = tuple(images.shape)
     half_sides = tuple(out.shape[2:])
-    arguments = describe(images), shape, half_sides, settings.halving, float(settings.low), out.data_ptr()
+    arguments = (
+        describe(images),
+        shape,
+        half_sides,
+        op.DOWNSAMPLINGS.index(options.downsample),
+        float(options.low),
+        out.data_ptr(),
+    )
     jobs = images.numel() // _LEAST_SHARED_PIXELS + 1
     threads.run(_halve, arguments, jobs=jobs, scratch=3 * images.shape[3] + 2, dtype=out.dtype)

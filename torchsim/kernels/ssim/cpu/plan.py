@@ -128,7 +128,7 @@ class Memory(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """All of a call that follows from its shape and settings. `arrays` keeps alive what the plan points to."""
+    """All of a call that follows from its shape and options. `arrays` keeps alive what the plan points to."""
 
     plan: Plan
     formula: Formula
@@ -169,20 +169,20 @@ def _even_tiles(length: int, most: int, multiple: int) -> int:
     return _ceil(length, _ceil(length, most) * multiple) * multiple
 
 
-def _formula(shape: Sequence[int], dtype: torch.dtype, masked: bool, settings: op.Sweep) -> Formula:
-    (first_0, first_1), (second_0, second_1) = op.output_mix(settings)
+def _formula(shape: Sequence[int], dtype: torch.dtype, masked: bool, options: op.SSIMOptions) -> Formula:
+    (first_0, first_1), (second_0, second_1) = op.output_mix(options)
     return Formula(
-        form=settings.form,
-        low=float(settings.low),
-        span=float(settings.span),
-        c1=float(settings.c1),
-        c2=float(settings.c2),
-        w1=float(settings.w1),
-        w2=float(settings.w2),
+        form=op.FORMS.index(options.form),
+        low=float(options.low),
+        span=float(options.span),
+        c1=float(options.c1),
+        c2=float(options.c2),
+        w1=float(options.weights[0]),
+        w2=float(options.weights[1]),
         noise=(8 * torch.finfo(dtype).eps) ** 2,
         faint=faint_weight(dtype),
-        share=op.gradient_share(shape, masked, settings),
-        l1=float(op.pixel_weight(shape[2:], settings)) if settings.form == op.WITH_L1 else 0.0,
+        share=op.gradient_share(shape, masked, options),
+        l1=float(op.pixel_weight(shape[2:], options)) if options.form == "l1_ssim" else 0.0,
         first_0=first_0,
         first_1=first_1,
         second_0=second_0,
@@ -199,15 +199,17 @@ def _scratch_planes(plan: Plan, is_volume: bool) -> int:
 
 
 @lru_cache(maxsize=256)
-def make_launch(shape: tuple[int, ...], dtype: torch.dtype, masked: bool, threads: int, settings: op.Sweep) -> Prepared:
+def make_launch(
+    shape: tuple[int, ...], dtype: torch.dtype, masked: bool, threads: int, options: op.SSIMOptions
+) -> Prepared:
     """Cut each plane into tiles, a few for each thread: tiles of pixels if there is a gradient, else of windows."""
     planes = shape[0] * shape[1]
-    is_volume = bool(settings.deep)
+    is_volume = bool(options.window.depth)
     arrays: list[np.ndarray] = []
-    layers = _axis(shape[2] if is_volume else 1, settings.deep or (1.0,), settings.border, dtype, arrays)
-    rows = _axis(shape[-2], settings.tall, settings.border, dtype, arrays)
-    columns = _axis(shape[-1], settings.wide, settings.border, dtype, arrays)
-    has_gradient = settings.to_input or settings.to_target
+    layers = _axis(shape[2] if is_volume else 1, options.window.depth or (1.0,), options.border, dtype, arrays)
+    rows = _axis(shape[-2], options.window.height, options.border, dtype, arrays)
+    columns = _axis(shape[-1], options.window.width, options.border, dtype, arrays)
+    has_gradient = any(options.needs_grad)
     height, width = (rows.padded, columns.padded) if has_gradient else (rows.windows, columns.windows)
     is_shared = threads > 1 and planes * layers.padded * height * width >= _LEAST_SHARED_PIXELS
     tile_width = _even_tiles(width, _VOLUME_TILE[1] if is_volume else _TILE_WIDTH, _ALIGN)
@@ -236,10 +238,10 @@ def make_launch(shape: tuple[int, ...], dtype: torch.dtype, masked: bool, thread
     )
     return Prepared(
         plan=plan,
-        formula=_formula(shape, dtype, masked, settings),
+        formula=_formula(shape, dtype, masked, options),
         scratch=_scratch_planes(plan, is_volume) * plan.pitch,
         sums_shape=(planes, bands * _ceil(rows.padded, GROUP), SUMS),
-        result_shapes=op.result_shapes(shape, settings, folded=True),
+        result_shapes=op.result_shapes(shape, options, on_triton=False),
         parallel_jobs=plan.jobs if is_shared else 1,
         arrays=arrays,
     )

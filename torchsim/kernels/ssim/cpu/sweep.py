@@ -1,5 +1,7 @@
 """The fused SSIM kernel: one sweep down each tile gives the values and their gradient."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -81,25 +83,24 @@ def _address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()
 
 
-def sweep(
-    x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None, upstream: Tensor | None, settings: op.Sweep
-) -> list[Tensor]:
-    """The CPU implementation of `kernels.ssim.ops.sweep`."""
+def sweep(*args: Any) -> list[Tensor]:
+    """The CPU implementation of `ssim_mean` and `ssim_maps`."""
+    x, y, mask, spans, grad_output, options = op.arguments(args)
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
-    launch = make_launch(x.shape, dtype, mask is not None, torch.get_num_threads(), settings)
-    swept = op.empty_results(x, y, mask, upstream, settings, launch.result_shapes)
-    results = swept.present()
+    launch = make_launch(x.shape, dtype, mask is not None, torch.get_num_threads(), options)
+    found = op.empty_results(args, launch.result_shapes)
+    results = found.present()
     plan = launch.plan
     if plan.jobs == 0:
         return [tensor.fill_(torch.nan) for tensor in results]  # As torch's mean of nothing.
     if launch.parallel_jobs > 1:
         results = [with_huge_pages(tensor) for tensor in results]
     spans = None if spans is None else spans.contiguous()
-    maps = swept.values if upstream is None else upstream.contiguous()
+    maps = found.values if grad_output is None else grad_output.contiguous()
     planes = x.shape[0] * x.shape[1]
-    gradients = settings.to_input + settings.to_target
+    gradients = sum(options.needs_grad)
     rim = planes * plan.layers.padded * plan.rows.padded * plan.columns.padded - x.numel()
-    has_rims = gradients and rim and settings.border != "zeros"
+    has_rims = gradients and rim and options.border != "zeros"
     rims = x.new_empty((gradients, rim), dtype=dtype) if has_rims else None
     memory = Memory(
         x=describe(x),
@@ -108,8 +109,8 @@ def sweep(
         spans=_address(spans),
         maps=maps.data_ptr(),
         gap=maps.numel() // 2,
-        first=_address(swept.to_input if settings.to_input else swept.to_target),
-        second=_address(swept.to_target) if settings.to_input else 0,
+        first=_address(found.grad_x if options.needs_grad[0] else found.grad_y),
+        second=_address(found.grad_y) if options.needs_grad[0] else 0,
         rims=_address(rims),
         rim=rim,
     )
@@ -119,12 +120,12 @@ def sweep(
     threads.run(entry, arguments, jobs=launch.parallel_jobs, scratch=launch.scratch, dtype=dtype)
     if rims is not None:
         threads.run(fold_rims, (memory, plan, planes), jobs=min(launch.parallel_jobs, planes), dtype=dtype)
-    if not op.gives_maps(settings):
+    if not op.gives_maps(options):
         windows = plan.layers.windows * plan.rows.windows * plan.columns.windows
         _write_means(
-            sums, windows, launch.formula.l1, maps.numel(), memory.maps, _address(swept.weights), launch.arrays[0]
+            sums, windows, launch.formula.l1, maps.numel(), memory.maps, _address(found.weights), launch.arrays[0]
         )
-    if settings.halving:
-        halving.halve(x, swept.half_input, settings)
-        halving.halve(y, swept.half_target, settings)
+    if options.downsample:
+        halving.halve(x, found.half_x, options)
+        halving.halve(y, found.half_y, options)
     return results

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsim.kernels.ssim.contract import CONTRAST, MAPS
-from torchsim.kernels.ssim.cpu.forms import MomentRow, derive_map_row, derive_row, map_row, sum_row
+from torchsim.kernels.ssim.cpu.forms import CONTRAST, MAPS, MomentRow, derive_map_row, derive_row, map_row, sum_row
 from torchsim.kernels.ssim.cpu.images import RowPlace, read_row
 from torchsim.kernels.ssim.cpu.moments import (
     GROUP,

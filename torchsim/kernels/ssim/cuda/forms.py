@@ -12,15 +12,8 @@ from triton.language import tensor as Value
 from triton.language import tuple as Values
 
 from torchsim.core.numerics import faint_weight
-from torchsim.kernels.ssim import contract as op
 from torchsim.kernels.ssim.cuda.moments import MEAN_0, MEAN_1, VARIANCE_0, VARIANCE_1, WEIGHT
 
-MAPS = tl.constexpr(op.MAPS)
-CONTRAST = tl.constexpr(op.CONTRAST)
-_SSIM = tl.constexpr(op.SSIM)
-_STRUCTURE = tl.constexpr(op.STRUCTURE)
-WITH_L1 = tl.constexpr(op.WITH_L1)
-_DISTANCE_1, _DISTANCE_2 = tl.constexpr(op.DISTANCE_1), tl.constexpr(op.DISTANCE_2)
 _C1, _C2, _W1, _W2, _ORIGIN, _SHIFT = map(tl.constexpr, range(6))
 _FAINT = tl.constexpr(faint_weight(torch.float32))
 _NOISE = tl.constexpr((8 * torch.finfo(torch.float32).eps) ** 2)
@@ -36,6 +29,13 @@ def _deficits(cell: Values, formula: Values) -> Any:
     by_means = 2 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula[_C1]))
     by_variances = 2 / (var_s + var_d + 2 * formula[_C2])
     return mean_d * mean_d * by_means, var_d * by_variances, by_means, by_variances
+
+
+@triton.jit
+def cancellation(cell: Values, squares: Values, formula: Values) -> Any:
+    """For each signal, by how much the rounding of its mean square is magnified in b."""
+    by_variances = _deficits(cell, formula)[3]
+    return squares[0] * by_variances, squares[1] * by_variances
 
 
 @triton.jit
@@ -56,7 +56,7 @@ def _contrast(cell: Values, formula: Values) -> Any:
 @triton.jit
 def maps_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     """The window's value in each of the two maps."""
-    if FORM == CONTRAST:
+    if FORM == "contrast":
         first, std_x, std_y, _, by_product = _contrast(cell, formula)
         second = 1 - 4 * std_x * std_y * by_product
     else:
@@ -69,15 +69,15 @@ def value_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     """The window's value in a mean."""
     a, b, _, _ = _deficits(cell, formula)
     w1, w2 = formula[_W1], formula[_W2]
-    if FORM == _SSIM:
+    if FORM == "ssim":
         value = a + b * (1 - a)
-    elif FORM == WITH_L1:
+    elif FORM == "l1_ssim":
         value = w1 * (a + b * (1 - a))
-    elif FORM == _STRUCTURE:
+    elif FORM == "structure":
         value = b
-    elif FORM == _DISTANCE_2:
+    elif FORM == "distance_2":
         value = tl.sqrt(w1 * a + w2 * b)
-    elif FORM == _DISTANCE_1:
+    elif FORM == "distance_1":
         value = w1 * tl.sqrt(a) + w2 * tl.sqrt(b)
     else:
         value = tl.sqrt(tl.where(w1 * w1 * a > w2 * w2 * b, w1 * w1 * a, w2 * w2 * b))
@@ -106,19 +106,19 @@ def slopes_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     """The derivatives of `value_of` by a and by b."""
     a, b, _, _ = _deficits(cell, formula)
     w1, w2 = formula[_W1], formula[_W2]
-    if FORM == _SSIM:
+    if FORM == "ssim":
         by_a, by_b = 1 - b, 1 - a
-    elif FORM == WITH_L1:
+    elif FORM == "l1_ssim":
         by_a, by_b = w1 - w1 * b, w1 - w1 * a
-    elif FORM == _STRUCTURE:
+    elif FORM == "structure":
         by_a = tl.zeros_like(a)
         by_b = tl.zeros_like(a) + 1
-    elif FORM == _DISTANCE_2:
+    elif FORM == "distance_2":
         slope = _root_slope(w1 * a + w2 * b, (w1 + w2) * _NOISE)
         by_a, by_b = w1 * slope, w2 * slope
     else:
         by_a, by_b = w1 * _root_slope(a, _NOISE), w2 * _root_slope(b, _NOISE)
-        if FORM != _DISTANCE_1:
+        if FORM != "distance_1":
             a_leads = w1 * w1 * a > w2 * w2 * b
             by_a, by_b = tl.where(a_leads, by_a, 0.0), tl.where(a_leads, 0.0, by_b)
     return by_a, by_b
@@ -129,7 +129,7 @@ def factors_of(
     cell: Values, slopes: Values, formula: Values, mix: Values, FORM: tl.constexpr, GRADIENTS: tl.constexpr
 ) -> Any:
     """From the derivatives by the two maps: the factors of the two signals, and a constant part for each output."""
-    if FORM == CONTRAST:
+    if FORM == "contrast":
         contrast, std_x, std_y, by_energy, by_product = _contrast(cell, formula)
         by_own = -2 * slopes[0] * contrast * by_energy
         by_other = 2 * slopes[0] * by_energy - 4 * formula[_C2] * by_product * by_product * slopes[1]
@@ -165,7 +165,7 @@ def store_gradients(
     """Join the factors, blurred back to a pixel, with that pixel's own cell. `l1` is the factor on its |x − y|."""
     from_0 = factors[0] * cell[MEAN_0]
     from_1 = factors[1] * (cell[MEAN_1] - shift)
-    if FORM == WITH_L1:
+    if FORM == "l1_ssim":
         from_1 += tl.where(cell[MEAN_1] == 0, 0.0, tl.where(cell[MEAN_1] < 0, -l1, l1))
     for output in tl.static_range(len(factors) - 2):
         gradient = (factors[2 + output] + mix[2 * output] * from_0 + mix[2 * output + 1] * from_1) * scale

@@ -2,7 +2,7 @@
 
 A cell is (mean, variance, mean, variance, weight) of the two signals over some pixels, for each lane. Parts that a
 variant does not use are constants, which the compiler drops. As on the CPU, each variance is summed about a value from
-inside its own window, or under weights about its mean.
+inside its own window, or under weights about its mean. A loss first tries plain sums about one level for each tile.
 """
 
 from typing import Any
@@ -12,8 +12,6 @@ import triton.language as tl
 from triton.language import tensor as Value
 from triton.language import tuple as Values
 
-BORDERS = ("valid", "zeros", "replicate", "circular", "reflect", "symmetric")
-VALID, ZEROS, _REPLICATE, _CIRCULAR, _REFLECT, _SYMMETRIC = map(tl.constexpr, range(6))
 LANES = tl.constexpr(32)
 MEAN_0, VARIANCE_0, MEAN_1, VARIANCE_1, WEIGHT = map(tl.constexpr, range(5))
 
@@ -21,16 +19,16 @@ MEAN_0, VARIANCE_0, MEAN_1, VARIANCE_1, WEIGHT = map(tl.constexpr, range(5))
 @triton.jit
 def source(place: Value, side: Value, SIZE: tl.constexpr, BORDER: tl.constexpr) -> Any:
     """The pixel that a place on an axis with its border repeats, and whether it is one of a border of zeros instead."""
-    if BORDER != VALID:
+    if BORDER != "valid":
         place = place - SIZE // 2
     is_blank = (place < 0) | (place >= side)
-    if BORDER == _CIRCULAR:
+    if BORDER == "circular":
         place = (place % side + side) % side
-    elif BORDER == _REFLECT:
+    elif BORDER == "reflect":
         period = tl.maximum(2 * side - 2, 1)
         place = tl.abs(place) % period
         place = tl.minimum(place, period - place)
-    elif BORDER == _SYMMETRIC:
+    elif BORDER == "symmetric":
         place = tl.maximum(place, -1 - place) % (2 * side)
         place = tl.minimum(place, 2 * side - 1 - place)
     else:
@@ -76,6 +74,55 @@ def sampled_levels(planes: Values, sides: Values, MASKED: tl.constexpr) -> Any:
 
 
 @triton.jit
+def tile_levels(planes: Values, at: Values, low: Value, span: Value, seed: Value, MASKED: tl.constexpr) -> Any:
+    """Levels for plain sums of (x + y) / 2 and x − y, from a sample of a tile's pixels.
+
+    Unless the sample is far outside the range, the first stays in its middle half, and so near any pixel it missed.
+    It moves a little with `seed`, or the tiles of a regular pattern would all round alike, and their errors add up.
+    """
+    layer, row, column = at
+    u, v = pixel(planes[0], layer, row, column), pixel(planes[1], layer, row, column)
+    kept = tl.abs(u + v) < 1e37
+    if MASKED:
+        kept &= pixel(planes[2], layer, row, column) != 0
+    level = (tl.min(tl.where(kept, u + v, 1e38)) + tl.max(tl.where(kept, u + v, -1e38))) / 4
+    middle = low + span / 2
+    inner = tl.minimum(tl.maximum(level, middle - span / 4), middle + span / 4)
+    level = tl.where(tl.abs(level - middle) < span, inner, level)
+    return level + (seed % 31 - 15) * (span / 1999), _nearest_zero(u - v, kept)
+
+
+@triton.jit
+def powers_of(cell: Values, shift: Value, MASKED: tl.constexpr) -> Any:
+    """What one pixel adds to plain sums: each signal and its square, by its weight, and under a mask that weight."""
+    first, second = cell[MEAN_0], cell[MEAN_1] - shift
+    if MASKED:
+        weight = cell[WEIGHT]
+        powers = weight * first, weight * first * first, weight * second, weight * second * second, weight
+    else:
+        powers = first, first * first, second, second * second
+    return powers
+
+
+@triton.jit
+def cell_of_sums(sums: Values, shift: Value, MASKED: tl.constexpr) -> Any:
+    """The cell of a window from the sums of its `powers_of`, and the two mean squares that its variances came from."""
+    mean_0, square_0, mean_1, square_1 = sums[0], sums[1], sums[2], sums[3]
+    weight = tl.zeros_like(mean_0) + 1
+    if MASKED:
+        weight = sums[WEIGHT]
+        by_weight = 1 / tl.maximum(weight, 1e-30)
+        mean_0, mean_1, square_1 = mean_0 * by_weight, mean_1 * by_weight, square_1 * by_weight
+        is_extreme = ((weight != 0) & (weight < 1e-20)) | (weight > 1e20)  # Its products may have left float32.
+        square_0 = square_0 * by_weight
+        lost = tl.where(is_extreme, 1e30, square_0)
+    else:
+        lost = square_0
+    cell = mean_0, square_0 - mean_0 * mean_0, mean_1 + shift, square_1 - mean_1 * mean_1, weight
+    return cell, (lost, square_1)
+
+
+@triton.jit
 def read_cell(
     planes: Values,
     at: Values,
@@ -91,7 +138,7 @@ def read_cell(
     u, v = pixel(planes[0], layer, row, column), pixel(planes[1], layer, row, column)
     zero = tl.zeros_like(u)
     weight = pixel(planes[2], layer, row, column) if MASKED else zero + 1
-    if BORDER == ZEROS:
+    if BORDER == "zeros":
         u, v = tl.where(is_blank, low, u), tl.where(is_blank, low, v)
         weight = tl.where(is_blank, 1.0, weight)
     if APART:

@@ -1,10 +1,10 @@
 """Starting the SSIM kernels for CUDA, with tiles that suit the size and the device.
 
-All that follows from the shapes and the settings is planned once, since a step's Python can outlast its kernels.
+All that follows from the shapes and the options is planned once, since a step's Python can outlast its kernels.
 """
 
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -12,14 +12,17 @@ import triton
 from torch import Tensor
 
 from torchsim.kernels.ssim import contract as op
+from torchsim.kernels.ssim.cuda import backward
 from torchsim.kernels.ssim.cuda import sweep as kernels
-from torchsim.kernels.ssim.cuda.moments import BORDERS, LANES
-from torchsim.kernels.toolkit.launch import Launch, Pointer, Registers
+from torchsim.kernels.ssim.cuda.moments import LANES
+from torchsim.kernels.ssim.samples import tries_plain_sums
+from torchsim.kernels.toolkit.launch import Launch, Pointer
 
-_STRIP_ROWS = 12, 192  # Fewer would be mostly the rows that strips share. More would leave a long tail of work.
-_WARPS_A_PROCESSOR = 8
+_STRIP_ROWS = 4, 1024  # Fewer would be nearly all the rows that strips share.
+_MORE_WAVES = 8  # How many numbers of waves are tried, from the least.
 _MOST_IN_ONE_SUM = 1 << 15  # Beyond so many, one program would take longer to add them than a second launch does.
 _FLOATS = Pointer(torch.float32)
+_OUTPUTS = "sums", "maps", "weights", "first", "second", "half_x", "half_y"
 
 
 class _Layout(NamedTuple):
@@ -38,204 +41,312 @@ class _Call(NamedTuple):
     y: _Layout
     mask: _Layout | None
     is_ranged: bool
-    has_upstream: bool
-    settings: op.Sweep
+    is_backward: bool
+    options: op.SSIMOptions
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
     """The launches of a call, and the shapes of what they write.
 
     Attributes:
-        results: The shape of each field of `Swept`, or None if it is not asked for.
-        sums: That of the sums of the rows of windows.
-        factors: That of the factors that a volume's gradient is blurred back from.
-        means: That of the means of the planes, if `add_up` leaves it to torch to average them.
+        folds: For each axis whose border repeats pixels, the launch that folds its gradient back.
+        results: The shape of each field of `Results` that is asked for, by the name that the kernels know it by.
+        sums: The number of the programs' sums and weights.
+        factors: The number of the factors that a volume's gradient is blurred back from.
+        means: The shape of the means of the planes, if `add_up` leaves it to torch to average them.
     """
 
     sweep: Launch
     through_depth: Launch | None
+    folds: list[Launch]
     add_up: Launch | None
-    results: list[tuple[int, ...] | None]
-    sums: tuple[int, int]
-    factors: tuple[int, int]
+    results: dict[str, tuple[int, ...]]
+    sums: int
+    factors: int
     means: tuple[int, ...] | None
+    gradient_shape: tuple[int, ...]
+
+    def run(
+        self,
+        x: Tensor,
+        y: Tensor,
+        mask: Tensor | None,
+        spans: Tensor | None = None,
+        grad_output: Tensor | None = None,
+        sums: Tensor | None = None,
+    ) -> dict[str, Tensor]:
+        """The results for tensors like those that it was planned for. The programs' `sums` may have a place already."""
+        if sums is None:
+            sums = x.new_empty(self.sums, dtype=torch.float32)
+        results = {name: sums.new_empty(shape) for name, shape in self.results.items()}
+        tensors = dict.fromkeys(_OUTPUTS, sums)  # It stands for all that goes unused.
+        tensors.update(results, x=x, y=y, mask=x, spans=x)
+        if mask is not None:
+            tensors["mask"] = mask.view(torch.uint8) if mask.dtype == torch.bool else mask
+        if spans is not None:
+            tensors["spans"] = spans.contiguous()
+        if grad_output is not None:
+            tensors["maps"] = grad_output.contiguous()
+        if self.through_depth is None:
+            self.sweep.start(tensors)
+        else:
+            factors = sums.new_empty(self.factors)
+            self.sweep.start(tensors | {"first": factors, "second": factors})
+            self.through_depth.start(tensors | {"factors": factors})
+        for fold in self.folds:
+            for name in results.keys() & ("first", "second"):
+                fold.start({"gradient": results[name]})
+        if self.means is not None and self.add_up is not None:
+            means = sums.new_empty(self.means)
+            self.add_up.start(tensors | {"means": means})
+            torch.mean(means, 1 if results["means"].ndim else (0, 1), out=results["means"])
+        elif self.add_up is not None:
+            self.add_up.start(tensors)
+        return results
 
 
-@cache
-def _processors(device: torch.device) -> int:
-    """The device's multiprocessors, or where there is none to ask, those of an A100."""
-    return torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 108
+class MultiscalePlan(NamedTuple):
+    """The launches of `ms_ssim`: a sweep of each scale, their product, and the gradients from the coarsest scale up.
 
-
-def _strip_rows(height: int, sweeps: int, device: torch.device) -> int:
-    """How many rows a program takes, so that `sweeps` bands of columns give every multiprocessor several warps."""
-    least, most = _STRIP_ROWS
-    wanted = triton.cdiv(_WARPS_A_PROCESSOR * _processors(device), sweeps)
-    strips = max(min(wanted, height // least), triton.cdiv(height, most))
-    return triton.cdiv(height, strips)
-
-
-def _register_limit(call: _Call) -> Registers:
-    """Left alone the compiler takes over 200 registers. On an A100 the usual step fits in 168.
-
-    Then 12 warps share a processor. On other GPUs it would spill.
+    Attributes:
+        scales: The options and the plan of each scale.
+        shape: That of the means.
     """
-    settings = call.settings
-    is_usual = call.mask is None and not settings.deep and settings.form in (op.SSIM, op.STRUCTURE, op.WITH_L1)
-    fits = max(len(settings.tall), len(settings.wide)) <= 11 and not (settings.to_input and settings.to_target)
-    return ((80, 168),) if is_usual and fits else ()
+
+    scales: list[tuple[op.SSIMOptions, Plan]]
+    join: Launch
+    add_up: Launch
+    shape: tuple[int, ...]
+    gradient_shape: tuple[int, ...]
+
+    def run(
+        self, x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None = None, grad_output: Tensor | None = None
+    ) -> dict[str, Tensor]:
+        """As `Plan.run`."""
+        sizes = [plan.sums for _, plan in self.scales]
+        sums = x.new_empty(sum(sizes), dtype=torch.float32)
+        deficits, slopes = sums.new_empty(x.shape[:2]), sums.new_empty((len(sizes), *x.shape[:2]))
+        results = {"means": sums.new_empty(self.shape)}
+        found = []
+        for (_, plan), own_sums in zip(self.scales, sums.split_with_sizes(sizes), strict=True):
+            found.append(plan.run(x, y, None, spans, sums=own_sums))
+            x, y = found[-1].pop("half_x", x), found[-1].pop("half_y", y)
+        self.join.start({"sums": sums, "deficits": deficits, "slopes": slopes})
+        self.add_up.start({"sums": deficits, "means": results["means"], "weights": deficits})
+        if found[0]:
+            for (options, _), slope in zip(self.scales[::-1], slopes.unbind()[::-1], strict=True):
+                scaling = op.BackwardOptions(options.downsample, in_place=True)
+                for name, gradient in found.pop().items():
+                    results[name] = backward.backward(
+                        op.inside(gradient, options), slope, None, results.get(name), scaling
+                    )
+        return results
+
+
+def _strip_rows(height: int, sweeps: int, shared: int, wave: int) -> int:
+    """How many rows a program takes, so that `sweeps` bands of columns end soonest.
+
+    Each strip also costs `shared` rows. A device runs one `wave` of programs at a time, however few are in the last.
+    """
+    least, most = _STRIP_ROWS
+
+    def cost(rows: int) -> int:
+        return math.ceil(sweeps * math.ceil(height / rows) / wave) * (rows + shared)
+
+    fewest = math.ceil(sweeps * math.ceil(height / most) / wave)
+    strips = [waves * wave // sweeps for waves in range(fewest, fewest + _MORE_WAVES)]
+    return min([max(math.ceil(height / count), least) for count in strips], key=cost)
 
 
 def _images(call: _Call) -> dict[str, Any]:
     """The arguments that say what the images are, and how to read them."""
     shape = call.shape
-    settings = call.settings
-    first_mix, second_mix = op.output_mix(settings)
+    options = call.options
+    first_mix, second_mix = op.output_mix(options)
     arguments = {
         "spans": _FLOATS if call.is_ranged else Pointer(call.x.dtype),
         "channels": shape[1],
-        "depth": shape[2] if settings.deep else 1,
+        "depth": shape[2] if options.window.depth else 1,
         "height": shape[-2],
         "width": shape[-1],
-        "deep": settings.deep or (1.0,),
-        "tall": settings.tall,
-        "wide": settings.wide,
-        "low": float(settings.low),
-        "span": float(settings.span),
-        "share": op.gradient_share(shape, call.mask is not None, settings),
-        "l1": float(op.pixel_weight(shape[2:], settings)),
+        "deep": options.window.depth or (1.0,),
+        "tall": options.window.height,
+        "wide": options.window.width,
+        "low": float(options.low),
+        "span": float(options.span),
+        "share": op.gradient_share(shape, call.mask is not None, options),
+        "l1": float(op.pixel_weight(shape[2:], options)),
         "mix": (*first_mix, *second_mix),
-        "FORM": settings.form,
-        "BORDER": BORDERS.index(settings.border),
+        "FORM": options.form,
+        "BORDER": options.border,
         "MASKED": call.mask is not None,
         "RANGED": call.is_ranged,
-        "GRADIENTS": settings.to_input + settings.to_target,
+        "GRADIENTS": sum(options.needs_grad),
     }
     for name, (dtype, strides) in {"x": call.x, "y": call.y, "mask": call.mask or call.x}.items():
-        arguments[name] = Pointer(dtype)
-        arguments[f"{name}_strides"] = strides if settings.deep else (*strides[:2], 0, *strides[2:])
+        arguments[name] = Pointer(torch.uint8 if dtype == torch.bool else dtype)
+        arguments[f"{name}_strides"] = strides if options.window.depth else (*strides[:2], 0, *strides[2:])
     return arguments
+
+
+def _adding(device: torch.device, means: int, parts: int, count: int, masked: bool = False) -> Launch:
+    pointers: dict[str, Any] = dict.fromkeys(("sums", "means", "weights"), _FLOATS)
+    return Launch(
+        kernels.add_up, means, device=device, **pointers, parts=parts, gap=means * parts, count=count, MASKED=masked
+    )
 
 
 def _plan_adding(call: _Call, sums: int) -> tuple[Launch, tuple[int, ...] | None]:
     """The launch that adds up so many `sums`, and the shape of its means unless they are the results."""
     shape = call.shape
-    settings = call.settings
+    options = call.options
     planes = shape[0] * shape[1]
-    together = {op.PLANES: 1, op.IMAGES: shape[1], op.BATCH: planes}[settings.over]
+    together = {"plane": 1, "image": shape[1], "batch": planes}[options.reduction]
     is_final = together == 1 or (call.mask is None and together * sums // planes <= _MOST_IN_ONE_SUM)
     together = together if is_final else 1
-    add_up = Launch(
-        kernels.add_up,
-        programs=planes // together,
-        device=call.device,
-        sums=_FLOATS,
-        means=_FLOATS,
-        weights=_FLOATS,
-        parts=together * sums // planes,
-        gap=sums,
-        count=together * math.prod(op.extents(shape[2:], settings)[1]),
-        MASKED=call.mask is not None,
-    )
+    count = together * math.prod(op.extents(shape[2:], options)[1])
+    add_up = _adding(call.device, planes // together, together * sums // planes, count, masked=call.mask is not None)
     return add_up, None if is_final else shape[:2]
 
 
+def _plan_folding(call: _Call) -> list[Launch]:
+    options = call.options
+    padded = op.extents(call.shape[2:], options)[0]
+    return [
+        Launch(
+            kernels.fold,
+            programs=triton.cdiv(lines := math.prod(call.shape[:2]) * math.prod(padded) // padded[axis], LANES.value),
+            device=call.device,
+            warps=1,
+            gradient=_FLOATS,
+            lines=lines,
+            side=call.shape[2 + axis],
+            step=math.prod(padded[axis + 1 :]),
+            SIZE=len(taps),
+            BORDER=options.border,
+        )
+        for axis, taps in enumerate(op.window_of(options))
+        if len(taps) > 1
+    ]
+
+
 @lru_cache(maxsize=256)
-def _plan(*fields: Any) -> _Plan:
-    device, shape, *layouts, is_ranged, has_upstream, settings = fields
+def _plan(*fields: Any) -> Plan:
+    device, shape, *layouts, is_ranged, is_backward, options = fields
     x, y, mask = [layout and _Layout(*layout) for layout in layouts]
-    call = _Call(device, tuple(shape), x, y, mask, is_ranged, has_upstream, settings)
+    call = _Call(device, tuple(shape), x, y, mask, is_ranged, is_backward, options)
     planes = shape[0] * shape[1]
-    padded, windows = op.extents(shape[2:], settings)
-    gradients = settings.to_input + settings.to_target
-    has_l1 = settings.form == op.WITH_L1
-    height, width = (padded if gradients or has_l1 else windows)[-2:]
+    padded, windows = op.extents(shape[2:], options)
+    gradients = sum(options.needs_grad)
+    has_l1 = options.form == "l1_ssim"
+    shapes = op.result_shapes(shape, options, on_triton=True)
+    height, width = (shapes[2] if gradients else padded if has_l1 else windows)[-2:]
     sheets = planes * math.prod(windows[:-2])
-    reach = len(settings.wide) // 2 * 2
+    reach = len(options.window.width) // 2 * 2
     bands = triton.cdiv(width, 2 * LANES.value - (2 * reach if gradients else reach))
-    strip = _strip_rows(height, sheets * bands, device)
-    strips = triton.cdiv(height, strip)
-    has_maps = op.gives_maps(settings)
-    sums = 0 if has_maps else sheets * bands * (padded if has_l1 else windows)[-2]
+    has_maps = op.gives_maps(options)
     factor_gap = sheets * height * width
     common = {"device": device, "warps": 1, "first": _FLOATS, "second": _FLOATS, "factor_gap": factor_gap}
     common |= _images(call)
-    sweep = Launch(
-        kernels.sweep,
-        programs=sheets * strips * bands,
-        registers=_register_limit(call),
-        **common,
-        maps=_FLOATS,
-        sums=_FLOATS,
-        half_x=_FLOATS,
-        half_y=_FLOATS,
-        half_height=op.half_side(shape[-2], settings.halving),
-        half_width=op.half_side(shape[-1], settings.halving),
-        strip=strip,
-        strips=strips,
-        bands=bands,
-        gap=planes * math.prod(windows) if has_maps else sums,
-        c1=float(settings.c1),
-        c2=float(settings.c2),
-        w1=float(settings.w1),
-        w2=float(settings.w2),
-        HALVING=settings.halving,
-    )
+
+    def in_strips(strip: int) -> Launch:
+        strips = triton.cdiv(height, strip)
+        return Launch(
+            kernels.sweep,
+            programs=sheets * strips * bands,
+            **common,
+            maps=_FLOATS,
+            sums=_FLOATS,
+            half_x=_FLOATS,
+            half_y=_FLOATS,
+            half_height=op.half_side(shape[-2], options.downsample),
+            half_width=op.half_side(shape[-1], options.downsample),
+            strip=strip,
+            strips=strips,
+            bands=bands,
+            gap=planes * math.prod(windows) if has_maps else sheets * strips * bands,
+            c1=float(options.c1),
+            c2=float(options.c2),
+            w1=float(options.weights[0]),
+            w2=float(options.weights[1]),
+            DOWNSAMPLE=options.downsample,
+            PLAIN=tries_plain_sums(options),
+        )
+
+    shared = (
+        (len(options.window.height) - 1) * (3 if gradients else 1) // 2
+    )  # The rows before the first window cost half.
+    sweep = in_strips(_strip_rows(height, sheets * bands, shared, in_strips(height).wave()))
     through_depth = None
-    if gradients and len(settings.deep) > 1:
+    if gradients and len(options.window.depth) > 1:
         programs = planes * triton.cdiv(height * width, LANES.value)
         through_depth = Launch(kernels.through_depth, programs=programs, **common, factors=_FLOATS)
-    add_up, means = (None, None) if has_maps else _plan_adding(call, sums)
-    shapes = op.result_shapes(shape, settings, folded=False)
-    asked = op.asked_for(masked=mask is not None, has_upstream=has_upstream, settings=settings)
-    return _Plan(
+    add_up, means = (None, None) if has_maps else _plan_adding(call, sweep.programs)
+    names = (
+        "maps" if has_maps else "means",
+        "weights",
+        "first",
+        "second" if gradients == 2 else "first",
+        "half_x",
+        "half_y",
+    )
+    asked = op.asked_for(masked=mask is not None, is_backward=is_backward, options=options)
+    return Plan(
         sweep=sweep,
         through_depth=through_depth,
+        folds=_plan_folding(call) if gradients and op.keeps_border(options) else [],
         add_up=add_up,
-        results=[result if is_asked else None for result, is_asked in zip(shapes, asked, strict=True)],
-        sums=(1 if mask is None else 2, sums),
-        factors=(2 + gradients, factor_gap),
+        results={name: result for name, result, is_asked in zip(names, shapes, asked, strict=True) if is_asked},
+        sums=sweep.programs * (1 if mask is None else 2),
+        factors=(2 + gradients) * factor_gap,
         means=means,
+        gradient_shape=shapes[2],
     )
 
 
-def sweep(
-    x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None, upstream: Tensor | None, settings: op.Sweep
-) -> list[Tensor]:
-    """The CUDA implementation of `kernels.ssim.ops.sweep`."""
-    shape = x.shape
-    device = x.device
-    if 0 in shape:  # As torch's mean of nothing.
-        return [tensor.fill_(torch.nan) for tensor in op.empty_results(x, y, mask, upstream, settings).present()]
-    if mask is not None and mask.dtype == torch.bool:
-        mask = mask.view(torch.uint8)
-    layouts = (x.dtype, x.stride()), (y.dtype, y.stride()), None if mask is None else (mask.dtype, mask.stride())
-    plan = _plan(device, shape, *layouts, spans is not None, upstream is not None, settings)
+@lru_cache(maxsize=64)
+def _plan_scales(*fields: Any) -> MultiscalePlan:
+    device, shape, x, y, _, is_ranged, _, options = fields
+    planes = shape[0] * shape[1]
+    means = op.result_shapes(shape, options, on_triton=True)[0]
+    scales, counts = [], []
+    for is_last in [False] * (len(options.weights) - 1) + [True]:
+        form, downsample = ("ssim", None) if is_last else ("structure", options.downsample)
+        own = options._replace(form=form, weights=(1.0, 1.0), reduction="plane", downsample=downsample)
+        plan = _plan(device, shape, x, y, None, is_ranged, False, own)
+        results = {name: result for name, result in plan.results.items() if name != "means"}
+        scales.append((own, plan._replace(add_up=None, results=results)))
+        counts.append(math.prod(op.extents(shape[2:], own)[1]))
+        shape = op.result_shapes(shape, own, on_triton=True)[-1]
+        x = y = torch.float32, (math.prod(shape[1:]), math.prod(shape[2:]), shape[3], 1)
+    together = planes // math.prod(means)
+    join = Launch(
+        kernels.join_scales,
+        programs=planes,
+        device=device,
+        sums=_FLOATS,
+        deficits=_FLOATS,
+        slopes=_FLOATS,
+        planes=planes,
+        parts=tuple([plan.sums // planes for _, plan in scales]),
+        counts=tuple(counts),
+        powers=tuple(map(float, options.weights)),
+        share=1 / together,
+        CLAMPED=options.form == "multiscale_clamped",
+    )
+    return MultiscalePlan(scales, join, _adding(device, planes // together, together, count=together), means, fields[1])
 
-    sums = torch.empty(plan.sums, dtype=torch.float32, device=device)  # It also stands for all that goes unused.
-    results = [None if result is None else sums.new_empty(result) for result in plan.results]
-    values, weights, to_input, to_target, half_x, half_y = [sums if part is None else part for part in results]
-    tensors = {
-        "x": x,
-        "y": y,
-        "mask": x if mask is None else mask,
-        "spans": x if spans is None else spans.contiguous(),
-        "maps": values if upstream is None else upstream.contiguous(),
-        "sums": sums,
-        "first": to_input if settings.to_input else to_target,
-        "second": to_target,
-        "half_x": half_x,
-        "half_y": half_y,
-    }
-    if plan.through_depth is None:
-        plan.sweep.start(tensors)
-    else:
-        factors = sums.new_empty(plan.factors)
-        plan.sweep.start(tensors | {"first": factors, "second": factors})
-        plan.through_depth.start(tensors | {"factors": factors})
-    if plan.add_up is not None:
-        means = values if plan.means is None else sums.new_empty(plan.means)
-        plan.add_up.start({"sums": sums, "means": means, "weights": weights})
-        if means is not values:
-            torch.mean(means, 1 if settings.over == op.IMAGES else (0, 1), out=values)
-    return [result for result in results if result is not None]
+
+def plan_for(*args: Any) -> Plan | MultiscalePlan:
+    """The plan for an op's arguments, whose images are not empty."""
+    x, y, mask, spans, grad_output, options = op.arguments(args)
+    layouts = (x.dtype, x.stride()), (y.dtype, y.stride()), None if mask is None else (mask.dtype, mask.stride())
+    planner = _plan_scales if op.is_multiscale(options) else _plan
+    return planner(x.device, x.shape, *layouts, spans is not None, grad_output is not None, options)
+
+
+def sweep(*args: Any) -> list[Tensor]:
+    """The CUDA implementation of `ssim_mean`, `ssim_maps` and `ms_ssim`."""
+    if 0 in args[0].shape:  # As torch's mean of nothing.
+        return [tensor.fill_(torch.nan) for tensor in op.empty_results(args).present()]
+    return list(plan_for(*args).run(*args[:-1]).values())

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsim.kernels.ssim import contract as op
-from torchsim.kernels.ssim.contract import DROP_LAST, PAD_FIRST, REPEAT_LAST
+from torchsim.kernels.ssim.cpu.halving import DROP_LAST, PAD_FIRST, REPEAT_LAST
 from torchsim.kernels.ssim.cpu.images import ABSENT, RowPlace, StridedImages, describe, read_row
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.jit import kernel, stage
@@ -40,7 +40,7 @@ def _spread_row(
 
 
 @kernel
-def _finish(
+def _backward(
     counter: np.ndarray,
     scratch: np.ndarray,
     gradient: StridedImages,
@@ -76,13 +76,16 @@ def _finish(
                 )
 
 
-def finish(gradient: Tensor, scale: Tensor, coarse: Tensor | None, settings: op.Finish) -> Tensor:
-    """The CPU implementation of `kernels.ssim.ops.finish`."""
+def backward(
+    gradient: Tensor, grad_output: Tensor, weights: Tensor | None, coarse: Tensor | None, options: op.BackwardOptions
+) -> Tensor:
+    """The CPU implementation of `ssim_mean_backward`."""
+    scale = op.plane_factors(gradient, grad_output, weights)
     jobs = gradient.numel() // _LEAST_SHARED_PIXELS + 1
-    out = gradient if settings.reuse else with_huge_pages(gradient.new_empty(gradient.shape))
+    out = gradient if options.in_place else with_huge_pages(gradient.new_empty(gradient.shape))
     shape = tuple(gradient.shape) if gradient.ndim == 5 else (*gradient.shape[:2], 1, *gradient.shape[2:])
     scales = describe(scale.expand(*shape[:2], *[1] * (gradient.ndim - 2)))
     halves = ABSENT if coarse is None else describe(coarse)
-    arguments = describe(gradient), scales, halves, shape, settings.halving, out.data_ptr()
-    threads.run(_finish, arguments, jobs=jobs, scratch=2 * shape[-1] + 2, dtype=gradient.dtype)
+    arguments = describe(gradient), scales, halves, shape, op.DOWNSAMPLINGS.index(options.downsample), out.data_ptr()
+    threads.run(_backward, arguments, jobs=jobs, scratch=2 * shape[-1] + 2, dtype=gradient.dtype)
     return out
