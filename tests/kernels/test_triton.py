@@ -655,3 +655,12 @@ def test_strips_fill_their_last_wave(height, sweeps, wave, monkeypatch):
     monkeypatch.setattr(start, "_STRIP_ROWS", (4, 1024))
     waves = sweeps * math.ceil(height / start._strip_rows(height, sweeps, 15, wave)) / wave
     assert waves / math.ceil(waves) > 0.8
+
+
+def test_a_wave_follows_from_the_devices_processors_and_the_kernels_registers(monkeypatch):
+    from torchsim.kernels.toolkit.launch import Launch
+
+    kernel = mock.Mock(parameters=[], kind_readers=[], **{"compiled.return_value.n_regs": 160})
+    monkeypatch.setattr(torch.cuda, "device", mock.MagicMock())
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: mock.Mock(multi_processor_count=132))
+    assert Launch(kernel, 1, device=torch.device("cuda", 0), warps=1).wave() == 132 * 12

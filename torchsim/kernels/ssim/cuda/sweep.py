@@ -530,7 +530,12 @@ def sweep(
     total, weight, is_inexact = _walk(
         job, images, outputs, sides, tiling, window, numbers, mix, FORM, BORDER, MASKED, GRADIENTS, PLAIN
     )
-    if PLAIN:  # noqa: SIM102 - The first test is the compiler's.
+    if PLAIN:
+        if len(deep) > 1:  # Before sm_80 only a load shows that all lanes share it, and a volume has no spare register.
+            tl.store(sums + job, is_inexact.to(tl.float32))
+            tl.debug_barrier()
+            is_inexact = tl.load(sums + job).to(tl.int32)
+            tl.debug_barrier()
         if is_inexact > 0:
             again = job + is_inexact - 1  # The same job. If the compiler knew, it would keep the first walk's values.
             total, weight, is_inexact = _walk(
