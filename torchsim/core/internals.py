@@ -37,6 +37,7 @@ _allows_hooks = _find("_C._autograd._saved_tensors_hooks_is_enabled")
 _running_node = _find("_C._current_autograd_node")
 _keeps_graph = _find("_C._autograd._get_current_graph_task_keep_graph")
 _is_zero_tensor = _find("Tensor._is_zerotensor")
+_assert_async = _find("_assert_async")
 _library_file = _find("_C.__file__")
 
 CAN_RESUME_AUTOGRAD = _exclude_key is not None and None not in _autograd_keys
@@ -79,6 +80,12 @@ def dispatch_mode() -> Any:
             return False  # Else torch would import its compiler, which takes seconds.
 
     return Mode
+
+
+def assert_on_device(condition: torch.Tensor, message: str) -> None:
+    """Fail if a scalar is false, without reading it back."""
+    if _assert_async is not None:
+        _assert_async(condition, message)
 
 
 def is_last_backward() -> bool:

@@ -1,6 +1,7 @@
 """What all losses share."""
 
-from typing import Any, ClassVar, Literal
+from inspect import Parameter, Signature, get_annotations
+from typing import Any, ClassVar, Literal, dataclass_transform
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchsim import metrics
 from torchsim.core.checks import check_choice
 from torchsim.core.images import check_tensor
+from torchsim.core.internals import assert_on_device
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.tracing import is_exporting, is_plain_eager
@@ -44,9 +46,9 @@ class Loss(Configured):
 
     metric: ClassVar[str]
     blind_spots: ClassVar[tuple[BlindSpot, ...]] = ()
-    _defaults: ClassVar[dict[str, Any]] = {}  # Of every option, where `declared` has listed them.
+    _defaults: ClassVar[dict[str, Any]] = {}  # Of every option, where the class lists them.
     _filled_defaults: ClassVar[dict[str, Any]] = {}  # Those that are not None.
-    _declared: ClassVar[type["Loss"]]  # The nearest class whose methods are known to compute its metric's loss.
+    _builtin: ClassVar[type["Loss"]]  # The nearest class whose methods are known to compute its metric's loss.
 
     def __init__(self, *, reduction: Reduction = "mean", **options: Any) -> None:
         given = {name: value for name, value in options.items() if not self._is_default(name, value)}
@@ -61,7 +63,7 @@ class Loss(Configured):
 
     def _overrides(self, method: str) -> bool:
         """Whether a subclass computes this in its own way, which no shortcut may then pass over."""
-        return getattr(type(self), method) is not getattr(self._declared, method)
+        return getattr(type(self), method) is not getattr(self._builtin, method)
 
     def known_options(self) -> tuple[str, ...]:
         """The names of the options."""
@@ -105,7 +107,43 @@ class Loss(Configured):
         return f"reduction={self.reduction!r}, {super().extra_repr()}".rstrip(", ")
 
 
-Loss._declared = Loss
+Loss._builtin = Loss
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class _LossWithFields(Loss):
+    """Tells editors and type checkers that the fields of a subclass are its constructor's keywords."""
+
+
+class BuiltinLoss(_LossWithFields):
+    """The base of the package's losses. Each lists its options as a dataclass does its fields, and inherits more."""
+
+    _fields: ClassVar[dict[str, Parameter]] = {}
+    __signature__: ClassVar[Signature | None]
+
+    reduction: Reduction = "mean"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not cls.__module__.startswith("torchsim.losses."):  # A user's attributes and constructor are their own.
+            if "__init__" in vars(cls):
+                cls.__signature__ = None
+            return
+        own = {
+            name: _keyword(name, kind, vars(cls)[name]) for name, kind in get_annotations(cls).items() if name[0] != "_"
+        }
+        for name in own:
+            if not hasattr(cls.__base__, name):
+                delattr(cls, name)  # It would hide a parameter of that name.
+        cls._fields = own | cls._fields
+        cls._defaults = {name: field.default for name, field in cls._fields.items()}
+        cls._filled_defaults = {name: value for name, value in cls._defaults.items() if value is not None}
+        cls._builtin = cls
+        cls.__signature__ = Signature([*cls._fields.values(), _keyword("reduction", Reduction, "mean")])
+
+
+def _keyword(name: str, annotation: Any, default: Any) -> Parameter:
+    return Parameter(name, Parameter.KEYWORD_ONLY, annotation=annotation, default=default)
 
 
 class FixedTarget(Configured):
@@ -153,7 +191,7 @@ class FixedTarget(Configured):
         if torch.compiler.is_compiling():
             if not is_exporting():  # A graph cannot tell that a tensor was written to, but it can compare values.
                 is_same = torch.isclose(self.target, self._found_for, rtol=0, atol=0, equal_nan=True).all()
-                torch._assert_async(is_same, "a compiled loss's target was changed in place; assign to .target instead")
+                assert_on_device(is_same, "a compiled loss's target was changed in place; assign to .target instead")
         elif self._stamp != _stamp(self._sources()):
             if not is_plain_eager():
                 return None

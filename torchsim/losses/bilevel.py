@@ -15,18 +15,25 @@ from torchsim.bilevel.measures import evaluate
 from torchsim.bilevel.scores import MEASURES
 from torchsim.bilevel.windows import Foreground, WindowSize
 from torchsim.core.images import DataRange
-from torchsim.losses.base import Loss, Reduction
-from torchsim.losses.declaring import arguments, declared
+from torchsim.losses.base import BuiltinLoss
 
 
-class _BilevelLoss(Loss):
+class _BilevelLoss(BuiltinLoss):
+    window_size: WindowSize = 32
+    stride: int | None = None
+    ignore_index: int | None = None
+    include_background: bool = True
+    classes: int | None = None
+    softness: float | None = None
+    threshold: float | None = None
+    data_range: DataRange = None
+
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         measure = MEASURES[self.metric]
         scores = evaluate(measure, input, target, probabilities=True, **options)
         return measure.best - scores if measure.best else scores
 
 
-@declared
 class PercentageErrorLoss(_BilevelLoss):
     """`bilevel.percentage_error`: the mean absolute error of the probabilities.
 
@@ -40,23 +47,7 @@ class PercentageErrorLoss(_BilevelLoss):
 
     metric = "percentage_error"
 
-    def __init__(
-        self,
-        *,
-        window_size: WindowSize = 32,
-        stride: int | None = None,
-        ignore_index: int | None = None,
-        include_background: bool = True,
-        classes: int | None = None,
-        softness: float | None = None,
-        threshold: float | None = None,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
 
-
-@declared
 class APELoss(_BilevelLoss):
     """`bilevel.ape`: the mean of the error rates in the target's foreground and background.
 
@@ -72,25 +63,10 @@ class APELoss(_BilevelLoss):
 
     metric = "ape"
 
-    def __init__(
-        self,
-        *,
-        variant: Literal["plain", "dilated", "foreground"] = "plain",
-        foreground: Foreground = "minority",
-        window_size: WindowSize = 32,
-        stride: int | None = None,
-        ignore_index: int | None = None,
-        include_background: bool = True,
-        classes: int | None = None,
-        softness: float | None = None,
-        threshold: float | None = None,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    variant: Literal["plain", "dilated", "foreground"] = "plain"
+    foreground: Foreground = "minority"
 
 
-@declared
 class GradientHistogramLoss(_BilevelLoss):
     """`bilevel.gradient_histogram`. It sees only which way contours run, so use it beside another loss.
 
@@ -106,24 +82,9 @@ class GradientHistogramLoss(_BilevelLoss):
     metric = "gradient_histogram"
     blind_spots = ("position", "negation")
 
-    def __init__(
-        self,
-        *,
-        variant: Literal["product", "divergence", "weighted"] = "divergence",
-        window_size: WindowSize = 32,
-        stride: int | None = None,
-        ignore_index: int | None = None,
-        include_background: bool = True,
-        classes: int | None = None,
-        softness: float | None = None,
-        threshold: float | None = None,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    variant: Literal["product", "divergence", "weighted"] = "divergence"
 
 
-@declared
 class APEGHLoss(_BilevelLoss):
     """`bilevel.ape_gh`: bad if either the pixels or the contours are.
 
@@ -139,25 +100,10 @@ class APEGHLoss(_BilevelLoss):
 
     metric = "ape_gh"
 
-    def __init__(
-        self,
-        *,
-        exponents: tuple[float, float] = (0.2, 0.4),
-        foreground: Foreground = "minority",
-        window_size: WindowSize = 32,
-        stride: int | None = None,
-        ignore_index: int | None = None,
-        include_background: bool = True,
-        classes: int | None = None,
-        softness: float | None = None,
-        threshold: float | None = None,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    exponents: tuple[float, float] = (0.2, 0.4)
+    foreground: Foreground = "minority"
 
 
-@declared
 class OverlapLoss(_BilevelLoss):
     """1 − `bilevel.overlap`. With `window_size=None` and `foreground=1` it is the usual soft Dice loss.
 
@@ -175,22 +121,8 @@ class OverlapLoss(_BilevelLoss):
 
     metric = "overlap"
 
-    def __init__(
-        self,
-        *,
-        index: str = "dice",
-        foreground: Foreground = "minority",
-        window_size: WindowSize = 32,
-        stride: int | None = None,
-        ignore_index: int | None = None,
-        include_background: bool = True,
-        classes: int | None = None,
-        softness: float | None = None,
-        threshold: float | None = None,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    index: str = "dice"
+    foreground: Foreground = "minority"
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         if options.get("index") == "kulczynski_1":

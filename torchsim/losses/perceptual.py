@@ -10,8 +10,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from torchsim.core.images import DataRange
-from torchsim.losses.base import Loss, Reduction
-from torchsim.losses.declaring import arguments, declared
+from torchsim.losses.base import BuiltinLoss
 from torchsim.perceptual import ON_NETWORKS, flip, wasserstein_distortion
 from torchsim.perceptual.flipping import PIXELS_PER_DEGREE, clipped
 from torchsim.perceptual.information import fidelity
@@ -21,8 +20,11 @@ from torchsim.perceptual.wasserstein import Extractor
 from torchsim.perceptual.weights import Weights
 
 
-class _NetworkLoss(Loss):
+class _NetworkLoss(BuiltinLoss):
     """A metric on a frozen trunk. On a GPU the trunk may use TF32, as the network that is being trained does."""
+
+    weights: Weights = None
+    data_range: DataRange = None
 
     def __init__(self, *, weights: Weights = None, **options: Any) -> None:
         if isinstance(weights, (str, os.PathLike)):  # A compiler takes only text, and the working folder may change.
@@ -40,7 +42,6 @@ class _NetworkLoss(Loss):
         return ON_NETWORKS[self.metric](allows_tf32=True, **options).score(input, target, data_range, kept)
 
 
-@declared
 class LPIPSLoss(_NetworkLoss):
     """`lpips`.
 
@@ -55,19 +56,10 @@ class LPIPSLoss(_NetworkLoss):
     metric = "lpips"
     blind_spots = ("fine patterns",)
 
-    def __init__(
-        self,
-        *,
-        net: Net = "alex",
-        weights: Weights = None,
-        mask: Tensor | None = None,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    net: Net = "alex"
+    mask: Tensor | None = None
 
 
-@declared
 class DISTSLoss(_NetworkLoss):
     """`dists`.
 
@@ -80,11 +72,7 @@ class DISTSLoss(_NetworkLoss):
     metric = "dists"
     blind_spots = ("position", "fine patterns")
 
-    def __init__(self, *, weights: Weights = None, data_range: DataRange = None, reduction: Reduction = "mean") -> None:
-        super().__init__(**arguments(locals()))
 
-
-@declared
 class WassersteinDistortionLoss(_NetworkLoss):
     """`perceptual.wasserstein_distortion`.
 
@@ -100,17 +88,9 @@ class WassersteinDistortionLoss(_NetworkLoss):
     metric = "wasserstein_distortion"
     blind_spots = ("fine patterns",)
 
-    def __init__(
-        self,
-        *,
-        sigma: float | Tensor = 8.0,
-        net: Literal["vgg"] | Extractor = "vgg",
-        scales: int = 3,
-        weights: Weights = None,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    sigma: float | Tensor = 8.0
+    net: Literal["vgg"] | Extractor = "vgg"
+    scales: int = 3
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         if callable(options["net"]):
@@ -118,8 +98,7 @@ class WassersteinDistortionLoss(_NetworkLoss):
         return super().per_image(input, target, **options)
 
 
-@declared
-class FLIPLoss(Loss):
+class FLIPLoss(BuiltinLoss):
     """`perceptual.flip` of what lies within the range, plus the mean absolute error of what lies beyond it.
 
     Args:
@@ -131,14 +110,8 @@ class FLIPLoss(Loss):
     metric = "flip"
     blind_spots = ("fine patterns",)
 
-    def __init__(
-        self,
-        *,
-        pixels_per_degree: float = PIXELS_PER_DEGREE,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    pixels_per_degree: float = PIXELS_PER_DEGREE
+    data_range: DataRange = None
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         pair = unit_pair(input, target, options.pop("data_range", None))
@@ -147,8 +120,7 @@ class FLIPLoss(Loss):
         return pair.shaped(flip(x, y, data_range=1, **options) + beyond)
 
 
-@declared
-class VIFLoss(Loss):
+class VIFLoss(BuiltinLoss):
     """1 − `perceptual.vif`, with contrast beyond the target's counted as noise. VIF itself rewards that without end.
 
     Args:
@@ -160,10 +132,8 @@ class VIFLoss(Loss):
     metric = "vif"
     blind_spots = ("brightness", "colour")
 
-    def __init__(
-        self, *, noise_variance: float = 2.0, data_range: DataRange = None, reduction: Reduction = "mean"
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    noise_variance: float = 2.0
+    data_range: DataRange = None
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         return 1 - fidelity(input, target, most_gain=1.0, **options)

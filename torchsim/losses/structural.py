@@ -11,15 +11,14 @@ https://doi.org/10.1145/3592433
 """
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from torch import Tensor
 
 from torchsim.affine.model import Criterion, FitName
 from torchsim.core.images import DataRange, Ranges
 from torchsim.core.modules import Configured
-from torchsim.losses.base import Loss, Reduction
-from torchsim.losses.declaring import arguments, declared
+from torchsim.losses.base import BuiltinLoss
 from torchsim.structural.complex_wavelet import Bands
 from torchsim.structural.distance import mean_distance
 from torchsim.structural.framing import Luma
@@ -31,22 +30,34 @@ from torchsim.structural.with_l1 import l1_and_ssim
 from torchsim.transforms.borders import Border
 
 
-class _SweptLoss(Loss):
+class _SweptLoss(BuiltinLoss):
     """A loss whose `_function` can take the mean over the batch itself, which saves a step in each direction."""
 
-    _function: Callable[..., Tensor]
+    _function: ClassVar[Callable[..., Tensor]]
+
+    preset: Preset | None = None
+    window: WindowName | None = None
+    window_size: int | tuple[int, ...] | None = None
+    sigma: float | tuple[float, ...] | None = None
+    border: Border | None = None
+    constants: tuple[float, float] | None = None
+    covariance: Covariance | None = None
+    downsample: int | Literal["auto"] | None = None
+    mask: Tensor | None = None
+    luma: Luma = False
+    crop: int = 0
+    data_range: Ranges = None
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        return self._function(input, target, **options)
+        return type(self)._function(input, target, **options)
 
     def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         if self.reduction != "mean" or self._overrides("per_image"):
             return super().forward(input, target, **options)
         # The function has the constructor's defaults, and each option that it is given takes time to recognise.
-        return self._function(input, target, over_batch=True, **Configured.merged(self, options))
+        return type(self)._function(input, target, over_batch=True, **Configured.merged(self, options))
 
 
-@declared
 class SSIMLoss(_SweptLoss):
     """1 − `ssim`.
 
@@ -69,28 +80,9 @@ class SSIMLoss(_SweptLoss):
     metric = "ssim"
     _function = staticmethod(ssim_deficit)
 
-    def __init__(
-        self,
-        *,
-        exponents: tuple[float, float, float] = (1, 1, 1),
-        preset: Preset | None = None,
-        window: WindowName | None = None,
-        window_size: int | tuple[int, ...] | None = None,
-        sigma: float | tuple[float, ...] | None = None,
-        border: Border | None = None,
-        constants: tuple[float, float] | None = None,
-        covariance: Covariance | None = None,
-        downsample: int | Literal["auto"] | None = None,
-        mask: Tensor | None = None,
-        luma: Luma = False,
-        crop: int = 0,
-        data_range: Ranges = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    exponents: tuple[float, float, float] = (1, 1, 1)
 
 
-@declared
 class L1SSIMLoss(_SweptLoss):
     """(1 − `weight`) · L1 + `weight` · (1 − `ssim`), both from one sweep over the images.
 
@@ -112,29 +104,10 @@ class L1SSIMLoss(_SweptLoss):
     metric = "ssim"
     _function = staticmethod(l1_and_ssim)
 
-    def __init__(
-        self,
-        *,
-        weight: float = 0.2,
-        exponents: tuple[float, float, float] = (1, 1, 1),
-        preset: Preset | None = None,
-        window: WindowName | None = None,
-        window_size: int | tuple[int, ...] | None = None,
-        sigma: float | tuple[float, ...] | None = None,
-        border: Border | None = None,
-        constants: tuple[float, float] | None = None,
-        covariance: Covariance | None = None,
-        downsample: int | Literal["auto"] | None = None,
-        mask: Tensor | None = None,
-        luma: Luma = False,
-        crop: int = 0,
-        data_range: Ranges = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    weight: float = 0.2
+    exponents: tuple[float, float, float] = (1, 1, 1)
 
 
-@declared
 class MSSSIMLoss(_SweptLoss):
     """1 − `ms_ssim`. It keeps a gradient where a scale is negatively correlated.
 
@@ -153,29 +126,10 @@ class MSSSIMLoss(_SweptLoss):
     metric = "ms_ssim"
     _function = staticmethod(ms_ssim_deficit)
 
-    def __init__(
-        self,
-        *,
-        scales: int | None = None,
-        weights: tuple[float, ...] | None = None,
-        preset: Preset | None = None,
-        window: WindowName | None = None,
-        window_size: int | tuple[int, ...] | None = None,
-        sigma: float | tuple[float, ...] | None = None,
-        border: Border | None = None,
-        constants: tuple[float, float] | None = None,
-        covariance: Covariance | None = None,
-        downsample: int | Literal["auto"] | None = None,
-        mask: Tensor | None = None,
-        luma: Luma = False,
-        crop: int = 0,
-        data_range: Ranges = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    scales: int | None = None
+    weights: tuple[float, ...] | None = None
 
 
-@declared
 class SSIMDistanceLoss(_SweptLoss):
     """`ssim_distance` itself. Like an L1 loss, its gradient does not fade as the images meet.
 
@@ -194,30 +148,11 @@ class SSIMDistanceLoss(_SweptLoss):
     metric = "ssim_distance"
     _function = staticmethod(mean_distance)
 
-    def __init__(
-        self,
-        *,
-        p: float = 2,
-        weights: tuple[float, float] = (1, 1),
-        preset: Preset | None = None,
-        window: WindowName | None = None,
-        window_size: int | tuple[int, ...] | None = None,
-        sigma: float | tuple[float, ...] | None = None,
-        border: Border | None = None,
-        constants: tuple[float, float] | None = None,
-        covariance: Covariance | None = None,
-        downsample: int | Literal["auto"] | None = None,
-        mask: Tensor | None = None,
-        luma: Luma = False,
-        crop: int = 0,
-        data_range: Ranges = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    p: float = 2
+    weights: tuple[float, float] = (1, 1)
 
 
-@declared
-class PSNRLoss(Loss):
+class PSNRLoss(BuiltinLoss):
     """10·log₁₀(1 + 10⁸·MSE / range²): 80 dB − `psnr` to within 0.005 dB up to 50 dB, and 0 at a match.
 
     Args:
@@ -229,16 +164,10 @@ class PSNRLoss(Loss):
 
     metric = "psnr"
 
-    def __init__(
-        self,
-        *,
-        mask: Tensor | None = None,
-        luma: Luma = False,
-        crop: int = 0,
-        data_range: Ranges = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    mask: Tensor | None = None
+    luma: Luma = False
+    crop: int = 0
+    data_range: Ranges = None
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         return from_mse(input, target, "loss", **options)
@@ -249,8 +178,7 @@ class PSNRLoss(Loss):
         return from_mse(input, target, "loss", "mean", **self.merged(options))
 
 
-@declared
-class SelfSimilarityLoss(Loss):
+class SelfSimilarityLoss(BuiltinLoss):
     """`self_similarity_distance` itself. Use it only beside another loss.
 
     It sees how well blocks fit one another, and not what they hold. It stays 0 if each block gets another mean or
@@ -266,27 +194,20 @@ class SelfSimilarityLoss(Loss):
     metric = "self_similarity_distance"
     blind_spots = ("brightness", "negation", "colour", "block content")
 
-    def __init__(
-        self,
-        *,
-        block: int = 8,
-        stride: int | None = None,
-        domain_scale: int = 1,
-        isometries: bool = False,
-        space: Literal["pixel", "wavelet"] = "pixel",
-        wavelet: str | None = None,
-        fit: FitName = "affine",
-        criterion: Criterion = "rmse",
-        max_alpha: float | None = None,
-        constants: tuple[float, float] = (0.01, 0.03),
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    block: int = 8
+    stride: int | None = None
+    domain_scale: int = 1
+    isometries: bool = False
+    space: Literal["pixel", "wavelet"] = "pixel"
+    wavelet: str | None = None
+    fit: FitName = "affine"
+    criterion: Criterion = "rmse"
+    max_alpha: float | None = None
+    constants: tuple[float, float] = (0.01, 0.03)
+    data_range: DataRange = None
 
 
-@declared
-class CWSSIMLoss(Loss):
+class CWSSIMLoss(BuiltinLoss):
     """1 − `cw_ssim`, by default over every band, so that no scale escapes it. It forgives small shifts.
 
     Args:
@@ -302,20 +223,14 @@ class CWSSIMLoss(Loss):
 
     metric = "cw_ssim"
 
-    def __init__(
-        self,
-        *,
-        scales: int = 4,
-        orientations: int = 8,
-        window_size: int = 7,
-        bands: Bands = "complete",
-        constant: float | None = None,
-        luma: Luma = False,
-        crop: int = 0,
-        data_range: Ranges = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    scales: int = 4
+    orientations: int = 8
+    window_size: int = 7
+    bands: Bands = "complete"
+    constant: float | None = None
+    luma: Luma = False
+    crop: int = 0
+    data_range: Ranges = None
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         if options["bands"] == "complete":

@@ -8,7 +8,7 @@ binary patterns and LEBC locally enhanced binary coding. RI marks a rotation-inv
 Wasserstein loss for neural texture synthesis", https://arxiv.org/abs/2006.07229
 """
 
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
@@ -16,8 +16,7 @@ from torch import Tensor
 from torchsim.core.checks import check_number
 from torchsim.core.colour import grey, grey_pair
 from torchsim.core.images import DataRange, prepare
-from torchsim.losses.base import Loss, Reduction
-from torchsim.losses.declaring import arguments, declared
+from torchsim.losses.base import BuiltinLoss
 from torchsim.texture.artefacts import excess_roughness, roughness
 from torchsim.texture.descriptors import Descriptor, describe_pair
 from torchsim.texture.lri import Threshold
@@ -37,10 +36,12 @@ def _summary(descriptor: Descriptor, planes: Tensor, guard: float) -> Tensor:
     return torch.cat([vectors, roughness(planes)], 1) if guard else vectors
 
 
-class _TextureLoss(Loss):
+class _TextureLoss(BuiltinLoss):
     """A loss on the luma's statistics, with a guard against artefacts. `softness` is the default for that option."""
 
-    softness: ClassVar[float | None] = None
+    softness = cast("float | None", None)  # Without an annotation, since only some of them have the option.
+
+    data_range: DataRange = None
 
     def merged(self, options: dict[str, Any]) -> dict[str, Any]:
         is_given = "softness" in self.options or self.softness is None
@@ -77,8 +78,7 @@ class _TextureLoss(Loss):
         return x.shaped(losses)
 
 
-@declared
-class SlicedWassersteinLoss(Loss):
+class SlicedWassersteinLoss(BuiltinLoss):
     """`texture.sliced_wasserstein`: the loss that grows real textures. It sees colour, and takes any two sizes.
 
     In training mode each new input gets new directions, so that none is left unconstrained. They follow from the
@@ -97,18 +97,12 @@ class SlicedWassersteinLoss(Loss):
     metric = "sliced_wasserstein"
     blind_spots = ("position",)
 
-    def __init__(
-        self,
-        *,
-        block: int = 5,
-        scales: int = 4,
-        directions: int = 32,
-        seed: int = 0,
-        redraw: bool = True,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    block: int = 5
+    scales: int = 4
+    directions: int = 32
+    seed: int = 0
+    redraw: bool = True
+    data_range: DataRange = None
 
     def _features(self, target: Tensor, **options: Any) -> Tensor | None:
         del options["redraw"]
@@ -120,7 +114,6 @@ class SlicedWassersteinLoss(Loss):
         return compare_blocks(input, target, redraw=redraw, **options)
 
 
-@declared
 class STSIMLoss(_TextureLoss):
     """1 − `stsim`.
 
@@ -135,20 +128,12 @@ class STSIMLoss(_TextureLoss):
     metric = "stsim"
     blind_spots = ("position", "brightness", "negation", "colour")
 
-    def __init__(
-        self,
-        *,
-        scales: int = 3,
-        orientations: int = 4,
-        window_size: int | None = None,
-        guard: float = 0.1,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    scales: int = 3
+    orientations: int = 4
+    window_size: int | None = None
+    guard: float = 0.1
 
 
-@declared
 class STSIM2Loss(_TextureLoss):
     """1 − `stsim2`.
 
@@ -163,20 +148,12 @@ class STSIM2Loss(_TextureLoss):
     metric = "stsim2"
     blind_spots = ("position", "brightness", "negation", "colour")
 
-    def __init__(
-        self,
-        *,
-        scales: int = 3,
-        orientations: int = 4,
-        window_size: int | None = None,
-        guard: float = 0.1,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    scales: int = 3
+    orientations: int = 4
+    window_size: int | None = None
+    guard: float = 0.1
 
 
-@declared
 class SCDLoss(_TextureLoss):
     """−ln `scd`, since the product itself is too near 0 to descend when the images differ much.
 
@@ -190,18 +167,10 @@ class SCDLoss(_TextureLoss):
     metric = "scd"
     blind_spots = ("position", "brightness", "negation", "colour")
 
-    def __init__(
-        self,
-        *,
-        estimated: bool = False,
-        guard: float = 1,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    estimated: bool = False
+    guard: float = 1
 
 
-@declared
 class RISCDLoss(_TextureLoss):
     """−ln `ri_scd`.
 
@@ -214,17 +183,9 @@ class RISCDLoss(_TextureLoss):
     metric = "ri_scd"
     blind_spots = ("position", "brightness", "contrast", "negation", "colour", "rotation")
 
-    def __init__(
-        self,
-        *,
-        guard: float = 1,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    guard: float = 1
 
 
-@declared
 class LRILoss(_TextureLoss):
     """The soft `lri_distance`.
 
@@ -239,24 +200,15 @@ class LRILoss(_TextureLoss):
 
     metric = "lri_distance"
     blind_spots = ("position", "brightness", "contrast", "colour")
-    softness = 0.1
 
-    def __init__(
-        self,
-        *,
-        kind: Literal["a", "d"] = "a",
-        radius: int = 4,
-        threshold: Threshold = None,
-        edge_share: float = 0.3,
-        guard: float = 0.1,
-        softness: float = softness,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    kind: Literal["a", "d"] = "a"
+    radius: int = 4
+    threshold: Threshold = None
+    edge_share: float = 0.3
+    guard: float = 0.1
+    softness: float = 0.1
 
 
-@declared
 class RILRILoss(_TextureLoss):
     """The soft `ri_lri_distance`.
 
@@ -270,23 +222,14 @@ class RILRILoss(_TextureLoss):
 
     metric = "ri_lri_distance"
     blind_spots = ("position", "brightness", "contrast", "negation", "colour", "rotation")
-    softness = 0.1
 
-    def __init__(
-        self,
-        *,
-        radius: int = 4,
-        threshold: Threshold = None,
-        edge_share: float = 0.3,
-        guard: float = 0.1,
-        softness: float = softness,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    radius: int = 4
+    threshold: Threshold = None
+    edge_share: float = 0.3
+    guard: float = 0.1
+    softness: float = 0.1
 
 
-@declared
 class LBPLoss(_TextureLoss):
     """The soft `lbp_distance`.
 
@@ -300,23 +243,14 @@ class LBPLoss(_TextureLoss):
 
     metric = "lbp_distance"
     blind_spots = ("position", "brightness", "contrast", "negation", "colour", "rotation")
-    softness = 0.05
 
-    def __init__(
-        self,
-        *,
-        points: int = 8,
-        radius: float = 1,
-        interpolate: bool = False,
-        guard: float = 0.1,
-        softness: float = softness,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    points: int = 8
+    radius: float = 1
+    interpolate: bool = False
+    guard: float = 0.1
+    softness: float = 0.05
 
 
-@declared
 class LEBCLoss(_TextureLoss):
     """The soft `lebc_distance`.
 
@@ -330,21 +264,12 @@ class LEBCLoss(_TextureLoss):
 
     metric = "lebc_distance"
     blind_spots = ("position", "brightness", "contrast", "colour", "rotation")
-    softness = 0.03
 
-    def __init__(
-        self,
-        *,
-        orientation: Literal["pixel", "image"] = "pixel",
-        guard: float = 0.1,
-        softness: float = softness,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    orientation: Literal["pixel", "image"] = "pixel"
+    guard: float = 0.1
+    softness: float = 0.03
 
 
-@declared
 class LRIPlusLoss(_TextureLoss):
     """p₁√LRI + p₂√LBP + p₃√(−ln SCD / 10) + |μx − μy|, with soft histograms.
 
@@ -362,25 +287,16 @@ class LRIPlusLoss(_TextureLoss):
 
     metric = "lri_plus"
     blind_spots = ("position", "colour")
-    softness = 0.1
 
-    def __init__(
-        self,
-        *,
-        variant: Literal["a", "b", "c"] = "a",
-        radius: int = 4,
-        threshold: Threshold = None,
-        edge_share: float = 0.3,
-        exponents: tuple[float, float, float] = (1, 1.1, 1.2),
-        guard: float = 1,
-        softness: float = softness,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    variant: Literal["a", "b", "c"] = "a"
+    radius: int = 4
+    threshold: Threshold = None
+    edge_share: float = 0.3
+    exponents: tuple[float, float, float] = (1, 1.1, 1.2)
+    guard: float = 1
+    softness: float = 0.1
 
 
-@declared
 class RILRIPlusLoss(_TextureLoss):
     """p₁√RI-LRI + p₂√LBP + p₃√(−ln RI-SCD / 10), with soft histograms.
 
@@ -395,24 +311,15 @@ class RILRIPlusLoss(_TextureLoss):
 
     metric = "ri_lri_plus"
     blind_spots = ("position", "brightness", "contrast", "negation", "colour", "rotation")
-    softness = 0.1
 
-    def __init__(
-        self,
-        *,
-        radius: int = 4,
-        threshold: Threshold = None,
-        edge_share: float = 0.3,
-        exponents: tuple[float, float, float] = (0.7, 0.4, 1.3),
-        guard: float = 1,
-        softness: float = softness,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    radius: int = 4
+    threshold: Threshold = None
+    edge_share: float = 0.3
+    exponents: tuple[float, float, float] = (0.7, 0.4, 1.3)
+    guard: float = 1
+    softness: float = 0.1
 
 
-@declared
 class STSIMMLoss(_TextureLoss):
     """`texture.stsim_m`. It needs `variances`, so it has no place in the table of names.
 
@@ -426,12 +333,5 @@ class STSIMMLoss(_TextureLoss):
     metric = "stsim_m"
     blind_spots = ("position", "negation", "colour")
 
-    def __init__(
-        self,
-        *,
-        variances: Tensor | None = None,
-        guard: float = 10,
-        data_range: DataRange = None,
-        reduction: Reduction = "mean",
-    ) -> None:
-        super().__init__(**arguments(locals()))
+    variances: Tensor | None = None
+    guard: float = 10
