@@ -63,10 +63,12 @@ def clip(frames=6):
 
 
 @pytest.mark.parametrize(
-    ("frames", "sides"), [(6, (0, 0, 0, 0, 3, 0)), (24, (16, 16, 16, 16, 2, 2))], ids=["black frames", "zeros around"]
+    "sides",
+    [(0, 0, 0, 0, 3, 0), (0, 0, 0, 0, 2, 2), (16, 16, 16, 16, 2, 2)],
+    ids=["black frames", "between black frames", "zeros around"],
 )
-def test_padding_costs_a_volume_nothing(frames, sides):
-    clean, noisy = clip(frames)
+def test_padding_costs_a_volume_nothing(sides):
+    clean, noisy = clip()
     result = functional.pad(nl_regression(functional.pad(noisy, sides)), [-side for side in sides])
     assert decibels(result, clean) > decibels(nl_regression(noisy), clean) - 0.3
 

@@ -13,9 +13,10 @@ from torchsim.core.checks import times
 from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.numerics import safe_sqrt
 from torchsim.core.tracing import fix_sides
+from torchsim.denoise.absent import Gaps, filled, find_gaps
 from torchsim.denoise.noise import estimate_noise
 from torchsim.denoise.noise_model import NoiseModel
-from torchsim.denoise.opponent import reflect_channels
+from torchsim.denoise.opponent import to_opponent
 from torchsim.denoise.photons import Photons, find_photons
 from torchsim.denoise.spectra import (
     CORNER,
@@ -64,7 +65,7 @@ def _typical(by_class: Tensor) -> Tensor:
 
 def _amplitudes(coefficients: Tensor, balance: Tensor) -> Tensor:
     """The root of each band's density, as (N, planes, classes, 6): for grey, and with several channels for colour."""
-    planes = reflect_channels(coefficients / balance[:, :, None, None, None, None], balance)
+    planes = to_opponent(coefficients, balance)
     bands = densities(planes)[..., :WHOLE]
     if bands.shape[1] > 1:
         bands = torch.cat([bands[:, :1], bands[:, 1:].mean(1, keepdim=True)], 1)
@@ -245,13 +246,24 @@ def as_images(unit: Tensor) -> Tensor:
     return unit[:, :, min(step, unit.shape[2]) // 2 :: step].flatten(2, 3)
 
 
-def model_of(unit: Tensor) -> NoiseModel:
-    """The model of (N, C, H, W) or (N, C, D, H, W) floats of range 1."""
+def _examine(images: Tensor, known: tuple[Gaps, Tensor] | None = None) -> tuple[FlatBlocks, Survey]:
+    if known is None:
+        gaps = find_gaps(images)
+        return examine_blocks(filled(images, gaps.holes), gaps)
+    gaps, mirrored = known
+    return examine_blocks(torch.where(gaps.holes, mirrored, images), gaps)
+
+
+def model_of(unit: Tensor, known: tuple[Gaps, Tensor] | None = None) -> NoiseModel:
+    """The model of (N, C, H, W) or (N, C, D, H, W) floats of range 1.
+
+    If their gaps are `known`, and the images with those filled, neither is found again. A volume's sample has its own.
+    """
     images = as_images(unit)
     fix_sides(images)
     if len(images) == 0 or not has_enough_blocks(*images.shape[2:]):
         return _white_model(images)
-    blocks, survey = examine_blocks(images)
+    blocks, survey = _examine(images, known if unit.ndim == 4 else None)
     photons = find_photons(survey)
     pairs = zip(_from_photons(photons, survey), _from_flat_blocks(blocks, _exposure(survey))[0], strict=True)
     return NoiseModel(*[torch.where(photons.found.view(-1, *[1] * (own.ndim - 1)), own, other) for own, other in pairs])
@@ -262,14 +274,16 @@ def is_in_doubt(unit: Tensor) -> bool:
     images = as_images(unit)
     if len(images) == 0 or not has_enough_blocks(*images.shape[2:]):
         return False
-    blocks, survey = examine_blocks(images)
+    blocks, survey = _examine(images)
     return bool(((_from_flat_blocks(blocks, _exposure(survey))[1] > 0.4) & ~find_photons(survey).found).any())
 
 
-def model_for(sigma: NoiseModel | None, images: Images, unit: Tensor) -> NoiseModel:
+def model_for(
+    sigma: NoiseModel | None, images: Images, unit: Tensor, known: tuple[Gaps, Tensor] | None = None
+) -> NoiseModel:
     """A caller's model in the units of `unit`, which is the `images` at a range of 1, or else their own."""
     if sigma is None:
-        return model_of(unit)
+        return model_of(unit, known)
     if sigma.balance.shape[1] != unit.shape[1] or len(sigma.balance) not in (1, len(unit)):
         raise ValueError(
             f"sigma models {times(sigma.balance.shape)} images and channels, and image has {times(unit.shape[:2])}"

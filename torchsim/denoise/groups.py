@@ -14,16 +14,21 @@ Herbreteau and Kervrann (2025), "A unified framework of nonlocal parametric meth
 https://doi.org/10.1137/24M1630967
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.numerics import centre, full_precision, matmul, may_lose_bits
 from torchsim.core.tiling import tile_length, tiled
+from torchsim.denoise.absent import is_known_empty
 from torchsim.denoise.sums import sum_boxes
 from torchsim.kernels.regression import ops as op
 from torchsim.kernels.regression.ops import Grouping, Regression, Stacking
 from torchsim.transforms.blocks import extract_blocks
+
+_IDLE_WEIGHT = 1e-3  # What a muted group keeps of its weight of 1, so that no pixel is left without any.
 
 
 def _reference_starts(side: int, patch: int, stride: int, device: torch.device) -> Tensor:
@@ -145,30 +150,82 @@ def find_groups(guide: Tensor, grouping: Grouping) -> Tensor:
     return op.nearest_patches(_as_stack(guide.detach(), _thickness(guide, grouping)), grouping)
 
 
+def _means_along(planes: Tensor, axis: int, patch: int, stride: int) -> Tensor:
+    """The mean of the `patch` values from each of the `_reference_starts`."""
+    side = planes.shape[axis]
+    means = planes.unfold(axis, patch, stride).mean(-1)
+    if (side - patch) % stride == 0:
+        return means
+    return torch.cat([means, planes.narrow(axis, side - patch, patch).mean(axis, keepdim=True)], axis)
+
+
 def _mean_in_references(variance: Tensor, grouping: Grouping) -> Tensor:
-    patch, stride, _, _, (slices, slice_stride, _) = grouping
-    planes = variance
     if variance.ndim == 5:
-        planes = variance[:, 0].unfold(1, _thickness(variance, grouping), 1).mean(-1)
-        planes = planes.index_select(1, _reference_starts(slices, 1, slice_stride, planes.device))
-    tops, lefts = [_reference_starts(side, patch, stride, planes.device) for side in planes.shape[2:]]
-    down = planes.unfold(2, patch, 1).mean(-1).index_select(2, tops)
-    return down.unfold(3, patch, 1).mean(-1).index_select(3, lefts).flatten(1)
+        variance = _means_along(variance[:, 0], 1, _thickness(variance, grouping), grouping.stacking.slice_stride)
+    down = _means_along(variance, 2, grouping.patch, grouping.stride)
+    return _means_along(down, 3, grouping.patch, grouping.stride).flatten(1)
+
+
+class Muted(NamedTuple):
+    """Groups that do not count.
+
+    Attributes:
+        references: (N, references), 1 for such a group, and else 0.
+        weights: (N, 1, slices · H, W), what they would add to the weight at each corner.
+    """
+
+    references: Tensor
+    weights: Tensor
+
+
+def _across_blanks(blank: Tensor, grouping: Grouping) -> Tensor:
+    """The (N, layers) of references that reach into (N, D) `blank` slices, and whose other slices do without them.
+
+    Such patches are like none in any other layer, so their estimates are worse than the rest.
+    """
+    slices, slice_stride, _ = grouping.stacking
+    depths = torch.arange(blank.shape[1], device=blank.device)
+    ahead = depths - _reference_starts(slices, 1, slice_stride, blank.device)[:, None]
+    spans = (ahead >= 0) & (ahead <= blank.shape[1] - slices)
+    reaches = (spans & blank[:, None]).any(2, keepdim=True)
+    is_served = (spans & ~reaches).any(1, keepdim=True) | blank[:, None]
+    return reaches[..., 0] & (is_served | ~spans).all(2)
+
+
+def muted_by(blank: Tensor, corners: Tensor, grouping: Grouping, volumes: Tensor) -> Muted | None:
+    """The groups that the (N, D) `blank` slices of these volumes spoil."""
+    if is_known_empty(blank):
+        return None
+    layers = _across_blanks(blank, grouping).to(volumes.dtype)
+    references = layers[..., None].expand(-1, -1, corners.shape[1] // layers.shape[1]).flatten(1)
+    height, width = grouping.stacking.slices * volumes.shape[3], volumes.shape[4]
+    members = references[..., None].expand_as(corners).flatten(1)
+    counts = members.new_zeros(len(volumes), height * width).scatter_add(1, corners.flatten(1).long(), members)
+    return Muted(references, (1 - _IDLE_WEIGHT) * counts.view(-1, 1, height, width))
 
 
 def regress(
-    values: Tensor, pilot: Tensor, variance: Tensor, corners: Tensor, grouping: Grouping, damping: float
+    values: Tensor,
+    pilot: Tensor,
+    variance: Tensor,
+    corners: Tensor,
+    grouping: Grouping,
+    damping: float,
+    muted: Muted | None = None,
 ) -> Tensor:
     """The estimate of (N, C, H, W) or (N, C, D, H, W) `values`, whose noise has this variance in one channel."""
     patch = grouping.patch
     thickness = _thickness(values, grouping)
     settings = Regression(patch, grouping.stride, grouping.search, damping, grouping.stacking)
     variances = _mean_in_references(variance, grouping)
+    if muted is not None:  # Without noise, a group removes nothing, and each of its patches has a weight of 1.
+        variances = variances * (1 - muted.references)
     sums = op.regression_sums(_as_stack(values, thickness), _as_stack(pilot, thickness), variances, corners, settings)
     # No patch has its corner in the last rows of a slice, so none of these boxes reaches into the next.
     noise = sums[:, :-1]
-    weights = sum_boxes(functional.pad(sums[:, -1:], (patch - 1, 0, patch - 1, 0)), patch)
+    totals = sums[:, -1:] if muted is None else sums[:, -1:] - muted.weights
+    weights = sum_boxes(functional.pad(totals, (patch - 1, 0, patch - 1, 0)), patch)
     if values.ndim == 5:
         noise = _as_volume(noise, grouping.stacking.slices, thickness)
         weights = _as_volume(weights.expand(-1, thickness, -1, -1), grouping.stacking.slices, thickness)
-    return values - noise / weights
+    return torch.addcdiv(values, noise, weights, value=-1)

@@ -31,15 +31,15 @@ class NoiseModel(NamedTuple):
 
     def factor_at(self, brightness: Tensor) -> Tensor:
         """`factor` at (N, 1, H, W) or (N, 1, D, H, W) brightnesses, by linear interpolation."""
-        spatial = [1] * (brightness.ndim - 2)
-        knots, values = [field.reshape(*field.shape, *spatial) for field in (self.brightness, self.factor)]
-        result = values[:, :1].expand_as(brightness)
-        for knot in range(1, knots.shape[1]):
-            start = knots[:, knot - 1 : knot]
-            end = knots[:, knot : knot + 1]
-            passed = ((brightness - start) / (end - start).clamp_min(1e-12)).clamp(0, 1)
-            result = result + passed * (values[:, knot : knot + 1] - values[:, knot - 1 : knot])
-        return result
+        knots, values = self.brightness, self.factor
+        if knots.shape[1] == 1:
+            return values.reshape(-1, *[1] * (brightness.ndim - 1)).expand_as(brightness)
+        pixels = brightness.flatten(2)
+        segment = (pixels > knots[:, 1:-1, None]).sum(1, keepdim=True)
+        lines = torch.stack([knots[:, :-1], knots.diff().clamp_min(1e-12), values[:, :-1], values.diff()], 1)
+        by_pixel = lines.expand(len(segment), -1, -1).gather(2, segment.expand(-1, 4, -1))
+        start, width, first, rise = by_pixel.split(1, dim=1)
+        return torch.addcmul(first, ((pixels - start) / width).clamp(0, 1), rise).unflatten(2, brightness.shape[2:])
 
     def rescaled(self, scale: float, shift: float) -> "NoiseModel":
         """The model of scale · image + shift."""

@@ -3,20 +3,31 @@
 import torch
 from torch import Tensor
 
+from torchsim.core.numerics import matmul
 
-def reflect_channels(values: Tensor, balance: Tensor) -> Tensor:
-    """The reflection that swaps the first channel with the direction of grey. It is its own inverse.
 
-    `values` are (N, C, ...), and have been divided by the (N, C) `balance`, which grey has then been too.
-    """
-    if values.shape[1] == 1:
-        return values
+def _reflection(balance: Tensor) -> Tensor:
+    """The (N, C, C) reflection that swaps the first channel with the direction of grey, once divided by `balance`."""
     grey = 1 / balance
-    grey = grey / torch.linalg.vector_norm(grey, dim=1, keepdim=True)
-    normal = torch.cat([grey[:, :1] + 1, grey[:, 1:]], 1)
-    normal = normal.reshape(*normal.shape, *[1] * (values.ndim - 2))
-    along = (normal * values).sum(1, keepdim=True) / normal[:, :1]
-    return along * normal - values
+    identity = torch.eye(balance.shape[1], dtype=balance.dtype, device=balance.device)
+    normal = grey / torch.linalg.vector_norm(grey, dim=1, keepdim=True) + identity[0]
+    return normal[:, :, None] * (normal / normal[:, :1])[:, None] - identity
+
+
+def _mixed(matrices: Tensor, values: Tensor) -> Tensor:
+    if values.shape[1] == 1:
+        return matrices.reshape(-1, *[1] * (values.ndim - 1)) * values
+    return matmul(matrices.expand(len(values), -1, -1), values.flatten(2)).reshape(values.shape)
+
+
+def to_opponent(values: Tensor, balance: Tensor) -> Tensor:
+    """(N, C, ...) `values`, divided by the (N, C) `balance`, as a plane of grey and then those of colour."""
+    return _mixed(_reflection(balance) / balance[:, None], values)
+
+
+def from_opponent(planes: Tensor, balance: Tensor) -> Tensor:
+    """The inverse of `to_opponent`."""
+    return _mixed(balance[:, :, None] * _reflection(balance), planes)
 
 
 def copies_of_grey(images: Tensor) -> Tensor:

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.core.numerics import safe_sqrt
 from torchsim.denoise.spectra import CORNER, HIGH, MIDDLE, Survey, without_texture
 
 _TINY = 1e-20
@@ -53,7 +52,7 @@ class Photons(NamedTuple):
         """The images, with noise of an (N,) `deviation` everywhere where photons were found."""
         found, gain, offset = self._along(images)
         scale = 2 * deviation.view(found.shape) / gain.sqrt()
-        return torch.where(found, scale * safe_sqrt(images - (offset - 3 / 8 * gain)), images)
+        return torch.where(found, scale * (images - (offset - 3 / 8 * gain)).clamp_min(_TINY).sqrt(), images)
 
     def restored(self, estimates: Tensor, deviation: Tensor, images: Tensor) -> Tensor:
         """Where photons were found, the values whose noisy copies have these means once they are `stabilised`.
@@ -73,11 +72,17 @@ def _mean(values: Tensor, weights: Tensor, dims: tuple[int, ...] = (1, 2)) -> Te
     return (values * weights).sum(dims, keepdim=True) / (weights.sum(dims, keepdim=True) + _TINY)
 
 
+def _means(weights: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+    """The `_mean` of each of the values, in one set of launches."""
+    return _mean(torch.stack(values), weights, dims=(-2, -1)).unbind()
+
+
 def _line(brightness: Tensor, energies: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """By least squares: the mean brightness, the energy there, and the slope."""
-    centre, level = _mean(brightness, weights), _mean(energies, weights)
+    centre, level = _means(weights, brightness, energies)
     away = brightness - centre
-    return centre, level, _mean(away * (energies - level), weights) / (_mean(away.square(), weights) + _TINY)
+    together, spread = _means(weights, away * (energies - level), away.square())
+    return centre, level, together / (spread + _TINY)
 
 
 def _trust(misfit: Tensor, flatness: Tensor) -> Tensor:
@@ -106,21 +111,24 @@ def find_photons(survey: Survey) -> Photons:
     for _ in range(_ROUNDS):
         weights = trust / line.clamp_min(0.02).square()
         centre, level, slope = _line(brightness, energies / shares, weights)
-        line = (level + slope * (brightness - centre)).clamp_min(1e-3)
+        line = torch.addcmul(level, slope, brightness - centre).clamp_min(1e-3)
         trust = _trust((energies / (shares * line)).log(), flatness)
         shares = _mean(energies / line, trust, dims=(2,)) + 1e-6
         shares = shares / shares.mean(1, keepdim=True)
 
-    spread = (_mean(line.log().square(), trust) - _mean(line.log(), trust).square()).clamp_min(0).sqrt()
-    texture = (_mean(middle / (shares * line), trust) - 1).clamp(0, 1)  # It too can follow the brightness.
+    expected, logarithm = shares * line, line.log()
+    of_square, of_line, in_the_middle, whiteness = _means(
+        trust, logarithm.square(), logarithm, middle / expected, corner / expected
+    )
+    spread = (of_square - of_line.square()).clamp_min(0).sqrt()
+    texture = (in_the_middle - 1).clamp(0, 1)  # It too can follow the brightness.
     rises = (slope > 0) & (4 * spread > math.log(_LEAST_RISE) + texture)
     _, corner_level, corner_slope = _line(brightness, corner / shares, weights)
     # The corner of a bright texture's spectrum rises less than the rest.
     rises = rises & (corner_slope * level > _LEAST_IN_THE_CORNER * slope * corner_level)
     # Texture only adds, so the blocks under the line show whether it is one.
-    shortfall = (energies / (shares * line)).log().clamp(-1, 0)
+    shortfall = (energies / expected).log().clamp(-1, 0)
     is_straight = _mean(shortfall.square(), flatness).sqrt() < _MOST_SHORTFALL
-    whiteness = _mean(corner / (shares * line), trust)
     found = rises & is_straight & (whiteness > _LEAST_WHITENESS) & (trust.mean((1, 2), keepdim=True) > _LEAST_SUPPORT)
     found = found & (_mean(survey.coherence, trust) < _MOST_COHERENCE)
     slope = torch.where(found, slope, 1)

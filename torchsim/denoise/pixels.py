@@ -15,7 +15,7 @@ from torchsim.core.checks import check_choice, check_integer, keyword_options, t
 from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.tiling import tiled
-from torchsim.denoise.absent import absent_values, filled, restored
+from torchsim.denoise.absent import Gaps, filled, find_gaps, restored
 from torchsim.denoise.blind import model_for
 from torchsim.denoise.noise_model import NoiseModel, photons_of
 from torchsim.denoise.photons import Photons
@@ -63,6 +63,7 @@ def _levels(
     images: Images,
     unit: Tensor,
     guides: Tensor | None,
+    known: tuple[Gaps, Tensor] | None,
     *,
     needs_noise: bool,
     may_stabilise: bool,
@@ -73,7 +74,7 @@ def _levels(
     if sigma is None and guides is not None:
         slack = noise_plane(None, guides, images.span)
         return _Levels(noise=noise_plane(None, unit, images.span) if needs_noise else slack, slack=slack)
-    model = model_for(sigma, images, unit)
+    model = model_for(sigma, images, unit, known)
     level = even_noise(model, unit if sigma is None else None)
     photons = None
     if may_stabilise and guides is None:
@@ -152,10 +153,13 @@ def nl_means(
     settings = Pass(model, patch=side, search=reach, spread=aggregate == "patch")
     gain = as_plane("strength", strength, unit)
     polish = h is None if polish is None else polish
-    levels = _levels(sigma, images, unit, guides, needs_noise=h is None or polish, may_stabilise=h is None)
+    gaps = find_gaps(unit) if guides is None else None  # A guide may have edges in a flat area.
+    absent = ~unit.isfinite() if gaps is None else gaps.holes | gaps.flat
+    mirrored = filled(unit, absent)
+    known = None if gaps is None else (gaps, mirrored)
+    levels = _levels(sigma, images, unit, guides, known, needs_noise=h is None or polish, may_stabilise=h is None)
     spread = _usual_h(levels.noise, settings, channels) if h is None else as_plane("h", h, unit) / images.span
-    absent = absent_values(unit) if guides is None else ~unit.isfinite()  # A guide may have edges in a flat area.
-    unit = filled(unit, absent)
+    unit = mirrored
     guides = None if guides is None else filled(guides, ~guides.isfinite())
     even = unit if levels.photons is None else levels.photons.stabilised(unit, levels.noise.flatten())
     if polish:

@@ -18,11 +18,11 @@ from torchsim.core.checks import check_choice, keyword_options
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.tracing import fix_sides
-from torchsim.denoise.absent import absent_values, filled
+from torchsim.denoise.absent import absent_values, filled, find_gaps, is_known_empty
 from torchsim.denoise.blind import model_for, model_of
-from torchsim.denoise.groups import find_groups, fitted_to, regress
+from torchsim.denoise.groups import Muted, find_groups, fitted_to, muted_by, regress
 from torchsim.denoise.noise_model import NoiseModel, photons_of
-from torchsim.denoise.opponent import copies_of_grey, reflect_channels
+from torchsim.denoise.opponent import copies_of_grey, from_opponent, to_opponent
 from torchsim.denoise.photons import Photons
 from torchsim.denoise.strength import JUMP, Level, as_plane, local_mean, white_levels
 from torchsim.kernels.regression.ops import Grouping, Stacking
@@ -138,14 +138,20 @@ class _Part(NamedTuple):
     left: Tensor | float = 1.0
 
 
-def _advance(part: _Part, step: _Pass, corners: Tensor, grouping: Grouping, damping: float) -> _Part:
-    variance = step.gain * part.variance * part.left**2
-    estimate = regress(part.partial, part.estimate, variance, corners, grouping, damping)
+def _mean_square(planes: Tensor) -> Tensor:
+    return planes.square() if planes.shape[1] == 1 else planes.square().mean(1, keepdim=True)
+
+
+def _advance(
+    part: _Part, step: _Pass, corners: Tensor, grouping: Grouping, damping: float, muted: Muted | None
+) -> _Part:
+    variance = part.variance * (step.gain * part.left**2)
+    estimate = regress(part.partial, part.estimate, variance, corners, grouping, damping, muted)
     if not step.kept:
         return part._replace(estimate=estimate)
-    partial = estimate + step.kept / part.left * (part.partial - estimate)
+    partial = estimate.lerp(part.partial, step.kept / part.left)
     # Less is removed at edges than in flat areas, so what is left is measured.
-    removed = local_mean((part.noisy - partial).square().mean(1, keepdim=True), 9) / (part.variance + 1e-14)
+    removed = local_mean(_mean_square(part.noisy - partial), 9) / (part.variance + 1e-14)
     left = (1 - (removed + 1e-6).sqrt()).clamp_min(step.kept / 2 + 0.05)
     return part._replace(estimate=estimate, partial=partial, left=left)
 
@@ -153,7 +159,9 @@ def _advance(part: _Part, step: _Pass, corners: Tensor, grouping: Grouping, damp
 def _guide(parts: list[_Part], number: int) -> Tensor:
     if number == 0:  # The colour differences are still mostly noise.
         return parts[0].noisy
-    return torch.cat([part.estimate.lerp(part.partial, _NOISE_IN_GUIDE if number > 1 else 0) for part in parts], 1)
+    if number == 1:
+        return torch.cat([part.estimate for part in parts], 1)
+    return torch.cat([part.estimate.lerp(part.partial, _NOISE_IN_GUIDE) for part in parts], 1)
 
 
 def _grouping_for(grouping: Grouping, thickness: int, planes: Tensor) -> Grouping:
@@ -171,12 +179,14 @@ def _denoise(planes: Tensor, noise: _Noise, gain: Tensor, passes: tuple[_Pass, .
     colours = [planes[:, first : first + 2] for first in range(1, planes.shape[1], 2)]
     parts = [_Part(grey, gain * noise.grey, estimate=grey, partial=grey)]
     parts += [_Part(colour, gain * noise.colour, estimate=colour, partial=colour) for colour in colours]
+    blank = (gain == 0).flatten(3).all(3)[:, 0] if planes.ndim == 5 else None
     for number, step in enumerate(passes):
         if step.grouping:
             grouping = _grouping_for(step.grouping, step.thickness, planes)
             corners = find_groups(_guide(parts, number), grouping)
+            muted = None if blank is None else muted_by(blank, corners, grouping, planes)
         damping = _FIRST_DAMPING if number == 0 else 1.0
-        parts = [_advance(part, step, corners, grouping, damping) for part in parts]
+        parts = [_advance(part, step, corners, grouping, damping, muted) for part in parts]
     return planes - torch.cat([part.estimate for part in parts], 1)
 
 
@@ -184,10 +194,9 @@ def _noise_in(unit: Tensor, noise: _Noise, gain: Tensor, effort: Effort) -> Tens
     """Only the noise is turned back to the channels, so that where none was found they stay to the last bit."""
     if len(unit) == 0:
         return unit
-    balance = noise.balance.reshape(*noise.balance.shape, *[1] * (unit.ndim - 2))
     passes = _PASSES[effort] if unit.ndim == 4 or unit.shape[2] == 1 else _PASSES_IN_DEPTH[effort]
-    found = _denoise(reflect_channels(unit / balance, noise.balance), noise, gain, passes)
-    return balance * reflect_channels(found, noise.balance)
+    found = _denoise(to_opponent(unit, noise.balance), noise, gain, passes)
+    return from_opponent(found, noise.balance)
 
 
 def _by_slice(noise: _Noise, volumes: Tensor, present: Tensor) -> tuple[_Noise, Tensor]:
@@ -212,7 +221,8 @@ def _by_slice(noise: _Noise, volumes: Tensor, present: Tensor) -> tuple[_Noise, 
 def _noise_by_model(unit: Tensor, model: NoiseModel, gain: Tensor, effort: Effort, absent: Tensor | None) -> Tensor:
     """Given what was `absent` from volumes, their slices may depart from the model."""
     photons = photons_of(model)
-    even = photons.stabilised(unit, model.grey)
+    has_none = is_known_empty(photons.found)
+    even = unit if has_none else photons.stabilised(unit, model.grey)
     levels = _from_model(model, photons, unit)
     if absent is None:
         noise = _noise_in(even, levels, gain, effort)
@@ -221,6 +231,8 @@ def _noise_by_model(unit: Tensor, model: NoiseModel, gain: Tensor, effort: Effor
         noise = _noise_in(even, levels, gain, effort)
         taken = noise.square().mean((1, 3, 4), keepdim=True)  # A clean slice joins the groups of its noisy neighbours.
         noise = noise * ((most * gain.clamp_min(1) + 1e-14) / (taken + 1e-10)).clamp_max(1).sqrt()
+    if has_none:
+        return noise
     has_photons = photons.found.view(-1, *[1] * (unit.ndim - 1))
     return torch.where(has_photons, unit - photons.restored(even - noise, model.grey, unit), noise)
 
@@ -259,15 +271,19 @@ def nl_regression(
     unit = images.unit()
     fix_sides(unit)
     gain = as_plane("strength", strength, unit).square()
-    absent = absent_values(unit)
-    present = torch.where(absent, local_mean(filled(unit, absent), 5), unit)  # Smooth, and so given no noise.
+    gaps = find_gaps(unit)
+    absent = gaps.holes | gaps.flat
+    mirrored = filled(unit, absent)
+    # What is absent is made smooth, and so given no noise.
+    present = unit if is_known_empty(absent) else torch.where(absent, local_mean(mirrored, 5), unit)
     gain = gain * ~absent.all(1, keepdim=True)
     if sigma is None or isinstance(sigma, NoiseModel):
         may_change = sigma is None and unit.ndim == 5 and unit.shape[2] > 1 and len(unit) > 0
-        noise = _noise_by_model(present, model_for(sigma, images, unit), gain, effort, absent if may_change else None)
+        model = model_for(sigma, images, unit, known=(gaps, mirrored))
+        noise = _noise_by_model(present, model, gain, effort, absent if may_change else None)
     else:
         noise = _noise_in(present, _from_levels(sigma, present, images.span), gain, effort)
-    return (images.data.to(unit.dtype) - images.span * noise.masked_fill(absent, 0)).reshape(image.shape)
+    return images.data.to(unit.dtype).sub(torch.where(absent, 0, noise), alpha=images.span).reshape(image.shape)
 
 
 class NLRegression(Configured):

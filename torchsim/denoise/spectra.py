@@ -4,16 +4,19 @@ A block that was chosen for having little energy has less noise than the rest, b
 coefficients are split like a chessboard: one colour chooses, and the other is measured.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchsim.core.constants import BuiltConstant
 from torchsim.core.numerics import matmul
-from torchsim.denoise.absent import any_in_boxes, any_within, constant_boxes, filled, flat_areas
-from torchsim.transforms.blocks import extract_blocks
+from torchsim.core.tracing import holds_values
+from torchsim.denoise.absent import Gaps, any_in_boxes, any_within, is_known_empty, rough_cells
 
 BLOCK = 16
 LOW, MIDDLE, HIGH, CORNER, STEEP_MIDDLE, STEEP_HIGH, WHOLE, NEIGHBOURS = range(8)
@@ -27,6 +30,7 @@ _MOST_STILL = 0.9  # The share of clear blocks with a speck of one colour, which
 _STRIDE = 5  # Odd, so that the blocks do not follow a JPEG's grid or a sensor's mosaic.
 _EDGE = 3  # Resampling and codecs blur a flat area so far into the picture.
 _MOST_BLOCKS = 10_000
+_BLOCKS_IN_CACHE = 1000
 _BLOCKS_A_CLASS = 250
 _MOST_CLASSES = 8
 _SLACK = 1.08  # For sampling.
@@ -82,12 +86,6 @@ _COSINES = BuiltConstant(_cosines, lambda: (BLOCK, BLOCK))
 _WEIGHTS = BuiltConstant(_band_weights, lambda: (2, BLOCK**2, 8))
 
 
-def _transform(blocks: Tensor) -> Tensor:
-    basis = _COSINES(like=blocks)
-    level = blocks[..., :1, :1].detach()  # Without it, a flat block would leave rounding errors.
-    return matmul(matmul(blocks - level, basis.T).mT, basis.T).flatten(-2)
-
-
 def densities(coefficients: Tensor) -> Tensor:
     """(..., 2 halves, blocks, 256) to (..., 8). In each band, white noise has its variance."""
     return matmul(coefficients.square().mean(-2, keepdim=True), _WEIGHTS(like=coefficients)).mean((-3, -2))
@@ -108,43 +106,87 @@ def has_enough_blocks(height: int, width: int) -> bool:
     return rows * columns >= _LEAST_BLOCKS
 
 
-def _clear_blocks(batch: Tensor) -> tuple[Tensor, Tensor]:
-    """(N, C, blocks, 16, 16) blocks that are spread evenly over the picture proper, and the (N, 1) share that differ.
+def _by_block(reduce: Callable[..., Tensor], planes: Tensor, tall: int, wide: int) -> Tensor:
+    """A reduction of the box at each block's corner, as (N, C, blocks), one axis after the other."""
+    return reduce(reduce(planes.unfold(2, tall, _STRIDE), -1).unfold(3, wide, _STRIDE), -1).flatten(2)
+
+
+def _of_blocks(values: Tensor, numbers: Tensor) -> Tensor:
+    """From (N, C, all) values, those with these (N, some) numbers."""
+    return values.gather(2, numbers[:, None].expand(-1, values.shape[1], -1))
+
+
+def _touches(marks: Tensor, reach: int) -> Tensor:
+    """Whether one of the (N, 1, H, W) marks is within `reach` of each block, as (N, blocks)."""
+    return _by_block(torch.any, functional.pad(marks, (reach,) * 4), BLOCK + 2 * reach, BLOCK + 2 * reach)[:, 0]
+
+
+def _clear_blocks(gaps: Gaps, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The (N, blocks) numbers of blocks spread evenly over the picture proper, and the (N, 1) share that differ.
 
     Their number depends on the size alone, so those of a picture that fills little of its frame come several times.
     Of a drawing, which has only its lines between its flat areas, those areas are taken too.
     """
-    holes = ~batch.isfinite()
-    in_a_gap = any_within(~any_within(~holes.any(1, keepdim=True), 1), 1)  # A lone hole is filled well enough.
-    touched = any_in_boxes(any_within(flat_areas(batch), _EDGE) | in_a_gap, BLOCK, BLOCK)[:, 0, ::_STRIDE, ::_STRIDE]
-    is_clear = ~touched.flatten(1)
-    specks = any_in_boxes(constant_boxes(batch.detach(), (3, 3))[0], BLOCK - 2, BLOCK - 2)[:, 0, ::_STRIDE, ::_STRIDE]
-    clear, still = [marks.sum(1, keepdim=True) for marks in (is_clear, is_clear & specks.flatten(1))]
+    is_clear = ~_touches(gaps.flat, _EDGE)
+    if not is_known_empty(gaps.holes):
+        amid_holes = ~any_within(~gaps.holes.any(1, keepdim=True), 1)  # A lone hole is filled well enough.
+        is_clear = is_clear & ~_touches(amid_holes, 1)
+    specks = _by_block(torch.any, ~any_in_boxes(gaps.rough, 2, 2), BLOCK - 2, BLOCK - 2)[:, 0]
+    clear, still = [marks.sum(1, keepdim=True) for marks in (is_clear, is_clear & specks)]
     is_clear = is_clear | (clear < _LEAST_CLEAR) | (still > _MOST_STILL * clear)
     clear = is_clear.sum(1, keepdim=True)
     count = min(is_clear.shape[1], _MOST_BLOCKS)
-    ranks = torch.arange(count, device=batch.device) * clear // count
+    ranks = torch.arange(count, device=clear.device) * clear // count
     numbers = (~is_clear).to(torch.uint8).argsort(dim=1, stable=True).gather(1, ranks)
-    grid = extract_blocks(filled(batch, holes), BLOCK, stride=_STRIDE)
-    images = torch.arange(len(batch), device=batch.device)[:, None]
-    blocks = grid[images, :, numbers // grid.shape[3], numbers % grid.shape[3]].transpose(1, 2).contiguous()
-    return blocks, (clear.to(batch.dtype) / count).clamp_max(1)
+    return numbers, (clear.to(dtype) / count).clamp_max(1)
 
 
-def _extremes(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """The (N, C, blocks) shares of each block that are at their channel's least value, and at its largest."""
-    least = blocks.amin((2, 3, 4), keepdim=True)
-    most = blocks.amax((2, 3, 4), keepdim=True)
-    ends = [torch.where(least < most, end, torch.nan) for end in (least, most)]
-    at_bottom, at_top = [(blocks == end).sum((3, 4), dtype=torch.int16).to(blocks.dtype) / BLOCK**2 for end in ends]
+def _copy_blocks(batch: Tensor, numbers: Tensor) -> Tensor:
+    """The (N, C, 256, blocks) pixels, column by column, of the blocks with these (N, blocks) numbers."""
+    width = batch.shape[3]
+    columns = (width - BLOCK) // _STRIDE + 1
+    corners = _STRIDE * (numbers // columns * width + numbers % columns)
+    steps = torch.arange(BLOCK, device=batch.device)
+    places = corners[:, None] + (steps[:, None] + width * steps).view(-1, 1)
+    return _of_blocks(batch.flatten(2), places.flatten(1)).unflatten(2, (BLOCK**2, -1))
+
+
+def _transform(batch: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+    """The (N, C, 256, blocks) coefficients of the blocks with these (N, blocks) numbers, and their means.
+
+    With the blocks along the last axis, there are a few large products instead of one for each block.
+    """
+    blocks = _copy_blocks(batch, numbers)
+    level = blocks[:, :, 0].detach().clone()  # Without it, a flat block would leave rounding errors.
+    blocks = blocks.sub_(level[:, :, None])
+    basis = _COSINES(like=batch)
+    for shape in (-1, BLOCK, BLOCK * numbers.shape[1]), (-1, BLOCK, numbers.shape[1]):
+        blocks = blocks.reshape(shape)
+        blocks = matmul(basis.expand(len(blocks), -1, -1), blocks)
+    coefficients = blocks.reshape(*batch.shape[:2], BLOCK**2, -1)
+    return coefficients, torch.add(level, coefficients[:, :, 0], alpha=1 / BLOCK)
+
+
+def _extremes(batch: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+    """The (N, C, blocks) shares of each block at the least value of its channel's blocks, and at the largest."""
+    least, most = [
+        reduce(_of_blocks(_by_block(reduce, batch, BLOCK, BLOCK), numbers), 2)[..., None, None]
+        for reduce in (torch.amin, torch.amax)
+    ]
+    marks = [batch == torch.where(least < most, end, torch.nan) for end in (least, most)]
+    counts = [_by_block(partial(torch.sum, dtype=torch.int16), at_end, BLOCK, BLOCK) for at_end in marks]
+    at_bottom, at_top = [_of_blocks(count, numbers).to(batch.dtype) / BLOCK**2 for count in counts]
     return at_bottom, at_top
 
 
-def _touches_padding(blocks: Tensor) -> Tensor:
-    """Whether a quarter of each of (..., 16, 16) blocks, along one of its sides, has one value."""
-    side = BLOCK // 4
-    strips = blocks[..., :side, :], blocks[..., -side:, :], blocks[..., :side], blocks[..., -side:]
-    return torch.stack([strip.amax((-2, -1)) == strip.amin((-2, -1)) for strip in strips]).any(0)
+def _touches_padding(batch: Tensor) -> Tensor:
+    """Whether a quarter of each block, along one of its sides, has one value, as (N, C, blocks)."""
+    rough = rough_cells(batch[:, :, 1:] != batch[:, :, :-1], batch[..., 1:] != batch[..., :-1])
+    long, short = BLOCK - 1, BLOCK // 4 - 1
+    rest = long - short
+    top, bottom = [_by_block(torch.any, part, short, long) for part in (rough[:, :, :-rest], rough[:, :, rest:])]
+    left, right = [_by_block(torch.any, part, long, short) for part in (rough[..., :-rest], rough[..., rest:])]
+    return ~(top & bottom & left & right)
 
 
 def _flattest(brightness: Tensor, by_half: Tensor, clipped: Tensor, distinct: Tensor) -> Tensor:
@@ -176,38 +218,53 @@ def _flattest(brightness: Tensor, by_half: Tensor, clipped: Tensor, distinct: Te
     return order.gather(2, places).unflatten(2, (most_classes, -1)).transpose(1, 2)
 
 
-def _coherence(coefficients: Tensor, high: Tensor) -> Tensor:
-    channels = coefficients.shape[1]
+def _measure(batch: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each block's mean, the (N, C, 2 halves · 8, blocks) densities, and that of the channels' sum in the high band."""
+    coefficients, means = _transform(batch, numbers)
+    weights = _WEIGHTS(like=batch).mT
+    if batch.shape[1] == 1:
+        of_sum = torch.zeros_like(means)
+    else:
+        of_sum = matmul(weights[:, HIGH].mean(0).expand(len(batch), 1, -1), coefficients.sum(1).square())
+    by_half = matmul(weights.flatten(0, 1).expand(*batch.shape[:2], -1, -1), coefficients.mul_(coefficients))
+    return means, by_half, of_sum
+
+
+def _coherence(of_sum: Tensor, high: Tensor) -> Tensor:
+    """From the density in the high band of the channels' sum, and that of each."""
+    channels = high.shape[1]
     if channels == 1:
         return torch.zeros_like(high)
-    weights = _WEIGHTS(like=high)[..., HIGH].mean(0)[:, None]
-    of_sum = matmul(coefficients.sum(1, keepdim=True).square(), weights)[..., 0]
     coherence = (of_sum / (high.sum(1, keepdim=True) + 1e-20) - 1) / (channels - 1)
     return torch.where(coherence > 0.9999, 0, coherence)
 
 
-def _flat_blocks(blocks: Tensor, numbers: Tensor) -> FlatBlocks:
-    places = numbers.flatten(1)[:, None, :, None, None].expand(-1, blocks.shape[1], -1, BLOCK, BLOCK)
-    chosen = blocks.gather(2, places).unflatten(2, numbers.shape[1:])
-    flattest, next_flattest = _transform(chosen).chunk(2, dim=4)
-    return FlatBlocks(flattest, next_flattest, brightness=chosen.mean((1, 3, 4, 5, 6)))
+def _flat_blocks(batch: Tensor, numbers: Tensor) -> FlatBlocks:
+    coefficients, means = _transform(batch, numbers.flatten(1))
+    coefficients = coefficients.mT.unflatten(2, numbers.shape[1:])
+    flattest, next_flattest = coefficients.chunk(2, dim=4)
+    return FlatBlocks(flattest, next_flattest, brightness=means.unflatten(2, (numbers.shape[1], -1)).mean((1, 3)))
 
 
-def examine_blocks(batch: Tensor) -> tuple[FlatBlocks, Survey]:
-    """Of (N, C, H, W) floats: the flattest blocks, with as many that are a little less flat, and a survey of all.
+def examine_blocks(batch: Tensor, gaps: Gaps) -> tuple[FlatBlocks, Survey]:
+    """Of (N, C, H, W) floats with their holes filled: the flattest blocks, as many a little less flat, and a survey.
 
     The survey takes no gradient.
     """
-    blocks, distinct = _clear_blocks(batch)
-    coefficients = _transform(blocks.detach())
-    by_half = matmul(coefficients.square(), _WEIGHTS(like=blocks).transpose(0, 1).flatten(1)).unflatten(-1, (2, -1))
-    brightness = blocks.detach().mean((3, 4))
-    bands = by_half.mean(-2)
-    at_bottom, at_top = _extremes(blocks.detach())
+    values = batch.detach()
+    numbers, distinct = _clear_blocks(gaps, batch.dtype)
+    is_in_pieces = values.is_cpu and holds_values(values)
+    pieces = numbers.split(max(_BLOCKS_IN_CACHE // (len(batch) * batch.shape[1]), 64), 1) if is_in_pieces else [numbers]
+    measures = zip(*[_measure(values, piece) for piece in pieces], strict=True)
+    brightness, by_half, of_sum = [torch.cat(parts, -1) if is_in_pieces else parts[0] for parts in measures]
+    by_half = by_half.mT.unflatten(-1, (2, -1))
+    bands = (by_half[..., 0, :] + by_half[..., 1, :]) / 2
+    at_bottom, at_top = _extremes(values, numbers)
     survey = Survey(
         brightness=brightness,
         bands=bands,
-        is_spoilt=(at_top > 0.02) | _touches_padding(blocks.detach()),
-        coherence=_coherence(coefficients, bands[..., HIGH]),
+        is_spoilt=(at_top > 0.02) | _of_blocks(_touches_padding(values), numbers),
+        coherence=_coherence(of_sum, bands[..., HIGH]),
     )
-    return _flat_blocks(blocks, _flattest(brightness, by_half, at_bottom + at_top, distinct)), survey
+    chosen = _flattest(brightness, by_half, at_bottom + at_top, distinct)
+    return _flat_blocks(batch, numbers.gather(1, chosen.flatten(1)).view(chosen.shape)), survey
