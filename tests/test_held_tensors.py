@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import inspect
 import os
 import pickle
 from unittest import mock
@@ -33,9 +34,8 @@ def holders():
             "threshold": 0.05 + 0.1 * torch.rand(()),
             "variances": 1 + torch.rand(82),
         }
-        names = [
-            name for name, kind in make.__init__.__annotations__.items() if "Tensor" in str(kind) and name != "net"
-        ]
+        parameters = inspect.signature(make).parameters.values()
+        names = [option.name for option in parameters if "Tensor" in str(option.annotation) and option.name != "net"]
         options = {**case.options, **{name: tensors[name] for name in names}}
         yield make(**options).with_target(y), (x,)
         if names:

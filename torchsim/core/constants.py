@@ -16,11 +16,12 @@ from torchsim.core.tracing import holds_values
 class _State(threading.local):
     def __init__(self) -> None:
         self.keep = True
+        self.holder: dict[Hashable, Tensor] | None = None
 
 
 _state = _State()
 _captured: dict[Hashable, Tensor] = {}
-"""What a CUDA graph reads. It holds only their addresses, so they must never be freed."""
+"""What a caller's CUDA graph reads. It holds only their addresses, so they must never be freed."""
 
 
 @contextmanager
@@ -32,6 +33,17 @@ def nothing_kept() -> Iterator[None]:
         yield
     finally:
         _state.keep = previous
+
+
+@contextmanager
+def kept_in(holder: dict[Hashable, Tensor]) -> Iterator[None]:
+    """Put the constants that are used into `holder`, so that they live as long as the graph that owns it."""
+    previous = _state.holder
+    _state.holder = holder
+    try:
+        yield
+    finally:
+        _state.holder = previous
 
 
 def _build(build: Callable[..., Any], key: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -49,11 +61,14 @@ def _is_capturing(like: Tensor) -> bool:
 
 def _kept(cache: Callable[..., Tensor], build: Callable[..., Any], key: tuple[Any, ...], like: Tensor) -> Tensor:
     recipe = build, key, like.dtype, like.device
-    if not _is_capturing(like):
-        return cache(*recipe)
-    if recipe not in _captured:
-        _captured[recipe] = cache(*recipe)
-    return _captured[recipe]
+    holder = _state.holder
+    if holder is None:
+        if not _is_capturing(like):
+            return cache(*recipe)
+        holder = _captured
+    if recipe not in holder:
+        holder[recipe] = cache(*recipe)
+    return holder[recipe]
 
 
 def _filled(values: tuple[float, ...], like: Tensor) -> Tensor:

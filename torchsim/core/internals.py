@@ -8,7 +8,7 @@ import ctypes
 import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from operator import attrgetter
 from types import FrameType, GeneratorType
 from typing import Any, TypeVar
@@ -38,6 +38,8 @@ _running_node = _find("_C._current_autograd_node")
 _keeps_graph = _find("_C._autograd._get_current_graph_task_keep_graph")
 _is_zero_tensor = _find("Tensor._is_zerotensor")
 _assert_async = _find("_assert_async")
+_end_pool = _find("_C._cuda_endAllocateToPool")
+_release_pool = _find("_C._cuda_releasePool")
 _library_file = _find("_C.__file__")
 
 CAN_RESUME_AUTOGRAD = _exclude_key is not None and None not in _autograd_keys
@@ -91,6 +93,32 @@ def assert_on_device(condition: torch.Tensor, message: str) -> None:
 def is_last_backward() -> bool:
     """Whether the backward that is running frees its graph, so that what forward saved is not needed again."""
     return _keeps_graph is not None and not _keeps_graph()
+
+
+def autograd_is_busy() -> bool:
+    """Whether a backward may be running, or hooks may see what is saved for one, as those of a checkpoint do."""
+    if _saved_tensor_hooks is None or _running_node is None:
+        return True
+    return _saved_tensor_hooks(False) is not None or _running_node() is not None
+
+
+def versions(tensors: Iterable[torch.Tensor]) -> list[int]:
+    """Numbers that change when the tensors are written to."""
+    return [0 if tensor.is_inference() else tensor._version for tensor in tensors]
+
+
+def compiler_uses_cuda_graphs() -> bool:
+    """Whether `torch.compile` may record CUDA graphs. It then frees the cuBLAS workspaces of other graphs."""
+    trees = sys.modules.get("torch._inductor.cudagraph_trees")
+    return trees is not None and bool(getattr(getattr(trees, "local", None), "tree_manager_containers", True))
+
+
+def abandon_graph_pool(device: int, pool: Any) -> None:
+    """Tell CUDA's allocator that a capture is over. A `capture_end` that raises may not have."""
+    if _end_pool is not None and _release_pool is not None:
+        with suppress(RuntimeError):  # It has been told.
+            _end_pool(device, pool)
+            _release_pool(device, pool)
 
 
 def is_in_export() -> bool:

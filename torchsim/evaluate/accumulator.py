@@ -9,6 +9,7 @@ from torch import distributed as dist
 from torchsim import metrics
 from torchsim.bilevel.regions import ClassScores
 from torchsim.core.modules import check_options
+from torchsim.evaluate.repeated import RepeatedMetric
 
 if TYPE_CHECKING:
     import torchmetrics
@@ -70,8 +71,13 @@ class Accumulator:
     def __init__(self, metric: str, **options: Any) -> None:
         self.metric = metrics.get(metric)
         self.options = options
+        self._repeated = RepeatedMetric(self.metric)
         check_options(self.metric.name, self.metric.function, options, self.metric.options)
         self.reset()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy, or a pickle of any release, starts without graphs."""
+        vars(self).update(state, _repeated=RepeatedMetric(state["metric"]))
 
     def reset(self) -> None:
         """Forget all images."""
@@ -94,11 +100,11 @@ class Accumulator:
         measure = self.metric.classes
         with torch.no_grad():
             if measure is None:
-                scores = given = self.metric(input, target, **options)
+                scores = given = self._repeated(input, target, **options)
                 is_empty = self.metric.is_empty(input, target, **options)
             else:
                 per_class = options.pop("per_class", False)
-                found = measure.by_class(input, target, **options)
+                found = self._repeated.by_class(input, target, **options)
                 scores, is_empty = found.means(measure.best), found.is_empty()
                 given = found.shaped(measure.best, per_class=per_class)
                 self._classes = self._classes.plus(found)

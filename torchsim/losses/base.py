@@ -1,7 +1,10 @@
 """What all losses share."""
 
+from copy import copy
+from functools import partial
 from inspect import Parameter, Signature, get_annotations
 from typing import Any, ClassVar, Literal, dataclass_transform
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -12,12 +15,16 @@ from torchsim.core.images import check_tensor
 from torchsim.core.internals import assert_on_device
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.numerics import compute_dtype
+from torchsim.core.replay import Replayer, may_replay
 from torchsim.core.tracing import is_exporting, is_plain_eager
 
 Reduction = Literal["mean", "sum", "none"]
 BlindSpot = Literal[
     "position", "brightness", "contrast", "negation", "colour", "rotation", "block content", "fine patterns"
 ]
+
+_replayers: "WeakKeyDictionary[Loss, Replayer]" = WeakKeyDictionary()
+"""The graphs of each loss. They are no attribute, so that no copy, replica or pickle of it has them."""
 
 
 class Loss(Configured):
@@ -49,6 +56,7 @@ class Loss(Configured):
     _defaults: ClassVar[dict[str, Any]] = {}  # Of every option, where the class lists them.
     _filled_defaults: ClassVar[dict[str, Any]] = {}  # Those that are not None.
     _builtin: ClassVar[type["Loss"]]  # The nearest class whose methods are known to compute its metric's loss.
+    _replays: ClassVar[bool] = True  # False where a step is too few launches to gain from a graph.
 
     def __init__(self, *, reduction: Reduction = "mean", **options: Any) -> None:
         given = {name: value for name, value in options.items() if not self._is_default(name, value)}
@@ -80,7 +88,25 @@ class Loss(Configured):
         return metric.best - score if metric.higher_is_better else score - metric.best
 
     def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        losses = self.per_image(input, target, **self.merged(options))
+        options = self.merged(options)
+        # A subclass may depend on anything, and a graph sees only arguments.
+        if self._replays and may_replay(input) and type(self) is self._builtin and "per_image" not in vars(self):
+            if self not in _replayers:
+                _replayers[self] = Replayer()
+            state = self.reduction, self.training
+            return _replayers[self](partial(self._loss_in_state, state), input, target, options, state)
+        return self._loss(input, target, options)
+
+    def _loss_in_state(self, state: tuple[Reduction, bool], input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        """A second derivative makes the call again, by when the module may have been switched."""
+        loss = self
+        if state != (self.reduction, self.training):
+            loss = copy(self)
+            loss.reduction, loss.training = state
+        return loss._loss(input, target, options)
+
+    def _loss(self, input: Tensor, target: Tensor, options: dict[str, Any]) -> Tensor:
+        losses = self.per_image(input, target, **options)
         if self.reduction == "none":
             return losses
         return losses.mean() if self.reduction == "mean" else losses.sum()

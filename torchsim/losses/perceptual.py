@@ -26,10 +26,11 @@ class _NetworkLoss(BuiltinLoss):
     weights: Weights = None
     data_range: DataRange = None
 
-    def __init__(self, *, weights: Weights = None, **options: Any) -> None:
+    def __init__(self, **options: Any) -> None:
+        weights = options.get("weights")
         if isinstance(weights, (str, os.PathLike)):  # A compiler takes only text, and the working folder may change.
-            weights = os.path.abspath(os.path.expanduser(weights))
-        super().__init__(weights=weights, **options)
+            options["weights"] = os.path.abspath(os.path.expanduser(weights))
+        super().__init__(**options)
 
     def _features(self, target: Tensor, **options: Any) -> Tensor | None:
         data_range = options.pop("data_range", None)

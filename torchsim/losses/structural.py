@@ -18,6 +18,7 @@ from torch import Tensor
 from torchsim.affine.model import Criterion, FitName
 from torchsim.core.images import DataRange, Ranges
 from torchsim.core.modules import Configured
+from torchsim.core.replay import may_replay
 from torchsim.losses.base import BuiltinLoss
 from torchsim.structural.complex_wavelet import Bands
 from torchsim.structural.distance import mean_distance
@@ -34,6 +35,7 @@ class _SweptLoss(BuiltinLoss):
     """A loss whose `_function` can take the mean over the batch itself, which saves a step in each direction."""
 
     _function: ClassVar[Callable[..., Tensor]]
+    _replays = False
 
     preset: Preset | None = None
     window: WindowName | None = None
@@ -51,8 +53,13 @@ class _SweptLoss(BuiltinLoss):
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         return type(self)._function(input, target, **options)
 
-    def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+    def _loss(self, input: Tensor, target: Tensor, options: dict[str, Any]) -> Tensor:
         if self.reduction != "mean" or self._overrides("per_image"):
+            return super()._loss(input, target, options)
+        return type(self)._function(input, target, over_batch=True, **options)
+
+    def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        if self.reduction != "mean" or self._overrides("per_image") or (self._replays and may_replay(input)):
             return super().forward(input, target, **options)
         # The function has the constructor's defaults, and each option that it is given takes time to recognise.
         return type(self)._function(input, target, over_batch=True, **Configured.merged(self, options))
@@ -125,6 +132,7 @@ class MSSSIMLoss(_SweptLoss):
 
     metric = "ms_ssim"
     _function = staticmethod(ms_ssim_deficit)
+    _replays = True
 
     scales: int | None = None
     weights: tuple[float, ...] | None = None
@@ -163,6 +171,7 @@ class PSNRLoss(BuiltinLoss):
     """
 
     metric = "psnr"
+    _replays = False
 
     mask: Tensor | None = None
     luma: Luma = False

@@ -13,6 +13,7 @@ from torchsim.core.errors import describe_error
 from torchsim.core.memory import is_out_of_memory
 from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.pairs import ImagePair
+from torchsim.evaluate.repeated import RepeatedMetric
 from torchsim.evaluate.run.batches import Batch, Outcome
 from torchsim.evaluate.tables import classes
 from torchsim.evaluate.tables.means import psnr_of_mean_error
@@ -38,12 +39,12 @@ def on_device(pair: ImagePair, device: torch.device) -> ImagePair:
     return pair.map(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"))
 
 
-def _call(plan: Plan, label: str, pair: ImagePair) -> list[Scores]:
+def _call(plan: Plan, label: str, pair: ImagePair, repeated: RepeatedMetric) -> list[Scores]:
     """For each frame its score under the label, with any for each class, or none if there is nothing to score."""
     metric = plan.metrics[label]
     options = plan.options_for(label, pair)
     if metric.classes is not None:
-        found = metric.classes.by_class(pair.input, pair.target, **options)
+        found = repeated.by_class(pair.input, pair.target, **options)
         names = [name for name, _ in plan.preprocessing[label].regions]
         details = classes.details_of(label, found, names, with_counts=metric.classes.of_counts is not None)
         each = zip(found.means(metric.best).tolist(), details, found.is_empty().tolist(), strict=True)
@@ -53,9 +54,9 @@ def _call(plan: Plan, label: str, pair: ImagePair) -> list[Scores]:
         metric.is_empty(pair.input, pair.target, **options).tolist() if may_be_empty else [False] * len(pair.input)
     )
     if not any(are_empty):
-        return [{label: score} for score in metric(pair.input, pair.target, **options).tolist()]
+        return [{label: score} for score in repeated(pair.input, pair.target, **options).tolist()]
     kept = [index for index, is_empty in enumerate(are_empty) if not is_empty]
-    scores = iter(_call(plan, label, pair.part(kept)) if kept else ())
+    scores = iter(_call(plan, label, pair.part(kept), repeated) if kept else ())
     return [{} if is_empty else next(scores) for is_empty in are_empty]
 
 
@@ -67,17 +68,19 @@ def _checked(plan: Plan, label: str, scores: Scores, frame: ImagePair, device: t
     if not math.isnan(scores[label]):
         return scores
     if device.type != "cpu":  # There a metric cannot stop to look at its values, and gives NaN for a refusal.
-        return _scores(plan, label, frame, frame, torch.device("cpu"))[0]
+        return _scores(plan, label, frame, frame, torch.device("cpu"), RepeatedMetric(plan.metrics[label]))[0]
     return f"{label}: it gave NaN for images that hold none"
 
 
-def _scores(plan: Plan, label: str, pair: ImagePair, moved: ImagePair, device: torch.device) -> list[Scores | str]:
+def _scores(
+    plan: Plan, label: str, pair: ImagePair, moved: ImagePair, device: torch.device, repeated: RepeatedMetric
+) -> list[Scores | str]:
     """For each frame of a pair, which has been `moved` to the device, its scores or why it has none."""
     frames = [slice(index, index + 1) for index in range(len(pair.input))]
     try:
         return [
             scores if math.isfinite(scores.get(label, 0)) else _checked(plan, label, scores, pair.part(frame), device)
-            for scores, frame in zip(_call(plan, label, moved), frames, strict=True)
+            for scores, frame in zip(_call(plan, label, moved, repeated), frames, strict=True)
         ]
     except (ValueError, TypeError, MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not is_out_of_memory(error):
@@ -86,20 +89,22 @@ def _scores(plan: Plan, label: str, pair: ImagePair, moved: ImagePair, device: t
     if len(frames) == 1:
         return [f"{label}: {reason}"]
     # Just one of them may be to blame.
-    return [_scores(plan, label, pair.part(frame), moved.part(frame), device)[0] for frame in frames]
+    return [_scores(plan, label, pair.part(frame), moved.part(frame), device, repeated)[0] for frame in frames]
 
 
 def score(plan: Plan, loaded: Iterable[Batch | list[Outcome]], device: torch.device) -> Iterator[list[Outcome]]:
     """The outcomes that `load` gives, with their scores. Those of several loaders may come in any order."""
     found: defaultdict[int, defaultdict[str, list[Scores | str]]] = defaultdict(lambda: defaultdict(list))
     warned: defaultdict[int, set[str]] = defaultdict(set)
+    repeated = {label: RepeatedMetric(metric) for label, metric in plan.metrics.items()}
     for item in loaded:
         if isinstance(item, Batch):
             moved = on_device(item.pair, device)
             with torch.no_grad(), warnings.catch_warnings(record=True) as caught:  # To be given once, by the caller.
                 warnings.filterwarnings("ignore", ".*data_range")  # Every value has been checked already.
                 for label in item.labels:
-                    for place, scores in zip(item.places, _scores(plan, label, item.pair, moved, device), strict=True):
+                    each = _scores(plan, label, item.pair, moved, device, repeated[label])
+                    for place, scores in zip(item.places, each, strict=True):
                         found[place][label].append(scores)
             warned[item.places[0]].update(str(warning.message) for warning in caught)
             continue
