@@ -22,7 +22,7 @@ from torchsim import affine, denoise, losses, texture
 from torchsim.core import constants
 from torchsim.denoise.groups import Grouping, find_groups, regress
 from torchsim.kernels import devices
-from torchsim.kernels.bands.ops import Region
+from torchsim.kernels.bands.ops import Region, Windowing
 from torchsim.kernels.operation import OPERATIONS, Operation
 from torchsim.kernels.ssim.ops import ssim_mean
 from torchsim.kernels.texture.slabs import Slabs
@@ -344,6 +344,22 @@ def test_borders_and_masks_pass_the_check_and_the_definition_can_stand_in(option
 def test_equal_images_have_a_complex_wavelet_index_of_exactly_1():
     image = torch.rand(1, 1, 9, 11, device=DEVICE)
     assert on_both(lambda: torchsim.cw_ssim(image, image, scales=1, orientations=2), "window_deficits")[0] == 1
+
+
+@pytest.mark.parametrize(("side", "by_energy"), [(2, False), (3, True), (12, False)])
+def test_complex_wavelet_windows_stay_within_their_band(side, by_energy):
+    """The bands share a warp, and the middle one is NaN. The pairs of floats start at an odd place."""
+    x, y = [torch.randn(1 + 3 * 18 * 15 * 2, device=DEVICE)[1:].view(1, 3, 18, 15, 2) for _ in range(2)]
+    x[:, 1] = math.nan
+    down, across = [torch.rand(length - side + 1, device=DEVICE) for length in (18, 15)]
+    windows = Windowing(side, constant=1e-3, phase=0.2, by_energy=by_energy)
+
+    def outer_bands():
+        leaf = x.detach().requires_grad_()
+        deficits = OPERATIONS["window_deficits"](leaf, y, down, across, windows)[:, ::2]
+        return [deficits.detach(), torch.autograd.grad(deficits.sum(), leaf)[0][:, ::2]]
+
+    all_close(*on_both(outer_bands, "window_deficits", "window_deficits_backward"), 1e-5)
 
 
 def test_a_deterministic_regression_takes_the_definition():

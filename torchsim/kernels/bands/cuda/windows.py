@@ -1,4 +1,7 @@
-"""CW-SSIM's windows for CUDA. A program takes a square tile of one band, and backward finds its windows again."""
+"""CW-SSIM's windows for CUDA. A program is one warp, which walks down a strip of rows with two columns to a lane.
+
+The bands are taken to lie side by side, so that narrow ones leave no lanes idle. Backward finds the windows again.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,18 +11,133 @@ import triton
 import triton.language as tl
 from torch import Tensor
 from triton.language import tensor as Value
+from triton.language import tuple as Values
 
 from torchsim.kernels.bands import ops as op
 from torchsim.kernels.differentiable import only_needed
 from torchsim.kernels.toolkit import launch
-from torchsim.kernels.toolkit.boxes import boxes
 
-_TILE = tl.constexpr(32)
+_LANES = tl.constexpr(32)
+_STRIP_ROWS = 64, 32, 16  # The first that gives enough programs, or else the last.
+_ENOUGH_PROGRAMS = 2048
 
 
 @triton.jit
-def _half_slope_of_root(root: Value) -> Any:
-    return tl.where(root > 0, 1 / tl.where(root > 0, root, 1.0), 0.0)
+def _columns(first: Value, planes: Value, width: Value) -> Any:
+    """For a lane's two columns among those of all bands: the band, the column within it, and whether there is one."""
+    found = ()
+    for half in tl.static_range(2):
+        number = first + 2 * tl.arange(0, _LANES) + half
+        found = found + ((number // width, (number % width).to(tl.int32), (number >= 0) & (number < planes * width)),)
+    return found
+
+
+@triton.jit
+def _read(x: Value, y: Value, places: Values, columns: Values, has_row: Value) -> Any:
+    """A lane's two coefficients of x, each with that of y."""
+    found = ()
+    for half in tl.static_range(2):
+        inside = columns[half][2] & has_row
+        found = found + ((tl.load(x + places[half], inside, 0), tl.load(y + places[half], inside, 0)),)
+    return found
+
+
+@triton.jit
+def _parts(coefficient: Value) -> Any:
+    real, imaginary = coefficient.to(tl.int32), (coefficient >> 32).to(tl.int32)
+    return real.to(tl.float32, bitcast=True), imaginary.to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def _packed(real: Value, imaginary: Value) -> Any:
+    return real.to(tl.uint32, bitcast=True).to(tl.int64) | imaginary.to(tl.uint32, bitcast=True).to(tl.int64) << 32
+
+
+@triton.jit
+def _ahead(value: Value, LANES: tl.constexpr) -> Any:
+    if LANES > 0:
+        value = tl.gather(value, (tl.arange(0, _LANES) + LANES) & (_LANES - 1), 0)
+    return value
+
+
+@triton.jit
+def _across(left: Value, right: Value, SIDE: tl.constexpr) -> Any:
+    """The sums of `SIDE` values that start at a lane's two columns. They wrap around."""
+    both = left + right
+    shared = right
+    for lanes in tl.static_range(1, SIDE // 2):
+        shared += _ahead(both, lanes)
+    last = _ahead(left, SIDE // 2)
+    if SIDE % 2:
+        sums = left + shared + last, shared + _ahead(both, SIDE // 2)
+    else:
+        sums = left + shared, shared + last
+    return sums
+
+
+@triton.jit
+def _slide(open_sums: Values, left: Values, right: Values, SIDE: tl.constexpr) -> Any:
+    """Add a row of terms to the windows that are open. Give those, and each column's sums that end at this row."""
+    still_open, ended_left, ended_right = (), (), ()
+    for term in tl.static_range(len(left)):
+        row = _across(left[term], right[term], SIDE)
+        sums = (row,)
+        for age in tl.static_range(SIDE - 1):
+            before = open_sums[term * (SIDE - 1) + age]
+            sums = sums + ((before[0] + row[0], before[1] + row[1]),)
+            still_open = still_open + (sums[age],)
+        ended_left = ended_left + (sums[SIDE - 1][0],)
+        ended_right = ended_right + (sums[SIDE - 1][1],)
+    return still_open, (ended_left, ended_right)
+
+
+@triton.jit
+def _products(pair: Values, BY_ENERGY: tl.constexpr) -> Any:
+    a, b = _parts(pair[0])
+    c, d = _parts(pair[1])
+    if BY_ENERGY:
+        found = a * c + b * d, a * a + b * b, c * c + d * d
+    else:
+        found = a * c + b * d, b * c - a * d, (a * a + b * b) + (c * c + d * d)
+    return found
+
+
+@triton.jit
+def _window(sums: Values, weight: Value, exists: Value, floor: Value, phase: Value, BY_ENERGY: tl.constexpr) -> Any:
+    """From the sums of a window's `_products`, its weighted deficit, and the factors that `_gradient` takes."""
+    real = sums[0]
+    if BY_ENERGY:
+        energy = sums[1] + sums[2]
+        size = tl.sqrt_rn(sums[1] * sums[2])
+    else:
+        energy = sums[2]
+        size = tl.sqrt_rn(real * real + sums[1] * sums[1])
+    shortfall = energy - 2 * (size + phase * (real - size))
+    by_energy = 1 / (energy + floor)
+    deficit = tl.where(shortfall < 0, 0.0, shortfall) * by_energy
+    pull = tl.where(shortfall < 0, 0.0, weight * by_energy)
+    by_size = -2 * (1 - phase) * pull * tl.where(size > 0, 1 / tl.where(size > 0, size, 1.0), 0.0)
+    by_own = 2 * pull * (1 - deficit)
+    by_real = -2 * phase * pull
+    if BY_ENERGY:
+        factors = by_own + by_size * sums[2], by_real
+    else:
+        factors = by_own, by_real + by_size * real, by_size * sums[1]
+    kept = ()
+    for index in tl.static_range(len(factors)):
+        kept = kept + (tl.where(exists, factors[index], 0.0),)
+    return tl.where(exists, deficit * weight, 0.0), kept
+
+
+@triton.jit
+def _gradient(pair: Values, factors: Values) -> Any:
+    """That of a coefficient of x, from the sums of its windows' factors on x, on y, and on y times i."""
+    a, b = _parts(pair[0])
+    c, d = _parts(pair[1])
+    to_a, to_b = factors[0] * a + factors[1] * c, factors[0] * b + factors[1] * d
+    if len(factors) == 3:
+        to_a, to_b = to_a - factors[2] * d, to_b + factors[2] * c
+    return _packed(to_a, to_b)
 
 
 @launch.entry
@@ -30,95 +148,105 @@ def _window_deficits(
     across: Value,
     upstream: Value,
     out: Value,
+    planes: tl.int64,
     height: Value,
     width: Value,
-    strips: Value,
-    bands: Value,
-    constant: Value,
+    strip: Value,
+    floor: Value,
     phase: Value,
     SIDE: tl.constexpr,
     BY_ENERGY: tl.constexpr,
     PULL: tl.constexpr,
 ) -> None:
-    """Write each tile's sum, or if `PULL` the gradient of x. The index is symmetric, so a swap gives that of y."""
-    LEAD: tl.constexpr = SIDE - 1 if PULL else 0
-    OWN: tl.constexpr = _TILE - LEAD - (SIDE - 1)
-    job = tl.program_id(0)
-    plane = (job // (strips * bands)).to(tl.int64)
-    i = tl.arange(0, _TILE)[:, None]
-    j = tl.arange(0, _TILE)[None, :]
-    row = job // bands % strips * OWN - LEAD + i
-    column = job % bands * OWN - LEAD + j
-    inside = ((row >= 0) & (row < height)) & ((column >= 0) & (column < width))
-    place = 2 * ((plane * height + row) * width + column)
-    a = tl.load(x + place, inside, 0)
-    b = tl.load(x + place + 1, inside, 0)
-    c = tl.load(y + place, inside, 0)
-    d = tl.load(y + place + 1, inside, 0)
+    """Write the sum of each column of a strip, or if `PULL` the gradient of x. A swap gives that of y."""
+    REACH: tl.constexpr = SIDE - 1
+    LEAD: tl.constexpr = REACH if PULL else 0
+    OWN: tl.constexpr = 2 * _LANES - LEAD - REACH
+    strips = tl.cdiv(height - REACH + LEAD, strip)
+    top = tl.program_id(0) % strips * strip
+    stop = tl.minimum(top + strip, height - REACH + LEAD) + REACH
+    first = (tl.program_id(0) // strips).to(tl.int64) * OWN
+    columns, own_columns = _columns(first - LEAD, planes, width), _columns(first, planes, width)
+    places, own_places, has_window, is_own, weights = (), (), (), (), ()
+    for half in tl.static_range(2):
+        plane, column, inside = columns[half]
+        places = places + (plane * height * width + column,)
+        own_places = own_places + (own_columns[half][0] * height * width + own_columns[half][1],)
+        has_window = has_window + (inside & (column < width - REACH),)
+        is_own = is_own + (own_columns[half][2] & (2 * tl.arange(0, _LANES) + half < OWN),)
+        weight = tl.load(across + column, has_window[half], 0)
+        if PULL:
+            weight *= tl.load(upstream + plane, inside, 0)
+        weights = weights + (weight,)
 
-    real = boxes(a * c + b * d, SIDE, 1)
-    if BY_ENERGY:
-        power_x, power_y = boxes(a * a + b * b, SIDE, 1), boxes(c * c + d * d, SIDE, 1)
-        energy = power_x + power_y
-        size = tl.sqrt_rn(power_x * power_y)
-    else:
-        imaginary = boxes(b * c - a * d, SIDE, 1)
-        energy = boxes((a * a + b * b) + (c * c + d * d), SIDE, 1)
-        size = tl.sqrt_rn(real * real + imaginary * imaginary)
-    shortfall = energy - 2 * (size + phase * (real - size))
-    by_energy = 1 / (energy + constant * (SIDE * SIDE))
-    deficit = tl.where(shortfall < 0, 0.0, shortfall) * by_energy
-    has_row = (row >= 0) & (row <= height - SIDE) & (i <= _TILE - SIDE)
-    has_column = (column >= 0) & (column <= width - SIDE) & (j <= _TILE - SIDE)
-    exists = has_row & has_column
-    weight = tl.load(down + row, has_row, 0) * tl.load(across + column, has_column, 0)
-    if not PULL:
-        tl.store(out + job, tl.sum(tl.where(exists, deficit * weight, 0.0)))
-    else:
-        pull = tl.where(shortfall < 0, 0.0, tl.load(upstream + plane) * weight * by_energy)
-        by_size = -2 * (1 - phase) * pull * _half_slope_of_root(size)
-        by_own = 2 * pull * (1 - deficit)
-        by_real = -2 * phase * pull
-        if BY_ENERGY:
-            by_own += by_size * power_y
+    zeros = (tl.zeros((_LANES,), tl.float32),) * 2
+    totals = zeros
+    open_products = (zeros,) * (3 * REACH)
+    open_factors = (zeros,) * ((2 if BY_ENERGY else 3) * REACH)
+    row = tl.maximum(top - LEAD, 0)
+    start = row.to(tl.int64) * width
+    coming = _read(x + start, y + start, places, columns, row < height)
+    while row < stop:
+        pairs = coming
+        start += width
+        coming = _read(x + start, y + start, places, columns, row + 1 < tl.minimum(stop, height))
+        done = row - REACH  # The row of windows that this one ends, and of coefficients that have all their windows.
+        behind = start - SIDE * width
+        if PULL:
+            own_pairs = _read(x + behind, y + behind, own_places, own_columns, done >= top)
+        has_row = (done >= tl.maximum(top - LEAD, 0)) & (row < height)
+        by_row = tl.load(down + done, has_row, 0)
+        open_products, sums = _slide(
+            open_products, _products(pairs[0], BY_ENERGY), _products(pairs[1], BY_ENERGY), SIDE
+        )
+        left = _window(sums[0], by_row * weights[0], has_row & has_window[0], floor, phase, BY_ENERGY)
+        right = _window(sums[1], by_row * weights[1], has_row & has_window[1], floor, phase, BY_ENERGY)
+        if PULL:
+            open_factors, factors = _slide(open_factors, left[1], right[1], SIDE)
+            for half in tl.static_range(2):
+                gradient = _gradient(own_pairs[half], factors[half])
+                tl.store(out + behind + own_places[half], gradient, is_own[half] & (done >= top))
         else:
-            by_real += by_size * real
-        by_own = boxes(tl.where(exists, by_own, 0.0), SIDE, -1)
-        by_real = boxes(tl.where(exists, by_real, 0.0), SIDE, -1)
-        to_a, to_b = by_own * a + by_real * c, by_own * b + by_real * d
-        if not BY_ENERGY:
-            by_imaginary = boxes(tl.where(exists, by_size * imaginary, 0.0), SIDE, -1)
-            to_a, to_b = to_a - by_imaginary * d, to_b + by_imaginary * c
-        is_own = inside & ((i >= LEAD) & (i < LEAD + OWN)) & ((j >= LEAD) & (j < LEAD + OWN))
-        tl.store(out + place, to_a, is_own)
-        tl.store(out + place + 1, to_b, is_own)
+            totals = totals[0] + left[0], totals[1] + right[0]
+        row += 1
+    if not PULL:
+        for half in tl.static_range(2):
+            place = (columns[half][0] * strips + top // strip) * width + columns[half][1]
+            tl.store(out + place, totals[half], is_own[half])
+
+
+def _coefficients(bands: Tensor) -> Tensor:
+    """The bits of each complex number as one integer, which is moved at once."""
+    flat = bands.contiguous().view(-1)
+    return (flat.clone() if flat.storage_offset() % 2 else flat).view(torch.int64)
 
 
 def _run(x: Tensor, y: Tensor, down: Tensor, across: Tensor, upstream: Tensor | None, windows: op.Windowing) -> Tensor:
     batch, count, height, width, _ = x.shape
     reach = windows.side - 1
-    if upstream is None:
-        strips, bands = [triton.cdiv(side - reach, _TILE.value - reach) for side in (height, width)]
-        out = x.new_empty((batch, count, strips * bands))
-    else:
-        strips, bands = [triton.cdiv(side, _TILE.value - 2 * reach) for side in (height, width)]
-        out = x.new_empty(x.shape)
+    lead = 0 if upstream is None else reach
+    tiles = triton.cdiv(batch * count * width, 2 * _LANES.value - lead - reach)
+    for strip in _STRIP_ROWS:
+        strips = triton.cdiv(height - reach + lead, strip)
+        if tiles * strips >= _ENOUGH_PROGRAMS:
+            break
+    out = x.new_empty((batch, count, strips, width) if upstream is None else x.shape)
     launch.launch(
         _window_deficits,
-        programs=batch * count * strips * bands,
-        warps=8,
+        programs=tiles * strips,
+        warps=1,
         contracts=False,  # Equal bands then have no imaginary part, and a deficit of exactly 0.
-        x=x.contiguous(),
-        y=y.contiguous(),
+        x=_coefficients(x),
+        y=_coefficients(y),
         down=down.contiguous(),
         across=across.contiguous(),
         upstream=out if upstream is None else upstream.contiguous(),
-        out=out,
+        out=out if upstream is None else _coefficients(out),
+        planes=batch * count,
         height=height,
         width=width,
-        strips=strips,
-        bands=bands,
-        constant=float(windows.constant),
+        strip=strip,
+        floor=float(windows.constant * windows.side**2),
         phase=float(windows.phase),
         SIDE=windows.side,
         BY_ENERGY=windows.by_energy,
@@ -129,7 +257,7 @@ def _run(x: Tensor, y: Tensor, down: Tensor, across: Tensor, upstream: Tensor | 
 
 def deficits(x: Tensor, y: Tensor, down: Tensor, across: Tensor, windows: op.Windowing) -> Tensor:
     """The CUDA implementation of `torchsim::window_deficits`."""
-    return _run(x, y, down, across, None, windows).sum(2)
+    return _run(x, y, down, across, None, windows).sum((2, 3))
 
 
 def deficits_backward(
