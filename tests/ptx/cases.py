@@ -102,8 +102,10 @@ CASES = {
     "STSIM-2": Case(partial(torchsim.stsim2, scales=2, orientations=3), (2, 1, 13, 19)),
     "STSIM-M": Case(partial(texture.stsim_m, variances=torch.linspace(0, 1, 82)), (2, 1, 13, 19)),
     "CW-SSIM": Case(losses.CWSSIMLoss(scales=2, orientations=2, window_size=4), (1, 1, 31, 37)),
+    "CW-SSIM, odd window": Case(losses.CWSSIMLoss(scales=1, orientations=3), (2, 1, 35, 23)),
     "RI-SCD": Case(losses.RISCDLoss(guard=0), (1, 1, 81, 83)),
     "Soft LEBC": Case(losses.LEBCLoss(softness=0.4), (2, 1, 15, 19), tolerance=2e-3),
+    "Soft LEBC, two parts": Case(losses.LEBCLoss(softness=0.4), (1, 1, 19, 21), tolerance=2e-3),
     "LRI⁺": Case(losses.LRIPlusLoss(radius=2, softness=0.4), (2, 3, 13, 19)),
     "Joint patterns": Case(lambda x, y: pattern_shares(levels(x[0]), levels(y[0])), (1, 2, 37, 39), trains=False),
     "Soft LBP, between pixels": Case(

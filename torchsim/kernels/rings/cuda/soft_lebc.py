@@ -11,6 +11,9 @@ from torchsim.kernels.rings import ops as op
 from torchsim.kernels.rings.cuda.soft_lri import sigmoid
 
 BITS = tl.constexpr(op.BITS)
+LANES = tl.constexpr(32)
+_LANE_BITS = tl.constexpr(5)
+_UNROLLED_BITS = tl.constexpr(3)
 _SUREST = tl.constexpr(12.0)
 
 
@@ -32,45 +35,98 @@ def _ones(logits: Values) -> Any:
 
 
 @triton.jit
-def _pattern_chance(ones: Values, pattern: Value) -> Any:
+def _pattern_chances(ones: Values, pattern: Value, GIVEN: tl.constexpr) -> Any:
+    """The chances of all patterns whose lowest `GIVEN` bits are those of `pattern`, in order."""
     chance = tl.zeros_like(ones[0]) + 1
-    for bit in tl.static_range(BITS):
+    for bit in tl.static_range(GIVEN):
         is_set = (pattern >> bit & 1).to(tl.float32)
         chance *= (1 - is_set) + (2 * is_set - 1) * ones[bit]
-    return chance
+    chances = (chance,)
+    for bit in tl.static_range(GIVEN, BITS):
+        when_clear, when_set = (), ()
+        for index in tl.static_range(len(chances)):
+            when_clear = when_clear + (chances[index] * (1 - ones[bit]),)
+            when_set = when_set + (chances[index] * ones[bit],)
+        chances = when_clear + when_set
+    return chances
 
 
 @triton.jit
-def write_joint_sums(codes: Values, logits: Values, inside: Value, out: Value) -> None:
-    """Write the sum over the pixels for each pattern and code."""
+def _of_lane(values: Values, lane: Value) -> Any:
+    found = ()
+    for index in tl.static_range(len(values)):
+        found = found + (tl.gather(values[index], tl.zeros((LANES,), tl.int32) + lane, 0),)
+    return found
+
+
+@triton.jit
+def add_joint_sums(totals: Values, codes: Values, logits: Values, inside: Value) -> Any:
+    """Add a warp's pixels to the sums for each pattern and code.
+
+    A lane keeps the sums of the patterns whose lowest bits are its number, so nothing is summed across lanes.
+    """
     ones = _ones(logits)
-    for pattern in range(1 << BITS):
-        chance = tl.where(inside, _pattern_chance(ones, pattern), 0.0)
-        for code in tl.static_range(len(codes)):
-            tl.store(out + pattern * len(codes) + code, tl.sum(chance * codes[code]))
+    counted = ()
+    for code in tl.static_range(len(codes)):
+        counted = counted + (tl.where(inside, codes[code], 0.0),)
+    sums = (tl.zeros((LANES,), tl.float32),) * len(totals)
+    for pixel in range(LANES):
+        chances = _pattern_chances(_of_lane(ones, pixel), tl.arange(0, LANES), _LANE_BITS)
+        shares = _of_lane(counted, pixel)
+        more = ()
+        for index in tl.static_range(len(sums)):
+            more = more + (sums[index] + chances[index // len(codes)] * shares[index % len(codes)],)
+        sums = more
+    added = ()
+    for index in tl.static_range(len(totals)):
+        added = added + (totals[index] + sums[index],)
+    return added
+
+
+@triton.jit
+def write_joint_sums(totals: Values, out: Value) -> None:
+    """Write what `add_joint_sums` has kept, with the codes of each pattern together."""
+    codes: tl.constexpr = len(totals) >> (BITS - _LANE_BITS)
+    for index in tl.static_range(len(totals)):
+        tl.store(out + (index // codes * LANES + tl.arange(0, LANES)) * codes + index % codes, totals[index])
 
 
 @triton.jit
 def joint_pulls(codes: Values, logits: Values, upstream: Value) -> Any:
     """From the gradients of the joint sums, those of the codes' chances and of the logits."""
+    LOOPED: tl.constexpr = BITS - _UNROLLED_BITS
     ones = _ones(logits)
     zero = tl.zeros_like(codes[0])
     pulls = (zero,) * len(codes)
     when_set = (zero,) * BITS
     whole = zero
-    for pattern in range(1 << BITS):
-        chance = _pattern_chance(ones, pattern)
-        worth = zero
-        more_pulls, more_when_set = (), ()
-        for code in tl.static_range(len(codes)):
-            slope = tl.load(upstream + pattern * len(codes) + code)
-            worth += slope * codes[code]
-            more_pulls = more_pulls + (pulls[code] + slope * chance,)
+    for lowest in range(1 << LOOPED):
+        chances = _pattern_chances(ones, lowest, LOOPED)
+        slopes = upstream + lowest * len(codes)
+        gains = ()
+        gain = zero
+        for highest in tl.static_range(len(chances)):
+            worth = zero
+            more_pulls = ()
+            for code in tl.static_range(len(codes)):
+                slope = tl.load(slopes + ((highest << LOOPED) * len(codes) + code))
+                worth += slope * codes[code]
+                more_pulls = more_pulls + (pulls[code] + slope * chances[highest],)
+            pulls = more_pulls
+            gains = gains + (worth * chances[highest],)
+            gain += gains[highest]
+        more_when_set = ()
         for bit in tl.static_range(BITS):
-            more_when_set = more_when_set + (when_set[bit] + (pattern >> bit & 1).to(tl.float32) * (worth * chance),)
-        pulls = more_pulls
+            total = when_set[bit]
+            if bit < LOOPED:
+                total += (lowest >> bit & 1).to(tl.float32) * gain
+            else:
+                for highest in tl.static_range(len(gains)):
+                    if highest >> (bit - LOOPED) & 1:
+                        total += gains[highest]
+            more_when_set = more_when_set + (total,)
         when_set = more_when_set
-        whole = whole + worth * chance
+        whole = whole + gain
     by_logits = ()
     for bit in tl.static_range(BITS):
         by_logits = by_logits + (tl.where(tl.abs(logits[bit]) > _SUREST, 0.0, when_set[bit] - ones[bit] * whole),)

@@ -20,7 +20,7 @@ from torchsim.kernels.toolkit import launch
 
 _PIXELS = tl.constexpr(128)
 _RUNS = 8  # Of so many pixels, which a program adds up in registers before it sums across its threads.
-_JOINT_PIXELS = tl.constexpr(256)  # For LEBC, whose sums are too many for registers.
+_JOINT_PIXELS = tl.constexpr(256)  # For LEBC, whose sums are shared out among the lanes of one warp.
 _LRI_D, _TURNED, _LBP, _LEBC, _ROUGHNESS = map(tl.constexpr, (op.LRI_D, op.TURNED, op.LBP, op.LEBC, op.ROUGHNESS))
 _DOWN, _ACROSS, _WEIGHT = map(tl.constexpr, range(3))  # The parts of a tap.
 
@@ -156,12 +156,20 @@ def _joint_sums(
     image = (tl.program_id(0) // parts).to(tl.int64)
     columns = width - 2 * REACH
     area = columns.to(tl.int64) * (height - 2 * REACH)
-    pixel = (tl.program_id(0) % parts).to(tl.int64) * _JOINT_PIXELS + tl.arange(0, _JOINT_PIXELS)
-    at = planes + (image * height + REACH + pixel // columns) * width + REACH + pixel % columns
-    inside = pixel < area
-    codes = _chances((at, inside, width, tl.load(limits + image), 1 / tl.load(ramps + image)), _LBP, REACH, SAMPLES)
-    logits = soft_lebc.read_logits(margins + image * soft_lebc.BITS * area + pixel, area, inside, sharpness)
-    soft_lebc.write_joint_sums(codes, logits, inside, out + tl.program_id(0).to(tl.int64) * SUMS)
+    limit = tl.load(limits + image)
+    scale = 1 / tl.load(ramps + image)
+    first = (tl.program_id(0) % parts).to(tl.int64) * _JOINT_PIXELS
+    stop = tl.minimum(first + _JOINT_PIXELS, area)
+    totals = (tl.zeros((soft_lebc.LANES,), tl.float32),) * (SUMS // soft_lebc.LANES)
+    while first < stop:
+        pixel = first + tl.arange(0, soft_lebc.LANES)
+        at = planes + (image * height + REACH + pixel // columns) * width + REACH + pixel % columns
+        inside = pixel < stop
+        codes = _chances((at, inside, width, limit, scale), _LBP, REACH, SAMPLES)
+        logits = soft_lebc.read_logits(margins + image * soft_lebc.BITS * area + pixel, area, inside, sharpness)
+        totals = soft_lebc.add_joint_sums(totals, codes, logits, inside)
+        first += soft_lebc.LANES
+    soft_lebc.write_joint_sums(totals, out + tl.program_id(0).to(tl.int64) * SUMS)
 
 
 @triton.jit
@@ -320,7 +328,7 @@ def sums(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, ring: op.
     out = planes.new_empty((len(planes), parts, op.sum_count(ring)))
     if ring.form == op.LEBC:
         launch.launch(
-            _joint_sums, len(planes) * parts, warps=2, **common, margins=margins.contiguous(), out=out, parts=parts
+            _joint_sums, len(planes) * parts, warps=1, **common, margins=margins.contiguous(), out=out, parts=parts
         )
     else:
         launch.launch(_ring_sums, len(planes) * parts, **common, out=out, parts=parts, runs=_RUNS)
