@@ -11,6 +11,7 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.nn import functional
 from triton.language import tensor as Value
 from triton.language import tuple as Values
 
@@ -22,9 +23,18 @@ _BINS = tl.constexpr(op.BINS)
 _LEAST_WIDTH = tl.constexpr(op.LEAST_WIDTH)
 _PIXELS = tl.constexpr(128)
 _VALUES = tl.constexpr(1024)
-_DIRECTIONS, _TAPS, _CHANNELS = map(tl.constexpr, (32, 16, 4))  # How many of each a program takes at once.
+_DIRECTIONS, _CHANNELS = map(tl.constexpr, (16, 3))  # How many of each a program takes at once.
 _MOST_PROJECTIONS = 1 << 26  # At once, unless one image has more.
 _FINEST_FRACTION = 24
+
+
+@triton.jit
+def _add_products(totals: Values, values: Value, weights: Value) -> Any:
+    """Add the values to each total, times its own weight."""
+    added = ()
+    for index in tl.static_range(len(totals)):
+        added = added + (totals[index] + values * tl.load(weights + index),)
+    return added
 
 
 @launch.entry
@@ -42,21 +52,24 @@ def _project(
     groups = tl.cdiv(directions, _DIRECTIONS)
     columns = width - side + 1
     count = (height - side + 1) * columns
-    taps = channels * side * side
     image = (tl.program_id(0) // (groups * parts)).to(tl.int64)
-    direction = tl.program_id(0) % groups * _DIRECTIONS + tl.arange(0, _DIRECTIONS)[:, None]
-    block = tl.program_id(0) // groups % parts * _PIXELS + tl.arange(0, _PIXELS)[None, :]
-    corner = block // columns * width + block % columns
-    total = tl.zeros((_DIRECTIONS, _PIXELS), tl.float32)
-    for first in range(0, taps, _TAPS):
-        tap = first + tl.arange(0, _TAPS)
-        within = ((image * channels + tap // (side * side)) * height + tap // side % side) * width + tap % side
-        pixels = tl.load(images + within[:, None] + corner, (tap < taps)[:, None] & (block < count), 0)
-        weights = tl.load(
-            filters + direction * taps + tap[None, :], (direction < directions) & (tap < taps)[None, :], 0
-        )
-        total = tl.dot(weights, pixels, total, input_precision="ieee")
-    tl.store(out + (image * directions + direction) * count + block, total, (direction < directions) & (block < count))
+    first = tl.program_id(0) % groups * _DIRECTIONS
+    block = tl.program_id(0) // groups % parts * _PIXELS + tl.arange(0, _PIXELS)
+    read = tl.minimum(block, count - 1)
+    at = images + image * channels * height * width + (read // columns * width + read % columns)
+    filters += first
+    totals = (tl.zeros((_PIXELS,), tl.float32),) * _DIRECTIONS
+    for _channel in range(channels):
+        for _row in range(side):
+            for column in range(side):
+                totals = _add_products(totals, tl.load(at + column), filters)
+                filters += groups * _DIRECTIONS
+            at += width
+        at += (height - side) * width
+    out += (image * directions + first) * count + block
+    for index in tl.static_range(_DIRECTIONS):
+        tl.store(out, totals[index], (first + index < directions) & (block < count))
+        out += count
 
 
 @triton.jit
@@ -69,10 +82,13 @@ def _grid(least: Value, most: Value, row: Value) -> Any:
 
 
 @triton.jit
-def _places(projections: Value, least: Value, most: Value, count: Value, parts: Value) -> Any:
-    """Of this program's values: the row, the pointers, which exist, the bins, and the offsets within those."""
-    row = (tl.program_id(0) // parts).to(tl.int64)
-    index = tl.program_id(0) % parts * _VALUES + tl.arange(0, _VALUES)
+def _places(projections: Value, least: Value, most: Value, count: Value, rows: Value) -> Any:
+    """Of this program's values: the row, the pointers, which exist, the bins, and the offsets within those.
+
+    Programs that run together take different rows, so that their atomic sums seldom meet.
+    """
+    row = (tl.program_id(0) % rows).to(tl.int64)
+    index = tl.program_id(0) // rows * _VALUES + tl.arange(0, _VALUES)
     at = projections + row * count + index
     inside = index < count
     start, width = _grid(least, most, row)
@@ -89,11 +105,11 @@ def _tally(
     most: Value,
     tallies: Value,
     count: Value,
-    parts: Value,
+    rows: Value,
     one_value: tl.int64,
     one_bin: Value,
 ) -> None:
-    row, _, inside, bins, offsets = _places(projections, least, most, count, parts)
+    row, _, inside, bins, offsets = _places(projections, least, most, count, rows)
     tl.atomic_add(
         tallies + row * _BINS + bins, one_value + (offsets * one_bin + 0.5).to(tl.int32), inside, sem="relaxed"
     )
@@ -152,9 +168,9 @@ def _integrate(
 
 
 @launch.entry
-def _look_up(projections: Value, least: Value, most: Value, slopes: Value, count: Value, parts: Value) -> None:
+def _look_up(projections: Value, least: Value, most: Value, slopes: Value, count: Value, rows: Value) -> None:
     """Replace each projection with its gradient."""
-    row, at, inside, bins, _ = _places(projections, least, most, count, parts)
+    row, at, inside, bins, _ = _places(projections, least, most, count, rows)
     tl.store(at, tl.load(slopes + row * _BINS + bins), inside)
 
 
@@ -173,22 +189,28 @@ def _project_back(
     groups = tl.cdiv(channels, _CHANNELS)
     rows, columns = height - side + 1, width - side + 1
     image = (tl.program_id(0) // (groups * parts)).to(tl.int64)
-    channel = tl.program_id(0) % groups * _CHANNELS + tl.arange(0, _CHANNELS)[:, None]
-    pixel = tl.program_id(0) // groups % parts * _PIXELS + tl.arange(0, _PIXELS)[None, :]
-    total = tl.zeros((_CHANNELS, _PIXELS), tl.float32)
+    first = tl.program_id(0) % groups * _CHANNELS
+    pixel = tl.program_id(0) // groups % parts * _PIXELS + tl.arange(0, _PIXELS)
+    filters += first
+    totals = (tl.zeros((_PIXELS,), tl.float32),) * _CHANNELS
     for tap in range(side * side):
         row, column = pixel // width - tap // side, pixel % width - tap % side
         exists = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
-        for direction in range(directions):
-            slope = tl.load(slopes + ((image * directions + direction) * rows + row) * columns + column, exists, 0)
-            total += slope * tl.load(
-                filters + (direction * channels + channel) * side * side + tap, channel < channels, 0
-            )
-    tl.store(
-        out + (image * channels + channel) * height * width + pixel,
-        total,
-        (channel < channels) & (pixel < height * width),
-    )
+        at = slopes + image * directions * rows * columns + (row * columns + column)
+        for _direction in range(directions):
+            totals = _add_products(totals, tl.load(at, exists, 0), filters)
+            at += rows * columns
+            filters += groups * _CHANNELS
+    out += (image * channels + first) * height * width + pixel
+    for index in tl.static_range(_CHANNELS):
+        tl.store(out, totals[index], (first + index < channels) & (pixel < height * width))
+        out += height * width
+
+
+def _in_groups(weights: Tensor, size: int) -> Tensor:
+    """Contiguous, with zeros to fill the last group of the last axis."""
+    spare = -weights.shape[-1] % size
+    return (functional.pad(weights, (0, spare)) if spare else weights).contiguous()
 
 
 def _sweep(images: Tensor, filters: Tensor, shares: tuple[float, ...], slabs: Tensor, gradient: Tensor | None) -> None:
@@ -197,8 +219,8 @@ def _sweep(images: Tensor, filters: Tensor, shares: tuple[float, ...], slabs: Te
     directions, _, side, _ = filters.shape
     rows = batch * directions
     count = (height - side + 1) * (width - side + 1)
-    sizes = {
-        "filters": filters,
+    sizes: dict[str, Any] = {
+        "warps": 1,
         "channels": channels,
         "height": height,
         "width": width,
@@ -208,7 +230,8 @@ def _sweep(images: Tensor, filters: Tensor, shares: tuple[float, ...], slabs: Te
     projections = images.new_empty((rows, count))
     parts = triton.cdiv(count, _PIXELS.value)
     programs = batch * parts * triton.cdiv(directions, _DIRECTIONS.value)
-    launch.launch(_project, programs, images=images, out=projections, parts=parts, **sizes)
+    by_tap = _in_groups(filters.permute(1, 2, 3, 0), _DIRECTIONS.value)
+    launch.launch(_project, programs, images=images, filters=by_tap, out=projections, parts=parts, **sizes)
 
     least, most = projections.aminmax(dim=1)
     span: dict[str, Any] = {"least": least, "most": most, "count": count}
@@ -220,7 +243,7 @@ def _sweep(images: Tensor, filters: Tensor, shares: tuple[float, ...], slabs: Te
         "one_bin": 2.0**fraction,
     }
     parts = triton.cdiv(count, _VALUES.value)
-    launch.launch(_tally, rows * parts, projections=projections, parts=parts, **span, **packing)
+    launch.launch(_tally, rows * parts, projections=projections, rows=rows, **span, **packing)
     slopes = slabs if gradient is None else images.new_empty((rows, op.BINS))
     launch.launch(
         _integrate, rows, slabs=slabs, slopes=slopes, shares=shares, **span, **packing, PULL=gradient is not None
@@ -228,15 +251,15 @@ def _sweep(images: Tensor, filters: Tensor, shares: tuple[float, ...], slabs: Te
     if gradient is None:
         return
 
-    launch.launch(_look_up, rows * parts, projections=projections, slopes=slopes, parts=parts, **span)
+    launch.launch(_look_up, rows * parts, projections=projections, slopes=slopes, rows=rows, **span)
     parts = triton.cdiv(height * width, _PIXELS.value)
     programs = batch * parts * triton.cdiv(channels, _CHANNELS.value)
-    launch.launch(_project_back, programs, slopes=projections, out=gradient, parts=parts, **sizes)
+    by_tap = _in_groups(filters.permute(2, 3, 0, 1), _CHANNELS.value)
+    launch.launch(_project_back, programs, slopes=projections, filters=by_tap, out=gradient, parts=parts, **sizes)
 
 
 def _in_turns(images: Tensor, filters: Tensor, settings: op.Slabs, slabs: Tensor, gradient: Tensor | None) -> None:
     images = images.contiguous()
-    filters = filters.contiguous()
     shares = tuple(map(float, settings.shares))
     step = max(_MOST_PROJECTIONS // (len(filters) * images.shape[2:].numel()), 1)
     for start in range(0, len(images), step):
