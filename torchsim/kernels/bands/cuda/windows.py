@@ -68,11 +68,7 @@ def _across(left: Value, right: Value, SIDE: tl.constexpr) -> Any:
     for lanes in tl.static_range(1, SIDE // 2):
         shared += _ahead(both, lanes)
     last = _ahead(left, SIDE // 2)
-    if SIDE % 2:
-        sums = left + shared + last, shared + _ahead(both, SIDE // 2)
-    else:
-        sums = left + shared, shared + last
-    return sums
+    return (left + shared + last, shared + _ahead(both, SIDE // 2)) if SIDE % 2 else (left + shared, shared + last)
 
 
 @triton.jit
@@ -81,13 +77,15 @@ def _slide(open_sums: Values, left: Values, right: Values, SIDE: tl.constexpr) -
     still_open, ended_left, ended_right = (), (), ()
     for term in tl.static_range(len(left)):
         row = _across(left[term], right[term], SIDE)
-        sums = (row,)
-        for age in tl.static_range(SIDE - 1):
+        older = ()
+        for age in tl.static_range(SIDE - 1):  # The oldest is first, so each sum takes a register that is free.
             before = open_sums[term * (SIDE - 1) + age]
-            sums = sums + ((before[0] + row[0], before[1] + row[1]),)
-            still_open = still_open + (sums[age],)
-        ended_left = ended_left + (sums[SIDE - 1][0],)
-        ended_right = ended_right + (sums[SIDE - 1][1],)
+            older = older + ((before[0] + row[0], before[1] + row[1]),)
+        for age in tl.static_range(1, SIDE - 1):
+            still_open = still_open + (older[age],)
+        still_open = still_open + (row,)
+        ended_left = ended_left + (older[0][0],)
+        ended_right = ended_right + (older[0][1],)
     return still_open, (ended_left, ended_right)
 
 
