@@ -8,6 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsim
 from benchmarks import texture_sets as sets
@@ -67,6 +68,32 @@ def test_tiles_are_exact_and_features_stay_on_their_device(monkeypatch):
         assert texture.feature_map(torch.empty(2, 3, 32, 32, device="cuda")).device.type == "cuda"
     monkeypatch.setattr(cells, "_TILE_PIXELS", 1)
     close(texture.feature_map(image, scale=0), expected, 1e-9)
+
+
+class Reads(TorchDispatchMode):
+    """Counts the ops that would wait for a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        is_masking = op is torch.ops.aten.index.Tensor and any(
+            index is not None and index.dtype == torch.bool for index in args[1]
+        )
+        waiting = "_local_scalar_dense", "nonzero", "bincount", "unique", "check_errors"
+        self.count += is_masking or any(name in op.name() for name in waiting)
+        return op(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(("function", "most"), [(texture.anomaly_map, 3), (texture.segment, 60)])
+def test_little_is_read_back(function, most, mosaic, monkeypatch):
+    """`segment` reads twice for each of up to 23 merges."""
+    calls = []
+    for name in ("cpu", "tolist"):
+        method = getattr(torch.Tensor, name)
+        monkeypatch.setattr(torch.Tensor, name, lambda tensor, method=method: calls.append(method) or method(tensor))
+    with Reads() as reads:
+        function(mosaic[0])
+    assert 0 < reads.count + len(calls) <= most
 
 
 def test_regions_are_found_told_estimated_or_marked(mosaic, device):

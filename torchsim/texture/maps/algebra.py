@@ -20,6 +20,11 @@ def sampled(cells: Tensor, step: int = 1) -> Tensor:
     return cells[..., ::step, ::step, :].flatten(0, -2)
 
 
+def in_float64(values: Tensor) -> Tensor:
+    """On their own device, unless that has no float64."""
+    return (values.cpu() if values.device.type == "mps" else values).double()
+
+
 def second_moments(points: Tensor) -> Tensor:
     """The (F, F) mean products of (P, F) points."""
     return matmul(points.mT, points) / len(points)
@@ -31,11 +36,11 @@ def whitening(residues: Tensor, *, floor: float, ridge: float, noise: Tensor | N
     Each feature is first divided by its own deviation, plus a `floor`. The `ridge` then keeps the directions in which
     hardly anything varies from counting for too much. `noise` holds the (F,) deviations of noise to assume.
     """
-    moments = second_moments(residues).cpu().double()
+    moments = in_float64(second_moments(residues))
     if noise is not None:
-        moments.diagonal().add_(noise.cpu().double().square())
+        moments.diagonal().add_(in_float64(noise).square())
     deviations = moments.diagonal().sqrt() + floor
-    identity = torch.eye(len(moments), dtype=torch.float64, device="cpu")
-    root = torch.linalg.cholesky(moments / torch.outer(deviations, deviations) + ridge * identity)
+    identity = torch.eye(len(moments), dtype=torch.float64, device=moments.device)
+    root = torch.linalg.cholesky_ex(moments / torch.outer(deviations, deviations) + ridge * identity).L
     inverse = torch.linalg.solve_triangular(root.mT, identity, upper=True)
     return (inverse / deviations[:, None]).to(residues.dtype).to(residues.device)

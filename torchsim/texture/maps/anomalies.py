@@ -89,25 +89,36 @@ class _Usual(NamedTuple):
     mean: Tensor
     whiten: Tensor
     noise: Tensor
-    median: Tensor | float = 1
+    median: Tensor
 
     def oddness(self, cells: Tensor) -> Tensor:
         """The Mahalanobis distance of (..., F) cells, in medians."""
         if cells.shape[-1] != len(self.mean):
             raise ValueError("only one of image and reference is RGB; convert it, or set colour=False (--grey)")
-        mean, whiten, noise, median = (torch.as_tensor(part).to(cells) for part in self)
+        mean, whiten, noise, median = (part.to(cells) for part in self)
         whitened = matmul(cells, whiten).sub_(matmul(mean[None], whiten))
         return torch.linalg.vector_norm(whitened, dim=-1).hypot(noise) / median
 
 
-def _fitted(points: Tensor, view: _View, contrast: float) -> _Usual:
-    """As if all cells had a little more noise, so that a plain surface's rounding and JPEG's blocks do not count."""
+def _fitted(points: Tensor, view: _View, contrast: float, kept: Tensor | None = None) -> _Usual:
+    """As if all cells had a little more noise, so that a plain surface's rounding and JPEG's blocks do not count.
+
+    Points that are not `kept` get no weight. To take them out, the host would have to wait for their number.
+    """
     noise = points.new_full((COLOURS.stop,), _PLAIN_NOISE / (1 + (contrast / _PLAIN) ** 2))
     noise[LEVELS.start : COLOURS.start + 2] = _LEVEL_NOISE
     noise = noise[view.features][: points.shape[1]] / math.hypot(view.sigma, _OWN_WIDTH)
-    mean = points.mean(0)
-    whiten = whitening(points - mean, floor=0, ridge=0.3, noise=noise)
-    return _Usual(mean, whiten, torch.linalg.vector_norm(whiten * noise[:, None]))
+    if kept is None:
+        mean = points.mean(0)
+        residues = points - mean
+    else:
+        weights = kept[:, None].to(points.dtype)
+        weights /= weights.mean()
+        residues = points * weights
+        mean = residues.mean(0)
+        torch.sub(points, mean, out=residues).mul_(weights.sqrt())
+    whiten = whitening(residues, floor=0, ridge=0.3, noise=noise)
+    return _Usual(mean, whiten, torch.linalg.vector_norm(whiten * noise[:, None]), median=mean.new_ones(()))
 
 
 def _held_out_distances(points: Tensor, view: _View, contrast: float) -> Tensor:
@@ -122,7 +133,7 @@ def _usual(points: Tensor, view: _View, contrast: float, *, all_sound: bool) -> 
     usual = _fitted(points, view, contrast)
     for _ in range(0 if all_sound else 2):
         distances = usual.oddness(points)
-        usual = _fitted(points[distances <= quantile(distances, _USUAL_SHARE)], view, contrast)
+        usual = _fitted(points, view, contrast, kept=distances <= quantile(distances, _USUAL_SHARE))
     distances = _held_out_distances(points, view, contrast) if all_sound else usual.oddness(points)
     return usual._replace(median=quantile(distances, 0.5))
 
@@ -154,8 +165,8 @@ def _pits(darkest: Tensor) -> Tensor:
     padded = functional.pad(darkest[None], (_PIT_WIDTH - 1,) * 4, "replicate")
     closed = -functional.max_pool2d(-functional.max_pool2d(padded, _PIT_WIDTH, 1), _PIT_WIDTH, 1)
     depths = pool((closed - darkest)[..., None], 0.5)[0, ..., 0]
-    depths[[0, -1]] *= _OUTERMOST_PITS
-    depths[:, [0, -1]] *= _OUTERMOST_PITS
+    depths[:: max(len(depths) - 1, 1)] *= _OUTERMOST_PITS
+    depths[:, :: max(depths.shape[1] - 1, 1)] *= _OUTERMOST_PITS
     return depths
 
 
@@ -169,8 +180,12 @@ class _Surface:
         self.is_blank = bool((image == image[:, :1, :1]).all())
         self.pits = _pits((cells[0, ..., LEVELS.start + 1].clamp_min(0) + _DARK).log())
         self.searched = torch.ones_like(self.pits)
+        self._chosen: Tensor | slice = slice(None)
         if mask is not None:
             self.searched = functional.avg_pool2d(mask[None].to(cells), CELL, ceil_mode=True)[0]
+            self._chosen = (sampled(self.searched[..., None], 2)[:, 0] >= 0.5).nonzero()[:, 0]
+            if len(self._chosen) == 0:
+                raise TooSmallError("mask leaves too little to show what is usual; widen it")
         self.contrast = float(quantile(self.points(cells[0, ..., DETAILS.start, None])[:, 0], _USUAL_SHARE))
         clipped = pool((cells[..., LEVELS.stop - 1, None] > _CLIPPED).to(cells), 2)[0]
         bright = ((pool(cells[..., LEVELS.start, None], 8)[0, ..., 0] - _BRIGHT) / 0.1).clamp(0, 1)
@@ -182,10 +197,7 @@ class _Surface:
 
     def points(self, seen: Tensor) -> Tensor:
         """(P, F) of the searched ones among (h, w, F) cells."""
-        is_searched = sampled(self.searched[..., None], 2)[:, 0] >= 0.5
-        if not is_searched.any():
-            raise TooSmallError("mask leaves too little to show what is usual; widen it")
-        return sampled(seen, 2)[is_searched]
+        return sampled(seen, 2)[self._chosen].contiguous()
 
     def excesses(self, learnt: list[_Usual]) -> Tensor:
         """(V, h, w) weighted oddness less 1: of pits, in each view by itself, and then in each by what was `learnt`."""
@@ -258,7 +270,7 @@ class Inspector:
         self._colour = colour
         self._data_range = data_range
         self._learnt: list[_Usual] = []
-        self._gains = torch.ones(_OWN_VIEWS, 1, 1)
+        self._gains: Tensor | None = None
         self._peaks: list[float] = []
         self._may_be_blank = False
         if references is not None:
@@ -291,14 +303,14 @@ class Inspector:
             learnt = _learnt(others or samples, min(contrasts))
             for image, mask, grid in references[fold::folds]:
                 held_out.append((self._surface(image, mask, "reference").excesses(learnt), mask, grid))
-        peaks = torch.stack([excesses.amax((1, 2)).cpu() for excesses, _, _ in held_out]).T
+        peaks = torch.stack([excesses.amax((1, 2)) for excesses, _, _ in held_out]).T
         # Parts may differ more from each other than within themselves, and that must not raise the threshold.
         usual_peaks = torch.cat([quantile(peaks[:_OWN_VIEWS], 0.5), 1.5 * peaks[_OWN_VIEWS:].amax(1)])
         self._gains = (_ALLOWED / usual_peaks.clamp_min(_ALLOWED))[:, None, None]
         self._peaks = sorted(float(self._map(*each).max()) for each in held_out)
 
     def _map(self, excesses: Tensor, mask: Tensor | None, grid: Grid) -> Tensor:
-        excesses = excesses * self._gains.to(excesses)
+        excesses = excesses if self._gains is None else excesses * self._gains.to(excesses)
         oddness = _combined(excesses[:_OWN_VIEWS])
         if self._learnt:
             referred = _combined(excesses[_OWN_VIEWS:])

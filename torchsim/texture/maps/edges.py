@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, times
+from torchsim.core.constants import constant
 from torchsim.core.images import check_tensor
 from torchsim.texture.maps.cells import pool
 
@@ -55,7 +56,7 @@ def without_rim(views: Tensor, searched: Tensor) -> Tensor:
     """
     overall = views.flatten(1).sort(1).values[:, searched.numel() // 2].clamp_min(1)[:, None, None]
     rims, damping, sides = torch.ones_like(views), torch.zeros_like(searched), torch.zeros_like(searched)
-    profile = views.new_tensor(_DAMPING)[:, None]
+    profile = constant(_DAMPING, views)[:, None]
     for _ in range(4):
         depth = min(_DEPTH, views.shape[1] // 4)
         along = _running_median(views[:, :depth]) / overall

@@ -15,7 +15,7 @@ from torch.nn import functional
 from torchsim.core.checks import check_integer, times
 from torchsim.core.images import DataRange, check_tensor, prepare
 from torchsim.core.numerics import compute_dtype, matmul
-from torchsim.texture.maps.algebra import check_finite, sampled, second_moments, whitening
+from torchsim.texture.maps.algebra import check_finite, in_float64, sampled, second_moments, whitening
 from torchsim.texture.maps.cells import Grid, cells_of, pool, rooted, shrunk
 
 _FIRST_REGIONS = 24
@@ -25,6 +25,13 @@ _SEPARATE = 20.0  # The `_merging_costs` above which two regions are different t
 _TEMPERATURE = 4.0  # Neighbouring cells share their pixels, so each one's evidence counts for less.
 _NARROWING = (1.5, 3.0), (1.0, 2.5), (1.0, 2.0), (0.7, 2.0)  # In cells, the pooling of features and of votes.
 _UNMARKED = -1
+
+
+class _Labels(NamedTuple):
+    """The (h, w) region of each cell, from 0 to below `regions`. That number stays on the host, to save reading it."""
+
+    cells: Tensor
+    regions: int
 
 
 class _Discriminants(NamedTuple):
@@ -48,82 +55,90 @@ class _Points:
         self.marks = marks
         self.smallness = smallness
         self.values = cells.flatten(0, 1)
-        self.moments = second_moments(self.values).cpu().double()
+        self.moments = in_float64(second_moments(self.values))
 
-    def discriminants(self, labels: Tensor) -> _Discriminants:
+    def discriminants(self, labels: _Labels) -> _Discriminants:
         """What varies within regions is all that varies, less what does between them."""
-        members = _one_hot(labels.flatten(), self.values)
-        sizes = members.sum(0).cpu().double()
-        centres = matmul(members.mT, self.values).cpu().double() / sizes[:, None]
+        members = _one_hot(labels.cells.flatten(), labels.regions, self.values)
+        sizes = in_float64(members.sum(0))
+        centres = in_float64(matmul(members.mT, self.values)) / sizes[:, None]
         within = self.moments - (centres.mT * sizes) @ centres / sizes.sum()
         ridge = min(0.03 * self.smallness**2, 1.5)
         within.diagonal().add_(ridge * within.diagonal().mean().abs() + 1e-4 * self.moments.diagonal().mean() + 1e-6)
-        directions = torch.linalg.solve(within, centres.mT)
+        directions = torch.linalg.solve_ex(within, centres.mT).result
         projections = matmul(self.values, directions.to(members.dtype).to(members.device))
         return _Discriminants(members, projections, sizes, centres @ directions)
 
-    def votes(self, labels: Tensor, sigma: float) -> Tensor:
+    def votes(self, labels: _Labels, sigma: float) -> Tensor:
         """The (h, w, K) chance of each region, pooled over `sigma` cells."""
         found = self.discriminants(labels)
-        offsets = (found.products.diagonal() / 2).to(found.members.dtype).to(labels.device)
+        offsets = (found.products.diagonal() / 2).to(found.members.dtype).to(found.members.device)
         chances = ((found.projections - offsets) / _TEMPERATURE).softmax(1) + 1e-12  # Denormals would be slow.
         return pool(chances.view(1, *self.shape, -1), sigma)[0]
 
-    def settled(self, labels: Tensor) -> Tensor:
+    def settled(self, labels: _Labels) -> _Labels:
         """Labels that follow the marks, numbered from 0 without gaps. The marked regions come first."""
-        labels = labels if self.marks is None else torch.where(self.marks == _UNMARKED, labels, self.marks)
-        return (torch.bincount(labels.flatten()) > 0).cumsum(0)[labels] - 1
+        cells = labels.cells if self.marks is None else torch.where(self.marks == _UNMARKED, labels.cells, self.marks)
+        numbers = cells.new_zeros(labels.regions).index_fill_(0, cells.flatten(), 1).cumsum(0)
+        return _Labels(numbers[cells] - 1, int(numbers[-1]))
 
-    def reassigned(self, labels: Tensor, sigma: float, least: int) -> Tensor:
+    def reassigned(self, labels: _Labels, sigma: float, least: int) -> _Labels:
         """New labels, unless they would leave fewer than `least` regions."""
-        fresh = self.settled(self.votes(labels, sigma).max(2).indices)
-        return fresh if _count(fresh) >= min(least, _count(labels)) else labels
+        fresh = self.settled(labels._replace(cells=self.votes(labels, sigma).max(2).indices))
+        return fresh if fresh.regions >= min(least, labels.regions) else labels
 
 
-def _count(labels: Tensor) -> int:
-    return int(labels.max()) + 1
+def _histogram(numbers: Tensor, length: int) -> Tensor:
+    """As `bincount`, which on a GPU reads the numbers' range back."""
+    return numbers.new_zeros(length).scatter_add_(0, numbers, numbers.new_ones(()).expand(len(numbers)))
 
 
-def _one_hot(labels: Tensor, like: Tensor) -> Tensor:
-    return like.new_zeros(len(labels), _count(labels)).scatter_(1, labels[:, None], 1)
+def _one_hot(labels: Tensor, count: int, like: Tensor) -> Tensor:
+    return like.new_zeros(len(labels), count).scatter_(1, labels[:, None], 1)
 
 
-def _nearest(points: Tensor, centres: Tensor) -> Tensor:
-    return (matmul(points, centres.mT) - centres.square().sum(1) / 2).max(1).indices
+def _nearest(points: Tensor, centres: Tensor, is_empty: Tensor) -> Tensor:
+    return (matmul(points, centres.mT) - (centres.square().sum(1) / 2).masked_fill(is_empty, math.inf)).max(1).indices
 
 
-def _clustered(cells: Tensor, count: int, seed: int) -> Tensor:
-    """The (h, w) labels of k-means++ in the directions of the most variation."""
+def _clustered(cells: Tensor, count: int, seed: int) -> _Labels:
+    """The labels of k-means++ in the directions of the most variation. Some may be unused."""
     sample = sampled(cells)
     directions = torch.linalg.eigh(second_moments(sample).cpu().double())[1][:, -_DIRECTIONS:]
     directions = directions.to(cells.dtype).to(cells.device)
-    points = matmul(sample, directions).cpu()
+    points = matmul(sample, directions)
+    # The largest weight over an exponential draw is a weighted choice. The CPU draws, so that all devices choose alike.
     generator = torch.Generator().manual_seed(seed)
+    draws = points.new_empty(count, len(points), device="cpu")
+    for row in draws:
+        row.exponential_(generator=generator)
     chosen = []
     gaps = points.new_ones(len(points))
-    for number in range(count):
-        chosen.append(points[torch.multinomial(gaps + 1e-12, 1, generator=generator)])
+    for number, row in enumerate(draws.to(points.device)):
+        chosen.append(points[((gaps + 1e-12) / row).argmax(0, keepdim=True)])
         own = (points - chosen[-1]).square().sum(1)
         gaps = torch.minimum(gaps, own) if number else own
     centres = torch.cat(chosen)
+    sizes = points.new_ones(count)
     for _ in range(8):
-        members = _one_hot(_nearest(points, centres), points)
+        members = _one_hot(_nearest(points, centres, sizes == 0), count, points)
         sizes = members.sum(0)
-        centres = (matmul(members.mT, points) / sizes[:, None])[sizes > 0]
-    return _nearest(matmul(cells.flatten(0, 1), directions), centres.to(cells.device)).view(cells.shape[:2])
+        centres = matmul(members.mT, points) / sizes.clamp_min(1)[:, None]
+    labels = _nearest(matmul(cells.flatten(0, 1), directions), centres, sizes == 0)
+    return _Labels(labels.view(cells.shape[:2]), count)
 
 
 def _border_lengths(labels: Tensor, count: int) -> Tensor:
     pairs = [(labels[1:] * count + labels[:-1]).flatten(), (labels[:, 1:] * count + labels[:, :-1]).flatten()]
-    lengths = torch.bincount(torch.cat(pairs), minlength=count**2).view(count, count).cpu()
-    return lengths + lengths.mT
+    lengths = _histogram(torch.cat(pairs), count**2).view(count, count)
+    return in_float64(lengths + lengths.mT)
 
 
 def _harmonic(sizes: Tensor) -> Tensor:
     return sizes[:, None] * sizes / (sizes[:, None] + sizes)
 
 
-def _merging_costs(points: _Points, labels: Tensor) -> Tensor:
+def _merging_costs(points: _Points, labels: _Labels) -> Tensor:
     """(K, K): the squared gap between two regions' centres, over their variance along it.
 
     It is lowered for a long border, as parts of one texture have, and for a region with few cells away from its
@@ -132,29 +147,32 @@ def _merging_costs(points: _Points, labels: Tensor) -> Tensor:
     members, projections, sizes, products = points.discriminants(labels)
     own = products.diagonal()
     squared_gaps = own[:, None] + own - 2 * products
-    along_gaps = projections.gather(1, labels.view(-1, 1)) - projections
-    squares = matmul(members.mT, along_gaps.square()).cpu().double() / sizes[:, None]
+    along_gaps = projections.gather(1, labels.cells.view(-1, 1)) - projections
+    squares = in_float64(matmul(members.mT, along_gaps.square())) / sizes[:, None]
     variances = (squares - (own[:, None] - products).square()).clamp_min(0) / (squared_gaps + 1e-9)
     separations = squared_gaps / ((variances + variances.mT) / 2 + 1e-3)
-    borders = _border_lengths(labels, len(sizes)).fill_diagonal_(0)
+    borders = _border_lengths(*labels).fill_diagonal_(0)
     entanglement = borders / _harmonic(sizes).sqrt()
     support = _harmonic((sizes - borders.sum(1)).clamp_min(1))
     return (separations * support / (support + 20) / (1 + 0.05 * entanglement)).fill_diagonal_(math.inf)
 
 
-def _merged(points: _Points, labels: Tensor, regions: int | None) -> Tensor:
+def _merged(points: _Points, labels: _Labels, regions: int | None) -> _Labels:
     """Labels with so many `regions`, or as many as are separable. Marked regions are never joined."""
     least = regions or 1
     for _ in range(3):
         labels = points.reassigned(labels, 1.5, least)
-    while _count(labels) > least:
+    while labels.regions > least:
         costs = _merging_costs(points, labels)
         if points.marks is not None:
             costs[:least, :least] = math.inf
-        if regions is None and costs.min() > _SEPARATE * min(points.smallness, 4) ** 0.15:
+        cheapest = costs.flatten().min(0)
+        cost, place = torch.stack([cheapest.values, cheapest.indices.to(costs.dtype)]).tolist()
+        if regions is None and cost > _SEPARATE * min(points.smallness, 4) ** 0.15:
             break
-        first, second = sorted(divmod(int(costs.argmin()), len(costs)))
-        labels = points.reassigned(points.settled(labels.masked_fill(labels == second, first)), 1.5, least)
+        first, second = sorted(divmod(int(place), len(costs)))
+        joined = labels.cells.masked_fill(labels.cells == second, first)
+        labels = points.reassigned(_Labels(joined - (joined > second).long(), labels.regions - 1), 1.5, least)
     return labels
 
 
@@ -166,12 +184,12 @@ def _marks_of_cells(marks: Tensor, side: int, shape: torch.Size) -> Tensor:
     return padded.view(shape[0], side, shape[1], side).amax((1, 3))
 
 
-def _following(labels: Tensor, marks: Tensor, regions: int) -> Tensor:
+def _following(labels: _Labels, marks: Tensor, regions: int) -> _Labels:
     """Each cluster with marks joins the region that most of them name. The others are numbered after the regions."""
-    is_marked = marks != _UNMARKED
-    pairs = labels[is_marked] * regions + marks[is_marked]
-    most, named = torch.bincount(pairs, minlength=_count(labels) * regions).view(-1, regions).max(1)
-    return torch.where(most[labels] > 0, named[labels], labels + regions)
+    clusters, count = labels
+    pairs = clusters * (regions + 1) + (marks - _UNMARKED)
+    most, named = _histogram(pairs.flatten(), count * (regions + 1)).view(count, -1)[:, 1:].max(1)
+    return _Labels(torch.where(most[clusters] > 0, named[clusters], clusters + regions), count + regions)
 
 
 def _votes(cells: Tensor, grid: Grid, regions: int | None, marks: Tensor | None, seed: int) -> Tensor:
@@ -200,7 +218,8 @@ def _votes(cells: Tensor, grid: Grid, regions: int | None, marks: Tensor | None,
     labels = labels if coarse_marks is None else _following(labels, coarse_marks, regions or 1)
     labels = _merged(points, points.settled(labels), regions)
 
-    labels = labels.repeat_interleave(2, 0).repeat_interleave(2, 1)[: cells.shape[1], : cells.shape[2]]
+    doubled = labels.cells.repeat_interleave(2, 0).repeat_interleave(2, 1)
+    labels = labels._replace(cells=doubled[: cells.shape[1], : cells.shape[2]])
     pooled_by = None
     for step, (sigma, sigma_of_votes) in enumerate(_NARROWING, 1):
         if sigma != pooled_by:
@@ -292,6 +311,6 @@ def segment(
     labels = unit.new_empty(len(unit), *grid.size, dtype=torch.int64)
     for index, own_marks in enumerate(each_marks):
         labels[index] = _segmented(unit[index], grid, regions, own_marks, colour, seed)
-        if regions is not None and _count(labels[index]) < regions:
+        if regions is not None and int(labels[index].max()) + 1 < regions:
             warnings.warn(f"an image is too small or too even for {regions} regions, and has fewer", stacklevel=2)
     return images.shaped(labels)
