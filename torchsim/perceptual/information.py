@@ -42,7 +42,7 @@ def _fidelity(x: Tensor, y: Tensor, *, noise_variance: float, most_gain: float |
     sent = []
     for scale, window in enumerate(_WINDOWS):
         if scale:
-            signals = blur(signals, window)[..., ::2, ::2]
+            signals = blur(signals, window, stride=2)
         variance_y, variance_error, covariance = _moments(signals, window)
         gain = (1 + covariance / variance_y.clamp_min(_EPSILON)).clamp(0, most_gain)
         excess = gain - 1

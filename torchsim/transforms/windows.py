@@ -35,19 +35,19 @@ def uniform_taps(size: int) -> tuple[float, ...]:
     return (1 / size,) * size
 
 
-def blur(planes: Tensor, window: Window) -> Tensor:
-    """The weighted mean under each window that fits in the last two or three axes."""
+def blur(planes: Tensor, window: Window, stride: int = 1) -> Tensor:
+    """The weighted mean under each window that fits in the last two or three axes, or under every `stride`-th."""
     axes = len(window)
     lead, sizes = planes.shape[:-axes], planes.shape[-axes:]
     if planes.numel() == 0:
-        return planes.view(*lead, *[size - len(taps) + 1 for size, taps in zip(sizes, window, strict=True)])
+        return planes.view(*lead, *[(size - len(taps)) // stride + 1 for size, taps in zip(sizes, window, strict=True)])
     if planes.device.type == "cpu" and may_lose_bits(planes, convolution=True):
-        return blur(planes.double(), window).float()
+        return blur(planes.double(), window, stride).float()
     # With every plane as a channel of one image, the convolutions are depthwise. On CUDA, torch runs those outside
     # cuDNN, and so without TF32, if they are channels-first and have two channels or more. On a CPU channels-last is
     # several times faster.
     if math.prod(lead) == 1:
-        return blur(torch.stack([planes, planes]), window)[0]
+        return blur(torch.stack([planes, planes]), window, stride)[0]
     stack = planes.reshape(1, -1, *sizes).contiguous()
     if planes.device.type == "cpu" and planes.dtype == torch.float32:
         stack = stack.movedim(1, -1).contiguous().movedim(-1, 1)
@@ -56,7 +56,8 @@ def blur(planes: Tensor, window: Window) -> Tensor:
         for axis, taps in enumerate(window):
             shape = [len(taps) if other == axis else 1 for other in range(axes)]
             weight = constant(taps, planes).view(shape).expand(stack.shape[1], 1, *shape)
-            stack = convolve(stack, weight, groups=stack.shape[1])
+            strides = [stride if other == axis else 1 for other in range(axes)]
+            stack = convolve(stack, weight, stride=strides, groups=stack.shape[1])
     return stack.contiguous().view(*lead, *stack.shape[2:])
 
 
