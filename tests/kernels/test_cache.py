@@ -23,7 +23,7 @@ def scaled(value):
 
 @pytest.fixture
 def folder(tmp_path):
-    for name in ("core/files.py", *(f"kernels/toolkit/{part}.py" for part in ("cache", "jit", "store"))):
+    for name in ("core/files.py", *(f"kernels/toolkit/{part}.py" for part in ("cache", "jit", "store", "team"))):
         (tmp_path / "torchsim" / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(PACKAGE / name, tmp_path / "torchsim" / name)
     (tmp_path / "torchsim/__init__.py").touch()

@@ -448,7 +448,7 @@ def total(typing: Any, value: Any) -> _Typed:
 
 @intrinsic
 def claim(typing: Any, counter: Any) -> _Typed:
-    """Take the next job number from a one-element array that all threads share."""
+    """Take the next job number from the first element of an array that all threads share."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(counter)(context, builder, args[0]).data

@@ -1,14 +1,14 @@
 """Running a kernel on as many threads as torch uses.
 
 After each of torch's own parallel ops its OpenMP threads spin for milliseconds, and would take cores from a second
-pool. So kernels borrow those very threads where torch runs on GNU OpenMP. Elsewhere, and in a forked child, where
-that runtime would hang, they run on a pool of Python threads.
+pool. So kernels borrow those very threads where torch runs on GNU OpenMP, and those never enter Python: see
+`team`. Elsewhere, and in a forked child, where that runtime would hang, they run on a pool of Python threads.
 """
 
 import ctypes
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
@@ -19,22 +19,18 @@ import torch
 
 from torchsim.core.internals import linked_function
 from torchsim.core.processes import is_forked
+from torchsim.kernels.toolkit import team
 from torchsim.kernels.toolkit.memory import real_type
 
-_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_PAST_ALL_JOBS = 1 << 62  # A kernel may have more jobs than `run` is told of.
+_LINE = team.CACHE_LINE // 4  # So many floats of either type fill whole cache lines.
 _compiled: set[tuple[object, ...]] = set()
 
 
 @cache
-def _openmp() -> Any:
-    """The `GOMP_parallel` that torch is linked against, if any."""
+def _openmp() -> int | None:
+    """The address of the `GOMP_parallel` that torch is linked against, if any."""
     parallel = linked_function("GOMP_parallel") if sys.platform == "linux" else None
-    if parallel is None:
-        return None
-    parallel.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
-    parallel.restype = None
-    return parallel
+    return None if parallel is None else ctypes.cast(parallel, ctypes.c_void_p).value
 
 
 @cache
@@ -56,52 +52,45 @@ def _in_pool(work: Callable[[], None], threads: int) -> None:
                 other.result()
 
 
-def _in_team(work: Callable[[], None], threads: int) -> None:
-    """ctypes drops what a callback raises, and a signal can raise on a function's first line, before any `try`.
+def _in_team(work: Callable[[], None], counter: np.ndarray, threads: int) -> None:
+    """The team has torch's size, and those without a seat leave at once.
 
-    So the callback is built of C functions alone, and resumes a generator that already waits inside its `try`.
+    GNU OpenMP wakes all of its threads for a smaller team too, and ends the rest, which torch's next op starts anew.
     """
-    errors: list[BaseException] = []
+    counter[team.PARALLEL] = _openmp()
+    counter[team.THREADS] = threads
+    work()
 
-    def task() -> Iterator[None]:
-        try:
-            yield
-            work()
-        except GeneratorExit:  # The team had fewer threads.
-            pass
-        except BaseException as error:
-            errors.append(error)
 
-    tasks = [task() for _ in range(threads)]
-    for waiting in tasks:
-        next(waiting)
-    resume_one = partial(next, map(next, tasks))  # OpenMP's argument becomes the default, which ends each task quietly.
-    _openmp()(_Task(resume_one), None, threads, 0)
-    if errors:
-        raise errors[0]
+def _prepared(seats: int, scratch: int, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """A kernel's first two arguments."""
+    pitch = (scratch // _LINE + 2) * _LINE
+    counter = np.zeros(team.COUNTER_LENGTH, np.int64)
+    counter[team.SEATS] = seats
+    counter[team.PITCH] = pitch
+    return counter, np.empty(seats * pitch + _LINE, real_type(dtype))
 
 
 def run(kernel: Callable[..., None], args: Sequence[Any], *, jobs: int, dtype: torch.dtype, scratch: int = 0) -> None:
     """Call `kernel(counter, memory, *args)` on each thread, to take job numbers with `claim` until none are left.
 
     `memory` is an array of `scratch` zeros of `dtype` that the thread has to itself, aligned to a cache line. `jobs`
-    is only how many threads are worth waking.
+    is only how many threads are worth using: the kernel may have more.
     """
-
-    def work(counter: np.ndarray) -> None:
-        memory = np.zeros(scratch + 16, real_type(dtype))
-        kernel(counter, memory[-memory.ctypes.data % 64 // memory.itemsize :], *args)
-
-    counter = np.zeros(1, np.int64)
     threads = torch.get_num_threads()
     if threads == 1 or jobs <= 1:
-        return work(counter)
+        return kernel(*_prepared(1, scratch, dtype), *args)
     types = kernel, dtype, *[arg.dtype for arg in args if isinstance(arg, np.ndarray)]
     if types not in _compiled:
         # With no jobs left a call only compiles, which is best done here, where errors and Ctrl-C reach the caller.
-        work(np.full(1, _PAST_ALL_JOBS, np.int64))
+        counter, memory = _prepared(1, scratch, dtype)
+        counter[team.NEXT_JOB] = team.PAST_ALL
+        kernel(counter, memory, *args)
         _compiled.add(types)
+    seats = min(threads, jobs)
+    counter, memory = _prepared(seats, scratch, dtype)
+    work = partial(kernel, counter, memory, *args)
     if is_forked() or _openmp() is None:
-        _in_pool(partial(work, counter), threads=min(threads, jobs))
+        _in_pool(work, seats)
     else:
-        _in_team(partial(work, counter), threads=threads)
+        _in_team(work, counter, threads)
