@@ -30,6 +30,7 @@ def default_launches():
         "ssim_map": partial(torchsim.ssim_map, target=y),
         "self_similarity": lambda _: torchsim.self_similarity(y).mean,
         "best_matches": lambda _: affine.best_matches(y[:, 0]).score,
+        "distance_transform": lambda _: torchsim.bilevel.distance_transform(y),
     }
     for name, denoiser in DENOISERS.items():
         calls[name] = denoiser

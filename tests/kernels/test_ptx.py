@@ -29,6 +29,19 @@ def test_every_kernel_equals_float64_with_no_bad_access_and_no_race(target):
     assert set(without_the_interpreter(f"from tests.ptx.cases import main; main({target})").split()) >= declared
 
 
+def test_the_distance_transform_is_scipys():
+    assert without_the_interpreter("from tests.ptx.distances import main; main()") == "block_minima lower_envelope"
+
+
+def test_far_from_its_source_the_distance_transform_reads_in_proportion_to_the_root_of_a_line():
+    shapes = [(256, 1), (256, 32), (4096, 1)]
+    printed = without_the_interpreter(
+        f"from tests.ptx.distances import *; print(*[reads_with_one_source(*shape) for shape in {shapes}])"
+    )
+    for (length, _), reads in zip(shapes, map(float, printed.split()), strict=True):
+        assert length**0.5 < reads <= 4 * length**0.5 + 17  # Itself, 16 neighbours, the minima twice and two blocks.
+
+
 @pytest.fixture(scope="module")
 def plain_sums():
     return json.loads(without_the_interpreter("from tests.ptx.plain_sums import main; main()"))

@@ -222,6 +222,20 @@ def test_all_pairs(fit, criterion):
     all_close(*on_both(lambda: [denoise.block_nl_means(image, block=3, h=0.3, sigma=0.1, **options)]), 1e-5)
 
 
+@pytest.mark.parametrize("name", ["hausdorff", "surface_distance", "surface_dice"])
+def test_the_surface_scores_take_the_distance_kernel(name):
+    x, y = torch.zeros(2, 1, 1, 3, 4, 19, dtype=torch.int64, device=DEVICE)
+    x[..., :2, :3], y[..., 1:, 15:] = 1, 1
+    score = partial(getattr(torchsim.bilevel, name), x, y, classes=3, spacing=(2, 1, 0.7))
+    close(*on_both(score, "lower_envelope"), 1e-5)
+
+
+def test_an_axis_too_long_for_the_distance_kernel_takes_the_definition(monkeypatch):
+    monkeypatch.setattr("torchsim.kernels.distances.ops._LONGEST", 4)
+    with pytest.warns(UserWarning, match="an axis of over 4 pixels"), torchsim.backend("fused"):
+        close(torchsim.bilevel.distance_transform(torch.arange(5, device=DEVICE)[None]), [[0, 1, 2, 3, 4]])
+
+
 def test_sound_kernels_pass_their_check():
     image = torch.rand(1, 1, 9, 9, device=DEVICE)
     gradients(partial(torchsim.nl_means, h=0.3, sigma=0.1, patch=1, search=1, aggregate="pixel"), image)
@@ -239,6 +253,7 @@ def test_sound_kernels_pass_their_check():
     gradients(lambda x: OPERATIONS["projected_slabs"](x, x[..., :3, :3].detach(), Slabs((0.0, 0.4, 1.0))), image)
     gradients(partial(torchsim.bilevel.gradient_histogram, softness=0.2), image, image)
     pattern_shares(image[0], image[0])
+    torchsim.bilevel.distance_transform(image > 0.5)
     bands, region = torch.rand(1, 2, 5, 5, 2, device=DEVICE), Region(margin=1, rows=3, columns=3)
     gradients(lambda x: OPERATIONS["part_moments"](x, region).sum() + OPERATIONS["part_peaks"](x, region).sum(), bands)
     grouping = Grouping(patch=5, stride=4, search=3, members=3)
@@ -528,6 +543,7 @@ for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand
         loss(x.repeat(1, 1, 2, 2), x.repeat(1, 1, 2, 2)).backward()
     (torchsim.cw_ssim(x, x, scales=1) + texture.sliced_wasserstein(x, x, scales=1)).sum().backward()
     texture.texture_distance(x.repeat(1, 1, 2, 2), x.repeat(1, 1, 2, 2))
+    torchsim.bilevel.distance_transform(x > 0.5, spacing=(1, 0.7))
 """
     printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
     assert set(printed.splitlines()) == {f"{name} True" for name in ON_TRITON}

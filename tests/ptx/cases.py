@@ -13,7 +13,7 @@ import torch
 import torchsim
 from tests.helpers import all_close, gradients, noisy_pair, strided
 from tests.ptx.machine import emulated_gpu
-from torchsim import affine, denoise, losses, texture
+from torchsim import affine, bilevel, denoise, losses, texture
 from torchsim.denoise.groups import Grouping, Stacking, find_groups, regress
 from torchsim.texture.artefacts import roughness
 from torchsim.texture.patterns import pattern_shares
@@ -67,6 +67,13 @@ def one_pass_in_depth(x, y):
     return regress(x, y, 0.01 + x / 50, find_groups((64 * y).round(), grouping), grouping, damping=1.0)
 
 
+def distances(x, _, share, spacing):
+    """To a few zeros, of which each mask has one at least."""
+    mask = torch.rand(x.shape, generator=torch.Generator().manual_seed(0)) > share
+    mask.flatten(2)[..., 3] = False
+    return bilevel.distance_transform(mask.to(x), spacing)
+
+
 CASES = {
     "SSIM": Case(torchsim.ssim, (2, 1, 27, 71)),
     "SSIM, mask": Case(lambda x, y: torchsim.ssim(x, y, window_size=4, border="reflect", mask=y > 0.3), (1, 2, 7, 67)),
@@ -116,6 +123,8 @@ CASES = {
         lambda x, y: losses.GradientHistogramLoss(ignore_index=1)(x, y.clamp_max(0.75) + (y > 0.75) / 4), (1, 2, 35, 41)
     ),
     "Regression, volume": Case(one_pass_in_depth, (2, 1, 5, 5, 7), is_deterministic=False),
+    "Distances": Case(partial(distances, share=0.004, spacing=(1.3, 0.7)), (2, 1, 19, 75), trains=False),
+    "Distances, volume": Case(partial(distances, share=0.05, spacing=(3, 1, 2)), (1, 2, 5, 11, 13), trains=False),
     "Slabs": Case(slabs, (2, 5, 35, 39)),
     "Regression": Case(partial(one_pass, members=5), (2, 2, 7, 9), is_deterministic=False),
     "Regression, large groups": Case(partial(one_pass, members=41), (1, 1, 9, 11), is_deterministic=False),

@@ -1,1 +1,1 @@
-"""The operation of the distance transform, and its kernel."""
+"""The operation of the distance transform, and its kernels."""

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import torch
 
 from torchsim.kernels.costs import per_value
-from torchsim.kernels.devices import Numba
+from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
+
+_LONGEST = 1 << 22  # Up to here float32 holds every place along an axis, and every half.
 
 
 class Axis(NamedTuple):
@@ -21,6 +23,16 @@ class Axis(NamedTuple):
 
 def _example(dtype: torch.dtype) -> tuple[torch.Tensor, Axis]:
     return 40 * noise_like(of_type(dtype), (2, 11, 19), seed=0), Axis(step=1.5)
+
+
+def _sample(squares: torch.Tensor, _: Axis) -> tuple[torch.Tensor, Axis]:
+    """Lines whose sources are near, and lines that must be searched by blocks."""
+    noise = noise_like(squares, (2, 45, 19), seed=0)
+    return torch.cat([40 * noise[:1], 4000 * noise[1:]]), Axis(step=0.7)
+
+
+def _too_long(squares: torch.Tensor, _: Axis) -> str | None:
+    return f"an axis of over {_LONGEST} pixels" if squares.shape[1] > _LONGEST else None
 
 
 lower_envelope = Operation(
@@ -35,5 +47,11 @@ lower_envelope = Operation(
         cost=per_value(nanoseconds=100, floats=1),
         compiling=0.4,
         example=_example,
+    ),
+    cuda=Triton(
+        "distances.cuda.envelope.lower_envelope",
+        variant=lambda squares, _: squares.dtype,
+        limit=_too_long,
+        sample=_sample,
     ),
 )
