@@ -1,16 +1,20 @@
 from functools import partial
+from unittest import mock
 
 import kornia
 import numpy as np
 import pytest
 import scipy.ndimage
 import torch
+from torch._subclasses import FakeTensorMode
 
-from tests.helpers import close
+import torchsim
+from tests.helpers import close, compiles_whole
 from tests.reference import bilevel as reference
 from tests.reference import texture
 from torchsim import bilevel, losses, metrics
 from torchsim.bilevel.counts import INDICES
+from torchsim.bilevel.morphology import roots
 from torchsim.io import read_image
 
 
@@ -113,6 +117,36 @@ def test_labelling_is_exact(backend):
     images = torch.rand(3, 1, 40, 50) < 0.4
     expected = [scipy.ndimage.label(image[0], reference.SQUARE)[0][None] for image in images]
     close(bilevel.label_components(images), np.array(expected), 0)
+
+
+@pytest.mark.parametrize("shape", [(3, 17, 23), (2, 1, 9), (4, 9, 1), (5, 1, 1), (0, 4, 5)])
+@pytest.mark.parametrize("share", [0, 0.4, 1])
+def test_scipy_finds_the_roots_that_torch_does(shape, share):
+    bits = (torch.rand(shape[::-1]) < share).permute(2, 1, 0)
+    with mock.patch.object(scipy.ndimage, "label", wraps=scipy.ndimage.label) as label:
+        with torchsim.backend("torch"):
+            expected = roots(bits)
+        assert not label.called
+        assert torch.equal(roots(bits), expected)
+    assert label.called == bits.any()
+
+
+def test_the_op_of_labelling_keeps_its_schema():
+    found = torch.library.opcheck(torch.ops.torchsim.component_roots, (torch.rand(2, 9, 11) > 0.6,))
+    assert set(found.values()) == {"SUCCESS"}
+
+
+@compiles_whole
+def test_labelling_compiles_whole():
+    images = torch.rand(2, 1, 9, 11) < 0.4
+    compiled = torch.compile(bilevel.label_components, fullgraph=True, backend="aot_eager")
+    assert torch.equal(compiled(images), bilevel.label_components(images))
+
+
+def test_labelling_takes_fake_tensors():
+    with FakeTensorMode():
+        labels = bilevel.label_components(torch.empty(2, 1, 9, 11, dtype=torch.bool))
+    assert (labels.shape, labels.dtype) == ((2, 1, 9, 11), torch.int64)
 
 
 def test_distortions():

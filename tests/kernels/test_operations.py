@@ -62,7 +62,6 @@ USES = [
     Use(partial(torchsim.cw_ssim, scales=2, orientations=2), "window_deficits window_deficits_backward"),
     Use(texture.ri_scd, "part_moments part_moments_backward"),
     Use(partial(texture.sliced_wasserstein, directions=8, scales=1), "projected_slabs projected_slabs_backward"),
-    Use(lambda x, _: bilevel.label_components(x > 0.6), "component_roots", trains=False),
     Use(lambda x, _: bilevel.distance_transform(x * (x > 0.1), spacing=(1, 0.7)), "lower_envelope", trains=False),
 ]
 USE_OF = {name: use for use in USES for name in use.ops.split()}

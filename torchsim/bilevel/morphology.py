@@ -3,16 +3,20 @@
 Zhai (2015), "Perceptual image similarity metrics and applications", PhD thesis, section 8.2
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchsim.bilevel.masks import as_bits
+from torchsim.core.backends import chosen_backend
 from torchsim.core.checks import check_integer, check_number
 from torchsim.core.colour import luma
 from torchsim.core.images import as_batch
+from torchsim.core.internals import transforms_active
 from torchsim.core.numerics import compute_dtype
-from torchsim.kernels.labels import ops as kernel
+from torchsim.core.tracing import is_exporting
+from torchsim.kernels.schema import Op
 
 
 def grown(bits: Tensor, axes: int = 2) -> Tensor:
@@ -94,10 +98,39 @@ def roots(bits: Tensor) -> Tensor:
 
     A pixel that is not set is its own root.
     """
-    return kernel.component_roots(bits)
+    if bits.is_cpu and chosen_backend() != "torch" and not is_exporting() and not transforms_active():
+        return _component_roots(bits)
+    return _roots_by_torch(bits)
 
 
-def _define_roots(bits: Tensor) -> Tensor:
+def _roots_by_scipy(bits: Tensor) -> Tensor:
+    from scipy import ndimage
+
+    neighbours = np.zeros((3, 3, 3), bool)
+    neighbours[1] = True  # None is in another image.
+    root = np.arange(bits.numel(), dtype=np.int64)
+    ones = np.flatnonzero(bits.numpy())
+    if len(ones):
+        labels, count = ndimage.label(bits.numpy(), neighbours)
+        own = labels.ravel()[ones]
+        firsts = np.full(count + 1, len(root), np.int64)
+        np.minimum.at(firsts, own, ones)
+        root[ones] = firsts[own]
+    return torch.from_numpy(root).view(bits.shape)
+
+
+_component_roots = Op(  # As an op it stays in a compiled graph, and has a result for fake tensors.
+    "component_roots",
+    arguments="Tensor bits",
+    returns="Tensor",
+    settings=None,
+    run=_roots_by_scipy,
+    shape=lambda bits: bits.new_empty(bits.shape, dtype=torch.int64),
+    devices=["CPU"],
+)
+
+
+def _roots_by_torch(bits: Tensor) -> Tensor:
     parent = torch.arange(bits.numel(), device=bits.device)
     number = parent.view(bits.shape)
     every = slice(None)
@@ -118,9 +151,6 @@ def _define_roots(bits: Tensor) -> Tensor:
         links = parent[links]
         links = links[:, links[0] != links[1]]
     return parent.view(bits.shape)
-
-
-kernel.component_roots.define(_define_roots)
 
 
 def label_components(image: Tensor) -> Tensor:

@@ -126,7 +126,6 @@ CASES = (
     # A value at the edge of a slab can fall on its other side in float32, and take that slab's gradient.
     Case("Sliced Wasserstein", partial(texture.sliced_wasserstein, directions=8), tolerance=0.1),
     Case("Contours", partial(bilevel.gradient_histogram, softness=0.1), tolerance=0.01, operation="contour_counts"),
-    Case("Components", lambda x, _: bilevel.label_components(_blocks(x) > 0.625), trains=False),
     Case(
         "Distance transform",
         lambda x, _: bilevel.distance_transform(x * (x > 0.125)),

@@ -1,1 +1,0 @@
-"""The operations of connected components, and their kernels."""
