@@ -93,6 +93,14 @@ def test_every_score_is_monais(size, spacing, as_on_a_gpu, monkeypatch):
         close(bilevel.surface_dice(x, y, tolerance=tolerances, **ours), expected, 1e-6)
 
 
+@pytest.mark.parametrize("percentile", [0, 1, 50, 95, 99.9, 100])
+@pytest.mark.parametrize("length", [1, 2, 21, 3000])
+def test_a_percentile_is_numpys_where_every_pixel_is_on_the_surface(length, percentile):
+    x, y = torch.ones(1, length, dtype=torch.float64), torch.zeros(1, length, dtype=torch.float64)
+    y[0, 0] = 1
+    close(bilevel.hausdorff(x, y, percentile=percentile), np.percentile(np.arange(length), percentile), 1e-9)
+
+
 @pytest.mark.parametrize("name", SCORES)
 @pytest.mark.parametrize("side", [10, 20])
 def test_a_missed_or_invented_class_scores_worst_and_an_absent_one_not_at_all(name, side):

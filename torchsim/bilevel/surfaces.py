@@ -89,18 +89,20 @@ def _summarised(
     return scores.masked_fill(~in_both, diagonal if worst is None else worst).view(group.counts.shape[:2])
 
 
-def _percentile(distances: Tensor, shares: Tensor) -> Tensor:
-    """With linear interpolation. `torch.nanquantile` stops at 2²⁴ values."""
-    ordered = distances.nan_to_num(math.inf, math.inf).sort(1).values
+def _percentile(distances: Tensor, shares: Tensor, tail: int) -> Tensor:
+    """With linear interpolation. It lies among the greatest `tail` thousandths, so only those are sorted."""
+    length = distances.shape[1]
+    greatest = distances.nan_to_num(-1, math.inf).topk(min(length * tail // 1000 + 2, length)).values
     last = ((~distances.isnan()).sum(1) - 1).clamp_min(0)
     place = shares * last
     below = torch.minimum(place.long(), last)
-    low, high = ordered.gather(1, torch.stack([below, torch.minimum(below + 1, last)], 1)).unbind(1)
+    rank = last - below
+    low, high = greatest.gather(1, torch.stack([rank, (rank - 1).clamp_min(0)], 1)).unbind(1)
     return low + (place - below) * (high - low)
 
 
-def _greater_percentile(from_input: Tensor, from_target: Tensor, shares: Tensor) -> Tensor:
-    return torch.maximum(_percentile(from_input, shares), _percentile(from_target, shares))
+def _greater_percentile(from_input: Tensor, from_target: Tensor, shares: Tensor, *, tail: int) -> Tensor:
+    return torch.maximum(_percentile(from_input, shares, tail), _percentile(from_target, shares, tail))
 
 
 def _mean(from_input: Tensor, from_target: Tensor, _: Tensor, *, symmetric: bool) -> Tensor:
@@ -117,7 +119,8 @@ def _hausdorff(group: Group, percentile: float | None = None, spacing: Spacing =
     share = 1 if percentile is None else check_number("percentile", percentile, 0) / 100
     if share > 1 or 0 < share < 0.01:
         raise ValueError(f"percentile must be from 1 to 100, such as 95, got {percentile}")
-    return _summarised(group, spacing, _greater_percentile, [share], worst=None)
+    tail = math.ceil(1000 * (1 - share)) + 1  # One more, as the percentile's place is rounded.
+    return _summarised(group, spacing, partial(_greater_percentile, tail=tail), [share], worst=None)
 
 
 def _surface_distance(group: Group, symmetric: bool = True, spacing: Spacing = None) -> Tensor:
