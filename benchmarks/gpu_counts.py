@@ -93,6 +93,13 @@ def ssim_counts(loss, shape):
     return *[amount / math.prod(shape) for amount in amounts], len(counter.moved)
 
 
+def target_for(loss):
+    """Labels for the losses that take logits, and else images."""
+    if isinstance(loss, (losses.DiceLoss, losses.HausdorffLoss)):
+        return image(BATCH[0], *BATCH[2:], dtype=torch.int64, grad=False)
+    return image(*BATCH, grad=False)
+
+
 def every_loss():
     """Each loss that needs no weights, with its defaults, by the name of its class."""
     required = {"STSIMMLoss": {"variances": image(82, grad=False)}}

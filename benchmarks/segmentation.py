@@ -1,18 +1,26 @@
-"""HD95 beside MONAI's, and the distance transform beside SciPy's: python -m benchmarks.segmentation"""
+"""HD95 and the losses beside MONAI's, and the distance transform beside SciPy's: python -m benchmarks.segmentation"""
 
 import warnings
 from functools import partial
 
 import torch
+from monai import losses as monai_losses
 from monai.metrics import compute_hausdorff_distance
 from scipy import ndimage
 from torch.nn import functional
 
 import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
-from torchsim import bilevel
+from torchsim import bilevel, losses
 
 SIZE, SPACING = (128, 256, 256), (2.5, 0.8, 0.8)
+IN_MONAI = {"softmax": True, "to_onehot_y": True, "include_background": True}
+LOSSES = {
+    "DiceLoss": (losses.DiceLoss, [(2, 4, 96, 96, 96)]),
+    "DiceCELoss": (partial(losses.DiceLoss, cross_entropy=1), [(2, 4, 96, 96, 96), (4, 19, 256, 256)]),
+    "HausdorffDTLoss": (losses.HausdorffLoss, [(2, 4, 48, 48, 48)]),
+}
+"""By MONAI's name: our loss, and the shapes of the logits."""
 
 
 def blobs(size):
@@ -31,9 +39,29 @@ def build_hd95(size):
     return partial(bilevel.hausdorff, *blobs(size), percentile=95, spacing=SPACING)
 
 
+def build_step(name, shape, ours):
+    loss = LOSSES[name][0]() if ours else getattr(monai_losses, name)(**IN_MONAI)
+    coarse = 3 * torch.randn(*shape[:2], *[6] * len(shape[2:]))
+    scores = functional.interpolate(coarse, shape[2:], mode="trilinear" if len(shape) == 5 else "bilinear")
+    logits, labels = (scores + torch.randn(shape)).requires_grad_(), scores.max(1, keepdim=True).indices
+    return lambda: torch.autograd.grad(loss(logits, labels), logits)
+
+
+def compare_losses(rounds):
+    sides = {"torchsim": True, "MONAI": False}
+    for name, (_, shapes) in LOSSES.items():
+        for shape in shapes:
+            steps = {side: build_step(name, shape, ours) for side, ours in sides.items()}
+            report(f"A step of {name} at {shape}", in_turns(steps, rounds))
+            for side, ours in sides.items():
+                peak = peak_bytes(build_step, (name, (1, 2, 8, 8), ours), (name, shape, ours))
+                print(f"  {side}'s peak memory: {peak / (4 * torch.Size(shape).numel()):.1f} times the logits")
+
+
 def main():
     rounds = start(__doc__).rounds
     warnings.simplefilter("ignore", FutureWarning)
+    compare_losses(rounds)
     for make in (blobs, organ):
         pair = make(SIZE)
         ours = partial(bilevel.hausdorff, *pair, percentile=95, spacing=SPACING)

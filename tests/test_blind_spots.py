@@ -37,6 +37,8 @@ def _trained_networks(request):
 
 
 def make(name):
+    if name in ("DiceLoss", "HausdorffLoss"):
+        return LOSSES[name](activation=None)
     if name == "STSIMMLoss":
         tiles = [extract_blocks(photograph(each), 128).reshape(-1, 1, 128, 128) for each in ("camera", "grass")]
         return losses.STSIMMLoss(variances=texture.stsim_variances(torch.cat(tiles)))
@@ -144,7 +146,7 @@ def test_descending_logits_ends_at_the_labels(name, classes):
     labels = (masks() * torch.where(torch.arange(64) > 32, max(classes - 1, 1), 1)).long()[0]
     logits, loss = torch.randn(1, classes, 64, 64, requires_grad=True), make(name)
     optimizer = torch.optim.Adam([logits], 0.3, eps=1e-12)
-    for _ in range(100):
+    for _ in range(200 if name == "HausdorffLoss" else 100):  # It pulls least on the pixels next to a boundary.
         optimizer.zero_grad()
         loss(logits.sigmoid() if classes == 1 else logits.softmax(1), labels).backward()
         optimizer.step()

@@ -20,11 +20,14 @@ class Case:
     size: tuple = (19, 26)
     options: dict = field(default_factory=dict)
     bilevel: bool = False
+    on_masks: dict = field(default_factory=dict)
+    """The options with which a loss on logits takes masks, as its metric does."""
 
 
 CASES = {
     **{name: Case(options={"window_size": 8}, bilevel=True) for name in metrics.names() if hasattr(bilevel, name)},
-    **{name: Case(bilevel=True) for name in ("dice", "iou", "hausdorff", "surface_distance", "drd")},
+    **{name: Case(bilevel=True) for name in ("iou", "surface_distance", "drd")},
+    **{name: Case(bilevel=True, on_masks={"activation": None}) for name in ("dice", "hausdorff")},
     "surface_dice": Case(options={"tolerance": 0.5}, bilevel=True),
     "sliced_wasserstein": Case(options={"scales": 2, "directions": 6}),
     "lpips": Case((31, 36)),
@@ -57,7 +60,7 @@ def metric(name, case):
 def loss(name, case):
     """A metric without a loss gets a stand-in, so that the tests of both still try the metric."""
     return (
-        losses.get(name, reduction="none", **case.options).eval()
+        losses.get(name, reduction="none", **case.options, **case.on_masks).eval()
         if name in losses.names()
         else losses.PSNRLoss(reduction="none")
     )

@@ -27,12 +27,15 @@ def holders():
     for make in LOSSES:
         case = CASES.get(make.metric, Case())
         x, y = torch.rand(2, 1, 1, *case.size)
+        if case.on_masks:
+            x, y = torch.randn(1, 3, *case.size), torch.randint(3, (1, *case.size))
         tensors = {
             "mask": torch.rand(case.size),
             "sigma": 1 + 3 * torch.rand(case.size),
             "data_range": 1 + torch.rand(1),
             "threshold": 0.05 + 0.1 * torch.rand(()),
             "variances": 1 + torch.rand(82),
+            "weight": 1 + torch.rand(3),
         }
         parameters = inspect.signature(make).parameters.values()
         names = [option.name for option in parameters if "Tensor" in str(option.annotation) and option.name != "net"]

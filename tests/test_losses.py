@@ -62,7 +62,7 @@ CLASSES = [loss for loss in map(vars(losses).get, losses.__all__) if hasattr(los
 @pytest.mark.parametrize("loss", CLASSES)
 def test_a_constructor_names_each_option_with_a_type_a_default_and_a_description(loss):
     parameters = inspect.signature(loss).parameters
-    if loss.metric in torchsim.metrics.names():
+    if loss.metric in torchsim.metrics.names() and "activation" not in parameters:  # Logits have their own options.
         assert set(torchsim.metrics.get(loss.metric).options) - {"log"} <= set(parameters)
     for name, parameter in parameters.items():
         assert parameter.kind is parameter.KEYWORD_ONLY

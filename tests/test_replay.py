@@ -97,6 +97,19 @@ def test_every_loss_gives_its_ordinary_value_and_gradient(name, check):
     check(step, loss, *pair(case.size), replays=name not in FEW_LAUNCHES)
 
 
+@pytest.mark.parametrize("reduction", ["mean", "none"])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("DiceLoss", {"cross_entropy": 1}), ("DiceLoss", {"batch": True}), ("HausdorffLoss", {"spacing": (2, 1)})],
+)
+def test_a_loss_on_labels_is_replayed(name, options, reduction, check):
+    def labelled():
+        return torch.randn(2, 3, 6, 7, requires_grad=True), torch.randint(-1, 3, (2, 6, 7))
+
+    loss = LOSSES[name](reduction=reduction, weight=(1, 2, 3), ignore_index=-1, **options)
+    check(step, warmed(loss, *labelled()), *labelled())
+
+
 @pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
 @pytest.mark.parametrize("images", [1, 3])
 def test_each_reduction_is_replayed(reduction, images, check):

@@ -23,11 +23,16 @@ DENOISERS = {
     "wavelet_nl_means": partial(denoise.wavelet_nl_means, levels=2),
 }
 LOSSES = {loss.__name__: loss for loss in map(vars(losses).get, losses.__all__) if hasattr(loss, "metric")}
+ON_LABELS = {
+    "DiceLoss on labels": partial(losses.DiceLoss, cross_entropy=1, weight=(1, 2, 3), ignore_index=1),
+    "HausdorffLoss on labels": partial(losses.HausdorffLoss, spacing=(2, 1), ignore_index=1),
+}
+NAMES = [*LOSSES, *ON_LABELS, *DENOISERS]
 
 
 QUICK = "SSIMLoss", "MSSSIMLoss", "LRILoss", "OverlapLoss", "SlicedWassersteinLoss"
 traced = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in [*LOSSES, *DENOISERS]]
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in NAMES]
 )
 
 
@@ -40,7 +45,18 @@ class Denoising(torch.nn.Module):
         return (self.denoiser(x) - y).square().mean((1, 2, 3))
 
 
-@pytest.fixture(params=[*LOSSES, *DENOISERS])
+class Labelling(torch.nn.Module):
+    """A loss on the labels of the target's brightest channels. The target gets a gradient of zeros."""
+
+    def __init__(self, loss):
+        super().__init__()
+        self.loss = loss
+
+    def forward(self, x, y):
+        return self.loss(4 * x, y.argmax(1)) + 0 * y.sum()
+
+
+@pytest.fixture(params=NAMES)
 def name(request):
     return request.param
 
@@ -56,6 +72,8 @@ def case(name):
 def module(name, case):
     if name in DENOISERS:
         return Denoising(DENOISERS[name])
+    if name in ON_LABELS:
+        return Labelling(ON_LABELS[name](reduction="none"))
     required = {"variances": torch.rand(82) + 0.1} if name == "STSIMMLoss" else {}
     return LOSSES[name](reduction="none", **case.options, **required).eval()
 
@@ -131,7 +149,7 @@ def test_it_compiles_whole(module, pair):
     agree([total, torch.autograd.grad(total, pair[0])[0]], [module(*pair).sum().detach(), gradient(module, *pair)])
 
 
-@pytest.mark.parametrize("name", ["RISCDLoss", "LBPLoss", "SelfSimilarityLoss", "OverlapLoss"])
+@pytest.mark.parametrize("name", ["RISCDLoss", "LBPLoss", "SelfSimilarityLoss", "OverlapLoss", "DiceLoss on labels"])
 @compiles_whole
 def test_one_graph_serves_several_sizes(module):
     torch.compiler.reset()
@@ -143,7 +161,7 @@ def test_one_graph_serves_several_sizes(module):
     assert counter.frame_count == 1
 
 
-@pytest.mark.parametrize("name", ["CWSSIMLoss", "nl_means"])
+@pytest.mark.parametrize("name", ["CWSSIMLoss", "nl_means", "DiceLoss on labels"])
 @pytest.mark.slow
 @compiles_whole
 def test_backward_compiles_too(module, pair):

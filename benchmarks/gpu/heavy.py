@@ -78,6 +78,11 @@ def _in_cupy(name, **options):
     return {"CuPy": lambda masks: [getattr(ndimage, name)(cupy.asarray(mask[0]), **options) for mask in masks]}
 
 
+def _in_monai(name):
+    loss = cache(lambda: getattr(monai_losses, name)(softmax=True, to_onehot_y=True, include_background=True))
+    return {"MONAI": lambda x, y: loss()(x, y)}
+
+
 def _segmentations(bench):
     volume = partial(_Regions, bench.shape(1, 1, 128, 256, 256, least=16), bench.device)
     planes = _Regions(bench.shape(8, 1, 1024, 1024), bench.device, lambda scores: (scores[:, :1] > 0.4,))
@@ -93,6 +98,10 @@ def _segmentations(bench):
     theirs = cache(lambda: monai_losses.DiceLoss(softmax=True, to_onehot_y=True))
     logits = volume(lambda scores: (scores, _labels(scores)[1]))
     yield step("OverlapLoss", lambda x, y: ours(x.softmax(1), y), logits, {"MONAI": lambda x, y: theirs()(x, y)})
+    yield step("DiceLoss", losses.DiceLoss(), logits, _in_monai("DiceLoss"))
+    yield step("DiceLoss with cross-entropy", losses.DiceLoss(cross_entropy=1), logits, _in_monai("DiceCELoss"))
+    patches = _Regions(bench.shape(2, 1, 64, 64, 64, least=16), bench.device, lambda x: (x, _labels(x)[1]))
+    yield step("HausdorffLoss", losses.HausdorffLoss(), patches, _in_monai("HausdorffDTLoss"))
 
 
 def rows(bench):

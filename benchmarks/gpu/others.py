@@ -25,6 +25,8 @@ def every_loss(bench):
         if hasattr(kind, "metric") and kind.metric not in perceptual.ON_NETWORKS:
             loss = kind(**required.get(name, {})).to(bench.device)
             pair = bench.images(*BATCH, least=FIVE_SCALES if name == "MSSSIMLoss" else 64)
+            if kind in (losses.DiceLoss, losses.HausdorffLoss):
+                continue  # They take labels, and have their rows among the segmentations.
             yield step(name, loss, pair, peers.get(name, {}), {"its definition": partial(by_definition, loss)})
 
 

@@ -465,7 +465,7 @@ print(totals(losses.MSSSIMLoss(), image(*SHAPE), x)[0])
 def test_the_counts_of_every_loss_and_of_the_denoiser():
     printed = counted("""
 import json
-found = {name: totals(loss, image(*BATCH), image(*BATCH, grad=False)) for name, loss in every_loss().items()}
+found = {name: totals(loss, image(*BATCH), target_for(loss)) for name, loss in every_loss().items()}
 denoised = [totals(denoise.nl_regression, image(*BATCH, grad=grad)) for grad in (False, True)]
 print(json.dumps([found, *denoised, totals(lambda x: torchsim.self_similarity(x).mean, image(1, *SHAPE[1:]))]))
 """)

@@ -10,6 +10,7 @@ from torchsim.core.checks import check_choice
 from torchsim.losses.base import FixedTarget, Loss
 from torchsim.losses.bilevel import APEGHLoss, APELoss, GradientHistogramLoss, OverlapLoss, PercentageErrorLoss
 from torchsim.losses.perceptual import DISTSLoss, FLIPLoss, LPIPSLoss, VIFLoss, WassersteinDistortionLoss
+from torchsim.losses.segmentation import DiceLoss, HausdorffLoss
 from torchsim.losses.structural import (
     CWSSIMLoss,
     L1SSIMLoss,
@@ -39,9 +40,11 @@ __all__ = [
     "APELoss",
     "CWSSIMLoss",
     "DISTSLoss",
+    "DiceLoss",
     "FLIPLoss",
     "FixedTarget",
     "GradientHistogramLoss",
+    "HausdorffLoss",
     "L1SSIMLoss",
     "LBPLoss",
     "LEBCLoss",
@@ -81,7 +84,7 @@ def names() -> list[str]:
         A new list, in the order of `torchsim.metrics.names`.
 
     Examples:
-        >>> "ssim" in names(), "hausdorff" in names()
+        >>> "ssim" in names(), "surface_dice" in names()
         (True, False)
     """
     return [name for name in metrics.names() if name in _TABLE]

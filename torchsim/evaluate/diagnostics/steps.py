@@ -35,9 +35,11 @@ def time_steps(device: torch.device) -> Iterator[Step]:
     """A step of torch's mean squared error, and then one of each loss that needs no weights. Nothing is raised."""
     x, y = sample_pair(timed_shape(device), device)
     x.requires_grad_()
+    labels = y.argmax(1)
 
     def gradient(loss: nn.Module) -> torch.Tensor:
-        return torch.autograd.grad(loss(x, y), x)[0]
+        target = labels if isinstance(loss, (losses.DiceLoss, losses.HausdorffLoss)) else y
+        return torch.autograd.grad(loss(x, target), x)[0]
 
     for name, loss in _losses():
         try:
