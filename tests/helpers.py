@@ -1,5 +1,6 @@
 """Images and checks that many tests use."""
 
+import os
 import subprocess
 import sys
 import warnings
@@ -138,3 +139,10 @@ def run_python(code, timeout=300, **options):
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=timeout, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def run_on_ranks(count, *words):
+    """What the command prints when torchrun starts `count` processes of it on this machine."""
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    command = [*torchrun, f"--nproc-per-node={count}", "-m", "torchsim", *words]
+    return subprocess.check_output(command, text=True, timeout=200, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})

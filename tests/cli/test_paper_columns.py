@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import close
+from tests.helpers import close, run_on_ranks
 from torchsim.cli import main
 from torchsim.evaluate import Table, compare_dataset, compare_folders, compare_methods
 from torchsim.io import read_image, write_image
@@ -127,16 +126,7 @@ def test_a_set_score_after_resuming_is_of_all_images(command, folders):
 
 
 def test_a_set_score_is_the_same_across_ranks(folders):
-    launch = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        "--nproc-per-node=2",
-    ]
-    words = ["-m", "torchsim", "compare", "A", "GT", "-m", "psnr", "--set", "FID=others:fid", "--json"]
-    printed = subprocess.check_output(launch + words, timeout=200, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})
+    printed = run_on_ranks(2, "compare", "A", "GT", "-m", "psnr", "--set", "FID=others:fid", "--json")
     close(json.loads(printed)["sets"]["FID"], frechet("A", "GT"))
 
 

@@ -17,7 +17,7 @@ import skimage.metrics
 import torch
 
 import torchsim
-from tests.helpers import SAMPLES, close, flat, noisy_pair
+from tests.helpers import SAMPLES, close, flat, noisy_pair, run_on_ranks
 from torchsim.evaluate import Row, Table, compare_dataset, compare_folders
 from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.run import ranks
@@ -143,18 +143,7 @@ def test_a_journal_of_the_first_version_opens_and_its_rows_are_scored_again():
 
 def test_uneven_and_empty_ranks_give_the_table_of_one_process():
     compare_folders("x", "y", output="one.csv", device="cpu")
-    launch = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        "--nproc-per-node=3",
-    ]
-    command = ["-m", "torchsim", "compare", "x", "y", "-o", "three.csv", "--batch-size=3", "--device=cpu"]
-    printed = subprocess.check_output(
-        launch + command, text=True, timeout=200, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    )
+    printed = run_on_ranks(3, "compare", "x", "y", "-o", "three.csv", "--batch-size=3", "--device=cpu")
     assert printed.count("Worst ssim") == 1
     assert Path("three.csv").read_bytes() == Path("one.csv").read_bytes()
     with open("three.csv", encoding="utf-8") as file:
