@@ -29,6 +29,19 @@ def test_every_kernel_equals_float64_with_no_bad_access_and_no_race(target):
     assert set(without_the_interpreter(f"from tests.ptx.cases import main; main({target})").split()) >= declared
 
 
+@pytest.fixture(scope="module", params=[80, 90])
+def products(request):
+    return json.loads(without_the_interpreter(f"from tests.ptx.products import main; main({request.param})"))
+
+
+def test_tensor_cores_multiply_their_shortened_operands_as_numpy_does(products):
+    assert [form for form, error in products["errors"].items() if not error < 2e-6] == []
+
+
+def test_tensor_cores_round_their_sums_towards_zero(products):
+    assert products["1 + ¾ ulp"] == 1
+
+
 def test_the_distance_transform_is_scipys():
     assert without_the_interpreter("from tests.ptx.distances import main; main()") == "block_minima lower_envelope"
 

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-_TYPE = re.compile(r"pred|bf16|[bsuf](8|16|32|64)")
+_TYPE = re.compile(r"pred|bf16|tf32|[bsuf](8|16|32|64)")
 _KINDS = {"b": "u", "u": "u", "s": "i", "f": "f"}
 _ORDERS = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
 _ORDERS |= {"lo": operator.lt, "ls": operator.le, "hi": operator.gt, "hs": operator.ge}
@@ -81,12 +81,21 @@ def _compare(modifiers, a, b):
     return np.where(unordered, relation.endswith("u"), _ORDERS[relation.removesuffix("u")](a, b))
 
 
+def _shortened(modifiers, value, spare):
+    """The bits of a float32, rounded so that the last `spare` are zero."""
+    bits, half = value.astype(np.float32).view(np.uint32), 1 << spare - 1
+    carry = half if "rna" in modifiers else 0 if "rz" in modifiers else half - 1 + (bits >> spare & 1)
+    return np.where(np.isnan(value), np.uint32(0x7FFF_FFFF), bits + carry) >> spare << spare
+
+
 def _convert(modifiers, value, to):
     for rounding in set(modifiers) & set(_ROUNDINGS):
         value = _ROUNDINGS[rounding](value)
-    dtype = values_of(np.zeros(1, np.uint64), to).dtype
     if to == "bf16":
-        raise NotImplementedError("rounding to bf16")
+        return (_shortened(modifiers, value, spare=16) >> 16).astype(np.uint16)
+    if to == "tf32":
+        return _shortened(modifiers, value, spare=13)
+    dtype = values_of(np.zeros(1, np.uint64), to).dtype
     if value.dtype.kind == "f" and dtype.kind != "f":
         limits = np.iinfo(dtype)
         value = np.clip(np.nan_to_num(value.astype(np.longdouble)), limits.min, limits.max)
@@ -161,6 +170,10 @@ def _in_halves(name, modifiers, sources):
 
 def compute(name, modifiers, sources):
     """The result of an instruction, from its source registers."""
+    if name == "cvt" and modifiers[-2].endswith("x2"):
+        single = [modifier.removesuffix("x2") for modifier in modifiers]
+        high, low = [compute(name, single, [source]) for source in sources]
+        return low | high << 16
     if modifiers[-1].endswith("x2"):
         return _in_halves(name, modifiers, sources)
     *other_kinds, kind = filter(_TYPE.fullmatch, modifiers)

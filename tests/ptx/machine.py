@@ -11,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 
-from tests.ptx import driver
+from tests.ptx import driver, tensor_cores
 from tests.ptx.arithmetic import bits_of, compute, values_of, width_of
 from tests.ptx.memory import ADD, READ, WRITE, Fault, Global, Shared, Threads
 from tests.ptx.program import Address, parse
@@ -21,7 +21,7 @@ from torchsim.kernels.toolkit.launch import Launch
 _LANES = 32
 _UNSET = 0x7FF8_DEAD_7FC0_DEAD  # NaN as either float, and far outside any tensor as an index.
 _MOST_STEPS = 5_000_000
-_BY_WARP = "shfl", "vote", "redux", "ldmatrix", "stmatrix"
+_BY_WARP = "shfl", "vote", "redux", "ldmatrix", "stmatrix", "movmatrix", "mma", "wgmma"
 _REDUCTIONS = {"add": np.add, "min": np.minimum, "max": np.maximum, "or": np.bitwise_or, "and": np.bitwise_and}
 
 
@@ -33,7 +33,8 @@ def _literal(text):
 
 
 def _is_shared(instruction):
-    return any(modifier.startswith("shared") for modifier in instruction.modifiers)
+    is_access = instruction.name not in ("cp", "fence")
+    return is_access and any(modifier.startswith("shared") for modifier in instruction.modifiers)
 
 
 def _as_list(operand):
@@ -52,6 +53,7 @@ class _Run:
         number = np.arange(programs * block)
         self.threads = Threads(number, number // _LANES, number // block, number // block, number // _LANES)
         self.lane = number % _LANES
+        self.copies, self.commits = [], np.zeros(len(number), int)
         self.paths = {0: np.ones(len(number), bool)}
         given = {"%tid.x": number % block, "%ctaid.x": number // block, "%laneid": self.lane, "%ntid.x": block}
         given |= {"%ctaid.y": 0, "global_smem": 0, **parameters}
@@ -177,8 +179,6 @@ class _Run:
 
     def _matrix_places(self, instruction, address, matrix):
         """Of an 8×8 matrix of 16 bits, a lane has two neighbours. Eight lanes give the addresses of its rows."""
-        if "trans" in instruction.modifiers:
-            raise NotImplementedError("a transposed matrix")
         rows = self.read(address)[self.threads.number - self.lane + 8 * matrix + self.lane // 4]
         return rows + (self.lane % 4 * 4).astype(np.uint64)
 
@@ -186,13 +186,91 @@ class _Run:
         results, address = instruction.operands
         for matrix, result in enumerate(_as_list(results)):
             places = self._matrix_places(instruction, address, matrix)
-            self.write(result, self._touch(instruction, READ, places, 4, active), active)
+            bits = self._touch(instruction, READ, places, 4, active)
+            self.write(result, tensor_cores.transposed(bits) if "trans" in instruction.modifiers else bits, active)
 
     def _stmatrix(self, instruction, active):
         address, sources = instruction.operands
         for matrix, source in enumerate(_as_list(sources)):
             places = self._matrix_places(instruction, address, matrix)
-            self._touch(instruction, WRITE, places, 4, active, self.read(source).astype(np.uint32))
+            bits = tensor_cores.transposed(self.read(source)) if "trans" in instruction.modifiers else self.read(source)
+            self._touch(instruction, WRITE, places, 4, active, bits.astype(np.uint32))
+
+    def _movmatrix(self, instruction, active):
+        result, source = instruction.operands
+        self.write(result, tensor_cores.transposed(self.read(source)), active)
+
+    def _fence(self, instruction, active):
+        """Every access is seen at once here."""
+
+    def _cp(self, instruction, active):
+        """An asynchronous copy lands when its thread waits for it. Until then its place in shared memory is NaN."""
+        action = instruction.modifiers[1]
+        if action in ("ca", "cg"):
+            self._start_copy(instruction, active)
+        if action in ("commit_group", "wait_all"):
+            self.commits += active
+        if action in ("wait_group", "wait_all"):
+            spared = _literal(instruction.operands[0]) if instruction.operands else 0
+            for places, values, group, waiting in self.copies:
+                due = waiting & active & (group < self.commits - spared)
+                self.shared.access(WRITE, places[due], values.itemsize, self.threads.among(due), values[due])
+                waiting &= ~due
+            self.copies = [copy for copy in self.copies if copy[-1].any()]
+
+    def _start_copy(self, instruction, active):
+        goal, source, size, taken = map(self.read, instruction.operands[:4])
+        if ((goal | source * (taken != 0))[active] % size[0]).any():
+            raise Fault("a misaligned access")
+        width = min(int(size[0]), 8)
+        for first in range(0, int(size[0]), width):
+            values = self._touch(instruction, READ, source + first, width, active & (taken > first))
+            unset = np.full(active.sum(), -1).astype(f"u{width}")
+            self.shared.access(WRITE, goal[active] + first, width, self.threads.among(active), unset)
+            self.copies.append((goal + first, values.astype(unset.dtype), self.commits.copy(), active.copy()))
+
+    def _of_active(self, names, active):
+        return [self.read(name)[active] for name in _as_list(names)]
+
+    def _write_sums(self, names, sums, active):
+        for name, values in zip(names, tensor_cores.registers_of(sums), strict=True):
+            self.registers[name] = self.read(name).copy()
+            self.registers[name][active] = bits_of(values)
+
+    def _mma(self, instruction, active):
+        result, kind = instruction.modifiers[-4:-2]
+        if result != "f32":
+            raise NotImplementedError("a product that is not summed in float32")
+        left, right, sums = [self._of_active(names, active) for names in instruction.operands[1:]]
+        operands = tensor_cores.left_operand(left, kind), tensor_cores.right_operand(right, kind)
+        sums = tensor_cores.multiply_add(*operands, tensor_cores.sums_in(sums), kind, tensor_cores.AMPERE)
+        self._write_sums(instruction.operands[0], sums, active)
+
+    def _described(self, descriptor, rows, kind, is_transposed, active):
+        """An operand in shared memory, as the first lane of each warp reads it."""
+        leaders = np.flatnonzero(active)[::_LANES]
+        places = tensor_cores.described_places(self.read(descriptor)[leaders], rows, kind, is_transposed)
+        readers = self.threads.among(leaders.repeat(places[0].size))
+        bits = self.shared.access(READ, places.ravel(), tensor_cores.width_of(kind), readers)
+        return tensor_cores.operand_values(bits_of(bits), kind).reshape(places.shape)
+
+    def _wgmma(self, instruction, active):
+        """Four warps take 16 rows each. The product is there at once, so its fences and waits have nothing to do."""
+        if instruction.modifiers[0] != "mma_async":
+            return
+        result, kind, _ = instruction.modifiers[-3:]
+        names, left, right, adds, *flags = instruction.operands
+        if result != "f32" or flags[:2] != ["1", "1"]:
+            raise NotImplementedError("a product that is negated, or not summed in float32")
+        transposes = [False, False, *[flag == "1" for flag in flags[2:]]]
+        if isinstance(left, list):
+            left = tensor_cores.left_operand(self._of_active(left, active), kind)
+        else:
+            rows = 16 * (self.threads.warp[active][::_LANES, None] % 4) + np.arange(16)
+            left = self._described(left, rows, kind, transposes[-2], active)
+        right = self._described(right, np.arange(2 * len(names)), kind, transposes[-1], active)
+        sums = tensor_cores.sums_in([bits * (self.read(adds)[active] != 0) for bits in self._of_active(names, active)])
+        self._write_sums(names, tensor_cores.multiply_add(left, right, sums, kind, tensor_cores.HOPPER), active)
 
     def _shfl(self, instruction, active):
         result, source, choice, bounds, _ = instruction.operands

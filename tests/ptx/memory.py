@@ -96,7 +96,7 @@ class Shared:
         if ((places < 0) | (places + width > self.size)).any():
             raise Fault("an access outside shared memory")
         places += threads.program * self.pitch
-        for part in range(width // self.granule):
+        for part in range(-(-width // self.granule)):
             cells = places // self.granule + part
             self.by_warp.note(kind, cells, threads.warp, threads.barriers)
             self.by_thread.note(kind, cells, threads.number, threads.warp_barriers)
