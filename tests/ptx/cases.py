@@ -15,6 +15,7 @@ from tests.helpers import all_close, gradients, noisy_pair, strided
 from tests.ptx.machine import emulated_gpu
 from torchsim import affine, bilevel, denoise, losses, texture
 from torchsim.denoise.groups import Grouping, Stacking, find_groups, regress
+from torchsim.denoise.noise_model import photons_of
 from torchsim.texture.artefacts import roughness
 from torchsim.texture.patterns import pattern_shares
 from torchsim.texture.slabs import projected_slabs
@@ -65,6 +66,13 @@ def one_pass(x, y, members):
 def one_pass_in_depth(x, y):
     grouping = Grouping(patch=3, stride=3, search=5, members=9, stacking=Stacking(4, slice_stride=2, slice_reach=1))
     return regress(x, y, 0.01 + x / 50, find_groups((64 * y).round(), grouping), grouping, damping=1.0)
+
+
+def noise_model(x, y):
+    """With its line of photons, and that of a model with one knot."""
+    model = denoise.estimate_noise_model(x * y, data_range=1)
+    even = model._replace(brightness=model.brightness[:, :1], factor=model.factor[:, :1])
+    return torch.cat([field.flatten() for field in (*model, *photons_of(model), *photons_of(even))])
 
 
 def distances(x, _, share, spacing):
@@ -125,6 +133,7 @@ CASES = {
     "Regression, volume": Case(one_pass_in_depth, (2, 1, 5, 5, 7), is_deterministic=False),
     "Distances": Case(partial(distances, share=0.004, spacing=(1.3, 0.7)), (2, 1, 19, 75), trains=False),
     "Distances, volume": Case(partial(distances, share=0.05, spacing=(3, 1, 2)), (1, 2, 5, 11, 13), trains=False),
+    "Noise model": Case(noise_model, (2, 3, 43, 47)),
     "Slabs": Case(slabs, (2, 5, 35, 39)),
     "Regression": Case(partial(one_pass, members=5), (2, 2, 7, 9), is_deterministic=False),
     "Regression, large groups": Case(partial(one_pass, members=41), (1, 1, 9, 11), is_deterministic=False),

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from torchsim.core.images import Images
 from torchsim.core.tracing import fix_sides, holds_values
+from torchsim.denoise.replay import replayed
 
 _FLAT_BOXES = (12, 12), (4, 40), (40, 4)  # A JPEG's blocks, and the gaps between sparse photons, are smaller.
 _RIPPLE = 1 / 255  # The most that a lossy codec leaves in a bar, as a share of the brightest value.
@@ -73,7 +74,11 @@ def _in_flat_boxes(rough: Tensor, flat: Tensor) -> Tensor:
 def find_gaps(images: Tensor) -> Gaps:
     """The holes and flat areas of (N, C, H, W) or (N, C, D, H, W) floats."""
     fix_sides(images)
-    images = images.detach()
+    return Gaps(*_find_gaps(images.detach()))
+
+
+@replayed
+def _find_gaps(images: Tensor) -> Gaps:
     finite = images.nan_to_num(0, 0, 0)
     holes = finite != images
     down, across = [images.diff(dim=axis).abs().sum(1, keepdim=True) for axis in (-2, -1)]
@@ -108,12 +113,18 @@ def _mirror_images(absent: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(absent.gather(-1, mirror.long()), edge, mirror).long(), is_empty[..., 0]
 
 
+@replayed
+def _sources(absent: Tensor) -> tuple[Tensor, Tensor]:
+    """The column that each value is taken from, and then the row."""
+    columns, empty_rows = _mirror_images(absent)
+    return columns, _mirror_images(empty_rows)[0]
+
+
 def filled(images: Tensor, absent: Tensor) -> Tensor:
     """The images with their `absent` values taken from across the nearest edge: in the row or else the column."""
     if is_known_empty(absent):
         return images
-    columns, empty_rows = _mirror_images(absent)
-    rows = _mirror_images(empty_rows)[0]
+    columns, rows = _sources(absent)
     return images.nan_to_num(0, 0, 0).gather(-1, columns).gather(-2, rows[..., None].expand_as(images))
 
 

@@ -6,6 +6,8 @@ off towards low frequencies, where that of texture keeps rising. But sand passes
 believed only up to a harmless level, unless its colour shows it to be noise: sand is alike in every channel.
 """
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -17,7 +19,8 @@ from torchsim.denoise.absent import Gaps, filled, find_gaps
 from torchsim.denoise.noise import estimate_noise
 from torchsim.denoise.noise_model import NoiseModel
 from torchsim.denoise.opponent import to_opponent
-from torchsim.denoise.photons import Photons, find_photons
+from torchsim.denoise.photons import find_photons
+from torchsim.denoise.replay import replayed
 from torchsim.denoise.spectra import (
     CORNER,
     HIGH,
@@ -27,16 +30,15 @@ from torchsim.denoise.spectra import (
     STEEP_HIGH,
     STEEP_MIDDLE,
     WHOLE,
-    FlatBlocks,
-    Survey,
     densities,
     examine_blocks,
     has_enough_blocks,
     without_texture,
 )
+from torchsim.kernels.formulas.ops import formula
 
 _TINY = 1e-14  # A variance far below any file's rounding, which keeps ratios finite.
-_HARMLESS = 0.012  # Taking so much texture for noise, as a share of the `_exposure`, hardly shows.
+_HARMLESS = 0.012  # Taking so much texture for noise, as a share of the range in use, hardly shows.
 _MOST_OF_A_CAMERA = 0.08  # In each channel, likewise.
 _OVER_THE_MIDDLE = 1.4  # More would remove more of strong noise, and with it the fine texture that it has spared.
 _KNOTS = 8
@@ -48,8 +50,12 @@ def _ramp(value: Tensor, zero_at: float, one_at: float) -> Tensor:
     return ((value - zero_at) / (one_at - zero_at)).clamp(0, 1)
 
 
+def _lerp(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+    return torch.addcmul(first * (1 - share), second, share)
+
+
 def _between(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
-    return first * (second / first) ** share
+    return first * ((second / first).log() * share).exp()
 
 
 def _near_one_is_one(ratio: Tensor, slack: float) -> Tensor:
@@ -64,14 +70,14 @@ def _typical(by_class: Tensor) -> Tensor:
 
 
 def _amplitudes(coefficients: Tensor, balance: Tensor) -> Tensor:
-    """The root of each band's density, as (N, planes, classes, 6): for grey, and with several channels for colour."""
-    planes = to_opponent(coefficients, balance)
-    bands = densities(planes)[..., :WHOLE]
+    """The root of each band's density, as (N, planes, ..., 6): for grey, and with several channels for colour."""
+    bands = densities(to_opponent(coefficients, balance))[..., :WHOLE]
     if bands.shape[1] > 1:
         bands = torch.cat([bands[:, :1], bands[:, 1:].mean(1, keepdim=True)], 1)
     return (bands + _TINY).sqrt()
 
 
+@formula(axes=1)
 def _balance(by_channel: Tensor) -> Tensor:
     """From each channel's (N, C) variance in the high band."""
     variances = by_channel + 1e-4 * by_channel.mean(1, keepdim=True) + _TINY
@@ -92,9 +98,9 @@ def _factors(by_class: Tensor, typical: Tensor, correlated: Tensor, trust: Tenso
     ratio = _between(ratios[..., HIGH], ratios[..., MIDDLE], correlated / 2)
     is_white = _ramp(by_class[..., MIDDLE] / by_class[..., HIGH], zero_at=1.4, one_at=1.15)
     keeps_its_shape = _ramp(ratios[..., LOW] / ratio, zero_at=1.8, one_at=1.3)
-    is_noise = torch.lerp(is_white, trust * keeps_its_shape * _levels_off(by_class), correlated)
-    ratio = torch.lerp(ratio, ratio.minimum(1.4 + blotches), correlated)
-    return _near_one_is_one(torch.lerp(ratio.clamp_max(1), ratio, is_noise), slack=0.05).clamp_max(4)
+    is_noise = _lerp(is_white, trust * keeps_its_shape * _levels_off(by_class), correlated)
+    ratio = _lerp(ratio, ratio.minimum(1.4 + blotches), correlated)
+    return _near_one_is_one(_lerp(ratio.clamp_max(1), ratio, is_noise), slack=0.05).clamp_max(4)
 
 
 def _white_model(unit: Tensor) -> NoiseModel:
@@ -118,8 +124,8 @@ def _without_streaks(amplitudes: Tensor) -> tuple[Tensor, ...]:
     whole = squares[..., MIDDLE : HIGH + 1]
     half = squares[..., STEEP_MIDDLE : STEEP_HIGH + 1]
     weaker = torch.minimum(half, torch.maximum(2 * whole - half, squares[..., CORNER, None]))
-    has_streaks = _ramp((weaker / whole).amax(-1, keepdim=True), zero_at=0.35, one_at=0.25)
-    return torch.lerp(whole, weaker, has_streaks).sqrt().unbind(-1)
+    has_streaks = _ramp(torch.maximum(*(weaker / whole).split(1, -1)), zero_at=0.35, one_at=0.25)
+    return _lerp(whole, weaker, has_streaks).sqrt().unbind(-1)
 
 
 def _white_level(by_class: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,10 +136,10 @@ def _white_level(by_class: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
     is_bare = _ramp(grey[..., LOW] / grey[..., CORNER], zero_at=1.6, one_at=1.3) * (grey[..., HIGH] > 10 * _TINY**0.5)
     seen = (by_class[..., HIGH] * is_bare).sum(2) / (is_bare.sum(2) + _TINY)
     has_texture = _ramp(typical[:, :1, MIDDLE] / typical[:, :1, HIGH], zero_at=1.15, one_at=1.4)
-    bare = is_bare.amax(2)
+    bare = reduce(torch.maximum, is_bare.unbind(2))
     # Under strong texture little is gained, and a floor may be the texture's own.
     level = level * (1 - 0.28 * _ramp(middle / high, zero_at=2, one_at=3))
-    return torch.lerp(level, torch.minimum(seen, typical[..., HIGH]), bare * has_texture), bare
+    return _lerp(level, torch.minimum(seen, typical[..., HIGH]), bare * has_texture), bare
 
 
 def _is_isotropic(grey: Tensor) -> Tensor:
@@ -158,30 +164,28 @@ def _proof_in_blotches(typical: Tensor, unevenness: Tensor) -> Tensor:
     return is_strong * is_smoothed * is_grain * is_even * _is_isotropic(grey) * (typical.shape[1] > 1)
 
 
-def _exposure(survey: Survey) -> Tensor:
-    """The (N, 1) share of the range that is in use: a sixteenth for 12 bits in 16. A hot pixel hardly adds to it."""
-    return (1.5 * survey.brightness.abs().amax((1, 2))).clamp(1e-5, 1)[:, None]
-
-
 def _most_believed(typical: Tensor, harmless: Tensor, blotches: Tensor) -> Tensor:
     """The (N, 1) most correlated noise that may be taken off grey."""
-    most = harmless * (_MOST_OF_A_CAMERA / _HARMLESS) ** blotches
+    most = _between(harmless, harmless * (_MOST_OF_A_CAMERA / _HARMLESS), blotches)
     proven = _OVER_THE_MIDDLE * torch.minimum(typical[:, :1, MIDDLE], 1.15 * typical[:, -1:, MIDDLE])
-    return torch.lerp(most, torch.maximum(proven, most), _proof_in_colour(typical))
+    return _lerp(most, torch.maximum(proven, most), _proof_in_colour(typical))
 
 
 def _with_all_knots(values: Tensor) -> Tensor:
     return torch.cat([values, values[:, -1:].expand(-1, _KNOTS - values.shape[1])], 1)
 
 
-def _from_flat_blocks(blocks: FlatBlocks, exposure: Tensor) -> tuple[NoiseModel, Tensor]:
-    """The model, and the (N,) share of what looks like noise that it leaves, since that may be texture."""
-    by_channel = _typical(densities(blocks.flattest))
+@formula(axes=2)
+def _from_flat_blocks(
+    by_channel: Tensor, by_class: Tensor, typicals: Tensor, brightness: Tensor, balance: Tensor, brightest: Tensor
+) -> tuple[Tensor, ...]:
+    """The fields of the model, then the (N,) share of what looks like noise that it leaves, since that may be texture.
+
+    `typicals` holds the amplitudes of the flattest blocks and of the next. The brightest block shows the range in use:
+    a sixteenth for 12 bits in 16. A hot pixel hardly adds to it.
+    """
     channels = by_channel.shape[1]
-    balance = _balance(by_channel[..., HIGH])
-    by_class = _amplitudes(blocks.flattest, balance)
-    typical = _typical(by_class)
-    following = _typical(_amplitudes(blocks.next_flattest, balance))
+    typical, following = typicals.unbind(2)
     low, middle, high = typical[..., LOW], typical[..., MIDDLE], typical[..., HIGH]
 
     white, bare = _white_level(by_class, typical)
@@ -193,13 +197,13 @@ def _from_flat_blocks(blocks: FlatBlocks, exposure: Tensor) -> tuple[NoiseModel,
     for_grey = _GREY_GAIN * (low[:, :1] * middle[:, :1]).sqrt()
     for_colour = (low * (low / middle).clamp(1.5, 3.5))[:, 1:]  # Cameras leave it in blotches, coarser than any band.
     claimed = torch.cat([for_grey, torch.minimum(for_colour, 3 * for_grey)], 1)
-    unproven = exposure * _HARMLESS * channels**0.5
+    unproven = (1.5 * brightest).clamp(1e-5, 1) * _HARMLESS * channels**0.5
     allowed = claimed * (_most_believed(typical, unproven, blotches) / for_grey).clamp_max(1)
     harmless = torch.minimum(claimed, unproven)
     believed = _between(harmless, torch.maximum(allowed, harmless), trust)
     stands_out_of_the_texture = _ramp(middle[:, :1] / believed[:, :1], zero_at=8, one_at=4)
     believed = believed * stands_out_of_the_texture
-    levels = torch.lerp(white, torch.maximum(believed, white), correlated)
+    levels = _lerp(white, torch.maximum(believed, white), correlated)
 
     share = ((levels - white) / (claimed - white).clamp_min(1e-7))[:, :1].clamp_max(1)
     seems_noise = correlated[:, :1] * trust
@@ -207,51 +211,64 @@ def _from_flat_blocks(blocks: FlatBlocks, exposure: Tensor) -> tuple[NoiseModel,
     white_in_a_channel = ((white[:, :1].square() + (channels - 1) * white[:, -1:].square()) / channels).sqrt()
     factor = _factors(by_class[:, 0], typical[:, 0], correlated[:, :1], trust, blotches)
     model = NoiseModel(
-        sigma=torch.lerp(white_in_a_channel * balance, safe_sqrt(by_channel[..., WHOLE]), share),
+        sigma=_lerp(white_in_a_channel * balance, safe_sqrt(by_channel[..., WHOLE]), share),
         correlation=share[:, 0] * by_channel[..., NEIGHBOURS].sum(1) / (by_channel[..., WHOLE].sum(1) + _TINY),
-        brightness=_with_all_knots(blocks.brightness),
-        factor=_with_all_knots(torch.lerp(factor, torch.ones_like(factor), bare * correlated[:, :1])),
+        brightness=_with_all_knots(brightness),
+        factor=_with_all_knots(_lerp(factor, torch.ones_like(factor), bare * correlated[:, :1])),
         balance=balance,
         grey=levels[:, 0],
         colour=levels[:, -1],
     )
-    return model, (seems_noise * (1 - share))[:, 0]
+    return *model, (seems_noise * (1 - share))[:, 0]
 
 
-def _from_photons(photons: Photons, survey: Survey) -> NoiseModel:
-    """The deviations are those at the mean brightness. The knots span that of the blocks."""
-    above = survey.brightness.flatten(1) - photons.offset[:, None]
-    usual = above.mean(1, keepdim=True).clamp_min(1e-7)
-    least = above.amin(1, keepdim=True).clamp_min(0)
-    most = above.amax(1, keepdim=True).clamp_min(2e-7)
-    knots = least + (most - least) * torch.linspace(0, 1, _KNOTS, dtype=above.dtype, device=above.device)
-    sigma = (photons.gain * usual + _TINY).sqrt()
+@formula(axes=1)
+def _from_photons(
+    gain: Tensor, offset: Tensor, darkest: Tensor, mean: Tensor, brightest: Tensor, found: Tensor, *other: Tensor
+) -> tuple[Tensor, ...]:
+    """The fields of their model where they are `found`, and else the `other`.
+
+    The deviations are those at the `mean` brightness. The knots span that of the blocks.
+    """
+    usual = (mean - offset).clamp_min(1e-7)
+    steps = torch.linspace(0, 1, _KNOTS, dtype=gain.dtype, device=gain.device)
+    knots = _lerp((darkest - offset).clamp_min(0), (brightest - offset).clamp_min(2e-7), steps)
+    sigma = (gain * usual + _TINY).sqrt()
     level = sigma.square().mean(1).sqrt()
-    return NoiseModel(
-        sigma=sigma,
-        correlation=0 * level,
-        brightness=photons.offset[:, None] + knots,
-        factor=safe_sqrt(knots / usual),
-        balance=sigma / level[:, None],
-        grey=level,
-        colour=level,
+    own = NoiseModel(sigma, 0 * level, offset + knots, safe_sqrt(knots / usual), sigma / level[:, None], level, level)
+    pairs = zip((*own, 0 * level), other, strict=True)
+    return tuple([torch.where((found if new.ndim > 1 else found[:, 0]) > 0, new, old) for new, old in pairs])
+
+
+@replayed
+def _estimate(images: Tensor, *gaps: Tensor) -> tuple[Tensor, ...]:
+    """What `_from_flat_blocks` gives, for images with their holes filled."""
+    coefficients, brightness, survey = examine_blocks(images, Gaps(*gaps))
+    by_channel = _typical(densities(coefficients[:, :, :, 0]))
+    balance = _balance(by_channel[..., HIGH])
+    amplitudes = _amplitudes(coefficients, balance)
+    means = survey.brightness.flatten(1)
+    darkest, brightest = means.aminmax(dim=1, keepdim=True)
+    from_blocks = _from_flat_blocks(
+        by_channel, amplitudes[:, :, :, 0], _typical(amplitudes), brightness, balance, brightest.maximum(-darkest)
     )
+    found, gain, offset = find_photons(survey)
+    span = darkest, means.mean(1, keepdim=True), brightest
+    return _from_photons(gain, offset[:, None], *span, found[:, None].to(gain.dtype), *from_blocks)
 
 
-def as_images(unit: Tensor) -> Tensor:
-    """Images as they are. Of volumes some evenly spaced slices, one below the other."""
-    if unit.ndim == 4:
-        return unit
-    step = max(unit.shape[2] * unit.shape[3] * unit.shape[4] // _MOST_VOXELS, 1)
-    return unit[:, :, min(step, unit.shape[2]) // 2 :: step].flatten(2, 3)
-
-
-def _examine(images: Tensor, known: tuple[Gaps, Tensor] | None = None) -> tuple[FlatBlocks, Survey]:
-    if known is None:
-        gaps = find_gaps(images)
-        return examine_blocks(filled(images, gaps.holes), gaps)
-    gaps, mirrored = known
-    return examine_blocks(torch.where(gaps.holes, mirrored, images), gaps)
+def _model_and_doubt(unit: Tensor, known: tuple[Gaps, Tensor] | None) -> tuple[NoiseModel, Tensor]:
+    """Of volumes it takes some evenly spaced slices, one below the other."""
+    if unit.ndim == 5:
+        step = max(unit.shape[2] * unit.shape[3] * unit.shape[4] // _MOST_VOXELS, 1)
+        return _model_and_doubt(unit[:, :, min(step, unit.shape[2]) // 2 :: step].flatten(2, 3), None)
+    fix_sides(unit)
+    if len(unit) == 0 or not has_enough_blocks(*unit.shape[2:]):
+        return _white_model(unit), unit.new_zeros(len(unit))
+    gaps = find_gaps(unit) if known is None else known[0]
+    whole = filled(unit, gaps.holes) if known is None else torch.where(gaps.holes, known[1], unit)
+    *fields, doubt = _estimate(whole, *gaps)
+    return NoiseModel(*fields), doubt
 
 
 def model_of(unit: Tensor, known: tuple[Gaps, Tensor] | None = None) -> NoiseModel:
@@ -259,23 +276,12 @@ def model_of(unit: Tensor, known: tuple[Gaps, Tensor] | None = None) -> NoiseMod
 
     If their gaps are `known`, and the images with those filled, neither is found again. A volume's sample has its own.
     """
-    images = as_images(unit)
-    fix_sides(images)
-    if len(images) == 0 or not has_enough_blocks(*images.shape[2:]):
-        return _white_model(images)
-    blocks, survey = _examine(images, known if unit.ndim == 4 else None)
-    photons = find_photons(survey)
-    pairs = zip(_from_photons(photons, survey), _from_flat_blocks(blocks, _exposure(survey))[0], strict=True)
-    return NoiseModel(*[torch.where(photons.found.view(-1, *[1] * (own.ndim - 1)), own, other) for own, other in pairs])
+    return _model_and_doubt(unit, known)[0]
 
 
 def is_in_doubt(unit: Tensor) -> bool:
     """Whether some of these images may have far more noise than their model admits."""
-    images = as_images(unit)
-    if len(images) == 0 or not has_enough_blocks(*images.shape[2:]):
-        return False
-    blocks, survey = _examine(images)
-    return bool(((_from_flat_blocks(blocks, _exposure(survey))[1] > 0.4) & ~find_photons(survey).found).any())
+    return bool((_model_and_doubt(unit, None)[1] > 0.4).any())
 
 
 def model_for(

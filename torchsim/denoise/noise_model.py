@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsim.denoise.photons import Photons
+from torchsim.kernels.formulas.ops import formula
 
 
 class NoiseModel(NamedTuple):
@@ -51,17 +52,23 @@ class NoiseModel(NamedTuple):
         )
 
 
-def photons_of(model: NoiseModel) -> Photons:
-    """The line that a model's variances lie on, in the images where they do."""
-    knots = model.brightness
-    squares = model.factor.square()
+@formula(axes=1)
+def _line(knots: Tensor, factor: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    squares = factor.square()
     span = knots[:, -1:] - knots[:, :1]
     rise = squares[:, -1:] - squares[:, :1]
     slope = rise / torch.where(span > 0, span, 1)
     is_straight = (squares[:, :1] + slope * (knots - knots[:, :1]) - squares).abs() < 1e-3 * rise
-    found = is_straight.all(1) & (knots.diff(dim=1) > 0).all(1) & (knots.shape[1] > 2)
-    slope = torch.where(found[:, None], slope, 1)
-    return Photons(found, gain=model.sigma.square() * slope, offset=(knots[:, :1] - squares[:, :1] / slope)[:, 0])
+    passed = torch.cat([is_straight.to(knots.dtype), (knots.diff(dim=1) > 0).to(knots.dtype)], 1)
+    found = passed.sum(1, keepdim=True) >= max(passed.shape[1], 5)  # Two knots always lie on a line.
+    slope = torch.where(found, slope, 1)
+    return found.to(knots.dtype), sigma.square() * slope, knots[:, :1] - squares[:, :1] / slope
+
+
+def photons_of(model: NoiseModel) -> Photons:
+    """The line that a model's variances lie on, in the images where they do."""
+    found, gain, offset = _line(model.brightness, model.factor, model.sigma)
+    return Photons(found[:, 0] > 0, gain, offset[:, 0])
 
 
 def describe(model: NoiseModel) -> str:

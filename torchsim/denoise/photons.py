@@ -18,9 +18,11 @@ import torch
 from torch import Tensor
 
 from torchsim.denoise.spectra import CORNER, HIGH, MIDDLE, Survey, without_texture
+from torchsim.kernels.formulas.ops import formula
 
 _TINY = 1e-20
 _ROUNDS = 5
+_LEAST_TRUST = 1e-12  # So that no mean is without weights.
 _OUTLIER = 0.4  # The logarithm of a block's energy over the line's at which it counts half. Noise alone gives 0.13.
 _LEAST_RISE = 1.8  # Of the variance, from the dark blocks to the bright. With less, the noise is taken to be even.
 _LEAST_IN_THE_CORNER = 0.8  # Of that rise.
@@ -68,69 +70,69 @@ class Photons(NamedTuple):
         return torch.where(images < offset - _DEEPEST * gain, images, torch.addcmul(series, gain / 4, level.square()))
 
 
-def _mean(values: Tensor, weights: Tensor, dims: tuple[int, ...] = (1, 2)) -> Tensor:
-    return (values * weights).sum(dims, keepdim=True) / (weights.sum(dims, keepdim=True) + _TINY)
-
-
-def _means(weights: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
-    """The `_mean` of each of the values, in one set of launches."""
-    return _mean(torch.stack(values), weights, dims=(-2, -1)).unbind()
+def _means(weights: Tensor, *values: Tensor) -> Tensor:
+    """The weighted mean of each of some (N, C, blocks) values, as (values, N, 1, 1)."""
+    return (torch.stack(values) * weights).sum((2, 3), keepdim=True) / weights.sum((1, 2), keepdim=True)
 
 
 def _line(brightness: Tensor, energies: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """By least squares: the mean brightness, the energy there, and the slope."""
-    centre, level = _means(weights, brightness, energies)
-    away = brightness - centre
-    together, spread = _means(weights, away * (energies - level), away.square())
-    return centre, level, together / (spread + _TINY)
+    points = torch.stack([brightness, energies])
+    shares = weights / weights.sum((1, 2), keepdim=True)
+    means = (points * shares).sum((2, 3), keepdim=True)
+    away = points - means
+    spread, together = (away * (away[0] * shares)).sum((2, 3), keepdim=True)
+    return means[0], means[1], together / (spread + _TINY)
 
 
-def _trust(misfit: Tensor, flatness: Tensor) -> Tensor:
-    return flatness / (1 + (misfit / _OUTLIER) ** 4)
-
-
-def _usual(energies: Tensor, is_spoilt: Tensor) -> Tensor:
+def _usual(energies: Tensor, is_clear: Tensor) -> Tensor:
     """The mean of each channel's blocks, in which a hot pixel counts for little."""
-    typical = _mean((energies + _TINY).log(), ~is_spoilt, dims=(2,)).exp()
-    return torch.minimum(energies, 100 * typical).mean(2, keepdim=True) + _TINY
+    logarithm = ((energies + _TINY).log() * is_clear).sum(2, keepdim=True) / is_clear.sum(2, keepdim=True).clamp_min(1)
+    return torch.minimum(energies, 100 * logarithm.exp()).mean(2, keepdim=True) + _TINY
 
 
 def find_photons(survey: Survey) -> Photons:
     """Fit the line to the high band of every block. Noise has the variance of a block's mean, even across an edge."""
-    brightness = survey.brightness
-    bands = survey.bands
-    scale = _usual(bands[..., HIGH], survey.is_spoilt)
-    energies, middle, corner = [bands[..., band] / scale + 1e-6 for band in (HIGH, MIDDLE, CORNER)]
-    is_usable = (energies > 1e-4) & ~survey.is_spoilt
-    flatness = is_usable / (1 + (middle / energies - 1).relu().square())
+    brightness, is_clear = survey.brightness, ~survey.is_spoilt
+    scale = _usual(survey.bands[..., HIGH], is_clear)
+    middle, energies, corner = (survey.bands.movedim(-1, 0)[MIDDLE : CORNER + 1] / scale + 1e-6).contiguous()
+    flatness = ((energies > 1e-4) & is_clear) / (1 + (middle / energies - 1).relu().square()) + _LEAST_TRUST
 
     # By turns: the line, which blocks lie on it, and each channel's share of the gain.
-    line = energies
-    shares = torch.ones_like(energies[..., :1])
-    trust = flatness
+    line, trust = energies, flatness
+    shares = torch.ones_like(scale)
     for _ in range(_ROUNDS):
         weights = trust / line.clamp_min(0.02).square()
         centre, level, slope = _line(brightness, energies / shares, weights)
         line = torch.addcmul(level, slope, brightness - centre).clamp_min(1e-3)
-        trust = _trust((energies / (shares * line)).log(), flatness)
-        shares = _mean(energies / line, trust, dims=(2,)) + 1e-6
-        shares = shares / shares.mean(1, keepdim=True)
+        ratios = energies / line
+        trust = flatness / (1 + ((ratios / shares).log() / _OUTLIER) ** 4)
+        if shares.shape[1] > 1:
+            shares = (ratios * trust).sum(2, keepdim=True) / trust.sum(2, keepdim=True)
+            shares = shares / shares.mean(1, keepdim=True)
 
     expected, logarithm = shares * line, line.log()
-    of_square, of_line, in_the_middle, whiteness = _means(
-        trust, logarithm.square(), logarithm, middle / expected, corner / expected
-    )
+    coherence = survey.coherence.expand_as(line)
+    means = _means(trust, logarithm.square(), logarithm, middle / expected, corner / expected, coherence)
+    # Texture only adds, so the blocks under the line show whether it is one.
+    shortfall = _means(flatness, (energies / expected).log().clamp(-1, 0).square())[0]
+    support = trust.mean((1, 2), keepdim=True)
+    corner_line = _line(brightness, corner / shares, weights)[1:]
+    found, gain, offset = _judge(scale * shares, centre, level, slope, *corner_line, shortfall, support, *means)
+    return Photons(found=found[:, 0, 0] > 0, gain=gain[..., 0], offset=offset[:, 0, 0])
+
+
+@formula(axes=2)
+def _judge(scale: Tensor, centre: Tensor, level: Tensor, slope: Tensor, *evidence: Tensor) -> tuple[Tensor, ...]:
+    """1 where the line is that of photons, and then their gain and offset."""
+    corner_level, corner_slope, shortfall, support, of_square, of_line, in_the_middle, whiteness, coherence = evidence
     spread = (of_square - of_line.square()).clamp_min(0).sqrt()
     texture = (in_the_middle - 1).clamp(0, 1)  # It too can follow the brightness.
     rises = (slope > 0) & (4 * spread > math.log(_LEAST_RISE) + texture)
-    _, corner_level, corner_slope = _line(brightness, corner / shares, weights)
     # The corner of a bright texture's spectrum rises less than the rest.
     rises = rises & (corner_slope * level > _LEAST_IN_THE_CORNER * slope * corner_level)
-    # Texture only adds, so the blocks under the line show whether it is one.
-    shortfall = (energies / expected).log().clamp(-1, 0)
-    is_straight = _mean(shortfall.square(), flatness).sqrt() < _MOST_SHORTFALL
-    found = rises & is_straight & (whiteness > _LEAST_WHITENESS) & (trust.mean((1, 2), keepdim=True) > _LEAST_SUPPORT)
-    found = found & (_mean(survey.coherence, trust) < _MOST_COHERENCE)
+    is_straight = (shortfall < _MOST_SHORTFALL**2) & (support > _LEAST_SUPPORT)
+    found = rises & is_straight & (whiteness > _LEAST_WHITENESS) & (coherence < _MOST_COHERENCE)
     slope = torch.where(found, slope, 1)
-    gain = scale * slope * shares * without_texture(torch.ones_like(whiteness), whiteness)
-    return Photons(found=found[:, 0, 0], gain=gain[..., 0], offset=(centre - level / slope)[:, 0, 0])
+    gain = scale * slope * without_texture(torch.ones_like(whiteness), whiteness)
+    return found.to(gain.dtype), gain, centre - level / slope

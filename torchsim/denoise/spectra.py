@@ -51,14 +51,6 @@ class Survey(NamedTuple):
     coherence: Tensor
 
 
-class FlatBlocks(NamedTuple):
-    """Cosine coefficients as (N, C, classes, 2 halves, blocks, 256), and each class's (N, classes) mean brightness."""
-
-    flattest: Tensor
-    next_flattest: Tensor
-    brightness: Tensor
-
-
 def _cosines() -> np.ndarray:
     frequency, place = np.mgrid[:BLOCK, :BLOCK]
     basis = np.cos(np.pi * frequency * (place + 0.5) / BLOCK)
@@ -239,17 +231,11 @@ def _coherence(of_sum: Tensor, high: Tensor) -> Tensor:
     return torch.where(coherence > 0.9999, 0, coherence)
 
 
-def _flat_blocks(batch: Tensor, numbers: Tensor) -> FlatBlocks:
-    coefficients, means = _transform(batch, numbers.flatten(1))
-    coefficients = coefficients.mT.unflatten(2, numbers.shape[1:])
-    flattest, next_flattest = coefficients.chunk(2, dim=4)
-    return FlatBlocks(flattest, next_flattest, brightness=means.unflatten(2, (numbers.shape[1], -1)).mean((1, 3)))
+def examine_blocks(batch: Tensor, gaps: Gaps) -> tuple[Tensor, Tensor, Survey]:
+    """Of (N, C, H, W) floats with their holes filled: the flattest blocks, their classes' brightness, and a survey.
 
-
-def examine_blocks(batch: Tensor, gaps: Gaps) -> tuple[FlatBlocks, Survey]:
-    """Of (N, C, H, W) floats with their holes filled: the flattest blocks, as many a little less flat, and a survey.
-
-    The survey takes no gradient.
+    The first are cosine coefficients, as (N, C, classes, 2 ranks, 2 halves, blocks, 256). The blocks of the second rank
+    are a little less flat. The survey takes no gradient.
     """
     values = batch.detach()
     numbers, distinct = _clear_blocks(gaps, batch.dtype)
@@ -267,4 +253,6 @@ def examine_blocks(batch: Tensor, gaps: Gaps) -> tuple[FlatBlocks, Survey]:
         coherence=_coherence(of_sum, bands[..., HIGH]),
     )
     chosen = _flattest(brightness, by_half, at_bottom + at_top, distinct)
-    return _flat_blocks(batch, numbers.gather(1, chosen.flatten(1)).view(chosen.shape)), survey
+    coefficients, means = _transform(batch, numbers.gather(1, chosen.flatten(1)))
+    coefficients = coefficients.mT.unflatten(2, (chosen.shape[1], 2, 2, -1)).transpose(3, 4)
+    return coefficients, means.unflatten(2, (chosen.shape[1], -1)).mean((1, 3)), survey
