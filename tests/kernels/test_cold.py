@@ -9,7 +9,6 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
-from weakref import WeakSet
 
 import pytest
 import torch
@@ -151,9 +150,8 @@ print(len(calls) > 10)
 def test_a_call_that_is_too_long_for_the_definition_waits_and_says_so_once(empty):
     code = """
 sys.stderr = sys.stdout
-torch.set_num_threads(1)
 for _ in range(2):
-    torchsim.texture.lbp_histogram(torch.rand(6400, 6400))
+    torchsim.texture.lbp_histogram(torch.zeros(8200, 8200, dtype=torch.uint8))
 print(lbp.runs)
 """
     assert run_python(PRELUDE + code, env=empty).splitlines() == [
@@ -224,11 +222,10 @@ except RuntimeError as error:
 def cold(monkeypatch):
     """In this process no kernel is loaded, and none would be for a long while. Each is on disk when it is asked for."""
     monkeypatch.setenv("TORCHSIM_COMPILE", "auto")
-    monkeypatch.setattr(warmup.Build, "_is_time_to_look", lambda _: False)
+    monkeypatch.setattr(warmup.Build, "_look", lambda _: None)
     for operation in ON_THE_CPU.values():
         for build in operation.cpu.builds.values():
             monkeypatch.setattr(build, "is_loaded", False)
-            monkeypatch.setattr(build, "_begun_without", WeakSet())
 
 
 def runs():
@@ -269,22 +266,23 @@ def test_a_call_that_is_too_large_for_the_definition_waits(monkeypatch):
     OPERATIONS["ssim_mean"].cpu.builds[torch.float32, 4].is_loaded = False
     monkeypatch.setattr(warmup.Build, "load_from_disk", lambda _: False)
     SSIMLoss()(x, y)
-    assert said[-1].getMessage().endswith("would need about 0.5 GB without it")
+    assert said[-1].getMessage().endswith("might not fit in memory without it")
 
 
 @pytest.mark.usefixtures("cold")
 @pytest.mark.parametrize("nested", [False, True], ids=["alone", "nested"])
 @pytest.mark.parametrize("reentrant", [False, True], ids=["checkpoint", "reentrant"])
 @pytest.mark.parametrize("loss", [MSSSIMLoss(scales=2), CWSSIMLoss(scales=2)], ids=["MS-SSIM", "CW-SSIM"])
-def test_a_checkpoints_second_run_takes_the_path_of_its_first(loss, reentrant, nested, monkeypatch):
+def test_a_kernel_may_take_over_between_a_checkpoints_two_runs(loss, reentrant, nested, monkeypatch):
     monkeypatch.setitem(torchsim.core.tiling.TILE_VALUES, "cpu", 1)
     (x, y), values = noisy_pair(2, 1, 32, 32), []
 
     def noted(image):
         before = runs()
-        value = loss(image, y)
-        values.append(runs() - before)
-        return value.square()
+        try:
+            return loss(image, y).square()
+        finally:  # A second run is stopped once it has made all that was saved.
+            values.append(runs() - before)
 
     def step(function):
         return partial(checkpoint, function, use_reentrant=reentrant)
@@ -294,11 +292,8 @@ def test_a_checkpoints_second_run_takes_the_path_of_its_first(loss, reentrant, n
     monkeypatch.setenv("TORCHSIM_COMPILE", "wait")
     expected = gradients(lambda image: loss(image, y) ** (4 if nested else 2), x)[1]  # The kernels are now loaded.
     total.backward()
-    assert len(values) >= 2
-    assert set(values) == {0}
+    assert values[0] == 0 < values[-1]
     all_close([x.grad], [expected], 1e-3)
-    with running():
-        call(x)
 
 
 @pytest.mark.usefixtures("cold")

@@ -168,12 +168,6 @@ def checkpoint_region(*, search_stack: bool) -> object | None:
     return next(_regions_on_stack(), None) if search_stack or not _saved_tensor_hooks else None
 
 
-def checkpoint_regions() -> list[object]:
-    """Such an object for every checkpoint that the caller is inside."""
-    innermost = checkpoint_region(search_stack=False)
-    return [*_regions_on_stack(), *([] if innermost is None else [innermost])]
-
-
 def _regions_on_stack() -> Iterator[object]:
     reentrant = checkpoint.CheckpointFunction
     own_globals = vars(checkpoint)

@@ -1,21 +1,17 @@
-"""The process that compiles CPU kernels for another, which finds them on disk.
-
-This file is also that process's script. It starts by its path, so it needs nothing of the caller's `__main__`, and it
-imports torchsim only once it has something to do.
-"""
+"""Starting the process that compiles CPU kernels for this one, which finds them on disk. Its script is `child_main`."""
 
 import atexit
 import json
 import os
 import subprocess
 import sys
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-_BUSY = 3  # The exit code when another process was compiling the same.
+BUSY = 3  # The exit code when another process was compiling the same.
+_SCRIPT = Path(__file__).with_name("child_main.py")
 
 
 class Job(NamedTuple):
@@ -56,7 +52,7 @@ class Child:
             raise OSError("there is no Python to start")
         paths = [*map(os.path.abspath, sys.path), str(Path(__file__).parents[2])]
         self._process = subprocess.Popen(
-            [sys.executable, "-P", __file__, json.dumps({"paths": paths, "jobs": jobs})],
+            [sys.executable, "-P", _SCRIPT, json.dumps({"paths": paths, "jobs": jobs})],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -72,7 +68,7 @@ class Child:
 
     def gave_way(self) -> bool:
         """Whether it has ended because another process was compiling the same."""
-        return self._process.poll() == _BUSY
+        return self._process.poll() == BUSY
 
     def stop(self) -> None:
         """End it at once. The kernels that it has finished stay on disk."""
@@ -104,39 +100,3 @@ def _disown_all() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_disown_all)
-
-
-def _end_with_parent() -> None:
-    """The parent holds the other end of standard input, which closes even if it is killed."""
-    pipe = os.dup(0)
-    # On Windows, a read that waits on it would keep libraries from loading.
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-
-    def watch() -> None:
-        with suppress(OSError):
-            os.read(pipe, 1)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _work(jobs: Sequence[Job]) -> int:
-    code = 0
-    for job in jobs:
-        with locked(job.lock, timeout=0) as is_mine:
-            if not is_mine:
-                code = _BUSY
-                continue
-            from torchsim.kernels.operation import OPERATIONS
-
-            kernel = OPERATIONS[job.operation].cpu
-            assert kernel is not None
-            list(kernel.builds.values())[job.variant].load(on_miss=lambda: None)
-    return code
-
-
-if __name__ == "__main__":
-    _end_with_parent()
-    _order = json.loads(sys.argv[1])
-    sys.path[:] = _order["paths"]
-    os._exit(_work([Job(*job) for job in _order["jobs"]]))

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchsim.core.internals import constant_when_compiled
-from torchsim.kernels.costs import Cost
 from torchsim.kernels.warmup import Build
 
 TRITON_DEVICES = {"cuda"}
@@ -112,30 +111,21 @@ class Numba(Kernel):
     Attributes:
         variants: All that `variant` can give. Each is a tuple that starts with a type.
         example: Takes the items of a variant, and gives small arguments that run all of its compiled code.
-        cost: Takes the op's arguments, and gives what its definition would cost.
-        compiling: The seconds that compiling takes, as `costs` counts them.
+        large: About how many values a tensor has when the definition takes as long as compiling the kernel.
         builds: The code of each variant. Give those of another kernel if this one is to be ready when that is.
     """
 
     example: Callable[..., Sequence[Any]]
     variant: Callable[..., Hashable] = lambda first, *_: (first.dtype,)
     variants: Sequence[tuple[Any, ...]] = FLOATS
-    cost: Callable[..., Cost]
-    compiling: float = 0
+    large: int = 2**26
     builds: dict[Hashable, Build] = field(default_factory=dict)
 
     def attach(self, operation: str, title: str) -> None:
         """Plan the builds, once it is known whose kernel this is."""
         for number, variant in enumerate(self.variants):
             if variant not in self.builds:
-                self.builds[variant] = Build(
-                    title=title,
-                    path=self.path,
-                    operation=operation,
-                    number=number,
-                    variant=variant,
-                    compiling=self.compiling,
-                )
+                self.builds[variant] = Build(title, self.path, operation, number, variant, self.large)
             self.builds[variant].examples.append(partial(self._run_example, variant))
 
     def _run_example(self, variant: tuple[Any, ...]) -> None:
@@ -145,7 +135,7 @@ class Numba(Kernel):
         return None if _NUMBA_FOUND else "a machine without Numba"
 
     def is_ready(self, key: Any, *args: Any) -> bool:
-        return self.builds[key].is_ready(self.cost, args)
+        return self.builds[key].is_ready(args)
 
     def small(self, key: Any, *args: Any) -> Sequence[Any]:
         return self.example(*key)

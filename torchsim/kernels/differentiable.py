@@ -9,13 +9,10 @@ from torch import Tensor
 from torchsim.core.backends import backend
 from torchsim.core.internals import is_batched, transforms_active
 from torchsim.core.tiling import pull_back
-from torchsim.kernels.costs import Cost
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.schema import LIBRARY
 from torchsim.kernels.toolkit.samples import noise_like
-
-_BACKWARD_OVER_FORWARD = 3  # What a definition costs, in time and in memory.
 
 
 def needs_definition(upstream: Tensor) -> bool:
@@ -127,11 +124,7 @@ class DifferentiableOperation(Operation):
             args = forward.example(*variant)
             return self._with_upstream(args, [tensor.is_floating_point() for tensor in args[:-1]])
 
-        def cost(*args: Any) -> Cost:
-            tensors, _, settings = self._inputs(args)
-            return forward.cost(*tensors, settings).times(_BACKWARD_OVER_FORWARD)
-
-        return Numba(f"{forward.path}_backward", example=example, cost=cost, builds=forward.builds)
+        return Numba(f"{forward.path}_backward", example=example, builds=forward.builds)
 
     def _backward_on_cuda(self, forward: Triton) -> Triton:
         def variant(*args: Any) -> Hashable:

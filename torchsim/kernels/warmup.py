@@ -1,7 +1,8 @@
 """Getting a CPU kernel ready without holding up the caller.
 
-Until a kernel is ready its definition answers, and what that costs is added up. Once that passes the cost of loading,
-the kernel is loaded from disk. If it is not there, and the work goes on, a child process compiles it.
+Until a kernel is ready its definition answers. A job that is not trifling loads the kernel from disk, and if it is not
+there, a child process compiles it. The choice follows from sizes and not from a clock, so with the kernels on disk a
+program meets them at the same call in every run.
 """
 
 import importlib
@@ -12,30 +13,25 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
-from weakref import WeakSet
 
 import torch
 
 from torchsim.core.backends import chosen_backend, compile_policy
-from torchsim.core.internals import checkpoint_regions
 from torchsim.core.memory import has_room_for
 from torchsim.core.processes import is_forked, usable_cores
 from torchsim.kernels.child import Child, Job, locked
-from torchsim.kernels.costs import Cost
 from torchsim.kernels.toolkit.store import Store
 
-# In the seconds of `costs`.
-_CALL = 0.0005  # What any definition takes, however small its input.
-_LOADING_NUMBA = 0.3
-_LOADING_ANOTHER = 0.02
-_STARTING_THE_COMPILER = 2.0
-_SMALL_JOB = 1.0  # With less work than this, nothing is compiled.
+# Work is counted as a share of a kernel's `large`.
+_LEAST_WORK = 1 / 20_000  # Of one call, however small its input.
+_WORTH_LOADING_NUMBA = 1 / 32
 
-_MOST_THREADS = 4  # The definitions mostly wait for memory, so more threads gain little.
-_BETWEEN_LOOKS = 0.25  # Seconds by the clock.
+_FLOATS_PER_VALUE = 32  # What a definition may hold for each value of its input.
+_BETWEEN_LOOKS = 0.25  # Seconds.
 _LONGEST_LOCK = 600  # A process that keeps a lock for longer has been stopped.
 
 _log = logging.getLogger("torchsim.kernels")
@@ -94,10 +90,6 @@ def threads_for_definitions() -> int | None:
     return max(usable_cores() - 1, 1) if is_compiling else None
 
 
-def _is_numba_loaded() -> bool:
-    return numba_loads.cache_info().currsize > 0
-
-
 def _is_told_to_wait() -> bool:
     """Whether the caller wants the kernel from the first call on, so that a run can be repeated to the bit."""
     return compile_policy() == "wait" or chosen_backend() == "fused" or torch.are_deterministic_algorithms_enabled()
@@ -107,77 +99,55 @@ def _refuse_to_compile() -> None:
     raise _NotOnDiskError
 
 
+@dataclass(eq=False)
 class Build:
     """The compiled code of one variant of an operation and of its gradient, which become ready together.
 
-    Args:
+    Attributes:
         title: What messages call it.
-        path: The "family.cpu.module.function" of its kernel.
+        path, large: Those of its `Numba` kernel.
         operation, number: The op's name, and the place of this variant among its own.
         variant: A tuple that starts with a type.
-        compiling: The seconds that compiling takes.
-
-    Attributes:
         examples: Calls that between them run all of the code.
     """
 
-    def __init__(
-        self, *, title: str, path: str, operation: str, number: int, variant: tuple[Any, ...], compiling: float
-    ) -> None:
-        self.variant = variant
-        self.examples: list[Callable[[], object]] = []
-        self.is_loaded = False
-        self._title = title
-        self._family, _, self._module, _ = path.split(".")
-        self._operation = operation
-        self._number = number
-        self._compiling = compiling + _STARTING_THE_COMPILER
-        self._spent = 0.0
-        self._next_look = 0.0
-        self._files_tried: set[Path] = set()
-        self._has_no_child = False
-        self._begun_without: WeakSet[object] = WeakSet()  # The checkpoints in which the definition has answered.
+    title: str
+    path: str
+    operation: str
+    number: int
+    variant: tuple[Any, ...]
+    large: int
+    examples: list[Callable[[], object]] = field(default_factory=list)
+    is_loaded: bool = False
+    _work: float = 0
+    _next_look: float = 0
+    _files_tried: set[Path] = field(default_factory=set)
+    _has_no_child: bool = False
 
-    def is_ready(self, cost_of: Callable[..., Cost], args: Sequence[Any]) -> bool:
-        """Whether the kernel is to answer a call. A checkpoint's second run gets the answer that its first got."""
-        if self.is_loaded and not self._begun_without:
+    def is_ready(self, args: Sequence[Any]) -> bool:
+        """Whether the kernel is to answer a call."""
+        if self.is_loaded:
             return True
-        regions = checkpoint_regions()
-        is_held_back = any(region in self._begun_without for region in regions)
-        if self.is_loaded and not is_held_back:
-            return True
-        cost = cost_of(*args)
-        seconds = _CALL + cost.seconds / min(torch.get_num_threads(), _MOST_THREADS)
-        if reason := self._reason_to_wait(seconds, size=int(cost.floats * max(self.variant[0].itemsize, 4))):
-            self.wait(reason)
-            return True
-        self._spent += seconds
-        if not is_held_back:
-            self._prepare()
-        if is_held_back or not self.is_loaded:
-            self._begun_without.update(regions)
-            return False
-        return True
-
-    def _reason_to_wait(self, seconds: float, size: int) -> str | None:
-        if seconds > self._compiling:
-            return "this call would take longer without it"
-        return None if has_room_for(size) else f"this call would need about {size / 1e9:.1f} GB without it"
-
-    def _prepare(self) -> None:
+        values = max(arg.numel() for arg in args if isinstance(arg, torch.Tensor))
+        self._work += max(values / self.large, _LEAST_WORK)
+        is_worth_loading = self._work >= _WORTH_LOADING_NUMBA or numba_loads.cache_info().currsize > 0
         if _is_told_to_wait():
             self.wait()
-        elif self._has_no_child and self._spent > self._compiling:
+        elif values > self.large:
+            self.wait("this call would take longer without it")
+        elif not has_room_for(values * _FLOATS_PER_VALUE * max(self.variant[0].itemsize, 4)):
+            self.wait("this call might not fit in memory without it")
+        elif self._has_no_child and self._work > 1:
             self.wait("no other process can compile it here")
-        elif self._is_time_to_look() and _process.lock.acquire(blocking=False):
+        elif is_worth_loading and time.monotonic() >= self._next_look and _process.lock.acquire(blocking=False):
             try:
                 self._look()
             finally:
                 _process.lock.release()
+        return self.is_loaded
 
-    def _is_time_to_look(self) -> bool:
-        is_worth_loading = self._spent >= (_LOADING_ANOTHER if _is_numba_loaded() else _LOADING_NUMBA)
-        return is_worth_loading and time.monotonic() >= self._next_look
+    def _store(self) -> Store:
+        return Store(family=self.path.partition(".")[0])
 
     def _look(self) -> None:
         """Load the code if it has come to be on disk, and else see that somebody compiles it."""
@@ -186,21 +156,20 @@ class Build:
             _dismiss_child()
         if _process.building is self:
             return
-        files = Store(self._family).files()
-        if files != self._files_tried:
-            if self.load_from_disk():
-                return
-            self._files_tried = files
-        if self._spent >= _SMALL_JOB and _process.child is None and not self._has_no_child:
+        files = self._store().files()
+        if files != self._files_tried and self.load_from_disk():
+            return
+        self._files_tried = files
+        if _process.child is None and not self._has_no_child:
             self._start_child(self.job())
 
     def job(self) -> Job | None:
         """What a child must be told to compile this, or None if it would have nowhere to write."""
-        folder = Store(self._family).writable
+        folder = self._store().writable
         if folder is None:
             return None
-        name = "-".join([self._module, *map(str, self.variant)])
-        return Job(self._operation, self._number, lock=str(folder.absolute() / f"{name}.lock"))
+        name = "-".join([self.path.split(".")[2], *map(str, self.variant)])
+        return Job(self.operation, self.number, lock=str(folder.absolute() / f"{name}.lock"))
 
     def _start_child(self, job: Job | None) -> None:
         if job is None:
@@ -215,7 +184,7 @@ class Build:
             self._has_no_child = True
         else:
             _process.building = self
-            _log.info("Compiling the %s kernel in the background, once for this machine", self._title)
+            _log.info("Compiling the %s kernel in the background, once for this machine", self.title)
 
     def load(self, on_miss: Callable[[], None]) -> None:
         """Bring all the code into this process. `on_miss` is called before each part that has to be compiled."""
@@ -240,10 +209,10 @@ class Build:
         with _process.lock:
             if self.load_from_disk():
                 return
-            if reason is None or _is_told_to_wait():
-                _log.info("Compiling the %s kernel, once for this machine", self._title)
+            if reason is None:
+                _log.info("Compiling the %s kernel, once for this machine", self.title)
             else:
-                _log.warning("torchsim is waiting for its %s kernel to compile, as %s", self._title, reason)
+                _log.warning("torchsim is waiting for its %s kernel to compile, as %s", self.title, reason)
             job = self.job()
             with nullcontext() if job is None else locked(job.lock, timeout=_LONGEST_LOCK):
                 self.load(on_miss=lambda: None)

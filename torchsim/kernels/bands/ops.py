@@ -25,7 +25,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.kernels.costs import Cost, per_value
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.differentiable import DifferentiableOperation
 from torchsim.kernels.schema import Size
@@ -113,10 +112,6 @@ def _too_wide_for_triton(*args: Any) -> str | None:
     return f"windows over {_WIDEST_ON_TRITON} coefficients on a GPU" if args[-1].side > _WIDEST_ON_TRITON else None
 
 
-def _cost_of_masking(spectra: Tensor, masks: Tensor, some: Masking) -> Cost:
-    return Cost(seconds=2e-9, floats=1).times(2 * len(spectra) * some.bands * masks.shape[1:].numel())
-
-
 def _beyond_triton(bands: Tensor, *_: Any) -> str | None:
     return f"over {_MOST_BANDS_ON_TRITON} orientations on a GPU" if bands.shape[1] > _MOST_BANDS_ON_TRITON else None
 
@@ -127,12 +122,7 @@ masked = DifferentiableOperation(
     tensors=["spectra", "masks"],
     settings=Masking,
     shape=lambda spectra, masks, some: spectra.new_empty((spectra.shape[0], some.bands, *masks.shape[1:], 2)),
-    cpu=Numba(
-        "bands.cpu.masks.masked",
-        cost=_cost_of_masking,
-        compiling=0.4,
-        example=lambda dtype: _sample_masked(of_type(dtype)),
-    ),
+    cpu=Numba("bands.cpu.masks.masked", example=lambda dtype: _sample_masked(of_type(dtype))),
     cuda=Triton("bands.cuda.masks.masked", variant=lambda *_: None, sample=_sample_masked),
     is_step=True,
 )
@@ -142,7 +132,7 @@ band_sums = DifferentiableOperation(
     tensors=["bands", "pivots"],
     settings=Sums,
     shape=lambda bands, pivots, _: bands.new_empty((*bands.shape[:2], PRODUCTS + bands.shape[1])),
-    cpu=Numba("bands.cpu.sums.sums", cost=per_value(nanoseconds=8, floats=6), compiling=0.8, example=_example_sums),
+    cpu=Numba("bands.cpu.sums.sums", example=_example_sums),
     cuda=Triton(
         "bands.cuda.sums.sums",
         variant=lambda bands, pivots, settings: (bands.shape[1], settings),
@@ -157,9 +147,7 @@ window_deficits = DifferentiableOperation(
     tensors=["x", "y", "down", "across"],
     settings=Windowing,
     shape=lambda x, *_: x.new_empty(x.shape[:2]),
-    cpu=Numba(
-        "bands.cpu.windows.deficits", cost=per_value(nanoseconds=40, floats=10), compiling=1.4, example=_example_windows
-    ),
+    cpu=Numba("bands.cpu.windows.deficits", example=_example_windows),
     cuda=Triton(
         "bands.cuda.windows.deficits",
         variant=lambda *args: (args[-1].side, args[-1].by_energy),
@@ -174,9 +162,7 @@ part_moments = DifferentiableOperation(
     tensors=["bands"],
     settings=Region,
     shape=lambda bands, _: bands.new_empty((*bands.shape[:2], 2, 2)),
-    cpu=Numba(
-        "bands.cpu.parts.moments", cost=per_value(nanoseconds=6, floats=3), compiling=0.7, example=_example_region
-    ),
+    cpu=Numba("bands.cpu.parts.moments", example=_example_region),
     cuda=Triton("bands.cuda.parts.moments", variant=lambda *_: None, sample=_sample_region),
     keeps_result=True,
     is_step=True,
@@ -187,9 +173,7 @@ part_peaks = DifferentiableOperation(
     tensors=["bands"],
     settings=Region,
     shape=lambda bands, region: bands.new_empty((bands.shape[0], 2, region.rows, region.columns)),
-    cpu=Numba(
-        "bands.cpu.parts.peaks", cost=per_value(nanoseconds=10, floats=2), compiling=0.5, example=_example_region
-    ),
+    cpu=Numba("bands.cpu.parts.peaks", example=_example_region),
     cuda=Triton("bands.cuda.parts.peaks", variant=lambda *_: None, sample=_sample_region),
     is_step=True,
 )

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import torch
 
-from torchsim.kernels.costs import per_value
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
@@ -42,12 +41,7 @@ lower_envelope = Operation(
     settings=Axis,
     returns="Tensor",
     shape=lambda squares, _: squares.new_empty(squares.shape),
-    cpu=Numba(
-        "distances.cpu.envelope.lower_envelope",
-        cost=per_value(nanoseconds=100, floats=1),
-        compiling=0.4,
-        example=_example,
-    ),
+    cpu=Numba("distances.cpu.envelope.lower_envelope", example=_example),
     cuda=Triton(
         "distances.cuda.envelope.lower_envelope",
         variant=lambda squares, _: squares.dtype,

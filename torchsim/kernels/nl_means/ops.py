@@ -19,7 +19,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.kernels.costs import Cost
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.differentiable import DifferentiableOperation
 from torchsim.kernels.toolkit.fits import EXAMPLE_FITTING, Fitting
@@ -88,13 +87,6 @@ def _example(dtype: torch.dtype) -> tuple[Any, ...]:
     )
 
 
-def _cost(
-    values: Tensor, guide: Tensor, means: Tensor, guide_means: Tensor, sides: Tensor, settings: Neighbourhood
-) -> Cost:
-    planes = values.shape[1] + guide.shape[1] + 8  # The fit costs as much as several channels.
-    return Cost(seconds=1.5e-9 * settings.search**2, floats=4).times(planes * len(sides) * sides.shape[2:].numel())
-
-
 def _beyond_triton(*args: Any) -> str | None:
     is_beyond = args[-1].patch > _LARGEST_PATCH_ON_TRITON
     return f"patches over {_LARGEST_PATCH_ON_TRITON} pixels on a GPU" if is_beyond else None
@@ -106,6 +98,6 @@ nl_sums = DifferentiableOperation(
     tensors=Inputs._fields,
     settings=Neighbourhood,
     shape=empty_result,
-    cpu=Numba("nl_means.cpu.sums.nl_sums", cost=_cost, compiling=3, example=_example),
+    cpu=Numba("nl_means.cpu.sums.nl_sums", large=2**23, example=_example),
     cuda=Triton("nl_means.cuda.sums.nl_sums", variant=_variant, sample=_sample, limit=_beyond_triton),
 )

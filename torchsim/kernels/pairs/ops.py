@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.kernels.costs import Cost
 from torchsim.kernels.devices import Numba, Triton, uses_triton
 from torchsim.kernels.differentiable import DifferentiableOperation, only_needed
 from torchsim.kernels.operation import Operation
@@ -166,17 +165,6 @@ def _example_deviations(dtype: torch.dtype) -> tuple[Any, ...]:
     return _sample_deviations(*_example_operands(dtype) * 2, of_type(dtype), Matrix(EXAMPLE_FITTING, own=0))
 
 
-def _cost(*args: Any) -> Cost:
-    (ranges, domains), _ = take_operands(args)
-    pairs = ranges.variance.numel() * domains.variance.shape[1]
-    return Cost(seconds=pairs * (8e-9 + 3e-11 * ranges.centred.shape[2]))
-
-
-def _cost_of_statistics(*args: Any) -> Cost:
-    (ranges, _), (_, tally) = take_operands(args)
-    return _cost(*args).times((tally.stop - tally.start) / max(ranges.variance.shape[1], 1))
-
-
 def _over(count: int, most: int, what: str) -> str | None:
     return f"{what} over {most}" if count > most else None
 
@@ -197,7 +185,7 @@ statistics = Operation(
     returns="(Tensor, Tensor)",
     settings=Tally,
     shape=_empty_statistics,
-    cpu=Numba("pairs.cpu.counts.statistics", cost=_cost_of_statistics, compiling=1.2, example=_example_statistics),
+    cpu=Numba("pairs.cpu.counts.statistics", large=2**20, example=_example_statistics),
     cuda=Triton(
         "pairs.cuda.counts.statistics",
         variant=_variant,
@@ -213,7 +201,7 @@ best = Operation(
     settings=Ranking,
     shape=_empty_best,
     limit=lambda *args: _over(args[-1].k, _MOST_BEST, "k"),
-    cpu=Numba("pairs.cpu.counts.best", cost=_cost, compiling=0.8, example=_example_best),
+    cpu=Numba("pairs.cpu.counts.best", large=2**20, example=_example_best),
     cuda=Triton(
         "pairs.cuda.counts.best",
         variant=_variant,
@@ -228,7 +216,7 @@ average = Operation(
     returns="Tensor",
     settings=Matrix,
     shape=lambda x, mean_x, var_x, y, mean_y, var_y, carried, *_: x.new_empty((*x.shape[:2], carried.shape[2])),
-    cpu=Numba("pairs.cpu.sums.average", cost=_cost, compiling=0.8, example=_example_average),
+    cpu=Numba("pairs.cpu.sums.average", large=2**20, example=_example_average),
     cuda=Triton(
         "pairs.cuda.sums.average", variant=_variant, sample=_sample_average, limit=_carries_too_much_for_triton
     ),
@@ -240,7 +228,7 @@ deviations = DifferentiableOperation(
     tensors=[*_BLOCKS, *(f"other_{name}" for name in _BLOCKS), "pivot"],
     settings=Matrix,
     shape=lambda x, *_: x.new_empty((x.shape[0], 2)),
-    cpu=Numba("pairs.cpu.sums.deviations", cost=_cost, compiling=0.6, example=_example_deviations),
+    cpu=Numba("pairs.cpu.sums.deviations", large=2**20, example=_example_deviations),
     cuda=Triton("pairs.cuda.sums.deviations", variant=_variant, sample=_sample_deviations, limit=_too_long_for_triton),
     is_step=True,
 )

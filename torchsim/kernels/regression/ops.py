@@ -19,7 +19,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.kernels.costs import Cost
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.differentiable import DifferentiableOperation
 from torchsim.kernels.operation import Operation
@@ -134,19 +133,6 @@ def _beyond_triton(
     return "deterministic algorithms on a GPU" if torch.are_deterministic_algorithms_enabled() else None
 
 
-def _cost_of_search(guide: Tensor, settings: Grouping) -> Cost:
-    differences = guide.numel() * (settings.search * settings.patch / settings.stride) ** 2
-    _, slice_stride, slice_reach = settings.stacking
-    return Cost(seconds=2e-9 * differences * (2 * slice_reach + 1) / slice_stride)
-
-
-def _cost_of_regression(
-    values: Tensor, pilot: Tensor, variances: Tensor, corners: Tensor, settings: Regression
-) -> Cost:
-    length = values.shape[1] * settings.patch**2 + corners.shape[-1]
-    return Cost(seconds=2e-8 * corners.numel() * length)
-
-
 nearest_patches = Operation(
     "nearest_patches",
     title="patch search",
@@ -154,9 +140,7 @@ nearest_patches = Operation(
     returns="Tensor",
     settings=Grouping,
     shape=empty_corners,
-    cpu=Numba(
-        "regression.cpu.neighbours.nearest_patches", cost=_cost_of_search, compiling=0.8, example=_example_search
-    ),
+    cpu=Numba("regression.cpu.neighbours.nearest_patches", large=2**23, example=_example_search),
     cuda=Triton(
         "regression.cuda.neighbours.nearest_patches",
         variant=lambda guide, settings: (settings.search, settings.stacking.slice_reach),
@@ -170,9 +154,7 @@ regression_sums = DifferentiableOperation(
     tensors=["values", "pilot", "variances", "corners"],
     settings=Regression,
     shape=empty_sums,
-    cpu=Numba(
-        "regression.cpu.fits.regression_sums", cost=_cost_of_regression, compiling=3.5, example=_example_regression
-    ),
+    cpu=Numba("regression.cpu.fits.regression_sums", large=2**23, example=_example_regression),
     cuda=Triton(
         "regression.cuda.fits.regression_sums",
         variant=lambda values, pilot, variances, corners, settings: room_for(corners.shape[-1]),

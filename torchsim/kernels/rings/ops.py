@@ -15,14 +15,13 @@ Where there are no `margins`, that tensor is empty.
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsim.core.internals import constant_when_compiled
-from torchsim.kernels.costs import Cost, per_value
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.differentiable import DifferentiableOperation
 from torchsim.kernels.toolkit.compass import DIRECTIONS
@@ -115,7 +114,7 @@ def _beyond_triton(*args: Any) -> str | None:
     return None if _fits_triton(args[-1]) else "so many neighbours on a GPU"
 
 
-def _declare(name: str, title: str, example_ring: Ring, cost: Callable[..., Cost]) -> DifferentiableOperation:
+def _declare(name: str, title: str, example_ring: Ring, large: int = 2**24) -> DifferentiableOperation:
     def example(dtype: torch.dtype) -> tuple[Any, ...]:
         like = of_type(dtype)
         return _sample(like, like, like, like, example_ring)
@@ -126,19 +125,13 @@ def _declare(name: str, title: str, example_ring: Ring, cost: Callable[..., Cost
         tensors=["planes", "limit", "ramp", "margins"],
         settings=Ring,
         shape=lambda planes, limit, ramp, margins, ring: planes.new_empty((planes.shape[0], sum_count(ring))),
-        cpu=Numba("rings.cpu.sums.sums", cost=cost, compiling=4.2, example=example),
+        cpu=Numba("rings.cpu.sums.sums", large=large, example=example),
         cuda=Triton("rings.cuda.sums.sums", variant=_variant, sample=_sample, limit=_beyond_triton),
         is_step=True,
     )
 
 
-soft_lri = _declare(
-    "soft_lri", title="soft LRI", example_ring=Ring(TURNED, radius=2.0), cost=per_value(nanoseconds=300)
-)
-soft_lbp = _declare("soft_lbp", title="soft LBP", example_ring=Ring(LBP), cost=per_value(nanoseconds=140))
-soft_lebc = _declare(
-    "soft_lebc", title="soft LEBC", example_ring=Ring(LEBC), cost=per_value(nanoseconds=3000, floats=380)
-)
-roughness = _declare(
-    "roughness", title="roughness", example_ring=Ring(ROUGHNESS), cost=per_value(nanoseconds=60, floats=40)
-)
+soft_lri = _declare("soft_lri", title="soft LRI", example_ring=Ring(TURNED, radius=2.0))
+soft_lbp = _declare("soft_lbp", title="soft LBP", example_ring=Ring(LBP))
+soft_lebc = _declare("soft_lebc", title="soft LEBC", example_ring=Ring(LEBC), large=2**20)
+roughness = _declare("roughness", title="roughness", example_ring=Ring(ROUGHNESS))

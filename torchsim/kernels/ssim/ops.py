@@ -4,7 +4,6 @@
 maps, and `ssim_mean` with `downsample` the two halved batches after them. `kernels.ssim.contract` describes their ops.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +15,6 @@ from torchsim.core.internals import is_last_backward
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.tiling import pull_back
 from torchsim.core.tracing import is_plain_eager, replaced
-from torchsim.kernels.costs import Cost, per_value
 from torchsim.kernels.devices import Numba, Triton, readable, uses_triton
 from torchsim.kernels.differentiable import needs_definition
 from torchsim.kernels.operation import Operation
@@ -185,18 +183,6 @@ def _beyond_triton(*args: Any) -> str | None:
     return f"windows over {_WIDEST_FOR_TRITON} pixels on a GPU" if widest > _WIDEST_FOR_TRITON else None
 
 
-def _cost(*args: Any) -> Cost:
-    x, _, mask, _, _, options = contract.arguments(args)
-    taps = sum(map(len, options.window))
-    cost = Cost(seconds=6e-8 + 2e-9 * taps, floats=18)
-    if options.form == "contrast":  # Its variances are found tap by tap, and autograd keeps each step.
-        cost = Cost(seconds=1e-8 * taps, floats=2.5 * taps)
-    if any(options.needs_grad):
-        cost = cost.times(2.4)
-    pixels = math.prod(contract.extents(x.shape[2:], options)[0])
-    return cost.times(x.shape[:2].numel() * pixels * (1 if mask is None else 1.3))
-
-
 class _SSIMOperation(Operation):
     """An operation of the sweep. Its op takes `more` tensors after the spans."""
 
@@ -268,8 +254,7 @@ class _SSIMOperation(Operation):
 def _on_cpu(example: Any, **more: Any) -> Numba:
     return Numba(
         "ssim.cpu.sweep.sweep",
-        cost=_cost,
-        compiling=11,
+        large=2**27,
         variant=lambda x, y, *_: (compute_dtype(x, y), x.ndim),
         variants=samples.CPU_VARIANTS,
         example=example,
@@ -293,7 +278,6 @@ ssim_mean_backward = Operation(
     shape=lambda gradient, *_: gradient.new_empty(gradient.shape),
     cpu=Numba(
         "ssim.cpu.backward.backward",
-        cost=per_value(nanoseconds=5, floats=4),
         builds=_ON_CPU.builds,
         variant=lambda gradient, *_: (gradient.dtype, gradient.ndim),
         variants=samples.CPU_VARIANTS,

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchsim.core.numerics import compute_dtype
-from torchsim.kernels.costs import per_value
 from torchsim.kernels.devices import Numba, Triton, readable, uses_triton
 from torchsim.kernels.differentiable import needs_definition
 from torchsim.kernels.operation import Operation
@@ -169,8 +168,6 @@ squared_error = _SquaredError(
     shape=_empty_results,
     cpu=_MeansInNumba(
         "ssim.cpu.psnr.squared_error",
-        cost=per_value(nanoseconds=6, floats=4),
-        compiling=0.5,
         variant=lambda x, y, options: (compute_dtype(x, y),),
         example=lambda dtype: _sample(of_type(dtype), of_type(dtype), Scaling(1.0)),
     ),

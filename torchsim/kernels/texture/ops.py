@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.kernels.costs import per_value
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
@@ -70,10 +69,7 @@ lri_counts = Operation(
     returns="Tensor",
     shape=_empty_lri,
     cpu=Numba(
-        "texture.cpu.counts.lri_counts",
-        cost=per_value(nanoseconds=80),
-        compiling=0.3,
-        example=lambda dtype: _sample_lri(of_type(dtype), of_type(dtype), 2, "a"),
+        "texture.cpu.counts.lri_counts", example=lambda dtype: _sample_lri(of_type(dtype), of_type(dtype), 2, "a")
     ),
     cuda=Triton(
         "texture.cuda.counts.lri_counts", variant=lambda _, __, radius, kind: (radius, kind), sample=_sample_lri
@@ -85,12 +81,7 @@ ri_lri_counts = Operation(
     arguments="Tensor planes, Tensor limit, int radius",
     returns="Tensor",
     shape=lambda planes, limit, radius: planes.new_empty((len(planes), (2 * radius + 1) ** 2), dtype=torch.int64),
-    cpu=Numba(
-        "texture.cpu.counts.ri_lri_counts",
-        cost=per_value(nanoseconds=160),
-        compiling=0.5,
-        example=lambda dtype: _sample_lri(of_type(dtype), of_type(dtype), 2),
-    ),
+    cpu=Numba("texture.cpu.counts.ri_lri_counts", example=lambda dtype: _sample_lri(of_type(dtype), of_type(dtype), 2)),
     cuda=Triton(
         "texture.cuda.counts.ri_lri_counts",
         variant=lambda planes, limit, radius: radius,
@@ -107,12 +98,7 @@ lbp_counts = Operation(
     settings=Sampling,
     shape=lambda planes, pattern: planes.new_empty((len(planes), 10), dtype=torch.int64),
     limit=_beyond_the_nearest,
-    cpu=Numba(
-        "texture.cpu.counts.lbp_counts",
-        cost=per_value(nanoseconds=60),
-        compiling=0.2,
-        example=lambda dtype: _sample_lbp(of_type(dtype), Sampling(tie=1e-7)),
-    ),
+    cpu=Numba("texture.cpu.counts.lbp_counts", example=lambda dtype: _sample_lbp(of_type(dtype), Sampling(tie=1e-7))),
     cuda=Triton("texture.cuda.counts.lbp_counts", variant=lambda planes, pattern: None, sample=_sample_lbp),
 )
 difference_variances = Operation(
@@ -123,8 +109,6 @@ difference_variances = Operation(
     shape=lambda planes, radius: planes.new_empty((len(planes), radius, 4)),
     cpu=Numba(
         "texture.cpu.counts.difference_variances",
-        cost=per_value(nanoseconds=20, floats=8),
-        compiling=0.2,
         example=lambda dtype: (noise_like(of_type(dtype), (2, 7, 23), seed=0), 2),
     ),
 )

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchsim.kernels.costs import per_value
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
@@ -27,12 +26,7 @@ pattern_counts = Operation(
     arguments="Tensor planes, Tensor blurred",
     returns="Tensor",
     shape=lambda planes, blurred: planes.new_empty((planes.shape[0], BINS), dtype=torch.int64),
-    cpu=Numba(
-        "texture.cpu.patterns.pattern_counts",
-        cost=per_value(nanoseconds=250, floats=62),
-        compiling=0.4,
-        example=lambda dtype: _sample(of_type(dtype)),
-    ),
+    cpu=Numba("texture.cpu.patterns.pattern_counts", large=2**23, example=lambda dtype: _sample(of_type(dtype))),
     cuda=Triton("texture.cuda.patterns.pattern_counts", variant=lambda *_: None, sample=_sample),
     is_step=True,
 )

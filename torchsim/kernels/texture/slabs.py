@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.kernels.costs import Cost
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.differentiable import DifferentiableOperation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
@@ -36,18 +35,13 @@ def _beyond_triton(images: Tensor, *_: Any) -> str | None:
     return "images of 2²⁸ pixels on a GPU" if images.shape[2] * images.shape[3] >= 2**28 else None
 
 
-def _cost(images: Tensor, filters: Tensor, slabs: Slabs) -> Cost:
-    projections = images.shape[2:].numel() * len(filters)  # Of one image, as the definition takes a few at a time.
-    return Cost(seconds=1.5e-8 * len(images) * projections, floats=8 * projections)
-
-
 projected_slabs = DifferentiableOperation(
     "projected_slabs",
     title="slab",
     tensors=["images", "filters"],
     settings=Slabs,
     shape=lambda images, filters, slabs: images.new_empty((images.shape[0], filters.shape[0], len(slabs.shares) - 1)),
-    cpu=Numba("texture.cpu.slabs.integrals", cost=_cost, compiling=1.9, example=_example),
+    cpu=Numba("texture.cpu.slabs.integrals", large=2**23, example=_example),
     cuda=Triton(
         "texture.cuda.slabs.integrals",
         variant=lambda _, __, slabs: len(slabs.shares),

@@ -35,17 +35,16 @@ def before_compiling(on_miss: Callable[[], None]) -> Iterator[None]:
 
 
 class KernelCache(FunctionCache):
-    """The cache of one entry point, with Numba's keys and its way of storing machine code."""
+    """The cache of one entry point, in Numba's way of storing machine code. Its `Store` knows the sources."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         family, _, module = function.__module__.removeprefix("torchsim.kernels.").partition(".cpu.")
-        self._py_func = function
         self._name = f"{module}.{function.__name__}"
         self._store = Store(family)
         self._cache_path = str(self._store.writable)
 
     def _key(self, signature: Any, codegen: Any) -> str:
-        return repr((self._index_key(signature, codegen), numba.__version__, llvmlite.__version__))
+        return repr((signature, codegen.magic_tuple(), numba.__version__, llvmlite.__version__))
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         if _state.on_miss is None:

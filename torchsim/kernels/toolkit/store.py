@@ -22,19 +22,14 @@ def _short_digest(*parts: bytes) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
 
 
-def _users_cache() -> str:
-    if sys.platform == "win32":
-        return os.environ.get("LOCALAPPDATA", "")
-    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    return os.environ.get("XDG_CACHE_HOME") or os.path.expanduser(usual)
-
-
 def _candidates(family: str) -> list[Path]:
+    from platformdirs import user_cache_dir
+
     own = Path(f"torchsim-{_short_digest(os.fsencode(_KERNELS))}", family)  # Installations do not clear each other's.
     folders = [_KERNELS / family / "__pycache__"]
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         folders.insert(0, chosen / own)
-    if os.path.isabs(users := _users_cache()):
+    if os.path.isabs(users := user_cache_dir()):
         folders.append(users / own)
     return folders
 
