@@ -75,7 +75,7 @@ def image(*shape, dtype=torch.float32, grad=True):
 
 
 def instructions(launch, target):
-    """The instructions that all threads of SSIM's sweep execute in its first walk down each tile.
+    """The instructions that all threads of SSIM's pass execute in its first walk down each tile.
 
     They include idle lanes, and the rows and columns that tiles share.
     """

@@ -172,8 +172,8 @@ def test_a_new_process_imports_little_and_compiles_nothing():
 import sys, torch, torchsim
 print([name for name in ("numba", "scipy", "PIL", "matplotlib", "torchvision", "torch._dynamo") if name in sys.modules])
 torchsim.ssim(torch.rand(40, 40, requires_grad=True), torch.rand(40, 40), window_size=5).backward()
-from torchsim.kernels.ssim.cpu.sweep import _write_means, sweep_images
-print([(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses)) for kernel in (sweep_images, _write_means)])
+from torchsim.kernels.ssim.cpu.forward import _write_means, forward_images
+print([(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses)) for kernel in (forward_images, _write_means)])
 """
     assert run_python(code).splitlines() == ["[]", "[(1, 0), (1, 0)]"]
 
@@ -199,7 +199,7 @@ import sys
 {setup}
 import torch, torchsim
 score = torchsim.ssim(torch.full((30, 37), 0.25), torch.full((30, 37), 0.5))
-print(round(float(score), 5), "torchsim.kernels.ssim.cpu.sweep" in sys.modules)
+print(round(float(score), 5), "torchsim.kernels.ssim.cpu.forward" in sys.modules)
 """
     assert run_python(code, env=os.environ | environment) == f"0.80006 {loaded}"
 

@@ -23,7 +23,7 @@ FUNCTIONS = [
 
 
 @contextmanager
-def sweeping():
+def on_the_kernel():
     """A block that must run the kernel, for means or for maps."""
     before = ssim_mean.runs + ssim_maps.runs
     with fused():
@@ -41,7 +41,7 @@ def test_tiles_of_any_shape_equal_the_definition(function, window, extra):
     call = partial(function, window_size=window, sigma=5, data_range=(-0.5, 2))
     with torchsim.backend("torch"):
         expected = gradients(call, x, y)
-    with sweeping():
+    with on_the_kernel():
         all_close(gradients(call, x, y), expected, 1e-7)
         all_close(gradients(lambda a: call(a, y), x), expected[:2], 1e-7)
         all_close(gradients(lambda b: call(x, b), y), expected[::2], 1e-7)
@@ -52,7 +52,7 @@ def test_float32_gradients(function):
     x, y = noisy_pair(2, 1, 70, 545)
     with torchsim.backend("torch"):
         expected = gradients(function, 0.8 * x.double(), y.double())
-    with sweeping():
+    with on_the_kernel():
         all_close(gradients(function, 0.8 * x, y), expected, 2e-5)
 
 
@@ -60,7 +60,7 @@ def test_results_do_not_depend_on_the_threads():
     x, y = noisy_pair(1, 1, 203, 150)
     results = []
     for count in (1, 2, 5):
-        with threads(count), sweeping():
+        with threads(count), on_the_kernel():
             results.append(gradients(torchsim.ssim, x, y))
     assert all(all(map(torch.equal, results[0], other)) for other in results[1:])
 
@@ -69,7 +69,7 @@ def test_a_huge_pixel_or_step_harms_only_its_own_windows():
     x, y = (image / 8 for image in noisy_pair(1, 1, 60, 90))
     x[..., 45:], y[..., 45:] = x[..., 45:] + 100, y[..., 45:] + 100
     x[..., 0, 0] = 1e8
-    with sweeping():
+    with on_the_kernel():
         close(torchsim.ssim_map(x, y, data_range=1), reference.ssim_map(x, y), 1e-4)
 
 
@@ -132,7 +132,7 @@ FORMS = st.sampled_from([*FUNCTIONS[:4], lambda *args, **options: torch.stack(to
 def agree_on_both(call, x, y):
     with torchsim.backend("torch"):
         expected = gradients(call, x, y)
-    with sweeping():
+    with on_the_kernel():
         all_close(gradients(call, x, y), expected, 1e-7)
         all_close(gradients(lambda b: call(x, b), y), expected[::2], 1e-7)
         all_close([call(x, y)], expected[:1], 1e-7)
@@ -188,7 +188,7 @@ def test_fused_halving_equals_the_definition(sides, preset, border):
 def test_equal_windows_are_exactly_one_and_far_levels_cost_no_digits(options):
     x, y = (1000 + image / 8 for image in noisy_pair(1, 1, 30, 40))
     x[..., 13:, :] = y[..., 13:, :]
-    with sweeping():
+    with on_the_kernel():
         assert (torchsim.ssim_map(x, y, data_range=1, **options)[..., 18:, :] == 1).all()
         call = partial(torchsim.ssim, data_range=1, **options)
         all_close(gradients(call, x, y), gradients(call, x.double(), y.double()), 2e-5)

@@ -26,7 +26,7 @@ from torchsim.kernels.bands.ops import Region, Windowing
 from torchsim.kernels.operation import OPERATIONS, Operation
 from torchsim.kernels.ssim.ops import ssim_mean
 from torchsim.kernels.texture.slabs import Slabs
-from torchsim.structural import sweeping
+from torchsim.structural import dispatch
 from torchsim.texture.artefacts import roughness
 from torchsim.texture.patterns import pattern_shares
 from torchsim.texture.whole_bands import whole_bands
@@ -43,18 +43,18 @@ def _triton(monkeypatch):
         monkeypatch.setattr(operation.cuda, "passed", set())
         monkeypatch.setattr(operation.cuda, "failed", {})
     if DEVICE == "cpu":  # Lower tiles, so that small images have several.
-        monkeypatch.setattr("torchsim.kernels.ssim.cuda.start._STRIP_ROWS", (3, 4))
+        monkeypatch.setattr("torchsim.kernels.ssim.cuda.plans._STRIP_ROWS", (3, 4))
         monkeypatch.setattr("torchsim.kernels.nl_means.cuda.sums._LEAST_SIDE", 8)
         patch_the_language_once_a_launch(monkeypatch)
     forget_plans()
 
 
 def forget_plans():
-    from torchsim.kernels.ssim.cuda import start
+    from torchsim.kernels.ssim.cuda import plans
 
-    start._plan.cache_clear()
-    start._plan_scales.cache_clear()
-    sweeping._plans.clear()
+    plans._plan.cache_clear()
+    plans._plan_scales.cache_clear()
+    dispatch._plans.clear()
 
 
 def patch_the_language_once_a_launch(monkeypatch):
@@ -483,7 +483,7 @@ print(json.dumps([found, *denoised, totals(lambda x: torchsim.self_similarity(x)
 def test_the_strips_change_an_images_result_only_by_rounding(monkeypatch):
     (x, y), call = map(strided, noisy_pair(1, 1, 8, 9)), partial(torchsim.ssim, window_size=2)
     in_strips = on_both(lambda: gradients(call, x, y))[0]
-    monkeypatch.setattr("torchsim.kernels.ssim.cuda.start._STRIP_ROWS", (50, 50))
+    monkeypatch.setattr("torchsim.kernels.ssim.cuda.plans._STRIP_ROWS", (50, 50))
     forget_plans()
     score, *slopes = on_both(lambda: gradients(call, x, y))[0]
     close(score, in_strips[0], 1.2e-7)
@@ -681,12 +681,12 @@ def test_a_multiprocessor_holds_as_many_warps_as_have_registers(registers, warps
 
 
 @pytest.mark.parametrize("wave", [320, 864, 1056, 1584])
-@pytest.mark.parametrize(("height", "sweeps"), [(256, 144), (1080, 132), (2160, 264)])
-def test_strips_fill_their_last_wave(height, sweeps, wave, monkeypatch):
-    from torchsim.kernels.ssim.cuda import start
+@pytest.mark.parametrize(("height", "bands"), [(256, 144), (1080, 132), (2160, 264)])
+def test_strips_fill_their_last_wave(height, bands, wave, monkeypatch):
+    from torchsim.kernels.ssim.cuda import plans
 
-    monkeypatch.setattr(start, "_STRIP_ROWS", (4, 1024))
-    waves = sweeps * math.ceil(height / start._strip_rows(height, sweeps, 15, wave)) / wave
+    monkeypatch.setattr(plans, "_STRIP_ROWS", (4, 1024))
+    waves = bands * math.ceil(height / plans._strip_rows(height, bands, 15, wave)) / wave
     assert waves / math.ceil(waves) > 0.8
 
 

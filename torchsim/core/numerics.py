@@ -132,10 +132,10 @@ class _Product(torch.autograd.Function):
         return left @ right
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, Tensor | None]:  # type: ignore[override]
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, Tensor | None]:  # type: ignore[override]
         left, right = ctx.saved_tensors
-        with full_precision(upstream):  # Autograd sums over the axes that were broadcast.
-            return None if right is None else upstream @ right.mT, None if left is None else left.mT @ upstream
+        with full_precision(grad_output):  # Autograd sums over the axes that were broadcast.
+            return None if right is None else grad_output @ right.mT, None if left is None else left.mT @ grad_output
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:

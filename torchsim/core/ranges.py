@@ -41,7 +41,7 @@ def find_range(name: str, batch: Tensor, data_range: DataRange) -> tuple[float, 
     return ends[0], ends[1] - ends[0]
 
 
-class _Glance(NamedTuple):
+class _SampledImage(NamedTuple):
     """An image with the span of its range, and its least and greatest value on about 12×12 pixels of each plane."""
 
     name: str
@@ -68,8 +68,8 @@ def _sample(batch: Tensor) -> Tensor:
     return batch.detach() if max(height, width) < 24 else batch.detach()[..., :: height // 12 | 1, :: width // 12 | 1]
 
 
-def _glance(name: str, batch: Tensor, span: float) -> _Glance:
-    return _Glance(name, batch, span, *_extremes(_sample(batch)))
+def _sampled(name: str, batch: Tensor, span: float) -> _SampledImage:
+    return _SampledImage(name, batch, span, *_extremes(_sample(batch)))
 
 
 def _is_ordinary(batch: Tensor) -> bool:
@@ -80,7 +80,7 @@ def _is_ordinary(batch: Tensor) -> bool:
     return least.item() >= _PLAUSIBLE[0] and _FAINT < most.item() <= _PLAUSIBLE[1]
 
 
-def _doubt_about_usual_range(images: list[_Glance], may_be_faint: bool) -> str | None:
+def _doubt_about_usual_range(images: list[_SampledImage], may_be_faint: bool) -> str | None:
     for image in images:
         if image.batch.is_floating_point() and (image.least < _PLAUSIBLE[0] or image.most > _PLAUSIBLE[1]):
             return (
@@ -99,7 +99,7 @@ def _doubt_about_usual_range(images: list[_Glance], may_be_faint: bool) -> str |
     return None
 
 
-def _doubt_about_given_range(images: list[_Glance], low: float) -> str | None:
+def _doubt_about_given_range(images: list[_SampledImage], low: float) -> str | None:
     for image in images:
         if not image.batch.is_floating_point():
             if image.span <= _PLAUSIBLE[1] and image.most > low + 4 * image.span:
@@ -118,7 +118,7 @@ def _doubt_about_given_range(images: list[_Glance], low: float) -> str | None:
     return None
 
 
-def _doubt_about_black(image: _Glance) -> str | None:
+def _doubt_about_black(image: _SampledImage) -> str | None:
     if image.least >= -_FAR_BELOW * image.span:
         return None
     return (
@@ -131,7 +131,7 @@ def _share(marks: Tensor) -> float:
     return int(marks.count_nonzero()) / marks.numel()
 
 
-def _refuse_reference(image: _Glance, data_range: DataRange, low: float, needs_black: bool) -> None:
+def _refuse_reference(image: _SampledImage, data_range: DataRange, low: float, needs_black: bool) -> None:
     """Refuse a reference that is on another range beyond doubt. Noise, highlights and dark crops never look so."""
     values = _sample(image.batch).float()
     if values.numel() < _LEAST_SAMPLE:
@@ -195,7 +195,7 @@ def warn_if_range_is_doubtful(
 
 def _look_closer(images: dict[str, Tensor], data_range: DataRange, may_be_faint: bool, needs_black: bool) -> None:
     ranges = {name: find_range(name, batch, data_range) for name, batch in images.items()}
-    glances = [_glance(name, batch, ranges[name][1]) for name, batch in images.items()]
+    glances = [_sampled(name, batch, ranges[name][1]) for name, batch in images.items()]
     if data_range is None:
         doubt = _doubt_about_usual_range(glances, may_be_faint)
     else:

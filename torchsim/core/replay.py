@@ -20,7 +20,7 @@ from torchsim.core import internals
 from torchsim.core.backends import SettingError, backend, chosen_backend
 from torchsim.core.constants import kept_in
 from torchsim.core.numerics import full_precision
-from torchsim.core.tiling import pull_back
+from torchsim.core.tiling import vjp
 from torchsim.core.tracing import is_plain_eager
 
 MAX_BYTES = 2 << 30
@@ -287,7 +287,7 @@ def _differentiable_gradients(ctx: Any, grad_output: Tensor) -> list[Tensor | No
         with backend(chosen), torch.autocast(grad_output.device.type, dtype, enabled=dtype is not None):
             return call(*tensors)
 
-    return pull_back(ordinary, tensors, ctx.needs_input_grad[2:], grad_output)
+    return vjp(ordinary, tensors, ctx.needs_input_grad[2:], grad_output)
 
 
 _all_steps: WeakSet[_Step] = WeakSet()

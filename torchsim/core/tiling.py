@@ -51,17 +51,19 @@ def own_saved_tensors() -> AbstractContextManager[Any]:
     return saved_tensors_hooks(Tensor.detach, lambda tensor: tensor) if allows_saved_tensor_hooks() else nullcontext()
 
 
-def _gradients(result: Tensor, tensors: Any, needed: Any, upstream: Tensor) -> list[Tensor | None]:
+def _gradients(result: Tensor, tensors: Any, needed: Any, grad_output: Tensor) -> list[Tensor | None]:
     if not result.requires_grad:
         return [None] * len(tensors)
     wanted = [tensor for tensor, need in zip(tensors, needed, strict=True) if need]
-    with full_precision(upstream):  # `backward()` may be called inside autocast, which would round its products.
-        found = torch.autograd.grad(result, wanted, upstream, create_graph=torch.is_grad_enabled(), allow_unused=True)
+    with full_precision(grad_output):  # `backward()` may be called inside autocast, which would round its products.
+        found = torch.autograd.grad(
+            result, wanted, grad_output, create_graph=torch.is_grad_enabled(), allow_unused=True
+        )
     grads = iter(found)
     return [next(grads) if need else None for need in needed]
 
 
-def pull_back(function: Callable[..., Tensor], tensors: Any, needed: Any, upstream: Tensor) -> list[Tensor | None]:
+def vjp(function: Callable[..., Tensor], tensors: Any, needed: Any, grad_output: Tensor) -> list[Tensor | None]:
     """Inside a backward, run `function` again to find the gradients that are `needed`."""
     stay_in_graph = torch.is_grad_enabled() or transforms_active()  # A transform forbids making new leaves.
     with torch.enable_grad():
@@ -71,7 +73,7 @@ def pull_back(function: Callable[..., Tensor], tensors: Any, needed: Any, upstre
             for tensor, need in zip(tensors, needed, strict=True)
         ]
         result = function(*tensors)
-    return _gradients(result, tensors, needed, upstream)
+    return _gradients(result, tensors, needed, grad_output)
 
 
 @dataclass(frozen=True)
@@ -127,18 +129,18 @@ class _Loop:
         return sum(parts[1:], parts[0]) if self.summed else torch.cat(parts, 1)
 
 
-def _run_again(ctx: Any, tensors: Sequence[Tensor], upstream: Tensor) -> list[Tensor | None]:
+def _recomputed_gradients(ctx: Any, tensors: Sequence[Tensor], grad_output: Tensor) -> list[Tensor | None]:
     """The gradients of a loop, from running each of its tiles once more."""
     loop = ctx.loop
     needed = ctx.needs_input_grad[2:]
-    totals = [upstream.new_zeros(t.shape) if need else None for t, need in zip(tensors, needed, strict=True)]
+    totals = [grad_output.new_zeros(t.shape) if need else None for t, need in zip(tensors, needed, strict=True)]
     for start in range(0, loop.length, loop.step):
-        part = upstream if loop.summed or loop.step >= loop.length else loop.tile_of(upstream, start)
+        part = grad_output if loop.summed or loop.step >= loop.length else loop.tile_of(grad_output, start)
         with torch.enable_grad():
             arguments = loop.arguments(start, tensors)
         # A kernel cannot serve a transform that began after forward.
         with backend("auto" if ctx.backend == "fused" else ctx.backend):
-            loop.add(totals, start, pull_back(partial(loop.function, start), arguments, needed, part))
+            loop.add(totals, start, vjp(partial(loop.function, start), arguments, needed, part))
     return totals
 
 
@@ -151,11 +153,11 @@ class _Recompute(torch.autograd.Function):
         return shortcut(*tensors)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        return None, None, *_run_again(ctx, ctx.saved_tensors, upstream)
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        return None, None, *_recomputed_gradients(ctx, ctx.saved_tensors, grad_output)
 
 
-class _Ahead(torch.autograd.Function):
+class _GradientInForward(torch.autograd.Function):
     """Finds each tile's gradient while its work is at hand, so that backward only scales it."""
 
     @staticmethod
@@ -185,14 +187,14 @@ class _Ahead(torch.autograd.Function):
         return result
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         saved = ctx.saved_tensors
         tensors, totals = saved[: len(saved) // 2], saved[len(saved) // 2 :]
         if torch.is_grad_enabled():
-            return None, None, *_run_again(ctx, tensors, upstream)
+            return None, None, *_recomputed_gradients(ctx, tensors, grad_output)
 
         def scaled(total: Tensor) -> Tensor:
-            return total * upstream.reshape(*upstream.shape, *[1] * (total.ndim - upstream.ndim))
+            return total * grad_output.reshape(*grad_output.shape, *[1] * (total.ndim - grad_output.ndim))
 
         return None, None, *[None if total is None else scaled(total) for total in totals]
 
@@ -225,7 +227,7 @@ def tiled(
             return shortcut(*tensors)
         return loop.traced(*tensors) if traced else loop(*tensors)
     if not traced and separate:
-        return _Ahead.apply(loop, None, *tensors)
+        return _GradientInForward.apply(loop, None, *tensors)
     if not traced:
         return _Recompute.apply(loop, shortcut or loop, *tensors)
     if shortcut is not None:

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 import torch
 
-from torchsim.structural.framing import Luma
+from torchsim.structural.preprocess import Luma
 
 
 class RunOptions(TypedDict, total=False):

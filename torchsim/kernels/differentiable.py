@@ -8,18 +8,18 @@ from torch import Tensor
 
 from torchsim.core.backends import backend
 from torchsim.core.internals import is_batched, transforms_active
-from torchsim.core.tiling import pull_back
+from torchsim.core.tiling import vjp
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.schema import LIBRARY
 from torchsim.kernels.toolkit.samples import noise_like
 
 
-def needs_definition(upstream: Tensor) -> bool:
+def needs_definition(grad_output: Tensor) -> bool:
     """Whether a backward must come from the definition, since its result is to be differentiated or is batched."""
     if torch.compiler.is_compiling():
         return False
-    return torch.is_grad_enabled() or transforms_active() or is_batched(upstream)
+    return torch.is_grad_enabled() or transforms_active() or is_batched(grad_output)
 
 
 def only_needed(gradients: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
@@ -30,9 +30,9 @@ def only_needed(gradients: Sequence[Tensor], needed: Sequence[bool]) -> list[Ten
 class DifferentiableOperation(Operation):
     """An operation from tensors and settings to one tensor, and the operation `backward` for its gradient.
 
-    Beside each kernel `function(*tensors, settings)` stands `function_backward(upstream, *tensors, needed, settings)`,
-    which gives a list of the gradients that are `needed`. The definition serves second derivatives and batched
-    gradients. With `keeps_result`, the result follows `upstream` there. The rest is as for `Operation`.
+    Beside each kernel `function(*tensors, settings)` stands `function_backward(grad_output, *tensors, needed,
+    settings)`, which gives a list of the gradients that are `needed`. The definition serves second derivatives and
+    batched gradients. With `keeps_result`, the result follows `grad_output` there. The rest is as for `Operation`.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class DifferentiableOperation(Operation):
         self.backward = Operation(
             f"{name}_backward",
             title=title,
-            arguments=f"Tensor upstream, {'Tensor result, ' * keeps_result}{arguments}, bool[] needed",
+            arguments=f"Tensor grad_output, {'Tensor result, ' * keeps_result}{arguments}, bool[] needed",
             returns="Tensor[]",
             settings=settings,
             shape=self._empty_gradients,
@@ -73,29 +73,33 @@ class DifferentiableOperation(Operation):
             cuda=cuda and self._backward_on_cuda(cuda),
         )
         self.backward.define(self._define_backward)
-        torch.library.register_autograd(self.op.overload, self._pull, setup_context=self._save, lib=LIBRARY)
+        torch.library.register_autograd(
+            self.op.overload, self._backward, setup_context=self._setup_context, lib=LIBRARY
+        )
 
     def through_op(self, *args: Any) -> Tensor:
         return self.op.dispatched(*args)
 
-    def _save(self, ctx: Any, inputs: Sequence[Tensor], keyword_only_inputs: dict[str, Any], output: Tensor) -> None:
+    def _setup_context(
+        self, ctx: Any, inputs: Sequence[Tensor], keyword_only_inputs: dict[str, Any], output: Tensor
+    ) -> None:
         ctx.save_for_backward(*[output][: self._results_kept], *inputs)
         (ctx.settings,) = self.op.packed((), keyword_only_inputs)
 
-    def _pull(self, ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+    def _backward(self, ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         tensors = saved[self._results_kept :]
         needed = list(ctx.needs_input_grad[: len(tensors)])
-        if needs_definition(upstream):
-            return tuple(self._pull_by_definition(upstream, tensors, needed, ctx.settings))
-        grads = iter(self.backward.op.dispatched(upstream, *saved, needed, ctx.settings))
+        if needs_definition(grad_output):
+            return tuple(self._backward_by_definition(grad_output, tensors, needed, ctx.settings))
+        grads = iter(self.backward.op.dispatched(grad_output, *saved, needed, ctx.settings))
         return tuple(next(grads) if need else None for need in needed)
 
-    def _pull_by_definition(
-        self, upstream: Tensor, tensors: Sequence[Tensor], needed: Sequence[bool], settings: Any
+    def _backward_by_definition(
+        self, grad_output: Tensor, tensors: Sequence[Tensor], needed: Sequence[bool], settings: Any
     ) -> list[Tensor | None]:
         with backend("torch"):
-            return pull_back(lambda *inputs: self.definition(*inputs, settings), tensors, needed, upstream)
+            return vjp(lambda *inputs: self.definition(*inputs, settings), tensors, needed, grad_output)
 
     def _inputs(self, args: Sequence[Any]) -> tuple[list[Tensor], Sequence[bool], Any]:
         """The tensors of the forward op, which are `needed`, and the settings, from the backward op's arguments."""
@@ -104,7 +108,7 @@ class DifferentiableOperation(Operation):
 
     def _define_backward(self, *args: Any) -> list[Tensor]:
         tensors, needed, settings = self._inputs(args)
-        grads = self._pull_by_definition(args[0], tensors, needed, settings)
+        grads = self._backward_by_definition(args[0], tensors, needed, settings)
         filled = [torch.zeros_like(t) if grad is None else grad for t, grad in zip(tensors, grads, strict=True)]
         return only_needed(filled, needed)
 
@@ -112,7 +116,7 @@ class DifferentiableOperation(Operation):
         tensors, needed, _ = self._inputs(args)
         return [tensor.new_empty(tensor.shape) for tensor in only_needed(tensors, needed)]
 
-    def _with_upstream(self, args: Sequence[Any], needed: Sequence[bool]) -> tuple[Any, ...]:
+    def _backward_arguments(self, args: Sequence[Any], needed: Sequence[bool]) -> tuple[Any, ...]:
         """The arguments of the backward op, from those of the forward op."""
         *tensors, settings = args
         like = self._shape(*args)
@@ -122,7 +126,7 @@ class DifferentiableOperation(Operation):
     def _backward_on_cpu(self, forward: Numba) -> Numba:
         def example(*variant: Any) -> tuple[Any, ...]:
             args = forward.example(*variant)
-            return self._with_upstream(args, [tensor.is_floating_point() for tensor in args[:-1]])
+            return self._backward_arguments(args, [tensor.is_floating_point() for tensor in args[:-1]])
 
         return Numba(f"{forward.path}_backward", example=example, builds=forward.builds)
 
@@ -133,6 +137,6 @@ class DifferentiableOperation(Operation):
 
         def sample(*args: Any) -> tuple[Any, ...]:
             tensors, needed, settings = self._inputs(args)
-            return self._with_upstream(forward.sample(*tensors, settings), needed)
+            return self._backward_arguments(forward.sample(*tensors, settings), needed)
 
         return Triton(f"{forward.path}_backward", variant=variant, sample=sample)

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from torchsim.core.internals import is_batched, transforms_active
 from torchsim.core.numerics import compute_dtype
-from torchsim.core.tiling import is_accelerated, pull_back, tile_length
+from torchsim.core.tiling import is_accelerated, tile_length, vjp
 
 Activation = Literal["softmax", "sigmoid"] | None
 
@@ -181,7 +181,7 @@ class _TiledSums(torch.autograd.Function):
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, None, None, None, None]:
         x, y = ctx.saved_tensors
         if torch.is_grad_enabled() or transforms_active() or is_batched(grad_output):
-            return pull_back(ctx.definition, (x, y), (True, False), grad_output)[0], None, None, None, None
+            return vjp(ctx.definition, (x, y), (True, False), grad_output)[0], None, None, None, None
         gradient = _label_gradient if y.shape[1] < x.shape[1] else _mask_gradient
         grads = grad_output[..., None, None].unbind()
         grad_input = torch.empty_like(x)

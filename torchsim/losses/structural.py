@@ -22,10 +22,10 @@ from torchsim.core.replay import may_replay
 from torchsim.losses.base import BuiltinLoss
 from torchsim.structural.complex_wavelet import Bands
 from torchsim.structural.distance import mean_distance
-from torchsim.structural.framing import Luma
 from torchsim.structural.multiscale import ms_ssim_deficit
 from torchsim.structural.options import Covariance, Preset, WindowName
 from torchsim.structural.peak import from_mse
+from torchsim.structural.preprocess import Luma
 from torchsim.structural.similarity import ssim_deficit
 from torchsim.structural.with_l1 import l1_and_ssim
 from torchsim.transforms.borders import Border
@@ -91,7 +91,7 @@ class SSIMLoss(_SweptLoss):
 
 
 class L1SSIMLoss(_SweptLoss):
-    """(1 − `weight`) · L1 + `weight` · (1 − `ssim`), both from one sweep over the images.
+    """(1 − `weight`) · L1 + `weight` · (1 − `ssim`), both from one pass over the images.
 
     L1 is the mean of |input − target| as a share of the range. It follows `mask`, `luma` and `crop`, and is never
     downsampled. Under a mask, other exponents or downsampling it takes a pass of its own.

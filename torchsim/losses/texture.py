@@ -71,7 +71,7 @@ class _TextureLoss(BuiltinLoss):
             descriptor = describe_pair(TABLE[self.metric].describe, x, y, options)
             features = _summary(descriptor, y.data, guard) if features is None else features
             wanted, allowed = features[:, : descriptor.length], features[:, descriptor.length :]
-            compare = descriptor.compare if descriptor.pull is None else descriptor.pull
+            compare = descriptor.compare if descriptor.loss is None else descriptor.loss
             losses = descriptor.against(_extended(descriptor, x.data, guard), wanted, compare)
         if guard and allowed is not None:
             losses = losses + guard * excess_roughness(roughness(x.data), allowed)

@@ -19,7 +19,7 @@ from torchsim.core.tiling import scores_in_batches, tile_length, tiled
 from torchsim.core.tracing import fixed
 from torchsim.kernels.bands import ops as kernel
 from torchsim.kernels.bands.ops import Masking, Windowing
-from torchsim.structural.framing import Luma, check_framing, framed
+from torchsim.structural.preprocess import Luma, check_luma_and_crop, preprocessed
 from torchsim.transforms.pyramid import (
     check_depth,
     kept_frequencies,
@@ -168,7 +168,7 @@ def cw_ssim(
         >>> bool(cw_ssim(noise.roll(1, 1), noise) > 0.95)
         True
     """
-    pair, _ = framed(prepare_pair(input, target, data_range), None, *check_framing(luma, crop))
+    pair, _ = preprocessed(prepare_pair(input, target, data_range), None, *check_luma_and_crop(luma, crop))
     check_choice("bands", bands, get_args(Bands))
     scales = check_integer("scales", scales)
     orientations = check_integer("orientations", orientations, 2)

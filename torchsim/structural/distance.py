@@ -12,9 +12,9 @@ from torch import Tensor
 from torchsim.core.checks import check_number, check_numbers, times
 from torchsim.core.images import Ranges, check_tensor
 from torchsim.core.numerics import compute_dtype, safe_divide, safe_power, safe_sqrt
+from torchsim.structural.dispatch import Mean, evaluate, planned
+from torchsim.structural.inputs import SSIMInputs, prepare_inputs
 from torchsim.structural.options import WindowOptions
-from torchsim.structural.scene import Scene, prepare_scene
-from torchsim.structural.sweeping import Mean, evaluate, planned
 
 _FORMS = {1.0: "distance_1", 2.0: "distance_2", math.inf: "distance_max"}
 
@@ -23,8 +23,8 @@ def _check_norm(p: float, weights: tuple[float, float]) -> tuple[float, tuple[fl
     return check_number("p", p, 1, infinite=True), check_numbers("weights", weights, 2, exclusive=True)
 
 
-def _map(scene: Scene, p: float, weights: tuple[float, ...]) -> Tensor:
-    a, b = evaluate(scene, "deficits")
+def _map(inputs: SSIMInputs, p: float, weights: tuple[float, ...]) -> Tensor:
+    a, b = evaluate(inputs, "deficits")
     if p == 2:
         return safe_sqrt(weights[0] * a + weights[1] * b)
     w1, w2 = weights if p == math.inf else [weight ** (1 / p) for weight in weights]
@@ -82,12 +82,12 @@ def mean_distance(
 ) -> Tensor | Mean:
     """`ssim_distance`: for each image, or with `over_batch` their mean."""
     order, factors = _check_norm(p, weights)
-    scene = prepare_scene(input, target, data_range, mask, options)
+    inputs = prepare_inputs(input, target, data_range, mask, options)
     for form_order, form in _FORMS.items():
         if order == form_order:
-            return Mean(scene, form, over_batch, factors)
-    distances = scene.mean_of_channels(scene.pool(_map(scene, order, factors)))
-    return distances.mean() if over_batch else scene.pair.shaped(distances)
+            return Mean(inputs, form, over_batch, factors)
+    distances = inputs.mean_of_channels(inputs.pool(_map(inputs, order, factors)))
+    return distances.mean() if over_batch else inputs.pair.shaped(distances)
 
 
 def ssim_distance_map(
@@ -119,8 +119,8 @@ def ssim_distance_map(
         tensor([[False, False,  True]])
     """
     order, factors = _check_norm(p, weights)
-    scene = prepare_scene(input, target, data_range, mask, options)
-    return scene.pair.shaped_map(_map(scene, order, factors))
+    inputs = prepare_inputs(input, target, data_range, mask, options)
+    return inputs.pair.shaped_map(_map(inputs, order, factors))
 
 
 def normalized_distance(input: Tensor, target: Tensor, *, eps: float = 0, dim: int | tuple[int, ...] = -1) -> Tensor:

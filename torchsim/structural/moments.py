@@ -1,13 +1,13 @@
 """The windowed moments that SSIM is made of, for images of range 1, taken so that float32 keeps its digits.
 
-Each function takes a scene that is in floats and has its border.
+Each function takes inputs that are in floats and have their border.
 """
 
 import torch
 from torch import Tensor
 
 from torchsim.core.numerics import safe_divide, safe_sqrt
-from torchsim.structural.scene import Scene
+from torchsim.structural.inputs import SSIMInputs
 from torchsim.transforms.windows import Moments, exact_local_moments, local_moments, whole_moments
 
 
@@ -31,11 +31,11 @@ def _least_shift(difference: Tensor, mask: Tensor | None) -> Tensor:
     return (least.clamp_min(0) + most.clamp_max(0)).nan_to_num(0, 0, 0)
 
 
-def sum_and_difference(scene: Scene) -> tuple[Moments, Moments]:
+def sum_and_difference(inputs: SSIMInputs) -> tuple[Moments, Moments]:
     """The moments of x + y and of x − y."""
-    x, y, low, span, _ = scene.pair
-    mask = scene.mask
-    window = scene.settings.window
+    x, y, low, span, _ = inputs.pair
+    mask = inputs.mask
+    window = inputs.settings.window
     difference = x - y
     scale = 1 / span
     level_x = _level(x, mask)
@@ -45,18 +45,20 @@ def sum_and_difference(scene: Scene) -> tuple[Moments, Moments]:
     if isinstance(scale, Tensor) or scale != 1:
         signals = signals * scale
     if window is None:
-        means, variances = whole_moments(signals, scene.axes, mask)
+        means, variances = whole_moments(signals, inputs.axes, mask)
     else:
         means, variances = local_moments(signals, window, mask)
     sum_mean = means[0] + ((level_x - low) + (level_y - low)) * scale
     return Moments(sum_mean, variances[0]), Moments(means[1] + shift * scale, variances[1])
 
 
-def deviations(scene: Scene) -> Tensor:
+def deviations(inputs: SSIMInputs) -> Tensor:
     """The (2, N, C, ...) standard deviations of x and of y, which are exactly 0 in a constant window."""
-    x, y, _, span, _ = scene.pair
-    mask = scene.mask
-    window = scene.settings.window
+    x, y, _, span, _ = inputs.pair
+    mask = inputs.mask
+    window = inputs.settings.window
     signals = torch.stack([x - _level(x, mask), y - _level(y, mask)]) / span
-    moments = whole_moments(signals, scene.axes, mask) if window is None else exact_local_moments(signals, window, mask)
+    moments = (
+        whole_moments(signals, inputs.axes, mask) if window is None else exact_local_moments(signals, window, mask)
+    )
     return safe_sqrt(moments.variance)

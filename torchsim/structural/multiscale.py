@@ -15,10 +15,10 @@ from torchsim.core.images import Ranges
 from torchsim.core.tracing import replaced
 from torchsim.kernels.ssim import ops
 from torchsim.kernels.ssim.contract import SSIMOptions
+from torchsim.structural.dispatch import Mean, evaluate, inputs_of_op, planned, reduced
+from torchsim.structural.inputs import SSIMInputs, prepare_inputs
 from torchsim.structural.options import Settings, WindowOptions
 from torchsim.structural.presets import convention_of
-from torchsim.structural.scene import Scene, prepare_scene
-from torchsim.structural.sweeping import Mean, evaluate, planned, reduced, scene_of_op
 
 _WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 
@@ -34,55 +34,55 @@ def _weights(scales: int | None, weights: tuple[float, ...] | None) -> tuple[flo
     return tuple([weight / sum(_WEIGHTS[:scales]) for weight in _WEIGHTS[:scales]])
 
 
-def _least_shape(scene: Scene, scales: int) -> list[int]:
-    settings = scene.settings
+def _least_shape(inputs: SSIMInputs, scales: int) -> list[int]:
+    settings = inputs.settings
     step = 2 ** (scales - 1)
     if settings.window is None:
-        return [1] * scene.axes
+        return [1] * inputs.axes
     if convention_of(settings.preset).halving == "floor":
         return [len(taps) * step for taps in settings.window]
     if settings.border != "valid":
-        return [1] * scene.axes
+        return [1] * inputs.axes
     return [(len(taps) - 1) * step + 1 for taps in settings.window]
 
 
-def _check_size(scene: Scene, scales: int) -> None:
-    shape = scene.pair.input.shape[2:]
+def _check_size(inputs: SSIMInputs, scales: int) -> None:
+    shape = inputs.pair.input.shape[2:]
 
     def fits(count: int) -> bool:
-        return all(have >= need for have, need in zip(shape, _least_shape(scene, count), strict=True))
+        return all(have >= need for have, need in zip(shape, _least_shape(inputs, count), strict=True))
 
     if not fits(scales):
         fewer = [count for count in range(1, scales) if fits(count)]
         if fewer:
             advice = f"pass scales={fewer[-1]} or a smaller window_size"
         else:
-            advice = scene.about_volumes() or "pass a smaller window_size"
-        if convention_of(scene.settings.preset).halving != "floor" and (fewer or scene.axes == 2):
+            advice = inputs.about_volumes() or "pass a smaller window_size"
+        if convention_of(inputs.settings.preset).halving != "floor" and (fewer or inputs.axes == 2):
             advice += f', or a border such as "reflect", which keeps all {scales}'
         raise TooSmallError(
             f"input and target are {times(shape)}, but {scales} scales need at least "
-            f"{times(_least_shape(scene, scales))}; {advice}"
+            f"{times(_least_shape(inputs, scales))}; {advice}"
         )
 
 
-def _structure_and_halves(scene: Scene, halving: str, pads_all_axes: bool) -> tuple[Tensor, Scene]:
+def _structure_and_halves(inputs: SSIMInputs, halving: str, pads_all_axes: bool) -> tuple[Tensor, SSIMInputs]:
     """The (N, C) mean of 1 − S₂, and the next scale. The libraries differ in what they do with an odd side."""
-    if pads_all_axes and any(side % 2 for side in scene.pair.input.shape[2:]):
-        return evaluate(scene, "structure"), scene.padded([(1, 0)] * scene.axes, "replicate").averaged(2)
-    if scene.mask is None and scene.axes == 2:
-        deficits, x, y = evaluate(scene, "structure", downsample=halving)
-        return deficits, scene.holding(x, y, None)
-    return evaluate(scene, "structure"), scene.halved(halving)
+    if pads_all_axes and any(side % 2 for side in inputs.pair.input.shape[2:]):
+        return evaluate(inputs, "structure"), inputs.padded([(1, 0)] * inputs.axes, "replicate").averaged(2)
+    if inputs.mask is None and inputs.axes == 2:
+        deficits, x, y = evaluate(inputs, "structure", downsample=halving)
+        return deficits, inputs.holding(x, y, None)
+    return evaluate(inputs, "structure"), inputs.halved(halving)
 
 
-def _terms(scene: Scene, scales: int, halving: str, last: Settings, pads_all_axes: bool = False) -> Tensor:
+def _terms(inputs: SSIMInputs, scales: int, halving: str, last: Settings, pads_all_axes: bool = False) -> Tensor:
     """The (N, C, scales) means of S₂, and at the coarsest scale, which has the settings `last`, of SSIM."""
     deficits = []
     for _ in range(scales - 1):
-        found, scene = _structure_and_halves(scene, halving, pads_all_axes)
+        found, inputs = _structure_and_halves(inputs, halving, pads_all_axes)
         deficits.append(found)
-    deficits.append(evaluate(Scene(scene.pair, scene.mask, last), "ssim"))
+    deficits.append(evaluate(SSIMInputs(inputs.pair, inputs.mask, last), "ssim"))
     return 1 - torch.stack(deficits, -1)
 
 
@@ -152,35 +152,35 @@ def ms_ssim_deficit(
     convention = convention_of(options.get("preset"))
     if "downsample" in convention.options:  # Only a library's single-scale code downsamples first.
         options = {"downsample": 1, **options}
-    scene = prepare_scene(input, target, data_range, mask, options)
-    _check_size(scene, len(powers))
+    inputs = prepare_inputs(input, target, data_range, mask, options)
+    _check_size(inputs, len(powers))
     is_usual = not (
         convention.pads_all_axes or convention.borders_last_scale_only or convention.averages_channels_first
     )
-    if is_usual and scene.mask is None and scene.axes == 2:
+    if is_usual and inputs.mask is None and inputs.axes == 2:
         form = "multiscale_clamped" if convention.stops_at_zero else "multiscale"
-        return Mean(scene, form, over_batch, powers, convention.halving)
-    settings = scene.settings
+        return Mean(inputs, form, over_batch, powers, convention.halving)
+    settings = inputs.settings
     if convention.borders_last_scale_only:
         settings = replaced(settings, border=options.get("border", "valid"))
     terms = _terms(
-        Scene(scene.pair, scene.mask, settings),
+        SSIMInputs(inputs.pair, inputs.mask, settings),
         len(powers),
         convention.halving,
-        scene.settings,
+        inputs.settings,
         convention.pads_all_axes,
     )
     if convention.averages_channels_first:
-        scores = _product(scene.mean_of_channels(terms), powers, convention.stops_at_zero)
+        scores = _product(inputs.mean_of_channels(terms), powers, convention.stops_at_zero)
     else:
-        scores = scene.mean_of_channels(_product(terms, powers, convention.stops_at_zero))
-    return 1 - (scores.mean() if over_batch else scene.pair.shaped(scores))
+        scores = inputs.mean_of_channels(_product(terms, powers, convention.stops_at_zero))
+    return 1 - (scores.mean() if over_batch else inputs.pair.shaped(scores))
 
 
 def _define_op(x: Tensor, y: Tensor, mask: None, spans: Tensor | None, options: SSIMOptions) -> Tensor:
-    scene = scene_of_op(x, y, mask, spans, options)
+    inputs = inputs_of_op(x, y, mask, spans, options)
     assert options.downsample is not None
-    terms = _terms(scene, len(options.weights), options.downsample, scene.settings)
+    terms = _terms(inputs, len(options.weights), options.downsample, inputs.settings)
     return 1 - reduced(_product(terms, options.weights, options.form == "multiscale_clamped"), options.reduction)
 
 

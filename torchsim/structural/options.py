@@ -8,7 +8,7 @@ import torch
 
 from torchsim.core.checks import check_choice, check_integer, check_number, check_numbers, per_axis
 from torchsim.core.tracing import fixed
-from torchsim.structural.framing import Luma, check_framing
+from torchsim.structural.preprocess import Luma, check_luma_and_crop
 from torchsim.structural.presets import PRESETS, Preset, convention_of
 from torchsim.transforms.borders import Border
 from torchsim.transforms.windows import Window, gaussian_taps, uniform_taps
@@ -100,7 +100,7 @@ def _resolve(axes: int, /, **options: Any) -> Settings:
         given["window"] = "gaussian"
     if convention.scores_slices and axes == 3 and "window_size" not in options:
         given["window_size"] = (1, 7, 7)
-    luma, crop = check_framing(given["luma"], given["crop"])
+    luma, crop = check_luma_and_crop(given["luma"], given["crop"])
     check_choice("window", given["window"], ("gaussian", "uniform", "whole"))
     check_choice("border", given["border"], _BORDERS)
     covariance = given["covariance"]

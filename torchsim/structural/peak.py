@@ -10,7 +10,7 @@ from torchsim.core.numerics import safe_divide
 from torchsim.core.ranges import warn_if_range_is_doubtful
 from torchsim.core.tracing import is_plain_eager
 from torchsim.kernels.ssim.psnr import Scaling, from_means, scaled_errors, squared_error
-from torchsim.structural.framing import Luma, check_framing, framed
+from torchsim.structural.preprocess import Luma, check_luma_and_crop, preprocessed
 
 
 def _are_alike(x: Tensor, y: Tensor) -> bool:
@@ -26,7 +26,7 @@ def _plan(
     shape: torch.Size, dtype: torch.dtype, data_range: float | None, luma: Luma, crop: int, form: str, reduction: str
 ) -> Scaling:
     """Make once the checks that need no values, for batches that `_are_alike`."""
-    check_framing(luma, crop)
+    check_luma_and_crop(luma, crop)
     batch = torch.empty(shape, dtype=dtype, device="meta")
     return Scaling(1 / float(prepare_pair(batch, batch, data_range).span), form, reduction)
 
@@ -49,7 +49,7 @@ def from_mse(
         warn_if_range_is_doubtful({"input": input, "target": target}, data_range)
         return squared_error(input, target, options)
     pair = prepare_pair(input, target, data_range, volumes=True)
-    pair, mask = framed(pair, prepare_mask(mask, pair), *check_framing(luma, crop))
+    pair, mask = preprocessed(pair, prepare_mask(mask, pair), *check_luma_and_crop(luma, crop))
     x, y, span = pair.input, pair.target, pair.span
     if x.ndim == 5 and mask is None:
         x, y = x.flatten(1, 2), y.flatten(1, 2)

@@ -15,10 +15,10 @@ from torchsim.core.images import Ranges
 from torchsim.core.numerics import safe_divide, safe_sqrt, signed_power
 from torchsim.kernels.ssim.contract import SSIMOptions
 from torchsim.kernels.ssim.ops import ssim_maps, ssim_mean
+from torchsim.structural.dispatch import Mean, evaluate, inputs_of_op, planned, reduced
+from torchsim.structural.inputs import SSIMInputs, prepare_inputs
 from torchsim.structural.moments import deviations, sum_and_difference
 from torchsim.structural.options import WindowOptions
-from torchsim.structural.scene import Scene, prepare_scene
-from torchsim.structural.sweeping import Mean, evaluate, planned, reduced, scene_of_op
 
 PLAIN = (1, 1, 1)
 
@@ -70,14 +70,14 @@ def ssim(
     return 1 - ssim_deficit(input, target, data_range=data_range, mask=mask, exponents=exponents, **options)
 
 
-def _deficits(scene: Scene) -> tuple[Tensor, Tensor]:
+def _deficits(inputs: SSIMInputs) -> tuple[Tensor, Tensor]:
     """The maps of a = 1 − S₁ and b = 1 − S₂, from the moments of s = x + y and d = x − y.
 
     As 2μxμy = μx² + μy² − μd² and 2(μx² + μy²) = μs² + μd², a is 2μd² / (μs² + μd² + 2c₁), and b likewise.
     Written so, equal windows give exactly 0, no index exceeds 1, and a small deficit keeps its digits.
     """
-    c1, c2 = scene.stabilisers()
-    s, d = sum_and_difference(scene)
+    c1, c2 = inputs.stabilisers()
+    s, d = sum_and_difference(inputs)
     luminance_deficit = 2 * d.mean.square() / (s.mean.square() + d.mean.square() + 2 * c1)
     structure_deficit = 2 * d.variance / (s.variance + d.variance + 2 * c2)
     return luminance_deficit, structure_deficit
@@ -95,10 +95,10 @@ def _combine(a: Tensor, b: Tensor, form: str, weights: Sequence[float]) -> Tenso
     return first + second if form == "distance_1" else torch.maximum(first, second)
 
 
-def _contrast(scene: Scene) -> tuple[Tensor, Tensor]:
+def _contrast(inputs: SSIMInputs) -> tuple[Tensor, Tensor]:
     """The maps of the contrast term, and of the structure term that a correlation of −1 would give."""
-    _, c2 = scene.stabilisers()
-    std_x, std_y = deviations(scene)
+    _, c2 = inputs.stabilisers()
+    std_x, std_y = deviations(inputs)
     spread = (std_x - std_y).square()
     product = 2 * std_x * std_y + c2
     return product / (spread + product), 1 - 4 * std_x * std_y / product
@@ -117,11 +117,11 @@ def ssim_deficit(
 ) -> Tensor | Mean:
     """1 − `ssim`, which keeps its digits when it is small: for each image, or with `over_batch` their mean."""
     powers = PLAIN if exponents == PLAIN else check_numbers("exponents", exponents, 3)
-    scene = prepare_scene(input, target, data_range, mask, options)
+    inputs = prepare_inputs(input, target, data_range, mask, options)
     if powers == PLAIN:
-        return Mean(scene, "ssim", over_batch)
-    deficits = scene.mean_of_channels(scene.pool(1 - _map(scene, powers)))
-    return deficits.mean() if over_batch else scene.pair.shaped(deficits)
+        return Mean(inputs, "ssim", over_batch)
+    deficits = inputs.mean_of_channels(inputs.pool(1 - _map(inputs, powers)))
+    return deficits.mean() if over_batch else inputs.pair.shaped(deficits)
 
 
 def ssim_map(
@@ -153,8 +153,8 @@ def ssim_map(
         tensor([[1., 1., 0.]])
     """
     powers = check_numbers("exponents", exponents, 3)
-    scene = prepare_scene(input, target, data_range, mask, options)
-    return scene.pair.shaped_map(_map(scene, powers))
+    inputs = prepare_inputs(input, target, data_range, mask, options)
+    return inputs.pair.shaped_map(_map(inputs, powers))
 
 
 class SSIMTerms(NamedTuple):
@@ -197,14 +197,14 @@ def ssim_terms(
         >>> terms.luminance, terms.contrast_structure
         (tensor([[0.8001]]), tensor([[1.]]))
     """
-    scene = prepare_scene(input, target, data_range, mask, options)
-    return SSIMTerms(*[scene.pair.shaped_map(term) for term in _terms(scene)])
+    inputs = prepare_inputs(input, target, data_range, mask, options)
+    return SSIMTerms(*[inputs.pair.shaped_map(term) for term in _terms(inputs)])
 
 
-def _terms(scene: Scene) -> SSIMTerms:
-    maps = define if scene.settings.window is None else evaluate
-    luminance, contrast_structure = 1 - maps(scene, "deficits", (1.0, 1.0))
-    contrast, least_structure = maps(scene, "contrast", (1.0, 1.0))
+def _terms(inputs: SSIMInputs) -> SSIMTerms:
+    maps = define if inputs.settings.window is None else evaluate
+    luminance, contrast_structure = 1 - maps(inputs, "deficits", (1.0, 1.0))
+    contrast, least_structure = maps(inputs, "contrast", (1.0, 1.0))
     quotient = contrast_structure / contrast
     # The bounds hold in any case. Where an image is flat they meet, and make the term exactly 1, with no gradient.
     # Whether `clamp` passes a gradient at its bound depends on the version of torch.
@@ -213,51 +213,51 @@ def _terms(scene: Scene) -> SSIMTerms:
     return SSIMTerms(luminance, contrast, structure, contrast_structure)
 
 
-def _map(scene: Scene, exponents: tuple[float, ...]) -> Tensor:
+def _map(inputs: SSIMInputs, exponents: tuple[float, ...]) -> Tensor:
     luminance, contrast, structure = exponents
     if contrast == structure:
-        a, b = evaluate(scene, "deficits")
+        a, b = evaluate(inputs, "deficits")
         return signed_power(1 - a, luminance) * signed_power(1 - b, structure)
-    terms = _terms(scene)
+    terms = _terms(inputs)
     product = signed_power(terms.luminance, luminance) * signed_power(terms.contrast, contrast)
     return product * signed_power(terms.structure, structure)
 
 
-def mean_difference(scene: Scene) -> Tensor:
+def mean_difference(inputs: SSIMInputs) -> Tensor:
     """The (N, C) mean of |x − y| over the pixels, by their weights, as a share of the range."""
-    scene = scene.in_floats()
-    x, y, _, span, _ = scene.pair
+    inputs = inputs.in_floats()
+    x, y, _, span, _ = inputs.pair
     sizes = (x - y).abs()
     dims = tuple(range(2, x.ndim))
-    if scene.mask is None:
+    if inputs.mask is None:
         means = sizes.mean(dims, keepdim=True)
     else:
-        means = safe_divide((sizes * scene.mask).sum(dims, keepdim=True), scene.mask.sum(dims, keepdim=True))
+        means = safe_divide((sizes * inputs.mask).sum(dims, keepdim=True), inputs.mask.sum(dims, keepdim=True))
     return (means / span).flatten(1)
 
 
-def define(scene: Scene, form: str, weights: Sequence[float]) -> Tensor:
+def define(inputs: SSIMInputs, form: str, weights: Sequence[float]) -> Tensor:
     """A form of `kernels.ssim.contract` in torch: two maps, or (N, C) means. A window with no weight is a match."""
     if form == "l1_ssim":
-        return weights[0] * define(scene, "ssim", weights) + weights[1] * mean_difference(scene)
-    scene = scene.in_floats().bordered()
+        return weights[0] * define(inputs, "ssim", weights) + weights[1] * mean_difference(inputs)
+    inputs = inputs.in_floats().bordered()
     if form == "contrast":
-        return torch.stack(_contrast(scene))
-    a, b = _deficits(scene)
+        return torch.stack(_contrast(inputs))
+    a, b = _deficits(inputs)
     if form != "deficits":
-        return scene.pool(_combine(a, b, form, weights))
-    coverage = scene.coverage()
+        return inputs.pool(_combine(a, b, form, weights))
+    coverage = inputs.coverage()
     if coverage is not None:
         a = a * (coverage != 0)
     return torch.stack([a, b])
 
 
 def _define_op(x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None, options: SSIMOptions) -> Any:
-    scene = scene_of_op(x, y, mask, spans, options)
-    values = reduced(define(scene, options.form, options.weights), options.reduction)
+    inputs = inputs_of_op(x, y, mask, spans, options)
+    values = reduced(define(inputs, options.form, options.weights), options.reduction)
     if options.downsample is None:
         return values
-    halves = scene.halved(options.downsample).pair
+    halves = inputs.halved(options.downsample).pair
     return values, halves.input, halves.target
 
 

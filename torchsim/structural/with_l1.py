@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchsim.core.checks import check_number
 from torchsim.core.images import Ranges
+from torchsim.structural.dispatch import Mean, planned
+from torchsim.structural.inputs import prepare_inputs
 from torchsim.structural.options import WindowOptions, resolve
-from torchsim.structural.scene import prepare_scene
 from torchsim.structural.similarity import PLAIN, mean_difference, ssim_deficit
-from torchsim.structural.sweeping import Mean, planned
 
 
 def _is_downsampled(input: Tensor, options: WindowOptions) -> bool:
@@ -37,14 +37,14 @@ def l1_and_ssim(
     """(1 − `weight`) · L1 + `weight` · (1 − `ssim`): for each image, or with `over_batch` their mean."""
     if not 0 <= (weight := check_number("weight", weight)) <= 1:
         raise ValueError(f"weight must be from 0 to 1, got {weight}")
-    # Under a mask the two terms have other divisors, which are known only once the sweep has ended.
+    # Under a mask the two terms have other divisors, which are known only once the pass has ended.
     if mask is None and exponents == PLAIN and not _is_downsampled(input, options):
         return Mean(
-            prepare_scene(input, target, data_range, None, options), "l1_ssim", over_batch, (weight, 1 - weight)
+            prepare_inputs(input, target, data_range, None, options), "l1_ssim", over_batch, (weight, 1 - weight)
         )
     deficits = ssim_deficit(
         input, target, data_range=data_range, mask=mask, exponents=exponents, over_batch=over_batch, **options
     )
-    scene = prepare_scene(input, target, data_range, mask, {**options, "downsample": 1})
-    differences = scene.mean_of_channels(mean_difference(scene))
-    return weight * deficits + (1 - weight) * (differences.mean() if over_batch else scene.pair.shaped(differences))
+    inputs = prepare_inputs(input, target, data_range, mask, {**options, "downsample": 1})
+    differences = inputs.mean_of_channels(mean_difference(inputs))
+    return weight * deficits + (1 - weight) * (differences.mean() if over_batch else inputs.pair.shaped(differences))

@@ -22,7 +22,7 @@ class Descriptor(NamedTuple):
         length: The length of a vector.
         extract: Takes (N, H, W) luma of range 1, or with `colour` (N, C, H, W) images, to (N, length) vectors.
         compare: Takes the vectors of inputs and targets, which broadcast, to scores.
-        pull: A comparison to descend, where the score itself would make a poor loss.
+        loss: A comparison to descend, where the score itself would make a poor loss.
         margin: How far from the border a pixel must be for `extract` to count it.
         crossed: `compare` of all (G, length) inputs with all (Q, length) targets, as (Q, G), if that has a fast way.
         depth: How many values `extract` needs for each pixel, if they are so many that a gradient is best taken a few
@@ -33,7 +33,7 @@ class Descriptor(NamedTuple):
     extract: Callable[[Tensor], Tensor]
     compare: Comparison
     higher_is_better: bool = False
-    pull: Comparison | None = None
+    loss: Comparison | None = None
     margin: int = 0
     colour: bool = False
     crossed: Comparison | None = None

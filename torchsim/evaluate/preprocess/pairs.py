@@ -18,7 +18,7 @@ from torchsim.io.notes import Notes
 from torchsim.io.options import option
 from torchsim.io.pairs import match_pair
 from torchsim.io.picture import Picture
-from torchsim.structural.framing import Luma, cropped, to_luma
+from torchsim.structural.preprocess import Luma, cropped, to_luma
 
 RANGE_RULES = ("max", "span")
 

@@ -47,7 +47,7 @@ class Derivation(NamedTuple):
             found = self.function(*tensors, *numbers, **dict(self.options))
         return [found] if isinstance(found, Tensor) else list(found)
 
-    def _gradients(self, tensors: Sequence[Tensor], upstreams: Sequence[Tensor], numbers: Any) -> list[Tensor]:
+    def _gradients(self, tensors: Sequence[Tensor], grad_outputs: Sequence[Tensor], numbers: Any) -> list[Tensor]:
         stays_in_graph = torch.is_grad_enabled() or transforms_active()
         with torch.enable_grad():
             inputs = [
@@ -55,8 +55,12 @@ class Derivation(NamedTuple):
                 for tensor, need in zip(tensors, self.needed, strict=True)
             ]
             found = Derivation(self.function, self.options).results(inputs, numbers)
-        pulled = [result for result, is_given in zip(found, self.given, strict=True) if is_given]
-        pairs = [(result, upstream) for result, upstream in zip(pulled, upstreams, strict=True) if result.requires_grad]
+        outputs_used = [result for result, is_given in zip(found, self.given, strict=True) if is_given]
+        pairs = [
+            (result, grad_output)
+            for result, grad_output in zip(outputs_used, grad_outputs, strict=True)
+            if result.requires_grad
+        ]
         wanted = [tensor for tensor, need in zip(inputs, self.needed, strict=True) if need]
         if not pairs:
             return [torch.zeros_like(tensor) for tensor in wanted]
@@ -119,12 +123,12 @@ class _Fused(torch.autograd.Function):
         return tuple(rows.op(tensors[0], tensors[1:], call))
 
     @staticmethod
-    def backward(ctx: Any, *upstreams: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, *grad_outputs: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         needed = ctx.needs_input_grad[1:]
-        present = [upstream for upstream in upstreams if upstream is not None]
+        present = [grad_output for grad_output in grad_outputs if grad_output is not None]
         if not present:
             return (None,) * len(ctx.needs_input_grad)
-        given = tuple([upstream is not None for upstream in upstreams])
+        given = tuple([grad_output is not None for grad_output in grad_outputs])
         call = _call(DERIVATIONS[ctx.call.derivation]._replace(needed=needed, given=given), ctx.call.numbers)
         tensors: list[Tensor] = [*ctx.saved_tensors, *present]
         gradients = iter((_define if any(map(needs_definition, present)) else rows.op)(tensors[0], tensors[1:], call))

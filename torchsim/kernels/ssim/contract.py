@@ -14,7 +14,7 @@ With a = 1 − S₁ and b = 1 − S₂ in each window, these are the forms:
   term that σx and σy allow.
 - `ssim_mean`: "ssim" is the mean of 1 − S₁S₂, "structure" that of b, and "distance_1", "distance_2" and "distance_max"
   those of a distance. "l1_ssim" is w₁ times "ssim", plus w₂ times the mean of |x − y| over the pixels as a share of the
-  range, and takes no mask. The same sweep gives the gradient.
+  range, and takes no mask. The same pass gives the gradient.
 - `ms_ssim`, which is called as `ssim_mean` is, for images without a mask: "multiscale" is 1 − MS-SSIM, and
   "multiscale_clamped" is at most 1.
 
@@ -80,7 +80,7 @@ class BackwardOptions(NamedTuple):
 
 
 def arguments(args: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None, Tensor | None, SSIMOptions]:
-    """The arguments of `ssim_maps`, from those of any of the ops that sweep."""
+    """The arguments of `ssim_maps`, from those of any of the three ops."""
     return args[0], args[1], args[2], args[3], args[4] if len(args) == 6 else None, args[-1]
 
 
@@ -156,8 +156,8 @@ def output_mix(options: SSIMOptions) -> tuple[tuple[float, float], tuple[float, 
 
     The signals are x + y and x − y, or for the contrast x and y.
     """
-    to_input, to_target = ((1.0, 0.0), (0.0, 1.0)) if options.form == "contrast" else ((1.0, 1.0), (1.0, -1.0))
-    return to_input if options.needs_grad[0] else to_target, to_target
+    grad_input, grad_target = ((1.0, 0.0), (0.0, 1.0)) if options.form == "contrast" else ((1.0, 1.0), (1.0, -1.0))
+    return grad_input if options.needs_grad[0] else grad_target, grad_target
 
 
 def plane_factors(gradient: Tensor, grad_output: Tensor, weights: Tensor | None) -> Tensor:
@@ -170,7 +170,7 @@ def plane_factors(gradient: Tensor, grad_output: Tensor, weights: Tensor | None)
 
 
 class Results(NamedTuple):
-    """The results of a sweep. Those that were not asked for are None.
+    """The results of a pass. Those that were not asked for are None.
 
     Attributes:
         values: The means, or (2, N, C, ...) maps. With a `grad_output` there are none.

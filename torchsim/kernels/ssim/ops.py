@@ -1,4 +1,4 @@
-"""The operations of the fused SSIM kernel, whose one sweep also gives the gradient of a mean.
+"""The operations of the fused SSIM kernel, whose one pass also gives the gradient of a mean.
 
 `ssim_mean`, `ssim_maps` and `ms_ssim` are each called with `(x, y, mask, spans, options)`. They give a form's means or
 maps, and `ssim_mean` with `downsample` the two halved batches after them. `kernels.ssim.contract` describes their ops.
@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from torchsim.core.internals import is_last_backward
 from torchsim.core.numerics import compute_dtype
-from torchsim.core.tiling import pull_back
+from torchsim.core.tiling import vjp
 from torchsim.core.tracing import is_plain_eager, replaced
 from torchsim.kernels.devices import Numba, Triton, readable, uses_triton
 from torchsim.kernels.differentiable import needs_definition
@@ -51,7 +51,7 @@ def _by_definition(ctx: Any, grad_outputs: Sequence[Tensor | None]) -> list[Tens
         return torch.cat([part.reshape(-1) for part, given in parts if given is not None])
 
     grad_output = torch.cat([given.reshape(-1) for given in grad_outputs if given is not None])
-    return pull_back(outputs, (x, y), ctx.needs_input_grad[:2], grad_output)
+    return vjp(outputs, (x, y), ctx.needs_input_grad[:2], grad_output)
 
 
 def _spread(coarse: Tensor, sides: Sequence[int], downsample: str | None) -> Tensor:
@@ -115,7 +115,7 @@ def mean_backward(ctx: Any, grad_output: Tensor, *coarse: Tensor | None) -> Sequ
 
 
 class _Mean(torch.autograd.Function):
-    """A mean, and if the sweep halves the images, those too."""
+    """A mean, and if the pass halves the images, those too."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, mask: Any, spans: Any, options: SSIMOptions) -> Any:
@@ -138,7 +138,7 @@ class _Mean(torch.autograd.Function):
 
 
 class _Maps(torch.autograd.Function):
-    """Two maps. Their gradient depends on what is done with each window, so backward sweeps again."""
+    """Two maps. Their gradient depends on what is done with each window, so backward makes a second pass."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, mask: Any, spans: Any, options: SSIMOptions) -> Tensor:
@@ -184,7 +184,7 @@ def _beyond_triton(*args: Any) -> str | None:
 
 
 class _SSIMOperation(Operation):
-    """An operation of the sweep. Its op takes `more` tensors after the spans."""
+    """An operation of the fused kernel. Its op takes `more` tensors after the spans."""
 
     def __init__(self, name: str, *, more: str = "", cpu: Numba | None = None) -> None:
         super().__init__(
@@ -197,7 +197,7 @@ class _SSIMOperation(Operation):
             limit=_beyond_any_kernel,
             cpu=cpu,
             cuda=Triton(
-                "ssim.cuda.start.sweep",
+                "ssim.cuda.plans.forward",
                 variant=samples.variant,
                 sample=samples.sample,
                 limit=_beyond_triton,
@@ -253,7 +253,7 @@ class _SSIMOperation(Operation):
 
 def _on_cpu(example: Any, **more: Any) -> Numba:
     return Numba(
-        "ssim.cpu.sweep.sweep",
+        "ssim.cpu.forward.forward",
         large=2**27,
         variant=lambda x, y, *_: (compute_dtype(x, y), x.ndim),
         variants=samples.CPU_VARIANTS,

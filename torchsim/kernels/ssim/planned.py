@@ -42,7 +42,7 @@ class PlannedMean:
         if is_checked and not (self._kernel.failed and self._key in self._kernel.failed) and _may_launch(x, y, mask):
             try:
                 if self.plan is None:
-                    from torchsim.kernels.ssim.cuda.start import plan_for
+                    from torchsim.kernels.ssim.cuda.plans import plan_for
 
                     self.plan = plan_for(x, y, mask, None, self.options)
                 means = _apply(x, y, mask, self) if self.needs_grad else self.plan.run(x, y, mask)["means"]

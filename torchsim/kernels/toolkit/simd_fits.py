@@ -105,7 +105,7 @@ def excess(
 
 @inline
 def score_slopes(
-    model: FitNumbers, covariance: Vector, x: BlockMoments, y: BlockMoments, value: Vector, upstream: Vector
+    model: FitNumbers, covariance: Vector, x: BlockMoments, y: BlockMoments, value: Vector, grad_output: Vector
 ) -> tuple[Vector, Vector, Vector, Vector, Vector]:
     """From a score's `value` and gradient, the gradients of the covariance, and of x's and y's mean and variance."""
     alpha, energy, residual = _residual(model, covariance, x, y)
@@ -113,24 +113,24 @@ def score_slopes(
     by_level = splat(0, covariance)
     if model.ssim:
         ratio = residual / (energy + model.c2)
-        by_ratio = 0 - upstream
-        by_gap = by_level
+        grad_ratio = 0 - grad_output
+        grad_gap = by_level
         if model.fit == IDENTITY:
             inverse = 1 / (x.mean * x.mean + y.mean * y.mean + model.c1)
-            by_gap = by_ratio * (1 - ratio) * inverse
-            by_ratio = by_ratio * (1 - step * step * inverse)
-            by_level = 0 - by_gap * step * step * inverse
-        by_residual = where(residual == 0, 0, by_ratio / (energy + model.c2))
-        by_energy = by_residual * (1 - ratio)
+            grad_gap = grad_ratio * (1 - ratio) * inverse
+            grad_ratio = grad_ratio * (1 - step * step * inverse)
+            by_level = 0 - grad_gap * step * step * inverse
+        grad_residual = where(residual == 0, 0, grad_ratio / (energy + model.c2))
+        by_energy = grad_residual * (1 - ratio)
     else:
-        by_cost = where(value == 0, 0, 0.5 * upstream / value)
-        by_gap = by_cost if model.fit == IDENTITY else by_level
-        by_energy = by_residual = where(residual == 0, 0, by_cost)
-    by_var_x, by_var_y = by_energy, alpha * alpha * by_energy
+        grad_cost = where(value == 0, 0, 0.5 * grad_output / value)
+        grad_gap = grad_cost if model.fit == IDENTITY else by_level
+        by_energy = grad_residual = where(residual == 0, 0, grad_cost)
+    grad_var_x, grad_var_y = by_energy, alpha * alpha * by_energy
     if model.fit == AFFINE and model.ssim:  # The α of least squares is at a minimum or a bound, and adds nothing.
-        by_log_alpha = alpha * (alpha * y.variance * by_energy - covariance * by_residual)
-        by_log_alpha = where(x.deviation * y.inverse > model.bound, 0, by_log_alpha)
-        by_var_x += where(x.variance == 0, 0, by_log_alpha / x.variance)
-        by_var_y -= by_log_alpha * (y.inverse * y.inverse)
-    by_mean_x, by_mean_y = 2 * (x.mean * by_level + step * by_gap), 2 * (y.mean * by_level - step * by_gap)
-    return -2 * alpha * by_residual, by_mean_x, by_var_x, by_mean_y, by_var_y
+        grad_log_alpha = alpha * (alpha * y.variance * by_energy - covariance * grad_residual)
+        grad_log_alpha = where(x.deviation * y.inverse > model.bound, 0, grad_log_alpha)
+        grad_var_x += where(x.variance == 0, 0, grad_log_alpha / x.variance)
+        grad_var_y -= grad_log_alpha * (y.inverse * y.inverse)
+    grad_mean_x, grad_mean_y = 2 * (x.mean * by_level + step * grad_gap), 2 * (y.mean * by_level - step * grad_gap)
+    return -2 * alpha * grad_residual, grad_mean_x, grad_var_x, grad_mean_y, grad_var_y

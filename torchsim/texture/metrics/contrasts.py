@@ -22,7 +22,7 @@ def _agreement(bands: int, extract: Callable[[Tensor], Tensor], constant: float)
         extract,
         compare=lambda x, y: contrast.log_agreement(x, y, constant).exp(),
         higher_is_better=True,
-        pull=lambda x, y: 0 - contrast.log_agreement(x, y, constant),
+        loss=lambda x, y: 0 - contrast.log_agreement(x, y, constant),
         crossed=lambda x, y: contrast.crossed_log_agreement(x, y, constant).exp(),
     )
 

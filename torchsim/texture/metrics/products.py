@@ -77,7 +77,7 @@ def _factors(input: Tensor, target: Tensor, constant: float, *, lengths: Sequenc
 
 
 @formula(axes=1)
-def _pull(
+def _loss(
     input: Tensor,
     target: Tensor,
     lri_power: float,
@@ -131,11 +131,11 @@ def _product(
             total = total + scd_power * _log_tangent(log_scd) + _penalty(mean_x, mean_y).log()
         return total / math.log(10) if log else total.clamp_max(80).exp()
 
-    def pull(input: Tensor, target: Tensor) -> Tensor:
-        return _pull(input, target, lri_power, lbp_power, scd_power, 0 if turned else 1, constant, lengths=lengths)
+    def loss(input: Tensor, target: Tensor) -> Tensor:
+        return _loss(input, target, lri_power, lbp_power, scd_power, 0 if turned else 1, constant, lengths=lengths)
 
     margin = max(operator.radius, SUPPORT // 2 if turned else 0)
-    return Descriptor(sum(lengths), extract, compare, pull=pull, margin=margin, crossed=partial(compare, crossed=True))
+    return Descriptor(sum(lengths), extract, compare, loss=loss, margin=margin, crossed=partial(compare, crossed=True))
 
 
 def describe_lri_plus(

@@ -67,7 +67,7 @@ def _describe(
     in_tiles = partial(in_batches, extract, depth=_DEPTH)
     length = count * PER_BAND + pairs
     return Descriptor(
-        length, in_tiles, compare, higher_is_better=True, pull=lambda x, y: 1 - compare(x, y), depth=_DEPTH
+        length, in_tiles, compare, higher_is_better=True, loss=lambda x, y: 1 - compare(x, y), depth=_DEPTH
     )
 
 

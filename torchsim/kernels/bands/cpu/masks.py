@@ -47,7 +47,7 @@ def _join(spectrum: Pointer, masks: Pointer, bands: Pointer, length: int, count:
 
 
 @kernel
-def _sweep(
+def _forward_or_backward(
     counter: np.ndarray, memory: np.ndarray, spectra: np.ndarray, masks: np.ndarray, bands: np.ndarray, backward: bool
 ) -> None:
     batch, tall, wide, _ = spectra.shape
@@ -75,7 +75,9 @@ def _sweep(
 def _run(spectra: Tensor, masks: Tensor, bands: Tensor, some: Masking, backward: bool) -> None:
     chosen = masks[some.first : some.first + some.bands]
     arrays = [tensor.detach().contiguous().numpy() for tensor in (spectra, chosen, bands)]
-    threads.run(_sweep, (*arrays, backward), jobs=len(spectra) * -(-masks.shape[1] // _STRIP), dtype=spectra.dtype)
+    threads.run(
+        _forward_or_backward, (*arrays, backward), jobs=len(spectra) * -(-masks.shape[1] // _STRIP), dtype=spectra.dtype
+    )
 
 
 def masked(spectra: Tensor, masks: Tensor, some: Masking) -> Tensor:
@@ -86,10 +88,10 @@ def masked(spectra: Tensor, masks: Tensor, some: Masking) -> Tensor:
 
 
 def masked_backward(
-    upstream: Tensor, spectra: Tensor, masks: Tensor, needed: Sequence[bool], some: Masking
+    grad_output: Tensor, spectra: Tensor, masks: Tensor, needed: Sequence[bool], some: Masking
 ) -> list[Tensor]:
     """The gradient of `masked`."""
     is_whole = spectra.shape[1:3] == masks.shape[1:]
     gradient = spectra.new_empty(spectra.shape) if is_whole else spectra.new_zeros(spectra.shape)
-    _run(gradient, masks, upstream, some, backward=True)
+    _run(gradient, masks, grad_output, some, backward=True)
     return only_needed([gradient, torch.zeros_like(masks) if needed[1] else masks], needed)

@@ -91,8 +91,8 @@ def _moments(
             own[3] = rough[1, 1] - imaginary_part
             continue
         _clear_outside(start_of(gradient) + 2 * job * height * width, height, width, 0, height, region)
-        by_real = 2 * own[2]
-        by_imaginary = 2 * own[3]
+        grad_real = 2 * own[2]
+        grad_imaginary = 2 * own[3]
         real_base = own[0] / area
         imaginary_base = own[1] / area
         for row in range(region.rows):
@@ -100,8 +100,8 @@ def _moments(
                 at = 2 * (row * width + column)
                 left = region.columns - column
                 real, imaginary = load_complex(corner + at, left)
-                real = (real - own[4]) * by_real + real_base
-                imaginary = (imaginary - own[5]) * by_imaginary + imaginary_base
+                real = (real - own[4]) * grad_real + real_base
+                imaginary = (imaginary - own[5]) * grad_imaginary + imaginary_base
                 store_complex(start_of(gradient) + (place + at), real, imaginary, left)
 
 
@@ -152,12 +152,12 @@ def _peaks(
                     real, imaginary = load_complex(at + band * step, left)
                     real_ties += where(absolute(real) == real_peak, splat(1, at), 0)
                     imaginary_ties += where(absolute(imaginary) == imaginary_peak, splat(1, at), 0)
-                by_real = load_first(own, left) / real_ties
-                by_imaginary = load_first(own + area, left) / imaginary_ties
+                grad_real = load_first(own, left) / real_ties
+                grad_imaginary = load_first(own + area, left) / imaginary_ties
                 for band in range(count):
                     real, imaginary = load_complex(at + band * step, left)
-                    real = _at_peak(real, real_peak, by_real)
-                    imaginary = _at_peak(imaginary, imaginary_peak, by_imaginary)
+                    real = _at_peak(real, real_peak, grad_real)
+                    imaginary = _at_peak(imaginary, imaginary_peak, grad_imaginary)
                     store_complex(start_of(gradient) + (place + band * step), real, imaginary, left)
 
 
@@ -175,10 +175,10 @@ def moments(bands: Tensor, region: Region) -> Tensor:
 
 
 def moments_backward(
-    upstream: Tensor, result: Tensor, bands: Tensor, needed: Sequence[bool], region: Region
+    grad_output: Tensor, result: Tensor, bands: Tensor, needed: Sequence[bool], region: Region
 ) -> list[Tensor]:
     """The gradient of `moments`."""
-    return [_run(_moments, bands, region, torch.cat([upstream, result], 2), backward=True)]
+    return [_run(_moments, bands, region, torch.cat([grad_output, result], 2), backward=True)]
 
 
 def peaks(bands: Tensor, region: Region) -> Tensor:
@@ -186,6 +186,6 @@ def peaks(bands: Tensor, region: Region) -> Tensor:
     return _run(_peaks, bands, region, bands.new_empty((len(bands), 2, region.rows, region.columns)), backward=False)
 
 
-def peaks_backward(upstream: Tensor, bands: Tensor, needed: Sequence[bool], region: Region) -> list[Tensor]:
+def peaks_backward(grad_output: Tensor, bands: Tensor, needed: Sequence[bool], region: Region) -> list[Tensor]:
     """The gradient of `peaks`."""
-    return [_run(_peaks, bands, region, upstream, backward=True)]
+    return [_run(_peaks, bands, region, grad_output, backward=True)]

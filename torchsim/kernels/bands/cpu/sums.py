@@ -67,25 +67,27 @@ def _add_row(
 
 
 @inline
-def _pulled(pull: Pointer, before: tuple[Vector, Vector], after: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+def _neighbours_backward(
+    grad: Pointer, before: tuple[Vector, Vector], after: tuple[Vector, Vector]
+) -> tuple[Vector, Vector]:
     """What a coefficient owes to its products with its two neighbours along one axis."""
-    real = pull[0] * (after[0] + before[0]) + pull[1] * (before[1] - after[1])
-    return real, pull[0] * (after[1] + before[1]) + pull[1] * (after[0] - before[0])
+    real = grad[0] * (after[0] + before[0]) + grad[1] * (before[1] - after[1])
+    return real, grad[0] * (after[1] + before[1]) + grad[1] * (after[0] - before[0])
 
 
 @stage
-def _derive_row(
+def _row_backward(
     row: Pointer,
     shape: tuple[int, int, int],
     above: int,
     below: int,
     across: bool,
     pivots: Pointer,
-    pulls: Pointer,
+    grad_sums: Pointer,
     work: Pointer,
     out: Pointer,
 ) -> None:
-    """Write the gradient of one row of every band. `pulls` holds each pair of bands' two gradients, summed."""
+    """Write the gradient of one row of every band. `grad_sums` holds each pair of bands' two gradients, summed."""
     count, height, width = shape
     for column in range(0, width, lanes(row)):
         left = width - column
@@ -94,35 +96,35 @@ def _derive_row(
             put(work, band, sqrt(real * real + imaginary * imaginary))
         for band in range(count):
             place = 2 * (band * height * width + column)
-            pull = pulls + band * (PRODUCTS + count)
+            grad = grad_sums + band * (PRODUCTS + count)
             at = row + place
-            by_size = splat(pull[SIZE], row)
+            grad_size = splat(grad[SIZE], row)
             for other in range(count):
-                by_size += pull[PRODUCTS + other] * (get(work, other) - pivots[other])
-            radial = 2 * pull[POWER] + where(get(work, band) == 0, 0, by_size / get(work, band))
+                grad_size += grad[PRODUCTS + other] * (get(work, other) - pivots[other])
+            radial = 2 * grad[POWER] + where(get(work, band) == 0, 0, grad_size / get(work, band))
             real, imaginary = load_complex(at, left)
             real, imaginary = real * radial, imaginary * radial
             if across:
                 west = load_complex(at + -2, left) if column else load_complex_after(at, left)
-                beside = _pulled(pull + ACROSS, west, load_complex(at + 2, left - 1))
+                beside = _neighbours_backward(grad + ACROSS, west, load_complex(at + 2, left - 1))
                 north = load_complex(at + -2 * width, left * above)
-                upright = _pulled(pull + DOWN, north, load_complex(at + 2 * width, left * below))
+                upright = _neighbours_backward(grad + DOWN, north, load_complex(at + 2 * width, left * below))
                 real, imaginary = real + (beside[0] + upright[0]), imaginary + (beside[1] + upright[1])
             store_complex(out + place, real, imaginary, left)
 
 
 @kernel
-def _sweep(
+def _forward_or_backward(
     counter: np.ndarray,
     memory: np.ndarray,
     bands: np.ndarray,
     pivots: np.ndarray,
     neighbours: bool,
     sums: np.ndarray,
-    pulls: np.ndarray,
+    grad_sums: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    """Write each job's `sums`; or if there are `pulls`, the `gradient`."""
+    """Write each job's `sums`; or if there are `grad_sums`, the `gradient`."""
     batch, count, height, width, _ = bands.shape
     strips = -(-height // _STRIP)
     work = start_of(memory)
@@ -141,22 +143,22 @@ def _sweep(
             below = int(row < height - 1)
             at = start_of(bands) + place
             out = start_of(gradient) + place
-            if pulls.size:
-                _derive_row(at, shape, above, below, neighbours, own_pivots, start_of(pulls[image]), work, out)
+            if grad_sums.size:
+                _row_backward(at, shape, above, below, neighbours, own_pivots, start_of(grad_sums[image]), work, out)
             else:
                 _add_row(at, shape, below, neighbours, own_pivots, work)
         for index in range(length):
             sums[job, index] = total(get(work, count + index))
 
 
-def _run(bands: Tensor, pivots: Tensor, settings: Sums, length: int, pulls: Tensor, gradient: Tensor) -> np.ndarray:
+def _run(bands: Tensor, pivots: Tensor, settings: Sums, length: int, grad_sums: Tensor, gradient: Tensor) -> np.ndarray:
     batch, count, height = bands.shape[:3]
     strips = -(-height // _STRIP)
     scratch = (count + length) * REGISTER_BYTES // bands.element_size()
     out = np.empty((batch * strips, length))
-    source, centres, upstream = [tensor.detach().contiguous().numpy() for tensor in (bands, pivots, pulls)]
-    arguments = source, centres, settings.neighbours, out, upstream, gradient.view(-1).numpy()
-    threads.run(_sweep, arguments, jobs=len(out), scratch=scratch, dtype=bands.dtype)
+    source, centres, grad_output = [tensor.detach().contiguous().numpy() for tensor in (bands, pivots, grad_sums)]
+    arguments = source, centres, settings.neighbours, out, grad_output, gradient.view(-1).numpy()
+    threads.run(_forward_or_backward, arguments, jobs=len(out), scratch=scratch, dtype=bands.dtype)
     return out.reshape(batch, strips, length).sum(1)
 
 
@@ -164,17 +166,19 @@ def sums(bands: Tensor, pivots: Tensor, settings: Sums) -> Tensor:
     """The CPU implementation of `torchsim::band_sums`."""
     batch, count = bands.shape[:2]
     none = bands.new_empty((0, 0, 0))
-    flat = _run(bands, pivots, settings, length=count * (PRODUCTS + count), pulls=none, gradient=none)
+    flat = _run(bands, pivots, settings, length=count * (PRODUCTS + count), grad_sums=none, gradient=none)
     found = flat.reshape(batch, count, PRODUCTS + count)
     found[..., PRODUCTS:] += np.tril(found[..., PRODUCTS:], -1).swapaxes(1, 2)
     return torch.from_numpy(found).to(bands.dtype)
 
 
 def sums_backward(
-    upstream: Tensor, bands: Tensor, pivots: Tensor, needed: Sequence[bool], settings: Sums
+    grad_output: Tensor, bands: Tensor, pivots: Tensor, needed: Sequence[bool], settings: Sums
 ) -> list[Tensor]:
     """The gradient of `sums`."""
-    pulls = torch.cat([upstream[..., :PRODUCTS], upstream[..., PRODUCTS:] + upstream[..., PRODUCTS:].mT], -1)
+    grad_sums = torch.cat(
+        [grad_output[..., :PRODUCTS], grad_output[..., PRODUCTS:] + grad_output[..., PRODUCTS:].mT], -1
+    )
     gradient = with_huge_pages(bands.new_empty(bands.shape))
-    _run(bands, pivots, settings, length=0, pulls=pulls, gradient=gradient)
+    _run(bands, pivots, settings, length=0, grad_sums=grad_sums, gradient=gradient)
     return only_needed([gradient, pivots.new_zeros(pivots.shape)], needed)

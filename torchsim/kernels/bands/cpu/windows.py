@@ -125,45 +125,45 @@ def _add_windows(plan: _Plan, sums: Pointer, across: Pointer) -> float:
 
 
 @stage
-def _derive_windows(plan: _Plan, sums: Pointer, across: Pointer, upstream: float, out: Pointer) -> None:
+def _windows_backward(plan: _Plan, sums: Pointer, across: Pointer, grad_output: float, out: Pointer) -> None:
     """Write the gradients of the sums of the first plane, of the real part of x·y*, and of the last plane."""
     windows = plan.width - plan.side + 1
     for column in range(0, windows, lanes(sums)):
         first, last, size, shortfall, energy = _window(plan, sums + column)
         inverse = 1 / (energy + plan.constant)
         left = windows - column
-        pull = where(shortfall < 0, 0, inverse * upstream * load_first(across + column, left))
-        by_size = where(size <= plan.rounding * energy, 0, pull * (2 * plan.phase - 2) / size)
-        by_energy = pull * (1 - shortfall * inverse)
-        by_real = -2 * plan.phase * pull
+        grad = where(shortfall < 0, 0, inverse * grad_output * load_first(across + column, left))
+        grad_size = where(size <= plan.rounding * energy, 0, grad * (2 * plan.phase - 2) / size)
+        by_energy = grad * (1 - shortfall * inverse)
+        grad_real = -2 * plan.phase * grad
         if plan.by_energy:
-            by_first, by_last = by_energy + 0.5 * by_size * last, by_energy + 0.5 * by_size * first
+            grad_first, grad_last = by_energy + 0.5 * grad_size * last, by_energy + 0.5 * grad_size * first
         else:
-            by_first = by_energy
-            by_real = by_real + by_size * first
-            by_last = by_size * last
-        store(out + column, keep_first(by_first, left))
-        store(out + (plan.pitch + column), keep_first(by_real, left))
-        store(out + (2 * plan.pitch + column), keep_first(by_last, left))
+            grad_first = by_energy
+            grad_real = grad_real + grad_size * first
+            grad_last = grad_size * last
+        store(out + column, keep_first(grad_first, left))
+        store(out + (plan.pitch + column), keep_first(grad_real, left))
+        store(out + (2 * plan.pitch + column), keep_first(grad_last, left))
 
 
 @stage
-def _write_row(plan: _Plan, pulls: Pointer, own: Pointer, other: Pointer, sign: float, out: Pointer) -> None:
+def _write_row(plan: _Plan, grad_sums: Pointer, own: Pointer, other: Pointer, sign: float, out: Pointer) -> None:
     """The gradient of a row of x, or with a `sign` of −1 that of y."""
     for column in range(0, plan.width, lanes(out)):
-        by_first, by_real, by_last = _sum_planes(plan, pulls + column, -1)
-        by_energy = by_last if plan.by_energy and sign < 0 else by_first
+        grad_first, grad_real, grad_last = _sum_planes(plan, grad_sums + column, -1)
+        by_energy = grad_last if plan.by_energy and sign < 0 else grad_first
         left = plan.width - column
-        by_imaginary = by_last * (0.0 if plan.by_energy else sign)
+        grad_imaginary = grad_last * (0.0 if plan.by_energy else sign)
         own_real, own_imaginary = load_complex(own + 2 * column, left)
         other_real, other_imaginary = load_complex(other + 2 * column, left)
-        real = 2 * by_energy * own_real + by_real * other_real - by_imaginary * other_imaginary
-        imaginary = 2 * by_energy * own_imaginary + by_real * other_imaginary + by_imaginary * other_real
+        real = 2 * by_energy * own_real + grad_real * other_real - grad_imaginary * other_imaginary
+        imaginary = 2 * by_energy * own_imaginary + grad_real * other_imaginary + grad_imaginary * other_real
         store_complex(out + 2 * column, real, imaginary, left)
 
 
 @kernel
-def _sweep(
+def _forward_or_backward(
     counter: np.ndarray,
     memory: np.ndarray,
     plan: _Plan,
@@ -171,19 +171,19 @@ def _sweep(
     y: np.ndarray,
     down: np.ndarray,
     across: np.ndarray,
-    upstream: np.ndarray,
+    grad_output: np.ndarray,
     sums: np.ndarray,
-    to_x: np.ndarray,
-    to_y: np.ndarray,
+    grad_x: np.ndarray,
+    grad_y: np.ndarray,
 ) -> None:
-    """Write each job's `sums`; or with an `upstream`, the gradients that are not empty."""
+    """Write each job's `sums`; or with a `grad_output`, the gradients that are not empty."""
     bands, strips = sums.shape
     reach = plan.side - 1
     line = 3 * plan.pitch
     rows = start_of(memory)
     height = len(down) + reach
-    backward = upstream.size > 0
-    pulls = rows + plan.side * line
+    backward = grad_output.size > 0
+    grad_sums = rows + plan.side * line
     summed = rows + 2 * plan.side * line
     spread = summed + (line + plan.pitch)  # The zeros before each of its planes stand for windows beyond the edge.
     while True:
@@ -195,33 +195,33 @@ def _sweep(
         bottom = min((strip + 1) * _STRIP, height)
         found = 0.0
         first = max(top - reach, 0) if backward else top
-        fill(pulls, plan.side * line if backward else 0, 0.0)
+        fill(grad_sums, plan.side * line if backward else 0, 0.0)
         for row in range(first - reach, bottom):  # The top row of the windows.
             if row < len(down):
                 place = 2 * (band * height + row + reach) * plan.width
                 _take_row(plan, start_of(x) + place, start_of(y) + place, rows + (row + reach) % plan.side * line)
             if row < first:
                 continue
-            slot = pulls + row % plan.side * line
+            slot = grad_sums + row % plan.side * line
             if row >= len(down):
                 fill(slot, line, 0.0)
             else:
                 _sum_rows(plan, rows, summed)
                 if backward:
-                    _derive_windows(plan, summed, start_of(across), upstream[band] * down[row], slot)
+                    _windows_backward(plan, summed, start_of(across), grad_output[band] * down[row], slot)
                 else:
                     found += down[row] * _add_windows(plan, summed, start_of(across))
             if backward and row >= top:
                 place = 2 * (band * height + row) * plan.width
-                _sum_rows(plan, pulls, spread)
-                if to_x.size:
-                    _write_row(plan, spread, start_of(x) + place, start_of(y) + place, 1.0, start_of(to_x) + place)
-                if to_y.size:
-                    _write_row(plan, spread, start_of(y) + place, start_of(x) + place, -1.0, start_of(to_y) + place)
+                _sum_rows(plan, grad_sums, spread)
+                if grad_x.size:
+                    _write_row(plan, spread, start_of(x) + place, start_of(y) + place, 1.0, start_of(grad_x) + place)
+                if grad_y.size:
+                    _write_row(plan, spread, start_of(y) + place, start_of(x) + place, -1.0, start_of(grad_y) + place)
         sums[band, strip] = found
 
 
-def _run(tensors: Sequence[Tensor], windows: Windowing, to_x: Tensor, to_y: Tensor) -> np.ndarray:
+def _run(tensors: Sequence[Tensor], windows: Windowing, grad_x: Tensor, grad_y: Tensor) -> np.ndarray:
     batch, count, height, width, _ = tensors[0].shape
     area = windows.side**2
     pitch = 16 * (-(-width // 16) + -(-windows.side // 16))
@@ -229,15 +229,21 @@ def _run(tensors: Sequence[Tensor], windows: Windowing, to_x: Tensor, to_y: Tens
         side=windows.side,
         constant=area * windows.constant,
         phase=float(windows.phase),
-        rounding=0.0 if windows.by_energy else 4 * torch.finfo(to_x.dtype).eps,
+        rounding=0.0 if windows.by_energy else 4 * torch.finfo(grad_x.dtype).eps,
         by_energy=windows.by_energy,
         width=width,
         pitch=pitch,
     )
     sums = np.empty((batch * count, -(-height // _STRIP)))
-    *sources, to_input, to_target = [t.detach().contiguous().view(-1).numpy() for t in (*tensors, to_x, to_y)]
+    *sources, grad_input, grad_target = [t.detach().contiguous().view(-1).numpy() for t in (*tensors, grad_x, grad_y)]
     scratch = (6 * windows.side + 7) * pitch
-    threads.run(_sweep, (plan, *sources, sums, to_input, to_target), jobs=sums.size, scratch=scratch, dtype=to_x.dtype)
+    threads.run(
+        _forward_or_backward,
+        (plan, *sources, sums, grad_input, grad_target),
+        jobs=sums.size,
+        scratch=scratch,
+        dtype=grad_x.dtype,
+    )
     return sums.sum(1).reshape(batch, count)
 
 
@@ -248,9 +254,9 @@ def deficits(x: Tensor, y: Tensor, down: Tensor, across: Tensor, windows: Window
 
 
 def deficits_backward(
-    upstream: Tensor, x: Tensor, y: Tensor, down: Tensor, across: Tensor, needed: Sequence[bool], windows: Windowing
+    grad_output: Tensor, x: Tensor, y: Tensor, down: Tensor, across: Tensor, needed: Sequence[bool], windows: Windowing
 ) -> list[Tensor]:
     """The gradients of `deficits`."""
-    to_x, to_y = [with_huge_pages(x.new_empty(x.shape if need else (0,))) for need in needed[:2]]
-    _run([x, y, down, across, upstream], windows, to_x, to_y)
-    return only_needed([to_x, to_y, torch.zeros_like(down), torch.zeros_like(across)], needed)
+    grad_x, grad_y = [with_huge_pages(x.new_empty(x.shape if need else (0,))) for need in needed[:2]]
+    _run([x, y, down, across, grad_output], windows, grad_x, grad_y)
+    return only_needed([grad_x, grad_y, torch.zeros_like(down), torch.zeros_like(across)], needed)

@@ -49,7 +49,7 @@ def _mask_spectra(
 
 @launch.entry
 def _unmask_spectra(
-    upstream: Value,
+    grad_output: Value,
     masks: Value,
     out: Value,
     height: Value,
@@ -69,7 +69,7 @@ def _unmask_spectra(
     frequency = row * columns + column
     total = tl.zeros((_VALUES,), tl.float32)
     for band in range(bands):
-        slope = tl.load(upstream + 2 * ((image * bands + band) * area + frequency) + place % 2, is_kept, 0)
+        slope = tl.load(grad_output + 2 * ((image * bands + band) * area + frequency) + place % 2, is_kept, 0)
         total += slope * tl.load(masks + band * area + frequency, is_kept, 0)
     tl.store(out + 2 * image * height * width + place, total, inside)
 
@@ -99,10 +99,10 @@ def masked(spectra: Tensor, masks: Tensor, some: op.Masking) -> Tensor:
 
 
 def masked_backward(
-    upstream: Tensor, spectra: Tensor, masks: Tensor, needed: Sequence[bool], some: op.Masking
+    grad_output: Tensor, spectra: Tensor, masks: Tensor, needed: Sequence[bool], some: op.Masking
 ) -> list[Tensor]:
     """The gradient of `masked`."""
     gradient = _run(
-        _unmask_spectra, spectra.new_empty(spectra.shape), spectra, masks, some, upstream=upstream.contiguous()
+        _unmask_spectra, spectra.new_empty(spectra.shape), spectra, masks, some, grad_output=grad_output.contiguous()
     )
     return only_needed([gradient, torch.zeros_like(masks) if needed[1] else masks], needed)

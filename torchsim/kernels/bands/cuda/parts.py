@@ -68,11 +68,11 @@ def _join_moments(found: Value, out: Value, runs: Value, area: tl.int64) -> None
 
 
 @launch.entry
-def _moment_slopes(
+def _moments_backward(
     region: Value,
     strides: Values,
     moments: Value,
-    upstream: Value,
+    grad_output: Value,
     out: Value,
     height: Value,
     width: Value,
@@ -86,10 +86,10 @@ def _moment_slopes(
     gaps = _read(region, strides, plane, row - margin, column - margin, part, inside) - tl.load(
         moments + 4 * plane + part
     )
-    by_mean = tl.load(upstream + 4 * plane + part)
-    by_squares = tl.load(upstream + 4 * plane + 2 + part)
-    slopes = by_mean / (rows.to(tl.float32) * columns) + 2 * by_squares * gaps
-    tl.store(out + 2 * ((plane * height + row) * width + column) + part, tl.where(inside, slopes, 0.0), row < height)
+    grad_mean = tl.load(grad_output + 4 * plane + part)
+    grad_squares = tl.load(grad_output + 4 * plane + 2 + part)
+    grads = grad_mean / (rows.to(tl.float32) * columns) + 2 * grad_squares * gaps
+    tl.store(out + 2 * ((plane * height + row) * width + column) + part, tl.where(inside, grads, 0.0), row < height)
 
 
 @triton.jit
@@ -116,10 +116,10 @@ def _part_peaks(
 
 
 @launch.entry
-def _peak_slopes(
+def _peaks_backward(
     region: Value,
     strides: Values,
-    upstream: Value,
+    grad_output: Value,
     upstream_strides: Values,
     out: Value,
     count: Value,
@@ -134,8 +134,8 @@ def _peak_slopes(
     down, across = row - margin, column - margin
     inside = (down >= 0) & (down < rows) & (across >= 0) & (across < columns)
     peak, ties = _peaks(region, strides, image * count, count, down, across, part, inside)
-    upstream += image * upstream_strides[0] + part * upstream_strides[1]
-    share = tl.load(upstream + down * upstream_strides[2] + across * upstream_strides[3], inside, 0) / ties
+    grad_output += image * upstream_strides[0] + part * upstream_strides[1]
+    share = tl.load(grad_output + down * upstream_strides[2] + across * upstream_strides[3], inside, 0) / ties
     for band in range(count):
         value = _read(region, strides, image * count + band, down, across, part, inside)
         slope = tl.where((tl.abs(value) == peak) & (peak > 0), tl.where(value < 0, -share, share), 0.0)
@@ -148,7 +148,7 @@ def _reading(bands: Tensor, region: op.Region) -> dict[str, Any]:
     return {"region": inner, "strides": inner.stride()[:2], "rows": rows, "columns": columns}
 
 
-def _pull(kernel: Any, planes: int, bands: Tensor, region: op.Region, **own: Any) -> list[Tensor]:
+def _backward(kernel: Any, planes: int, bands: Tensor, region: op.Region, **own: Any) -> list[Tensor]:
     """Run a kernel that writes the whole of the gradient, with a program for each run of so many `planes`."""
     height, width = bands.shape[2:4]
     out = bands.new_empty(bands.shape)
@@ -171,11 +171,13 @@ def moments(bands: Tensor, region: op.Region) -> Tensor:
 
 
 def moments_backward(
-    upstream: Tensor, result: Tensor, bands: Tensor, needed: Sequence[bool], region: op.Region
+    grad_output: Tensor, result: Tensor, bands: Tensor, needed: Sequence[bool], region: op.Region
 ) -> list[Tensor]:
     """The gradient of `moments`."""
     found = result.contiguous()
-    return _pull(_moment_slopes, bands.shape[:2].numel(), bands, region, moments=found, upstream=upstream.contiguous())
+    return _backward(
+        _moments_backward, bands.shape[:2].numel(), bands, region, moments=found, grad_output=grad_output.contiguous()
+    )
 
 
 def peaks(bands: Tensor, region: op.Region) -> Tensor:
@@ -188,7 +190,7 @@ def peaks(bands: Tensor, region: op.Region) -> Tensor:
     return out
 
 
-def peaks_backward(upstream: Tensor, bands: Tensor, needed: Sequence[bool], region: op.Region) -> list[Tensor]:
+def peaks_backward(grad_output: Tensor, bands: Tensor, needed: Sequence[bool], region: op.Region) -> list[Tensor]:
     """The gradient of `peaks`."""
-    given = {"upstream": upstream, "upstream_strides": upstream.stride(), "count": bands.shape[1]}
-    return _pull(_peak_slopes, len(bands), bands, region, **given)
+    given = {"grad_output": grad_output, "upstream_strides": grad_output.stride(), "count": bands.shape[1]}
+    return _backward(_peaks_backward, len(bands), bands, region, **given)

@@ -82,20 +82,20 @@ def _band_sums(
 
 
 @triton.jit
-def _pulled(pull: Value, at: Value, step: Value, has_before: Value, has_after: Value) -> Any:
+def _neighbours_backward(grad: Value, at: Value, step: Value, has_before: Value, has_after: Value) -> Any:
     """What a coefficient owes to its products with its two neighbours along one axis."""
     before, after = _complex(at - step, has_before), _complex(at + step, has_after)
-    by_real = tl.load(pull)
-    by_imaginary = tl.load(pull + 1)
-    real = by_real * (after[0] + before[0]) + by_imaginary * (before[1] - after[1])
-    return real, by_real * (after[1] + before[1]) + by_imaginary * (after[0] - before[0])
+    grad_real = tl.load(grad)
+    grad_imaginary = tl.load(grad + 1)
+    real = grad_real * (after[0] + before[0]) + grad_imaginary * (before[1] - after[1])
+    return real, grad_real * (after[1] + before[1]) + grad_imaginary * (after[0] - before[0])
 
 
 @launch.entry
-def _band_slopes(
+def _sums_backward(
     bands: Value,
     pivots: Value,
-    upstream: Value,
+    grad_output: Value,
     gradient: Value,
     area: tl.int64,
     width: Value,
@@ -110,21 +110,21 @@ def _band_slopes(
     inside = pixel < area
     column = pixel % width
     sizes = _sizes(bands + place, inside, area, pivots + image * BANDS, BANDS)
-    pulls = upstream + image * BANDS * length
+    grad_sums = grad_output + image * BANDS * length
     for band in tl.static_range(BANDS):
         at = bands + place + 2 * band * area
-        pull = pulls + band * length
-        by_size = tl.zeros((_PIXELS,), tl.float32) + tl.load(pull + _SIZE)
+        grad = grad_sums + band * length
+        grad_size = tl.zeros((_PIXELS,), tl.float32) + tl.load(grad + _SIZE)
         for other in tl.static_range(BANDS):
-            both = tl.load(pull + _PRODUCTS + other) + tl.load(pulls + other * length + _PRODUCTS + band)
-            by_size += both * sizes[other]
+            both = tl.load(grad + _PRODUCTS + other) + tl.load(grad_sums + other * length + _PRODUCTS + band)
+            grad_size += both * sizes[other]
         real, imaginary = _complex(at, inside)
         size = tl.sqrt(real * real + imaginary * imaginary)
-        radial = 2 * tl.load(pull + _POWER) + tl.where(size == 0, 0.0, by_size / tl.where(size == 0, 1.0, size))
+        radial = 2 * tl.load(grad + _POWER) + tl.where(size == 0, 0.0, grad_size / tl.where(size == 0, 1.0, size))
         real, imaginary = real * radial, imaginary * radial
         if NEIGHBOURS:
-            beside = _pulled(pull + _ACROSS, at, 2, inside & (column > 0), inside & (column < width - 1))
-            upright = _pulled(pull + _DOWN, at, 2 * width, inside & (pixel >= width), pixel + width < area)
+            beside = _neighbours_backward(grad + _ACROSS, at, 2, inside & (column > 0), inside & (column < width - 1))
+            upright = _neighbours_backward(grad + _DOWN, at, 2 * width, inside & (pixel >= width), pixel + width < area)
             real, imaginary = real + (beside[0] + upright[0]), imaginary + (beside[1] + upright[1])
         tl.store(gradient + place + 2 * band * area, real, inside)
         tl.store(gradient + place + 2 * band * area + 1, imaginary, inside)
@@ -147,13 +147,18 @@ def sums(bands: Tensor, pivots: Tensor, settings: op.Sums) -> Tensor:
 
 
 def sums_backward(
-    upstream: Tensor, bands: Tensor, pivots: Tensor, needed: Sequence[bool], settings: op.Sums
+    grad_output: Tensor, bands: Tensor, pivots: Tensor, needed: Sequence[bool], settings: op.Sums
 ) -> list[Tensor]:
     """The gradient of `sums`."""
     common = _common(bands, pivots, settings)
     gradient = bands.new_empty(bands.shape)
     parts = triton.cdiv(common["area"], _PIXELS.value)
     launch.launch(
-        _band_slopes, len(bands) * parts, **common, upstream=upstream.contiguous(), gradient=gradient, parts=parts
+        _sums_backward,
+        len(bands) * parts,
+        **common,
+        grad_output=grad_output.contiguous(),
+        gradient=gradient,
+        parts=parts,
     )
     return only_needed([gradient, pivots.new_zeros(pivots.shape) if needed[1] else pivots], needed)

@@ -113,14 +113,14 @@ def _window(sums: Values, weight: Value, exists: Value, floor: Value, phase: Val
     shortfall = energy - 2 * (size + phase * (real - size))
     by_energy = 1 / (energy + floor)
     deficit = tl.where(shortfall < 0, 0.0, shortfall) * by_energy
-    pull = tl.where(shortfall < 0, 0.0, weight * by_energy)
-    by_size = -2 * (1 - phase) * pull * tl.where(size > 0, 1 / tl.where(size > 0, size, 1.0), 0.0)
-    by_own = 2 * pull * (1 - deficit)
-    by_real = -2 * phase * pull
+    grad = tl.where(shortfall < 0, 0.0, weight * by_energy)
+    grad_size = -2 * (1 - phase) * grad * tl.where(size > 0, 1 / tl.where(size > 0, size, 1.0), 0.0)
+    grad_own = 2 * grad * (1 - deficit)
+    grad_real = -2 * phase * grad
     if BY_ENERGY:
-        factors = by_own + by_size * sums[2], by_real
+        factors = grad_own + grad_size * sums[2], grad_real
     else:
-        factors = by_own, by_real + by_size * real, by_size * sums[1]
+        factors = grad_own, grad_real + grad_size * real, grad_size * sums[1]
     kept = ()
     for index in tl.static_range(len(factors)):
         kept = kept + (tl.where(exists, factors[index], 0.0),)
@@ -132,10 +132,10 @@ def _gradient(pair: Values, factors: Values) -> Any:
     """That of a coefficient of x, from the sums of its windows' factors on x, on y, and on y times i."""
     a, b = _parts(pair[0])
     c, d = _parts(pair[1])
-    to_a, to_b = factors[0] * a + factors[1] * c, factors[0] * b + factors[1] * d
+    grad_a, grad_b = factors[0] * a + factors[1] * c, factors[0] * b + factors[1] * d
     if len(factors) == 3:
-        to_a, to_b = to_a - factors[2] * d, to_b + factors[2] * c
-    return _packed(to_a, to_b)
+        grad_a, grad_b = grad_a - factors[2] * d, grad_b + factors[2] * c
+    return _packed(grad_a, grad_b)
 
 
 @launch.entry
@@ -144,7 +144,7 @@ def _window_deficits(
     y: Value,
     down: Value,
     across: Value,
-    upstream: Value,
+    grad_output: Value,
     out: Value,
     planes: tl.int64,
     height: Value,
@@ -154,11 +154,11 @@ def _window_deficits(
     phase: Value,
     SIDE: tl.constexpr,
     BY_ENERGY: tl.constexpr,
-    PULL: tl.constexpr,
+    BACKWARD: tl.constexpr,
 ) -> None:
-    """Write the sum of each column of a strip, or if `PULL` the gradient of x. A swap gives that of y."""
+    """Write the sum of each column of a strip, or if `BACKWARD` the gradient of x. A swap gives that of y."""
     REACH: tl.constexpr = SIDE - 1
-    LEAD: tl.constexpr = REACH if PULL else 0
+    LEAD: tl.constexpr = REACH if BACKWARD else 0
     OWN: tl.constexpr = 2 * _LANES - LEAD - REACH
     strips = tl.cdiv(height - REACH + LEAD, strip)
     top = tl.program_id(0) % strips * strip
@@ -173,8 +173,8 @@ def _window_deficits(
         has_window = has_window + (inside & (column < width - REACH),)
         is_own = is_own + (own_columns[half][2] & (2 * tl.arange(0, _LANES) + half < OWN),)
         weight = tl.load(across + column, has_window[half], 0)
-        if PULL:
-            weight *= tl.load(upstream + plane, inside, 0)
+        if BACKWARD:
+            weight *= tl.load(grad_output + plane, inside, 0)
         weights = weights + (weight,)
 
     zeros = (tl.zeros((_LANES,), tl.float32),) * 2
@@ -190,7 +190,7 @@ def _window_deficits(
         coming = _read(x + start, y + start, places, columns, row + 1 < tl.minimum(stop, height))
         done = row - REACH  # The row of windows that this one ends, and of coefficients that have all their windows.
         behind = start - SIDE * width
-        if PULL:
+        if BACKWARD:
             own_pairs = _read(x + behind, y + behind, own_places, own_columns, done >= top)
         has_row = (done >= tl.maximum(top - LEAD, 0)) & (row < height)
         by_row = tl.load(down + done, has_row, 0)
@@ -199,7 +199,7 @@ def _window_deficits(
         )
         left = _window(sums[0], by_row * weights[0], has_row & has_window[0], floor, phase, BY_ENERGY)
         right = _window(sums[1], by_row * weights[1], has_row & has_window[1], floor, phase, BY_ENERGY)
-        if PULL:
+        if BACKWARD:
             open_factors, factors = _slide(open_factors, left[1], right[1], SIDE)
             for half in tl.static_range(2):
                 gradient = _gradient(own_pairs[half], factors[half])
@@ -207,7 +207,7 @@ def _window_deficits(
         else:
             totals = totals[0] + left[0], totals[1] + right[0]
         row += 1
-    if not PULL:
+    if not BACKWARD:
         for half in tl.static_range(2):
             place = (columns[half][0] * strips + top // strip) * width + columns[half][1]
             tl.store(out + place, totals[half], is_own[half])
@@ -219,16 +219,18 @@ def _coefficients(bands: Tensor) -> Tensor:
     return (flat.clone() if flat.storage_offset() % 2 else flat).view(torch.int64)
 
 
-def _run(x: Tensor, y: Tensor, down: Tensor, across: Tensor, upstream: Tensor | None, windows: op.Windowing) -> Tensor:
+def _run(
+    x: Tensor, y: Tensor, down: Tensor, across: Tensor, grad_output: Tensor | None, windows: op.Windowing
+) -> Tensor:
     batch, count, height, width, _ = x.shape
     reach = windows.side - 1
-    lead = 0 if upstream is None else reach
+    lead = 0 if grad_output is None else reach
     tiles = triton.cdiv(batch * count * width, 2 * _LANES.value - lead - reach)
     for strip in _STRIP_ROWS:
         strips = triton.cdiv(height - reach + lead, strip)
         if tiles * strips >= _ENOUGH_PROGRAMS:
             break
-    out = x.new_empty((batch, count, strips, width) if upstream is None else x.shape)
+    out = x.new_empty((batch, count, strips, width) if grad_output is None else x.shape)
     launch.launch(
         _window_deficits,
         programs=tiles * strips,
@@ -238,8 +240,8 @@ def _run(x: Tensor, y: Tensor, down: Tensor, across: Tensor, upstream: Tensor | 
         y=_coefficients(y),
         down=down.contiguous(),
         across=across.contiguous(),
-        upstream=out if upstream is None else upstream.contiguous(),
-        out=out if upstream is None else _coefficients(out),
+        grad_output=out if grad_output is None else grad_output.contiguous(),
+        out=out if grad_output is None else _coefficients(out),
         planes=batch * count,
         height=height,
         width=width,
@@ -248,7 +250,7 @@ def _run(x: Tensor, y: Tensor, down: Tensor, across: Tensor, upstream: Tensor | 
         phase=float(windows.phase),
         SIDE=windows.side,
         BY_ENERGY=windows.by_energy,
-        PULL=upstream is not None,
+        BACKWARD=grad_output is not None,
     )
     return out
 
@@ -259,9 +261,15 @@ def deficits(x: Tensor, y: Tensor, down: Tensor, across: Tensor, windows: op.Win
 
 
 def deficits_backward(
-    upstream: Tensor, x: Tensor, y: Tensor, down: Tensor, across: Tensor, needed: Sequence[bool], windows: op.Windowing
+    grad_output: Tensor,
+    x: Tensor,
+    y: Tensor,
+    down: Tensor,
+    across: Tensor,
+    needed: Sequence[bool],
+    windows: op.Windowing,
 ) -> list[Tensor]:
     """The gradients of `deficits`."""
     pairs = [pair for pair, need in zip([(x, y), (y, x)], needed, strict=False) if need]
-    gradients = [_run(own, other, down, across, upstream, windows) for own, other in pairs]
+    gradients = [_run(own, other, down, across, grad_output, windows) for own, other in pairs]
     return gradients + [torch.zeros_like(weights) for weights in only_needed([down, across], needed[2:])]

@@ -33,8 +33,8 @@ class Patterns(NamedTuple):
     Attributes:
         ones: The chance that each point is a 1, twice over so that an arc need not wrap.
         arcs: By first point and length, the chance that the ones are just that arc.
-        pulls: The gradients of the `chances` of the codes.
-        on, off: For each point, twice over, the pull of the patterns in which it is 1, and 0.
+        grad_chances: The gradients of the `chances` of the codes.
+        on, off: For each point, twice over, the grad of the patterns in which it is 1, and 0.
         bits, joint: For LEBC, the chance of each bit, and of each number that they make.
     """
 
@@ -43,7 +43,7 @@ class Patterns(NamedTuple):
     on: Pointer
     off: Pointer
     chances: Pointer
-    pulls: Pointer
+    grad_chances: Pointer
     bits: Pointer
     joint: Pointer
     arcs: Pointer
@@ -61,8 +61,8 @@ def make_patterns(room: Pointer, points: int) -> Patterns:
     bits = skip(room, 8 * points + 4)
     on = skip(room, 2 * points)
     off = skip(room, 4 * points)
-    pulls = skip(chances, points + 2)
-    return Patterns(points, room, on, off, chances, pulls, bits, skip(bits, BITS), skip(bits, BITS + _JOINT))
+    grad_chances = skip(chances, points + 2)
+    return Patterns(points, room, on, off, chances, grad_chances, bits, skip(bits, BITS), skip(bits, BITS + _JOINT))
 
 
 @stage
@@ -99,34 +99,34 @@ def find_codes(work: Patterns, gaps: Pointer, limit: float, scale: float) -> Non
 
 
 @stage
-def derive_codes(work: Patterns, slopes: Pointer) -> Vector:
-    """From the `pulls`, write the gradient of each gap over the ramp, and return that of the limit over the ramp."""
+def codes_backward(work: Patterns, grad_gaps: Pointer) -> Vector:
+    """From `grad_chances`, write the gradient of each gap and return that of the limit, both over the ramp."""
     points = work.points
-    zero = splat(0, slopes)
+    zero = splat(0, grad_gaps)
     for code in range(points + 1):
-        put(work.pulls, code, get(work.pulls, code) - get(work.pulls, points + 1))
+        put(work.grad_chances, code, get(work.grad_chances, code) - get(work.grad_chances, points + 1))
     for point in range(points):
-        put(work.on, point, get(work.pulls, points) * get(work.chances, points))
-        put(work.off, point, get(work.pulls, 0) * get(work.chances, 0))
+        put(work.on, point, get(work.grad_chances, points) * get(work.chances, points))
+        put(work.off, point, get(work.grad_chances, 0) * get(work.chances, 0))
         put(work.on, point + points, zero)
         put(work.off, point + points, zero)
     for first in range(points):
         arcs = skip(work.arcs, first * points)
         shorter = longer = zero
         for length in range(1, points):
-            shorter += get(work.pulls, length) * get(arcs, length)
+            shorter += get(work.grad_chances, length) * get(arcs, length)
             add(work.off, first + length, shorter)
-            longer += get(work.pulls, points - length) * get(arcs, points - length)
+            longer += get(work.grad_chances, points - length) * get(arcs, points - length)
             add(work.on, first + points - length - 1, longer)
-    by_limit = zero
+    grad_limit = zero
     for point in range(points):
         on = get(work.on, point) + get(work.on, point + points)
         off = get(work.off, point) + get(work.off, point + points)
         one = get(work.ones, point)
-        slope = (1 - one) * on - one * off
-        put(slopes, point, slope)
-        by_limit = by_limit - slope
-    return by_limit
+        grad_gap = (1 - one) * on - one * off
+        put(grad_gaps, point, grad_gap)
+        grad_limit = grad_limit - grad_gap
+    return grad_limit
 
 
 @stage
@@ -152,20 +152,20 @@ def add_joint(work: Patterns, sums: Pointer) -> None:
 
 
 @stage
-def derive_joint(work: Patterns, upstream: Pointer, logits: Pointer) -> None:
-    """Write the `pulls`, and replace the logits by their gradients. `upstream` is plain numbers."""
+def joint_backward(work: Patterns, grad_output: Pointer, logits: Pointer) -> None:
+    """Write the `grad_chances`, and replace the logits by their gradients. `grad_output` is plain numbers."""
     zero = splat(0, logits)
     for code in range(10):
         even = odd = zero
         for number in range(0, _JOINT, 2):
-            even += upstream[10 * number + code] * get(work.joint, number)
-            odd += upstream[10 * number + 10 + code] * get(work.joint, number + 1)
-        put(work.pulls, code, even + odd)
+            even += grad_output[10 * number + code] * get(work.joint, number)
+            odd += grad_output[10 * number + 10 + code] * get(work.joint, number + 1)
+        put(work.grad_chances, code, even + odd)
     for number in range(_JOINT):
-        pull = zero
+        grad = zero
         for code in range(10):
-            pull += upstream[10 * number + code] * get(work.chances, code)
-        put(work.joint, number, pull * get(work.joint, number))
+            grad += grad_output[10 * number + code] * get(work.chances, code)
+        put(work.joint, number, grad * get(work.joint, number))
     for bit in range(BITS - 1, -1, -1):
         on = off = zero
         for lower in range(1 << bit):

@@ -23,7 +23,7 @@ class Rays(NamedTuple):
         adjacent: Whether this is LRI-A.
         edges: For each gap, the chances that it is darker and that it is brighter.
         alive: Likewise, the chance that the search gets as far as that gap.
-        pulls: The gradients of the `chances`.
+        grad_chances: The gradients of the `chances`.
         votes: Each direction's share of being dominant.
     """
 
@@ -32,7 +32,7 @@ class Rays(NamedTuple):
     edges: Pointer
     alive: Pointer
     chances: Pointer
-    pulls: Pointer
+    grad_chances: Pointer
     votes: Pointer
 
 
@@ -84,33 +84,33 @@ def find_chances(rays: Rays, gaps: Pointer, limit: float, scale: float) -> None:
 
 
 @stage
-def derive_chances(rays: Rays, slopes: Pointer) -> Vector:
-    """From the `pulls`, write the gradient of each gap over the ramp, and return that of the limit over the ramp."""
+def chances_backward(rays: Rays, grad_gaps: Pointer) -> Vector:
+    """From `grad_chances`, write the gradient of each gap and return that of the limit, both over the ramp."""
     radius = rays.radius
-    zero = splat(0, slopes)
-    by_limit = zero
+    zero = splat(0, grad_gaps)
+    grad_limit = zero
     for direction in range(8):
-        middle = skip(rays.pulls, direction * (2 * radius + 1) + radius)
-        beyond_dark = beyond_bright = zero  # The mean pull, given that the search passes the step in hand.
+        middle = skip(rays.grad_chances, direction * (2 * radius + 1) + radius)
+        beyond_dark = beyond_bright = zero  # The mean grad, given that the search passes the step in hand.
         for step in range(radius, 0, -1):
             at = 2 * (direction * radius + step - 1)
             dark = get(rays.edges, at)
             bright = get(rays.edges, at + 1)
             if rays.adjacent:
-                by_dark = get(middle, -step) - get(middle, 1 - step) + beyond_dark
-                by_bright = get(middle, step) - get(middle, step - 1) + beyond_bright
-                beyond_dark, beyond_bright = dark * by_dark, bright * by_bright
+                grad_dark = get(middle, -step) - get(middle, 1 - step) + beyond_dark
+                grad_bright = get(middle, step) - get(middle, step - 1) + beyond_bright
+                beyond_dark, beyond_bright = dark * grad_dark, bright * grad_bright
             elif step == radius:
-                by_dark = by_bright = zero
+                grad_dark = grad_bright = zero
             else:
-                by_dark = get(middle, -step) - get(middle, 0) - beyond_dark
-                by_bright = get(middle, step) - get(middle, 0) - beyond_dark
-                beyond_dark = beyond_dark + dark * by_dark + bright * by_bright
-            by_dark = by_dark * get(rays.alive, at) * (dark * (1 - dark))
-            by_bright = by_bright * get(rays.alive, at + 1) * (bright * (1 - bright))
-            put(slopes, at // 2, by_bright - by_dark)
-            by_limit = by_limit - (by_bright + by_dark)
-    return by_limit
+                grad_dark = get(middle, -step) - get(middle, 0) - beyond_dark
+                grad_bright = get(middle, step) - get(middle, 0) - beyond_dark
+                beyond_dark = beyond_dark + dark * grad_dark + bright * grad_bright
+            grad_dark = grad_dark * get(rays.alive, at) * (dark * (1 - dark))
+            grad_bright = grad_bright * get(rays.alive, at + 1) * (bright * (1 - bright))
+            put(grad_gaps, at // 2, grad_bright - grad_dark)
+            grad_limit = grad_limit - (grad_bright + grad_dark)
+    return grad_limit
 
 
 @stage
@@ -158,33 +158,33 @@ def add_pairs(rays: Rays, live: Vector, sums: Pointer) -> None:
 
 
 @stage
-def derive_pairs(rays: Rays, upstream: Pointer, sharpness: float) -> None:
-    """Write the `pulls` from the gradient of the sums of pairs, which is plain numbers."""
+def pairs_backward(rays: Rays, grad_output: Pointer, sharpness: float) -> None:
+    """Write the `grad_chances` from the gradient of the sums of pairs, which is plain numbers."""
     radius = rays.radius
     bins = 2 * rays.radius + 1
-    zero = splat(0, upstream)
-    by_weights = skip(rays.votes, 8)
-    mean_pull = zero
+    zero = splat(0, grad_output)
+    grad_weights = skip(rays.votes, 8)
+    mean_grad = zero
     for direction in range(8):
         left, right = skip(rays.chances, (direction + 2) % 8 * bins), skip(rays.chances, (direction + 6) % 8 * bins)
         own_weight = _weight(rays, direction)
         right_weight = _weight(rays, (direction + 6) % 8)
-        by_weight = zero
+        grad_weight = zero
         for index in range(bins):
             as_first = as_second = zero
             for other in range(bins):
-                as_first += upstream[index * bins + other] * get(left, other)
-                as_second += upstream[other * bins + index] * get(right, other)
-            put(rays.pulls, direction * bins + index, own_weight * as_first + right_weight * as_second)
-            by_weight += as_first * get(rays.chances, direction * bins + index)
-        put(by_weights, direction, by_weight)
-        mean_pull += by_weight * own_weight
+                as_first += grad_output[index * bins + other] * get(left, other)
+                as_second += grad_output[other * bins + index] * get(right, other)
+            put(rays.grad_chances, direction * bins + index, own_weight * as_first + right_weight * as_second)
+            grad_weight += as_first * get(rays.chances, direction * bins + index)
+        put(grad_weights, direction, grad_weight)
+        mean_grad += grad_weight * own_weight
     down = across = zero
     for direction in range(8):
-        by_vote = 8 * (get(by_weights, direction) + get(by_weights, (direction + 4) % 8))
-        by_alignment = get(rays.votes, direction) * (by_vote - mean_pull) * (sharpness * _SHORTENING[direction])
-        down, across = down + by_alignment * _STEPS[direction, 0], across + by_alignment * _STEPS[direction, 1]
+        grad_vote = 8 * (get(grad_weights, direction) + get(grad_weights, (direction + 4) % 8))
+        grad_alignment = get(rays.votes, direction) * (grad_vote - mean_grad) * (sharpness * _SHORTENING[direction])
+        down, across = down + grad_alignment * _STEPS[direction, 0], across + grad_alignment * _STEPS[direction, 1]
     for direction in range(8):
-        by_mean = down * _STEPS[direction, 0] + across * _STEPS[direction, 1]
+        grad_mean = down * _STEPS[direction, 0] + across * _STEPS[direction, 1]
         for index in range(bins):
-            add(rays.pulls, direction * bins + index, (index - radius) * by_mean)
+            add(rays.grad_chances, direction * bins + index, (index - radius) * grad_mean)

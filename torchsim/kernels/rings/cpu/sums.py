@@ -83,7 +83,7 @@ class _Work(NamedTuple):
     """A thread's rows of vectors."""
 
     gaps: Pointer
-    slopes: Pointer
+    grad_gaps: Pointer
     logits: Pointer
     sums: Pointer
     rays: soft_lri.Rays
@@ -132,16 +132,16 @@ def _add_roughness(work: _Work, limit: float, scale: float, live: Vector) -> Non
 
 
 @inline
-def _derive_roughness(work: _Work, limit: float, scale: float, upstream: Pointer) -> Vector:
+def _roughness_backward(work: _Work, limit: float, scale: float, grad_output: Pointer) -> Vector:
     across, down, checks = _second_differences(work.gaps, limit, scale)
-    corner = checks * (upstream[2] + 2 * upstream[3] * (checks * checks)) * 0.125
-    beside = across * (upstream[0] + 2 * upstream[1] * (across * across)) * 0.5 - 2 * corner
-    above = down * (upstream[0] + 2 * upstream[1] * (down * down)) * 0.5 - 2 * corner
+    corner = checks * (grad_output[2] + 2 * grad_output[3] * (checks * checks)) * 0.125
+    beside = across * (grad_output[0] + 2 * grad_output[1] * (across * across)) * 0.5 - 2 * corner
+    above = down * (grad_output[0] + 2 * grad_output[1] * (down * down)) * 0.5 - 2 * corner
     for half in range(0, 8, 4):
-        put(work.slopes, half, beside)
-        put(work.slopes, half + 1, corner)
-        put(work.slopes, half + 2, above)
-        put(work.slopes, half + 3, corner)
+        put(work.grad_gaps, half, beside)
+        put(work.grad_gaps, half + 1, corner)
+        put(work.grad_gaps, half + 2, above)
+        put(work.grad_gaps, half + 3, corner)
     return -2 * (beside + above + 2 * corner)
 
 
@@ -172,42 +172,42 @@ def _add_sums(plan: _Plan, work: _Work, limit: float, scale: float, live: Vector
 
 
 @inline
-def _find_slopes(plan: _Plan, work: _Work, limit: float, scale: float, upstream: Pointer) -> Vector:
+def _sums_backward(plan: _Plan, work: _Work, limit: float, scale: float, grad_output: Pointer) -> Vector:
     """Write the gradient of each z, and return the gradient of the limit over the ramp."""
     if plan.form == ROUGHNESS:
-        return _derive_roughness(work, limit, scale, upstream)
+        return _roughness_backward(work, limit, scale, grad_output)
     if plan.form == TURNED:
-        soft_lri.derive_pairs(work.rays, upstream, VOTE_SHARPNESS / plan.softness)
+        soft_lri.pairs_backward(work.rays, grad_output, VOTE_SHARPNESS / plan.softness)
     elif plan.form == LEBC:
-        soft_lbp.derive_joint(work.patterns, upstream, work.logits)
+        soft_lbp.joint_backward(work.patterns, grad_output, work.logits)
     else:
-        pulls = work.patterns.pulls if plan.form == LBP else work.rays.pulls
+        grad_chances = work.patterns.grad_chances if plan.form == LBP else work.rays.grad_chances
         for index in range(plan.sums):
-            put(pulls, index, splat(upstream[index], pulls))
+            put(grad_chances, index, splat(grad_output[index], grad_chances))
     if plan.form <= TURNED:
-        return soft_lri.derive_chances(work.rays, work.slopes)
-    return soft_lbp.derive_codes(work.patterns, work.slopes)
+        return soft_lri.chances_backward(work.rays, work.grad_gaps)
+    return soft_lbp.codes_backward(work.patterns, work.grad_gaps)
 
 
 @inline
 def _scatter(plan: _Plan, taps: _Taps, work: _Work, scale: float, gradient: Pointer, count: int) -> Vector:
-    """Add the slopes to the pixels of their gaps. Returns the sum of each slope times its gap."""
+    """Add the grad_gaps to the pixels of their gaps. Returns the sum of each grad_gap times its gap."""
     middle = moment = splat(0, gradient)
     for gap in range(plan.gaps):
-        slope = get(work.slopes, gap) * scale
-        moment += slope * get(work.gaps, gap)
+        grad_gap = get(work.grad_gaps, gap) * scale
+        moment += grad_gap * get(work.gaps, gap)
         if taps.single:
-            add_first(gradient + taps.offsets[gap], slope, count)
+            add_first(gradient + taps.offsets[gap], grad_gap, count)
         else:
             for tap in range(taps.firsts[gap], taps.firsts[gap + 1]):
-                add_first(gradient + taps.offsets[tap], taps.weights[tap] * slope, count)
-        middle = middle - slope
+                add_first(gradient + taps.offsets[tap], taps.weights[tap] * grad_gap, count)
+        middle = middle - grad_gap
     add_first(gradient, middle, count)
     return moment
 
 
 @kernel
-def _sweep(
+def _forward_or_backward(
     counter: np.ndarray,
     memory: np.ndarray,
     plan: _Plan,
@@ -217,18 +217,18 @@ def _sweep(
     limits: np.ndarray,
     ramps: np.ndarray,
     margins: np.ndarray,
-    upstream: np.ndarray,
-    to_planes: np.ndarray,
-    to_margins: np.ndarray,
+    grad_output: np.ndarray,
+    grad_planes: np.ndarray,
+    grad_margins: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write each job's sums; or with an `upstream`, add to the gradients and write those of the limit and the ramp."""
+    """Write each job's sums; or with `grad_output`, add to the gradients and write those of the limit and ramp."""
     work = _lay_out(start_of(memory), plan)
     mode = flush_denormals()
     taps = _Taps(start_of(tables.firsts), start_of(tables.offsets), start_of(tables.weights), tables.single)
     _, height, width = planes.shape
     reach = plan.reach
-    backward = upstream.size > 0
+    backward = grad_output.size > 0
     rows, columns = height - 2 * reach, width - 2 * reach
     sharpness = 1 / plan.softness
     while True:
@@ -253,14 +253,14 @@ def _sweep(
                 if not backward:
                     _add_sums(plan, work, limit, scale, live)
                     continue
-                by_limit = _find_slopes(plan, work, limit, scale, start_of(upstream) + image * plan.sums) * scale
-                moment = _scatter(plan, taps, work, scale, start_of(to_planes) + at, count)
-                add(work.sums, 0, by_limit * live)
+                grad_limit = _sums_backward(plan, work, limit, scale, start_of(grad_output) + image * plan.sums) * scale
+                moment = _scatter(plan, taps, work, scale, start_of(grad_planes) + at, count)
+                add(work.sums, 0, grad_limit * live)
                 # Scaling the gaps, the limit and the ramp alike changes nothing.
-                add(work.sums, 1, (moment + by_limit * limit) * live * -scale)
+                add(work.sums, 1, (moment + grad_limit * limit) * live * -scale)
                 for bit in range(BITS if plan.form == LEBC else 0):
-                    to_bit = start_of(to_margins) + (first_bit + bit * rows * columns)
-                    store_first(to_bit, get(work.logits, bit) * sharpness, count)
+                    grad_bit = start_of(grad_margins) + (first_bit + bit * rows * columns)
+                    store_first(grad_bit, get(work.logits, bit) * sharpness, count)
         for index in range(out.shape[2]):
             out[image, strip, index] = total(get(work.sums, index))
     restore_denormals(mode)
@@ -295,15 +295,15 @@ def _plan(ring: Ring, planes: Tensor) -> tuple[_Plan, _Taps]:
 
 
 class _Tensors(NamedTuple):
-    """The arguments of `_sweep` that come from tensors. In forward the last three are empty."""
+    """The arguments of `_forward_or_backward` that come from tensors. In forward the last three are empty."""
 
     planes: Tensor
     limit: Tensor
     ramp: Tensor
     margins: Tensor
-    upstream: Tensor
-    to_planes: Tensor
-    to_margins: Tensor
+    grad_output: Tensor
+    grad_planes: Tensor
+    grad_margins: Tensor
 
 
 def _run(plan: _Plan, taps: _Taps, jobs: np.ndarray, tensors: _Tensors, out: np.ndarray) -> None:
@@ -313,30 +313,36 @@ def _run(plan: _Plan, taps: _Taps, jobs: np.ndarray, tensors: _Tensors, out: np.
     planes, *rest = [tensor.detach().contiguous().numpy() for tensor in tensors]
     flat = [array.reshape(-1) for array in rest]
     arguments = plan, taps, jobs.ravel(), planes, *flat, out
-    threads.run(_sweep, arguments, jobs=len(jobs), scratch=scratch, dtype=tensors.planes.dtype)
+    threads.run(_forward_or_backward, arguments, jobs=len(jobs), scratch=scratch, dtype=tensors.planes.dtype)
 
 
 def sums(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, ring: Ring) -> Tensor:
     """The CPU implementation of the ops in `kernels.rings.ops`."""
     plan, taps = _plan(ring, planes)
     none = planes.new_empty((0,))
-    tensors = _Tensors(planes, limit, ramp, margins, upstream=none, to_planes=none, to_margins=none)
+    tensors = _Tensors(planes, limit, ramp, margins, grad_output=none, grad_planes=none, grad_margins=none)
     out = np.empty((len(planes), plan.strips, plan.sums))
     _run(plan, taps, np.arange(len(planes) * plan.strips), tensors, out)
     return torch.from_numpy(out.sum(1)).to(planes.dtype)
 
 
 def sums_backward(
-    upstream: Tensor, planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, needed: Sequence[bool], ring: Ring
+    grad_output: Tensor,
+    planes: Tensor,
+    limit: Tensor,
+    ramp: Tensor,
+    margins: Tensor,
+    needed: Sequence[bool],
+    ring: Ring,
 ) -> list[Tensor]:
     """The gradients of `sums`."""
     plan, taps = _plan(ring, planes)
-    to_planes = planes.new_zeros(planes.shape)
-    to_margins = margins.new_empty(margins.shape)
-    tensors = _Tensors(planes, limit, ramp, margins, upstream, to_planes, to_margins)
+    grad_planes = planes.new_zeros(planes.shape)
+    grad_margins = margins.new_empty(margins.shape)
+    tensors = _Tensors(planes, limit, ramp, margins, grad_output, grad_planes, grad_margins)
     out = np.empty((len(planes), plan.strips, 2))
     jobs = np.arange(len(planes) * plan.strips).reshape(-1, plan.strips)
     for phase in (0, 1):
         _run(plan, taps, jobs[:, phase::2].flatten(), tensors, out)
-    to_limit, to_ramp = [torch.from_numpy(out[..., part].sum(1)).to(planes.dtype) for part in (0, 1)]
-    return only_needed([to_planes, to_limit, to_ramp, to_margins], needed)
+    grad_limit, grad_ramp = [torch.from_numpy(out[..., part].sum(1)).to(planes.dtype) for part in (0, 1)]
+    return only_needed([grad_planes, grad_limit, grad_ramp, grad_margins], needed)

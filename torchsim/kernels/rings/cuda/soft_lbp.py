@@ -69,30 +69,30 @@ def code_chances(gaps: Values, limit: Value, scale: Value) -> Any:
 
 
 @triton.jit
-def code_slopes(gaps: Values, limit: Value, scale: Value, pulls: Values) -> Any:
+def codes_backward(gaps: Values, limit: Value, scale: Value, grad_chances: Values) -> Any:
     """From the gradients of the codes' chances, those of the gaps and of the limit, each over the ramp."""
     points: tl.constexpr = len(gaps)
     ones, none, every = _bits(gaps, limit, scale)
-    other = pulls[points + 1]
+    other = grad_chances[points + 1]
     zero = tl.zeros_like(none)
     on = ()
     off = ()
-    slopes = ()
+    grad_gaps = ()
     for _ in tl.static_range(points):
-        on = on + ((pulls[points] - other) * every,)
-        off = off + ((pulls[0] - other) * none,)
+        on = on + ((grad_chances[points] - other) * every,)
+        off = off + ((grad_chances[0] - other) * none,)
     for _ in tl.static_range(points):
         arcs = _arcs(ones)
         shorter = (zero,)
         longer = (zero,)
         for length in tl.static_range(1, points):
-            shorter = shorter + (shorter[length - 1] + (pulls[length] - other) * arcs[length - 1],)
-            longer = (longer[0] + (pulls[points - length] - other) * arcs[points - length - 1],) + longer
+            shorter = shorter + (shorter[length - 1] + (grad_chances[length] - other) * arcs[length - 1],)
+            longer = (longer[0] + (grad_chances[points - length] - other) * arcs[points - length - 1],) + longer
         ones = _turned(ones)
         on = _turned(added(on, longer))
         off = _turned(added(off, shorter))
-    by_limit = zero
+    grad_limit = zero
     for point in tl.static_range(points):
-        slopes = slopes + ((1 - ones[point]) * on[point] - ones[point] * off[point],)
-        by_limit -= slopes[point]
-    return slopes, by_limit
+        grad_gaps = grad_gaps + ((1 - ones[point]) * on[point] - ones[point] * off[point],)
+        grad_limit -= grad_gaps[point]
+    return grad_gaps, grad_limit

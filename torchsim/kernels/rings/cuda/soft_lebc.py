@@ -92,27 +92,27 @@ def write_joint_sums(totals: Values, out: Value) -> None:
 
 
 @triton.jit
-def joint_pulls(codes: Values, logits: Values, upstream: Value) -> Any:
+def joint_backward(codes: Values, logits: Values, grad_output: Value) -> Any:
     """From the gradients of the joint sums, those of the codes' chances and of the logits."""
     LOOPED: tl.constexpr = BITS - _UNROLLED_BITS
     ones = _ones(logits)
     zero = tl.zeros_like(codes[0])
-    pulls = (zero,) * len(codes)
+    grad_chances = (zero,) * len(codes)
     when_set = (zero,) * BITS
     whole = zero
     for lowest in range(1 << LOOPED):
         chances = _pattern_chances(ones, lowest, LOOPED)
-        slopes = upstream + lowest * len(codes)
+        grad_gaps = grad_output + lowest * len(codes)
         gains = ()
         gain = zero
         for highest in tl.static_range(len(chances)):
             worth = zero
-            more_pulls = ()
+            more_grads = ()
             for code in tl.static_range(len(codes)):
-                slope = tl.load(slopes + ((highest << LOOPED) * len(codes) + code))
-                worth += slope * codes[code]
-                more_pulls = more_pulls + (pulls[code] + slope * chances[highest],)
-            pulls = more_pulls
+                grad_gap = tl.load(grad_gaps + ((highest << LOOPED) * len(codes) + code))
+                worth += grad_gap * codes[code]
+                more_grads = more_grads + (grad_chances[code] + grad_gap * chances[highest],)
+            grad_chances = more_grads
             gains = gains + (worth * chances[highest],)
             gain += gains[highest]
         more_when_set = ()
@@ -127,7 +127,7 @@ def joint_pulls(codes: Values, logits: Values, upstream: Value) -> Any:
             more_when_set = more_when_set + (total,)
         when_set = more_when_set
         whole = whole + gain
-    by_logits = ()
+    grad_logits = ()
     for bit in tl.static_range(BITS):
-        by_logits = by_logits + (tl.where(tl.abs(logits[bit]) > _SUREST, 0.0, when_set[bit] - ones[bit] * whole),)
-    return pulls, by_logits
+        grad_logits = grad_logits + (tl.where(tl.abs(logits[bit]) > _SUREST, 0.0, when_set[bit] - ones[bit] * whole),)
+    return grad_chances, grad_logits

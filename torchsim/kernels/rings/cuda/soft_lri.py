@@ -54,32 +54,32 @@ def ray_chances(gaps: Values, limit: Value, scale: Value, ADJACENT: tl.constexpr
 
 
 @triton.jit
-def ray_slopes(gaps: Values, limit: Value, scale: Value, pulls: Values, ADJACENT: tl.constexpr) -> Any:
+def ray_backward(gaps: Values, limit: Value, scale: Value, grad_chances: Values, ADJACENT: tl.constexpr) -> Any:
     """From the gradients of a ray's chances, those of its gaps and of the limit, each over the ramp."""
     radius: tl.constexpr = len(gaps)
     steps = _search(gaps, limit, scale, ADJACENT)
     zero = tl.zeros_like(gaps[0])
     beyond_dark = zero
     beyond_bright = zero
-    by_limit = zero
-    slopes = ()
+    grad_limit = zero
+    grad_gaps = ()
     for step in tl.static_range(radius, 0, -1):
         dark, bright, alive_dark, alive_bright = steps[step - 1]
         if ADJACENT:
-            by_dark = pulls[radius - step] - pulls[radius - step + 1] + beyond_dark
-            by_bright = pulls[radius + step] - pulls[radius + step - 1] + beyond_bright
-            beyond_dark, beyond_bright = dark * by_dark, bright * by_bright
+            grad_dark = grad_chances[radius - step] - grad_chances[radius - step + 1] + beyond_dark
+            grad_bright = grad_chances[radius + step] - grad_chances[radius + step - 1] + beyond_bright
+            beyond_dark, beyond_bright = dark * grad_dark, bright * grad_bright
         elif step == radius:
-            by_dark, by_bright = zero, zero
+            grad_dark, grad_bright = zero, zero
         else:
-            by_dark = pulls[radius - step] - pulls[radius] - beyond_dark
-            by_bright = pulls[radius + step] - pulls[radius] - beyond_dark
-            beyond_dark += dark * by_dark + bright * by_bright
-        by_dark = by_dark * alive_dark * dark * (1 - dark)
-        by_bright = by_bright * alive_bright * bright * (1 - bright)
-        slopes = (by_bright - by_dark,) + slopes
-        by_limit = by_limit - (by_bright + by_dark)
-    return slopes, by_limit
+            grad_dark = grad_chances[radius - step] - grad_chances[radius] - beyond_dark
+            grad_bright = grad_chances[radius + step] - grad_chances[radius] - beyond_dark
+            beyond_dark += dark * grad_dark + bright * grad_bright
+        grad_dark = grad_dark * alive_dark * dark * (1 - dark)
+        grad_bright = grad_bright * alive_bright * bright * (1 - bright)
+        grad_gaps = (grad_bright - grad_dark,) + grad_gaps
+        grad_limit = grad_limit - (grad_bright + grad_dark)
+    return grad_gaps, grad_limit
 
 
 @triton.jit

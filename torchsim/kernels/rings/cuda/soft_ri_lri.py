@@ -83,21 +83,21 @@ def add_pairs(sums: Values, pixels: Values, sharpness: Value, RADIUS: tl.constex
 
 
 @triton.jit
-def _applied(upstream: Value, ray: Values, TRANSPOSED: tl.constexpr) -> Any:
+def _applied(grad_output: Value, ray: Values, TRANSPOSED: tl.constexpr) -> Any:
     """The matrix of the pairs' gradients times a ray's chances."""
     found = ()
     for index in tl.static_range(len(ray)):
         total = tl.zeros_like(ray[0])
         for other in tl.static_range(len(ray)):
             total += ray[other] * tl.load(
-                upstream + (other * len(ray) + index if TRANSPOSED else index * len(ray) + other)
+                grad_output + (other * len(ray) + index if TRANSPOSED else index * len(ray) + other)
             )
         found = found + (total,)
     return found
 
 
 @triton.jit
-def vote_pulls(cast: Values, pixels: Values, upstream: Value, sharpness: Value, RADIUS: tl.constexpr) -> Any:
+def votes_backward(cast: Values, pixels: Values, grad_output: Value, sharpness: Value, RADIUS: tl.constexpr) -> Any:
     """The gradient of the sum of the mean indices, down and across."""
     zero = tl.zeros_like(cast[0])
     direction = tl.program_id(0) * 0
@@ -107,14 +107,14 @@ def vote_pulls(cast: Values, pixels: Values, upstream: Value, sharpness: Value, 
     mean_across = zero
     while direction < 8:
         ray = _ray(pixels, direction, RADIUS)
-        pulls = _applied(upstream, _ray(pixels, direction + 2, RADIUS), False)
-        by_weight = zero
+        grad_chances = _applied(grad_output, _ray(pixels, direction + 2, RADIUS), False)
+        grad_weight = zero
         for index in tl.static_range(len(ray)):
-            by_weight += 8 * ray[index] * pulls[index]
+            grad_weight += 8 * ray[index] * grad_chances[index]
         ahead, behind = _votes(cast, direction)
         unit = _unit(direction)
-        whole = whole + (ahead + behind) * by_weight
-        lean = (ahead - behind) * by_weight
+        whole = whole + (ahead + behind) * grad_weight
+        lean = (ahead - behind) * grad_weight
         down, across = down + lean * unit[0], across + lean * unit[1]
         mean_down = mean_down + ahead * unit[0]
         mean_across = mean_across + ahead * unit[1]
@@ -123,17 +123,19 @@ def vote_pulls(cast: Values, pixels: Values, upstream: Value, sharpness: Value, 
 
 
 @triton.jit
-def ray_pulls(
-    cast: Values, by_votes: Values, pixels: Values, upstream: Value, direction: Value, RADIUS: tl.constexpr
+def pairs_backward(
+    cast: Values, grad_votes: Values, pixels: Values, grad_output: Value, direction: Value, RADIUS: tl.constexpr
 ) -> Any:
     """The gradients of the chances of one ray."""
-    as_first = _applied(upstream, _ray(pixels, direction + 2, RADIUS), False)
-    as_second = _applied(upstream, _ray(pixels, direction + 6, RADIUS), True)
+    as_first = _applied(grad_output, _ray(pixels, direction + 2, RADIUS), False)
+    as_second = _applied(grad_output, _ray(pixels, direction + 6, RADIUS), True)
     own_weight = _weight(cast, direction)
     right_weight = _weight(cast, direction + 6)
     steps = heading(direction)
-    by_mean = by_votes[0] * steps[0] + by_votes[1] * steps[1]
-    pulls = ()
+    grad_mean = grad_votes[0] * steps[0] + grad_votes[1] * steps[1]
+    grad_chances = ()
     for index in tl.static_range(len(as_first)):
-        pulls = pulls + (own_weight * as_first[index] + right_weight * as_second[index] + (index - RADIUS) * by_mean,)
-    return pulls
+        grad_chances = grad_chances + (
+            own_weight * as_first[index] + right_weight * as_second[index] + (index - RADIUS) * grad_mean,
+        )
+    return grad_chances

@@ -69,11 +69,11 @@ def _roughness(gaps: Values, limit: Value, scale: Value) -> Any:
 
 
 @triton.jit
-def _roughness_slopes(gaps: Values, limit: Value, scale: Value, pulls: Values) -> Any:
+def _roughness_backward(gaps: Values, limit: Value, scale: Value, grad_chances: Values) -> Any:
     across, down, checks = _second_differences(gaps, limit, scale)
-    corner = checks * (pulls[2] + 2 * pulls[3] * checks * checks) / 8
-    beside = across * (pulls[0] + 2 * pulls[1] * across * across) / 2 - 2 * corner
-    above = down * (pulls[0] + 2 * pulls[1] * down * down) / 2 - 2 * corner
+    corner = checks * (grad_chances[2] + 2 * grad_chances[3] * checks * checks) / 8
+    beside = across * (grad_chances[0] + 2 * grad_chances[1] * across * across) / 2 - 2 * corner
+    above = down * (grad_chances[0] + 2 * grad_chances[1] * down * down) / 2 - 2 * corner
     return (beside, corner, above, corner, beside, corner, above, corner), -2 * (beside + above + 2 * corner)
 
 
@@ -181,10 +181,10 @@ def _numbers(start: Value, COUNT: tl.constexpr) -> Any:
 
 
 @triton.jit
-def _spread(by_row: Values, slope: Value, down: Value, across: Value, DISTANCE: tl.constexpr) -> Any:
+def _spread(by_row: Values, grad_gap: Value, down: Value, across: Value, DISTANCE: tl.constexpr) -> Any:
     """Add the gradients of neighbours to the sums of their row, which lies `DISTANCE` up or down, or else level."""
     reach: tl.constexpr = len(by_row) // 2
-    moved = tl.gather(slope, (tl.arange(0, _PIXELS) - across) & (_PIXELS - 1), 0)
+    moved = tl.gather(grad_gap, (tl.arange(0, _PIXELS) - across) & (_PIXELS - 1), 0)
     added = ()
     for row in tl.static_range(len(by_row)):
         total = by_row[row]
@@ -195,14 +195,14 @@ def _spread(by_row: Values, slope: Value, down: Value, across: Value, DISTANCE: 
 
 
 @launch.entry
-def _ring_slopes(
+def _ring_backward(
     planes: Value,
     limits: Value,
     ramps: Value,
     margins: Value,
-    upstream: Value,
-    to_margins: Value,
-    slopes: Value,
+    grad_output: Value,
+    grad_margins: Value,
+    grad_gaps: Value,
     out: Value,
     height: Value,
     width: Value,
@@ -228,7 +228,7 @@ def _ring_slopes(
     inside = (pixel >= 0) & (pixel < rows * width) & (column >= 0) & (column < columns)
     is_own = (lane >= REACH) & (lane < _PIXELS - REACH)
     at = planes + (image * height + REACH) * width + pixel
-    upstream += image * SUMS
+    grad_output += image * SUMS
     groups: tl.constexpr = 8 if FORM <= _TURNED else 1
     count: tl.constexpr = len(SAMPLES) // groups
     pixels = at, inside, width, limit, scale
@@ -236,42 +236,44 @@ def _ring_slopes(
     group = tl.program_id(0) * 0
     if FORM == _TURNED:
         cast = soft_ri_lri.ballot(pixels, sharpness, REACH)
-        by_votes = soft_ri_lri.vote_pulls(cast, pixels, upstream, sharpness, REACH)
+        grad_votes = soft_ri_lri.votes_backward(cast, pixels, grad_output, sharpness, REACH)
     middle = zero
     moment = zero
-    by_limit = zero
+    grad_limit = zero
     by_row = (zero,) * (2 * REACH + 1)
     while group < groups:
         if FORM == _TURNED:
-            pulls = soft_ri_lri.ray_pulls(cast, by_votes, pixels, upstream, group, REACH)
+            grad_chances = soft_ri_lri.pairs_backward(cast, grad_votes, pixels, grad_output, group, REACH)
         elif FORM == _LEBC:
             place = (image * soft_lebc.BITS * rows + pixel // width) * columns + column
             logits = soft_lebc.read_logits(margins + place, rows * columns, inside, sharpness)
-            pulls, by_logits = soft_lebc.joint_pulls(_chances(pixels, _LBP, REACH, SAMPLES), logits, upstream)
+            grad_chances, grad_logits = soft_lebc.joint_backward(
+                _chances(pixels, _LBP, REACH, SAMPLES), logits, grad_output
+            )
             for bit in tl.static_range(soft_lebc.BITS):
-                tl.store(to_margins + place + bit * rows * columns, by_logits[bit] * sharpness, inside & is_own)
+                tl.store(grad_margins + place + bit * rows * columns, grad_logits[bit] * sharpness, inside & is_own)
         else:
-            pulls = _numbers(upstream + group * (SUMS // groups), SUMS // groups)
+            grad_chances = _numbers(grad_output + group * (SUMS // groups), SUMS // groups)
         if FORM <= _TURNED:
             gaps = soft_lri.ray_gaps(pixels, group, REACH)
         else:
             gaps = _gaps(at, inside, width, SAMPLES, 0, count)
         if FORM == _ROUGHNESS:
-            found, more = _roughness_slopes(gaps, limit, scale, pulls)
+            found, more = _roughness_backward(gaps, limit, scale, grad_chances)
         elif FORM == _LBP or FORM == _LEBC:
-            found, more = soft_lbp.code_slopes(gaps, limit, scale, pulls)
+            found, more = soft_lbp.codes_backward(gaps, limit, scale, grad_chances)
         else:
-            found, more = soft_lri.ray_slopes(gaps, limit, scale, pulls, FORM != _LRI_D)
+            found, more = soft_lri.ray_backward(gaps, limit, scale, grad_chances, FORM != _LRI_D)
         for gap in tl.static_range(count):
-            slope = tl.where(inside, found[gap] * scale, 0.0)
-            middle = middle - slope
-            moment = moment + slope * gaps[gap]
+            grad_gap = tl.where(inside, found[gap] * scale, 0.0)
+            middle = middle - grad_gap
+            moment = moment + grad_gap * gaps[gap]
             if FORM <= _TURNED:
                 down, across = soft_lri.heading(group)
-                by_row = _spread(by_row, slope, (gap + 1) * down, (gap + 1) * across, gap + 1)
+                by_row = _spread(by_row, grad_gap, (gap + 1) * down, (gap + 1) * across, gap + 1)
             else:
                 for tap in tl.static_range(_tap_count(SAMPLES, gap)):
-                    share = _tap(SAMPLES, gap, tap, _WEIGHT) * slope
+                    share = _tap(SAMPLES, gap, tap, _WEIGHT) * grad_gap
                     by_row = _spread(
                         by_row,
                         share,
@@ -279,20 +281,20 @@ def _ring_slopes(
                         _tap(SAMPLES, gap, tap, _ACROSS),
                         _tap(SAMPLES, gap, tap, _DOWN),
                     )
-        by_limit = by_limit + more * scale
+        grad_limit = grad_limit + more * scale
         group = group + 1
     for row in tl.static_range(len(by_row)):
         total = by_row[row] + middle if row == REACH else by_row[row]
-        tl.store(slopes + (image * len(by_row) + row) * rows * width + pixel, total, is_own & (pixel < rows * width))
+        tl.store(grad_gaps + (image * len(by_row) + row) * rows * width + pixel, total, is_own & (pixel < rows * width))
     out += tl.program_id(0).to(tl.int64) * 2
-    tl.store(out, tl.sum(tl.where(inside & is_own, by_limit, 0.0)))
+    tl.store(out, tl.sum(tl.where(inside & is_own, grad_limit, 0.0)))
     # Scaling the gaps, the limit and the ramp alike changes nothing.
-    tl.store(out + 1, tl.sum(tl.where(inside & is_own, moment + by_limit * limit, 0.0)) * -scale)
+    tl.store(out + 1, tl.sum(tl.where(inside & is_own, moment + grad_limit * limit, 0.0)) * -scale)
 
 
 @launch.entry
 def _ring_gather(
-    slopes: Value, gradient: Value, height: Value, width: Value, parts: Value, REACH: tl.constexpr
+    grad_gaps: Value, gradient: Value, height: Value, width: Value, parts: Value, REACH: tl.constexpr
 ) -> None:
     """Add up what each pixel owes to the centres in each row about it."""
     image = (tl.program_id(0) // parts).to(tl.int64)
@@ -301,7 +303,9 @@ def _ring_gather(
     total = tl.zeros((_PIXELS,), tl.float32)
     for row in tl.static_range(2 * REACH + 1):
         centre = pixel - row * width
-        total += tl.load(slopes + (image * (2 * REACH + 1) + row) * area + centre, (centre >= 0) & (centre < area), 0)
+        total += tl.load(
+            grad_gaps + (image * (2 * REACH + 1) + row) * area + centre, (centre >= 0) & (centre < area), 0
+        )
     tl.store(gradient + image * height * width + pixel, total, pixel // width < height)
 
 
@@ -336,7 +340,7 @@ def sums(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, ring: op.
 
 
 def sums_backward(
-    upstream: Tensor,
+    grad_output: Tensor,
     planes: Tensor,
     limit: Tensor,
     ramp: Tensor,
@@ -348,18 +352,18 @@ def sums_backward(
     batch, height, across = planes.shape
     reach = op.reach_of(ring)
     rows = height - 2 * reach
-    to_planes, to_margins = planes.new_empty(planes.shape), margins.new_empty(margins.shape)
+    grad_planes, grad_margins = planes.new_empty(planes.shape), margins.new_empty(margins.shape)
     parts = triton.cdiv(rows * across, _PIXELS.value - 2 * reach)
-    slopes = planes.new_empty((batch, 2 * reach + 1, rows, across))
+    grad_gaps = planes.new_empty((batch, 2 * reach + 1, rows, across))
     out = planes.new_empty((batch, parts, 2))
     launch.launch(
-        _ring_slopes,
+        _ring_backward,
         batch * parts,
         **_common(planes, limit, ramp, ring),
         margins=margins.contiguous(),
-        upstream=upstream.contiguous(),
-        to_margins=to_margins,
-        slopes=slopes,
+        grad_output=grad_output.contiguous(),
+        grad_margins=grad_margins,
+        grad_gaps=grad_gaps,
         out=out,
         parts=parts,
     )
@@ -367,12 +371,14 @@ def sums_backward(
     launch.launch(
         _ring_gather,
         batch * parts,
-        slopes=slopes,
-        gradient=to_planes,
+        grad_gaps=grad_gaps,
+        gradient=grad_planes,
         height=height,
         width=across,
         parts=parts,
         REACH=reach,
     )
-    to_limit, to_ramp = [part.sum(1) if need else part for part, need in zip(out.unbind(2), needed[1:3], strict=True)]
-    return only_needed([to_planes, to_limit, to_ramp, to_margins], needed)
+    grad_limit, grad_ramp = [
+        part.sum(1) if need else part for part, need in zip(out.unbind(2), needed[1:3], strict=True)
+    ]
+    return only_needed([grad_planes, grad_limit, grad_ramp, grad_margins], needed)

@@ -1,4 +1,4 @@
-"""The backward of SSIM: one pass that scales the sweep's gradient, and adds that of the next scale of MS-SSIM."""
+"""The backward of SSIM: it scales the gradient that forward found, and adds that of the next scale of MS-SSIM."""
 
 import numpy as np
 from torch import Tensor

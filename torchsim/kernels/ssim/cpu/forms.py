@@ -50,9 +50,9 @@ def _deficits(moments: Pointer, row: MomentRow, formula: Formula) -> tuple[Vecto
     mean_d = load(moments + 2 * row.pitch)
     var_s = at_least(load(moments + row.pitch), 0)
     var_d = at_least(load(moments + 3 * row.pitch), 0)
-    by_means = 1 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula.c1))
-    by_variances = 1 / (var_s + var_d + 2 * formula.c2)
-    return 2 * mean_d * mean_d * by_means, 2 * var_d * by_variances, by_means, by_variances
+    grad_means = 1 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula.c1))
+    grad_variances = 1 / (var_s + var_d + 2 * formula.c2)
+    return 2 * mean_d * mean_d * grad_means, 2 * var_d * grad_variances, grad_means, grad_variances
 
 
 @inline
@@ -68,12 +68,12 @@ def _contrast(moments: Pointer, row: MomentRow, formula: Formula) -> tuple[Vecto
     """The contrast term, σx, σy, and the reciprocals of the denominators of the contrast and structure terms."""
     std_x = _deviation(moments, row.pitch, formula.noise)
     std_y = _deviation(moments + 2 * row.pitch, row.pitch, formula.noise)
-    by_energy = 1 / (std_x * std_x + std_y * std_y + formula.c2)
+    inverse_energy = 1 / (std_x * std_x + std_y * std_y + formula.c2)
     gap = std_x - std_y
     product = 2 * std_x * std_y + formula.c2
     # Each form keeps the digits at its own end.
-    contrast = where(gap * gap < product, 1 - gap * gap * by_energy, product * by_energy)
-    return contrast, std_x, std_y, by_energy, 1 / product
+    contrast = where(gap * gap < product, 1 - gap * gap * inverse_energy, product * inverse_energy)
+    return contrast, std_x, std_y, inverse_energy, 1 / product
 
 
 @inline
@@ -93,12 +93,12 @@ def _value(a: Vector, b: Vector, formula: Formula) -> Vector:
 
 
 @inline
-def _root_slope(value: Vector, noise: float) -> Vector:
+def _sqrt_derivative(value: Vector, noise: float) -> Vector:
     return where(value <= noise, 0, 0.5 / sqrt(value))
 
 
 @inline
-def _slopes(a: Vector, b: Vector, formula: Formula, like: Pointer) -> tuple[Vector, Vector]:
+def _form_backward(a: Vector, b: Vector, formula: Formula, like: Pointer) -> tuple[Vector, Vector]:
     """The derivatives of `_value` by a and by b."""
     if formula.form == SSIM:
         return 1 - b, 1 - a
@@ -107,14 +107,14 @@ def _slopes(a: Vector, b: Vector, formula: Formula, like: Pointer) -> tuple[Vect
     if formula.form == STRUCTURE:
         return splat(0, like), splat(1, like)
     if formula.form == DISTANCE_2:
-        slope = _root_slope(formula.w1 * a + formula.w2 * b, formula.noise * (formula.w1 + formula.w2))
+        slope = _sqrt_derivative(formula.w1 * a + formula.w2 * b, formula.noise * (formula.w1 + formula.w2))
         return formula.w1 * slope, formula.w2 * slope
-    by_a = formula.w1 * _root_slope(a, formula.noise)
-    by_b = formula.w2 * _root_slope(b, formula.noise)
+    grad_a = formula.w1 * _sqrt_derivative(a, formula.noise)
+    grad_b = formula.w2 * _sqrt_derivative(b, formula.noise)
     if formula.form == DISTANCE_1:
-        return by_a, by_b
+        return grad_a, grad_b
     a_leads = formula.w1 * formula.w1 * a > formula.w2 * formula.w2 * b
-    return where(a_leads, by_a, 0), where(a_leads, 0, by_b)
+    return where(a_leads, grad_a, 0), where(a_leads, 0, grad_b)
 
 
 @inline
@@ -147,8 +147,8 @@ def map_row(moments: Pointer, row: MomentRow, formula: Formula, out: Pointer, ga
         if formula.form == MAPS:
             first, second, _, _ = _deficits(moments + column, row, formula)
         else:
-            first, std_x, std_y, _, by_product = _contrast(moments + column, row, formula)
-            second = 1 - 4 * std_x * std_y * by_product
+            first, std_x, std_y, _, inverse_product = _contrast(moments + column, row, formula)
+            second = 1 - 4 * std_x * std_y * inverse_product
         store_first(out + column, first, row.length - column)
         store_first(out + (gap + column), second, row.length - column)
 
@@ -158,7 +158,7 @@ def _store_factors(
     moments: Pointer,
     row: MomentRow,
     formula: Formula,
-    by_means: tuple[Vector, Vector],
+    grad_means: tuple[Vector, Vector],
     factors: tuple[Vector, Vector],
     left: int,
     out: Pointer,
@@ -168,8 +168,8 @@ def _store_factors(
     A window adds its tap times ∂/∂μ + 2(v − μ)·∂/∂σ² to the gradient of a pixel v of a signal. The planes are the
     factors of the two signals, and the constant parts of the two outputs.
     """
-    constant_0 = by_means[0] - factors[0] * load(moments)
-    constant_1 = by_means[1] - factors[1] * (load(moments + 2 * row.pitch) - row.shift)
+    constant_0 = grad_means[0] - factors[0] * load(moments)
+    constant_1 = grad_means[1] - factors[1] * (load(moments + 2 * row.pitch) - row.shift)
     store(out, keep_first(factors[0], left))
     store(out + row.pitch, keep_first(factors[1], left))
     store(out + 2 * row.pitch, keep_first(formula.first_0 * constant_0 + formula.first_1 * constant_1, left))
@@ -186,22 +186,22 @@ def _store_deficit_factors(
     left: int,
     out: Pointer,
 ) -> None:
-    a, b, by_means, by_variances = deficits
-    slope_a, slope_b = 2 * slopes[0] * by_means, 2 * slopes[1] * by_variances
-    by_mean_s = 0 - slope_a * a * (load(moments) + row.origin)
-    by_mean_d = slope_a * (2 - a) * load(moments + 2 * row.pitch)
-    _store_factors(moments, row, formula, (by_mean_s, by_mean_d), (0 - slope_b * b, slope_b * (2 - b)), left, out)
+    a, b, grad_means, grad_variances = deficits
+    slope_a, slope_b = 2 * slopes[0] * grad_means, 2 * slopes[1] * grad_variances
+    grad_mean_s = 0 - slope_a * a * (load(moments) + row.origin)
+    grad_mean_d = slope_a * (2 - a) * load(moments + 2 * row.pitch)
+    _store_factors(moments, row, formula, (grad_mean_s, grad_mean_d), (0 - slope_b * b, slope_b * (2 - b)), left, out)
 
 
 @stage
-def derive_row(moments: Pointer, row: MomentRow, formula: Formula, out: Pointer) -> tuple[float, float]:
+def row_backward(moments: Pointer, row: MomentRow, formula: Formula, out: Pointer) -> tuple[float, float]:
     """`sum_row`, which also writes the factors of that sum's gradient."""
     values = weights = splat(0, moments)
     for column in range(0, row.length, lanes(moments)):
         deficits = _deficits(moments + column, row, formula)
         value = _value(deficits[0], deficits[1], formula)
         # Under a mask, a window's weight in the sum cancels that by which its moments were divided.
-        slopes = _slopes(deficits[0], deficits[1], formula, moments)
+        slopes = _form_backward(deficits[0], deficits[1], formula, moments)
         if row.masked:
             weight = load(moments + (WEIGHT * row.pitch + column))
             value = value * weight
@@ -212,26 +212,26 @@ def derive_row(moments: Pointer, row: MomentRow, formula: Formula, out: Pointer)
 
 
 @stage
-def derive_map_row(
-    moments: Pointer, row: MomentRow, formula: Formula, upstream: Pointer, gap: int, out: Pointer
+def map_row_backward(
+    moments: Pointer, row: MomentRow, formula: Formula, grad_output: Pointer, gap: int, out: Pointer
 ) -> None:
     """Write the factors of the gradient of the two maps, whose own gradients lie as `map_row` writes them."""
     for column in range(0, row.length, lanes(moments)):
         here = moments + column
         left = row.length - column
-        first = load_first(upstream + column, left)
-        second = load_first(upstream + (gap + column), left)
+        first = load_first(grad_output + column, left)
+        second = load_first(grad_output + (gap + column), left)
         if row.masked:
             weight = load(here + WEIGHT * row.pitch)
             is_faint = weight < formula.faint
             first, second = where(is_faint, 0, first / weight), where(is_faint, 0, second / weight)
         if formula.form == CONTRAST:
-            contrast, std_x, std_y, by_energy, by_product = _contrast(here, row, formula)
-            by_own = 0 - 2 * first * contrast * by_energy
-            by_other = 2 * first * by_energy - 4 * formula.c2 * by_product * by_product * second
+            contrast, std_x, std_y, inverse_energy, inverse_product = _contrast(here, row, formula)
+            grad_own = 0 - 2 * first * contrast * inverse_energy
+            by_other = 2 * first * inverse_energy - 4 * formula.c2 * inverse_product * inverse_product * second
             factors = (
-                where(std_x == 0, 0, by_own + by_other * std_y / std_x),
-                where(std_y == 0, 0, by_own + by_other * std_x / std_y),
+                where(std_x == 0, 0, grad_own + by_other * std_y / std_x),
+                where(std_y == 0, 0, grad_own + by_other * std_x / std_y),
             )
             _store_factors(here, row, formula, (splat(0, out), splat(0, out)), factors, left, out + column)
         else:

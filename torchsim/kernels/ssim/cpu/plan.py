@@ -21,7 +21,7 @@ SIGNALS = 3
 """The planes of a row of input: two signals and the pixels' weights."""
 
 FACTORS = 4
-"""The planes of a row of derivatives. `forms.derive_row` names them."""
+"""The planes of a row of derivatives. `forms.row_backward` names them."""
 
 VALUES, WEIGHTS, DIFFERENCES, SUMS = range(4)
 """What is added up for each group of rows of a band: the windows' values and weights, and the pixels' |x − y|."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsim.kernels.ssim.cpu.forms import CONTRAST, MAPS, MomentRow, derive_map_row, derive_row, map_row, sum_row
+from torchsim.kernels.ssim.cpu.forms import CONTRAST, MAPS, MomentRow, map_row, map_row_backward, row_backward, sum_row
 from torchsim.kernels.ssim.cpu.images import RowPlace, read_row
 from torchsim.kernels.ssim.cpu.moments import (
     GROUP,
@@ -337,12 +337,12 @@ def score_row(
         at = ((tile.plane * plan.layers.windows + layer) * plan.rows.windows + row) * plan.columns.windows + tile.left
         maps = pointer(memory.maps, moments) + at
         if memory.first:
-            derive_map_row(moments, tile.windows, formula, maps, memory.gap, factors)
+            map_row_backward(moments, tile.windows, formula, maps, memory.gap, factors)
         else:
             map_row(moments, tile.windows, formula, maps, memory.gap)
         return
     if memory.first:
-        value, weight = derive_row(moments, tile.windows, formula, factors)
+        value, weight = row_backward(moments, tile.windows, formula, factors)
     else:
         value, weight = sum_row(moments, tile.windows, formula)
     if row >= tile.first:

@@ -46,7 +46,7 @@ def _score_layers(
 
 
 @stage
-def _sweep_volume(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Rooms, sums: Pointer) -> None:
+def _volume_tile(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Rooms, sums: Pointer) -> None:
     """As for an image, with one more pass each way, through rings of the tile's slices."""
     pitch = plan.pitch
     layers = plan.layers
@@ -90,7 +90,7 @@ def _sweep_volume(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, r
 
 
 @kernel
-def sweep_volumes(
+def forward_volumes(
     counter: np.ndarray, scratch: np.ndarray, memory: Memory, plan: Plan, formula: Formula, sums: np.ndarray
 ) -> None:
     """Take jobs until none is left."""
@@ -99,4 +99,4 @@ def sweep_volumes(
         job = claim(counter)
         if job >= plan.jobs:
             return
-        _sweep_volume(memory, plan, formula, begin_tile(job, memory, plan, formula, room), room, start_of(sums))
+        _volume_tile(memory, plan, formula, begin_tile(job, memory, plan, formula, room), room, start_of(sums))

@@ -26,16 +26,16 @@ def _deficits(cell: Values, formula: Values) -> Any:
     mean_d = cell[MEAN_1]
     var_s = tl.maximum(cell[VARIANCE_0], 0.0, propagate_nan=tl.PropagateNan.ALL)
     var_d = tl.maximum(cell[VARIANCE_1], 0.0, propagate_nan=tl.PropagateNan.ALL)
-    by_means = 2 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula[_C1]))
-    by_variances = 2 / (var_s + var_d + 2 * formula[_C2])
-    return mean_d * mean_d * by_means, var_d * by_variances, by_means, by_variances
+    grad_means = 2 / (mean_s * mean_s + (mean_d * mean_d + 2 * formula[_C1]))
+    grad_variances = 2 / (var_s + var_d + 2 * formula[_C2])
+    return mean_d * mean_d * grad_means, var_d * grad_variances, grad_means, grad_variances
 
 
 @triton.jit
 def cancellation(cell: Values, squares: Values, formula: Values) -> Any:
     """For each signal, by how much the rounding of its mean square is magnified in b."""
-    by_variances = _deficits(cell, formula)[3]
-    return squares[0] * by_variances, squares[1] * by_variances
+    grad_variances = _deficits(cell, formula)[3]
+    return squares[0] * grad_variances, squares[1] * grad_variances
 
 
 @triton.jit
@@ -47,18 +47,24 @@ def _deviation(mean: Value, variance: Value) -> Any:
 def _contrast(cell: Values, formula: Values) -> Any:
     """The contrast term, σx, σy, and the reciprocals of the denominators of the contrast and structure terms."""
     std_x, std_y = _deviation(cell[MEAN_0], cell[VARIANCE_0]), _deviation(cell[MEAN_1], cell[VARIANCE_1])
-    by_energy = 1 / (std_x * std_x + std_y * std_y + formula[_C2])
+    inverse_energy = 1 / (std_x * std_x + std_y * std_y + formula[_C2])
     spread = (std_x - std_y) * (std_x - std_y)
     product = 2 * std_x * std_y + formula[_C2]
-    return tl.where(spread < product, 1 - spread * by_energy, product * by_energy), std_x, std_y, by_energy, 1 / product
+    return (
+        tl.where(spread < product, 1 - spread * inverse_energy, product * inverse_energy),
+        std_x,
+        std_y,
+        inverse_energy,
+        1 / product,
+    )
 
 
 @triton.jit
 def maps_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     """The window's value in each of the two maps."""
     if FORM == "contrast":
-        first, std_x, std_y, _, by_product = _contrast(cell, formula)
-        second = 1 - 4 * std_x * std_y * by_product
+        first, std_x, std_y, _, inverse_product = _contrast(cell, formula)
+        second = 1 - 4 * std_x * std_y * inverse_product
     else:
         first, second, _, _ = _deficits(cell, formula)
     return first, second
@@ -97,31 +103,31 @@ def over_weight(slope: Value, cell: Values) -> Any:
 
 
 @triton.jit
-def _root_slope(value: Value, noise: Value) -> Any:
+def _sqrt_derivative(value: Value, noise: Value) -> Any:
     return tl.where(value <= noise, 0.0, 0.5 / tl.sqrt(tl.where(value <= noise, 1.0, value)))
 
 
 @triton.jit
-def slopes_of(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
+def form_backward(cell: Values, formula: Values, FORM: tl.constexpr) -> Any:
     """The derivatives of `value_of` by a and by b."""
     a, b, _, _ = _deficits(cell, formula)
     w1, w2 = formula[_W1], formula[_W2]
     if FORM == "ssim":
-        by_a, by_b = 1 - b, 1 - a
+        grad_a, grad_b = 1 - b, 1 - a
     elif FORM == "l1_ssim":
-        by_a, by_b = w1 - w1 * b, w1 - w1 * a
+        grad_a, grad_b = w1 - w1 * b, w1 - w1 * a
     elif FORM == "structure":
-        by_a = tl.zeros_like(a)
-        by_b = tl.zeros_like(a) + 1
+        grad_a = tl.zeros_like(a)
+        grad_b = tl.zeros_like(a) + 1
     elif FORM == "distance_2":
-        slope = _root_slope(w1 * a + w2 * b, (w1 + w2) * _NOISE)
-        by_a, by_b = w1 * slope, w2 * slope
+        slope = _sqrt_derivative(w1 * a + w2 * b, (w1 + w2) * _NOISE)
+        grad_a, grad_b = w1 * slope, w2 * slope
     else:
-        by_a, by_b = w1 * _root_slope(a, _NOISE), w2 * _root_slope(b, _NOISE)
+        grad_a, grad_b = w1 * _sqrt_derivative(a, _NOISE), w2 * _sqrt_derivative(b, _NOISE)
         if FORM != "distance_1":
             a_leads = w1 * w1 * a > w2 * w2 * b
-            by_a, by_b = tl.where(a_leads, by_a, 0.0), tl.where(a_leads, 0.0, by_b)
-    return by_a, by_b
+            grad_a, grad_b = tl.where(a_leads, grad_a, 0.0), tl.where(a_leads, 0.0, grad_b)
+    return grad_a, grad_b
 
 
 @triton.jit
@@ -130,15 +136,15 @@ def factors_of(
 ) -> Any:
     """From the derivatives by the two maps: the factors of the two signals, and a constant part for each output."""
     if FORM == "contrast":
-        contrast, std_x, std_y, by_energy, by_product = _contrast(cell, formula)
-        by_own = -2 * slopes[0] * contrast * by_energy
-        by_other = 2 * slopes[0] * by_energy - 4 * formula[_C2] * by_product * by_product * slopes[1]
-        factor_0 = quotient(by_own * std_x + by_other * std_y, std_x)
-        factor_1 = quotient(by_own * std_y + by_other * std_x, std_y)
+        contrast, std_x, std_y, inverse_energy, inverse_product = _contrast(cell, formula)
+        grad_own = -2 * slopes[0] * contrast * inverse_energy
+        by_other = 2 * slopes[0] * inverse_energy - 4 * formula[_C2] * inverse_product * inverse_product * slopes[1]
+        factor_0 = quotient(grad_own * std_x + by_other * std_y, std_x)
+        factor_1 = quotient(grad_own * std_y + by_other * std_x, std_y)
         constant_0, constant_1 = -factor_0 * cell[MEAN_0], -factor_1 * cell[MEAN_1]
     else:
-        a, b, by_means, by_variances = _deficits(cell, formula)
-        slope_a, slope_b = slopes[0] * by_means, slopes[1] * by_variances
+        a, b, grad_means, grad_variances = _deficits(cell, formula)
+        slope_a, slope_b = slopes[0] * grad_means, slopes[1] * grad_variances
         factor_0, factor_1 = -slope_b * b, slope_b * (2 - b)
         constant_0 = -slope_a * a * (cell[MEAN_0] + formula[_ORIGIN]) - factor_0 * cell[MEAN_0]
         constant_1 = slope_a * (2 - a) * cell[MEAN_1] - factor_1 * (cell[MEAN_1] - formula[_SHIFT])

@@ -111,10 +111,10 @@ def cell_of_sums(sums: Values, shift: Value, MASKED: tl.constexpr) -> Any:
     weight = tl.zeros_like(mean_0) + 1
     if MASKED:
         weight = sums[WEIGHT]
-        by_weight = 1 / tl.maximum(weight, 1e-30)
-        mean_0, mean_1, square_1 = mean_0 * by_weight, mean_1 * by_weight, square_1 * by_weight
+        inverse_weight = 1 / tl.maximum(weight, 1e-30)
+        mean_0, mean_1, square_1 = mean_0 * inverse_weight, mean_1 * inverse_weight, square_1 * inverse_weight
         is_extreme = ((weight != 0) & (weight < 1e-20)) | (weight > 1e20)  # Its products may have left float32.
-        square_0 = square_0 * by_weight
+        square_0 = square_0 * inverse_weight
         lost = tl.where(is_extreme, 1e30, square_0)
     else:
         lost = square_0
@@ -191,13 +191,13 @@ def _join_weighted(cells: Values, taps: Values, FIRST: tl.constexpr, SPREAD: tl.
         sum_0 += share * cells[FIRST + k][MEAN_0]
         sum_1 += share * cells[FIRST + k][MEAN_1]
     boost = tl.where(weight < 2.0**-64, 2.0**64, 1.0)  # A denormal weight has no reciprocal.
-    by_weight = tl.where(weight == 0, 0.0, 1 / tl.where(weight == 0, 1.0, weight * boost))
-    mean_0, mean_1 = sum_0 * boost * by_weight, sum_1 * boost * by_weight
+    inverse_weight = tl.where(weight == 0, 0.0, 1 / tl.where(weight == 0, 1.0, weight * boost))
+    mean_0, mean_1 = sum_0 * boost * inverse_weight, sum_1 * boost * inverse_weight
     for k in tl.static_range(len(taps)):
         share = taps[k] * cells[FIRST + k][WEIGHT]
         square_0 += share * _about(cells[FIRST + k], mean_0, MEAN_0, SPREAD)[1]
         square_1 += share * _about(cells[FIRST + k], mean_1, MEAN_1, SPREAD)[1]
-    return mean_0, square_0 * boost * by_weight, mean_1, square_1 * boost * by_weight, weight
+    return mean_0, square_0 * boost * inverse_weight, mean_1, square_1 * boost * inverse_weight, weight
 
 
 @triton.jit

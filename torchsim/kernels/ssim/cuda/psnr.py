@@ -237,7 +237,7 @@ def _walking(layout: tuple[Any, ...], scale: float) -> dict[str, Any]:
 def _plan_forward(layout: tuple[Any, ...], options: op.Scaling) -> tuple[Launch, Launch]:
     device, shape, x_dtype, y_dtype = layout[:4]
     walking, is_mean = _walking(layout, options.scale), options.reduction == "mean"
-    finishing = Launch(
+    reduction = Launch(
         _psnr_from_sums,
         1 if is_mean else triton.cdiv(shape[0], _IMAGES.value),
         device=device,
@@ -250,7 +250,7 @@ def _plan_forward(layout: tuple[Any, ...], options: op.Scaling) -> tuple[Launch,
         FORM=options.form,
         MEAN=is_mean,
     )
-    return Launch(_sum_squares, **walking, sums=_SUMS, BYTES=x_dtype == y_dtype == torch.uint8), finishing
+    return Launch(_sum_squares, **walking, sums=_SUMS, BYTES=x_dtype == y_dtype == torch.uint8), reduction
 
 
 @lru_cache(256)
@@ -269,12 +269,12 @@ def _plan_backward(layout: tuple[Any, ...], dtype: torch.dtype, output_stride: i
 
 def squared_error(x: Tensor, y: Tensor, options: op.Scaling) -> tuple[Tensor, Tensor]:
     """The CUDA implementation of `kernels.ssim.psnr.squared_error`."""
-    summing, finishing = _plan_forward(_layout(x, y), options)
+    summing, reduction = _plan_forward(_layout(x, y), options)
     sums = x.new_empty(summing.programs, dtype=torch.float64)
     summing.start({"x": x, "y": y, "sums": sums})
     means = x.new_empty(x.shape[0], dtype=torch.float32)
     result = means.new_empty(means.shape if options.reduction == "none" else ())
-    finishing.start({"sums": sums, "means": means, "result": result})
+    reduction.start({"sums": sums, "means": means, "result": result})
     return result, means
 
 

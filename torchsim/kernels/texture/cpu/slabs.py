@@ -145,7 +145,7 @@ def _integrate(
 
 
 @kernel
-def _sweep(
+def _forward_or_backward(
     counter: np.ndarray,
     memory: np.ndarray,
     plan: _Plan,
@@ -207,7 +207,7 @@ def _run(images: Tensor, filters: Tensor, shares: Sequence[float], slabs: Tensor
     source = functional.pad(images.detach().flatten(), (0, SLACK)).numpy()
     arguments = plan, source, forward, adjoint, np.array(shares), slabs.detach().contiguous().numpy(), grads.numpy()
     scratch = BINS + 2 * _RUN + margin + GROUP * plan.pitch
-    threads.run(_sweep, arguments, jobs=batch * grads.shape[1], scratch=scratch, dtype=images.dtype)
+    threads.run(_forward_or_backward, arguments, jobs=batch * grads.shape[1], scratch=scratch, dtype=images.dtype)
 
 
 def _parts(images: Tensor) -> int:
@@ -222,9 +222,9 @@ def integrals(images: Tensor, filters: Tensor, settings: Slabs) -> Tensor:
 
 
 def integrals_backward(
-    upstream: Tensor, images: Tensor, filters: Tensor, needed: Sequence[bool], settings: Slabs
+    grad_output: Tensor, images: Tensor, filters: Tensor, needed: Sequence[bool], settings: Slabs
 ) -> list[Tensor]:
     """The gradient of `integrals`."""
     grads = images.new_zeros((len(images), _parts(images), *images.flatten(2).shape[1:]))
-    _run(images, filters, settings.shares, upstream, grads)
+    _run(images, filters, settings.shares, grad_output, grads)
     return only_needed([grads.sum(1).view(images.shape), torch.zeros_like(filters)], needed)

@@ -134,9 +134,9 @@ def _integrate(
     count: Value,
     one_value: tl.int64,
     one_bin: Value,
-    PULL: tl.constexpr,
+    BACKWARD: tl.constexpr,
 ) -> None:
-    """Write a row's integrals to `slabs`; or if `PULL`, read their gradients there and write the slope of each bin."""
+    """Write a row's integrals to `slabs`; or if `BACKWARD`, read their gradients there and write each bin's."""
     row = tl.program_id(0).to(tl.int64)
     bins = tl.arange(0, _BINS)
     tally = tl.load(tallies + row * _BINS + bins)
@@ -156,14 +156,14 @@ def _integrate(
         gains = offsets + (wanted - through)  # What the integral gains when the edge moves past each bin.
         is_taken = (through < wanted) | (((before < wanted) | (bins == 0)) & (gains >= 0))
         gains = tl.where(is_taken, gains, 0.0)
-        if PULL:
+        if BACKWARD:
             slope = tl.where(is_taken & ~was_taken, tl.load(slabs + number, number > 0, 0) / whole, slope)
         else:
             thickness = _share(shares, number) - _share(shares, number - 1)
             tl.store(slabs + number, width * tl.sum(gains - last_gains) / whole + start * thickness, number > 0)
         last_gains = gains
         was_taken = is_taken
-    if PULL:
+    if BACKWARD:
         tl.store(slopes + row * _BINS + bins, slope + 0 * start)  # NaN or infinity spoils the gradient too.
 
 
@@ -213,7 +213,9 @@ def _in_groups(weights: Tensor, size: int) -> Tensor:
     return (functional.pad(weights, (0, spare)) if spare else weights).contiguous()
 
 
-def _sweep(images: Tensor, filters: Tensor, shares: tuple[float, ...], slabs: Tensor, gradient: Tensor | None) -> None:
+def _forward_or_backward(
+    images: Tensor, filters: Tensor, shares: tuple[float, ...], slabs: Tensor, gradient: Tensor | None
+) -> None:
     """Write the `slabs` of contiguous images, or from the gradient of those the images' `gradient`."""
     batch, channels, height, width = images.shape
     directions, _, side, _ = filters.shape
@@ -246,7 +248,7 @@ def _sweep(images: Tensor, filters: Tensor, shares: tuple[float, ...], slabs: Te
     launch.launch(_tally, rows * parts, projections=projections, rows=rows, **span, **packing)
     slopes = slabs if gradient is None else images.new_empty((rows, op.BINS))
     launch.launch(
-        _integrate, rows, slabs=slabs, slopes=slopes, shares=shares, **span, **packing, PULL=gradient is not None
+        _integrate, rows, slabs=slabs, slopes=slopes, shares=shares, **span, **packing, BACKWARD=gradient is not None
     )
     if gradient is None:
         return
@@ -264,7 +266,7 @@ def _in_turns(images: Tensor, filters: Tensor, settings: op.Slabs, slabs: Tensor
     step = max(_MOST_PROJECTIONS // (len(filters) * images.shape[2:].numel()), 1)
     for start in range(0, len(images), step):
         some = slice(start, start + step)
-        _sweep(images[some], filters, shares, slabs[some], None if gradient is None else gradient[some])
+        _forward_or_backward(images[some], filters, shares, slabs[some], None if gradient is None else gradient[some])
 
 
 def integrals(images: Tensor, filters: Tensor, settings: op.Slabs) -> Tensor:
@@ -275,9 +277,9 @@ def integrals(images: Tensor, filters: Tensor, settings: op.Slabs) -> Tensor:
 
 
 def integrals_backward(
-    upstream: Tensor, images: Tensor, filters: Tensor, needed: Sequence[bool], settings: op.Slabs
+    grad_output: Tensor, images: Tensor, filters: Tensor, needed: Sequence[bool], settings: op.Slabs
 ) -> list[Tensor]:
     """The gradient of `integrals`."""
     gradient = images.new_empty(images.shape)
-    _in_turns(images, filters, settings, upstream.contiguous(), gradient)
+    _in_turns(images, filters, settings, grad_output.contiguous(), gradient)
     return only_needed([gradient, torch.zeros_like(filters) if needed[1] else filters], needed)

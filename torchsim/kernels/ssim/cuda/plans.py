@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsim.kernels.ssim import contract as op
 from torchsim.kernels.ssim.cuda import backward
-from torchsim.kernels.ssim.cuda import sweep as kernels
+from torchsim.kernels.ssim.cuda import forward as kernels
 from torchsim.kernels.ssim.cuda.moments import LANES
 from torchsim.kernels.ssim.samples import tries_plain_sums
 from torchsim.kernels.toolkit.launch import Launch, Pointer
@@ -56,7 +56,7 @@ class Plan(NamedTuple):
         means: The shape of the means of the planes, if `add_up` leaves it to torch to average them.
     """
 
-    sweep: Launch
+    forward: Launch
     through_depth: Launch | None
     folds: list[Launch]
     add_up: Launch | None
@@ -88,10 +88,10 @@ class Plan(NamedTuple):
         if grad_output is not None:
             tensors["maps"] = grad_output.contiguous()
         if self.through_depth is None:
-            self.sweep.start(tensors)
+            self.forward.start(tensors)
         else:
             factors = sums.new_empty(self.factors)
-            self.sweep.start(tensors | {"first": factors, "second": factors})
+            self.forward.start(tensors | {"first": factors, "second": factors})
             self.through_depth.start(tensors | {"factors": factors})
         for fold in self.folds:
             for name in results.keys() & ("first", "second"):
@@ -106,7 +106,7 @@ class Plan(NamedTuple):
 
 
 class MultiscalePlan(NamedTuple):
-    """The launches of `ms_ssim`: a sweep of each scale, their product, and the gradients from the coarsest scale up.
+    """The launches of `ms_ssim`: a pass of each scale, their product, and the gradients from the coarsest scale up.
 
     Attributes:
         scales: The options and the plan of each scale.
@@ -143,18 +143,18 @@ class MultiscalePlan(NamedTuple):
         return results
 
 
-def _strip_rows(height: int, sweeps: int, shared: int, wave: int) -> int:
-    """How many rows a program takes, so that `sweeps` bands of columns end soonest.
+def _strip_rows(height: int, bands: int, shared: int, wave: int) -> int:
+    """How many rows a program takes, so that `bands` bands of columns end soonest.
 
     Each strip also costs `shared` rows. A device runs one `wave` of programs at a time, however few are in the last.
     """
     least, most = _STRIP_ROWS
 
     def cost(rows: int) -> int:
-        return math.ceil(sweeps * math.ceil(height / rows) / wave) * (rows + shared)
+        return math.ceil(bands * math.ceil(height / rows) / wave) * (rows + shared)
 
-    fewest = math.ceil(sweeps * math.ceil(height / most) / wave)
-    strips = [waves * wave // sweeps for waves in range(fewest, fewest + _MORE_WAVES)]
+    fewest = math.ceil(bands * math.ceil(height / most) / wave)
+    strips = [waves * wave // bands for waves in range(fewest, fewest + _MORE_WAVES)]
     return min([max(math.ceil(height / count), least) for count in strips], key=cost)
 
 
@@ -252,7 +252,7 @@ def _plan(*fields: Any) -> Plan:
     def in_strips(strip: int) -> Launch:
         strips = triton.cdiv(height, strip)
         return Launch(
-            kernels.sweep,
+            kernels.forward,
             programs=sheets * strips * bands,
             **common,
             maps=_FLOATS,
@@ -276,12 +276,12 @@ def _plan(*fields: Any) -> Plan:
     shared = (
         (len(options.window.height) - 1) * (3 if gradients else 1) // 2
     )  # The rows before the first window cost half.
-    sweep = in_strips(_strip_rows(height, sheets * bands, shared, in_strips(height).wave()))
+    main = in_strips(_strip_rows(height, sheets * bands, shared, in_strips(height).wave()))
     through_depth = None
     if gradients and len(options.window.depth) > 1:
         programs = planes * triton.cdiv(height * width, LANES.value)
         through_depth = Launch(kernels.through_depth, programs=programs, **common, factors=_FLOATS)
-    add_up, means = (None, None) if has_maps else _plan_adding(call, sweep.programs)
+    add_up, means = (None, None) if has_maps else _plan_adding(call, main.programs)
     names = (
         "maps" if has_maps else "means",
         "weights",
@@ -292,12 +292,12 @@ def _plan(*fields: Any) -> Plan:
     )
     asked = op.asked_for(masked=mask is not None, is_backward=is_backward, options=options)
     return Plan(
-        sweep=sweep,
+        forward=main,
         through_depth=through_depth,
         folds=_plan_folding(call) if gradients and op.keeps_border(options) else [],
         add_up=add_up,
         results={name: result for name, result, is_asked in zip(names, shapes, asked, strict=True) if is_asked},
-        sums=sweep.programs * (1 if mask is None else 2),
+        sums=main.programs * (1 if mask is None else 2),
         factors=(2 + gradients) * factor_gap,
         means=means,
         gradient_shape=shapes[2],
@@ -345,7 +345,7 @@ def plan_for(*args: Any) -> Plan | MultiscalePlan:
     return planner(x.device, x.shape, *layouts, spans is not None, grad_output is not None, options)
 
 
-def sweep(*args: Any) -> list[Tensor]:
+def forward(*args: Any) -> list[Tensor]:
     """The CUDA implementation of `ssim_mean`, `ssim_maps` and `ms_ssim`."""
     if 0 in args[0].shape:  # As torch's mean of nothing.
         return [tensor.fill_(torch.nan) for tensor in op.empty_results(args).present()]

@@ -18,10 +18,10 @@ from triton.language import tuple as Values
 from torchsim.kernels.ssim.cuda.forms import (
     cancellation,
     factors_of,
+    form_backward,
     maps_of,
     over_weight,
     quotient,
-    slopes_of,
     store_gradients,
     value_of,
 )
@@ -400,8 +400,8 @@ def _walk(
                 weight = cell[WEIGHT] if MASKED else 1.0
                 row_total += tl.where(counts, value_of(cell, formula, FORM) * weight, 0.0)
                 row_weight += tl.where(counts, weight, 0.0)
-                by_a, by_b = slopes_of(cell, formula, FORM)
-                slopes = tl.where(exists, by_a, 0.0), tl.where(exists, by_b, 0.0)
+                grad_a, grad_b = form_backward(cell, formula, FORM)
+                slopes = tl.where(exists, grad_a, 0.0), tl.where(exists, grad_b, 0.0)
             elif GRADIENTS:
                 slopes = tl.load(maps + at, exists, 0.0), tl.load(maps + gap + at, exists, 0.0)
                 if MASKED:
@@ -459,7 +459,7 @@ def _about_levels(factors: Values, offsets: Values, mix: Values) -> Any:
 
 
 @launch.entry
-def sweep(
+def forward(
     x: Value,
     y: Value,
     mask: Value,
@@ -504,7 +504,7 @@ def sweep(
     DOWNSAMPLE: tl.constexpr,
     PLAIN: tl.constexpr,
 ) -> None:
-    """Sweep `strip` rows of one band of columns. The two maps, or the sums and their weights, are `gap` apart.
+    """Go down `strip` rows of one band of columns. The two maps, or the sums and their weights, are `gap` apart.
 
     For a volume, `first` takes the factors, `factor_gap` apart.
     """

@@ -14,7 +14,7 @@ from torchsim.core.tracing import replaced
 Luma: TypeAlias = bool | Literal["full"]
 
 
-def check_framing(luma: Luma, crop: int) -> tuple[Luma, int]:
+def check_luma_and_crop(luma: Luma, crop: int) -> tuple[Luma, int]:
     """Check the two options."""
     if not isinstance(luma, bool) and luma != "full":
         raise TypeError(f'luma must be True, False or "full", got {luma!r}')
@@ -35,7 +35,7 @@ def to_luma(unit: Tensor, luma: Luma, stored: torch.dtype) -> Tensor:
     return studio_luma(unit)
 
 
-def framed(pair: Pair, mask: Tensor | None, luma: Luma, crop: int) -> tuple[Pair, Tensor | None]:
+def preprocessed(pair: Pair, mask: Tensor | None, luma: Luma, crop: int) -> tuple[Pair, Tensor | None]:
     """The pair and its mask with both options applied. The luma of a pixel counts as far as all its colours do."""
     if crop:
         pair = replaced(pair, input=cropped(pair.input, crop), target=cropped(pair.target, crop))

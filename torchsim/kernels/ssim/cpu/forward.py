@@ -1,4 +1,4 @@
-"""The fused SSIM kernel: one sweep down each tile gives the values and their gradient."""
+"""The fused SSIM kernel: one pass down each tile gives the values and their gradient."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ from torchsim.kernels.ssim.cpu.tiles import (
     rooms,
     score_row,
 )
-from torchsim.kernels.ssim.cpu.volumes import sweep_volumes
+from torchsim.kernels.ssim.cpu.volumes import forward_volumes
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.jit import kernel, stage
 from torchsim.kernels.toolkit.memory import with_huge_pages
@@ -28,7 +28,7 @@ from torchsim.kernels.toolkit.simd import Pointer, claim, fill, pointer, start_o
 
 
 @stage
-def _sweep_image(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Rooms, sums: Pointer) -> None:
+def _image_tile(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Rooms, sums: Pointer) -> None:
     pitch = plan.pitch
     unread = tile.top
     layer = plan.layers.before  # This is 0, but for a literal Numba would compile every step again.
@@ -46,7 +46,7 @@ def _sweep_image(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, ro
 
 
 @kernel
-def sweep_images(
+def forward_images(
     counter: np.ndarray, scratch: np.ndarray, memory: Memory, plan: Plan, formula: Formula, sums: np.ndarray
 ) -> None:
     """Take jobs until none is left."""
@@ -55,7 +55,7 @@ def sweep_images(
         job = claim(counter)
         if job >= plan.jobs:
             return
-        _sweep_image(memory, plan, formula, begin_tile(job, memory, plan, formula, room), room, start_of(sums))
+        _image_tile(memory, plan, formula, begin_tile(job, memory, plan, formula, room), room, start_of(sums))
 
 
 @kernel
@@ -83,7 +83,7 @@ def _address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()
 
 
-def sweep(*args: Any) -> list[Tensor]:
+def forward(*args: Any) -> list[Tensor]:
     """The CPU implementation of `ssim_mean` and `ssim_maps`."""
     x, y, mask, spans, grad_output, options = op.arguments(args)
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
@@ -116,7 +116,7 @@ def sweep(*args: Any) -> list[Tensor]:
     )
     sums = np.zeros(launch.sums_shape)
     arguments = memory, plan, launch.formula, sums
-    entry = sweep_volumes if x.ndim == 5 else sweep_images
+    entry = forward_volumes if x.ndim == 5 else forward_images
     threads.run(entry, arguments, jobs=launch.parallel_jobs, scratch=launch.scratch, dtype=dtype)
     if rims is not None:
         threads.run(fold_rims, (memory, plan, planes), jobs=min(launch.parallel_jobs, planes), dtype=dtype)

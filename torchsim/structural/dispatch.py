@@ -18,8 +18,8 @@ from torchsim.core.tracing import fixed, is_plain_eager
 from torchsim.kernels.ssim.contract import SSIMOptions, Window, window_of
 from torchsim.kernels.ssim.ops import operation_for
 from torchsim.kernels.ssim.planned import PlannedMean
+from torchsim.structural.inputs import SSIMInputs
 from torchsim.structural.options import Settings
-from torchsim.structural.scene import Scene
 
 _MOST_KEPT = 256
 _PLAIN_TENSORS = Tensor, nn.Parameter
@@ -28,12 +28,12 @@ _plans: dict[Hashable, PlannedMean] = {}
 
 
 def _options_for(
-    scene: Scene, form: str, weights: Sequence[float], reduction: str, downsample: str | None
+    inputs: SSIMInputs, form: str, weights: Sequence[float], reduction: str, downsample: str | None
 ) -> SSIMOptions:
-    """The options of the op, for a scene in which its window fits."""
-    scene.check_size()
-    x, y, low, span, _ = scene.pair
-    settings = scene.settings
+    """The options of the op, for inputs in which its window fits."""
+    inputs.check_size()
+    x, y, low, span, _ = inputs.pair
+    settings = inputs.settings
     *depth, height, width = settings.window or ((), ())
     has_gradients = torch.is_grad_enabled()
     return SSIMOptions(
@@ -52,8 +52,8 @@ def _options_for(
     )
 
 
-def scene_of_op(x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None, options: SSIMOptions) -> Scene:
-    """The scene that an op's arguments stand for."""
+def inputs_of_op(x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None, options: SSIMOptions) -> SSIMInputs:
+    """The inputs that an op's arguments stand for."""
     span = options.span if spans is None else spans.view(-1, *[1] * (x.ndim - 1))
     settings = Settings(
         preset=None,
@@ -64,7 +64,7 @@ def scene_of_op(x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None,
         whole_sample=options.whole_sample,
         downsample=1,
     )
-    return Scene(Pair(x, y, low=options.low, span=span, axes=x.ndim), mask, settings)
+    return SSIMInputs(Pair(x, y, low=options.low, span=span, axes=x.ndim), mask, settings)
 
 
 def reduced(means: Tensor, reduction: str) -> Tensor:
@@ -75,27 +75,27 @@ def reduced(means: Tensor, reduction: str) -> Tensor:
 
 
 def evaluate(
-    scene: Scene,
+    inputs: SSIMInputs,
     form: str,
     weights: Sequence[float] = (1.0, 1.0),
     reduction: str = "plane",
     downsample: str | None = None,
 ) -> Any:
     """A form of `kernels.ssim.contract`, by its op."""
-    if reduction != "plane" and scene.is_masked_by_channel():
-        means = scene.mean_of_channels(evaluate(scene, form, weights))
+    if reduction != "plane" and inputs.is_masked_by_channel():
+        means = inputs.mean_of_channels(evaluate(inputs, form, weights))
         return means.mean() if reduction == "batch" else means
-    options = _options_for(scene, form, weights, reduction, downsample)
-    x, y, _, span, _ = scene.pair
+    options = _options_for(inputs, form, weights, reduction, downsample)
+    x, y, _, span, _ = inputs.pair
     spans = span.flatten().to(compute_dtype(x, y)).expand(x.shape[0]) if isinstance(span, Tensor) else None
-    return operation_for(options)(x, y, scene.mask, spans, options)
+    return operation_for(options)(x, y, inputs.mask, spans, options)
 
 
 @dataclass
 class Mean:
     """The mean of a form for each image, or `over_batch`, which is yet to be found."""
 
-    scene: Scene
+    inputs: SSIMInputs
     form: str
     over_batch: bool
     weights: Sequence[float] = (1.0, 1.0)
@@ -132,12 +132,12 @@ def _is_view(prepared: Any, given: Any) -> bool:
     return prepared.dtype == given.dtype and prepared.data_ptr() == given.data_ptr() != 0
 
 
-def _is_as_given(scene: Scene, input: Tensor, target: Tensor, mask: Tensor | None) -> bool:
+def _is_as_given(inputs: SSIMInputs, input: Tensor, target: Tensor, mask: Tensor | None) -> bool:
     """Whether the op gets the caller's own tensors, but for axes of 1 and a mask's repetitions."""
-    x, y, _, span, _ = scene.pair
+    x, y, _, span, _ = inputs.pair
     if isinstance(span, Tensor) or input.shape != target.shape or x.shape != _as_batch(input).shape:
         return False
-    is_mask_given = mask is None or (_is_view(scene.mask, mask) and not scene.is_masked_by_channel())
+    is_mask_given = mask is None or (_is_view(inputs.mask, mask) and not inputs.is_masked_by_channel())
     return _is_view(x, input) and _is_view(y, target) and is_mask_given
 
 
@@ -157,13 +157,13 @@ def planned(function: Callable[..., Tensor | Mean]) -> Callable[..., Tensor]:
         mean = function(input, target, **options)
         if not isinstance(mean, Mean):
             return mean
-        scene = mean.scene
+        inputs = mean.inputs
         form = mean.form, mean.weights, "batch" if mean.over_batch else "image", mean.downsample
-        means = evaluate(scene, *form)
-        if key is not None and _is_as_given(scene, input, target, mask):
+        means = evaluate(inputs, *form)
+        if key is not None and _is_as_given(inputs, input, target, mask):
             if len(_plans) >= _MOST_KEPT:
                 _plans.clear()
-            _plans[key] = PlannedMean(scene.pair.input, scene.pair.target, scene.mask, _options_for(scene, *form))
-        return means if mean.over_batch else scene.pair.shaped(means)
+            _plans[key] = PlannedMean(inputs.pair.input, inputs.pair.target, inputs.mask, _options_for(inputs, *form))
+        return means if mean.over_batch else inputs.pair.shaped(means)
 
     return call

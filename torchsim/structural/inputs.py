@@ -12,8 +12,8 @@ from torchsim.core.images import Pair, Ranges, about_volumes, as_batch, prepare_
 from torchsim.core.numerics import compute_dtype, safe_divide
 from torchsim.core.tracing import fixed, replaced
 from torchsim.kernels.ssim.contract import margins
-from torchsim.structural.framing import framed
 from torchsim.structural.options import Settings, WindowOptions, resolve
+from torchsim.structural.preprocess import preprocessed
 from torchsim.structural.presets import convention_of
 from torchsim.transforms.borders import Border, pad
 from torchsim.transforms.resample import box_average
@@ -23,7 +23,7 @@ _BY_AXIS = "window_size for each axis, such as (1, 11, 11)"
 
 
 @dataclass  # The compiler of torch 2.9 cannot follow the properties of a NamedTuple.
-class Scene:
+class SSIMInputs:
     """Two batches in the caller's units, with the weight of each pixel. Pixels without weight may hold anything."""
 
     pair: Pair
@@ -35,12 +35,12 @@ class Scene:
         """The number of spatial axes."""
         return self.pair.input.ndim - 2
 
-    def holding(self, x: Tensor, y: Tensor, mask: Tensor | None) -> "Scene":
+    def holding(self, x: Tensor, y: Tensor, mask: Tensor | None) -> "SSIMInputs":
         """The same range and settings, for other images."""
         pair = Pair(x, y, low=self.pair.low, span=self.pair.span, axes=self.pair.axes)
-        return Scene(pair, mask, self.settings)
+        return SSIMInputs(pair, mask, self.settings)
 
-    def in_floats(self) -> "Scene":
+    def in_floats(self) -> "SSIMInputs":
         """Images and mask in the type to compute in, with 0 for the pixels that have no weight."""
         dtype = compute_dtype(self.pair.input, self.pair.target)
         x, y = self.pair.input.to(dtype), self.pair.target.to(dtype)
@@ -68,8 +68,8 @@ class Scene:
                     f"smaller than the {times([len(taps) for taps in window])} window; {advice}"
                 )
 
-    def padded(self, margins: Sequence[tuple[int, int]], border: Border) -> "Scene":
-        """The scene extended past its edges. A border of zeros counts as data, whatever the mask."""
+    def padded(self, margins: Sequence[tuple[int, int]], border: Border) -> "SSIMInputs":
+        """The inputs extended past their edges. A border of zeros counts as data, whatever the mask."""
         x, y = self.pair.input, self.pair.target
         low = self.pair.low
         if border == "zeros" and low != 0:  # An integer type may not hold the low end.
@@ -77,38 +77,39 @@ class Scene:
         mask = None if self.mask is None else pad(self.mask, margins, border, 1)
         return self.holding(pad(x, margins, border, low), pad(y, margins, border, low), mask)
 
-    def bordered(self) -> "Scene":
-        """The scene with the border that its window asks for, so that only the windows that fit are left to take."""
+    def bordered(self) -> "SSIMInputs":
+        """The inputs with the border that their window asks for, so that only the windows that fit are left to take."""
         window = self.settings.window
         border = self.settings.border
         if window is None or border == "valid":
             return self
         padded = self.padded(margins(window, border), border)
-        return Scene(padded.pair, padded.mask, replaced(self.settings, border="valid"))
+        return SSIMInputs(padded.pair, padded.mask, replaced(self.settings, border="valid"))
 
-    def averaged(self, factor: int) -> "Scene":
+    def averaged(self, factor: int) -> "SSIMInputs":
         """The mean of each box of `factor` pixels a side, over the pixels that the mask keeps."""
         dtype = compute_dtype(self.pair.input, self.pair.target)
         if self.mask is None:
             x, y = [box_average(image, factor, self.axes, dtype) for image in (self.pair.input, self.pair.target)]
             return self.holding(x, y, None)
-        scene = self.in_floats()
-        assert scene.mask is not None
-        mask = box_average(scene.mask, factor, self.axes, dtype)
+        inputs = self.in_floats()
+        assert inputs.mask is not None
+        mask = box_average(inputs.mask, factor, self.axes, dtype)
         sums = [
-            box_average(image * scene.mask, factor, self.axes, dtype) for image in (scene.pair.input, scene.pair.target)
+            box_average(image * inputs.mask, factor, self.axes, dtype)
+            for image in (inputs.pair.input, inputs.pair.target)
         ]
         return self.holding(safe_divide(sums[0], mask), safe_divide(sums[1], mask), mask)
 
-    def downsampled(self, factor: int) -> "Scene":
-        """Every `factor`-th pixel of the box-filtered scene, from the first, with a symmetric border."""
+    def downsampled(self, factor: int) -> "SSIMInputs":
+        """Every `factor`-th pixel of the box-filtered inputs, from the first, with a symmetric border."""
         if factor == 1:
             return self
         before = (factor - 1) // 2
         margins = [(before, max(-size % factor - before, 0)) for size in self.pair.input.shape[2:]]
         return self.padded(margins, "symmetric").averaged(factor)
 
-    def halved(self, halving: str) -> "Scene":
+    def halved(self, halving: str) -> "SSIMInputs":
         """The means of boxes of two pixels a side. `halving` says what becomes of an odd side."""
         if halving == "floor":
             return self.averaged(2)
@@ -138,7 +139,7 @@ class Scene:
         return blur(mask, window)
 
     def has_weight(self) -> Tensor:
-        """For a scene with a mask, the (N, C) planes in which a window that counts has any weight."""
+        """For inputs with a mask, the (N, C) planes in which a window that counts has any weight."""
         self.check_size()
         weights = self.coverage() if self.settings.border == "valid" else self.mask
         assert weights is not None
@@ -185,27 +186,27 @@ def _check_depth(pair: Pair, settings: Settings, options: WindowOptions) -> None
         refuse_video(pair.input, _BY_AXIS)
 
 
-def prepare_scene(
+def prepare_inputs(
     input: Tensor, target: Tensor, data_range: Ranges, mask: Tensor | None, options: WindowOptions
-) -> Scene:
+) -> SSIMInputs:
     """Check the arguments of a windowed function, and apply its downsampling."""
     if data_range is None and convention_of(options.get("preset")).takes_range_from_target:
         data_range = _largest_values(target)
-    return scene_of(prepare_pair(input, target, data_range, volumes=True), mask, options)
+    return inputs_of(prepare_pair(input, target, data_range, volumes=True), mask, options)
 
 
-def scene_of(pair: Pair, mask: Tensor | None, options: WindowOptions) -> Scene:
-    """`prepare_scene`, for a pair that has been checked."""
+def inputs_of(pair: Pair, mask: Tensor | None, options: WindowOptions) -> SSIMInputs:
+    """`prepare_inputs`, for a pair that has been checked."""
     settings = resolve(options, pair.input.ndim - 2)
     if pair.input.ndim == 5:
         _check_depth(pair, settings, options)
-    pair, mask = framed(pair, prepare_mask(mask, pair), luma=settings.luma, crop=settings.crop)
-    scene = Scene(pair, mask, settings)
+    pair, mask = preprocessed(pair, prepare_mask(mask, pair), luma=settings.luma, crop=settings.crop)
+    inputs = SSIMInputs(pair, mask, settings)
     if settings.downsample == 1:
-        return scene
+        return inputs
     factor = settings.downsample
-    shortest = min(scene.pair.input.shape[2:])
+    shortest = min(inputs.pair.input.shape[2:])
     if convention_of(settings.preset).drops_partial_boxes:
         factor = max(round(fixed(shortest) / 256), 1) if factor == "auto" else factor
-        return scene.averaged(factor) if factor > 1 else scene
-    return scene.downsampled(max((shortest + 128) // 256, 1) if factor == "auto" else factor)
+        return inputs.averaged(factor) if factor > 1 else inputs
+    return inputs.downsampled(max((shortest + 128) // 256, 1) if factor == "auto" else factor)
