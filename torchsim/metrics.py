@@ -20,9 +20,9 @@ from torchsim.core.images import Pair, as_batch, prepare, prepare_mask
 from torchsim.core.modules import check_names
 from torchsim.core.tiling import needs_gradient
 from torchsim.perceptual.networks import NETWORKS
-from torchsim.structural.inputs import scene_of
+from torchsim.structural.inputs import inputs_of
 from torchsim.structural.options import WindowOptions
-from torchsim.structural.preprocess import check_luma_and_crop, framed
+from torchsim.structural.preprocess import check_luma_and_crop, preprocessed
 from torchsim.structural.worst import with_border, worst_channel_map
 from torchsim.texture.descriptors import describe_pair
 from torchsim.texture.index import compare_all
@@ -115,9 +115,9 @@ class Metric:
     def _has_weight(self, pair: Pair, mask: Tensor, options: dict[str, Any]) -> Tensor:
         """The (N,) images in which something is left of a mask, in the pixels or the windows that count."""
         if "window" in self.options:
-            return scene_of(pair, mask, _among(options, WindowOptions.__annotations__)).has_weight().any(1)
-        framing = check_luma_and_crop(options.get("luma", False), options.get("crop", 0))
-        _, weights = framed(pair, prepare_mask(mask, pair), *framing)
+            return inputs_of(pair, mask, _among(options, WindowOptions.__annotations__)).has_weight().any(1)
+        luma_and_crop = check_luma_and_crop(options.get("luma", False), options.get("crop", 0))
+        _, weights = preprocessed(pair, prepare_mask(mask, pair), *luma_and_crop)
         assert weights is not None
         return weights.flatten(1).ne(0).any(1)
 

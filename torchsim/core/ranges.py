@@ -195,17 +195,17 @@ def warn_if_range_is_doubtful(
 
 def _look_closer(images: dict[str, Tensor], data_range: DataRange, may_be_faint: bool, needs_black: bool) -> None:
     ranges = {name: find_range(name, batch, data_range) for name, batch in images.items()}
-    glances = [_sampled(name, batch, ranges[name][1]) for name, batch in images.items()]
+    samples = [_sampled(name, batch, ranges[name][1]) for name, batch in images.items()]
     if data_range is None:
-        doubt = _doubt_about_usual_range(glances, may_be_faint)
+        doubt = _doubt_about_usual_range(samples, may_be_faint)
     else:
-        doubt = _doubt_about_given_range(glances, low=ranges[glances[0].name][0])
+        doubt = _doubt_about_given_range(samples, low=ranges[samples[0].name][0])
         if needs_black and not isinstance(data_range, (tuple, list)):
-            doubt = doubt or _doubt_about_black(glances[-1])
+            doubt = doubt or _doubt_about_black(samples[-1])
     if not doubt:
         return
-    reference = glances[-1]
-    if len(glances) > 1 or reference.name in ("target", "queries"):
+    reference = samples[-1]
+    if len(samples) > 1 or reference.name in ("target", "queries"):
         _refuse_reference(reference, data_range, ranges[reference.name][0], needs_black)
     # The text holds no values, so that Python shows it once for each calling line and not at every step.
     warnings.warn(doubt, stacklevel=caller_level())

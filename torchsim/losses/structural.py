@@ -31,7 +31,7 @@ from torchsim.structural.with_l1 import l1_and_ssim
 from torchsim.transforms.borders import Border
 
 
-class _SweptLoss(BuiltinLoss):
+class _SSIMFamilyLoss(BuiltinLoss):
     """A loss whose `_function` can take the mean over the batch itself, which saves a step in each direction."""
 
     _function: ClassVar[Callable[..., Tensor]]
@@ -65,7 +65,7 @@ class _SweptLoss(BuiltinLoss):
         return type(self)._function(input, target, over_batch=True, **Configured.merged(self, options))
 
 
-class SSIMLoss(_SweptLoss):
+class SSIMLoss(_SSIMFamilyLoss):
     """1 − `ssim`.
 
     Args:
@@ -90,7 +90,7 @@ class SSIMLoss(_SweptLoss):
     exponents: tuple[float, float, float] = (1, 1, 1)
 
 
-class L1SSIMLoss(_SweptLoss):
+class L1SSIMLoss(_SSIMFamilyLoss):
     """(1 − `weight`) · L1 + `weight` · (1 − `ssim`), both from one pass over the images.
 
     L1 is the mean of |input − target| as a share of the range. It follows `mask`, `luma` and `crop`, and is never
@@ -115,7 +115,7 @@ class L1SSIMLoss(_SweptLoss):
     exponents: tuple[float, float, float] = (1, 1, 1)
 
 
-class MSSSIMLoss(_SweptLoss):
+class MSSSIMLoss(_SSIMFamilyLoss):
     """1 − `ms_ssim`. It keeps a gradient where a scale is negatively correlated.
 
     Args:
@@ -138,7 +138,7 @@ class MSSSIMLoss(_SweptLoss):
     weights: tuple[float, ...] | None = None
 
 
-class SSIMDistanceLoss(_SweptLoss):
+class SSIMDistanceLoss(_SSIMFamilyLoss):
     """`ssim_distance` itself. Like an L1 loss, its gradient does not fade as the images meet.
 
     Args:

@@ -9,7 +9,7 @@ from torchsim.core.images import Ranges, prepare_mask, prepare_pair
 from torchsim.core.numerics import safe_divide
 from torchsim.core.ranges import warn_if_range_is_doubtful
 from torchsim.core.tracing import is_plain_eager
-from torchsim.kernels.ssim.psnr import Scaling, from_means, scaled_errors, squared_error
+from torchsim.kernels.ssim.psnr import MSEOptions, from_means, scaled_errors, squared_error
 from torchsim.structural.preprocess import Luma, check_luma_and_crop, preprocessed
 
 
@@ -24,11 +24,11 @@ def _are_alike(x: Tensor, y: Tensor) -> bool:
 @lru_cache(256, typed=True)
 def _plan(
     shape: torch.Size, dtype: torch.dtype, data_range: float | None, luma: Luma, crop: int, form: str, reduction: str
-) -> Scaling:
+) -> MSEOptions:
     """Make once the checks that need no values, for batches that `_are_alike`."""
     check_luma_and_crop(luma, crop)
     batch = torch.empty(shape, dtype=dtype, device="meta")
-    return Scaling(1 / float(prepare_pair(batch, batch, data_range).span), form, reduction)
+    return MSEOptions(1 / float(prepare_pair(batch, batch, data_range).span), form, reduction)
 
 
 def from_mse(
@@ -42,7 +42,7 @@ def from_mse(
     luma: Luma = False,
     crop: int = 0,
 ) -> Tensor:
-    """A `form` of each image's mean squared error over the square of the range. See `Scaling`."""
+    """A `form` of each image's mean squared error over the square of the range. See `MSEOptions`."""
     is_whole = mask is None and luma is False and isinstance(crop, int) and not crop
     if is_whole and (data_range is None or isinstance(data_range, (int, float))) and _are_alike(input, target):
         options = _plan(input.shape, input.dtype, data_range, luma, crop, form, reduction)
@@ -53,7 +53,7 @@ def from_mse(
     x, y, span = pair.input, pair.target, pair.span
     if x.ndim == 5 and mask is None:
         x, y = x.flatten(1, 2), y.flatten(1, 2)
-    options = Scaling(1.0 if isinstance(span, Tensor) else 1 / span, form, reduction)
+    options = MSEOptions(1.0 if isinstance(span, Tensor) else 1 / span, form, reduction)
     if mask is not None:
         squares = torch.where(mask != 0, scaled_errors(x, y, options.scale), 0).square()
         weights = mask.to(squares.dtype)
@@ -61,7 +61,7 @@ def from_mse(
         means = safe_divide((squares * weights).sum(dims), weights.sum(dims))
         result = from_means(means / span.flatten().square() if isinstance(span, Tensor) else means, options)
     elif isinstance(span, Tensor):
-        result = from_means(squared_error(x, y, Scaling(1.0)) / span.flatten().square(), options)
+        result = from_means(squared_error(x, y, MSEOptions(1.0)) / span.flatten().square(), options)
     else:
         result = squared_error(x, y, options)
     return result if reduction == "mean" else pair.shaped(result)

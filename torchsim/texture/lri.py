@@ -62,7 +62,7 @@ def _usual_steps(variance: Tensor, softness: float) -> tuple[Tensor, Tensor]:
     return _half_deviation(variance, tie_margin(ramp)), ramp
 
 
-class Operator(NamedTuple):
+class LRIOperator(NamedTuple):
     """The settings of LRI. A given `threshold` is in the units of images whose range is `span`."""
 
     kind: str
@@ -142,7 +142,7 @@ class Operator(NamedTuple):
             ramp = ramp_of(variance, self.softness)
             limit = self.limit(planes, variance, tie_margin(ramp))
         # Only RI-LRI's votes read the softness, and a compiled graph is tied to the value that an op is given.
-        softness = float(fixed(self.softness)) if form == rings.TURNED else 1.0
+        softness = float(fixed(self.softness)) if form == rings.RI_LRI else 1.0
         ring = rings.Ring(form, float(fixed(self.radius)), softness=softness)
         return ring_sums(rings.soft_lri, ring, planes, limit, ramp)
 
@@ -154,18 +154,18 @@ class Operator(NamedTuple):
             counts = kernel.lri_counts(planes.detach(), self._exact_limit(planes, variance), self.radius, self.kind)
         return to_shares(counts.view(len(planes), 8, 2 * self.radius + 1), planes)
 
-    def turned_histogram(self, planes: Tensor, variance: Tensor | None = None) -> Tensor:
+    def ri_histogram(self, planes: Tensor, variance: Tensor | None = None) -> Tensor:
         """The (N, 2·radius + 1, 2·radius + 1) shares of RI-LRI."""
         if self.softness is not None:
-            counts = self._soft_counts(rings.TURNED, planes, variance)
+            counts = self._soft_counts(rings.RI_LRI, planes, variance)
         else:
             counts = kernel.ri_lri_counts(planes.detach(), self._exact_limit(planes, variance), self.radius)
         return to_shares(counts.view(len(planes), 2 * self.radius + 1, 2 * self.radius + 1), planes, prior=4)
 
 
-def _bare(kind: str, radius: int) -> Operator:
+def _bare(kind: str, radius: int) -> LRIOperator:
     """An operator for a limit that is already known."""
-    return Operator(kind, radius, threshold=None, edge_share=0, softness=None, span=1)
+    return LRIOperator(kind, radius, threshold=None, edge_share=0, softness=None, span=1)
 
 
 def _alignments(indices: Tensor) -> Tensor:
@@ -187,16 +187,16 @@ def _define_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Ten
     return count_in_strips(count, planes, radius, 8, limit)
 
 
-def _define_turned_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
+def _define_ri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
     """Eight times the counts of the pairs of indices along and to the left of the dominant axis."""
 
     def count(strip: Tensor, limit: Tensor) -> Tensor:
-        return _turned_tally(_bare("a", radius).indices(strip, limit[:, None, None]).flatten(2), radius, strip.dtype)
+        return _ri_counts(_bare("a", radius).indices(strip, limit[:, None, None]).flatten(2), radius, strip.dtype)
 
     return count_in_strips(count, planes, radius, 64, limit)
 
 
-def _turned_tally(indices: Tensor, radius: int, dtype: torch.dtype, kept: Tensor | None = None) -> Tensor:
+def _ri_counts(indices: Tensor, radius: int, dtype: torch.dtype, kept: Tensor | None = None) -> Tensor:
     bins = 2 * radius + 1
     alignments = _alignments(indices.to(dtype))
     # Whole-number sums never lie halfway between two directions. A sum of zero ties all eight.
@@ -207,13 +207,13 @@ def _turned_tally(indices: Tensor, radius: int, dtype: torch.dtype, kept: Tensor
     return tally(codes, bins**2, votes + votes.roll(4, 1))
 
 
-def masked_histogram(operator: Operator, planes: Tensor, kept: Tensor, *, turned: bool) -> Tensor:
-    """The exact `histogram` or `turned_histogram` of the pixels that are `kept`, with one axis for all bins."""
+def masked_histogram(operator: LRIOperator, planes: Tensor, kept: Tensor, *, rotation_invariant: bool) -> Tensor:
+    """The exact `histogram` or `ri_histogram` of the pixels that are `kept`, with one axis for all bins."""
     radius = operator.radius
     indices = operator.indices(planes, operator.limit(planes)).flatten(2)
     counted = neighbours(kept, radius, 0, 0).flatten(1)[:, None]
-    if turned:
-        return to_shares(_turned_tally(indices, radius, planes.dtype, counted), planes, prior=4)
+    if rotation_invariant:
+        return to_shares(_ri_counts(indices, radius, planes.dtype, counted), planes, prior=4)
     counts = tally(indices.flatten(0, 1) + radius, 2 * radius + 1, counted.expand(indices.shape).flatten(0, 1))
     return to_shares(counts.view(len(planes), -1), planes)
 
@@ -224,7 +224,7 @@ def _define_soft(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, r
 
     def count(strip: Tensor, limit: Tensor, ramp: Tensor) -> Tensor:
         chances = operator.chances(strip, limit[:, None, None], ramp[:, None, None])
-        if ring.form != rings.TURNED:
+        if ring.form != rings.RI_LRI:
             return chances.sum(-1).flatten(1)
         means = (chances * constant(tuple(range(-radius, radius + 1)), strip)[:, None]).sum(2)
         votes = 8 * (_alignments(means) * (fixed(rings.VOTE_SHARPNESS) / ring.softness)).softmax(1)
@@ -235,7 +235,7 @@ def _define_soft(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, r
 
 rings.soft_lri.define(_define_soft)
 kernel.lri_counts.define(_define_counts)
-kernel.ri_lri_counts.define(_define_turned_counts)
+kernel.ri_lri_counts.define(_define_ri_counts)
 
 
 def make_operator(
@@ -245,7 +245,7 @@ def make_operator(
     threshold: Threshold = None,
     edge_share: float = 0.3,
     softness: float | None = None,
-) -> Operator:
+) -> LRIOperator:
     """Check the options of LRI."""
     check_choice("kind", kind, ("a", "d"))
     radius = check_integer("radius", radius)
@@ -257,7 +257,7 @@ def make_operator(
         threshold = check_number("threshold", threshold, 0)
     if check_number("edge_share", edge_share, 0) > 1:
         raise ValueError(f"edge_share must be at most 1, got {edge_share}")
-    return Operator(kind, radius, threshold, edge_share, check_softness(softness), span)
+    return LRIOperator(kind, radius, threshold, edge_share, check_softness(softness), span)
 
 
 def lri_indices(
@@ -356,7 +356,7 @@ def ri_lri_histogram(
     """
     images = grey(image, data_range)
     operator = make_operator(images.span, "a", radius, threshold, edge_share, softness)
-    return images.shaped(operator.turned_histogram(images.data))
+    return images.shaped(operator.ri_histogram(images.data))
 
 
 def dominant_directions(

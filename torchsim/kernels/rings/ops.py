@@ -6,7 +6,7 @@ also as (−g − limit) / ramp. The sums run over the pixels whose ring lies in
 | Form | Sums |
 |---|---|
 | LRI_A, LRI_D | The chance of each index, in each direction |
-| TURNED | Eight times the chance of each pair of indices of RI-LRI |
+| RI_LRI | Eight times the chance of each pair of indices of RI-LRI |
 | LBP | The chance of each code |
 | LEBC | The chance of each code of LBP, jointly with seven bits whose (N, 7, h, w) `margins` are given |
 | ROUGHNESS | The squares and fourth powers of the second differences of z: along both axes, and then across them |
@@ -27,7 +27,7 @@ from torchsim.kernels.differentiable import DifferentiableOperation
 from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.kernels.toolkit.samples import noise_like, of_type
 
-LRI_A, LRI_D, TURNED, LBP, LEBC, ROUGHNESS = range(6)
+LRI_A, LRI_D, RI_LRI, LBP, LEBC, ROUGHNESS = range(6)
 BITS = 7
 VOTE_SHARPNESS = 0.1
 """Over the softness, the factor on each direction's alignment in the softmax that chooses the dominant one."""
@@ -67,7 +67,7 @@ def circle_samples(points: int, radius: float, interpolate: bool) -> Samples:
 
 def samples_of(ring: Ring) -> Samples:
     """The gaps of a ring. Those of LRI run outwards along one direction after another."""
-    if ring.form > TURNED:
+    if ring.form > RI_LRI:
         return circle_samples(ring.points, ring.radius, ring.interpolate)
     steps = range(1, reach_of(ring) + 1)
     return tuple(((step * down, step * across, 1.0),) for down, across in DIRECTIONS for step in steps)
@@ -80,7 +80,7 @@ def sum_count(ring: Ring) -> int:
     counts = {
         LRI_A: 8 * indices,
         LRI_D: 8 * indices,
-        TURNED: indices**2,
+        RI_LRI: indices**2,
         LBP: codes,
         LEBC: 2**BITS * codes,
         ROUGHNESS: 4,
@@ -92,7 +92,7 @@ def _fits_triton(ring: Ring) -> bool:
     """Whether all that a pixel needs fits in a thread's registers."""
     if ring.form in (LRI_A, LRI_D):
         return ring.radius <= 8
-    if ring.form == TURNED:
+    if ring.form == RI_LRI:
         return ring.radius <= 4
     return ring.points <= 16 and ring.radius <= 16
 
@@ -131,7 +131,7 @@ def _declare(name: str, title: str, example_ring: Ring, large: int = 2**24) -> D
     )
 
 
-soft_lri = _declare("soft_lri", title="soft LRI", example_ring=Ring(TURNED, radius=2.0))
+soft_lri = _declare("soft_lri", title="soft LRI", example_ring=Ring(RI_LRI, radius=2.0))
 soft_lbp = _declare("soft_lbp", title="soft LBP", example_ring=Ring(LBP))
 soft_lebc = _declare("soft_lebc", title="soft LEBC", example_ring=Ring(LEBC), large=2**20)
 roughness = _declare("roughness", title="roughness", example_ring=Ring(ROUGHNESS))

@@ -24,7 +24,7 @@ LOSS_GAIN = 1e8
 """The loss is the decibels of 1 + this · MSE."""
 
 
-class Scaling(NamedTuple):
+class MSEOptions(NamedTuple):
     """What is made of the differences.
 
     Attributes:
@@ -38,12 +38,12 @@ class Scaling(NamedTuple):
     reduction: str = "none"
 
 
-def empty_result(x: Tensor, y: Tensor, options: Scaling) -> Tensor:
+def empty_result(x: Tensor, y: Tensor, options: MSEOptions) -> Tensor:
     """Uninitialised means."""
     return x.new_empty((x.shape[0],), dtype=compute_dtype(x, y))
 
 
-def _empty_results(x: Tensor, y: Tensor, options: Scaling) -> tuple[Tensor, Tensor]:
+def _empty_results(x: Tensor, y: Tensor, options: MSEOptions) -> tuple[Tensor, Tensor]:
     means = empty_result(x, y, options)
     return means.new_empty(means.shape if options.reduction == "none" else ()), means
 
@@ -65,7 +65,7 @@ def scaled_errors(x: Tensor, y: Tensor, scale: float) -> Tensor:
     return errors if scale == 1 else errors * scale
 
 
-def from_means(means: Tensor, options: Scaling) -> Tensor:
+def from_means(means: Tensor, options: MSEOptions) -> Tensor:
     """The result, from each image's mean squared error. Equal images have an infinite PSNR with a zero gradient."""
     if options.form == "psnr":
         result = torch.where(means == 0, math.inf, -10 * torch.where(means == 0, 1, means).log10())
@@ -74,18 +74,18 @@ def from_means(means: Tensor, options: Scaling) -> Tensor:
     return result.mean() if options.reduction == "mean" else result
 
 
-def _define(x: Tensor, y: Tensor, options: Scaling) -> tuple[Tensor, Tensor]:
+def _define(x: Tensor, y: Tensor, options: MSEOptions) -> tuple[Tensor, Tensor]:
     # Row by row first, so that the order of the sums does not depend on the batch or the threads.
     means = scaled_errors(x, y, options.scale).square().mean(-1).mean((1, 2))
     return from_means(means, options), means
 
 
-def gradient_factor(shape: tuple[int, ...], options: Scaling) -> float:
+def gradient_factor(shape: tuple[int, ...], options: MSEOptions) -> float:
     """What a scaled error is multiplied by, beside the slope of the form at its image's mean."""
     return 2 * options.scale / max(math.prod(shape if options.reduction == "mean" else shape[1:]), 1)
 
 
-def _define_backward(grad_output: Tensor, means: Tensor, x: Tensor, y: Tensor, options: Scaling) -> Tensor:
+def _define_backward(grad_output: Tensor, means: Tensor, x: Tensor, y: Tensor, options: MSEOptions) -> Tensor:
     slopes = grad_output * gradient_factor(x.shape, options)
     if options.form == "psnr":
         slopes = torch.where(means == 0, 0, -DECIBELS * slopes / torch.where(means == 0, 1, means))
@@ -94,11 +94,11 @@ def _define_backward(grad_output: Tensor, means: Tensor, x: Tensor, y: Tensor, o
     return (scaled_errors(x, y, options.scale) * slopes[..., None, None, None]).to(gradient_dtype(x, y))
 
 
-def _variant(x: Tensor, y: Tensor, options: Scaling) -> tuple[Any, ...]:
+def _variant(x: Tensor, y: Tensor, options: MSEOptions) -> tuple[Any, ...]:
     return x.dtype, y.dtype, is_flat(x, y), options.form, options.reduction
 
 
-def _sample(x: Tensor, y: Tensor, options: Scaling) -> tuple[Any, ...]:
+def _sample(x: Tensor, y: Tensor, options: MSEOptions) -> tuple[Any, ...]:
     """The second image starts at an odd address."""
     pair = [noise_like(image, (2, 3, 37, 131), seed) for seed, image in enumerate((x, y))]
     if not is_flat(x, y):
@@ -114,7 +114,7 @@ def _sample_backward(grad_output: Tensor, means: Tensor, *args: Any) -> tuple[An
 class _Function(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, scale: float, form: str, reduction: str) -> Tensor:
-        result, means = squared_error.op(x, y, Scaling(scale, form, reduction))
+        result, means = squared_error.op(x, y, MSEOptions(scale, form, reduction))
         ctx.save_for_backward(means, x, y)
         ctx.options = scale, form, reduction
         return result
@@ -122,7 +122,7 @@ class _Function(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad_output: Tensor) -> Any:  # type: ignore[override]
         means, x, y = ctx.saved_tensors
-        options = Scaling(*ctx.options)
+        options = MSEOptions(*ctx.options)
         if needs_definition(grad_output):
             grad = _define_backward(grad_output, _define(x, y, options)[1], x, y, options)
         elif uses_triton(x):
@@ -163,13 +163,13 @@ squared_error = _SquaredError(
     "squared_error",
     title="PSNR",
     arguments="Tensor x, Tensor y",
-    settings=Scaling,
+    settings=MSEOptions,
     returns="(Tensor, Tensor)",
     shape=_empty_results,
     cpu=_MeansInNumba(
         "ssim.cpu.psnr.squared_error",
         variant=lambda x, y, options: (compute_dtype(x, y),),
-        example=lambda dtype: _sample(of_type(dtype), of_type(dtype), Scaling(1.0)),
+        example=lambda dtype: _sample(of_type(dtype), of_type(dtype), MSEOptions(1.0)),
     ),
     cuda=Triton("ssim.cuda.psnr.squared_error", variant=_variant, sample=_sample),
 )
@@ -179,7 +179,7 @@ squared_error_backward = Operation(
     "squared_error_backward",
     title="PSNR",
     arguments="Tensor grad_output, Tensor means, Tensor x, Tensor y",
-    settings=Scaling,
+    settings=MSEOptions,
     returns="Tensor",
     shape=lambda grad_output, means, x, y, options: x.new_empty(x.shape, dtype=gradient_dtype(x, y)),
     cuda=Triton(

@@ -70,7 +70,7 @@ _VIEWS = (
 _OWN_VIEWS = 1 + len(_VIEWS)
 
 
-def _unlit(cells: Tensor) -> Tensor:
+def _illumination_normalised(cells: Tensor) -> Tensor:
     """Raw cells, changed in place to logarithms that the light's strength and slow changes do not move."""
     levels = (cells[..., LEVELS].clamp_min(0) + _DARK).log()
     near = pool(levels[..., :1], 3)
@@ -83,7 +83,7 @@ def _unlit(cells: Tensor) -> Tensor:
     return cells
 
 
-class _Usual(NamedTuple):
+class _Gaussian(NamedTuple):
     """What sound cells are like in one view: what `noise` adds to their squared distances, and their `median`."""
 
     mean: Tensor
@@ -91,7 +91,7 @@ class _Usual(NamedTuple):
     noise: Tensor
     median: Tensor
 
-    def oddness(self, cells: Tensor) -> Tensor:
+    def mahalanobis(self, cells: Tensor) -> Tensor:
         """The Mahalanobis distance of (..., F) cells, in medians."""
         if cells.shape[-1] != len(self.mean):
             raise ValueError("only one of image and reference is RGB; convert it, or set colour=False (--grey)")
@@ -100,7 +100,7 @@ class _Usual(NamedTuple):
         return torch.linalg.vector_norm(whitened, dim=-1).hypot(noise) / median
 
 
-def _fitted(points: Tensor, view: _View, contrast: float, kept: Tensor | None = None) -> _Usual:
+def _fit_gaussian(points: Tensor, view: _View, contrast: float, kept: Tensor | None = None) -> _Gaussian:
     """As if all cells had a little more noise, so that a plain surface's rounding and JPEG's blocks do not count.
 
     Points that are not `kept` get no weight. To take them out, the host would have to wait for their number.
@@ -118,36 +118,38 @@ def _fitted(points: Tensor, view: _View, contrast: float, kept: Tensor | None = 
         mean = residues.mean(0)
         torch.sub(points, mean, out=residues).mul_(weights.sqrt())
     whiten = whitening(residues, floor=0, ridge=0.3, noise=noise)
-    return _Usual(mean, whiten, torch.linalg.vector_norm(whiten * noise[:, None]), median=mean.new_ones(()))
+    return _Gaussian(mean, whiten, torch.linalg.vector_norm(whiten * noise[:, None]), median=mean.new_ones(()))
 
 
 def _held_out_distances(points: Tensor, view: _View, contrast: float) -> Tensor:
     """How far each of some bands of a reference lies from the others. Its own fit flatters a small reference."""
     bands = points.tensor_split(_BANDS)
     others = [torch.cat(bands[:number] + bands[number + 1 :]) for number in range(_BANDS)]
-    return torch.cat([_fitted(rest, view, contrast).oddness(band) for band, rest in zip(bands, others, strict=True)])
+    return torch.cat(
+        [_fit_gaussian(rest, view, contrast).mahalanobis(band) for band, rest in zip(bands, others, strict=True)]
+    )
 
 
-def _usual(points: Tensor, view: _View, contrast: float, *, all_sound: bool) -> _Usual:
+def _robust_gaussian(points: Tensor, view: _View, contrast: float, *, all_sound: bool) -> _Gaussian:
     """From (P, F) cells. Unless they are `all_sound`, the oddest are left out, and then again."""
-    usual = _fitted(points, view, contrast)
+    usual = _fit_gaussian(points, view, contrast)
     for _ in range(0 if all_sound else 2):
-        distances = usual.oddness(points)
-        usual = _fitted(points, view, contrast, kept=distances <= quantile(distances, _USUAL_SHARE))
-    distances = _held_out_distances(points, view, contrast) if all_sound else usual.oddness(points)
+        distances = usual.mahalanobis(points)
+        usual = _fit_gaussian(points, view, contrast, kept=distances <= quantile(distances, _USUAL_SHARE))
+    distances = _held_out_distances(points, view, contrast) if all_sound else usual.mahalanobis(points)
     return usual._replace(median=quantile(distances, 0.5))
 
 
-def _learnt(samples: list[list[Tensor]], contrast: float) -> list[_Usual]:
+def _fit_references(samples: list[list[Tensor]], contrast: float) -> list[_Gaussian]:
     """From each reference's points in each view."""
     step = math.ceil(sum(len(each[0]) for each in samples) / _MOST_POINTS)
     return [
-        _usual(torch.cat([each[number][::step] for each in samples]), view, contrast, all_sound=True)
+        _robust_gaussian(torch.cat([each[number][::step] for each in samples]), view, contrast, all_sound=True)
         for number, view in enumerate(_VIEWS)
     ]
 
 
-def _wavering(cells: Tensor, view: _View) -> Tensor:
+def _border_factor(cells: Tensor, view: _View) -> Tensor:
     """The (h, w) factor by which sound texture strays further near the border, where fewer cells are pooled."""
     sigma = math.hypot(view.sigma, _OWN_WIDTH)
     reach = math.ceil(2.5 * sigma)
@@ -160,7 +162,7 @@ def _wavering(cells: Tensor, view: _View) -> Tensor:
     return torch.outer(*factors)
 
 
-def _pits(darkest: Tensor) -> Tensor:
+def _black_top_hat(darkest: Tensor) -> Tensor:
     """The black top-hat of (h, w) logarithms: deep in cracks and holes, and 0 at a step or a slope, as of a rim."""
     padded = functional.pad(darkest[None], (_PIT_WIDTH - 1,) * 4, "replicate")
     closed = -functional.max_pool2d(-functional.max_pool2d(padded, _PIT_WIDTH, 1), _PIT_WIDTH, 1)
@@ -178,7 +180,7 @@ class _Surface:
         cells = cells_of(image[None], colour)
         check_finite(cells, name)
         self.is_blank = bool((image == image[:, :1, :1]).all())
-        self.pits = _pits((cells[0, ..., LEVELS.start + 1].clamp_min(0) + _DARK).log())
+        self.pits = _black_top_hat((cells[0, ..., LEVELS.start + 1].clamp_min(0) + _DARK).log())
         self.searched = torch.ones_like(self.pits)
         self._chosen: Tensor | slice = slice(None)
         if mask is not None:
@@ -190,7 +192,7 @@ class _Surface:
         clipped = pool((cells[..., LEVELS.stop - 1, None] > _CLIPPED).to(cells), 2)[0]
         bright = ((pool(cells[..., LEVELS.start, None], 8)[0, ..., 0] - _BRIGHT) / 0.1).clamp(0, 1)
         self.glare = bright * (clipped[..., 0] - quantile(self.points(clipped)[:, 0], 0.5)).clamp_min(0)
-        self.cells = _unlit(cells)
+        self.cells = _illumination_normalised(cells)
 
     def seen(self, view: _View) -> Tensor:
         return pool(self.cells[..., view.features], view.sigma)[0]
@@ -199,14 +201,17 @@ class _Surface:
         """(P, F) of the searched ones among (h, w, F) cells."""
         return sampled(seen, 2)[self._chosen].contiguous()
 
-    def excesses(self, learnt: list[_Usual]) -> Tensor:
+    def excesses(self, learnt: list[_Gaussian]) -> Tensor:
         """(V, h, w) weighted oddness less 1: of pits, in each view by itself, and then in each by what was `learnt`."""
         own, referred = [], []
         for number, view in enumerate(_VIEWS):
-            seen, wavering = self.seen(view), _wavering(self.cells, view)
-            own.append(_usual(self.points(seen), view, self.contrast, all_sound=False).oddness(seen) / wavering)
+            seen, border_factor = self.seen(view), _border_factor(self.cells, view)
+            own.append(
+                _robust_gaussian(self.points(seen), view, self.contrast, all_sound=False).mahalanobis(seen)
+                / border_factor
+            )
             if learnt:
-                referred.append(learnt[number].oddness(seen) / wavering)
+                referred.append(learnt[number].mahalanobis(seen) / border_factor)
         weights = constant(tuple(view.weight for view in _VIEWS), self.cells)[:, None, None]
         # Glare hides the texture. The narrowest view still finds any edge within it.
         weights = torch.cat([weights[:1].expand(1, *self.glare.shape), weights[1:] * (1 - self.glare)])
@@ -269,7 +274,7 @@ class Inspector:
         self._downsample = downsample
         self._colour = colour
         self._data_range = data_range
-        self._learnt: list[_Usual] = []
+        self._learnt: list[_Gaussian] = []
         self._gains: Tensor | None = None
         self._peaks: list[float] = []
         self._may_be_blank = False
@@ -294,13 +299,13 @@ class Inspector:
                 contrasts.append(surface.contrast)
                 self._may_be_blank |= surface.is_blank
         _check_samples(samples, self._downsample)
-        self._learnt = _learnt(samples, min(contrasts))
+        self._learnt = _fit_references(samples, min(contrasts))
 
         folds = min(len(samples), _FOLDS)
         held_out = []
         for fold in range(folds):
             others = [each for number, each in enumerate(samples) if number % folds != fold]
-            learnt = _learnt(others or samples, min(contrasts))
+            learnt = _fit_references(others or samples, min(contrasts))
             for image, mask, grid in references[fold::folds]:
                 held_out.append((self._surface(image, mask, "reference").excesses(learnt), mask, grid))
         peaks = torch.stack([excesses.amax((1, 2)) for excesses, _, _ in held_out]).T

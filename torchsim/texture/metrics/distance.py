@@ -116,8 +116,8 @@ def _edges(planes: Tensor, kept: Tensor | None, rotation_invariant: bool) -> Ten
     """LRI with the mean step between neighbours for its threshold, so that shading and gain do not move it."""
     operator = make_operator(1, threshold=_mean_step(planes, kept) + _FLAT)
     if kept is not None:
-        return masked_histogram(operator, planes, kept, turned=rotation_invariant)
-    return operator.turned_histogram(planes) if rotation_invariant else operator.histogram(planes)
+        return masked_histogram(operator, planes, kept, rotation_invariant=rotation_invariant)
+    return operator.ri_histogram(planes) if rotation_invariant else operator.histogram(planes)
 
 
 def _from_pyramid(planes: Tensor, kept: Tensor | None, rotation_invariant: bool) -> dict[str, Tensor]:

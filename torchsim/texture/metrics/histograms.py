@@ -38,7 +38,7 @@ def describe_lri_distance(span: float, **options: Any) -> Descriptor:
 
 def describe_ri_lri_distance(span: float, **options: Any) -> Descriptor:
     operator = make_operator(span, "a", **options)
-    return _by_divergence((2 * operator.radius + 1) ** 2, operator.turned_histogram, operator.radius)
+    return _by_divergence((2 * operator.radius + 1) ** 2, operator.ri_histogram, operator.radius)
 
 
 def describe_lbp_distance(span: float, **options: Any) -> Descriptor:

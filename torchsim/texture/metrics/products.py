@@ -26,7 +26,7 @@ from torchsim.texture import contrast
 from torchsim.texture.counting import crossed_divergence, divergence, plane_variances
 from torchsim.texture.descriptors import Descriptor, score
 from torchsim.texture.lbp import make_circle
-from torchsim.texture.lri import Operator, Threshold, make_operator
+from torchsim.texture.lri import LRIOperator, Threshold, make_operator
 from torchsim.transforms.rfs import SUPPORT
 
 _JUST_NOTICEABLE = 10 / 255
@@ -95,24 +95,24 @@ def _loss(
 
 
 def _product(
-    operator: Operator,
+    operator: LRIOperator,
     *,
-    turned: bool,
+    rotation_invariant: bool,
     deviations: Callable[[Tensor], Tensor] | None = None,
     bands: int,
     exponents: Sequence[float],
     log: bool,
 ) -> Descriptor:
-    """LRI⁺, or RI-LRI⁺ if `turned`. The vector is the LRI histogram, that of LBP, the deviations and the mean.
+    """LRI⁺ or RI-LRI⁺. The vector is the LRI histogram, that of LBP, the deviations and the mean.
 
     The `deviations` are by default those of the RFS responses.
     """
     lri_power, lbp_power, scd_power = check_numbers("exponents", exponents, 3, exclusive=True)
     circle = make_circle(softness=operator.softness)
     indices = 2 * operator.radius + 1
-    lengths = (indices**2 if turned else 8 * indices, 10, bands, 1)
-    edge_histogram = operator.turned_histogram if turned else operator.histogram
-    constant = contrast.RI_SCD_CONSTANT if turned else contrast.SCD_CONSTANT
+    lengths = (indices**2 if rotation_invariant else 8 * indices, 10, bands, 1)
+    edge_histogram = operator.ri_histogram if rotation_invariant else operator.histogram
+    constant = contrast.RI_SCD_CONSTANT if rotation_invariant else contrast.SCD_CONSTANT
 
     def extract(planes: Tensor) -> Tensor:
         planes = planes.detach() if operator.softness is None else planes
@@ -125,16 +125,18 @@ def _product(
     def compare(input: Tensor, target: Tensor, crossed: bool = False) -> Tensor:
         lri, lbp, log_scd, mean_x, mean_y = _factors(input, target, constant, lengths=lengths, crossed=crossed)
         total = lri_power * _log(lri) + lbp_power * _log(lbp)
-        if turned:
+        if rotation_invariant:
             total = total + scd_power * _log(-log_scd.expm1())
         else:
             total = total + scd_power * _log_tangent(log_scd) + _penalty(mean_x, mean_y).log()
         return total / math.log(10) if log else total.clamp_max(80).exp()
 
     def loss(input: Tensor, target: Tensor) -> Tensor:
-        return _loss(input, target, lri_power, lbp_power, scd_power, 0 if turned else 1, constant, lengths=lengths)
+        return _loss(
+            input, target, lri_power, lbp_power, scd_power, 0 if rotation_invariant else 1, constant, lengths=lengths
+        )
 
-    margin = max(operator.radius, SUPPORT // 2 if turned else 0)
+    margin = max(operator.radius, SUPPORT // 2 if rotation_invariant else 0)
     return Descriptor(sum(lengths), extract, compare, loss=loss, margin=margin, crossed=partial(compare, crossed=True))
 
 
@@ -155,7 +157,9 @@ def describe_lri_plus(
     if variant == "b":
         deviations = partial(contrast.difference_deviations, radius=radius)
         bands = 4 * radius
-    return _product(operator, turned=False, deviations=deviations, bands=bands, exponents=exponents, log=log)
+    return _product(
+        operator, rotation_invariant=False, deviations=deviations, bands=bands, exponents=exponents, log=log
+    )
 
 
 def describe_ri_lri_plus(
@@ -168,7 +172,7 @@ def describe_ri_lri_plus(
     softness: float | None = None,
 ) -> Descriptor:
     operator = make_operator(span, "a", radius, threshold, edge_share, softness)
-    product = _product(operator, turned=True, bands=48, exponents=exponents, log=log)
+    product = _product(operator, rotation_invariant=True, bands=48, exponents=exponents, log=log)
     if softness is None or isinstance(threshold, Tensor):
         return product
     return product._replace(depth=contrast.RFS_DEPTH)  # Backward then need not find the filters' responses again.

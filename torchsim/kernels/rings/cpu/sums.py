@@ -19,8 +19,8 @@ from torchsim.kernels.rings.ops import (
     LEBC,
     LRI_A,
     LRI_D,
+    RI_LRI,
     ROUGHNESS,
-    TURNED,
     VOTE_SHARPNESS,
     Ring,
     reach_of,
@@ -147,9 +147,9 @@ def _roughness_backward(work: _Work, limit: float, scale: float, grad_output: Po
 
 @stage
 def _find_chances(plan: _Plan, work: _Work, limit: float, scale: float, live: Vector) -> None:
-    if plan.form <= TURNED:
+    if plan.form <= RI_LRI:
         soft_lri.find_chances(work.rays, work.gaps, limit, scale)
-        if plan.form == TURNED:
+        if plan.form == RI_LRI:
             soft_lri.find_votes(work.rays, VOTE_SHARPNESS / plan.softness)
     elif plan.form != ROUGHNESS:
         soft_lbp.find_codes(work.patterns, work.gaps, limit, scale)
@@ -159,7 +159,7 @@ def _find_chances(plan: _Plan, work: _Work, limit: float, scale: float, live: Ve
 
 @inline
 def _add_sums(plan: _Plan, work: _Work, limit: float, scale: float, live: Vector) -> None:
-    if plan.form == TURNED:
+    if plan.form == RI_LRI:
         soft_lri.add_pairs(work.rays, live, work.sums)
     elif plan.form == LEBC:
         soft_lbp.add_joint(work.patterns, work.sums)
@@ -176,7 +176,7 @@ def _sums_backward(plan: _Plan, work: _Work, limit: float, scale: float, grad_ou
     """Write the gradient of each z, and return the gradient of the limit over the ramp."""
     if plan.form == ROUGHNESS:
         return _roughness_backward(work, limit, scale, grad_output)
-    if plan.form == TURNED:
+    if plan.form == RI_LRI:
         soft_lri.pairs_backward(work.rays, grad_output, VOTE_SHARPNESS / plan.softness)
     elif plan.form == LEBC:
         soft_lbp.joint_backward(work.patterns, grad_output, work.logits)
@@ -184,7 +184,7 @@ def _sums_backward(plan: _Plan, work: _Work, limit: float, scale: float, grad_ou
         grad_chances = work.patterns.grad_chances if plan.form == LBP else work.rays.grad_chances
         for index in range(plan.sums):
             put(grad_chances, index, splat(grad_output[index], grad_chances))
-    if plan.form <= TURNED:
+    if plan.form <= RI_LRI:
         return soft_lri.chances_backward(work.rays, work.grad_gaps)
     return soft_lbp.codes_backward(work.patterns, work.grad_gaps)
 
@@ -307,7 +307,7 @@ class _Tensors(NamedTuple):
 
 
 def _run(plan: _Plan, taps: _Taps, jobs: np.ndarray, tensors: _Tensors, out: np.ndarray) -> None:
-    is_lri = plan.form in (LRI_A, LRI_D, TURNED)
+    is_lri = plan.form in (LRI_A, LRI_D, RI_LRI)
     own = soft_lri.room_for_rays(plan.reach) if is_lri else soft_lbp.room_for_patterns(plan.gaps)
     scratch = (2 * plan.gaps + BITS + plan.sums + own) * REGISTER_BYTES // tensors.planes.element_size()
     planes, *rest = [tensor.detach().contiguous().numpy() for tensor in tensors]

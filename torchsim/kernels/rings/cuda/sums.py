@@ -21,7 +21,7 @@ from torchsim.kernels.toolkit import launch
 _PIXELS = tl.constexpr(128)
 _RUNS = 8  # Of so many pixels, which a program adds up in registers before it sums across its threads.
 _JOINT_PIXELS = tl.constexpr(256)  # For LEBC, whose sums are shared out among the lanes of one warp.
-_LRI_D, _TURNED, _LBP, _LEBC, _ROUGHNESS = map(tl.constexpr, (op.LRI_D, op.TURNED, op.LBP, op.LEBC, op.ROUGHNESS))
+_LRI_D, _RI_LRI, _LBP, _LEBC, _ROUGHNESS = map(tl.constexpr, (op.LRI_D, op.RI_LRI, op.LBP, op.LEBC, op.ROUGHNESS))
 _DOWN, _ACROSS, _WEIGHT = map(tl.constexpr, range(3))  # The parts of a tap.
 
 
@@ -124,7 +124,7 @@ def _ring_sums(
         pixel = first + tl.arange(0, _PIXELS)
         at = planes + pixel // columns * width + pixel % columns
         inside = pixel < stop
-        if FORM == _TURNED:
+        if FORM == _RI_LRI:
             sums = soft_ri_lri.add_pairs(sums, (at, inside, width, limit, scale), sharpness, REACH)
         else:
             found = _chances((at, inside, width, limit, scale), FORM, REACH, SAMPLES)
@@ -229,12 +229,12 @@ def _ring_backward(
     is_own = (lane >= REACH) & (lane < _PIXELS - REACH)
     at = planes + (image * height + REACH) * width + pixel
     grad_output += image * SUMS
-    groups: tl.constexpr = 8 if FORM <= _TURNED else 1
+    groups: tl.constexpr = 8 if FORM <= _RI_LRI else 1
     count: tl.constexpr = len(SAMPLES) // groups
     pixels = at, inside, width, limit, scale
     zero = tl.zeros((_PIXELS,), tl.float32)
     group = tl.program_id(0) * 0
-    if FORM == _TURNED:
+    if FORM == _RI_LRI:
         cast = soft_ri_lri.ballot(pixels, sharpness, REACH)
         grad_votes = soft_ri_lri.votes_backward(cast, pixels, grad_output, sharpness, REACH)
     middle = zero
@@ -242,7 +242,7 @@ def _ring_backward(
     grad_limit = zero
     by_row = (zero,) * (2 * REACH + 1)
     while group < groups:
-        if FORM == _TURNED:
+        if FORM == _RI_LRI:
             grad_chances = soft_ri_lri.pairs_backward(cast, grad_votes, pixels, grad_output, group, REACH)
         elif FORM == _LEBC:
             place = (image * soft_lebc.BITS * rows + pixel // width) * columns + column
@@ -254,7 +254,7 @@ def _ring_backward(
                 tl.store(grad_margins + place + bit * rows * columns, grad_logits[bit] * sharpness, inside & is_own)
         else:
             grad_chances = _numbers(grad_output + group * (SUMS // groups), SUMS // groups)
-        if FORM <= _TURNED:
+        if FORM <= _RI_LRI:
             gaps = soft_lri.ray_gaps(pixels, group, REACH)
         else:
             gaps = _gaps(at, inside, width, SAMPLES, 0, count)
@@ -268,7 +268,7 @@ def _ring_backward(
             grad_gap = tl.where(inside, found[gap] * scale, 0.0)
             middle = middle - grad_gap
             moment = moment + grad_gap * gaps[gap]
-            if FORM <= _TURNED:
+            if FORM <= _RI_LRI:
                 down, across = soft_lri.heading(group)
                 by_row = _spread(by_row, grad_gap, (gap + 1) * down, (gap + 1) * across, gap + 1)
             else:

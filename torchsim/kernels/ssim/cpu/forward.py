@@ -13,7 +13,7 @@ from torchsim.kernels.ssim.cpu.images import ABSENT, describe
 from torchsim.kernels.ssim.cpu.moments import GROUP, PARTS, slot
 from torchsim.kernels.ssim.cpu.plan import DIFFERENCES, FACTORS, VALUES, WEIGHTS, Formula, Memory, Plan, make_launch
 from torchsim.kernels.ssim.cpu.tiles import (
-    Rooms,
+    Scratch,
     TileJob,
     advance,
     begin_tile,
@@ -28,7 +28,7 @@ from torchsim.kernels.toolkit.simd import Pointer, claim, fill, pointer, start_o
 
 
 @stage
-def _image_tile(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Rooms, sums: Pointer) -> None:
+def _image_tile(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Scratch, sums: Pointer) -> None:
     pitch = plan.pitch
     unread = tile.top
     layer = plan.layers.before  # This is 0, but for a literal Numba would compile every step again.

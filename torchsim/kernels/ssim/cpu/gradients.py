@@ -11,7 +11,7 @@ from torchsim.kernels.ssim.cpu.moments import (
     slot,
 )
 from torchsim.kernels.ssim.cpu.plan import FACTORS, Formula, Memory, Plan
-from torchsim.kernels.ssim.cpu.tiles import Rooms, TileJob, is_inside, source_of, taps_of
+from torchsim.kernels.ssim.cpu.tiles import Scratch, TileJob, is_inside, source_of, taps_of
 from torchsim.kernels.toolkit.jit import inline, kernel, stage
 from torchsim.kernels.toolkit.simd import Pointer, claim, lanes, load, pointer, splat, start_of, store_first, where
 
@@ -78,7 +78,7 @@ def _rows_before(plan: Plan, plane: int, layer: int, row: int) -> tuple[int, int
 
 @stage
 def write_gradients(
-    memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Rooms, factors: RowBuffer, layer: int, top: int
+    memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Scratch, factors: RowBuffer, layer: int, top: int
 ) -> None:
     """Write the gradients of the GROUP rows of pixels from `top`, whose signals must be in their ring."""
     pitch = plan.pitch

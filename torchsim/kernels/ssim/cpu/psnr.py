@@ -48,7 +48,7 @@ def _sum_squares(
         sums[image, job % parts] = summed
 
 
-def squared_error(x: Tensor, y: Tensor, settings: op.Scaling) -> Tensor:
+def squared_error(x: Tensor, y: Tensor, settings: op.MSEOptions) -> Tensor:
     """The CPU implementation of `kernels.ssim.psnr.squared_error`."""
     out = op.empty_result(x, y, settings)
     batch, channels, height, width = x.shape

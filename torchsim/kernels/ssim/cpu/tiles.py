@@ -79,7 +79,7 @@ class TileJob(NamedTuple):
     windows: MomentRow
 
 
-class Rooms(NamedTuple):
+class Scratch(NamedTuple):
     """A thread's scratch memory: GROUP rows of moments, rings of rows, GROUP rows to blur back, and the rest."""
 
     moments: Pointer
@@ -91,7 +91,7 @@ class Rooms(NamedTuple):
 
 
 @inline
-def rooms(scratch: Pointer, plan: Plan) -> Rooms:
+def rooms(scratch: Pointer, plan: Plan) -> Scratch:
     """Lay out the scratch memory."""
     pitch = plan.pitch
     slots = plan.rows.slots
@@ -99,7 +99,7 @@ def rooms(scratch: Pointer, plan: Plan) -> Rooms:
     along_rows = RowBuffer(signals.start + slots * signals.stride, PARTS * pitch, slots - 1)
     factors = RowBuffer(along_rows.start + slots * along_rows.stride, FACTORS * pitch, slots - 1)
     blurred = factors.start + slots * factors.stride
-    return Rooms(scratch, signals, along_rows, factors, blurred, blurred + GROUP * FACTORS * pitch)
+    return Scratch(scratch, signals, along_rows, factors, blurred, blurred + GROUP * FACTORS * pitch)
 
 
 @inline
@@ -147,7 +147,7 @@ def _sampled_levels(memory: Memory, plan: Plan, plane: int, spare: Pointer) -> t
 
 
 @stage
-def begin_tile(job: int, memory: Memory, plan: Plan, formula: Formula, room: Rooms) -> TileJob:
+def begin_tile(job: int, memory: Memory, plan: Plan, formula: Formula, room: Scratch) -> TileJob:
     """Find a job's place and its plane's levels, and clear the factors of the windows that lie outside the image."""
     spare = room.moments
     if memory.first:
@@ -295,7 +295,7 @@ def advance(
     plan: Plan,
     formula: Formula,
     tile: TileJob,
-    room: Rooms,
+    room: Scratch,
     layer: int,
     top: int,
     unread: int,

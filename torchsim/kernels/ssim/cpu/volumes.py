@@ -6,7 +6,7 @@ from torchsim.kernels.ssim.cpu.gradients import factor_planes, write_gradients
 from torchsim.kernels.ssim.cpu.moments import GROUP, PARTS, RowBuffer, blur, join, moved, slot
 from torchsim.kernels.ssim.cpu.plan import FACTORS, Formula, Memory, Plan
 from torchsim.kernels.ssim.cpu.tiles import (
-    Rooms,
+    Scratch,
     TileJob,
     advance,
     begin_tile,
@@ -25,7 +25,7 @@ def _score_layers(
     plan: Plan,
     formula: Formula,
     tile: TileJob,
-    room: Rooms,
+    room: Scratch,
     slices: RowBuffer,
     factors: RowBuffer,
     front: int,
@@ -46,7 +46,7 @@ def _score_layers(
 
 
 @stage
-def _volume_tile(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Rooms, sums: Pointer) -> None:
+def _volume_tile(memory: Memory, plan: Plan, formula: Formula, tile: TileJob, room: Scratch, sums: Pointer) -> None:
     """As for an image, with one more pass each way, through rings of the tile's slices."""
     pitch = plan.pitch
     layers = plan.layers

@@ -234,7 +234,7 @@ def _walking(layout: tuple[Any, ...], scale: float) -> dict[str, Any]:
 
 
 @lru_cache(256)
-def _plan_forward(layout: tuple[Any, ...], options: op.Scaling) -> tuple[Launch, Launch]:
+def _plan_forward(layout: tuple[Any, ...], options: op.MSEOptions) -> tuple[Launch, Launch]:
     device, shape, x_dtype, y_dtype = layout[:4]
     walking, is_mean = _walking(layout, options.scale), options.reduction == "mean"
     reduction = Launch(
@@ -254,7 +254,7 @@ def _plan_forward(layout: tuple[Any, ...], options: op.Scaling) -> tuple[Launch,
 
 
 @lru_cache(256)
-def _plan_backward(layout: tuple[Any, ...], dtype: torch.dtype, output_stride: int, options: op.Scaling) -> Launch:
+def _plan_backward(layout: tuple[Any, ...], dtype: torch.dtype, output_stride: int, options: op.MSEOptions) -> Launch:
     return Launch(
         _psnr_backward,
         **_walking(layout, options.scale),
@@ -267,7 +267,7 @@ def _plan_backward(layout: tuple[Any, ...], dtype: torch.dtype, output_stride: i
     )
 
 
-def squared_error(x: Tensor, y: Tensor, options: op.Scaling) -> tuple[Tensor, Tensor]:
+def squared_error(x: Tensor, y: Tensor, options: op.MSEOptions) -> tuple[Tensor, Tensor]:
     """The CUDA implementation of `kernels.ssim.psnr.squared_error`."""
     summing, reduction = _plan_forward(_layout(x, y), options)
     sums = x.new_empty(summing.programs, dtype=torch.float64)
@@ -278,7 +278,7 @@ def squared_error(x: Tensor, y: Tensor, options: op.Scaling) -> tuple[Tensor, Te
     return result, means
 
 
-def squared_error_backward(grad_output: Tensor, means: Tensor, x: Tensor, y: Tensor, options: op.Scaling) -> Tensor:
+def squared_error_backward(grad_output: Tensor, means: Tensor, x: Tensor, y: Tensor, options: op.MSEOptions) -> Tensor:
     """The CUDA implementation of `kernels.ssim.psnr.squared_error_backward`."""
     dtype = op.gradient_dtype(x, y)
     grad = torch.empty_like(x, dtype=dtype, memory_format=torch.contiguous_format)
