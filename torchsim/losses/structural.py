@@ -1,7 +1,6 @@
-"""The losses of the structural similarity index (SSIM) and its family, and of self-similarity.
+"""The losses of SSIM and its family, and of self-similarity.
 
-MS-SSIM is its multi-scale form and CW-SSIM its complex wavelet form. PSNR is the peak signal-to-noise ratio, and MSE
-the mean squared error. The modules of `torchsim.structural` and `torchsim.affine` name the metrics' papers.
+The modules of `torchsim.structural` and `torchsim.affine` name the metrics' papers.
 
 `L1SSIMLoss` has SSIM in place of MS-SSIM in the mix of Zhao et al. (2017), "Loss functions for image restoration with
 neural networks", https://doi.org/10.1109/TCI.2016.2644865

@@ -1,4 +1,4 @@
-"""The true metrics that are made from structural similarity (SSIM).
+"""The true metrics that are made from SSIM.
 
 Brunet et al. (2011), "A class of image metrics based on the structural similarity quality index"
 """

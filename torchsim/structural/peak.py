@@ -1,4 +1,4 @@
-"""Peak signal-to-noise ratio (PSNR), and the mean squared error (MSE) that it is made from."""
+"""PSNR, and the MSE that it is made from."""
 
 from functools import lru_cache
 

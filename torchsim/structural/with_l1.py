@@ -1,4 +1,4 @@
-"""The mix of L1 and structural similarity (SSIM) that restoration networks and Gaussian splatting train with.
+"""The mix of L1 and SSIM that restoration networks and Gaussian splatting train with.
 
 Zhao et al. (2017), "Loss functions for image restoration with neural networks",
 https://doi.org/10.1109/TCI.2016.2644865
