@@ -18,8 +18,7 @@ from torchsim.demo import experiments
 from torchsim.evaluate.diagnostics.distortions import DISTORTIONS
 from torchsim.evaluate.diagnostics.probe import probe_metrics
 from torchsim.plot import overlays
-from torchsim.plot.figures import show
-from torchsim.plot.probe import draw
+from torchsim.plot.figures import metric_responses, show
 
 
 def pictures():
@@ -137,5 +136,5 @@ if __name__ == "__main__":
     astronaut = torch.from_numpy(skimage.data.astronaut()[::2, ::2].copy()).permute(2, 0, 1) / 255
     names = [name for name in torchsim.metrics.names() if not torchsim.metrics.get(name).needs_weights]
     probe = probe_metrics(astronaut, names, lambda done, total: None)
-    draw(probe).savefig(folder / "probe.jpg", dpi=70, pil_kwargs={"quality": 85})
+    metric_responses(probe).savefig(folder / "probe.jpg", dpi=70, pil_kwargs={"quality": 85})
     draw_tutorials(folder)

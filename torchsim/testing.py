@@ -24,14 +24,13 @@ from torchsim.evaluate.preprocess.sources import DatasetPairs, as_picture
 from torchsim.evaluate.run.runner import score_one
 from torchsim.io import write_image
 from torchsim.io.alignment import aligned_readings
-from torchsim.io.formats.registry import BY_SUFFIX
-from torchsim.io.geometry import read_geometry
+from torchsim.io.formats import BY_SUFFIX
 from torchsim.io.levels import on_usual_range, range_ends, settle_levels
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.pairs import match_pair
 from torchsim.io.picture import Picture, join_frames
-from torchsim.io.reading import read_picture
+from torchsim.io.reading import read_geometry, read_picture
 from torchsim.io.writing import check_holds, check_suffix, lost_samples, suffix_of, write_picture
 from torchsim.plot.overlays import as_rgb, draw_boxes, with_heat
 from torchsim.structural import ssim_map

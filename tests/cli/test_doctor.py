@@ -6,7 +6,7 @@ import torch
 import torchsim
 from tests.helpers import ON_THE_CPU, SAMPLES, running
 from torchsim.cli import doctor as doctor_command
-from torchsim.evaluate.diagnostics import doctor, steps
+from torchsim.evaluate.diagnostics import doctor
 from torchsim.kernels import devices
 
 
@@ -42,14 +42,14 @@ def test_times_stand_beside_the_definition_and_the_peers(command, monkeypatch, c
 
 def test_a_step_of_every_loss_is_timed_and_one_that_fails_is_reported(command, monkeypatch):
     monkeypatch.setattr(doctor_command, "CASES", [])
-    monkeypatch.setattr(doctor_command, "time_steps", steps.time_steps)
+    monkeypatch.setattr(doctor_command, "time_steps", doctor.time_steps)
     monkeypatch.setattr(doctor, "_SECONDS", 0)
-    monkeypatch.setattr(steps, "timed_shape", lambda device: (1, 3, 161, 161))
+    monkeypatch.setattr(doctor, "timed_shape", lambda device: (1, 3, 161, 161))
     (cpu,) = json.loads(command("doctor", "--device", "cpu", "--json"))["devices"]
     timed = {step["name"] for step in cpu["steps"] if step["seconds"] > 0}
     need_weights = {"LPIPSLoss", "DISTSLoss", "WassersteinDistortionLoss"}
     assert {name for name in torchsim.losses.__all__ if name.endswith("Loss")} - timed == {"Loss", *need_weights}
-    monkeypatch.setattr(steps, "timed_shape", lambda device: (1, 3, 60, 60))  # Too small for MS-SSIM alone.
+    monkeypatch.setattr(doctor, "timed_shape", lambda device: (1, 3, 60, 60))  # Too small for MS-SSIM alone.
     assert "1 of the checks failed" in command("doctor", "--device", "cpu", code=1)
 
 

@@ -9,7 +9,7 @@ from tests import trunks
 from tests.helpers import close, noisy_pair
 from torchsim import evaluate, io, metrics
 from torchsim.cli import main
-from torchsim.evaluate.diagnostics import steps
+from torchsim.evaluate.diagnostics import doctor
 from torchsim.perceptual import weights
 
 NAMES = ["lpips", "dists", "wasserstein_distortion", "flip", "vif"]
@@ -69,7 +69,7 @@ def test_weights_are_sought_only_for_a_metric_that_is_named(pair, tmp_path, monk
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "empty"))
     monkeypatch.setattr(weights, "_download", refuse)
     assert main(["probe", "out/a.png", "--size", "16"]) == 0
-    assert {"FLIPLoss", "LPIPSLoss"} & dict(steps._losses()).keys() == {"FLIPLoss"}
+    assert {"FLIPLoss", "LPIPSLoss"} & dict(doctor._losses()).keys() == {"FLIPLoss"}
     capsys.readouterr()
     assert main(["compare", "out", "truth", "-m", "lpips"]) == 1
     assert capsys.readouterr().err == "torchsim compare: no AlexNet\n"

@@ -6,9 +6,9 @@ import pytest
 import tifffile
 
 from torchsim.io.alignment import aligned_readings
-from torchsim.io.geometry import Geometry, read_geometry
 from torchsim.io.options import Reading
-from torchsim.io.reading import read_picture
+from torchsim.io.picture import Geometry
+from torchsim.io.reading import read_geometry, read_picture
 
 VOLUME = np.random.default_rng(0).integers(0, 256, (6, 7, 8), np.uint8)
 SCANNER = nibabel.affines.from_matvec(np.diag([-1.0, -2, 3]), [90, 120, -70])

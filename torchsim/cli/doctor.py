@@ -13,8 +13,7 @@ import torch
 import torchsim
 from torchsim.cli.output import print_json
 from torchsim.core.checks import times
-from torchsim.evaluate.diagnostics.doctor import CASES, Finding, examine, timed_shape
-from torchsim.evaluate.diagnostics.steps import Step, time_steps
+from torchsim.evaluate.diagnostics.doctor import CASES, Finding, Step, examine, time_steps, timed_shape
 from torchsim.evaluate.run.ranks import choose_device
 
 _PACKAGES = ("torch", "numba", "llvmlite", "triton", "numpy")

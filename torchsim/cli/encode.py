@@ -13,7 +13,7 @@ from torchsim.codecs.mtc.search import JUDGES
 from torchsim.codecs.stream import MAX_PIXELS
 from torchsim.core.colour import grey
 from torchsim.core.files import add_inputs, atomic_write, check_destination
-from torchsim.io.limits import frames_limited_to
+from torchsim.io.formats.base import frames_limited_to
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_still
 
@@ -67,11 +67,11 @@ def run(arguments: argparse.Namespace) -> None:
     summary = f"{len(data):,} bytes, {rate:.3f} bits a pixel, PSNR {psnr(decoded, image):.2f} dB"
     print(f"Wrote {arguments.output}: {summary}")
     if arguments.plot:
-        from torchsim.plot import blocks, figures
+        from torchsim.plot import figures
 
         kinds = codec.block_map(data)
         if codec is mtc:
             names = dict(enumerate(mtc.MODES))
         else:
             names = {side: f"{side}×{side}" for side in kinds.unique().tolist()}
-        figures.save(blocks.draw(grey(decoded, None).data, kinds, names, summary), arguments.plot)
+        figures.save(figures.block_modes(grey(decoded, None).data, kinds, names, summary), arguments.plot)

@@ -87,7 +87,6 @@ def _print_tables(probe: Probe) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from torchsim.plot import figures
-    from torchsim.plot.probe import draw
 
     add_inputs(filter(None, [arguments.image]))
     check_plot(arguments.output, "--output")
@@ -98,7 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
         probe = probe_metrics(_middle(image, size), list(dict.fromkeys(names)), report)
     for reason in probe.left_out:
         print(f"torchsim probe: left out {reason}", file=sys.stderr)
-    figures.save(draw(probe), arguments.output)
+    figures.save(figures.metric_responses(probe), arguments.output)
     if arguments.json:
         cases = [{"kind": kind, "amount": amount} for kind, amount in probe.cases]
         results = {"distortions": cases, "scores": probe.scores, "blind_spots": _blind_spots(probe)}

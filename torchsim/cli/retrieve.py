@@ -47,12 +47,12 @@ def _title(index: FeatureIndex) -> str:
 
 
 def _draw_matrix(index: FeatureIndex, scores: torch.Tensor, path: str) -> None:
-    from torchsim.plot import figures, retrieval
+    from torchsim.plot import figures
 
     folders = classes_of(index)
     labels = [Path(name).name for name in (folders if len(set(folders)) > 1 else index.keys)]
     costs = -scores if index.higher_is_better else scores
-    figures.save(retrieval.similarity_matrices({_title(index): costs}, labels), path)
+    figures.save(figures.similarity_matrices({_title(index): costs}, labels), path)
 
 
 def _tile(path: str, note: str, arguments: argparse.Namespace) -> tuple[torch.Tensor, str]:
@@ -75,13 +75,13 @@ def _search(index: FeatureIndex, arguments: argparse.Namespace, notes: Notes) ->
         for query, found in results.items():
             print_table([(query, _title(index)), *[(f"  {path}", f"{score:.4f}") for path, score in found]])
     if arguments.plot:
-        from torchsim.plot import figures, retrieval
+        from torchsim.plot import figures
 
         rows = [
             [_tile(query, "query", arguments), *[_tile(path, f"{score:.4g}", arguments) for path, score in found]]
             for query, found in results.items()
         ]
-        figures.save(retrieval.contact_sheet(rows), arguments.plot)
+        figures.save(figures.contact_sheet(rows), arguments.plot)
 
 
 def _evaluate(index: FeatureIndex, all_pairs: Callable[[], torch.Tensor], arguments: argparse.Namespace) -> None:
@@ -107,9 +107,9 @@ def _evaluate(index: FeatureIndex, all_pairs: Callable[[], torch.Tensor], argume
             [(name, f"{value:.4f}") for name, value in zip(("P@1", "MRR", "MAP", "AUROC"), result, strict=False)]
         )
     if arguments.plot:
-        from torchsim.plot import figures, retrieval
+        from torchsim.plot import figures
 
-        figures.save(retrieval.precision_recall(result, index.metric), arguments.plot)
+        figures.save(figures.precision_recall(result, index.metric), arguments.plot)
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:

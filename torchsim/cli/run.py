@@ -36,9 +36,9 @@ def _allow_imports(settings: dict[str, Any], arguments: argparse.Namespace) -> N
 
 
 def _draw(matrices: Matrices) -> None:
-    from torchsim.plot import figures, retrieval
+    from torchsim.plot import figures
 
-    figures.save(retrieval.similarity_matrices(matrices.costs, matrices.labels), matrices.path)
+    figures.save(figures.similarity_matrices(matrices.costs, matrices.labels), matrices.path)
 
 
 def _collect(

@@ -40,11 +40,11 @@ def run(arguments: argparse.Namespace) -> None:
     with progress("Fitting blocks") as report:
         rows = tabulate_cases(image, report, **options)
         if arguments.plot:
-            from torchsim.plot import figures, selfsim
+            from torchsim.plot import figures
 
             alpha = affine.self_similarity(image, of="alpha", bins=201, **options)
             deviation = affine.block_deviation(image, bins=400, **blocks)
-            figure = selfsim.draw(grey(image, None).data, rows, deviation, alpha)
+            figure = figures.self_similarity(grey(image, None).data, rows, deviation, alpha)
     table = [
         {"case": row.case, "fit": row.fit, "criterion": row.criterion}
         | {name: float(getattr(row.result, name)) for name in ("mean", "std", "entropy")}

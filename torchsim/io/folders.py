@@ -7,8 +7,8 @@ from collections import Counter
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from torchsim.io.formats import BY_SUFFIX
 from torchsim.io.formats.base import Rank
-from torchsim.io.formats.registry import BY_SUFFIX
 
 _MOST_NAMED = 10
 

@@ -1,15 +1,12 @@
 """What an image file says, as every format's reader hands it on."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from torchsim.io.metadata.record import Metadata
+from torchsim.io.metadata import Metadata
 from torchsim.io.options import option
-
-if TYPE_CHECKING:
-    from torchsim.io.geometry import Geometry
 
 
 class Palette(NamedTuple):
@@ -17,6 +14,20 @@ class Palette(NamedTuple):
 
     indices: np.ndarray
     colours: np.ndarray
+
+
+class Geometry(NamedTuple):
+    """What a file's header says of its axes.
+
+    Attributes:
+        is_volume: Whether it is a stack of more than one slice that are not times.
+        spacing: The distance between slices, if it is given, then between rows, then between columns.
+        unit: The file's own unit of the spacing, such as "mm" or "µm", or "px" if it gives no spacing.
+    """
+
+    is_volume: bool = False
+    spacing: tuple[float | None, float, float] | None = None
+    unit: str = "px"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +63,7 @@ class Picture:
     levels: tuple[float, float] | None = None
     peak: float | None = None
     mask: np.ndarray | None = None
-    geometry: "Geometry | None" = None
+    geometry: Geometry | None = None
     is_linear: bool = False
     is_video: bool = False
     profile: bytes | None = None

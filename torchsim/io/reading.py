@@ -12,13 +12,12 @@ import numpy as np
 
 from torchsim.core.files import add_inputs, open_regular
 from torchsim.io.folders import frame_files
-from torchsim.io.formats import video
+from torchsim.io.formats import FORMATS, video
 from torchsim.io.formats.base import Format
-from torchsim.io.formats.registry import FORMATS
-from torchsim.io.metadata import exif
-from torchsim.io.metadata.record import Metadata, space_of
+from torchsim.io.formats.exif import upright_metadata
+from torchsim.io.metadata import Metadata, space_of
 from torchsim.io.options import Reading
-from torchsim.io.picture import Picture, one_frame
+from torchsim.io.picture import Geometry, Picture, one_frame
 
 _START_BYTES = 348
 
@@ -112,7 +111,19 @@ def read_metadata(path: str | os.PathLike[str], reading: Reading) -> Metadata:
         metadata = replace(metadata, resolution=None)  # Writers put 0 for "unknown".
     if metadata.timing and len(metadata.timing.delays) < 2:
         metadata = replace(metadata, timing=None)
-    return metadata if reading.ignore_rotation else exif.upright(metadata)
+    return metadata if reading.ignore_rotation else upright_metadata(metadata)
+
+
+def read_geometry(path: str | os.PathLike[str], reading: Reading) -> Geometry:
+    """What a file says, without decoding it. A folder of frames says nothing."""
+    if os.path.isdir(path):
+        return Geometry()
+    with opened(path) as (file, format):
+        is_volume, voxel = format.read_geometry(file, reading)
+    if voxel is None or not math.isfinite(voxel.height + voxel.width):
+        return Geometry(is_volume)
+    depth = voxel.depth if voxel.depth and math.isfinite(voxel.depth) else None
+    return Geometry(is_volume, (depth, voxel.height, voxel.width), voxel.unit)
 
 
 def is_video(path: str | os.PathLike[str]) -> bool:

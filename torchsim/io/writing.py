@@ -11,9 +11,9 @@ from torch import Tensor
 from torchsim.core.checks import check_choice, times
 from torchsim.core.files import atomic_write
 from torchsim.core.images import as_batch
+from torchsim.io.formats import BY_SUFFIX
 from torchsim.io.formats.base import Format
-from torchsim.io.formats.registry import BY_SUFFIX
-from torchsim.io.metadata.record import NAMES, Metadata
+from torchsim.io.metadata import NAMES, Metadata
 from torchsim.io.picture import Picture, from_pixels, usual_white
 
 SUFFIXES = tuple(suffix for suffix, format in BY_SUFFIX.items() if format.write)

@@ -15,7 +15,7 @@ from torchsim.denoise.pieces import is_long_job, run_length, runs, sample_of, sh
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import as_clip
 from torchsim.io.levels import as_bytes, as_stored, check_levels, no_range_error, range_ends
-from torchsim.io.metadata.record import warn_of_lost
+from torchsim.io.metadata import warn_of_lost
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, usual_white

@@ -14,7 +14,7 @@ from torchsim.io.clips.frames import Frame
 from torchsim.io.clips.reading import read_clip, stream_frames
 from torchsim.io.clips.writing import write_clip
 from torchsim.io.levels import range_ends
-from torchsim.io.metadata.record import warn_of_lost
+from torchsim.io.metadata import warn_of_lost
 from torchsim.io.notes import Notes
 
 

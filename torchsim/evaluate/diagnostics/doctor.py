@@ -1,22 +1,23 @@
-"""Trying every kernel on a device: whether it runs, how far it is from float64, and how long it takes."""
+"""Trying every kernel and every loss on a device: whether it runs, how far it is from float64, and its time."""
 
 import importlib
 import importlib.util
 import statistics
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchsim import affine, bilevel, denoise, structural, texture
+from torchsim import affine, bilevel, denoise, losses, structural, texture
 from torchsim.core.backends import Backend, backend
 from torchsim.kernels.devices import uses_triton
 from torchsim.kernels.operation import OPERATIONS
+from torchsim.perceptual import ON_NETWORKS
 from torchsim.structural.with_l1 import l1_and_ssim
 from torchsim.texture.artefacts import roughness
 
@@ -237,3 +238,43 @@ def examine(case: Case, device: torch.device, *, timed: bool = True) -> Finding:
 def timed_shape(device: torch.device) -> tuple[int, ...]:
     """The batch on which the cases are timed."""
     return (2, 3, 192, 192) if device.type == "cpu" else (8, 3, 512, 512)
+
+
+@dataclass
+class Step:
+    """The seconds that forward and backward took at first, with any compiling, and from then on; or why they failed."""
+
+    name: str
+    cause: str | None = None
+    first_call: float | None = None
+    seconds: float | None = None
+
+
+def _losses() -> Iterator[tuple[str, nn.Module]]:
+    yield "torch's MSELoss", nn.MSELoss()
+    for name in losses.__all__:
+        kind = getattr(losses, name)
+        if hasattr(kind, "metric") and kind.metric not in ON_NETWORKS:
+            yield name, kind(variances=torch.ones(82)) if kind is losses.STSIMMLoss else kind()
+
+
+def time_steps(device: torch.device) -> Iterator[Step]:
+    """A step of torch's mean squared error, and then one of each loss that needs no weights. Nothing is raised."""
+    x, y = sample_pair(timed_shape(device), device)
+    x.requires_grad_()
+    labels = y.argmax(1)
+
+    def gradient(loss: nn.Module) -> torch.Tensor:
+        target = labels if isinstance(loss, (losses.DiceLoss, losses.HausdorffLoss)) else y
+        return torch.autograd.grad(loss(x, target), x)[0]
+
+    for name, loss in _losses():
+        try:
+            start = time.perf_counter()
+            if not gradient(loss.to(device)).isfinite().all():
+                raise ArithmeticError("its gradient is not finite")
+            first_call = time.perf_counter() - start
+            step = Step(name, first_call=first_call, seconds=median_seconds(partial(gradient, loss), device))
+        except Exception as error:  # Whatever it is, it belongs in the report.
+            step = Step(name, cause=f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}")
+        yield step

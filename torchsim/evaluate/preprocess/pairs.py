@@ -12,12 +12,11 @@ from torchsim.core.images import DataRange, Images
 from torchsim.core.ranges import find_range
 from torchsim.evaluate.preprocess.masks import Regions, as_labels, as_masks, as_regions, check_one_unit, check_palettes
 from torchsim.evaluate.preprocess.sizes import to_one_size
-from torchsim.io.geometry import Geometry
 from torchsim.io.levels import as_tensor, check_levels, has_usual_levels, on_usual_range, range_ends
 from torchsim.io.notes import Notes
 from torchsim.io.options import option
 from torchsim.io.pairs import match_pair
-from torchsim.io.picture import Picture
+from torchsim.io.picture import Geometry, Picture
 from torchsim.structural.preprocess import Luma, cropped, to_luma
 
 RANGE_RULES = ("max", "span")

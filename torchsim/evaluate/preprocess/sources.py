@@ -21,10 +21,9 @@ from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.runs import FrameReader
 from torchsim.io.alignment import aligned_readings, has_stored_luma
 from torchsim.io.folders import frame_files
-from torchsim.io.geometry import read_geometry
 from torchsim.io.options import Reading, option
 from torchsim.io.picture import Picture, usual_white
-from torchsim.io.reading import read_picture
+from torchsim.io.reading import read_geometry, read_picture
 
 Runs = Generator[tuple[int, tuple[Picture, Picture] | Exception], None, None]
 """Some frames of an input and of its reference, or what went wrong, after the pair's place in the source."""

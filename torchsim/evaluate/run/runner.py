@@ -26,9 +26,9 @@ from torchsim.evaluate.tables.row_files import check_table_path
 from torchsim.evaluate.tables.standings import Standings
 from torchsim.evaluate.tables.table import ALL, Table, folder_of
 from torchsim.io.folders import describe_skipped
-from torchsim.io.geometry import read_geometry
 from torchsim.io.notes import Notes
 from torchsim.io.picture import Picture
+from torchsim.io.reading import read_geometry
 
 _UNITS = {"mm": "millimetres", "µm": "micrometres", "nm": "nanometres", "m": "metres"}
 

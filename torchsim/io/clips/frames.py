@@ -9,7 +9,7 @@ import numpy as np
 
 from torchsim.core.extras import import_extra
 from torchsim.io.formats import video_frames
-from torchsim.io.formats.orientation import turned_planes
+from torchsim.io.formats.exif import turned_planes
 from torchsim.io.picture import Picture
 
 _PLANAR_RGB = re.compile(r"gbra?p(9|10|12|14|16)le")

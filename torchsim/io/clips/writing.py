@@ -10,9 +10,8 @@ from torchsim.core.files import atomic_write, open_regular
 from torchsim.io.clips import y4m
 from torchsim.io.clips.companions import Companions, names_of_all
 from torchsim.io.clips.frames import Clip, Frame, Planes, import_av, to_encode
-from torchsim.io.formats import video
+from torchsim.io.formats import BY_SUFFIX, video
 from torchsim.io.formats.base import Encoding
-from torchsim.io.formats.registry import BY_SUFFIX
 from torchsim.io.options import Reading
 from torchsim.io.writing import suffix_of
 

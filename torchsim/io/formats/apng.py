@@ -10,7 +10,7 @@ import numpy as np
 
 from torchsim.io.formats import png_chunks
 from torchsim.io.formats.png_chunks import Chunk, Header
-from torchsim.io.metadata.record import Timing
+from torchsim.io.metadata import Timing
 from torchsim.io.picture import Picture
 
 _CLEAR = 1

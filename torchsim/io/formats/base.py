@@ -1,13 +1,25 @@
-"""The record in which a format says all that the rest of `io` needs to know of it."""
+"""What the formats share: the record in which each describes itself, the limit on size, and quiet decoders."""
 
+import logging
+import math
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, BinaryIO, NamedTuple
 
-from torchsim.io.metadata.record import Metadata, Voxel
+from torchsim.io.metadata import Metadata, Voxel
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
+
+MAX_PIXELS = 1 << 29
+"""The most pixels that a file may claim: 537 million, over three times the largest camera sensors."""
+
+
+_most_in_a_frame = ContextVar("most_in_a_frame", default=MAX_PIXELS)
+_LOCK = threading.Lock()
 
 
 class Rank(IntEnum):
@@ -84,3 +96,51 @@ class Format:
 def only_named(name: str) -> Callable[[BinaryIO, Reading], Metadata]:
     """`Format.read_metadata` for a format whose metadata are never carried over."""
     return lambda file, reading: Metadata().losing(name)
+
+
+@contextmanager
+def frames_limited_to(pixels: int) -> Iterator[None]:
+    """Refuse larger frames too, for a job that could not use them once they were decoded."""
+    token = _most_in_a_frame.set(pixels)
+    try:
+        yield
+    finally:
+        _most_in_a_frame.reset(token)
+
+
+def check_size(height: int, width: int, *, frames: int = 1, bands: int = 1) -> None:
+    """Refuse an image that is empty or over the limit. Every frame counts, and every four bands count as a pixel."""
+    if min(height, width, frames, bands) < 1:
+        raise ValueError("it holds no pixels")
+    is_within = height * width * frames * math.ceil(bands / 4) <= MAX_PIXELS
+    if is_within and height * width <= _most_in_a_frame.get():
+        return
+    limit = _most_in_a_frame.get() if is_within else MAX_PIXELS
+    size = f"{height}×{width}"
+    if bands > 4:
+        size += f" in {bands} bands"
+    if frames > 1:
+        size += f" in {frames} frames"
+    raise ValueError(f"it is {size}, over the limit of {limit:,} pixels; split it into smaller files")
+
+
+@contextmanager
+def held_back(logger_name: str) -> Iterator[list[str]]:
+    """Collect the complaints that this thread logs to a library's logger, in place of showing them."""
+    logger = logging.getLogger(logger_name)
+    thread = threading.get_ident()
+    messages: list[str] = []
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        if threading.get_ident() != thread or record.levelno < logging.WARNING:
+            return True
+        messages.append(record.getMessage())
+        return False
+
+    with _LOCK:  # A new list each time, as another thread may be going through the old one.
+        logger.filters = [*logger.filters, is_shown]
+    try:
+        yield messages
+    finally:
+        with _LOCK:
+            logger.filters = [other for other in logger.filters if other is not is_shown]

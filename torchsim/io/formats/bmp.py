@@ -8,11 +8,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from torchsim.io.formats import pillow
-from torchsim.io.formats.base import Format
-from torchsim.io.limits import check_size
-from torchsim.io.metadata import png as png_metadata
-from torchsim.io.metadata.record import Metadata, Resolution
+from torchsim.io.formats import pillow, png
+from torchsim.io.formats.base import Format, check_size
+from torchsim.io.metadata import Metadata, Resolution
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, from_palette
 
@@ -86,7 +84,7 @@ def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
 def _fit_metadata(metadata: Metadata, picture: Picture) -> Metadata:
     """It counts dots to the metre as PNG does, but only with that unit."""
     is_relative = metadata.resolution and not metadata.resolution.is_absolute
-    return metadata.without("resolution") if is_relative else png_metadata.fit(metadata, picture)
+    return metadata.without("resolution") if is_relative else png.fit_metadata(metadata, picture)
 
 
 BMP = Format(

@@ -12,11 +12,10 @@ from typing import BinaryIO
 import numpy as np
 
 from torchsim.io.axes import undeclared_alpha
-from torchsim.io.formats import boxes, pillow
-from torchsim.io.formats.base import Format, Rank, only_named
-from torchsim.io.formats.orientation import upright
-from torchsim.io.limits import check_size
-from torchsim.io.metadata.record import NAMES, Metadata, space_of
+from torchsim.io.formats import containers, pillow
+from torchsim.io.formats.base import Format, Rank, check_size, only_named
+from torchsim.io.formats.exif import upright
+from torchsim.io.metadata import NAMES, Metadata, space_of
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, from_pixels, usual_white
 
@@ -48,7 +47,7 @@ def _read_avif(file: BinaryIO, reading: Reading) -> Picture:
     from PIL.AvifImagePlugin import AvifImageFile
 
     data = file.read()
-    meta = data[boxes.top_boxes(file).get(b"meta", slice(0))]
+    meta = data[containers.top_boxes(file).get(b"meta", slice(0))]
     for size in _properties(meta, b"ispe", 12):
         check_size(*struct.unpack(">4xII", size)[::-1])
     if _properties(meta, b"clap", 32):
@@ -67,7 +66,7 @@ def _avif_metadata(file: BinaryIO, reading: Reading) -> Metadata:
 
     data = file.read()
     image = AvifImageFile(BytesIO(data))
-    tags = re.search(rb"colrnclx(....)", data[boxes.top_boxes(file).get(b"meta", slice(0))], re.DOTALL)
+    tags = re.search(rb"colrnclx(....)", data[containers.top_boxes(file).get(b"meta", slice(0))], re.DOTALL)
     is_tagged = tags is not None and tags[1] not in (b"\0\1\0\x0d", b"\0\2\0\2")  # Those are sRGB and unknown.
     return replace(pillow.metadata_of(image), timing=pillow.timing_of(image, plays=0)).losing(
         *["the colour tags"] * is_tagged
@@ -82,7 +81,7 @@ def _jp2_profile(header: bytes) -> bytes | None:
 def _jp2_metadata(file: BinaryIO, reading: Reading) -> Metadata:
     """The colour profile, and the names of what else it holds."""
     data = file.read()
-    found = {} if data.startswith(_J2K_START) else boxes.top_boxes(file)
+    found = {} if data.startswith(_J2K_START) else containers.top_boxes(file)
     header = data[found.get(b"jp2h", slice(0))]
     signs = {
         NAMES["resolution"]: b"resc" in header or b"resd" in header,
@@ -96,7 +95,7 @@ def _read_jpeg_2000(file: BinaryIO, reading: Reading) -> Picture:
     import imagecodecs
 
     data = file.read()
-    found = {} if data.startswith(_J2K_START) else boxes.top_boxes(file)
+    found = {} if data.startswith(_J2K_START) else containers.top_boxes(file)
     header = data[found.get(b"jp2h", slice(0))]
     profile = _jp2_profile(header)
     if _properties(header, b"colr", 7)[:1] == [_JP2_CMYK] or (profile and space_of(profile) == "CMYK"):
@@ -202,7 +201,7 @@ def _read_jpeg_xl(file: BinaryIO, reading: Reading) -> Picture:
     import imagecodecs
 
     data = file.read()
-    found = {} if data.startswith(_JXL_START) else boxes.top_boxes(file)
+    found = {} if data.startswith(_JXL_START) else containers.top_boxes(file)
     code = found.get(b"jxlc") or found.get(b"jxlp") or slice(0, 0)
     start = code.start + (4 if b"jxlp" in found else 0)
     header = _Bits(data[start + len(_JXL_START) : start + 2048])

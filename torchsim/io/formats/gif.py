@@ -5,10 +5,9 @@ from dataclasses import replace
 from io import BytesIO
 from typing import BinaryIO
 
-from torchsim.io.formats.base import Format
+from torchsim.io.formats.base import Format, check_size
 from torchsim.io.formats.pillow import read_frames, timing_of
-from torchsim.io.limits import check_size
-from torchsim.io.metadata.record import Metadata
+from torchsim.io.metadata import Metadata
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
 

@@ -8,8 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from torchsim.core.extras import import_extra
-from torchsim.io.formats.base import Format, Rank, only_named
-from torchsim.io.limits import check_size
+from torchsim.io.formats.base import Format, Rank, check_size, only_named
 from torchsim.io.options import Reading, option
 from torchsim.io.picture import Picture, from_pixels, join_frames
 

@@ -8,11 +8,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchsim.io.formats import pillow
-from torchsim.io.formats.base import Format
-from torchsim.io.formats.orientation import upright
-from torchsim.io.limits import check_size
-from torchsim.io.metadata.exif import PREFIX
-from torchsim.io.metadata.record import NAMES, Metadata, Resolution
+from torchsim.io.formats.base import Format, check_size
+from torchsim.io.formats.exif import PREFIX, upright
+from torchsim.io.metadata import NAMES, Metadata, Resolution
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
 

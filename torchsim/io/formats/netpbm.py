@@ -8,9 +8,8 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from torchsim.io.formats.base import Format, Rank
-from torchsim.io.limits import check_size
-from torchsim.io.metadata.record import Metadata
+from torchsim.io.formats.base import Format, Rank, check_size
+from torchsim.io.metadata import Metadata
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, join_frames
 

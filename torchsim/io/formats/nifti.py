@@ -13,11 +13,9 @@ import numpy as np
 
 from torchsim.core.extras import import_extra
 from torchsim.io.formats import grids
-from torchsim.io.formats.base import Format, Rank
-from torchsim.io.formats.logs import held_back
+from torchsim.io.formats.base import Format, Rank, check_size, held_back
 from torchsim.io.levels import as_stored
-from torchsim.io.limits import check_size
-from torchsim.io.metadata.record import MILLIMETRES, Metadata, Voxel
+from torchsim.io.metadata import MILLIMETRES, Metadata, Voxel
 from torchsim.io.options import Reading, VoxelGrid
 from torchsim.io.picture import Picture, join_frames
 

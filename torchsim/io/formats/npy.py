@@ -6,8 +6,7 @@ import numpy as np
 
 from torchsim.core.checks import times
 from torchsim.io import axes as array_axes
-from torchsim.io.formats.base import Format
-from torchsim.io.limits import check_size
+from torchsim.io.formats.base import Format, check_size
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, usual_white
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
-from torchsim.io.limits import check_size
-from torchsim.io.metadata.exif import PREFIX
-from torchsim.io.metadata.record import Metadata, Timing
+from torchsim.io.formats.base import check_size
+from torchsim.io.formats.exif import PREFIX
+from torchsim.io.metadata import Metadata, Timing
 from torchsim.io.options import Reading
 from torchsim.io.picture import Palette, Picture, from_pixels, join_frames
 

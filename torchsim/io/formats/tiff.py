@@ -5,15 +5,12 @@ from dataclasses import replace
 from typing import BinaryIO
 
 from torchsim.io import axes as array_axes
-from torchsim.io.formats import orientation, tiff_checks, tiff_samples, tiff_writing
-from torchsim.io.formats.base import Format
-from torchsim.io.formats.logs import held_back
+from torchsim.io.formats import exif, tiff_checks, tiff_metadata, tiff_samples, tiff_writing
+from torchsim.io.formats.base import Format, check_size, held_back
 from torchsim.io.formats.pillow import current_frame
+from torchsim.io.formats.tiff_metadata import voxel_of
 from torchsim.io.formats.tiff_stacks import ORDER, Stack, of_page, opened
-from torchsim.io.limits import check_size
-from torchsim.io.metadata import tiff as tiff_metadata
-from torchsim.io.metadata.record import Voxel
-from torchsim.io.metadata.tiff_layout import voxel_of
+from torchsim.io.metadata import Voxel
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, join_frames, one_frame
 
@@ -48,10 +45,10 @@ def _decode_with_pillow(file: BinaryIO, stack: Stack) -> Picture:
 
 
 def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
-    turn = stack.layout.tags.valueof(orientation.TAG)
+    turn = stack.layout.tags.valueof(exif.TAG)
     if tiff_samples.needs_pillow(stack.layout):
         picture = replace(_decode_with_pillow(file, stack), profile=stack.layout.iccprofile)
-        return orientation.turned_back(picture, turn) if reading.ignore_rotation else picture
+        return exif.turned_back(picture, turn) if reading.ignore_rotation else picture
     frames, channels, samples, height, width = stack.sizes
     array = array_axes.arrange(stack.source.asarray().reshape(stack.shape), stack.axes, ORDER)
     array = array[stack.order] if stack.order else array
@@ -64,7 +61,7 @@ def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
     if is_unexplained and reading.alpha is None and not picture.is_padded:  # OpenCV writes RGBA so.
         picture = picture.noting(array_axes.undeclared_alpha())
     picture = replace(picture, axes=stack.axes if stack.is_array else None, profile=stack.layout.iccprofile)
-    return picture if reading.ignore_rotation else orientation.turned(picture, turn)
+    return picture if reading.ignore_rotation else exif.turned(picture, turn)
 
 
 def _has_a_page_for_each_frame(stack: Stack) -> bool:
@@ -135,6 +132,6 @@ TIFF = Format(
     frames=True,
     keeps_white=lambda picture: (picture.white or 0) + 1 == 2 ** int(picture.white or 0).bit_length(),
     metadata=("profile", "exif", "xmp", "resolution", "voxel", "layout"),
-    fit_metadata=tiff_metadata.fit,
+    fit_metadata=tiff_writing.fit_metadata,
     written_space=lambda picture: "RGB" if picture.is_rgb and picture.bands.shape[1] >= 3 else "grey",
 )

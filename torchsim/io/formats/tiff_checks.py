@@ -5,7 +5,7 @@ import struct
 from typing import Any
 
 from torchsim.io.formats import jpeg
-from torchsim.io.limits import MAX_PIXELS
+from torchsim.io.formats.base import MAX_PIXELS
 
 JPEG = 7
 _LARGEST_SPARE_TILE = 1 << 24

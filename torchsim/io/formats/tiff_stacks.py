@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from torchsim.io import axes as array_axes
-from torchsim.io.formats.logs import held_back
+from torchsim.io.formats.base import held_back
 from torchsim.io.formats.tiff_checks import check_chain
 
 ORDER = "FCSHW"

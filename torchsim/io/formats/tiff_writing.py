@@ -1,13 +1,91 @@
 """Writing TIFF: as the stack that was read, as an OME stack where a voxel's size is known, or as plain pages."""
 
+import struct
 from io import BytesIO
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from torchsim.io.metadata import tiff as tiff_metadata
-from torchsim.io.metadata.record import MILLIMETRES
+from torchsim.io.formats import exif
+from torchsim.io.formats.base import held_back
+from torchsim.io.formats.tiff_metadata import OF_IMAGEJ, XMP, dropped
+from torchsim.io.metadata import MILLIMETRES, Metadata, Resolution
 from torchsim.io.picture import Picture, usual_white
+
+_MOST_CLASSIC_BYTES = 2**32 - 2**26
+_BYTE = 1
+_ASCII = 2
+_SHORT = 3
+_LONG = 4
+_STAND_INS = {exif.CAMERA: exif.CAMERA - 1, exif.PLACE: exif.PLACE + 1}
+"""tifffile writes no directories, so unassigned tags hold their places in the order."""
+
+
+def _is_big(picture: Picture) -> bool:
+    """Whether the picture needs a BigTIFF."""
+    return picture.bands.nbytes + (0 if picture.alpha is None else picture.alpha.nbytes) > _MOST_CLASSIC_BYTES
+
+
+def fit_metadata(metadata: Metadata, picture: Picture) -> Metadata:
+    """Without the tags that would mislead or cannot be written."""
+    if metadata.resolution and max(metadata.resolution[:2]) >= 2**32:
+        metadata = metadata.without("resolution")
+    is_packed = picture.white not in (None, usual_white(picture.bands.dtype))
+    is_wide = picture.bands.dtype.str[1:] in ("i8", "u8")
+    if metadata.layout is None and (picture.is_rgb or is_packed or is_wide or picture.alpha is not None):
+        metadata = metadata.without("voxel")  # Only OME could give it, which is not written for these.
+    if metadata.layout is None and OF_IMAGEJ in metadata.native:
+        metadata = dropped(metadata, OF_IMAGEJ)
+    try:
+        tags = exif.as_tags(metadata.exif) if metadata.exif else {}
+    except ValueError:
+        return metadata.without("exif", "the damaged EXIF data")
+    return metadata.without("exif") if _is_big(picture) and tags.keys() & _STAND_INS else metadata
+
+
+def _text(value: Any) -> bytes:
+    return value if isinstance(value, bytes) else str(value).encode()
+
+
+def _options_of(metadata: Metadata) -> tuple[dict[str, Any], dict[int, Any]]:
+    """tifffile's keywords for the first page, and the directories that `_with_directories` must then add."""
+    tags = exif.as_tags(metadata.exif) if metadata.exif else {}
+    directories = {code: tags.pop(code) for code in _STAND_INS if code in tags}
+    extras = [*metadata.native_parts, *((_STAND_INS[code], _LONG, 1, 0, True) for code in directories)]
+    options: dict[str, Any] = {}
+    for code, value in tags.items():
+        if code in (exif.DESCRIPTION, 305):
+            options["description" if code == exif.DESCRIPTION else "software"] = _text(value)
+        elif code == exif.TAG:
+            extras.append((code, _SHORT, 1, value, True))
+        else:
+            extras.append((code, _ASCII, 0, _text(value), True))
+    if metadata.profile:
+        options["iccprofile"] = metadata.profile
+    if metadata.xmp:
+        extras.append((XMP, _BYTE, len(metadata.xmp), metadata.xmp, True))
+    return options | {"extratags": extras}, directories
+
+
+def _resolution_options(resolution: Resolution | None) -> dict[str, Any]:
+    """tifffile's keywords for every page."""
+    if resolution is None:
+        return {}
+    return {"resolution": resolution[:2], "resolutionunit": "INCH" if resolution.is_absolute else "NONE"}
+
+
+def _with_directories(written: bytes, directories: dict[int, Any]) -> bytearray:
+    """A classic TIFF with the EXIF directories appended, and the tags that stood in for them pointing there."""
+    import tifffile
+
+    data = bytearray(written)
+    with held_back("tifffile"), tifffile.TiffFile(BytesIO(written)) as tiff:
+        for code, tags in directories.items():
+            data += bytes(len(data) % 2)
+            place = tiff.pages.first.tags[_STAND_INS[code]].offset
+            struct.pack_into(f"{tiff.byteorder}HHII", data, place, code, _LONG, 1, len(data))
+            data += exif.directory(code, tags, tiff.byteorder, start=len(data))
+    return data
 
 
 def _sample_options(picture: Picture, count: int, *, is_planar: bool = False) -> dict[str, Any]:
@@ -22,7 +100,7 @@ def _sample_options(picture: Picture, count: int, *, is_planar: bool = False) ->
         options["bitspersample"] = int(picture.white).bit_length()
     else:
         options["compression"] = "zlib"
-    return options | tiff_metadata.resolution_options(picture.metadata.resolution)
+    return options | _resolution_options(picture.metadata.resolution)
 
 
 def _write_pages(writer: Any, picture: Picture, first: dict[str, Any]) -> None:
@@ -61,17 +139,15 @@ def write(file: BinaryIO, picture: Picture) -> None:
     import tifffile
 
     metadata = picture.metadata
-    first, directories = tiff_metadata.options_of(metadata)
+    first, directories = _options_of(metadata)
     is_ome = metadata.layout is None and metadata.voxel is not None
     write_with = _write_as_read if metadata.layout else _write_ome if is_ome else _write_pages
     target = BytesIO() if directories else file
-    with tifffile.TiffWriter(
-        target, bigtiff=tiff_metadata.is_big(picture), byteorder=metadata.byte_order, ome=is_ome
-    ) as writer:
+    with tifffile.TiffWriter(target, bigtiff=_is_big(picture), byteorder=metadata.byte_order, ome=is_ome) as writer:
         try:
             write_with(writer, picture, first)
         except NotImplementedError as error:
             raise ValueError("this imagecodecs cannot pack a TIFF's bits; upgrade it, or write .pam") from error
     if directories:
         assert isinstance(target, BytesIO)
-        file.write(tiff_metadata.with_directories(target.getvalue(), directories))
+        file.write(_with_directories(target.getvalue(), directories))

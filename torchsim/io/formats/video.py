@@ -10,11 +10,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchsim.core.extras import MissingExtraError, import_extra
-from torchsim.io.formats import boxes, video_frames
-from torchsim.io.formats.base import Encoding, Format, Rank, only_named
-from torchsim.io.formats.orientation import turned
-from torchsim.io.formats.video_checks import check_matroska, checked_packets
-from torchsim.io.limits import check_size
+from torchsim.io.formats import video_frames
+from torchsim.io.formats.base import Encoding, Format, Rank, check_size, only_named
+from torchsim.io.formats.containers import check_matroska, check_riff, checked_packets, top_boxes
+from torchsim.io.formats.exif import turned
 from torchsim.io.options import Reading, option, parse_raw
 from torchsim.io.picture import Picture, join_frames
 
@@ -82,7 +81,7 @@ def opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
         if name is None:
             raise ValueError(f"{_UNKNOWN}; more kinds of video need PyAV (pip install av)") from None
         raise
-    check_length = {"mov": boxes.top_boxes, "avi": boxes.check_riff, "matroska": check_matroska}.get(name or "")
+    check_length = {"mov": top_boxes, "avi": check_riff, "matroska": check_matroska}.get(name or "")
     if check_length:
         check_length(file)
     options = _raw_options(reading) if name == "rawvideo" else {}

@@ -7,10 +7,9 @@ from io import BytesIO
 from typing import BinaryIO
 
 from torchsim.io.formats import pillow
-from torchsim.io.formats.base import Format
-from torchsim.io.formats.orientation import upright
-from torchsim.io.limits import check_size
-from torchsim.io.metadata.record import Metadata
+from torchsim.io.formats.base import Format, check_size
+from torchsim.io.formats.exif import upright
+from torchsim.io.metadata import Metadata
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, from_pixels
 

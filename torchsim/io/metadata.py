@@ -62,7 +62,7 @@ class Metadata:
         resolution: How large it is printed.
         voxel: How large it was.
         timing: How it is played.
-        layout: How a TIFF stack lies in its pages, as a `tiff_layout.StackLayout`.
+        layout: How a TIFF stack lies in its pages, as a `tiff_metadata.StackLayout`.
         header: The header of a NIfTI file, as nibabel gives it.
         quantisation: A JPEG's tables of steps, with that of luma first.
         no_data: The sample that marks a GeoTIFF's holes.

@@ -1,13 +1,17 @@
-"""How the stack of an ImageJ, OME or tifffile TIFF lies in its pages, so that its own description stays true."""
+"""What a TIFF says beside its samples: its tags, and how an ImageJ, OME or tifffile stack lies in its pages."""
 
 import re
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from torchsim.io import axes as array_axes
-from torchsim.io.formats.tiff_stacks import ORDER, Stack
-from torchsim.io.metadata.record import MILLIMETRES, Voxel
+from torchsim.io.formats import exif
+from torchsim.io.formats.base import held_back
+from torchsim.io.formats.tiff_stacks import ORDER, Stack, opened
+from torchsim.io.metadata import MILLIMETRES, NAMES, Metadata, Resolution, Voxel
+from torchsim.io.options import Reading
 from torchsim.io.picture import Picture
 
 _SYMBOLS = {symbol.lower(): symbol for symbol in MILLIMETRES} | {"meter": "m", "inch": "in"}
@@ -15,6 +19,22 @@ _SYMBOLS |= dict.fromkeys(("um", "μm", "\\u00b5m", "&#181;m", "micron", "micron
 _FILE_IDENTITY = re.compile(rb"""<(\w+:)?UUID\b[^>]*?(/>|>[^<]*</(\w+:)?UUID>)|\sUUID=("[^"]*"|'[^']*')""")
 _PALETTE = 3
 _MOST_STEP_OF_A_RAMP = 16 * 256
+_PROFILE = 34675
+XMP = 700
+_NO_DATA = 42113
+_INCHES = {2: 1.0, 3: 1 / 2.54, 4: 1 / 25.4, 5: 1 / 25400}  # Of each unit of resolution.
+_OF_PIXELS = {*range(254, 267), 273, *range(277, 285), 292, 293, 296, 297, 317, 320, *range(322, 326), 332}
+_OF_PIXELS |= {*range(338, 342), 347, *range(512, 533), 32997, 32998}
+_READ = {*_OF_PIXELS, *exif.TEXTS, exif.DESCRIPTION, exif.CAMERA, exif.PLACE, exif.TAG, _PROFILE, XMP}
+OF_IMAGEJ = "ImageJ's labels, colours and overlays"
+_OF_MAPS = "the GeoTIFF tags"
+_NATIVE = {
+    **dict.fromkeys((50838, 50839), OF_IMAGEJ),
+    **dict.fromkeys((33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113), _OF_MAPS),
+    **dict.fromkeys((269, 285, 286, 287), "the TIFF's names and position"),
+    **dict.fromkeys((301, 318, 319), "the TIFF's colour tags"),
+    33723: "the IPTC data",
+}
 
 
 class StackLayout(NamedTuple):
@@ -72,7 +92,7 @@ def _ramp(page: Any) -> np.ndarray | None:
     return colours if np.abs(np.diff(colours.astype(int))).max() <= _MOST_STEP_OF_A_RAMP else None
 
 
-def layout_of(tiff: Any, stacks: list[Stack], description: bytes) -> StackLayout | None:
+def _layout_of(tiff: Any, stacks: list[Stack], description: bytes) -> StackLayout | None:
     """None unless the description tells of just these stacks."""
     kind = tiff.series[0].kind
     page = stacks[0].layout
@@ -122,3 +142,63 @@ def voxel_of(tiff: Any) -> Voxel | None:
     scales = {name: MILLIMETRES[symbol] / MILLIMETRES[unit] for name, symbol in _SYMBOLS.items()}
     width, height, depth = (abs(size or 0) * scales.get(name.lower(), 0) for size, name in sides)
     return Voxel(width, height, depth or None, unit) if width and height else None
+
+
+def _stored(file: BinaryIO, tag: Any) -> bytes:
+    file.seek(tag.valueoffset)
+    return file.read(tag.valuebytecount)
+
+
+def _resolution(page: Any) -> Resolution | None:
+    across, down = page.resolution
+    inches = _INCHES.get(page.resolutionunit)
+    if 282 not in page.tags or (inches is None and across == down == 1):
+        return None
+    return Resolution(across / (inches or 1), down / (inches or 1), is_absolute=inches is not None)
+
+
+def _no_data(page: Any) -> float | None:
+    try:
+        return float(page.tags[_NO_DATA].value.replace(",", "."))
+    except (KeyError, AttributeError, ValueError):
+        return None
+
+
+def _tags(file: BinaryIO, page: Any) -> Metadata:
+    native: dict[str, list[tuple[Any, ...]]] = {}
+    lost = []
+    for tag in page.tags.values():
+        if tag.code in _NATIVE:
+            copy = tag.code, int(tag.dtype), tag.count, _stored(file, tag), True
+            native.setdefault(_NATIVE[tag.code], []).append(copy)
+        elif tag.code not in _READ:
+            lost.append("the TIFF's smaller copies" if tag.name == "SubIFDs" else f"the TIFF tag {tag.name}")
+    profile, xmp = (_stored(file, page.tags[code]) if code in page.tags else None for code in (_PROFILE, XMP))
+    return Metadata(profile=profile, xmp=xmp, resolution=_resolution(page), home="TIFF", native=native).losing(*lost)
+
+
+def read(file: BinaryIO, reading: Reading) -> Metadata:
+    """The tags of the first page, and how the stacks lie."""
+    with held_back("tifffile"), opened(file, reading.axes) as (tiff, stacks, _):
+        page = tiff.pages.first
+        tag = page.tags.get(exif.DESCRIPTION)
+        layout = _layout_of(tiff, stacks, _stored(file, tag).rstrip(b"\0")) if tag else None
+        metadata = replace(_tags(file, page), voxel=voxel_of(tiff), no_data=_no_data(page), byte_order=tiff.byteorder)
+        is_described = tiff.series[0].kind not in ("generic", "uniform") or tiff.is_imagej or tiff.is_ome
+        if is_described and layout is None:
+            metadata = metadata.losing(NAMES["layout"])
+        has_exif = any(code in page.tags for code in {*exif.TEXTS, exif.CAMERA, exif.PLACE, exif.TAG} - {305})
+        is_turned = page.tags.valueof(exif.TAG, 1) != 1
+    metadata = replace(metadata, layout=layout)
+    if is_turned and _OF_MAPS in metadata.native:
+        metadata = dropped(metadata, _OF_MAPS)
+    if not has_exif and (is_described or tag is None):
+        return metadata
+    try:
+        return replace(metadata, exif=exif.of_tiff(file, with_description=not is_described))
+    except ValueError:
+        return metadata.losing(NAMES["exif"])
+
+
+def dropped(metadata: Metadata, name: str) -> Metadata:
+    return replace(metadata, native={key: tags for key, tags in metadata.native.items() if key != name}).losing(name)

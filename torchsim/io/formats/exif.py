@@ -1,4 +1,4 @@
-"""EXIF and XMP data for pixels that have been turned upright, and EXIF data as the tags of a TIFF."""
+"""EXIF and XMP data: turning a picture as they say, marking them upright afterwards, and EXIF as the tags of a TIFF."""
 
 import re
 import struct
@@ -8,9 +8,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, BinaryIO
 
-from torchsim.io.formats.orientation import TAG
-from torchsim.io.metadata.record import Metadata
+import numpy as np
 
+from torchsim.io.metadata import Metadata
+from torchsim.io.options import Reading
+from torchsim.io.picture import Picture
+
+TAG = 274
 PREFIX = b"Exif\0\0"
 CAMERA, PLACE = 34665, 34853
 """The tags that point to directories of their own."""
@@ -22,6 +26,50 @@ _INTEROPERABILITY = 40965
 _ACROSS_AND_DOWN = ((256, 257), (282, 283), (40962, 40963), (41486, 41487))
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))(\d)""")
 _SHORT = 3
+
+
+def turned_planes(planes: np.ndarray, orientation: object) -> np.ndarray:
+    """An array whose last two axes are a picture's, upright."""
+    if orientation in (5, 6, 7, 8):
+        planes = planes.swapaxes(-2, -1)
+    if orientation in (3, 4, 7, 8):
+        planes = planes[..., ::-1, :]
+    if orientation in (2, 3, 6, 7):
+        planes = planes[..., ::-1]
+    return planes
+
+
+def turned(picture: Picture, orientation: object) -> Picture:
+    """The picture upright. An orientation that is not one of 2 to 8 leaves it as it is."""
+    palette = picture.palette
+    return replace(
+        picture,
+        bands=turned_planes(picture.bands, orientation),
+        alpha=None if picture.alpha is None else turned_planes(picture.alpha, orientation),
+        palette=palette and palette._replace(indices=turned_planes(palette.indices, orientation)),
+    )
+
+
+def turned_back(picture: Picture, orientation: object) -> Picture:
+    """The inverse of `turned`."""
+    is_quarter_turn = orientation in (6, 8)  # Those undo each other, and the rest undo themselves.
+    opposite = 8 if orientation == 6 else 6
+    return turned(picture, opposite if is_quarter_turn else orientation)
+
+
+def upright(picture: Picture, metadata: dict[Any, Any], reading: Reading) -> Picture:
+    """The picture turned as `metadata` says, which has the keys of a Pillow image's `info`."""
+    if not metadata or reading.ignore_rotation:
+        return picture
+    from PIL import Image
+
+    holder = Image.Image()
+    holder.info = metadata
+    try:
+        orientation = holder.getexif().get(TAG)
+    except Exception:  # On damaged data the parser raises nearly every kind of error, and the pixels are still good.
+        return picture.noting("the EXIF data are damaged, so no rotation was applied")
+    return turned(picture, orientation)
 
 
 @contextmanager
@@ -75,7 +123,7 @@ def _upright_exif(exif: bytes) -> tuple[bytes, int | None, bool]:
     return bytes(data), orientation, has_thumbnail
 
 
-def upright(metadata: Metadata) -> Metadata:
+def upright_metadata(metadata: Metadata) -> Metadata:
     """The metadata of a picture that the reader has turned, so that no viewer turns it again."""
     orientation = None
     if metadata.exif:

@@ -1,1 +1,0 @@
-"""What a file says beside its samples. It is read only by commands that write the picture back."""
