@@ -51,20 +51,24 @@ def own_saved_tensors() -> AbstractContextManager[Any]:
     return saved_tensors_hooks(Tensor.detach, lambda tensor: tensor) if allows_saved_tensor_hooks() else nullcontext()
 
 
-def _gradients(result: Tensor, tensors: Any, needed: Any, grad_output: Tensor) -> list[Tensor | None]:
-    if not result.requires_grad:
+def _gradients(results: Any, tensors: Any, needed: Any, grad_outputs: Any) -> list[Tensor | None]:
+    pairs = [(results, grad_outputs)] if isinstance(results, Tensor) else zip(results, grad_outputs, strict=True)
+    used = [(result, grad) for result, grad in pairs if grad is not None and result.requires_grad]
+    if not used:
         return [None] * len(tensors)
+    outputs, given = zip(*used, strict=True)
     wanted = [tensor for tensor, need in zip(tensors, needed, strict=True) if need]
-    with full_precision(grad_output):  # `backward()` may be called inside autocast, which would round its products.
-        found = torch.autograd.grad(
-            result, wanted, grad_output, create_graph=torch.is_grad_enabled(), allow_unused=True
-        )
+    with full_precision(given[0]):  # `backward()` may be called inside autocast, which would round its products.
+        found = torch.autograd.grad(outputs, wanted, given, create_graph=torch.is_grad_enabled(), allow_unused=True)
     grads = iter(found)
     return [next(grads) if need else None for need in needed]
 
 
-def vjp(function: Callable[..., Tensor], tensors: Any, needed: Any, grad_output: Tensor) -> list[Tensor | None]:
-    """Inside a backward, run `function` again to find the gradients that are `needed`."""
+def vjp(function: Callable[..., Any], tensors: Any, needed: Any, grad_output: Any) -> list[Tensor | None]:
+    """Inside a backward, run `function` again to find the gradients that are `needed`.
+
+    If it gives several tensors, `grad_output` has a gradient or None for each.
+    """
     stay_in_graph = torch.is_grad_enabled() or transforms_active()  # A transform forbids making new leaves.
     with torch.enable_grad():
         # A view tells two arguments apart when they are one tensor.
@@ -74,6 +78,12 @@ def vjp(function: Callable[..., Tensor], tensors: Any, needed: Any, grad_output:
         ]
         result = function(*tensors)
     return _gradients(result, tensors, needed, grad_output)
+
+
+def needed_gradients(gradients: Sequence[Tensor | None], tensors: Sequence[Tensor], needed: Any) -> list[Tensor]:
+    """The results of a backward op from those of `vjp`, with zeros for a tensor that played no part."""
+    triples = zip(gradients, tensors, needed, strict=True)
+    return [torch.zeros_like(tensor) if grad is None else grad for grad, tensor, need in triples if need]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsim.core.backends import backend
 from torchsim.core.internals import is_batched, transforms_active
-from torchsim.core.tiling import vjp
+from torchsim.core.tiling import needed_gradients, vjp
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.schema import LIBRARY
@@ -108,9 +108,7 @@ class DifferentiableOperation(Operation):
 
     def _define_backward(self, *args: Any) -> list[Tensor]:
         tensors, needed, settings = self._inputs(args)
-        grads = self._backward_by_definition(args[0], tensors, needed, settings)
-        filled = [torch.zeros_like(t) if grad is None else grad for t, grad in zip(tensors, grads, strict=True)]
-        return only_needed(filled, needed)
+        return needed_gradients(self._backward_by_definition(args[0], tensors, needed, settings), tensors, needed)
 
     def _empty_gradients(self, *args: Any) -> list[Tensor]:
         tensors, needed, _ = self._inputs(args)

@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.backends import backend
-from torchsim.core.internals import transforms_active
-from torchsim.core.numerics import full_precision
+from torchsim.core.tiling import needed_gradients, vjp
 from torchsim.kernels.devices import Triton, uses_triton
 from torchsim.kernels.differentiable import needs_definition
 from torchsim.kernels.operation import Operation
@@ -48,28 +47,10 @@ class Derivation(NamedTuple):
         return [found] if isinstance(found, Tensor) else list(found)
 
     def _gradients(self, tensors: Sequence[Tensor], grad_outputs: Sequence[Tensor], numbers: Any) -> list[Tensor]:
-        stays_in_graph = torch.is_grad_enabled() or transforms_active()
-        with torch.enable_grad():
-            inputs = [
-                tensor.view_as(tensor) if stays_in_graph else tensor.detach().requires_grad_(need)
-                for tensor, need in zip(tensors, self.needed, strict=True)
-            ]
-            found = Derivation(self.function, self.options).results(inputs, numbers)
-        outputs_used = [result for result, is_given in zip(found, self.given, strict=True) if is_given]
-        pairs = [
-            (result, grad_output)
-            for result, grad_output in zip(outputs_used, grad_outputs, strict=True)
-            if result.requires_grad
-        ]
-        wanted = [tensor for tensor, need in zip(inputs, self.needed, strict=True) if need]
-        if not pairs:
-            return [torch.zeros_like(tensor) for tensor in wanted]
-        outputs, slopes = zip(*pairs, strict=True)
-        with full_precision(wanted[0]):
-            gradients = torch.autograd.grad(
-                outputs, wanted, slopes, create_graph=stays_in_graph, materialize_grads=True
-            )
-        return list(gradients)
+        forward, present = Derivation(self.function, self.options), iter(grad_outputs)
+        spread = [next(present) if is_given else None for is_given in self.given]
+        gradients = vjp(lambda *inputs: forward.results(inputs, numbers), tensors, self.needed, spread)
+        return needed_gradients(gradients, tensors, self.needed)
 
 
 DERIVATIONS: list[Derivation] = []

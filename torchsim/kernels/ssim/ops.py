@@ -44,14 +44,9 @@ def _by_definition(ctx: Any, grad_outputs: Sequence[Tensor | None]) -> list[Tens
     """The gradients of x and y, from the gradients of the values and of the two halves, if there are any."""
     x, y, mask, spans = ctx.saved_tensors[:4]
     options = ctx.options
-
-    def outputs(x: Tensor, y: Tensor) -> Tensor:
-        found = operation_for(options).definition(x, y, mask, spans, options)
-        parts = zip(found if contract.gives_halves(options) else (found,), grad_outputs, strict=True)
-        return torch.cat([part.reshape(-1) for part, given in parts if given is not None])
-
-    grad_output = torch.cat([given.reshape(-1) for given in grad_outputs if given is not None])
-    return vjp(outputs, (x, y), ctx.needs_input_grad[:2], grad_output)
+    definition = operation_for(options).definition
+    given = grad_outputs if contract.gives_halves(options) else grad_outputs[0]
+    return vjp(lambda x, y: definition(x, y, mask, spans, options), (x, y), ctx.needs_input_grad[:2], given)
 
 
 def _spread(coarse: Tensor, sides: Sequence[int], downsample: str | None) -> Tensor:
