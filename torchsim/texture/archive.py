@@ -27,16 +27,15 @@ class Archive(NamedTuple):
 
 
 def write_archive(path: str | os.PathLike[str], archive: Archive) -> None:
-    """Write the file atomically. It is version 1, which older releases open, unless it needs more."""
+    """Write the file atomically."""
     header = {
         "format": _FORMAT,
-        "version": 1,
+        "version": _VERSIONS[-1],
         "metric": archive.metric,
         "options": archive.options,
         "keys": archive.keys,
+        "downsample": archive.downsample,
     }
-    if archive.downsample > 1 or archive.whitening is not None:
-        header |= {"version": 2, "downsample": archive.downsample}
     arrays: dict[str, Any] = {"features": archive.features}
     if archive.whitening is not None:
         arrays["whitening"] = archive.whitening
