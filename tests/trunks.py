@@ -32,12 +32,12 @@ def file_of(net, home=FOLDER):
 
 
 def are_fetched():
-    return all(file_of(net).is_file() for net in NETWORKS)
+    return all(file_of(net).is_file() for net in ARCHIVES)
 
 
 def save(net, kernels_and_biases, home):
     state = {}
-    for layer, (kernel, bias) in zip(NETWORKS[net].layers(), kernels_and_biases, strict=True):
+    for layer, (kernel, bias) in zip(NETWORKS[net].layers, kernels_and_biases, strict=True):
         state |= {f"features.{layer.index}.weight": kernel, f"features.{layer.index}.bias": bias}
     file_of(net, home).parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(file_of(net, home)) as file:
@@ -53,7 +53,7 @@ def save_random(home):
         return kernel * (2 / kernel[0].numel()) ** 0.5, 0.1 * torch.randn(layer.outputs, generator=generator)
 
     for net, network in NETWORKS.items():
-        save(net, map(drawn, network.layers()), home)
+        save(net, map(drawn, network.layers), home)
 
 
 def _download(net, folder):

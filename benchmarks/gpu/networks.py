@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from functools import cache, partial
 from unittest import mock
 
+import torch
+
 import torchsim
 from benchmarks.gpu.rows import Peer, Row, step
 from benchmarks.gpu.structural import BATCH, FULL_HD
@@ -23,21 +25,30 @@ def random_trunks(bench):
         yield
 
 
-def _lpips(bench, pair, net):
-    model = cache(lambda: authors.authors_lpips(net).to(bench.device))
-    peers = {"lpips": lambda x, y: model()(x, y, normalize=True).mean()}
-    yield step(f"LPIPSLoss, {net}", losses.LPIPSLoss(net=net), pair, peers)
-    yield Row(f"lpips, {net}", partial(torchsim.lpips, net=net), pair, peers)
+def _peer(bench, build, **options):
+    """A model that is made on its first call."""
+    model = cache(lambda: build().to(bench.device))
+    return lambda x, y: model()(x, y, **options).mean()
+
+
+def _steps(bench, name, loss, pair, peers):
+    """A step in float32, and one under autocast beside the same peers in float32."""
+    yield step(name, loss, pair, peers)
+    yield step(f"{name}, bfloat16", torch.autocast(bench.device.type, torch.bfloat16)(loss), pair, peers)
 
 
 def rows(bench):
-    dists = cache(lambda: authors.authors_dists().to(bench.device))
-    peers = {"DISTS-pytorch": lambda x, y: dists()(x, y, require_grad=x.requires_grad).mean()}
     with random_trunks(bench):
         for shape in (BATCH, FULL_HD):
             pair = bench.images(*shape, least=32)
             for net in ("alex", "vgg"):
-                yield from _lpips(bench, pair, net)
-            yield step("DISTSLoss", losses.DISTSLoss(), pair, peers)
+                peers = {"lpips": _peer(bench, lambda net=net: authors.authors_lpips(net), normalize=True)}
+                yield from _steps(bench, f"LPIPSLoss, {net}", losses.LPIPSLoss(net=net), pair, peers)
+                yield Row(f"lpips, {net}", partial(torchsim.lpips, net=net), pair, peers)
+            peers = {"DISTS-pytorch": _peer(bench, lambda: authors.authors_dists(), require_grad=True)}
+            yield from _steps(bench, "DISTSLoss", losses.DISTSLoss(), pair, peers)
             yield Row("dists", torchsim.dists, pair, peers)
-            yield step("WassersteinDistortionLoss", losses.WassersteinDistortionLoss(), bench.images(*shape, least=64))
+            peers = {"plain torch": _peer(bench, lambda: authors.PlainVGGLoss())}
+            yield from _steps(bench, "VGGLoss", losses.VGGLoss(), pair, peers)
+            pair = bench.images(*shape, least=64)
+            yield from _steps(bench, "WassersteinDistortionLoss", losses.WassersteinDistortionLoss(), pair, {})

@@ -47,7 +47,7 @@ def test_a_step_of_every_loss_is_timed_and_one_that_fails_is_reported(command, m
     monkeypatch.setattr(doctor, "timed_shape", lambda device: (1, 3, 161, 161))
     (cpu,) = json.loads(command("doctor", "--device", "cpu", "--json"))["devices"]
     timed = {step["name"] for step in cpu["steps"] if step["seconds"] > 0}
-    need_weights = {"LPIPSLoss", "DISTSLoss", "WassersteinDistortionLoss"}
+    need_weights = {"LPIPSLoss", "DISTSLoss", "VGGLoss", "WassersteinDistortionLoss"}
     assert {name for name in torchsim.losses.__all__ if name.endswith("Loss")} - timed == {"Loss", *need_weights}
     monkeypatch.setattr(doctor, "timed_shape", lambda device: (1, 3, 60, 60))  # Too small for MS-SSIM alone.
     assert "1 of the checks failed" in command("doctor", "--device", "cpu", code=1)

@@ -11,10 +11,8 @@ from hypothesis import strategies as st
 import torchsim
 from tests.helpers import all_close, close, gradients, noisy_pair, photograph
 from tests.perceptual.peers import authors_dists, authors_lpips
-from tests.test_devices import TF32
 from torchsim import losses, perceptual
-from torchsim.core import numerics
-from torchsim.perceptual import structure, trunks
+from torchsim.perceptual import structure
 from torchsim.perceptual.networks import NETWORKS
 from torchsim.transforms import tiles
 
@@ -107,8 +105,10 @@ def in_small_tiles(monkeypatch):
         (lambda x, y: torchsim.lpips(x, y, mask=torch.arange(300).expand(300, 300) % 50), (300, 300)),
         (partial(torchsim.lpips, net="vgg"), (17, 403)),
         (torchsim.dists, (451, 9)),
+        (lambda x, y: losses.VGGLoss(layers=["relu1_1", "conv5_4"])(x, y), (17, 419)),
+        (lambda x, y: losses.VGGLoss(layers=["conv2_1", "relu3_2"], style_weight=50)(x, y), (411, 9)),
     ],
-    ids=["alex", "map", "mask", "vgg", "dists"],
+    ids=["alex", "map", "mask", "vgg", "dists", "VGGLoss", "style"],
 )
 def test_tiles_are_exact(function, size, monkeypatch):
     x, y = noisy_pair(1, 3, *size, dtype=torch.float64)
@@ -138,22 +138,6 @@ def test_a_targets_features_are_found_once():
     fixed = losses.LPIPSLoss().with_target(y)
     assert count_convolutions(lambda: fixed(x)) == 5
     assert count_convolutions(lambda: torchsim.pairwise("lpips", x[:3], y)) == 5 * (3 + 1)
-
-
-def test_scores_are_exact_under_tf32(monkeypatch):
-    x, y = spoilt(40, 40)
-    expected = perceptual.lpips_map(x, y)
-
-    class Convolutions(TF32):
-        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-            is_convolution = op.overloadpacket is torch.ops.aten.convolution
-            return super().__torch_dispatch__(op, types, args, kwargs) if is_convolution else op(*args, **kwargs or {})
-
-    with Convolutions():
-        assert (perceptual.lpips_map(x, y) - expected).abs().max() > 2e-6
-        monkeypatch.setattr(trunks, "may_lose_bits", lambda *_, **__: True)
-        monkeypatch.setattr(trunks, "bilinear", lambda product, *pair, **_: numerics._split_products(product, *pair))
-        close(perceptual.lpips_map(x, y), expected, 2e-7)
 
 
 @pytest.mark.parametrize("name", ["lpips", "dists", "flip"])

@@ -16,6 +16,8 @@ from tests.ptx.machine import emulated_gpu
 from torchsim import affine, bilevel, denoise, losses, texture
 from torchsim.denoise.groups import Grouping, Stacking, find_groups, regress
 from torchsim.denoise.noise_model import photons_of
+from torchsim.kernels.networks import ops as layers
+from torchsim.perceptual import heads, wasserstein_distortion
 from torchsim.texture.artefacts import roughness
 from torchsim.texture.patterns import pattern_shares
 from torchsim.texture.slabs import projected_slabs
@@ -82,6 +84,36 @@ def distances(x, _, share, spacing):
     return bilevel.distance_transform(mask.to(x), spacing)
 
 
+def on_features(function, *options, dtype=None):
+    """A function of two maps of (N, H, W, C) features. Their values are exact in a half `dtype`, which kernels get."""
+
+    def call(*images):
+        features = [in_steps(image, 64).permute(0, 2, 3, 1) for image in images]
+        is_cast = dtype is not None and images[0].dtype == torch.float32
+        return function(*[each.to(dtype) if is_cast else each for each in features], *options)
+
+    return call
+
+
+def lpips_head(x, y):
+    return heads.distances(x, y[:1], "lpips", torch.linspace(0, 1, x.shape[3]).to(torch.result_type(x, torch.ones(1))))
+
+
+def largest(x, y):
+    """Many are tied, and many below 0."""
+    return layers.max_pool(in_steps(x, 4) - in_steps(y, 4), layers.MaxPooling(relu=True))
+
+
+def l2_pool(x, y):
+    return layers.local_moments(x - y, layers.Pooling(blur=True, downsample="stride", means=False, squares=True))
+
+
+def split_convolution(x, y):
+    kernel = in_steps(torch.arange(4 * 9 * 5).to(x).sin().view(4, 3, 3, 5), 64)
+    parts = kernel if x.dtype == torch.float64 else torch.stack([kernel, kernel, 0 * kernel], -1).flatten(3)
+    return layers.convolution(x / (1 + y), parts, kernel[:, 0, 0, 0].clone(), layers.Convolution(padding=1, relu=True))
+
+
 CASES = {
     "SSIM": Case(torchsim.ssim, (2, 1, 27, 71)),
     "SSIM, mask": Case(lambda x, y: torchsim.ssim(x, y, window_size=4, border="reflect", mask=y > 0.3), (1, 2, 7, 67)),
@@ -134,6 +166,17 @@ CASES = {
     "Distances": Case(partial(distances, share=0.004, spacing=(1.3, 0.7)), (2, 1, 19, 75), trains=False),
     "Distances, volume": Case(partial(distances, share=0.05, spacing=(3, 1, 2)), (1, 2, 5, 11, 13), trains=False),
     "Noise model": Case(noise_model, (2, 3, 43, 47)),
+    "LPIPS's head": Case(on_features(lpips_head), (2, 24, 7, 9)),
+    "LPIPS's head, bfloat16": Case(on_features(lpips_head, dtype=torch.bfloat16), (1, 64, 5, 7), tolerance=1e-2),
+    "VGG's head": Case(on_features(heads.distances, "l1", dtype=torch.float16), (2, 64, 5, 9), tolerance=2e-3),
+    "DISTS's head": Case(on_features(heads.channel_moments), (2, 136, 13, 11)),
+    "DISTS's head, RGB": Case(on_features(heads.channel_moments), (2, 3, 13, 11)),
+    "DISTS's pooling": Case(on_features(l2_pool), (2, 8, 13, 10)),
+    "Max pooling": Case(on_features(largest, dtype=torch.bfloat16), (2, 8, 7, 11), tolerance=1e-2),
+    "Split convolution": Case(on_features(split_convolution), (2, 5, 13, 11), tolerance=2e-6),
+    "Wasserstein distortion": Case(
+        partial(wasserstein_distortion, sigma=6, net=lambda images: images), (2, 8, 13, 18), tolerance=1e-3
+    ),
     "Slabs": Case(slabs, (2, 5, 35, 39)),
     "Regression": Case(partial(one_pass, members=5), (2, 2, 7, 9), is_deterministic=False),
     "Regression, large groups": Case(partial(one_pass, members=41), (1, 1, 9, 11), is_deterministic=False),

@@ -9,7 +9,8 @@ from torchsim import metrics
 from torchsim.core.checks import check_choice
 from torchsim.losses.base import FixedTarget, Loss
 from torchsim.losses.bilevel import APEGHLoss, APELoss, GradientHistogramLoss, OverlapLoss, PercentageErrorLoss
-from torchsim.losses.perceptual import DISTSLoss, FLIPLoss, LPIPSLoss, VIFLoss, WassersteinDistortionLoss
+from torchsim.losses.perceptual import DISTSLoss, FLIPLoss, LPIPSLoss, VGGLoss, VIFLoss, WassersteinDistortionLoss
+from torchsim.losses.pixels import CharbonnierLoss
 from torchsim.losses.segmentation import DiceLoss, HausdorffLoss
 from torchsim.losses.structural import (
     CWSSIMLoss,
@@ -39,6 +40,7 @@ __all__ = [
     "APEGHLoss",
     "APELoss",
     "CWSSIMLoss",
+    "CharbonnierLoss",
     "DISTSLoss",
     "DiceLoss",
     "FLIPLoss",
@@ -67,6 +69,7 @@ __all__ = [
     "STSIMMLoss",
     "SelfSimilarityLoss",
     "SlicedWassersteinLoss",
+    "VGGLoss",
     "VIFLoss",
     "WassersteinDistortionLoss",
     "get",

@@ -5,23 +5,32 @@ the visual information fidelity. The modules of `torchsim.perceptual` name their
 """
 
 import os
+from collections.abc import Mapping
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
-from torchsim.core.images import DataRange
+from torchsim.core.images import DataRange, check_tensor
 from torchsim.losses.base import BuiltinLoss
 from torchsim.perceptual import ON_NETWORKS, flip, wasserstein_distortion
 from torchsim.perceptual.flipping import PIXELS_PER_DEGREE, clipped
 from torchsim.perceptual.information import fidelity
 from torchsim.perceptual.learned import Net
 from torchsim.perceptual.pairs import unit_pair
+from torchsim.perceptual.vgg import Layers
 from torchsim.perceptual.wasserstein import Extractor
 from torchsim.perceptual.weights import Weights
 
 
+def _precision(input: Tensor) -> torch.dtype:
+    device = check_tensor("input", input).device.type
+    is_cast = device != "meta" and torch.is_autocast_enabled(device)
+    return torch.get_autocast_dtype(device) if is_cast else torch.float32
+
+
 class _NetworkLoss(BuiltinLoss):
-    """A metric on a frozen trunk. On a GPU the trunk may use TF32, as the network that is being trained does."""
+    """A metric on a frozen trunk. That follows autocast and may use TF32, as the network that is being trained does."""
 
     weights: Weights = None
     data_range: DataRange = None
@@ -36,11 +45,11 @@ class _NetworkLoss(BuiltinLoss):
         data_range = options.pop("data_range", None)
         if options.get("mask") is not None or callable(options.get("net")):
             return None
-        return ON_NETWORKS[self.metric](allows_tf32=True, **options).keep(target, data_range)
+        return ON_NETWORKS[self.metric](precision=torch.float32, **options).keep(target, data_range)
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         data_range, kept = options.pop("data_range", None), options.pop("features", None)
-        return ON_NETWORKS[self.metric](allows_tf32=True, **options).score(input, target, data_range, kept)
+        return ON_NETWORKS[self.metric](precision=_precision(input), **options).score(input, target, data_range, kept)
 
 
 class LPIPSLoss(_NetworkLoss):
@@ -97,6 +106,43 @@ class WassersteinDistortionLoss(_NetworkLoss):
         if callable(options["net"]):
             return wasserstein_distortion(input, target, **options)
         return super().per_image(input, target, **options)
+
+
+class VGGLoss(_NetworkLoss):
+    """The weighted sum of the distances of VGG's features: by default, Real-ESRGAN's perceptual loss.
+
+    Args:
+        layers: A dict from names to weights, or names alone for weights of 1. "conv3_2" is the second layer of the
+            third stage before its ReLU, and "relu3_2" after it. By default each stage's last "conv", with the weights
+            0.1, 0.1, 1, 1 and 1.
+        net: "vgg19" or "vgg16".
+        criterion: "l1" for the mean absolute error, or "l2" for the mean squared error.
+        feature_weight: The factor of the features' term.
+        style_weight: That of the same sum for their Gram matrices, each divided by its features' C·H·W.
+        weights: The path of torchvision's state dict for that network. By default torchvision downloads it, once.
+        data_range: A width, or (low, high). By default 1 for floats and 255 for uint8.
+        reduction: "mean" or "sum" over the batch, or "none" for one loss an image.
+
+    Examples:
+        >>> image = torch.rand(1, 3, 32, 32)
+        >>> VGGLoss(layers={"relu2_2": 1, "conv5_4": 0.5}, style_weight=100)(image, image)
+        tensor(0.)
+    """
+
+    metric = "vgg"
+    blind_spots = ("fine patterns",)
+
+    layers: Layers = None
+    net: Literal["vgg19", "vgg16"] = "vgg19"
+    criterion: Literal["l1", "l2"] = "l1"
+    feature_weight: float = 1.0
+    style_weight: float = 0.0
+
+    def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        layers = self.merged(options).get("layers")
+        if isinstance(layers, Mapping):  # A CUDA graph is found by its options, which may be tuples but not dicts.
+            options.update(layers=tuple(layers), layer_weights=tuple(layers.values()))
+        return super().forward(input, target, **options)
 
 
 class FLIPLoss(BuiltinLoss):

@@ -22,10 +22,11 @@ from torchsim.perceptual.flipping import flip, flip_map
 from torchsim.perceptual.information import vif
 from torchsim.perceptual.learned import LPIPS, lpips, lpips_map
 from torchsim.perceptual.structure import DISTS, dists
+from torchsim.perceptual.vgg import VGGDistance
 from torchsim.perceptual.wasserstein import WassersteinDistortion, wasserstein_distortion
 
 __all__ = ["dists", "flip", "flip_map", "lpips", "lpips_map", "vif", "wasserstein_distortion"]
 
 ON_NETWORKS: dict[str, Callable[..., FeatureMetric]] = {
-    kind.name: kind for kind in (LPIPS, DISTS, WassersteinDistortion)
+    kind.name: kind for kind in (LPIPS, DISTS, WassersteinDistortion, VGGDistance)
 }

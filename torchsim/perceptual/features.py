@@ -2,25 +2,56 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchsim.core.images import Pair, prepare
-from torchsim.core.numerics import compute_dtype
+from torchsim.core.internals import constant_when_compiled
+from torchsim.core.numerics import compute_dtype, full_precision
 from torchsim.core.ranges import DataRange
 from torchsim.core.tiling import in_batches, is_accelerated, needs_gradient, scores_in_batches
+from torchsim.core.tracing import fixed
 from torchsim.perceptual.networks import Network
 from torchsim.perceptual.pairs import as_rgb, check_size, unit_pair
-from torchsim.transforms.tiles import WHOLE, Tile, cover
+from torchsim.perceptual.trunks import Trunk
+from torchsim.transforms.tiles import WHOLE, Tile, cover, stack_over, sum_over
 
 FeaturePairs: TypeAlias = Iterable[tuple[Tensor, Tensor]]
-"""For each stage, the (N, C, H, W) features of the input and of the target."""
+"""For each stage, the (N, H, W, C) features of the input and of the target."""
+
+_TILE_BYTES = 3 << 29  # What a step on a network's `tile_pixels` takes at most.
+_MOST_TILES = 12  # For VGG that is a 4K image, whose features 32 bits can still index.
+_room: dict[int, int] = {}
+
+
+@constant_when_compiled
+def _tiles_that_fit(gpu: int) -> int:
+    """How many tiles' work would take half the memory that is left. A capture gets the last answer."""
+    if not torch.cuda.is_initialized() or torch.are_deterministic_algorithms_enabled():
+        return 1
+    if not torch.cuda.is_current_stream_capturing():
+        free, total = torch.cuda.mem_get_info(gpu)
+        allowed = min(free + torch.cuda.memory_reserved(gpu), total * torch.cuda.get_per_process_memory_fraction(gpu))
+        _room[gpu] = min(max(int(allowed - torch.cuda.memory_allocated(gpu)) // (2 * _TILE_BYTES), 1), _MOST_TILES)
+    return _room.get(gpu, 1)
+
+
+def own_part(features: Tensor, tile: Tile, stride: int) -> Tensor:
+    """`Tile.own` for (N, H, W, C) features."""
+    return features if tile.is_whole else features[:, tile.rows.own(stride), tile.columns.own(stride)]
+
+
+def nan_or_one(*batches: Tensor) -> Tensor:
+    """For each image NaN if it has a pixel that is not finite, and else 1. cuDNN's ReLU may turn NaN into 0."""
+    first, *others = [images.detach().sum((1, 2, 3)) for images in batches]
+    return 0 * sum(others, first) + 1
 
 
 def _flattened(stages: Iterable[Tensor]) -> Tensor:
-    return torch.cat([stage.permute(0, 2, 3, 1).flatten(1) for stage in stages], 1)
+    return torch.cat([stage.flatten(1) for stage in stages], 1)
 
 
 class FeatureMetric(ABC):
@@ -28,22 +59,27 @@ class FeatureMetric(ABC):
 
     Attributes:
         reach: How many pixels a feature sees beyond its own, or None if images cannot be cut into tiles.
+        is_additive: Whether the `statistics` of tiles are parts of the score, which add up to it.
+        scale: The size of any factor that the caller has put on the score.
     """
 
     name: ClassVar[str]
     reach: ClassVar[int | None]
     network: Network
+    trunk: Trunk
+    is_additive = True
+    scale = 1.0
 
     @abstractmethod
     def extract(self, images: Tensor) -> Iterator[Tensor]:
         """The features of each stage in turn, for RGB of range 1. The compiler cannot follow `yield from`."""
 
     @abstractmethod
-    def compare(self, pairs: FeaturePairs, size: tuple[int, int], *maps: Tensor) -> Tensor:
-        """The (N,) scores of images of this size."""
+    def statistics(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile, *maps: Tensor) -> Tensor:
+        """What the scores of images of this size need of a tile, from its features."""
 
-    def compare_tiles(self, tiles: list[Tile], x: Tensor, y: Tensor, *maps: Tensor) -> Tensor:
-        """The same for images that are too large to take whole. Only a metric with a `reach` is asked."""
+    def from_statistics(self, statistics: Tensor) -> Tensor:
+        """The (N,) scores, from the statistics of all tiles along axis 1. It is not asked if `is_additive`."""
         raise NotImplementedError
 
     def operands(self, pair: Pair) -> list[Tensor]:
@@ -62,40 +98,60 @@ class FeatureMetric(ABC):
     def _beside_kept(self, x: Tensor, kept: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         start = 0
         for stage in self.extract(x):
-            _, channels, height, width = stage.shape
+            _, height, width, channels = stage.shape
             stop = start + channels * height * width
-            yield stage, kept[:, start:stop].unflatten(1, (height, width, channels)).permute(0, 3, 1, 2)
+            yield stage, kept[:, start:stop].unflatten(1, (height, width, channels))
             start = stop
 
-    def tiles(self, x: Tensor, y: Tensor) -> list[Tile]:
-        """The tiles to take these images in. A processor takes smaller ones for a gradient, which keeps each layer."""
+    def tiles(self, x: Tensor, y: Tensor, *, may_grow: bool = True) -> list[Tile]:
+        """The tiles to take these images in.
+
+        A processor takes smaller ones for a gradient, which keeps each layer, and a GPU larger ones if it has room.
+        """
         if self.reach is None:
             return [WHOLE]
-        is_tight = needs_gradient(x, y) and not is_accelerated(x)
-        return cover(x, pixels=self.network.tile_pixels // (2 if is_tight else 1), reach=self.reach)
+        pixels = self.network.tile_pixels
+        if needs_gradient(x, y) and not is_accelerated(x):
+            pixels //= 2
+        elif may_grow and x.is_cuda and x.shape[2] * x.shape[3] > pixels:
+            pixels *= _tiles_that_fit(x.device.index)
+        return cover(x, pixels=pixels, reach=self.reach)
 
     def depth(self, images: Tensor) -> int:
         """For `in_batches`: a GPU takes about a tile's pixels at once, and a processor a sixth of that."""
         return (1 << (25 if is_accelerated(images) else 22)) // self.network.tile_pixels
 
-    def _compare_whole(self, x: Tensor, y: Tensor, *maps: Tensor) -> Tensor:
-        return self.compare(self.pairs(x, y), (x.shape[2], x.shape[3]), *maps)
+    def _compare(self, tiles: list[Tile], gain: float, x: Tensor, y: Tensor, *maps: Tensor) -> Tensor:
+        """The scores of a batch, times `gain`."""
+
+        def on_tile(tile: Tile, x: Tensor, y: Tensor, *maps: Tensor) -> Tensor:
+            pairs = self.pairs(x, y) if tile.is_whole else self.pairs(tile.cut(x), tile.cut(y))
+            with full_precision(x):
+                found = self.statistics(pairs, (x.shape[2], x.shape[3]), tile, *maps)
+            return found * gain if self.is_additive and gain != 1 else found
+
+        if self.is_additive:
+            return sum_over(on_tile, tiles, x, y, *maps, scores=True)
+        scores = self.from_statistics(stack_over(on_tile, tiles, x, y, *maps))
+        return scores if gain == 1 else scores * gain
 
     def score(self, input: Tensor, target: Tensor, data_range: DataRange, kept: Tensor | None = None) -> Tensor:
         """The metric. `kept` is what `keep` gave for the target."""
         pair = unit_pair(input, target, data_range)
         x, y, *maps = self.operands(pair)
         tiles = self.tiles(x, y)
-
-        def on_batch(*batches: Tensor) -> Tensor:
-            return self._compare_whole(*batches) if len(tiles) == 1 else self.compare_tiles(tiles, *batches)
-
+        factors = nan_or_one(x, y) if is_accelerated(x) else None
         if len(tiles) == 1 and kept is not None:
             y = kept
         elif len(tiles) == 1 and len(y) < len(x) and not needs_gradient(y):
             y = _flattened(self.extract(y))
         y = y.expand(len(x), *y.shape[1:])
-        return pair.shaped(scores_in_batches(on_batch, x, y, *maps, depth=self.depth(x), keep_little=True))
+        # A gradient that is found in forward has not met a `GradScaler`, and in float16 would underflow.
+        gain = fixed(x.shape[2]) * fixed(x.shape[3]) / self.scale if self.trunk.precision == torch.float16 else 1
+        on_batch = partial(self._compare, tiles, gain)
+        scores = scores_in_batches(on_batch, x, y, *maps, depth=self.depth(x), keep_little=True)
+        scores = scores if gain == 1 else scores / gain
+        return pair.shaped(scores if factors is None else scores * factors)
 
     def _alone(self, images: Tensor, data_range: DataRange, name: str, dtype: torch.dtype) -> Tensor:
         unit = prepare(images, data_range, name=name, needs_black=True).unit(dtype)
@@ -117,6 +173,8 @@ class FeatureMetric(ABC):
         columns = []
         for part in x.split(self.network.tile_pixels // (size[0] * size[1])):
             held = list(self.extract(part))
-            rows = [self.compare(zip(held, self.extract(query), strict=True), size) for query in y.split(1)]
-            columns.append(torch.stack(rows))
-        return torch.cat(columns, 1)
+            rows = [self.statistics(zip(held, self.extract(query), strict=True), size, WHOLE) for query in y.split(1)]
+            columns.append(
+                torch.stack([row if self.is_additive else self.from_statistics(row[:, None]) for row in rows])
+            )
+        return torch.cat(columns, 1) * nan_or_one(x) * nan_or_one(y)[:, None]

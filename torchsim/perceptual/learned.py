@@ -16,34 +16,27 @@ from torch.nn import functional
 
 from torchsim.core.checks import check_choice
 from torchsim.core.images import Pair, prepare_mask
-from torchsim.core.numerics import matmul, safe_divide
+from torchsim.core.numerics import safe_divide
 from torchsim.core.ranges import DataRange
-from torchsim.core.tiling import in_batches
+from torchsim.core.tiling import in_batches, is_accelerated, needs_gradient
 from torchsim.core.tracing import holds_values
-from torchsim.perceptual.features import FeatureMetric, FeaturePairs
+from torchsim.perceptual.features import FeatureMetric, FeaturePairs, nan_or_one
+from torchsim.perceptual.heads import distances
 from torchsim.perceptual.networks import NETWORKS
 from torchsim.perceptual.pairs import unit_pair
 from torchsim.perceptual.trunks import Trunk, standardised
 from torchsim.perceptual.weights import Weights, find_head, values
-from torchsim.transforms.tiles import WHOLE, Tile, sum_over
+from torchsim.transforms.tiles import Tile, sum_over
 
 Net = Literal["alex", "vgg"]
 
-_EPSILON = 1e-10
 
-
-def _unit_vectors(features: Tensor) -> Tensor:
-    """(N, H, W, C) vectors of length 1, or 0 where all channels are."""
-    vectors = features.permute(0, 2, 3, 1)
-    return vectors * (torch.linalg.vector_norm(vectors, dim=-1, keepdim=True) + _EPSILON).reciprocal()
-
-
-def _mean(distances: Tensor, mask: Tensor | None) -> Tensor:
+def _mean(errors: Tensor, mask: Tensor | None = None) -> Tensor:
     """Each place counts by how much of its own pixels the mask leaves."""
     if mask is None:
-        return distances.mean((1, 2, 3))
-    weights = functional.adaptive_avg_pool2d(mask, (distances.shape[2], distances.shape[3]))
-    return safe_divide((distances * weights).sum((1, 2, 3)), weights.sum((1, 2, 3)))
+        return errors.mean((1, 2))
+    weights = functional.adaptive_avg_pool2d(mask, (errors.shape[1], errors.shape[2])).squeeze(1)
+    return safe_divide((errors * weights).sum((1, 2)), weights.sum((1, 2)))
 
 
 class LPIPS(FeatureMetric):
@@ -53,13 +46,18 @@ class LPIPS(FeatureMetric):
     reach = 90
 
     def __init__(
-        self, *, net: Net = "alex", weights: Weights = None, mask: Tensor | None = None, allows_tf32: bool = False
+        self,
+        *,
+        net: Net = "alex",
+        weights: Weights = None,
+        mask: Tensor | None = None,
+        precision: torch.dtype | None = None,
     ) -> None:
-        check_choice("net", net, NETWORKS)
+        check_choice("net", net, ("alex", "vgg"))
         self.network = NETWORKS[net]
         self.mask = mask
         self.head = find_head(net)
-        self.trunk = Trunk(net, weights, allows_tf32=allows_tf32)
+        self.trunk = Trunk(net, weights, precision, wide_layers=1 if net == "alex" else 3)
 
     def operands(self, pair: Pair) -> list[Tensor]:
         mask = prepare_mask(self.mask, pair)
@@ -72,39 +70,26 @@ class LPIPS(FeatureMetric):
         return [*super().operands(blacked), mask.to(pair.input.dtype).mean(1, keepdim=True)]
 
     def extract(self, images: Tensor) -> Iterator[Tensor]:
-        return self.trunk.stages(standardised(images))
+        return self.trunk.features(standardised(images))
 
-    def _distances(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile) -> list[Tensor]:
-        """Each stage's (N, 1, H, W) map for the whole image, which is 0 outside the tile."""
-        sizes = list(zip(self.network.sides(size[0]), self.network.sides(size[1]), strict=True))
-        strides = self.network.strides()
-        found = []
-        for stage, (x, y) in enumerate(pairs):
-            weights = values(self.head, like=x).split(self.network.channel_counts())[stage]
-            unit_x, unit_y = torch.broadcast_tensors(_unit_vectors(x), _unit_vectors(y))
-            squares = functional.mse_loss(unit_x, unit_y, reduction="none")
-            distances = matmul(squares, weights[:, None])
-            found.append(tile.placed(distances.permute(0, 3, 1, 2), sizes[stage], strides[stage]))
+    def _maps(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile) -> list[Tensor]:
+        """Each stage's (N, H, W) distances for the whole image, which are 0 outside the tile."""
+        sizes = zip(self.network.sides(size[0]), self.network.sides(size[1]), strict=True)
+        found, weights = [], None
+        for stage, ((x, y), sides, stride) in enumerate(zip(pairs, sizes, self.network.strides(), strict=True)):
+            weights = weights or values(self.head, like=x).split(self.network.channel_counts())
+            found.append(tile.placed(distances(x, y, "lpips", weights[stage]), sides, stride))
         return found
 
-    def _scores(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile, mask: Tensor | None = None) -> Tensor:
-        return torch.stack([_mean(distances, mask) for distances in self._distances(pairs, size, tile)]).sum(0)
-
-    def compare(self, pairs: FeaturePairs, size: tuple[int, int], *maps: Tensor) -> Tensor:
-        return self._scores(pairs, size, WHOLE, *maps)
-
-    def compare_tiles(self, tiles: list[Tile], x: Tensor, y: Tensor, *maps: Tensor) -> Tensor:
-        def on_tile(tile: Tile, x: Tensor, y: Tensor, *maps: Tensor) -> Tensor:
-            return self._scores(self.pairs(tile.cut(x), tile.cut(y)), (x.shape[2], x.shape[3]), tile, *maps)
-
-        return sum_over(on_tile, tiles, x, y, *maps, scores=True)
+    def statistics(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile, *maps: Tensor) -> Tensor:
+        return torch.stack([_mean(errors, *maps) for errors in self._maps(pairs, size, tile)]).sum(0)
 
     def map_of_tile(self, tile: Tile, x: Tensor, y: Tensor) -> Tensor:
         """A tile's part in `lpips_map`."""
         size = x.shape[2], x.shape[3]
-        first, *others = self._distances(self.pairs(tile.cut(x), tile.cut(y)), size, tile)
-        enlarged = partial(functional.interpolate, size=size, mode="bilinear")
-        return sum(map(enlarged, others), enlarged(first))
+        maps = self._maps(self.pairs(tile.cut(x), tile.cut(y)), size, tile)
+        first, *others = [functional.interpolate(each[:, None], size=size, mode="bilinear") for each in maps]
+        return sum(others, first)
 
 
 def lpips(
@@ -166,6 +151,9 @@ def lpips_map(
     metric = LPIPS(net=net, weights=weights, mask=mask)
     pair = unit_pair(input, target, data_range)
     x, y, *masks = metric.operands(pair)
-    on_batch = partial(sum_over, metric.map_of_tile, metric.tiles(x, y), scores=False)
-    distances = in_batches(on_batch, x, y.expand(x.shape), depth=metric.depth(x))
-    return pair.shaped_map(distances * (masks[0] != 0) if masks else distances)
+    # A checkpoint that runs this again must meet the same tiles.
+    tiles = metric.tiles(x, y, may_grow=not needs_gradient(x, y))
+    on_batch = partial(sum_over, metric.map_of_tile, tiles, scores=False)
+    errors = in_batches(on_batch, x, y.expand(x.shape), depth=metric.depth(x))
+    errors = errors * nan_or_one(x, y)[:, None, None, None] if is_accelerated(x) else errors
+    return pair.shaped_map(errors * (masks[0] != 0) if masks else errors)

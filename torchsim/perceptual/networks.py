@@ -1,26 +1,39 @@
-"""The convolutional trunks of AlexNet and VGG-16, as torchvision lays them out."""
+"""The convolutional trunks of AlexNet, VGG-16 and VGG-19, as torchvision lays them out."""
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Layer:
-    """A convolution with its ReLU. `index` is its place in torchvision's `features`."""
+    """A convolution with its ReLU.
 
+    Attributes:
+        name: Its stage and its place there, such as "3_2".
+        index: Its place in torchvision's `features`.
+        pool: The side of a pooling of stride 2 before it.
+    """
+
+    name: str
     index: int
     inputs: int
     outputs: int
     size: int = 3
     stride: int = 1
     padding: int = 1
-
-
-@dataclass(frozen=True)
-class Stage:
-    """The layers up to a feature map that metrics compare. `pool` is the side of a pooling of stride 2 before them."""
-
-    layers: tuple[Layer, ...]
     pool: int | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """That of its kernel as it is kept: channels last, and with a stride's pixels among them."""
+        size = -(-self.size // self.stride)
+        return self.outputs, size, size, self.inputs * self.stride**2
+
+    @property
+    def count(self) -> int:
+        """How many values that kernel and the bias have."""
+        return math.prod(self.shape) + self.outputs
 
 
 @dataclass(frozen=True)
@@ -37,37 +50,48 @@ class Network:
     title: str
     enum: str
     file: str
-    stages: tuple[Stage, ...]
+    layers: tuple[Layer, ...]
     least_side: int
     tile_pixels: int
 
-    def layers(self) -> list[Layer]:
-        """Those of all stages."""
-        return [layer for stage in self.stages for layer in stage.layers]
+    def stage_ends(self) -> list[Layer]:
+        """The last layer of each stage."""
+        return list({layer.name[0]: layer for layer in self.layers}.values())
+
+    def up_to(self, taps: Collection[str]) -> tuple[Layer, ...]:
+        """The layers that it takes to reach all of these, which are named like "conv3_2" or "relu3_2"."""
+        names = [layer.name for layer in self.layers]
+        return self.layers[: max([names.index(tap[4:]) for tap in taps]) + 1]
 
     def channel_counts(self) -> list[int]:
         """The channels of each stage's features."""
-        return [stage.layers[-1].outputs for stage in self.stages]
+        return [layer.outputs for layer in self.stage_ends()]
 
     def strides(self) -> list[int]:
         """For each stage, the pixels of the image from one of its features to the next."""
-        found = []
-        stride = 1
-        for stage in self.stages:
-            stride *= stage.layers[0].stride * (2 if stage.pool else 1)
-            found.append(stride)
-        return found
+        found, stride = {}, 1
+        for layer in self.layers:
+            found[layer.name[0]] = stride = stride * layer.stride * (2 if layer.pool else 1)
+        return list(found.values())
 
     def sides(self, side: int) -> list[int]:
         """The side of each stage's features, for an image of this side."""
-        found = []
-        for stage in self.stages:
-            if stage.pool:
-                side = (side - stage.pool) // 2 + 1
-            for layer in stage.layers:
-                side = (side + 2 * layer.padding - layer.size) // layer.stride + 1
-            found.append(side)
-        return found
+        found = {}
+        for layer in self.layers:
+            if layer.pool:
+                side = (side - layer.pool) // 2 + 1
+            found[layer.name[0]] = side = (side + 2 * layer.padding - layer.size) // layer.stride + 1
+        return list(found.values())
+
+
+def _vgg(depths: tuple[int, ...], file: str) -> Network:
+    layers: list[Layer] = []
+    for stage, (depth, outputs) in enumerate(zip(depths, (64, 128, 256, 512, 512), strict=True)):
+        for place in range(depth):
+            inputs, pool = layers[-1].outputs if layers else 3, 2 if stage and not place else None
+            layers.append(Layer(f"{stage + 1}_{place + 1}", 2 * len(layers) + stage, inputs, outputs, pool=pool))
+    number = len(layers) + 3
+    return Network(f"VGG-{number}", f"VGG{number}_Weights", file, tuple(layers), least_side=16, tile_pixels=832**2)
 
 
 NETWORKS = {
@@ -75,28 +99,16 @@ NETWORKS = {
         title="AlexNet",
         enum="AlexNet_Weights",
         file="alexnet-owt-7be5be79.pth",
-        stages=(
-            Stage((Layer(0, 3, 64, size=11, stride=4, padding=2),)),
-            Stage((Layer(3, 64, 192, size=5, padding=2),), pool=3),
-            Stage((Layer(6, 192, 384),), pool=3),
-            Stage((Layer(8, 384, 256),)),
-            Stage((Layer(10, 256, 256),)),
+        layers=(
+            Layer("1_1", 0, 3, 64, size=11, stride=4, padding=2),
+            Layer("2_1", 3, 64, 192, size=5, padding=2, pool=3),
+            Layer("3_1", 6, 192, 384, pool=3),
+            Layer("4_1", 8, 384, 256),
+            Layer("5_1", 10, 256, 256),
         ),
         least_side=31,
         tile_pixels=2048**2,
     ),
-    "vgg": Network(
-        title="VGG-16",
-        enum="VGG16_Weights",
-        file="vgg16-397923af.pth",
-        stages=(
-            Stage((Layer(0, 3, 64), Layer(2, 64, 64))),
-            Stage((Layer(5, 64, 128), Layer(7, 128, 128)), pool=2),
-            Stage((Layer(10, 128, 256), Layer(12, 256, 256), Layer(14, 256, 256)), pool=2),
-            Stage((Layer(17, 256, 512), Layer(19, 512, 512), Layer(21, 512, 512)), pool=2),
-            Stage((Layer(24, 512, 512), Layer(26, 512, 512), Layer(28, 512, 512)), pool=2),
-        ),
-        least_side=16,
-        tile_pixels=832**2,
-    ),
+    "vgg": _vgg((2, 2, 3, 3, 3), "vgg16-397923af.pth"),
+    "vgg19": _vgg((2, 2, 4, 4, 4), "vgg19-dcbb9e9d.pth"),
 }

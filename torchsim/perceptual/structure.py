@@ -12,21 +12,23 @@ from itertools import chain
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchsim.core.ranges import DataRange
-from torchsim.perceptual.features import FeatureMetric, FeaturePairs
+from torchsim.perceptual.features import FeatureMetric, FeaturePairs, own_part
+from torchsim.perceptual.heads import channel_moments
 from torchsim.perceptual.networks import NETWORKS
-from torchsim.perceptual.trunks import Trunk, binomial, standardised
+from torchsim.perceptual.pooling import Pooling, local_moments
+from torchsim.perceptual.trunks import Trunk, standardised
 from torchsim.perceptual.weights import Weights, find_head, values
-from torchsim.transforms.tiles import WHOLE, Tile, stack_over
-from torchsim.transforms.windows import whole_moments
+from torchsim.transforms.tiles import Tile
 
 _STABILISER = 1e-6
 
 
-def _l2_pool(features: Tensor, _: int) -> Tensor:
+def _l2_pool(features: Tensor) -> Tensor:
     """The root of a local mean of squares. It takes the place of max pooling, which aliases."""
-    return (binomial(features.square(), stride=2) + 1e-12).sqrt()
+    return (local_moments(features, Pooling(blur=True, downsample="stride", means=False, squares=True)) + 1e-12).sqrt()
 
 
 class DISTS(FeatureMetric):
@@ -35,27 +37,27 @@ class DISTS(FeatureMetric):
     name = "dists"
     reach = 105
     network = NETWORKS["vgg"]
+    is_additive = False
 
-    def __init__(self, *, weights: Weights = None, allows_tf32: bool = False) -> None:
+    def __init__(self, *, weights: Weights = None, precision: torch.dtype | None = None) -> None:
         self.head = find_head("dists")
-        self.trunk = Trunk("vgg", weights, pool=_l2_pool, allows_tf32=allows_tf32)
+        # A channel that barely fires can rule the gradient, and whether it fires is a matter of rounding.
+        self.trunk = Trunk("vgg", weights, precision, wide_layers=10, pool=_l2_pool)
 
     def check_size(self, images: Tensor) -> None:
         """Its pooling leaves a pixel of any image."""
 
     def extract(self, images: Tensor) -> Iterator[Tensor]:
-        return chain([images], self.trunk.stages(standardised(images)))
+        return chain([images.permute(0, 2, 3, 1).contiguous()], self.trunk.features(standardised(images)))
 
-    def _statistics(self, pairs: FeaturePairs, tile: Tile) -> Tensor:
-        """(N, 7, C) for all channels: the means of x, y and x − y, their variances, and the number of places."""
-        strides = [1, *self.network.strides()]
+    def statistics(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile, *maps: Tensor) -> Tensor:
+        """(N, 6, C) for all channels: the means of x, y and x − y, and their variances. A tile adds its places."""
         found = []
-        for stage, pair in enumerate(pairs):
-            x, y = [tile.own(features, strides[stage]) for features in pair]
-            moments = [whole_moments(features, axes=2) for features in (x, y, x - y)]
-            places = torch.full_like(moments[0].mean, x.shape[2] * x.shape[3])
-            rows = [*[each.mean for each in moments], *[each.variance for each in moments], places]
-            found.append(torch.stack(torch.broadcast_tensors(*rows), 1).flatten(2))
+        for pair, stride in zip(pairs, [1, *self.network.strides()], strict=True):
+            x, y = [own_part(features, tile, stride) for features in pair]
+            moments = channel_moments(x, y)
+            places = x.shape[1] * x.shape[2]
+            found.append(moments if tile.is_whole else functional.pad(moments, (0, 0, 0, 1), value=places))
         return torch.cat(found, 2)
 
     def _distance(self, means: Tensor, variances: Tensor) -> Tensor:
@@ -67,15 +69,10 @@ class DISTS(FeatureMetric):
         weights = values(self.head, like=means)
         return (torch.cat([texture, structure], 1) * weights).sum(1) / weights.sum()
 
-    def compare(self, pairs: FeaturePairs, size: tuple[int, int], *maps: Tensor) -> Tensor:
-        means, variances, _ = self._statistics(pairs, WHOLE).split(3, 1)
-        return self._distance(means, variances)
-
-    def compare_tiles(self, tiles: list[Tile], x: Tensor, y: Tensor, *maps: Tensor) -> Tensor:
-        def on_tile(tile: Tile, x: Tensor, y: Tensor) -> Tensor:
-            return self._statistics(self.pairs(tile.cut(x), tile.cut(y)), tile)
-
-        own_means, own_variances, places = stack_over(on_tile, tiles, x, y).split(3, 2)
+    def from_statistics(self, statistics: Tensor) -> Tensor:
+        if statistics.shape[1] == 1:
+            return self._distance(*statistics.squeeze(1).split(3, 1))
+        own_means, own_variances, places = statistics.split(3, 2)
         shares = places / places.sum(1, keepdim=True)
         means = (shares * own_means).sum(1)
         variances = (shares * (own_variances + (own_means - means[:, None]).square())).sum(1)

@@ -1,7 +1,6 @@
-"""Running a frozen trunk."""
+"""Running a frozen trunk, on (N, H, W, C) features: the layout in which convolutions are fastest."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
 import torch
@@ -10,8 +9,10 @@ from torch.nn import functional
 
 from torchsim.core.constants import constant
 from torchsim.core.numerics import bilinear, full_precision, may_lose_bits
+from torchsim.core.tiling import is_accelerated
+from torchsim.kernels.networks.ops import Convolution, MaxPooling, convolution, max_pool
 from torchsim.perceptual.networks import NETWORKS, Layer
-from torchsim.perceptual.weights import Weights, find_trunk, values
+from torchsim.perceptual.weights import Weights, find_trunk, high_bits, split_values, values
 
 _MEAN = 0.485, 0.456, 0.406
 _DEVIATION = 0.229, 0.224, 0.225
@@ -19,86 +20,119 @@ _GAINS = tuple(1 / deviation for deviation in _DEVIATION)
 _OFFSETS = tuple(-mean / deviation for mean, deviation in zip(_MEAN, _DEVIATION, strict=True))
 
 
-def channels_last(images: Tensor) -> Tensor:
-    """The layout in which convolutions are fastest. `vmap` refuses to be asked for it by name."""
-    return images.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
-
-
 def standardised(images: Tensor) -> Tensor:
-    """RGB of range 1 as ImageNet's networks take it."""
-    return torch.addcmul(constant(_OFFSETS, images)[:, None, None], images, constant(_GAINS, images)[:, None, None])
+    """(N, 3, H, W) RGB of range 1 as the features that ImageNet's networks take."""
+    return torch.addcmul(constant(_OFFSETS, images), images.permute(0, 2, 3, 1).contiguous(), constant(_GAINS, images))
 
 
-def max_pool(features: Tensor, size: int) -> Tensor:
-    """The pooling that the networks were trained with."""
-    return functional.max_pool2d(features, size, stride=2)
+def _max_pool(features: Tensor, options: MaxPooling, size: int = 2) -> Tensor:
+    pooled = functional.max_pool2d(features.permute(0, 3, 1, 2), size, stride=2).permute(0, 2, 3, 1)
+    return pooled.relu() if options.relu else pooled
 
 
-def _unshuffled(images: Tensor, layer: Layer, size: int) -> Tensor:
+max_pool.define(_max_pool)
+
+
+def _unshuffled(features: Tensor, layer: Layer) -> Tensor:
     """Each block of a stride's pixels as channels. A strided convolution's gradient is several times slower."""
-    steps = [(side + 2 * layer.padding - layer.size) // layer.stride + size for side in images.shape[2:]]
-    below, right = [
-        count * layer.stride - layer.padding - side for count, side in zip(steps, images.shape[2:], strict=True)
-    ]
-    padded = functional.pad(images, (layer.padding, right, layer.padding, below))
-    blocks = padded.unflatten(3, (steps[1], layer.stride)).unflatten(2, (steps[0], layer.stride))
-    return blocks.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)  # As `pixel_unshuffle`, but channels-last.
+    sides = features.shape[1:3]
+    steps = [(side + 2 * layer.padding - layer.size) // layer.stride + layer.shape[1] for side in sides]
+    below, right = [count * layer.stride - layer.padding - side for count, side in zip(steps, sides, strict=True)]
+    padded = functional.pad(features, (0, 0, layer.padding, right, layer.padding, below))
+    blocks = padded.unflatten(2, (steps[1], layer.stride)).unflatten(1, (steps[0], layer.stride))
+    return blocks.permute(0, 1, 3, 5, 2, 4).flatten(3)
 
 
-def _convolve(features: Tensor, kernel: Tensor, bias: Tensor | None, *, allows_tf32: bool, **options: int) -> Tensor:
-    """A convolution in float32's own precision, whatever autocast is set to. Only a GPU has TF32 to allow."""
-    if (allows_tf32 and not features.is_cpu) or not may_lose_bits(features, convolution=True):
-        with full_precision(features):
-            return functional.conv2d(features, kernel, bias, **options)
-    products = bilinear(partial(functional.conv2d, **options), features, kernel, convolution=True)
-    return products if bias is None else products + bias[:, None, None]
+def _define_convolution(features: Tensor, kernel: Tensor, bias: Tensor, options: Convolution) -> Tensor:
+    """A split kernel has the parts (high, high, low) of each weight, to meet the features' (high, low, high).
+
+    TF32 rounds no high part, and the product of the two low ones is too small to matter.
+    """
+    if kernel.shape[3] != features.shape[3]:
+        high = high_bits(features.detach().view(torch.int32)).view(torch.float32)
+        features = torch.stack([high, features - high, high], -1).flatten(3)
+    images, kernel = features.contiguous().permute(0, 3, 1, 2), kernel.permute(0, 3, 1, 2)
+    convolve = partial(functional.conv2d, padding=options.padding)
+    if not is_accelerated(images) and may_lose_bits(images, convolution=True):
+        out = bilinear(convolve, images, kernel, convolution=True) + bias[:, None, None]
+    else:
+        with full_precision(images):
+            out = convolve(images, kernel, bias)
+    return (torch.relu_(out) if options.relu else out).permute(0, 2, 3, 1)
+
+
+convolution.define(_define_convolution)
 
 
 class Trunk:
     """A network with its weights, which are found when it is made.
 
     Args:
-        pool: What halves the features between stages, given them and the side of the network's own pooling.
-        allows_tf32: Whether a GPU may round as torch's settings say. Otherwise its results are float32's.
+        precision: None for float32's own results, whatever torch is set to. float32 lets a GPU use TF32, and a half
+            type is that of all but the `wide_layers`. The first layer is never rounded: that would draw
+            contours in smooth areas, which the gradient then follows.
+        wide_layers: How many of the first layers stay in float32 under autocast. Each metric has the fewest that keep
+            its gradient's cosine with float32's above 0.99.
+        pool: What halves the features between stages, in place of the max pooling that it was trained with.
+        taps: The layers to give, such as "conv1_2" or "relu1_2". By default each stage's last ReLU.
     """
 
     def __init__(
-        self, net: str, weights: Weights, *, pool: Callable[[Tensor, int], Tensor] = max_pool, allows_tf32: bool
+        self,
+        net: str,
+        weights: Weights,
+        precision: torch.dtype | None,
+        *,
+        wide_layers: int,
+        pool: Callable[[Tensor], Tensor] | None = None,
+        taps: Collection[str] = (),
     ) -> None:
         self.network = NETWORKS[net]
         self.place = find_trunk(net, weights)
+        self.precision = precision
+        self.wide_layers = wide_layers
         self.pool = pool
-        self.allows_tf32 = allows_tf32
+        self.taps = taps or [f"relu{layer.name}" for layer in self.network.stage_ends()]
+        self.layers = self.network.up_to(self.taps)
 
-    def _layer(self, features: Tensor, kernel: Tensor, bias: Tensor, layer: Layer) -> Tensor:
-        padding = layer.padding
-        if layer.stride > 1:
-            features = _unshuffled(features, layer, size=kernel.shape[-1])
-            padding = 0
-        return torch.relu_(
-            _convolve(channels_last(features), kernel, bias, allows_tf32=self.allows_tf32, padding=padding)
-        )
+    def _weights(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The kernel and the bias of each layer, in the type that it runs in."""
+        exact = 0
+        if is_accelerated(like) and may_lose_bits(like, convolution=True):
+            exact = len(self.layers) if self.precision is None else 1
+        wide = narrow = split = values(self.place, like=like)
+        if exact:
+            split = split_values(self.place, sum([layer.count for layer in self.layers[:exact]]), like=like)
+        if like.dtype == torch.float32 and self.precision in (torch.float16, torch.bfloat16):
+            narrow = values(self.place, like=like.new_empty((0,), dtype=self.precision))
+        found, start = [], 0
+        for position, layer in enumerate(self.layers):
+            flat = wide if position < self.wide_layers else narrow
+            middle, stop = start + layer.count - layer.outputs, start + layer.count
+            kernel = split[3 * start : 3 * middle] if position < exact else flat[start:middle]
+            found.append((kernel.view(*layer.shape[:3], -1), flat[middle:stop]))
+            start = stop
+        return found
 
-    def stages(self, features: Tensor) -> Iterator[Tensor]:
-        """The features of each stage in turn, from `standardised` images."""
-        flat = values(self.place, like=features)
-        start = 0
-        for stage in self.network.stages:
-            if stage.pool:
-                features = self.pool(features, stage.pool)
-            for layer in stage.layers:
-                size = -(-layer.size // layer.stride)
-                shape = layer.outputs, size, size, layer.inputs * layer.stride**2
-                middle = start + math.prod(shape)
-                kernel = flat[start:middle].view(shape).permute(0, 3, 1, 2)
-                start = middle + layer.outputs
-                features = self._layer(features, kernel, flat[middle:start], layer)
-            yield features
+    def _input_of(self, layer: Layer, features: Tensor, *, relu: bool) -> Tensor:
+        """What a layer convolves. A ReLU that is still due gives the same after max pooling as before."""
+        if layer.pool and self.pool is None:
+            options = MaxPooling(relu)
+            return max_pool(features, options) if layer.pool == 2 else _max_pool(features, options, layer.pool)
+        features = features.relu() if relu else features
+        if layer.pool and self.pool is not None:
+            return self.pool(features)
+        return _unshuffled(features, layer) if layer.stride > 1 else features
 
-
-def binomial(features: Tensor, *, stride: int, padding: int = 1) -> Tensor:
-    """The sum under a 3×3 binomial filter, with zeros beyond the border."""
-    taps = constant((0.25, 0.5, 0.25), features)
-    channels = features.shape[1]
-    kernel = (taps[:, None] * taps).expand(channels, 1, 3, 3)
-    return _convolve(features, kernel, None, allows_tf32=False, stride=stride, padding=padding, groups=channels)
+    def features(self, features: Tensor) -> Iterator[Tensor]:
+        """Those of each tap in the network's order, from `standardised` images."""
+        awaits_relu = False
+        for layer, (kernel, bias) in zip(self.layers, self._weights(features), strict=True):
+            features = self._input_of(layer, features, relu=awaits_relu)
+            awaits_relu = f"conv{layer.name}" in self.taps
+            options = Convolution(padding=layer.padding if layer.stride == 1 else 0, relu=not awaits_relu)
+            features = convolution(features.to(kernel.dtype), kernel, bias, options)
+            if awaits_relu:
+                yield features
+            if f"relu{layer.name}" in self.taps:
+                yield features.relu() if awaits_relu else features

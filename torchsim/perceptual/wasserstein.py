@@ -24,46 +24,22 @@ from torchsim.core.images import Pair, check_tensor
 from torchsim.core.ranges import DataRange
 from torchsim.core.tracing import fixed, holds_values
 from torchsim.perceptual.features import FeatureMetric, FeaturePairs
+from torchsim.perceptual.heads import distances
 from torchsim.perceptual.networks import NETWORKS
 from torchsim.perceptual.pairs import check_size, unit_pair
-from torchsim.perceptual.trunks import Trunk, binomial, standardised
+from torchsim.perceptual.pooling import Pooling, local_moments
+from torchsim.perceptual.trunks import Trunk, standardised
 from torchsim.perceptual.weights import Weights
+from torchsim.transforms.tiles import Tile
 
 Extractor: TypeAlias = Callable[[Tensor], Tensor | Sequence[Tensor]]
 """A function from (N, C, H, W) images of range 1 to one or more (N, K, h, w) maps of features."""
 
-_LEAST_VARIANCE = 1e-8  # The root of a variance has no gradient at 0.
-
 
 def _next_scale(images: Tensor) -> Tensor:
     """At every second pixel, the mean under a 3×3 binomial filter, over the pixels that there are."""
-    return binomial(images, stride=2) / binomial(images.new_ones(1, 1, *images.shape[2:]), stride=2)
-
-
-def _smoothed(features: Tensor) -> Tensor:
-    """The 3×3 binomial mean with the border repeated, to which every place gives as much as any other."""
-    return binomial(functional.pad(features, (1, 1, 1, 1), mode="replicate"), stride=1, padding=0)
-
-
-def _halved_rows(features: Tensor) -> Tensor:
-    """The means of ⌈h / 2⌉ strips of one height. Keeping every second row would favour the top."""
-    rows = fixed(features.shape[2])
-    even, odd = features[:, :, ::2], features[:, :, 1::2]
-    if rows % 2 == 0:
-        return (even + odd) / 2
-    count = (rows + 1) // 2
-    to_lower = torch.arange(1, count, dtype=features.dtype, device=features.device)[:, None] / count
-    from_above = functional.pad(odd * to_lower, (0, 0, 1, 0))
-    from_below = functional.pad(odd * (1 - to_lower), (0, 0, 0, 1))
-    return (from_above + even + from_below) * (count / rows)
-
-
-def _halved(features: Tensor) -> Tensor:
-    return _halved_rows(_halved_rows(features).mT).mT
-
-
-def _deviation(mean: Tensor, square: Tensor) -> Tensor:
-    return ((square - mean.square()).clamp_min(0) + _LEAST_VARIANCE).sqrt()
+    pooling = Pooling(blur=True, downsample="stride")
+    return local_moments(images, pooling) / local_moments(torch.ones_like(images[:1, :, :, :1]), pooling)
 
 
 def _share(octaves: float | Tensor, level: int) -> float | Tensor:
@@ -72,20 +48,27 @@ def _share(octaves: float | Tensor, level: int) -> float | Tensor:
 
 
 def _distortion(x: Tensor, y: Tensor, octaves: float | Tensor, levels: int) -> Tensor:
-    """The (N,) distortion of one map of features. Level 0 compares places, and level k pools over about 2ᵏ of them."""
+    """The (N,) distortion of one map of features. Level 0 compares places, and level k pools over about 2ᵏ of them.
+
+    Each level is the last one halved, and then blurred. The blur of one that does not count is left to its halving.
+    """
     share = _share(octaves, 0)
-    terms = [(share * (x - y).square().mean(1, keepdim=True)).mean((1, 2, 3))] if _counts(share) else []
-    moments = [x, x.square(), y, y.square()] if levels else []
+    terms = [_weighted_mean(distances(x, y, "l2"), share)] if _counts(share) else []
     for level in range(1, levels + 1):
         share = _share(octaves, level)
-        mean_x, square_x, mean_y, square_y = moments = [_smoothed(each) for each in moments]
+        pooling = Pooling(blur=True, downsample="none" if _counts(share) else "area", squares=level == 1)
+        x, y = local_moments(x, pooling), local_moments(y, pooling)
         if _counts(share):
-            errors = (mean_x - mean_y).square() + (_deviation(mean_x, square_x) - _deviation(mean_y, square_y)).square()
-            terms.append((share * errors.mean(1, keepdim=True)).mean((1, 2, 3)))
-        if level < levels:
-            moments = [_halved(each) for each in moments]
-            octaves = _halved(_smoothed(octaves)) if isinstance(octaves, Tensor) else octaves
-    return torch.stack(terms).sum(0)
+            terms.append(_weighted_mean(distances(x, y, "gaussian"), share))
+        if _counts(share) and level < levels:
+            x, y = [local_moments(each, Pooling(blur=False, downsample="area")) for each in (x, y)]
+        if isinstance(octaves, Tensor) and level < levels:
+            octaves = local_moments(octaves[..., None], Pooling(blur=True, downsample="area")).squeeze(3)
+    return torch.stack(terms).sum(0) if len(terms) > 1 else terms[0]
+
+
+def _weighted_mean(errors: Tensor, share: float | Tensor) -> Tensor:
+    return (errors if not isinstance(share, Tensor) and share == 1 else share * errors).mean((1, 2))
 
 
 def _counts(share: float | Tensor) -> bool:
@@ -98,13 +81,13 @@ def _summed_distortions(pairs: FeaturePairs, size: tuple[int, int], sigma: float
     widest = 4 * max(height, width)  # From here on, the whole image is pooled.
     totals = []
     for x, y in pairs:
-        rows, columns = fixed(x.shape[2]), fixed(x.shape[3])
+        rows, columns = fixed(x.shape[1]), fixed(x.shape[2])
         coarser = math.log2(height * width / (rows * columns)) / 2
         octaves: float | Tensor
         if isinstance(sigma, Tensor):
             logarithms = sigma.clamp(1, widest).log2()
             resized = functional.interpolate(logarithms, (rows, columns), mode="bilinear", antialias=True)
-            octaves = (resized - coarser).relu()
+            octaves = (resized.squeeze(1) - coarser).relu()
             highest = math.log2(widest) - coarser
         else:
             octaves = highest = max(math.log2(min(max(sigma, 1), widest)) - coarser, 0)
@@ -133,8 +116,8 @@ def _sigma_map(sigma: Tensor, pair: Pair) -> Tensor:
     return sigma.expand(shape)
 
 
-def _average_pool(features: Tensor, size: int) -> Tensor:
-    return functional.avg_pool2d(features, size, stride=2)
+def _average_pool(features: Tensor) -> Tensor:
+    return functional.avg_pool2d(features.permute(0, 3, 1, 2), 2).permute(0, 2, 3, 1)
 
 
 class WassersteinDistortion(FeatureMetric):
@@ -151,13 +134,13 @@ class WassersteinDistortion(FeatureMetric):
         net: Literal["vgg"] = "vgg",
         scales: int = 3,
         weights: Weights = None,
-        allows_tf32: bool = False,
+        precision: torch.dtype | None = None,
     ) -> None:
         if net != "vgg":
             raise ValueError(f'net must be "vgg" or a function that gives features, got {net!r}')
         self.sigma = _checked_sigma(sigma)
         self.scales = fixed(check_integer("scales", scales))
-        self.trunk = Trunk("vgg", weights, pool=_average_pool, allows_tf32=allows_tf32)
+        self.trunk = Trunk("vgg", weights, precision, wide_layers=2, pool=_average_pool)
 
     def check_size(self, images: Tensor) -> None:
         least = ((self.network.least_side - 1) << min(self.scales - 1, 32)) + 1
@@ -173,9 +156,9 @@ class WassersteinDistortion(FeatureMetric):
         sizes = [images]
         for _ in range(1, self.scales):
             sizes.append(_next_scale(sizes[-1]))
-        return chain([images], *[self.trunk.stages(each) for each in sizes])
+        return chain([images], *[self.trunk.features(each) for each in sizes])
 
-    def compare(self, pairs: FeaturePairs, size: tuple[int, int], *maps: Tensor) -> Tensor:
+    def statistics(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile, *maps: Tensor) -> Tensor:
         return _summed_distortions(pairs, size, maps[0] if maps else self.sigma)
 
 
@@ -186,7 +169,7 @@ def _own_features(net: Extractor, images: Tensor) -> list[Tensor]:
         if not isinstance(features, Tensor) or features.ndim != 4 or features.shape[0] != images.shape[0]:
             given = times(features.shape) if isinstance(features, Tensor) else type(features).__name__
             raise ValueError(f"net must give one or more maps of {images.shape[0]}×K×h×w features, and gave {given}")
-    return [features.to(images.dtype) for features in maps]
+    return [features.to(images.dtype).permute(0, 2, 3, 1).contiguous() for features in maps]
 
 
 def wasserstein_distortion(

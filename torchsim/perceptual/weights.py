@@ -12,7 +12,7 @@ from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from torchsim.core.tracing import is_plain_eager
 from torchsim.perceptual.networks import NETWORKS, Layer, Network
 
 Weights: TypeAlias = str | os.PathLike[str] | None
+_Integers = TypeVar("_Integers", np.ndarray, Tensor)
 
 _IN_TORCHMETRICS = "functional/image"
 _HEADS = {
@@ -47,6 +48,21 @@ def _array(place: int) -> np.ndarray:
 
 values = BuiltConstant(_array, shape=lambda place: _arrays[int(place)].shape)
 """`values(place, like=tensor)` is the array at a place that `find_trunk` or `find_head` gave."""
+
+
+def high_bits(bits: _Integers) -> _Integers:
+    """The bits of float32 values, rounded to those that TF32 keeps."""
+    return (bits + 2**12) & -(2**13)
+
+
+def _split_array(place: int, count: int) -> np.ndarray:
+    whole = _arrays[place][:count]
+    high = high_bits(whole.view(np.int32)).view(np.float32)
+    return np.stack([high, high, whole - high], -1).ravel()
+
+
+split_values = BuiltConstant(_split_array, shape=lambda _, count: (3 * count,))
+"""`split_values(place, count, like=tensor)` has so many of those values, each as its parts (high, high, low)."""
 
 
 def _joined(read: Callable[[], list[Tensor]]) -> np.ndarray:
@@ -101,7 +117,7 @@ def _trunk_tensors(network: Network, path: Path) -> list[Tensor]:
     state = _read_state(path)
     owner = f"torchvision's {network.title}"
     tensors = []
-    for layer in network.layers():
+    for layer in network.layers:
         shape = layer.outputs, layer.inputs, layer.size, layer.size
         kernel = _entry(state, f"features.{layer.index}.weight", shape, path=path, owner=owner)
         bias = _entry(state, f"features.{layer.index}.bias", shape[:1], path=path, owner=owner)

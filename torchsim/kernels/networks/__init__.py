@@ -1,0 +1,1 @@
+"""The layers and heads of the metrics on a network's features."""
