@@ -59,17 +59,9 @@ def _from_pillow(name: str, image: Any) -> Picture:
     for frame in map(ImageOps.exif_transpose, ImageSequence.Iterator(image)):
         mode = "RGBA" if frame.has_transparency_data else "RGB" if frame.mode[0] not in "1LIF" else frame.mode
         picture = _from_array(name, np.array(frame if frame.mode == mode else frame.convert(mode)))
-        frames.append(replace(_with_alpha(picture), is_rgb=mode.startswith("RGB")))
+        frames.append(replace(picture.with_alpha(), is_rgb=mode.startswith("RGB")))
     image.seek(shown)
     return join_frames(frames)
-
-
-def _with_alpha(picture: Picture) -> Picture:
-    if picture.bands.shape[1] not in (2, 4):
-        return picture
-    return replace(
-        picture, bands=picture.bands[:, :-1], alpha=picture.bands[:, -1:], is_rgb=picture.bands.shape[1] == 4
-    )
 
 
 def _is_path(image: Any) -> bool:
@@ -86,19 +78,18 @@ def _picture(name: str, image: Any, reading: Reading, file: Picture | None = Non
         raise TypeError(f"{name} must be a path, a PIL image, an array or a tensor, got {type(image).__name__}")
     picture = as_picture(name, image) if isinstance(image, Tensor) else _from_array(name, image)
     is_data = file is not None and not file.is_padded and file.bands.shape[1] == picture.bands.shape[1]
-    return picture if is_data else _with_alpha(picture)
+    return picture if is_data else picture.with_alpha()
 
 
 def _pictures(actual: Any, expected: Any) -> tuple[Picture, Picture]:
-    readings = Reading(), Reading(), ()
-    own, theirs, notes = (
-        aligned_readings(actual, expected, *readings[:2]) if _is_path(actual) and _is_path(expected) else readings
-    )
+    if _is_path(actual) and _is_path(expected):
+        own, theirs, notes = aligned_readings(actual, expected, Reading(), Reading())
+        return _picture("actual", actual, own).noting(*notes), _picture("expected", expected, theirs)
     if _is_path(actual):
-        x = _picture("actual", actual, own).noting(*notes)
-        return x, _picture("expected", expected, theirs, x)
-    y = _picture("expected", expected, theirs)
-    return _picture("actual", actual, own, y if _is_path(expected) else None), y
+        x = _picture("actual", actual, Reading())
+        return x, _picture("expected", expected, Reading(), x)
+    y = _picture("expected", expected, Reading())
+    return _picture("actual", actual, Reading(), y if _is_path(expected) else None), y
 
 
 def _write_baseline(actual: Any, path: str | os.PathLike[str], draft: Path, data_range: DataRange) -> None:
@@ -112,7 +103,7 @@ def _write_baseline(actual: Any, path: str | os.PathLike[str], draft: Path, data
     if fits_bytes and lost_samples(BY_SUFFIX[check_suffix(path)], picture):
         (unit,) = settle_levels([replace(picture, bands=picture.samples, alpha=None)], data_range)
         levels = (255 * on_usual_range(unit).clamp(0, 1)).round().byte()
-        picture = _with_alpha(replace(unit, bands=levels.numpy(), white=255))
+        picture = replace(unit, bands=levels.numpy(), white=255).with_alpha()
     check_holds(path, picture)
     write_picture(draft, picture)
 
@@ -148,17 +139,12 @@ def _forgiven(x: Picture, y: Picture, tolerance: float, data_range: DataRange) -
     actual = expected + functional.softshrink(actual - expected, tolerance * (1 + 1e-4) + 1e-7)
     levels = match_pair(x, y, None, data_range)[1].levels
     assert levels
-    x, y = [
-        Picture(
-            bands=(unit * (levels[1] - levels[0]) + levels[0]).numpy(),
-            white=1,
-            name=own.name,
-            depth=own.depth,
-            geometry=own.geometry,
-        )
-        for unit, own in ((actual, x), (expected, y))
-    ]
-    return x, y, levels
+
+    def in_levels(unit: Tensor, own: Picture) -> Picture:
+        bands = (unit * (levels[1] - levels[0]) + levels[0]).numpy()
+        return Picture(bands=bands, white=1, name=own.name, depth=own.depth, geometry=own.geometry)
+
+    return in_levels(actual, x), in_levels(expected, y), levels
 
 
 def _shortfalls(
@@ -188,11 +174,7 @@ def _shortfalls(
 
 def _alphas(x: Picture, y: Picture) -> tuple[Picture, ...]:
     """Each one's alpha as a picture, in RGB so that it is taken for neither a mask nor a faint one."""
-    planes = [np.full_like(own.bands[:, :1], own.white or 1) if own.alpha is None else own.alpha for own in (x, y)]
-    return tuple(
-        Picture(bands=alpha.repeat(3, 1), white=own.white, name=own.name)
-        for alpha, own in zip(planes, (x, y), strict=True)
-    )
+    return tuple(Picture(bands=own.alpha_or_opaque.repeat(3, 1), white=own.white, name=own.name) for own in (x, y))
 
 
 def _check(
@@ -276,8 +258,6 @@ def assert_similar(
         tolerance = 0 if requirements else _LEVEL
     if check_number("tolerance", tolerance, 0) >= 1:
         raise ValueError(f"tolerance is a share of the range, so {tolerance:g} forgives all; try {tolerance:g} / 255")
-    if picture is not None:
-        check_suffix(picture)
     paths = [path for path in (getattr(image, "filename", image) for image in (actual, expected)) if _is_path(path)]
 
     def check(baseline: Any, picture: str | os.PathLike[str] | None) -> None:
@@ -285,6 +265,7 @@ def assert_similar(
             _check(*_pictures(actual, baseline), requirements, tolerance, data_range, picture)
 
     if picture is not None:
+        check_suffix(picture)
         with guarding_inputs(paths):
             check_not_input(picture, "picture")
     if not _is_path(expected):

@@ -6,7 +6,6 @@ import os
 import re
 import shutil
 import signal
-import struct
 import sys
 import tempfile
 import warnings
@@ -286,11 +285,6 @@ def test_a_killed_worker_names_its_file(command):
     (line,) = command("compare", "x", "y", "-m", "fatal", *options, code=1).splitlines()
     assert "a worker died" in line
     assert "at 2.bmp" in line
-
-
-def test_an_image_past_the_encoders_limit_is_refused_by_its_header(command):
-    Path("large.bmp").write_bytes(b"BM" + struct.pack("<IIIIiiHH24x", 0, 0, 54, 40, 20000, 20000, 1, 24))
-    assert "over the limit of 268,435,456" in command("encode", "large.bmp", "out.bin", code=1)
 
 
 @pytest.mark.parametrize(

@@ -131,8 +131,8 @@ def test_a_device_that_gives_nan_for_a_refusal_gets_the_same_advice(command, mon
     call = scoring._call
     elsewhere = [True]
 
-    def on_a_device(plan, label, *rest):
-        return [{label: math.nan}] if elsewhere and elsewhere.pop() else call(plan, label, *rest)
+    def on_a_device(repeated, column, pair):
+        return [{column.label: math.nan}] if elsewhere and elsewhere.pop() else call(repeated, column, pair)
 
     monkeypatch.setattr(scoring, "_call", on_a_device)
     monkeypatch.setattr(scoring, "on_device", lambda pair, device: pair)

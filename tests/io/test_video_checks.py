@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torchsim.io.alignment import aligned_readings, has_stored_luma
+from torchsim.io.alignment import aligned_readings
 from torchsim.io.clips.reading import read_clip, stream_frames
 from torchsim.io.clips.writing import write_clip
 from torchsim.io.options import Reading
@@ -98,7 +98,7 @@ def test_videos_of_different_colours_are_refused(own, theirs, cause):
 @pytest.mark.parametrize("theirs", ["-color_trc smpte170m", ""])
 def test_an_equivalent_or_unnamed_transfer_is_accepted(theirs):
     files = make("a.mkv", "-c:v ffv1 -color_trc bt709"), make("b.mkv", f"-c:v ffv1 {theirs}")
-    assert has_stored_luma(aligned_readings(*files, Reading(), Reading())[0])
+    assert aligned_readings(*files, Reading(), Reading())[0].has_stored_luma
 
 
 @pytest.mark.parametrize("matrix", ["ycgco", "bt2020c"])

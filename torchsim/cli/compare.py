@@ -17,23 +17,22 @@ from torch import distributed as dist
 from torchsim import metrics
 from torchsim.bilevel.counts import INDICES
 from torchsim.cli.compare_files import compare_files
-from torchsim.cli.gate import enforce, failures, tell_failures
+from torchsim.cli.gate import enforce, failures
 from torchsim.cli.metric_names import metric_list, region
 from torchsim.cli.output import print_json, progress, stdout_withheld
 from torchsim.cli.reading_options import add_reading_options
 from torchsim.cli.results import print_results, report_problems, results_as_json
 from torchsim.core.checks import check_choice
 from torchsim.core.files import check_destination
+from torchsim.core.text import printable
 from torchsim.evaluate.columns import spelling_of
 from torchsim.evaluate.gate import Requirement, requirement_of, with_required
 from torchsim.evaluate.options import RunOptions
-from torchsim.evaluate.pairing.folders import find_files
 from torchsim.evaluate.pairing.parts import part_names
 from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.run.runner import run_comparison
-from torchsim.evaluate.tables.standings import check_sheet_path
-from torchsim.evaluate.tables.typeset import TYPESETTERS
+from torchsim.evaluate.tables.standings import Standings, sheet_outputs
 from torchsim.structural.presets import PRESETS
 
 _FOR_METRICS = ("preset", "threshold", "window_size", "index", "foreground", "classes", "ignore_index")
@@ -151,17 +150,13 @@ def _process_group() -> Iterator[bool]:
         dist.destroy_process_group()
 
 
-def _check_outputs(arguments: argparse.Namespace) -> None:
+def _compare_folders(arguments: argparse.Namespace, source: FolderPairs) -> Standings | None:
+    """Score, and write the tables. Under `torchrun`, only the first rank does that and gets the result."""
     if arguments.map:
         raise ValueError("--map is for two files; for folders, --report shows the maps of the worst pairs")
     if arguments.each_frame:
         raise ValueError("--each-frame is for two files")
-    for option in ("table", "paper"):
-        for path in getattr(arguments, option):
-            check_sheet_path(path, f"--{option}")
-
-
-def _compare_folders(arguments: argparse.Namespace, source: FolderPairs, required: list[Requirement]) -> None:
+    sheets = sheet_outputs(arguments.table, arguments.paper)
     with _process_group() as distributed:
         is_first = not distributed or dist.get_rank() == 0
         try:
@@ -171,25 +166,9 @@ def _compare_folders(arguments: argparse.Namespace, source: FolderPairs, require
             advice = "add --resume to go on" if arguments.output else "with -o OUT.csv, --resume could have gone on"
             print(f"torchsim compare: stopped; {advice}", file=sys.stderr)
             raise
-    if not is_first:
-        return
-    for path in arguments.table:
-        standings.save(path)
-    for path in arguments.paper:
-        standings.save(path, layout="paper")
-    if arguments.report:
-        from torchsim.plot.report import write_report
-
-        write_report(arguments.report, standings, source)
-    failed = failures(standings, source, required)
-    if arguments.json:
-        print_json(results_as_json(standings) | ({"failed": failed} if required else {}))
-    else:
-        print_results(standings, rows=arguments.sort or not arguments.output, sort=arguments.sort)
-    tell_failures(failed)
-    report_problems(standings)
-    if required:
-        enforce(failed, source, standings, required)
+    for path, layout in sheets if is_first else ():
+        standings.save(path, layout=layout)
+    return standings if is_first else None
 
 
 def _plan(arguments: argparse.Namespace, required: list[Requirement]) -> Plan:
@@ -206,10 +185,8 @@ def _plan(arguments: argparse.Namespace, required: list[Requirement]) -> Plan:
             "--threshold is for metrics of masks; give another its own, as in 'lri_distance(threshold=10)'"
         )
     for label in (label for label, metric in plan.metrics.items() if metric.name == "overlap"):
-        advice = "for a segmentation's Dice or IoU, use -m dice iou"
-        warnings.warn(
-            f"{label} is a mean over windows, slices and classes, of which empty ones score 1; {advice}", stacklevel=1
-        )
+        caveat = f"{label} is a mean over windows, slices and classes, of which empty ones score 1"
+        warnings.warn(f"{caveat}; for a segmentation's Dice or IoU, use -m dice iou", stacklevel=1)
     return plan
 
 
@@ -217,9 +194,6 @@ def run(arguments: argparse.Namespace) -> None:
     methods = [arguments.input, *filter(None, [arguments.target]), *arguments.more]
     for path in (path for path in methods if not part_names(path)):
         os.stat(path)  # A mistyped folder is not there, rather than a file.
-    if Path(arguments.output or "").suffix.lower() in TYPESETTERS:
-        arguments.table = [*arguments.table, arguments.output]
-        arguments.output = None
     if arguments.report:
         check_choice("the extension of --report", Path(arguments.report).suffix.lower(), (".html", ".htm"))
     required = [requirement_of(text) for text in arguments.require]
@@ -228,10 +202,27 @@ def run(arguments: argparse.Namespace) -> None:
     target = methods.pop() if plan.needs_target or plan.sets else None
     if not methods:
         arguments.refuse_usage("the following arguments are required: TARGET")
-    source = FolderPairs(find_files(methods, target, plan, is_gate=bool(required)), plan)
+    source = FolderPairs(methods, target, plan, is_gate=bool(required))
     if arguments.report:
         check_destination(arguments.report, "--report")
+    standings: Standings | None
     if source.listing.is_one_pair:
-        return compare_files(arguments, source, required)
-    _check_outputs(arguments)
-    _compare_folders(arguments, source, required)
+        standings, result = compare_files(arguments, source)
+    elif (standings := _compare_folders(arguments, source)) is None:
+        return
+    elif arguments.json:
+        result = results_as_json(standings)
+    else:
+        print_results(standings, rows=arguments.sort or not arguments.output, sort=arguments.sort)
+    if arguments.report:
+        from torchsim.plot.report import write_report
+
+        write_report(arguments.report, standings, source)
+    failed = failures(standings, source, required)
+    if arguments.json:
+        print_json(result | ({"failed": failed} if required else {}))
+    for failure in failed:
+        print(printable(f"{failure['input']}: {failure['message']}"), file=sys.stderr)
+    report_problems(standings)
+    if required:
+        enforce(failed, source, standings, required)

@@ -5,10 +5,8 @@ import math
 from typing import Any
 
 from torchsim import io
-from torchsim.cli.gate import enforce, failures, tell_failures
-from torchsim.cli.output import print_json, print_table, stdout_withheld
+from torchsim.cli.output import print_table, stdout_withheld
 from torchsim.core.files import check_destination
-from torchsim.evaluate.gate import Requirement
 from torchsim.evaluate.options import recorded
 from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.run.batches import Outcome
@@ -18,8 +16,8 @@ from torchsim.evaluate.run.runner import score_one, settings_of, standings_of
 from torchsim.evaluate.run.scoring import Row
 from torchsim.evaluate.tables.classes import detail_names, is_count
 from torchsim.evaluate.tables.means import psnr_of_mean_error
-from torchsim.evaluate.tables.row_files import check_table_path
-from torchsim.evaluate.tables.table import Table
+from torchsim.evaluate.tables.standings import Standings
+from torchsim.evaluate.tables.table import Table, check_table_path
 from torchsim.io.notes import Notes
 from torchsim.io.reading import is_video
 from torchsim.io.writing import check_suffix
@@ -50,8 +48,8 @@ def _frames_of(outcome: Outcome) -> list[Row]:
     return [Row(str(number), scores, None) for number, scores in enumerate(each, 1) if scores]
 
 
-def compare_files(arguments: argparse.Namespace, source: FolderPairs, required: list[Requirement]) -> None:
-    """Print the scores, and write what the options ask for."""
+def compare_files(arguments: argparse.Namespace, source: FolderPairs) -> tuple[Standings, dict[str, Any]]:
+    """Score, write any rows and map, and print the scores unless JSON is asked for. Returns them, and that JSON."""
     _check(arguments)
     plan = source.plan
     device = choose_device(arguments.device)
@@ -64,7 +62,8 @@ def compare_files(arguments: argparse.Namespace, source: FolderPairs, required: 
     values = {label: [own.scores.get(label, math.nan) for own in frames] for label in plan.columns}
     values = {label: own for label, own in values.items() if not all(map(math.isnan, own))}
     details = [name for name in detail_names(list(plan.columns), row.scores) if not is_count(name)]
-    is_one_mask = all("[1]" in name for name in details) and not any("classes" in own for own in plan.options.values())
+    keywords = [column.keywords for column in plan.columns.values()]
+    is_one_mask = all("[1]" in name for name in details) and not any("classes" in own for own in keywords)
     scores = {name: row.scores[name] for name in (*plan.columns, *([] if is_one_mask else details))}
     if arguments.output and len(frames) == 1:
         raise ValueError(f"--output is for folders and for files of several frames, and {arguments.input} has one")
@@ -75,31 +74,21 @@ def compare_files(arguments: argparse.Namespace, source: FolderPairs, required: 
         io.write_image(arguments.map, found.values)
         if len(frames) > 1 or len(found.pictures[0].bands) > 1:
             notes.add(f"the map is of frame {found.frame + 1}, which agrees least", arguments.map)
-    standings = standings_of(source, [row], settings)
-    if arguments.report:
-        from torchsim.plot.report import write_report
-
-        write_report(arguments.report, standings, source)
     notes.warn()
-    failed = failures(standings, source, required)
     places = {label: window for label in plan.columns if (window := worst_window(source, 0, label))}
     psnrs = [label for label in values if plan.metrics[label].name == "psnr"]
     pooled = {f"{label}_of_mean_error": psnr_of_mean_error(values[label]) for label in psnrs}
-    if arguments.json:
-        result: dict[str, Any] = source.listing.places() | scores
-        if len(frames) > 1:
-            numbers = [int(own.name) for own in frames]
-            result["frames"] = {"count": len(frames), "numbers": numbers, "scores": values, **pooled}
-        is_plain = not (
-            recorded(plan.run) or any(plan.options.values()) or settings.keys() & {"columns", "units", "data_range"}
-        )
-        result |= ({"worst_windows": places} if places else {}) | ({"failed": failed} if required else {})
-        print_json(result if is_plain else result | {"settings": settings})
-    else:
+    result: dict[str, Any] = source.listing.places() | scores
+    if len(frames) > 1:
+        numbers = [int(own.name) for own in frames]
+        result["frames"] = {"count": len(frames), "numbers": numbers, "scores": values, **pooled}
+    if places:
+        result["worst_windows"] = places
+    if recorded(plan.run) or any(keywords) or settings.keys() & {"columns", "units", "data_range"}:
+        result["settings"] = settings
+    if not arguments.json:
         if arguments.each_frame:
-            each = [
-                [own.name, *(f"{column[index]:.7g}" for column in values.values())] for index, own in enumerate(frames)
-            ]
+            each = [[own.name, *(f"{own.scores.get(label, math.nan):.7g}" for label in values)] for own in frames]
             print_table([["frame", *values], *each])
             print()
         if any(map(is_video, source.listing.places().values())):
@@ -107,6 +96,4 @@ def compare_files(arguments: argparse.Namespace, source: FolderPairs, required: 
         print_table([(name, f"{score:.7g}") for name, score in scores.items()])
         for label, place in places.items():
             print(f"The window of {label} is at {describe_place(place)}")
-    tell_failures(failed)
-    if required:
-        enforce(failed, source, standings, required)
+    return standings_of(source, [row], settings), result

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsim import metrics
-from torchsim.cli.output import check_plot, print_table
+from torchsim.cli.output import print_table
 from torchsim.core.checks import times
 from torchsim.demo import experiments
+from torchsim.demo.figure import draw
 from torchsim.evaluate.run.ranks import choose_device
+from torchsim.plot import figures
 
 _SHOWN = ("psnr", "ssim", "ms_ssim", "ssim_distance", "cw_ssim", "stsim2")
 
@@ -29,10 +31,7 @@ def _scores(label: str, image: Tensor, original: Tensor) -> list[str]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from torchsim.demo.figure import draw
-    from torchsim.plot import figures
-
-    check_plot(arguments.output, "--output")
+    figures.check_plot(arguments.output, "--output")
     device = choose_device(arguments.device)
     _say("Distorting a photograph, and scoring it")
     photograph = experiments.photograph()
@@ -53,5 +52,5 @@ def run(arguments: argparse.Namespace) -> None:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
     print(f"\nOne step of that loss and its gradient, at {times(original.shape)}: {1000 * seconds:.2f} ms on {name}")
     print("\nThe other families:", *others, sep="\n  ")
-    figures.save(draw(original, distorted, restored, history, others), arguments.output)
+    draw(original, distorted, restored, history, others, arguments.output)
     print(f"\nWrote {arguments.output}")

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import get_args
@@ -36,20 +37,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_reading_options(parser, background=False)
 
 
-def _denoise_file(source: str, output: str, *, denoiser: Denoiser, arguments: argparse.Namespace) -> None:
+def _denoise_file(source: str, output: str, arguments: argparse.Namespace) -> None:
     suffix = suffix_of(output)
     check_choice(f"the extension of {output}", suffix, SUFFIXES)
     with guarding_inputs([source]):
         check_destination(output, "OUT")
         is_streamed = suffix in clips.SUFFIXES and arguments.frame is None and is_video(source)
-        findings = (denoise_video if is_streamed else denoise_picture)(source, output, denoiser, arguments)
-    print(*findings.lines(output), sep="\n", flush=True)
+        denoiser, lost = (denoise_video if is_streamed else denoise_picture)(source, output, arguments)
+    if lost:
+        warnings.warn(f"{output}: not kept from the input: {'; '.join(dict.fromkeys(lost))}", stacklevel=1)
+    print(denoiser.account(output), flush=True)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    reading_of(arguments)  # A bad option is refused once, and not for each file.
-    denoise_file = partial(_denoise_file, denoiser=Denoiser(arguments), arguments=arguments)
+    reading_of(arguments)
+    Denoiser(arguments, (0, 1))  # Both refuse a bad option once, and not for each file.
     if os.path.isdir(arguments.input):
-        denoise_folder(Path(arguments.input), Path(arguments.output), denoise_file)
+        denoise_folder(Path(arguments.input), Path(arguments.output), partial(_denoise_file, arguments=arguments))
     else:
-        denoise_file(arguments.input, arguments.output)
+        _denoise_file(arguments.input, arguments.output, arguments)

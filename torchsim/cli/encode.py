@@ -6,16 +6,15 @@ from typing import Any
 import torch
 
 from torchsim import psnr
-from torchsim.cli.output import check_plot, progress
+from torchsim.cli.output import progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.codecs import fractal, mtc
 from torchsim.codecs.mtc.search import JUDGES
-from torchsim.codecs.stream import MAX_PIXELS
 from torchsim.core.colour import grey
 from torchsim.core.files import add_inputs, atomic_write, check_destination
-from torchsim.io.formats.base import frames_limited_to
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_still
+from torchsim.plot import figures
 
 _OWN_OPTIONS = {"block": "fractal", "criterion": "fractal", "metric": "mtc"}
 
@@ -36,8 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _read(arguments: argparse.Namespace) -> torch.Tensor:
     """The image to encode, with a warning for whatever of the file a stream cannot hold."""
     notes = Notes()
-    with frames_limited_to(MAX_PIXELS):
-        image = read_still(arguments.input, notes, reading_of(arguments), arguments.data_range)
+    image = read_still(arguments.input, notes, reading_of(arguments), arguments.data_range)
     if len(image) not in (1, 3):
         raise ValueError(f"{arguments.input} has {len(image)} bands, and a stream holds 1 or 3; save them apart")
     if image.dtype != torch.uint8:
@@ -55,7 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
             options[name] = None if value == "none" else value
     add_inputs([arguments.input])
     check_destination(arguments.output, "OUT")
-    check_plot(arguments.plot)
+    figures.check_plot(arguments.plot)
     image = _read(arguments)
     codec = mtc if arguments.codec == "mtc" else fractal
     with progress("Encoding") as report:
@@ -67,8 +65,6 @@ def run(arguments: argparse.Namespace) -> None:
     summary = f"{len(data):,} bytes, {rate:.3f} bits a pixel, PSNR {psnr(decoded, image):.2f} dB"
     print(f"Wrote {arguments.output}: {summary}")
     if arguments.plot:
-        from torchsim.plot import figures
-
         kinds = codec.block_map(data)
         if codec is mtc:
             names = dict(enumerate(mtc.MODES))

@@ -5,7 +5,6 @@ import inspect
 import json
 import os
 import sys
-import warnings
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -13,9 +12,9 @@ from torch import Tensor
 
 from torchsim.cli.output import progress
 from torchsim.cli.reading_options import reading_of
-from torchsim.io.folders import describe_skipped, list_folder
+from torchsim.io.folders import find_images
 from torchsim.io.notes import Notes
-from torchsim.io.stills import read_for_grey
+from torchsim.io.stills import read_still
 from torchsim.texture import FeatureIndex
 from torchsim.texture.metrics import NAMES, TABLE
 
@@ -53,7 +52,7 @@ def add_gallery_options(parser: argparse.ArgumentParser) -> None:
 
 def read_texture(path: str | Path, arguments: argparse.Namespace, notes: Notes) -> Tensor:
     """An image of the gallery, or a query."""
-    return read_for_grey(path, notes, reading_of(arguments), arguments.data_range)
+    return read_still(path, notes, reading_of(arguments), arguments.data_range, for_grey=True)
 
 
 def classes_of(index: FeatureIndex) -> list[str]:
@@ -107,9 +106,7 @@ def open_gallery(arguments: argparse.Namespace, notes: Notes) -> tuple[FeatureIn
     if os.path.isfile(arguments.gallery):
         return _load(arguments), 0
     index = _empty_index(arguments)
-    names, skipped = list_folder(arguments.gallery)
-    if skipped:
-        warnings.warn(describe_skipped(skipped), stacklevel=1)
+    names = find_images(arguments.gallery)
     with progress("Reading the gallery") as report:
         for done, name in enumerate(names):
             path = Path(arguments.gallery, name)

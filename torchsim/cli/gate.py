@@ -1,12 +1,10 @@
 """Which pairs fail what `--require` asks."""
 
 import os
-import sys
 from itertools import product
 from typing import Any
 
 from torchsim.cli.output import CheckFailedError
-from torchsim.core.text import printable
 from torchsim.evaluate.gate import Requirement
 from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.run.maps import describe_place, worst_window
@@ -19,29 +17,21 @@ _MOST_LOCATED = 50  # Finding a window reads its pair again.
 def failures(standings: Standings, source: FolderPairs, required: list[Requirement]) -> list[dict[str, Any]]:
     """A record for each pair, or whole method, and requirement that it fails."""
     listing = source.listing
-    places = {(pair.method, str(pair.inputs[0])): place for place, pair in enumerate(listing.pairs)}
     found: list[dict[str, Any]] = []
     for (method, table), requirement in product(standings.tables.items(), required):
         label = requirement.label
-        if label in table.set_scores:
-            scores = {
-                (os.fspath(listing.methods[method]), os.fspath(listing.target or "")): table.set_scores[label][ALL]
-            }
-        else:  # A pair without a score is an error of its own.
-            scores = {table.files[name]: score for name, score in table.column(label).items()}
-        for (input, target), score in scores.items():
+        is_of_set = label in table.set_scores
+        whole = os.fspath(listing.methods[method]), os.fspath(listing.target or "")
+        scores = {ALL: table.set_scores[label][ALL]} if is_of_set else table.column(label)
+        for name, score in scores.items():  # A pair without a score is an error of its own.
             if requirement.holds(score):
                 continue
-            window = worst_window(source, places.get((method, input), 0), label) if len(found) < _MOST_LOCATED else None
+            is_located = not is_of_set and len(found) < _MOST_LOCATED
+            window = worst_window(source, source.places[method, name], label) if is_located else None
             message = requirement.shortfall(score) + (f"; its window is at {describe_place(window)}" if window else "")
+            input, target = whole if is_of_set else table.files[name]
             found.append({"input": input, "target": target, "metric": label, "score": score, "message": message})
     return found
-
-
-def tell_failures(failed: list[dict[str, Any]]) -> None:
-    """A line for each, on standard error."""
-    for failure in failed:
-        print(printable(f"{failure['input']}: {failure['message']}"), file=sys.stderr)
 
 
 def enforce(

@@ -88,9 +88,9 @@ def _check_options(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     notes = Notes()
     _check_options(arguments)
-    listed = partial(images_in, notes=notes, output=arguments.output, every_kind=arguments.fail)
+    listed = partial(images_in, output=arguments.output, every_kind=arguments.fail)
     references = {} if arguments.reference is None else listed(arguments.reference)
-    mask_for = None if arguments.mask is None else paired_by_name(arguments.mask, notes, "is no mask")
+    mask_for = None if arguments.mask is None else paired_by_name(arguments.mask, "is no mask")
     is_shared = mask_for is not None and not Path(arguments.mask).is_dir()
     shared_mask = _read_mask(Path(arguments.mask), arguments) if is_shared else None
 

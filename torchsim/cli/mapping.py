@@ -21,9 +21,9 @@ from torchsim.core.images import prepare
 from torchsim.core.text import printable
 from torchsim.evaluate.run.ranks import choose_device
 from torchsim.io import write_image
-from torchsim.io.folders import describe_skipped, list_folder, stem_of
+from torchsim.io.folders import find_images, stem_of
 from torchsim.io.notes import Notes
-from torchsim.io.stills import read_for_grey
+from torchsim.io.stills import read_still
 
 _RESULTS = ("-labels.png", "-map.tif", "-overlay.png")
 
@@ -48,29 +48,27 @@ def add_mapping_options(parser: argparse.ArgumentParser, folder: str) -> None:
     add_reading_options(parser)
 
 
-def images_in(place: str, notes: Notes, *, output: str | None = None, every_kind: bool = False) -> dict[str, Path]:
+def images_in(place: str, *, output: str | None = None, every_kind: bool = False) -> dict[str, Path]:
     """A file or the images of a folder, by their names, but for what these commands have written to `output`."""
     os.stat(place)
     add_inputs([place])
     if not os.path.isdir(place):
         return {Path(place).name: Path(place)}
-    names, skipped = list_folder(place, every_kind=every_kind)
+    names = find_images(place, every_kind=every_kind)
     written = None if output is None else Path(output).resolve()
     if written == Path(place).resolve():
         raise ValueError(f"--output is the folder of the images, {place}; choose another")
     results = {name for name in names if name.endswith(_RESULTS) and written in Path(place, name).resolve().parents}
     found = {name: Path(place, name) for name in names if name not in results}
     add_inputs(found.values())
-    if skipped:
-        notes.add(describe_skipped(skipped))
     if not found:
         raise ValueError(f"there are no images in {place}")
     return found
 
 
-def paired_by_name(place: str, notes: Notes, what: str) -> Callable[[str], Path]:
+def paired_by_name(place: str, what: str) -> Callable[[str], Path]:
     """For an image's name, the one file at `place`, or that of its name if this is a folder."""
-    by_stem = {stem_of(name): path for name, path in images_in(place, notes).items()}
+    by_stem = {stem_of(name): path for name, path in images_in(place).items()}
 
     def path_for(name: str) -> Path:
         path = by_stem.get(stem_of(name)) if os.path.isdir(place) else Path(place)
@@ -84,7 +82,7 @@ def paired_by_name(place: str, notes: Notes, what: str) -> Callable[[str], Path]
 def read_unit(path: Path, arguments: argparse.Namespace, notes: Notes, background: str | None = None) -> Tensor:
     """A (C, H, W) image of range 1, on the device to work on. By default the background is that of the flag."""
     reading = replace(reading_of(arguments), background=background or arguments.background)
-    image = read_for_grey(path, notes, reading, arguments.data_range)
+    image = read_still(path, notes, reading, arguments.data_range, for_grey=True)
     return prepare(image, None).unit(torch.float32)[0].to(choose_device(arguments.device))
 
 

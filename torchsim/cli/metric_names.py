@@ -12,27 +12,23 @@ _FLAGS = {"-m": "--metric", **{flag: flag for flag in ("--metric", "--single", "
 _REGION = re.compile(r"([^=/\\]+)=(\d+(?:,\d+)*)")
 
 
-def _is_metric(text: str) -> bool:
+def _objection(text: str) -> str | None:
+    """Why a text is no metric."""
     try:
         spelling = spelling_of(text)
-    except ValueError:
-        return False
-    return spelling.name in metrics.names() or spelling.is_import
+    except ValueError as error:
+        return str(error)
+    if spelling.name in metrics.names() or spelling.is_import:
+        return None
+    return f"invalid choice: {spelling.name!r} (choose from {', '.join(metrics.names())}, or package.module:name)"
 
 
 def metric_list(text: str) -> list[str]:
     """The metrics in one word."""
     names = split_list(text)
     for name in names or [text]:
-        try:
-            spelling = spelling_of(name)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-        if not _is_metric(name):
-            choices = ", ".join(metrics.names())
-            raise argparse.ArgumentTypeError(
-                f"invalid choice: {spelling.name!r} (choose from {choices}, or package.module:name)"
-            )
+        if objection := _objection(name):
+            raise argparse.ArgumentTypeError(objection)
     return names
 
 
@@ -44,7 +40,7 @@ def region(text: str) -> tuple[str, list[int]]:
 
 
 def _is_path(word: str) -> bool:
-    if all(map(_is_metric, split_list(word))) or _REGION.fullmatch(word):
+    if not any(map(_objection, split_list(word))) or _REGION.fullmatch(word):
         return False
     return os.path.exists(word) or any(sign in word.partition("(")[0] for sign in "./\\")
 

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
-from torchsim.core.files import check_destination
 from torchsim.core.internals import linked_function
 from torchsim.core.jsonlines import json_line
 
@@ -21,15 +20,6 @@ def as_flag(name: str, value: object) -> str:
     """An option of the library as the command line has it."""
     flag = f"--{value}" if name == "sizes" else f"--{name.replace('_', '-')}"
     return flag if name == "sizes" or value is None or value is True else f"{flag} {value}"
-
-
-def check_plot(path: str | None, option: str = "--plot") -> None:
-    """`check_destination` for a figure, if one is asked for."""
-    if path:
-        from torchsim.plot.figures import figure_format
-
-        figure_format(path)
-        check_destination(path, option)
 
 
 @contextmanager
@@ -56,8 +46,6 @@ def plain_warnings(command: str) -> Iterator[None]:
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         line = " ".join(str(message).split())
-        if "data_range" in line and "--data-range" not in line and command != "run":
-            line += " (here: --data-range)"
         if line not in shown:
             shown.add(line)
             print(f"torchsim {command}: {line}", file=sys.stderr)
@@ -94,10 +82,6 @@ def print_json(result: dict[str, Any]) -> None:
     print(json_line(result))
 
 
-def _in_silence(done: int, total: int) -> None:
-    """Report nothing."""
-
-
 def _in_tenths(label: str) -> Callable[[int, int], None]:
     shown = set()
 
@@ -117,7 +101,7 @@ def progress(label: str, show: bool = True, *, piped: bool = False) -> Iterator[
 
     console = Console(stderr=True)
     if not (show and console.is_terminal):
-        yield _in_tenths(label) if show and piped else _in_silence
+        yield _in_tenths(label) if show and piped else lambda done, total: None
         return
     with Progress(console=console, transient=True, redirect_stdout=False) as bars:
         task = bars.add_task(label, total=None)

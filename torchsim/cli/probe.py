@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsim import metrics
-from torchsim.cli.output import check_plot, print_json, print_table, progress
+from torchsim.cli.output import print_json, print_table, progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.checks import check_integer, times
 from torchsim.core.files import add_inputs
@@ -16,6 +16,7 @@ from torchsim.core.images import prepare
 from torchsim.evaluate.diagnostics.probe import Probe, probe_metrics
 from torchsim.io.notes import Notes
 from torchsim.io.stills import read_still
+from torchsim.plot import figures
 
 _METRICS_A_TABLE = 5
 _LEAST_SIDE = 16
@@ -86,10 +87,8 @@ def _print_tables(probe: Probe) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from torchsim.plot import figures
-
     add_inputs(filter(None, [arguments.image]))
-    check_plot(arguments.output, "--output")
+    figures.check_plot(arguments.output, "--output")
     size = check_integer("--size", arguments.size, _LEAST_SIDE)
     image = _read(arguments) if arguments.image else _portrait()
     names = arguments.metric or [name for name in metrics.names() if not metrics.get(name).needs_weights]

@@ -72,32 +72,29 @@ def print_results(standings: Standings, *, rows: bool, sort: bool = False) -> No
         print("", as_plain(sheet), sep="\n", end="")
 
 
+def _as_json(table: Table) -> dict[str, Any]:
+    by_class = {metric: found for metric in table.metrics if (found := table.by_class(metric))}
+    result: dict[str, Any] = {}
+    if by_class:
+        result["classes"] = {m: {str(name): own[name]._asdict() for name in own} for m, own in by_class.items()}
+        result["pooled"] = {metric: table.pooled(metric) for metric in by_class if not math.isnan(table.pooled(metric))}
+    if empty := {metric: table.empty(metric) for metric in table.metrics if table.empty(metric)}:
+        result["empty"] = empty
+    if table.set_scores:
+        result["sets"] = {label: scores[ALL] for label, scores in table.set_scores.items()}
+    return result | {
+        "summary": {metric: table.summary(metric)._asdict() for metric in table.metrics},
+        "unpaired": len(table.unpaired),
+        "unpaired_files": table.unpaired,
+        "equal": {metric: table.equal(metric) for metric in table.metrics if table.equal(metric)},
+    }
+
+
 def results_as_json(standings: Standings) -> dict[str, Any]:
     """What `--json` prints."""
-
-    def of_table(table: Table) -> dict[str, Any]:
-        by_class = {metric: found for metric in table.metrics if (found := table.by_class(metric))}
-        classes = {
-            "classes": {
-                m: {str(number): each._asdict() for number, each in found.items()} for m, found in by_class.items()
-            },
-            "pooled": {metric: table.pooled(metric) for metric in by_class if not math.isnan(table.pooled(metric))},
-        }
-        more = {"empty": {metric: table.empty(metric) for metric in table.metrics if table.empty(metric)}}
-        more |= {"sets": {label: scores[ALL] for label, scores in table.set_scores.items()}}  # type: ignore[misc]
-        return {
-            **(classes if by_class else {}),
-            **{key: value for key, value in more.items() if value},
-            "summary": {metric: table.summary(metric)._asdict() for metric in table.metrics},
-            "unpaired": len(table.unpaired),
-            "unpaired_files": table.unpaired,
-            "equal": {metric: table.equal(metric) for metric in table.metrics if table.equal(metric)},
-        }
-
     settings = standings.settings
-    table, *others = standings.tables.values()
-    each = {method: of_table(table) for method, table in standings.tables.items()}
-    found = {"methods": each, "unpaired": len(_unpaired(standings))} if others else of_table(table)
+    each = {method: _as_json(table) for method, table in standings.tables.items()}
+    found = {"methods": each, "unpaired": len(_unpaired(standings))} if len(each) > 1 else next(iter(each.values()))
     places = {"input": settings["input"], "target": settings.get("target")}
     return places | found | {"groups": standings.to_json(), "settings": settings}
 

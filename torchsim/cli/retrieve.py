@@ -9,13 +9,14 @@ from pathlib import Path
 import torch
 
 from torchsim.cli.gallery import add_gallery_options, classes_of, open_gallery, read_texture
-from torchsim.cli.output import check_plot, print_json, print_table
+from torchsim.cli.output import print_json, print_table
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.checks import check_integer
 from torchsim.core.colour import grey
 from torchsim.core.files import add_inputs, check_destination
 from torchsim.evaluate.retrieval import retrieval_scores
 from torchsim.io.notes import Notes
+from torchsim.plot import figures
 from torchsim.texture import FeatureIndex
 
 
@@ -47,8 +48,6 @@ def _title(index: FeatureIndex) -> str:
 
 
 def _draw_matrix(index: FeatureIndex, scores: torch.Tensor, path: str) -> None:
-    from torchsim.plot import figures
-
     folders = classes_of(index)
     labels = [Path(name).name for name in (folders if len(set(folders)) > 1 else index.keys)]
     costs = -scores if index.higher_is_better else scores
@@ -75,8 +74,6 @@ def _search(index: FeatureIndex, arguments: argparse.Namespace, notes: Notes) ->
         for query, found in results.items():
             print_table([(query, _title(index)), *[(f"  {path}", f"{score:.4f}") for path, score in found]])
     if arguments.plot:
-        from torchsim.plot import figures
-
         rows = [
             [_tile(query, "query", arguments), *[_tile(path, f"{score:.4g}", arguments) for path, score in found]]
             for query, found in results.items()
@@ -107,14 +104,12 @@ def _evaluate(index: FeatureIndex, all_pairs: Callable[[], torch.Tensor], argume
             [(name, f"{value:.4f}") for name, value in zip(("P@1", "MRR", "MAP", "AUROC"), result, strict=False)]
         )
     if arguments.plot:
-        from torchsim.plot import figures
-
         figures.save(figures.precision_recall(result, index.metric), arguments.plot)
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
-    check_plot(arguments.plot)
-    check_plot(arguments.matrix, "--matrix")
+    figures.check_plot(arguments.plot)
+    figures.check_plot(arguments.matrix, "--matrix")
     if arguments.save:
         check_destination(arguments.save, "--save")
 

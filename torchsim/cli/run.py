@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from torchsim.cli.output import check_plot, print_table, progress, stdout_withheld
+from torchsim.cli.output import print_table, progress, stdout_withheld
 from torchsim.cli.results import print_results, report_problems
 from torchsim.core.files import add_inputs
 from torchsim.evaluate.columns import column_of, spelling_of
 from torchsim.evaluate.configs.experiments import EXPERIMENTS, Matrices
 from torchsim.evaluate.configs.reading import read_config
 from torchsim.evaluate.tables.standings import Standings
+from torchsim.plot import figures
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,12 +36,6 @@ def _allow_imports(settings: dict[str, Any], arguments: argparse.Namespace) -> N
     names[:] = [column_of(name, may_import=True) if name in foreign else name for name in names]
 
 
-def _draw(matrices: Matrices) -> None:
-    from torchsim.plot import figures
-
-    figures.save(figures.similarity_matrices(matrices.costs, matrices.labels), matrices.path)
-
-
 def _collect(
     found: Iterable[list[str] | Matrices], settings: dict[str, Any], report: Callable[[int, int], None]
 ) -> list[list[str]]:
@@ -48,7 +43,7 @@ def _collect(
     rows = []
     for row in found:
         if isinstance(row, Matrices):
-            _draw(row)
+            figures.save(figures.similarity_matrices(row.costs, row.labels), row.path)
         else:
             rows.append(row)
             report(len(rows) - 1, len(settings.get("rows", rows)))
@@ -58,7 +53,7 @@ def _collect(
 def run(arguments: argparse.Namespace) -> None:
     experiment, settings = read_config(arguments.config, EXPERIMENTS)
     add_inputs([arguments.config])
-    check_plot(settings.get("figure"), "figure")
+    figures.check_plot(settings.get("figure"), "figure")
     with stdout_withheld(), progress("Running") as report:
         _allow_imports(settings, arguments)
         try:

@@ -37,9 +37,8 @@ def _read_marks(path: Path, arguments: argparse.Namespace) -> Tensor:
     if (bands == bands[:1]).all():
         marks = torch.from_numpy(bands[0])
     else:
-        levels, marks = torch.from_numpy(np.ravel_multi_index(tuple(bands[:3]), (2**16 + 1,) * len(bands[:3]))).unique(
-            return_inverse=True
-        )
+        colours = np.ravel_multi_index(tuple(bands[:3]), (2**16 + 1,) * len(bands[:3]))
+        levels, marks = torch.from_numpy(colours).unique(return_inverse=True)
         marks += int(levels[0] != 0)
     if marks.all():
         raise ValueError(f"{path} marks every pixel; its background must be black or transparent")
@@ -51,7 +50,7 @@ def _read_marks(path: Path, arguments: argparse.Namespace) -> Tensor:
 def run(arguments: argparse.Namespace) -> None:
     notes = Notes()
     check_integer("--downsample", arguments.downsample)
-    marks_for = None if arguments.marks is None else paired_by_name(arguments.marks, notes, "are no marks")
+    marks_for = None if arguments.marks is None else paired_by_name(arguments.marks, "are no marks")
 
     def work(name: str, path: Path) -> Mapped:
         image = read_unit(path, arguments, notes)
@@ -67,5 +66,5 @@ def run(arguments: argparse.Namespace) -> None:
         record = {"regions": [{"label": label, "share": share} for label, share in shares.items()]}
         return Mapped([stored, with_regions(image.cpu(), labels)], record, [line])
 
-    images = images_in(arguments.image, notes, output=arguments.output)
+    images = images_in(arguments.image, output=arguments.output)
     map_each(images, arguments, notes, ["-labels.png", "-overlay.png"], work)

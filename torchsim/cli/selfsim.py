@@ -4,13 +4,14 @@ import argparse
 from typing import Any
 
 from torchsim import affine
-from torchsim.cli.output import check_plot, print_json, print_table, progress
+from torchsim.cli.output import print_json, print_table, progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.core.colour import grey
 from torchsim.core.files import add_inputs
 from torchsim.evaluate.diagnostics.self_similarity import tabulate_cases
 from torchsim.io.notes import Notes
-from torchsim.io.stills import read_for_grey
+from torchsim.io.stills import read_still
+from torchsim.plot import figures
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,11 +28,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     add_inputs(filter(None, [arguments.image, arguments.source]))
-    check_plot(arguments.plot)
+    figures.check_plot(arguments.plot)
     notes = Notes()
     reading = reading_of(arguments)
-    image = read_for_grey(arguments.image, notes, reading, arguments.data_range)
-    source = read_for_grey(arguments.source, notes, reading, arguments.data_range) if arguments.source else None
+    image = read_still(arguments.image, notes, reading, arguments.data_range, for_grey=True)
+    source = (
+        read_still(arguments.source, notes, reading, arguments.data_range, for_grey=True) if arguments.source else None
+    )
     notes.warn()
     blocks: dict[str, Any] = {"block": arguments.block}
     if arguments.wavelet:
@@ -40,11 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
     with progress("Fitting blocks") as report:
         rows = tabulate_cases(image, report, **options)
         if arguments.plot:
-            from torchsim.plot import figures
-
             alpha = affine.self_similarity(image, of="alpha", bins=201, **options)
             deviation = affine.block_deviation(image, bins=400, **blocks)
-            figure = figures.self_similarity(grey(image, None).data, rows, deviation, alpha)
     table = [
         {"case": row.case, "fit": row.fit, "criterion": row.criterion}
         | {name: float(getattr(row.result, name)) for name in ("mean", "std", "entropy")}
@@ -61,4 +61,4 @@ def run(arguments: argparse.Namespace) -> None:
         ]
         print_table([list(table[0]), *cells])
     if arguments.plot:
-        figures.save(figure, arguments.plot)
+        figures.save(figures.self_similarity(grey(image, None).data, rows, deviation, alpha), arguments.plot)

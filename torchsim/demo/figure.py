@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchsim.plot.figures import show
+from torchsim.plot.figures import new_figure, save, show
 from torchsim.structural import psnr, ssim, ssim_map
 
 
@@ -15,9 +14,10 @@ def draw(
     restored: Tensor,
     history: Sequence[float],
     others: Mapping[str, Tensor],
-) -> Figure:
+    path: str,
+) -> None:
     """The distortions above their SSIM maps, between the original and the restoration; then the rest."""
-    figure = Figure(figsize=(17, 8), layout="constrained")
+    figure = new_figure(17, 8)
     top, bottom, families = figure.subplots(3, len(distorted) + 2)
     show(top[0], original, "original")
     bottom[0].set_axis_off()
@@ -31,4 +31,4 @@ def draw(
     bottom[-1].set_title("SSIM loss", fontsize=10)
     for axes, (title, picture) in zip(families, others.items(), strict=True):
         show(axes, picture, title)
-    return figure
+    save(figure, path)

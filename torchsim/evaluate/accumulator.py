@@ -8,8 +8,10 @@ from torch import distributed as dist
 
 from torchsim import metrics
 from torchsim.bilevel.regions import ClassScores
+from torchsim.core.extras import import_extra
 from torchsim.core.modules import check_options
 from torchsim.evaluate.repeated import RepeatedMetric
+from torchsim.evaluate.run.ranks import from_all_ranks
 
 if TYPE_CHECKING:
     import torchmetrics
@@ -50,9 +52,7 @@ class _Classes(NamedTuple):
 def _summed_over_ranks(parts: list[Tensor], sync: bool, group: "dist.ProcessGroup | None") -> list[Tensor]:
     if not (sync and dist.is_available() and dist.is_initialized()):
         return parts
-    everyones: list[Any] = [None] * dist.get_world_size(group)
-    dist.all_gather_object(everyones, parts, group)
-    return [sum(others, first) for first, *others in zip(*everyones, strict=True)]
+    return [sum(others, first) for first, *others in zip(*from_all_ranks(parts, group), strict=True)]
 
 
 class Accumulator:
@@ -74,10 +74,6 @@ class Accumulator:
         self._repeated = RepeatedMetric(self.metric)
         check_options(self.metric.name, self.metric.function, options, self.metric.options)
         self.reset()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A copy, or a pickle of any release, starts without graphs."""
-        vars(self).update(state, _repeated=RepeatedMetric(state["metric"]))
 
     def reset(self) -> None:
         """Forget all images."""
@@ -150,9 +146,8 @@ class Accumulator:
         own = self._classes
         if measure is None or (pooled and measure.of_counts is None):
             raise ValueError(f"{self.metric.name} has no {'counts to pool' if pooled else 'score for each class'}")
-        totals, images, pixels = _summed_over_ranks(
-            [own.scores.read(), own.images.cpu(), own.pixels.cpu()], sync, group
-        )
+        parts = [own.scores.read(), own.images.cpu(), own.pixels.cpu()]
+        totals, images, pixels = _summed_over_ranks(parts, sync, group)
         if not pooled or images.ndim == 0:
             return totals / images
         assert measure.of_counts
@@ -179,8 +174,7 @@ def as_torchmetric(metric: str, **options: Any) -> "torchmetrics.Metric":
         >>> mean.compute().round()
         tensor(15.)
     """
-    try:
-        from torchsim.evaluate.adapter import named_class
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(f"as_torchmetric needs torchmetrics ({error}); pip install torchmetrics") from error
+    import_extra("torchmetrics", extra="torchmetrics", purpose="as_torchmetric")
+    from torchsim.evaluate.adapter import named_class
+
     return named_class(metric)(metric, options)

@@ -11,6 +11,7 @@ from torchsim import metrics
 from torchsim.core import foreign
 from torchsim.core.checks import check_choice
 from torchsim.core.text import describe_lookalike
+from torchsim.evaluate.preprocess.pairs import ImagePair, Preprocessing
 
 PREPARING = ("luma", "crop", "data_range", "volume")
 """The options that any column may have, since they say what is done to the images first."""
@@ -36,12 +37,35 @@ class Spelling(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
-    """A metric under a label, with the options that are for it alone. One that `is_single` scores the input alone."""
+    """A metric under a label, with the options that are for it alone. One that `is_single` scores the input alone.
+
+    A `Plan` adds the `keywords` that the metric gets, from these options and the run's, and the `preprocessing`.
+    """
 
     label: str
     metric: metrics.Metric
     options: dict[str, Any] = field(default_factory=dict)
     is_single: bool = False
+    keywords: dict[str, Any] = field(default_factory=dict)
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+
+    def record(self) -> dict[str, Any]:
+        """Its metric and its own options, as a table's settings hold them."""
+        options = self.options
+        if isinstance(function := self.metric.function, foreign.Foreign):
+            options = ({"arguments": function.arguments} if function.arguments else {}) | function.given | options
+        return {"metric": self.metric.name, "options": options}
+
+    def keywords_for(self, pair: ImagePair) -> dict[str, Any]:
+        """What to call the metric with, which lacks what preprocessing has done already."""
+        how = self.preprocessing
+        done = ["data_range", "per_class", *["threshold"] * (how.takes == "masks")]
+        done += ["threshold", "classes", "include_background", "ignore_index"] * bool(how.regions)
+        options = {name: value for name, value in self.keywords.items() if name not in done}
+        found = {"data_range": pair.data_range, "mask": pair.mask, "spacing": options.get("spacing") or pair.spacing}
+        found |= {"ignore_index": 2} if how.regions and how.ignore_index is not None else {}
+        taken = self.metric.options
+        return options | {name: value for name, value in found.items() if value is not None and name in taken}
 
 
 def _literal(name: str, node: ast.expr) -> Any:
@@ -49,16 +73,13 @@ def _literal(name: str, node: ast.expr) -> Any:
         return _WORDS[node.id]
     try:
         value = ast.literal_eval(node)
-        if all(_is_plain(item) for item in (value if isinstance(value, (tuple, list)) else [value])):
+        items = value if isinstance(value, (tuple, list)) else [value]
+        if all(isinstance(item, int | float | str | None) for item in items):
             return value
     except (ValueError, TypeError):
         pass
     advice = f', such as {name}="{node.id}"' if isinstance(node, ast.Name) else ""
     raise ValueError(f"{name} must be a number, True, False, None, text in quotes or a tuple of those{advice}")
-
-
-def _is_plain(value: Any) -> bool:
-    return value is None or isinstance(value, (int, float, str))
 
 
 def _arguments(text: str, *, any_by_place: bool) -> tuple[dict[str, Any], tuple[Any, ...]]:
@@ -113,7 +134,8 @@ def split_list(text: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def _foreign_column(spelling: Spelling, metric: Any, *, is_single: bool = False) -> Column:
+def foreign_column(spelling: Spelling, metric: Any, *, is_single: bool = False) -> Column:
+    """The column of someone else's function or class."""
     own = {name: value for name, value in spelling.options.items() if name not in PREPARING}
     preparing = {name: value for name, value in spelling.options.items() if name in PREPARING}
     direction = own.pop("higher_is_better", None)
@@ -132,11 +154,6 @@ def named_objects(given: Mapping[str, Any] | Sequence[str] | str) -> Iterator[tu
         yield spelling, given[key] if isinstance(given, Mapping) else foreign.load(spelling.name)
 
 
-def single_columns(given: Mapping[str, Any] | Sequence[str] | str) -> list[Column]:
-    """The columns from functions of the input alone."""
-    return [_foreign_column(spelling, metric, is_single=True) for spelling, metric in named_objects(given)]
-
-
 def column_of(text: str | Column, *, may_import: bool = False) -> Column:
     """The column that a text names. Importing runs other people's code, so a caller must allow it."""
     if isinstance(text, Column):
@@ -147,7 +164,7 @@ def column_of(text: str | Column, *, may_import: bool = False) -> Column:
     if spelling.label != spelling.name or spelling.is_import:
         metrics.check_free(spelling.label)
     if spelling.is_import and may_import:
-        return _foreign_column(spelling, foreign.load(spelling.name))
+        return foreign_column(spelling, foreign.load(spelling.name))
     metric = metrics.get(spelling.name)
     known = list(dict.fromkeys([*metric.options, *PREPARING]))
     for option in spelling.options:

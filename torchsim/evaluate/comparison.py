@@ -5,13 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 from torchsim.evaluate.options import FOR_FILES, RunOptions
-from torchsim.evaluate.pairing.folders import find_files
 from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.sources import DatasetPairs, FolderPairs
 from torchsim.evaluate.run.runner import run_comparison
 from torchsim.evaluate.tables.standings import Standings
 from torchsim.evaluate.tables.table import Table
-from torchsim.io.options import Reading
 
 _USUAL = ("ssim", "psnr")
 
@@ -50,7 +48,7 @@ def compare_methods(
     if isinstance(methods, (str, os.PathLike)) or not methods:
         raise TypeError(f"methods must be a list of folders, or a dict of them by name, got {methods!r}")
     plan = Plan(metrics if target is not None or metrics != _USUAL else (), run)
-    return run_comparison(FolderPairs(find_files(methods, target, plan), plan))
+    return run_comparison(FolderPairs(methods, target, plan))
 
 
 def compare_folders(
@@ -110,7 +108,7 @@ def compare_dataset(dataset: Any, metrics: Sequence[str] = _USUAL, **run: Unpack
         >>> round(compare_dataset(pairs).summary("ssim").mean, 4)
         0.8001
     """
-    if for_files := [*Reading.of(run).given(), *(name for name in FOR_FILES if run.get(name) is not None)]:
+    if for_files := [name for name in FOR_FILES if run.get(name) not in (None, False)]:
         raise ValueError(f"{for_files[0]} says how to read files; it is an option of compare_folders")
     (table,) = run_comparison(DatasetPairs(dataset, Plan(metrics, run))).tables.values()
     return table

@@ -6,6 +6,7 @@ from typing import Any, TypedDict
 
 import torch
 
+from torchsim.io.options import Reading
 from torchsim.structural.preprocess import Luma
 
 
@@ -92,17 +93,11 @@ class RunOptions(TypedDict, total=False):
 
 FOR_PROGRAMS = ("batch_size", "workers", "distributed", "progress")
 """What a config cannot set."""
-FOR_FILES = ("pattern", "target_pattern", "masks", "input_frames", "target_frames", "target_raw")
-"""What a dataset has no use for, beside the fields of `Reading`."""
+_FOR_FOLDERS = ("pattern", "target_pattern", "masks", "input_frames", "target_frames", "target_raw")
+FOR_FILES = (*Reading.__annotations__, *_FOR_FOLDERS)
+"""What a dataset has no use for."""
 _NO_BEARING_ON_SCORES = ("output", "resume", "device", "strict", *FOR_PROGRAMS)
 _OF_COLUMNS = ("options", "data_range", "single", "sets", "include_background")
-
-
-def check_run_options(run: RunOptions) -> None:
-    """Refuse an option that there is not."""
-    for name in run:
-        if name not in RunOptions.__annotations__:
-            raise TypeError(f"unknown option {name!r}; a metric's options go in options={{...}}")
 
 
 def recorded(run: RunOptions) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """What a comparison computes: its columns, each with its options and with what is done to the images first."""
 
-import copy
 import inspect
 import os
 from collections import defaultdict
@@ -16,10 +15,10 @@ from torchsim.core.foreign import Foreign
 from torchsim.core.images import DataRange
 from torchsim.core.modules import check_options
 from torchsim.core.version import VERSION
-from torchsim.evaluate.columns import PREPARING, Column, column_of, named_objects, single_columns
-from torchsim.evaluate.options import RunOptions, check_run_options, recorded
+from torchsim.evaluate.columns import PREPARING, Column, column_of, foreign_column, named_objects
+from torchsim.evaluate.options import RunOptions, recorded
 from torchsim.evaluate.preprocess.masks import Regions
-from torchsim.evaluate.preprocess.pairs import RANGE_RULES, ImagePair, Preprocessing
+from torchsim.evaluate.preprocess.pairs import RANGE_RULES, Preprocessing
 from torchsim.evaluate.preprocess.sizes import SIZES
 from torchsim.evaluate.run.sets import SetMetric
 from torchsim.io.levels import range_ends
@@ -28,16 +27,9 @@ from torchsim.perceptual import ON_NETWORKS
 from torchsim.structural.presets import convention_of
 
 
-def _recorded_options(column: Column) -> dict[str, Any]:
-    function = column.metric.function
-    if not isinstance(function, Foreign):
-        return column.options
-    return ({"arguments": function.arguments} if function.arguments else {}) | function.given | column.options
-
-
 def _by_label(columns: Sequence[Column]) -> dict[str, Column]:
     def described(column: Column) -> tuple[Any, ...]:
-        return getattr(column.metric.function, "source", column.metric.function), _recorded_options(column)
+        return getattr(column.metric.function, "source", column.metric.function), column.record()["options"]
 
     found: dict[str, Column] = {}
     for column in columns:
@@ -108,15 +100,17 @@ class Plan:
     """Columns, and the options of a run, all checked.
 
     Attributes:
-        metrics, options, preprocessing: Those of each column, by its label.
+        columns, metrics: By label.
         sets: The scores of whole methods, by label.
     """
 
     def __init__(self, names: Sequence[str | Column], run: RunOptions) -> None:
-        check_run_options(run)
+        if unknown := run.keys() - RunOptions.__annotations__:
+            raise TypeError(f"unknown option {min(unknown)!r}; a metric's options go in options={{...}}")
         self.run = run
         named = [column_of(name) for name in ([names] if isinstance(names, str) else names)]
-        self.columns = _by_label([*named, *single_columns(run.get("single") or ())])
+        named += [foreign_column(*found, is_single=True) for found in named_objects(run.get("single") or ())]
+        self.columns = _by_label(named)
         self.metrics = {label: column.metric for label, column in self.columns.items()}
         self.sets = {spelling.label: SetMetric(spelling, own) for spelling, own in named_objects(run.get("sets") or ())}
         self.reading = Reading.of(run)
@@ -128,11 +122,9 @@ class Plan:
         self._shared = _shared_options(run)
         is_by_volume = _takes_max(self._shared) and all(metric.volumes for metric in self.metrics.values())
         self._volume = run.get("volume") or is_by_volume
-        self.options: dict[str, dict[str, Any]] = {}
-        self.preprocessing: dict[str, Preprocessing] = {}
         for label, column in self.columns.items():
             try:
-                self.options[label], self.preprocessing[label] = self.settle(column)
+                self.columns[label] = self.settle(column)
             except (TypeError, ValueError) as error:
                 if not column.options:
                     raise
@@ -163,8 +155,8 @@ class Plan:
         if self.regions and not self.has_regions:
             raise ValueError("regions are for scores of segmentations, such as dice; name one of those")
 
-    def settle(self, column: Column) -> tuple[dict[str, Any], Preprocessing]:
-        """The options of a column's metric, and its preprocessing. Its own come before those of the run."""
+    def settle(self, column: Column) -> Column:
+        """The column with its keywords and its preprocessing. Its own options come before those of the run."""
         metric, own, run = column.metric, column.options, self.run
         shared = dict(self._shared)
         if not _is_bilevel(metric) and any(map(_is_bilevel, self.metrics.values())):
@@ -197,7 +189,7 @@ class Plan:
         regions = self.regions if metric.takes == "regions" else ()
         takes = "masks" if _is_bilevel(metric) and options.get("softness") is None else "levels"
         has_labels = regions or any(options.get(name) is not None for name in ("classes", "ignore_index"))
-        return options, Preprocessing(
+        preprocessing = Preprocessing(
             takes="labels" if has_labels else takes,
             luma=luma,
             crop=check_integer("crop", own.get("crop", run.get("crop", 0)), 0),
@@ -215,19 +207,7 @@ class Plan:
             clip=run.get("clip", False),
             round=run.get("round", False),
         )
-
-    def adding(self, column: Column) -> "Plan":
-        """A copy with one more column."""
-        plan = copy.copy(self)
-        options, preprocessing = self.settle(column)
-        plan.metrics = self.metrics | {column.label: column.metric}
-        plan.options = self.options | {column.label: options}
-        plan.preprocessing = self.preprocessing | {column.label: preprocessing}
-        return plan
-
-    def for_colours(self) -> Preprocessing:
-        """What the run does to whole pictures, for a score of sets or to be shown."""
-        return self.settle(column_of("psnr"))[1]._replace(luma=False, volume=False, range_rule=None)
+        return replace(column, keywords=options, preprocessing=preprocessing)
 
     @property
     def has_regions(self) -> bool:
@@ -242,36 +222,22 @@ class Plan:
     @property
     def reads_whole(self) -> bool:
         """Whether some metric needs all frames of any file at once."""
-        return any(how.volume or how.range_rule for how in self.preprocessing.values())
+        return any(how.volume or how.range_rule for how in self.groups())
 
     def groups(self) -> dict[Preprocessing, list[str]]:
         """The labels of the columns that take the same tensors."""
         groups = defaultdict(list)
-        for label, how in self.preprocessing.items():
-            groups[how].append(label)
+        for label, column in self.columns.items():
+            groups[column.preprocessing].append(label)
         return groups
-
-    def options_for(self, label: str, pair: ImagePair) -> dict[str, Any]:
-        """The options to call a column's metric with, which lack what preprocessing has done already."""
-        how = self.preprocessing[label]
-        done = ["data_range", "per_class", *["threshold"] * (how.takes == "masks")]
-        done += ["threshold", "classes", "include_background", "ignore_index"] * bool(how.regions)
-        options = {name: value for name, value in self.options[label].items() if name not in done}
-        found = {"data_range": pair.data_range, "mask": pair.mask, "spacing": options.get("spacing") or pair.spacing}
-        found |= {"ignore_index": 2} if how.regions and how.ignore_index is not None else {}
-        return options | _taken(
-            self.metrics[label], {name: value for name, value in found.items() if value is not None}
-        )
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed. "columns" has those with a label or options of their own."""
-        always: dict[str, Any] = {"metrics": list(self.options), "options": self.options}
+        keywords = {label: column.keywords for label, column in self.columns.items()}
+        always: dict[str, Any] = {"metrics": list(keywords), "options": keywords}
         always |= {"luma": self.run.get("luma", False), "crop": self.run.get("crop", 0)}
-        columns = {
-            label: {"metric": column.metric.name, "options": _recorded_options(column)}
-            for label, column in self.columns.items()
-            if _recorded_options(column) or label != column.metric.name
-        }
+        records = {label: column.record() for label, column in self.columns.items()}
+        columns = {label: own for label, own in records.items() if own != {"metric": label, "options": {}}}
         rule = self._shared.get("data_range") if self._shared.get("data_range") in RANGE_RULES else None
         single = [label for label, column in self.columns.items() if column.is_single]
         implied = {"volume": self._volume, "data_range": rule, "columns": columns, "single": single}
@@ -280,6 +246,6 @@ class Plan:
     def fingerprint(self) -> list[str]:
         """What a stored score depends on, beside the `identity` and the images."""
         foreign = [metric.function.metric for metric in self.metrics.values() if isinstance(metric.function, Foreign)]
-        networks = [self.options[label] for label, metric in self.metrics.items() if metric.needs_weights]
+        networks = [column.keywords for column in self.columns.values() if column.metric.needs_weights]
         weights = [Path(options["weights"]).expanduser() for options in networks if options.get("weights")]
         return [VERSION, *map(fingerprints.of_object, foreign), *map(fingerprints.of_file, weights)]

@@ -1,27 +1,26 @@
 """How two files must be read so that their samples correspond, from what each says of itself."""
 
-import os
 from contextlib import closing, suppress
 from dataclasses import replace
 
+from torchsim.core.files import PathLike
 from torchsim.io.formats import grids, video_frames
 from torchsim.io.formats.video_frames import FrameInfo
 from torchsim.io.options import PixelFormat, Reading, VoxelGrid
 from torchsim.io.reading import opened, stream_pictures
 
-Path = str | os.PathLike[str]
 _UNREADABLE = (ValueError, OSError, MemoryError, ImportError, StopIteration)
 """These are left for whoever reads the file."""
 
 
-def _header(path: Path, reading: Reading) -> FrameInfo | VoxelGrid | None:
+def _header(path: PathLike, reading: Reading) -> FrameInfo | VoxelGrid | None:
     """What a video or a volume says of itself."""
     with suppress(*_UNREADABLE), opened(path) as (file, format):
         return format.read_header(file, reading)
     return None
 
 
-def _against_rgb(tags: PixelFormat, other: Path, its_reading: Reading) -> tuple[PixelFormat | None, list[str]]:
+def _against_rgb(tags: PixelFormat, other: PathLike, its_reading: Reading) -> tuple[PixelFormat | None, list[str]]:
     """The format for a video of luma and chroma whose partner is none."""
     with suppress(*_UNREADABLE), closing(stream_pictures(other, its_reading)) as pieces:
         return video_frames.format_against_rgb(tags, bits=8 * next(pieces).bands.dtype.itemsize)
@@ -45,7 +44,7 @@ def _of_two_videos(own: FrameInfo, theirs: FrameInfo) -> tuple[PixelFormat | Non
 
 
 def aligned_readings(
-    input: Path, target: Path, reading: Reading, target_reading: Reading
+    input: PathLike, target: PathLike, reading: Reading, target_reading: Reading
 ) -> tuple[Reading, Reading, tuple[str, ...]]:
     """Give two videos a common pixel format, and a volume its reference's grid.
 
@@ -73,8 +72,3 @@ def aligned_readings(
         common, notes = _against_rgb(own.tags, target, target_reading)
         return replace(reading, pixel_format=common), target_reading, (*notes,)
     return reading, target_reading, ()
-
-
-def has_stored_luma(reading: Reading) -> bool:
-    """Of a reading from `aligned_readings`, whether both files are videos with planes of luma."""
-    return reading.pixel_format is not None and reading.pixel_format.both_have_luma

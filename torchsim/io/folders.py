@@ -3,26 +3,14 @@
 import os
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
 
 from torchsim.io.formats import BY_SUFFIX
 from torchsim.io.formats.base import Rank
 
 _MOST_NAMED = 10
-
-
-class Listing(NamedTuple):
-    """The files under a folder.
-
-    Attributes:
-        images: The sorted paths of those with an image's extension, relative to the folder and with "/".
-        skipped: The sorted paths of the others, starting with the folder.
-    """
-
-    images: list[str]
-    skipped: list[str]
 
 
 def _raise(error: OSError) -> None:
@@ -37,9 +25,12 @@ def _of_ranks(names: list[str], first: Rank, second: Rank) -> set[str]:
     return found | {name for name in others if stem_of(name) not in stems}
 
 
-def list_folder(folder: str | os.PathLike[str], *, every_kind: bool = False, volumes: bool = False) -> Listing:
-    """The files under `folder`, but for hidden ones. Links are followed, except back into a folder above them.
+def list_folder(
+    folder: str | os.PathLike[str], *, every_kind: bool = False, volumes: bool = False
+) -> tuple[list[str], list[str]]:
+    """The sorted names of the images under `folder`, relative to it and with "/", and the paths of the other files.
 
+    Hidden files are neither. Links are followed, except back into a folder above them.
     With `every_kind`, no file that can be read is taken for a second copy of another. With `volumes`, no NIfTI is.
     """
     names = []
@@ -54,12 +45,20 @@ def list_folder(folder: str | os.PathLike[str], *, every_kind: bool = False, vol
     images = _of_ranks(names, Rank.IMAGE, Rank.CODED) or _of_ranks(names, Rank.OTHER, Rank.RARE)
     always = tuple(BY_SUFFIX) if every_kind else (".nii", ".nii.gz") if volumes else ()
     images |= {name for name in names if name.lower().endswith(always)}
-    return Listing(sorted(images), sorted(str(Path(folder, name)) for name in names if name not in images))
+    return sorted(images), sorted(str(Path(folder, name)) for name in names if name not in images)
+
+
+def find_images(folder: str | os.PathLike[str], *, every_kind: bool = False) -> list[str]:
+    """The images of `list_folder`, with a warning of the other files."""
+    names, skipped = list_folder(folder, every_kind=every_kind)
+    if skipped:
+        warnings.warn(describe_skipped(skipped), stacklevel=1)
+    return names
 
 
 def frame_files(folder: str | os.PathLike[str]) -> tuple[list[Path], list[str]]:
     """The images of a folder as the frames of a video, in the order of the one number that differs, and any notes."""
-    names = list_folder(folder).images
+    names = list_folder(folder)[0]
     parts = [re.split(r"(\d+)", name) for name in names]
     differing = [place for place, column in enumerate(zip(*parts, strict=False)) if len(set(column)) > 1]
     if len(names) == 1:

@@ -1,7 +1,5 @@
 """The record of a file's metadata, and the names by which notes tell of its parts."""
 
-import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -93,24 +91,12 @@ class Metadata:
         return [part for parts in self.native.values() for part in parts]
 
     def without(self, part: str, name: str | None = None) -> "Metadata":
-        """The rest, with one of `NAMES` counted as lost, if it was there."""
-        if getattr(self, part) is None:
-            return self
+        """The rest, with one of `NAMES` or of `native` counted as lost, if it was there."""
+        if part in self.native:
+            return replace(self, native={key: own for key, own in self.native.items() if key != part}).losing(part)
         emptied: dict[str, Any] = {part: None}
-        return replace(self, **emptied).losing(name or NAMES[part])
-
-    def written_as(self, space: str) -> "Metadata":
-        """Without a profile that describes other samples than those of a colour space."""
-        if self.profile is None or (own := space_of(self.profile)) == space:
-            return self
-        return self.without("profile", f"the {own} colour profile, which does not fit the bands written")
+        return self if getattr(self, part, None) is None else replace(self, **emptied).losing(name or NAMES[part])
 
     def losing(self, *names: str) -> "Metadata":
         """The same, with more that is lost."""
         return replace(self, lost=tuple(dict.fromkeys(self.lost + names)))
-
-
-def warn_of_lost(names: Iterable[str], output: str) -> None:
-    """Name in one line what a file that was written lacks of its input."""
-    if listed := "; ".join(dict.fromkeys(names)):
-        warnings.warn(f"{output}: not kept from the input: {listed}", stacklevel=2)

@@ -1,7 +1,7 @@
 """Saying what was assumed: one warning for each assumption, however many files it was made for."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from torchsim.core.ranges import caller_level
 
@@ -33,3 +33,11 @@ class Notes:
                 " and ".join(sorted(files)) if len(files) <= 2 else f"{min(files)} and {len(files) - 1} other files"
             )
             warnings.warn(f"{listed}: {text}" if files else text, stacklevel=caller_level())
+
+
+def warn_of(assumed: Mapping[str, Iterable[str]]) -> None:
+    """Tell at once what was assumed for each of some files."""
+    notes = Notes()
+    for file, texts in assumed.items():
+        notes.add_each(texts, file)
+    notes.warn()

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from torchsim.core.checks import check_choice, check_integer
@@ -100,9 +100,10 @@ class Reading:
         """From those of some options that say how to read files."""
         return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})
 
-    def given(self) -> dict[str, Any]:
-        """The options that are set."""
-        return {name: value for name, value in asdict(self).items() if value not in (None, False)}
+    @property
+    def has_stored_luma(self) -> bool:
+        """After `aligned_readings`, whether both files are videos with planes of luma."""
+        return self.pixel_format is not None and self.pixel_format.both_have_luma
 
     def frames_of(self, count: int) -> range:
         """Which of a file's `count` frames to decode."""

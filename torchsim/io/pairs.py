@@ -11,7 +11,7 @@ from torchsim.core.images import DataRange
 from torchsim.io.alignment import aligned_readings
 from torchsim.io.alpha import flatten
 from torchsim.io.levels import check_levels, on_usual_range, settle_levels
-from torchsim.io.notes import Notes
+from torchsim.io.notes import warn_of
 from torchsim.io.options import Reading, option
 from torchsim.io.picture import Picture
 from torchsim.io.profiles import in_profile_of
@@ -23,7 +23,7 @@ def _without_padding(picture: Picture, other: Picture) -> Picture:
     is_data = other.bands.shape[1] == 4 and not (
         other.is_padded and np.array_equal(picture.bands[:, -1], other.bands[:, 3])
     )
-    return replace(picture, bands=picture.bands[:, :3]) if picture.is_padded and not is_data else picture
+    return picture if is_data else picture.without_padding()
 
 
 def axes_hint(x: Picture, y: Picture) -> str:
@@ -115,8 +115,5 @@ def read_pair(
         raise ValueError(f"{describe_sizes(x, y)}; they must be the same size{axes_hint(x, y)}")
     if data_range is None and (x.levels or y.levels):  # Without any, they may be labels, and else a metric asks.
         check_levels([x, y])
-    notes = Notes()
-    for picture in (x, y):
-        notes.add_each(picture.notes, picture.name)
-    notes.warn()
+    warn_of({x.name: x.notes, y.name: y.notes})
     return _as_image(x, data_range), _as_image(y, data_range)

@@ -1,5 +1,6 @@
 """What an image file says, as every format's reader hands it on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -89,6 +90,33 @@ class Picture:
         fourth = self.bands[:, 3]
         return not fourth.any() or bool((fourth == self.white).all())
 
+    @property
+    def alpha_or_opaque(self) -> np.ndarray:
+        """Alpha, also where the file has none."""
+        if self.alpha is not None:
+            return self.alpha
+        return np.full_like(self.bands[:, :1], self.white or np.iinfo(self.bands.dtype).max)
+
+    def without_padding(self) -> "Picture":
+        """RGB alone, if it `is_padded`."""
+        return replace(self, bands=self.bands[:, :3]) if self.is_padded else self
+
+    def with_alpha(self) -> "Picture":
+        """With the last of two or four bands taken for alpha."""
+        if self.alpha is not None or self.bands.shape[1] not in (2, 4):
+            return self
+        return replace(self, bands=self.bands[:, :-1], alpha=self.bands[:, -1:], is_rgb=self.bands.shape[1] == 4)
+
+    def map(self, change: Callable[[np.ndarray], np.ndarray]) -> "Picture":
+        """With `change` applied to each array of pixels, all of which start with frames and end in rows and columns."""
+        alpha, mask = [None if pixels is None else change(pixels) for pixels in (self.alpha, self.mask)]
+        palette = self.palette and self.palette._replace(indices=change(self.palette.indices))
+        return replace(self, bands=change(self.bands), alpha=alpha, mask=mask, palette=palette)
+
+    def frame(self, index: int) -> "Picture":
+        """One frame, with the others counted as unread."""
+        return replace(self.map(lambda pixels: pixels[index : index + 1]), unread=self.unread + len(self.bands) - 1)
+
     def noting(self, *notes: str) -> "Picture":
         """The picture with more notes."""
         return replace(self, notes=self.notes + notes)
@@ -105,14 +133,8 @@ def usual_white(dtype: np.dtype) -> float | None:
 
 def from_pixels(pixels: np.ndarray, *, white: float | None = None) -> Picture:
     """(F, H, W, S) pixels of a format in which S of 1 to 4 means grey, grey and alpha, RGB, and RGB and alpha."""
-    samples = pixels.transpose(0, 3, 1, 2)
-    colours = 1 if samples.shape[1] < 3 else 3
-    return Picture(
-        bands=samples[:, :colours],
-        alpha=samples[:, colours:] if samples.shape[1] > colours else None,
-        white=white or usual_white(pixels.dtype),
-        is_rgb=colours == 3,
-    )
+    bands = pixels.transpose(0, 3, 1, 2)
+    return Picture(bands=bands, white=white or usual_white(bands.dtype), is_rgb=bands.shape[1] == 3).with_alpha()
 
 
 def _look_up(column: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -140,10 +162,7 @@ def join_frames(parts: list[Picture], *, unread: int = 0) -> Picture:
     if len(parts) == 1:
         return replace(first, unread=unread) if unread else first
     is_rgb = any(part.is_rgb for part in parts)
-    frames = []
-    for part in parts:
-        is_grey_among_colour = is_rgb and part.bands.shape[1] == 1
-        frames.append(part.bands.repeat(3, axis=1) if is_grey_among_colour else part.bands)
+    frames = [part.bands.repeat(3, axis=1) if is_rgb and part.bands.shape[1] == 1 else part.bands for part in parts]
     layouts = {(bands.shape[1:], bands.dtype, part.white) for bands, part in zip(frames, parts, strict=True)}
     if len(layouts) > 1:
         raise ValueError(
@@ -151,7 +170,7 @@ def join_frames(parts: list[Picture], *, unread: int = 0) -> Picture:
         )
     alpha = None
     if any(part.alpha is not None for part in parts):
-        alpha = np.concatenate([_alpha_or_opaque(part) for part in parts])
+        alpha = np.concatenate([part.alpha_or_opaque for part in parts])
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
     return replace(
         first,
@@ -164,26 +183,8 @@ def join_frames(parts: list[Picture], *, unread: int = 0) -> Picture:
     )
 
 
-def _alpha_or_opaque(picture: Picture) -> np.ndarray:
-    if picture.alpha is not None:
-        return picture.alpha
-    return np.full_like(picture.bands[:, :1], picture.white or np.iinfo(picture.bands.dtype).max)
-
-
 def _shared_palette(parts: list[Picture]) -> Palette | None:
     palettes = [part.palette for part in parts if part.palette]
     if len(palettes) < len(parts) or not all(np.array_equal(p.colours, palettes[0].colours) for p in palettes):
         return None
     return Palette(np.concatenate([palette.indices for palette in palettes]), palettes[0].colours)
-
-
-def one_frame(picture: Picture, index: int) -> Picture:
-    """The frame at `index`, with the others counted as unread."""
-    chosen = slice(index, index + 1)
-    return replace(
-        picture,
-        bands=picture.bands[chosen],
-        alpha=None if picture.alpha is None else picture.alpha[chosen],
-        palette=picture.palette and picture.palette._replace(indices=picture.palette.indices[chosen]),
-        unread=picture.unread + len(picture.bands) - 1,
-    )

@@ -17,7 +17,7 @@ from torchsim.io.formats.base import Format
 from torchsim.io.formats.exif import upright_metadata
 from torchsim.io.metadata import Metadata, space_of
 from torchsim.io.options import Reading
-from torchsim.io.picture import Geometry, Picture, one_frame
+from torchsim.io.picture import Geometry, Picture
 
 _START_BYTES = 348
 
@@ -32,8 +32,6 @@ def _format_of(path: str | os.PathLike[str], start: bytes) -> Format:
 
 def _native(samples: np.ndarray) -> np.ndarray:
     """Samples as numbers in this machine's byte order, and floats as float32 or float64."""
-    if samples.dtype == np.uint8:
-        return samples
     kind = samples.dtype.kind
     if kind not in "buif":
         raise ValueError(f"its samples are {samples.dtype}; save real numbers")
@@ -53,15 +51,11 @@ def _own_profile(picture: Picture) -> bytes | None:
 def _as_asked(picture: Picture, reading: Reading, name: str) -> Picture:
     """Apply what the user says of frames and alpha."""
     if not picture.unread and reading.frame is not None:
-        picture = one_frame(picture, reading.frames_of(len(picture.bands)).start)
-    bands = _native(picture.bands)
-    alpha = None if picture.alpha is None else _native(picture.alpha)
-    picture = replace(picture, bands=bands, alpha=alpha, name=name, profile=_own_profile(picture))
+        picture = picture.frame(reading.frames_of(len(picture.bands)).start)
+    picture = replace(picture.map(_native), name=name, profile=_own_profile(picture))
     if reading.alpha == "data" and picture.alpha is not None:
         return replace(picture, bands=picture.samples, alpha=None, is_rgb=False, palette=None)
-    if reading.alpha == "last" and picture.alpha is None and bands.shape[1] in (2, 4):
-        return replace(picture, bands=bands[:, :-1], alpha=bands[:, -1:], is_rgb=bands.shape[1] == 4)
-    return picture
+    return picture.with_alpha() if reading.alpha == "last" else picture
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsim.core.images import DataRange
 from torchsim.io.alpha import flatten
 from torchsim.io.levels import check_levels, on_usual_range, settle_levels, stretched
-from torchsim.io.notes import Notes
+from torchsim.io.notes import Notes, warn_of
 from torchsim.io.options import Reading, option
 from torchsim.io.picture import Picture
 from torchsim.io.reading import read_picture
@@ -26,25 +26,25 @@ def read_frame(path: str | os.PathLike[str], reading: Reading) -> Picture:
     return picture
 
 
-def _without_padding(picture: Picture) -> Picture:
-    return replace(picture, bands=picture.bands[:, :3]) if picture.is_padded else picture
+def read_still(
+    path: str | os.PathLike[str],
+    notes: Notes,
+    reading: Reading,
+    data_range: DataRange = None,
+    *,
+    for_grey: bool = False,
+) -> Tensor:
+    """An opaque (C, H, W) image whose range is its type's usual one. What had to be assumed is added to `notes`.
 
-
-def read_still(path: str | os.PathLike[str], notes: Notes, reading: Reading, data_range: DataRange = None) -> Tensor:
-    """An opaque (C, H, W) image whose range is its type's usual one. What had to be assumed is added to `notes`."""
-    (picture,) = flatten(settle_levels([_without_padding(read_frame(path, reading))], data_range), reading.background)
+    A job `for_grey` takes the luma of three bands, and the mean of any other number.
+    """
+    (picture,) = flatten(settle_levels([read_frame(path, reading).without_padding()], data_range), reading.background)
     if data_range is None:
         check_levels([picture])
     notes.add_each(picture.notes, picture.name)
+    if for_grey and picture.bands.shape[1] not in (1, 3):
+        notes.add("the bands were averaged to grey", picture.name)
     return on_usual_range(picture)[0]
-
-
-def read_for_grey(path: str | os.PathLike[str], notes: Notes, reading: Reading, data_range: DataRange = None) -> Tensor:
-    """`read_still` for a job that works on grey, which is the luma of three bands and the mean of any other number."""
-    image = read_still(path, notes, reading, data_range)
-    if len(image) not in (1, 3):
-        notes.add("the bands were averaged to grey", str(path))
-    return image
 
 
 def as_image(picture: Picture, *, is_stored: bool = False) -> Tensor:
@@ -97,12 +97,10 @@ def read_image(
         ...     read_image(path)
         tensor([[[  0,  85, 170, 255]]], dtype=torch.uint8)
     """
-    picture = _without_padding(read_frame(path, Reading(axes=axes, frame=frame, alpha="data", raw=raw)))
+    picture = read_frame(path, Reading(axes=axes, frame=frame, alpha="data", raw=raw)).without_padding()
     if picture.levels:
         (picture,) = settle_levels([picture], None)
     elif picture.white:  # By itself it may be labels, so it is not taken for a mask.
         picture = replace(picture, levels=(0, picture.white))
-    notes = Notes()
-    notes.add_each(picture.notes, picture.name)
-    notes.warn()
+    warn_of({picture.name: picture.notes})
     return as_image(picture)

@@ -13,7 +13,7 @@ from torchsim.core.files import atomic_write
 from torchsim.core.images import as_batch
 from torchsim.io.formats import BY_SUFFIX
 from torchsim.io.formats.base import Format
-from torchsim.io.metadata import NAMES, Metadata
+from torchsim.io.metadata import NAMES, Metadata, space_of
 from torchsim.io.picture import Picture, from_pixels, usual_white
 
 SUFFIXES = tuple(suffix for suffix, format in BY_SUFFIX.items() if format.write)
@@ -88,21 +88,20 @@ def fitted_metadata(picture: Picture, format: Format) -> Metadata:
             metadata = metadata.without(part)
     if metadata.home != format.name:
         metadata = replace(metadata, native={}, byte_order="<").losing(*metadata.native)
-    return format.fit_metadata(metadata.written_as(format.written_space(picture)), picture)
+    if metadata.profile and (space := space_of(metadata.profile)) != format.written_space(picture):
+        metadata = metadata.without("profile", f"the {space} colour profile, which does not fit the bands written")
+    return format.fit_metadata(metadata, picture)
 
 
-def lost_metadata(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
-    """The names of the picture's metadata that `write_picture` would leave out."""
-    return fitted_metadata(picture, BY_SUFFIX[check_suffix(path)]).lost
-
-
-def write_picture(path: str | os.PathLike[str], picture: Picture) -> None:
-    """Write every frame and band, the alpha, the levels and what the format holds of the metadata, atomically."""
+def write_picture(path: str | os.PathLike[str], picture: Picture) -> tuple[str, ...]:
+    """Write every frame and band, the alpha and the levels, atomically. Returns the names of the metadata left out."""
     check_holds(path, picture)
-    format = BY_SUFFIX[check_suffix(path)]
+    format = BY_SUFFIX[suffix_of(path)]
     assert format.write
+    metadata = fitted_metadata(picture, format)
     with atomic_write(path) as file:
-        format.write(file, replace(picture, metadata=fitted_metadata(picture, format)))
+        format.write(file, replace(picture, metadata=metadata))
+    return metadata.lost
 
 
 def _as_picture(planes: Tensor, format: Format) -> Picture:
@@ -110,10 +109,7 @@ def _as_picture(planes: Tensor, format: Format) -> Picture:
         planes = planes.float()
     elif planes.is_floating_point() or planes.dtype == torch.bool:
         planes = (planes.float().nan_to_num(0).clamp(0, 1) * 255).round().byte()
-    samples = planes.numpy()
-    if len(samples) > 4:
-        return Picture(bands=samples[None], white=usual_white(samples.dtype))
-    return from_pixels(np.moveaxis(samples, 0, -1)[None])
+    return from_pixels(np.moveaxis(planes.numpy(), 0, -1)[None])
 
 
 def write_image(path: str | os.PathLike[str], image: Tensor) -> None:

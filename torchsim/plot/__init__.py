@@ -1,1 +1,1 @@
-"""Figures. Importing any module of this package loads Matplotlib, so the commands import them when they draw."""
+"""Figures, overlays and the report. Only `report` loads Matplotlib as it is imported."""

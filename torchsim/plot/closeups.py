@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.evaluate.plan import Plan
+from torchsim.evaluate.columns import Column
 from torchsim.evaluate.preprocess.pairs import prepare
 from torchsim.evaluate.preprocess.sources import FolderPairs
-from torchsim.evaluate.run.maps import AgreementMap, agreement_map, with_a_map
+from torchsim.evaluate.run.maps import AgreementMap, agreement_map, mapped_column
 from torchsim.io.notes import Notes
 from torchsim.plot.overlays import as_rgb, coloured, draw_boxes
 
@@ -26,7 +26,6 @@ class Closeup(NamedTuple):
     Attributes:
         overview: The whole reference, small, with a box.
         crops, maps: By method.
-        failures: Why a method has neither.
     """
 
     overview: Tensor
@@ -35,19 +34,17 @@ class Closeup(NamedTuple):
     maps: dict[str, Tensor]
     corner: tuple[int, int]
     frame: int | None
-    failures: dict[str, str]
 
 
-def _as_shown(found: AgreementMap, plan: Plan) -> list[Tensor]:
+def _as_shown(found: AgreementMap, column: Column) -> list[Tensor]:
     """The input and the reference as RGB of range 1. What a mask leaves out may be private, and is mid-grey."""
-    plan, label = with_a_map(plan)
-    how = plan.preprocessing[label]._replace(luma=False, volume=False, regions=())
+    how = column.preprocessing._replace(luma=False, volume=False, regions=())
     has_colours = all(picture.palette for picture in found.pictures)
     if how.is_bilevel and has_colours:
         how = how._replace(takes="levels", threshold=None)
     pair = prepare(*found.pictures, how, Notes()).part([found.place])
     if how.is_bilevel:  # The greatest label is white.
-        white = (plan.options[label].get("classes") or max(2, int(pair.target.float().max()) + 1)) - 1
+        white = (column.keywords.get("classes") or max(2, int(pair.target.float().max()) + 1)) - 1
         images = [frames[0].float() / white for frames in pair[:2]]
     else:
         images = [pair.unit(frames)[0] for frames in pair[:2]]
@@ -76,8 +73,8 @@ def _overview(image: Tensor, top: int, left: int) -> Tensor:
     return draw_boxes(small, [[round(edge * factor) for edge in (top, left, top + SIDE, left + SIDE)]])
 
 
-def closeup(places: Mapping[str, int], source: FolderPairs) -> Closeup | dict[str, str]:
-    """For each method's place in the source, in the frame where the first agrees least. If all fail, it says why."""
+def closeup(places: Mapping[str, int], source: FolderPairs) -> tuple[Closeup | None, dict[str, str]]:
+    """For each method's place in the source, in the frame where the first agrees least; and why any has none."""
     found: dict[str, AgreementMap] = {}
     failures = {}
     for method, place in places.items():
@@ -90,15 +87,15 @@ def closeup(places: Mapping[str, int], source: FolderPairs) -> Closeup | dict[st
         except ValueError as error:
             failures[method] = str(error)
     if not found:
-        return failures
+        return None, failures
+    column = mapped_column(source.plan)
     first = next(iter(found.values()))
-    reference = _as_shown(first, source.plan)[1]
-    images = {method: _as_shown(own, source.plan)[0] for method, own in found.items()}
+    reference = _as_shown(first, column)[1]
+    images = {method: _as_shown(own, column)[0] for method, own in found.items()}
     are_all_alike = all(torch.equal(image, next(iter(images.values()))) for image in images.values())
     top, left = _busiest([*images.values(), *[reference] * are_all_alike])
     window = ..., slice(top, top + SIDE), slice(left, left + SIDE)
-    plan, label = with_a_map(source.plan)
-    crop = plan.preprocessing[label].crop
+    crop = column.preprocessing.crop
     return Closeup(
         overview=_overview(reference, top, left),
         reference=reference[window].clone(),
@@ -106,5 +103,4 @@ def closeup(places: Mapping[str, int], source: FolderPairs) -> Closeup | dict[st
         maps={method: coloured(own.values[window], COLOURS) for method, own in found.items()},
         corner=(top + crop, left + crop),
         frame=first.frame if first.frame or len(first.pictures[0].bands) > 1 else None,
-        failures=failures,
-    )
+    ), failures

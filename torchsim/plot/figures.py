@@ -3,38 +3,47 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
-from scipy.stats import rankdata
 from torch import Tensor
 
 from torchsim.affine import Distribution
 from torchsim.core.checks import check_choice
-from torchsim.core.files import atomic_write
+from torchsim.core.files import atomic_write, check_destination
 from torchsim.evaluate.diagnostics.probe import Probe
 from torchsim.evaluate.diagnostics.self_similarity import CaseSummary
 from torchsim.evaluate.retrieval import Retrieval
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def figure_format(path: str | os.PathLike[str]) -> str:
-    """The format that the extension of `path` names."""
-    suffix = Path(path).suffix.lower()
-    check_choice(f"the extension of {path}", suffix, (".png", ".jpg", ".jpeg", ".pdf", ".svg", ".webp"))
-    return suffix[1:]
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg", ".webp")
 
 
-def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+def check_plot(path: str | None, option: str = "--plot") -> None:
+    """`check_destination` for a figure, if one is asked for."""
+    if path:
+        check_choice(f"the extension of {path}", Path(path).suffix.lower(), _SUFFIXES)
+        check_destination(path, option)
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """An empty one, in inches. Matplotlib is loaded only now."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def save(figure: "Figure", path: str | os.PathLike[str]) -> None:
     """Write a figure atomically."""
     with atomic_write(path) as file:
-        figure.savefig(file, format=figure_format(path), dpi=100)
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=100)
 
 
-def show(axes: Axes, image: Tensor, title: str, colours: str = "gray") -> None:
+def show(axes: "Axes", image: Tensor, title: str, colours: str = "gray") -> None:
     """Draw a grey or RGB image whose range is 0..1."""
     pixels = image.detach().reshape(-1, *image.shape[-2:]).permute(1, 2, 0).squeeze(2)
     axes.imshow(pixels.cpu().numpy(), cmap=colours, vmin=0, vmax=1)
@@ -42,9 +51,12 @@ def show(axes: Axes, image: Tensor, title: str, colours: str = "gray") -> None:
     axes.set_axis_off()
 
 
-def block_modes(grey: Tensor, kinds: Tensor, names: Mapping[int, str], title: str) -> Figure:
+def block_modes(grey: Tensor, kinds: Tensor, names: Mapping[int, str], title: str) -> "Figure":
     """A decoded image, and beside it the same tinted by how each pixel was coded."""
-    figure = Figure(figsize=(12, 6.6), layout="constrained")
+    from matplotlib import colormaps
+    from matplotlib.patches import Patch
+
+    figure = new_figure(12, 6.6)
     left, right = figure.subplots(1, 2)
     show(left, grey, title)
     show(right, grey, "how each block was coded")
@@ -57,20 +69,19 @@ def block_modes(grey: Tensor, kinds: Tensor, names: Mapping[int, str], title: st
     return figure
 
 
-def metric_responses(probe: Probe) -> Figure:
+def metric_responses(probe: Probe) -> "Figure":
     """Each kind of distortion at its strongest, above a table shaded by how each metric ranks them all."""
+    from scipy.stats import rankdata
+
     names = list(probe.scores)
     count = len(probe.cases)
     height = 0.3 * len(names) + 1.6
-    figure = Figure(figsize=(16, height + 2), layout="constrained")
+    figure = new_figure(16, height + 2)
     rows = figure.add_gridspec(2, 1, height_ratios=[2, height])
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
-    strongest = {kind: index for index, (kind, _) in enumerate(probe.cases)}
-    for axes, index in zip(above.subplots(1, len(strongest)), strongest.values(), strict=True):
-        picture = probe.images[index].clamp(0, 1).expand(3, -1, -1).permute(1, 2, 0)
-        axes.imshow(picture.numpy())
-        axes.set_title(probe.label(index), fontsize=10)
-        axes.set_axis_off()
+    strongest = probe.strongest()
+    for axes, index in zip(above.subplots(1, len(strongest)), strongest, strict=True):
+        show(axes, probe.images[index].clamp(0, 1), probe.label(index))
     axes = below.subplots()
     # Ranks are all that metrics with such different scales have in common.
     ranks = np.array([rankdata(probe.badness(name)) / count for name in names])
@@ -78,7 +89,7 @@ def metric_responses(probe: Probe) -> Figure:
     for row, name in enumerate(names):
         blind = probe.blind_cases(name)
         axes.plot(blind, [row] * len(blind), "o", color="crimson", markerfacecolor="none", markersize=11)
-    for index in list(strongest.values())[:-1]:
+    for index in strongest[:-1]:
         axes.axvline(index + 0.5, color="white", linewidth=4)
     axes.set_xticks(range(count), [probe.label(index) for index in range(count)], rotation=45, ha="right")
     axes.set_yticks(range(len(names)), names)
@@ -88,27 +99,27 @@ def metric_responses(probe: Probe) -> Figure:
     return figure
 
 
-def contact_sheet(rows: Sequence[Sequence[tuple[Tensor, str]]]) -> Figure:
+def contact_sheet(rows: Sequence[Sequence[tuple[Tensor, str]]]) -> "Figure":
     """Rows of grey images with captions: a query, then its neighbours."""
-    figure = Figure(figsize=(2.1 * len(rows[0]), 2.4 * len(rows)), layout="constrained")
+    figure = new_figure(2.1 * len(rows[0]), 2.4 * len(rows))
     for line, row in zip(figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, strict=True):
         for axes, (image, caption) in zip(line, row, strict=True):
             show(axes, image, caption)
     return figure
 
 
-def precision_recall(result: Retrieval, title: str) -> Figure:
+def precision_recall(result: Retrieval, title: str) -> "Figure":
     """The precision-recall curve."""
-    figure = Figure(figsize=(5, 4), layout="constrained")
+    figure = new_figure(5, 4)
     axes = figure.subplots()
     axes.plot(result.recall, result.precision)
     axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1), ylim=(0, 1.02), title=title)
     return figure
 
 
-def similarity_matrices(matrices: Mapping[str, Tensor], labels: Sequence[str]) -> Figure:
+def similarity_matrices(matrices: Mapping[str, Tensor], labels: Sequence[str]) -> "Figure":
     """A panel for each (G, G) matrix of costs. Shades go by rank, as the scales of metrics differ."""
-    figure = Figure(figsize=(6 * len(matrices) + 1, 6), layout="constrained")
+    figure = new_figure(6 * len(matrices) + 1, 6)
     starts = [place for place, label in enumerate(labels) if place == 0 or label != labels[place - 1]]
     named = starts[:: len(starts) // 30 + 1]
     panels = figure.subplots(1, len(matrices), squeeze=False)[0]
@@ -124,14 +135,16 @@ def similarity_matrices(matrices: Mapping[str, Tensor], labels: Sequence[str]) -
     return figure
 
 
-def _draw_density(axes: Axes, result: Distribution, **style: object) -> None:
+def _draw_density(axes: "Axes", result: Distribution, **style: object) -> None:
     """Draw a histogram as a density."""
     axes.stairs((result.histogram / result.edges.diff()).numpy(), result.edges.numpy(), **style)  # type: ignore[arg-type]
 
 
-def self_similarity(grey: Tensor, rows: Sequence[CaseSummary], deviation: Distribution, alpha: Distribution) -> Figure:
+def self_similarity(
+    grey: Tensor, rows: Sequence[CaseSummary], deviation: Distribution, alpha: Distribution
+) -> "Figure":
     """The image, the distributions of its errors and SSIMs in each case, and that of α."""
-    figure = Figure(figsize=(15, 3.9), layout="constrained")
+    figure = new_figure(15, 3.9)
     picture, errors, indices, scales = figure.subplots(1, 4)
     show(picture, grey, "luma")
     _draw_density(errors, deviation, label="block deviation", fill=True, color="0.85")

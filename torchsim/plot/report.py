@@ -7,7 +7,8 @@ import math
 import os
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from itertools import product
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -21,10 +22,10 @@ from torchsim.core.files import write_text
 from torchsim.core.jsonlines import json_line
 from torchsim.core.text import printable
 from torchsim.evaluate.preprocess.sources import FolderPairs
-from torchsim.evaluate.run.maps import with_a_map
+from torchsim.evaluate.run.maps import mapped_column
 from torchsim.evaluate.tables.standings import Standings
 from torchsim.evaluate.tables.typeset import Cell, Sheet
-from torchsim.plot.closeups import COLOURS, Closeup, closeup
+from torchsim.plot.closeups import COLOURS, closeup
 
 _MOST_SHOWN = 6
 _MOST_PICTURES = 40
@@ -69,53 +70,30 @@ def _histogram(metric: str, standings: Standings) -> str:
 def _every_pair(standings: Standings) -> Sheet:
     """A row for each reference, and a column for each metric and method."""
     is_one = len(standings.tables) == 1
-    columns = []
-    for metric in _columns(standings):
-        for method, table in standings.tables.items():
-            columns.append((metric if is_one else f"{method} {metric}", table.column(metric)))
+    each = product(_columns(standings), standings.tables.items())
+    columns = [(metric if is_one else f"{method} {metric}", table.column(metric)) for metric, (method, table) in each]
     names = sorted({row.name for table in standings.tables.values() for row in table.rows})
     rows = [[Cell(name), *[Cell(f"{own[name]:.6g}" if name in own else "") for _, own in columns]] for name in names]
     return Sheet(["Image", *[heading for heading, _ in columns]], rows, labels=1, notes=[])
 
 
-class _Case(NamedTuple):
-    name: str
-    shown: Closeup | None
-    scores: dict[str, str]
-    failures: dict[str, str]
-
-
-def _worst_images(standings: Standings, source: FolderPairs) -> list[_Case]:
+def _worst_images(standings: Standings, source: FolderPairs) -> list[dict[str, Any]]:
     """The images that are worst by each metric for each method, taken in turns."""
-    is_one = len(standings.tables) == 1
-    places = {
-        (entry.method, entry.name if is_one else entry.case): place for place, entry in enumerate(source.listing.pairs)
-    }
-    worst = [
-        table.summary(metric, worst=_MOST_SHOWN).worst
-        for metric in _columns(standings)
-        for table in standings.tables.values()
-    ]
+    labels = _columns(standings)
+    worst = [table.summary(label, worst=_MOST_SHOWN).worst for label in labels for table in standings.tables.values()]
     names = dict.fromkeys(ranked[turn][0] for turn in range(_MOST_SHOWN) for ranked in worst if turn < len(ranked))
     pictures_each = 1 + 2 * len(standings.tables)
     count = min(_MOST_SHOWN, max(_MOST_PICTURES // pictures_each, 1))
     cases = []
     for name in list(names)[:count]:
-        rows = {
-            method: row
-            for method, table in standings.tables.items()
-            for row in table.rows
-            if row.name == name and row.scores
-        }
-        scores = {
-            method: ", ".join(
-                f"{metric} {row.scores[metric]:.4g}" for metric in _columns(standings) if metric in row.scores
-            )
-            for method, row in rows.items()
-        }
-        found = closeup({method: places[method, name] for method in rows}, source)
-        shown, failures = (found, found.failures) if isinstance(found, Closeup) else (None, found)
-        cases.append(_Case(name, shown, scores, failures))
+        scores = {}
+        for method, table in standings.tables.items():
+            for row in (row for row in table.rows if row.name == name and row.scores):
+                scores[method] = ", ".join(
+                    f"{label} {row.scores[label]:.4g}" for label in labels if label in row.scores
+                )
+        shown, failures = closeup({method: source.places[method, name] for method in scores}, source)
+        cases.append({"name": name, "shown": shown, "scores": scores, "failures": failures})
     return cases
 
 
@@ -128,7 +106,7 @@ def _problems(standings: Standings, source: FolderPairs) -> list[str]:
 
 def _shortener(source: FolderPairs) -> Callable[[str], str]:
     """Drops the folders above the files from a text. A page is passed on, and they say who made it and where."""
-    weights = [options.get("weights") for options in source.plan.options.values()]
+    weights = [column.keywords.get("weights") for column in source.plan.columns.values()]
     places = [*source.listing.methods.values(), source.listing.target, source.plan.run.get("masks"), *weights]
     fixed = [os.fspath(place).partition("{")[0] for place in places if place and os.path.isabs(place)]
     above = {os.path.dirname(form.rstrip(os.sep)) for path in fixed for form in (path, os.path.normpath(path))}
@@ -151,15 +129,14 @@ def _template(shorten: Callable[[str], str]) -> jinja2.Template:
 
 def write_report(path: str | os.PathLike[str], standings: Standings, source: FolderPairs) -> None:
     """Write the means, crops of the worst images beside their maps, every pair's scores, and the settings."""
-    differences = [standings.difference_sheet()] if len(standings.tables) > 1 else []
-    _, mapped = with_a_map(source.plan)
+    mapped = mapped_column(source.plan).label
     has_many = len(source.names) > len(standings.tables)
     settings = json.dumps(json.loads(json_line(standings.settings)), indent=1, ensure_ascii=False)
     shorten = _shortener(source)
     target = source.listing.target
     page = _template(shorten).render(
         title=", ".join(standings.tables) + (f" against {os.fspath(target)}" if target else ""),
-        sheets=[standings.sheet(), *differences, *standings.class_sheets()],
+        sheets=standings.sheets(),
         notes=source.listing.notes,
         problems=_problems(standings, source),
         key_title=f"Local {mapped}" if mapped == "ssim" else f"Local agreement by {mapped}",

@@ -13,7 +13,7 @@ from torchsim.core.files import add_inputs, check_not_input, is_read_only
 from torchsim.io import writing
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import read_clip
-from torchsim.io.folders import describe_skipped, list_folder
+from torchsim.io.folders import find_images
 from torchsim.io.options import Reading
 from torchsim.io.reading import is_video
 
@@ -35,13 +35,11 @@ def _check_folders(source: Path, output: Path) -> None:
 
 def _names(source: Path, record: Path | None) -> list[str]:
     """The files to denoise, which the recorded results of an earlier run are not."""
-    names, skipped = list_folder(source, every_kind=True)
+    names = find_images(source, every_kind=True)
     if record and record.exists():
         results = set(record.read_text("ascii").split())
         inside = [name for name in names if (source / name).resolve().is_relative_to(record.parent.resolve())]
         names = sorted(set(names) - {name for name in inside if fingerprints.of_file(source / name) in results})
-    if skipped:
-        warnings.warn(describe_skipped(skipped), stacklevel=1)
     if not names:
         raise ValueError(f"{source} holds no images, volumes or videos")
     return names

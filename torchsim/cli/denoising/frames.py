@@ -1,7 +1,7 @@
 """Denoising runs of frames in pieces, as the flags say, and the account of the noise that was found."""
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,6 @@ from torchsim.evaluate.run.ranks import choose_device
 from torchsim.io.levels import as_stored, as_tensor
 
 OWN_FLAGS = {"regression": ("effort",), "nl-means": ("patch", "search", "fit")}
-Ends = tuple[float, float]
 _MARGIN = 32
 _MOST_MODELS = 64
 _IN_DOUBT = "Its grain may be texture, so it was smoothed lightly; if it is noise, raise --strength or set --sigma."
@@ -41,30 +40,42 @@ def _as_input(frames: np.ndarray) -> torch.Tensor:
 
 
 class Denoiser:
-    """The method that the flags choose. `joins_frames` tells whether it takes neighbouring frames as a volume."""
+    """Denoises the frames of one file, whose range is `ends`, and keeps the account of their noise.
 
-    def __init__(self, arguments: argparse.Namespace) -> None:
+    Attributes:
+        joins_frames: Whether it takes neighbouring frames as a volume.
+        frames, volumes: How many are done.
+    """
+
+    def __init__(self, arguments: argparse.Namespace, ends: tuple[float, float]) -> None:
         self.method, self._options = _method_and_options(arguments)
         self.sigma: float | None = arguments.sigma
+        self.ends = ends
         self.joins_frames = self.method == "regression" and not arguments.each_frame
         self.context = DEPTH_MARGIN if self.joins_frames else 0
+        self.frames = self.volumes = 0
+        self.remarks: list[str] = []
         self._device = choose_device(arguments.device)
         self._margin = _MARGIN + (arguments.search or 0) // 2 + (arguments.patch or 0)
+        self._sum = 0.0  # Of each frame's deviation.
+        self._models: list[NoiseModel] = []
+        self._count, self._stride = 0, 1
 
-    def model_of(self, frames: np.ndarray, findings: "Findings") -> NoiseModel | None:
+    def model_of(self, frames: np.ndarray) -> NoiseModel | None:
         """The one model of the noise in (F, C, H, W) samples, unless the noise was given."""
         if self.sigma is not None:
             return None
         samples = _as_input(frames)
-        if findings.frames == 0 and is_in_doubt(prepare(samples, findings.ends, volumes=True).unit()):
-            findings.remarks.append(_IN_DOUBT)
-        return denoise.estimate_noise_model(samples, data_range=findings.ends)
+        if self.frames == 0 and is_in_doubt(prepare(samples, self.ends, volumes=True).unit()):
+            self.remarks.append(_IN_DOUBT)
+        return denoise.estimate_noise_model(samples, data_range=self.ends)
 
-    def level_of(self, frame: np.ndarray, ends: Ends) -> float:
+    def level_of(self, frame: np.ndarray) -> float:
         """The level of noise in (C, H, W) samples, where a change in it parts frames that would share a model."""
         if self.sigma is not None or not self.joins_frames:
             return 0
-        return float(white_levels((as_tensor(frame[None]).float() - ends[0]) / (ends[1] - ends[0])))
+        black, white = self.ends
+        return float(white_levels((as_tensor(frame[None]).float() - black) / (white - black)))
 
     def _sigma_for(self, frames: np.ndarray, model: NoiseModel | None) -> NoiseModel | float | None:
         """NL-means takes one level for all the pieces, which is the one that it would find in the whole frame."""
@@ -83,8 +94,6 @@ class Denoiser:
         frames: np.ndarray,
         kept: slice,
         model: NoiseModel | None,
-        *,
-        ends: Ends,
         white: float | None,
         report: Callable[[float], None] = lambda share: None,
     ) -> np.ndarray:
@@ -95,29 +104,14 @@ class Denoiser:
         parts = self.pieces_of(len(frames), *frames.shape[2:])
         for number, piece in enumerate(parts, 1):
             noisy = _as_input(frames[..., *piece.area]).to(self._device)
-            clean = function(noisy, sigma=sigma, data_range=ends, **self._options)
+            clean = function(noisy, sigma=sigma, data_range=self.ends, **self._options)
             clean = clean if len(frames) == 1 else clean[0].transpose(0, 1)
             result[..., *piece.place] = as_stored(clean[kept, :, *piece.kept].cpu().numpy(), frames.dtype, white)
             report(number / len(parts))
         return result
 
-
-class Findings:
-    """The noise that was found in a file. Of many models it keeps an even sample, so that it does not grow."""
-
-    def __init__(self, denoiser: Denoiser, ends: Ends) -> None:
-        self.ends = ends
-        self.frames = 0
-        self.volumes = 0
-        self.remarks: list[str] = []
-        self._denoiser = denoiser
-        self._sum = 0.0  # Of each frame's deviation.
-        self._count = 0
-        self._stride = 1
-        self._models: list[NoiseModel] = []
-
-    def add(self, model: NoiseModel | None, frames: int) -> None:
-        """Count some frames that were denoised under one model."""
+    def count(self, model: NoiseModel | None, frames: int) -> None:
+        """Count frames that shared a model. Of many models it keeps an even sample, so that it does not grow."""
         self.frames += frames
         if model is None:
             return
@@ -129,17 +123,16 @@ class Findings:
             self._models = self._models[::2]
             self._stride *= 2
 
-    def lines(self, output: str) -> Iterator[str]:
+    def account(self, output: str) -> str:
         """What the command prints."""
-        sigma = self._sum / self.frames if self._models else self._denoiser.sigma
-        found = "estimated" if self._models else "given"
-        if self._models and self.frames > 1:
-            found += f"; the mean over {self.frames} frames"
-        yield f"Noise: sigma = {sigma:.4g} of {self.ends[1] - self.ends[0]:g} ({found}). Wrote {output}"
-        sentences = [f"The method was {self._denoiser.method}.", *self.remarks]
+        sigma, found = self.sigma, "given"
+        sentences = [f"The method was {self.method}.", *self.remarks]
         if self._models:
+            sigma = self._sum / self.frames
+            found = "estimated" + f"; the mean over {self.frames} frames" * (self.frames > 1)
             sentences.insert(0, describe(NoiseModel(*map(torch.cat, zip(*self._models, strict=True)))))
         if self.volumes:
             volumes = "one volume" if self.volumes == 1 else f"{self.volumes} volumes"
             sentences.append(f"The frames were taken as {volumes}; for unrelated pictures, set --each-frame.")
-        yield " ".join(sentences)
+        width = self.ends[1] - self.ends[0]
+        return f"Noise: sigma = {sigma:.4g} of {width:g} ({found}). Wrote {output}\n{' '.join(sentences)}"

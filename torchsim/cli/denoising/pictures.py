@@ -1,13 +1,14 @@
 """Denoising a file that is read whole: an image, an animation, a stack or a NIfTI volume."""
 
 import argparse
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from torchsim.cli.denoising.frames import Denoiser, Ends, Findings
+from torchsim.cli.denoising.frames import Denoiser
 from torchsim.cli.output import progress
 from torchsim.cli.reading_options import reading_of
 from torchsim.core.images import DataRange
@@ -15,12 +16,11 @@ from torchsim.denoise.pieces import is_long_job, run_length, runs, sample_of, sh
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import as_clip
 from torchsim.io.levels import as_bytes, as_stored, check_levels, no_range_error, range_ends
-from torchsim.io.metadata import warn_of_lost
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, usual_white
 from torchsim.io.reading import read_metadata, read_picture
-from torchsim.io.writing import check_holds, lost_metadata, suffix_of, write_picture
+from torchsim.io.writing import check_holds, suffix_of, write_picture
 
 _TIFF = (".tif", ".tiff")
 
@@ -30,8 +30,8 @@ def _read(path: str, suffix: str, reading: Reading) -> Picture:
     picture = as_bytes(read_picture(path, reading))
     metadata = read_metadata(path, reading)
     picture = replace(picture, metadata=metadata)
-    if picture.is_padded and suffix not in (*_TIFF, ".npy", ".pam"):
-        picture = replace(picture, bands=picture.bands[:, :3])
+    if suffix not in (*_TIFF, ".npy", ".pam"):
+        picture = picture.without_padding()
     if metadata.layout and metadata.layout.colours is not None and picture.palette and suffix in _TIFF:
         measured = picture.palette.indices[:, None]
         indexed = replace(picture, bands=measured, white=usual_white(measured.dtype), is_rgb=False)
@@ -43,7 +43,7 @@ def _read(path: str, suffix: str, reading: Reading) -> Picture:
     return replace(picture, depth=depth, palette=None)
 
 
-def _ends_of(picture: Picture, given: DataRange) -> tuple[Ends, list[str]]:
+def _ends_of(picture: Picture, given: DataRange) -> tuple[tuple[float, float], list[str]]:
     """The range to denoise with, and any notes. Denoising changes no level, so one that is unknown is not refused."""
     if given is not None:
         return range_ends(given), []
@@ -70,13 +70,12 @@ def _frames_of_a_volume(picture: Picture) -> list[int]:
     return [depth] * (count // depth)
 
 
-def _denoise(picture: Picture, result: np.ndarray, denoiser: Denoiser, findings: Findings) -> None:
+def _denoise(picture: Picture, result: np.ndarray, denoiser: Denoiser) -> None:
     count, _, height, width = picture.bands.shape
     depths = _frames_of_a_volume(picture) if denoiser.joins_frames else [1] * count
     if max(depths) > 1:
-        level_of = partial(denoiser.level_of, ends=findings.ends)
         volumes = np.split(picture.bands, np.cumsum(depths)[:-1])
-        depths = [len(list(shot)) for volume in volumes for shot in shots(volume, level_of)]
+        depths = [len(list(shot)) for volume in volumes for shot in shots(volume, denoiser.level_of)]
     is_long = len(denoiser.pieces_of(max(depths), height, width)) > 1 or is_long_job(count, height, width)
     with progress("Denoising", piped=is_long) as report:
 
@@ -84,21 +83,16 @@ def _denoise(picture: Picture, result: np.ndarray, denoiser: Denoiser, findings:
             report(round(1000 * (start + share * length)), 1000 * count)
 
         for depth in depths:
-            start = findings.frames
+            start = denoiser.frames
             volume = picture.bands[start : start + depth]
-            model = denoiser.model_of(volume[sample_of(depth, height, width)], findings)
+            model = denoiser.model_of(volume[sample_of(depth, height, width)])
             for indices, kept in runs(range(depth), run_length(height, width), denoiser.context):
                 place = slice(start + indices[kept][0], start + indices[kept][-1] + 1)
-                result[place] = denoiser.denoised(
-                    volume[indices[0] : indices[-1] + 1],
-                    kept,
-                    model,
-                    ends=findings.ends,
-                    white=picture.white,
-                    report=partial(advance, place.start, place.stop - place.start),
-                )
-            findings.add(model, depth)
-            findings.volumes += depth > 1
+                run = volume[indices[0] : indices[-1] + 1]
+                told = partial(advance, place.start, place.stop - place.start)
+                result[place] = denoiser.denoised(run, kept, model, picture.white, told)
+            denoiser.count(model, depth)
+            denoiser.volumes += depth > 1
 
 
 def _with_holes(picture: Picture) -> Picture:
@@ -123,8 +117,8 @@ def _with_no_data(values: np.ndarray, picture: Picture) -> np.ndarray:
     return np.where(holes, before, stored)
 
 
-def denoise_picture(source: str, output: str, denoiser: Denoiser, arguments: argparse.Namespace) -> Findings:
-    """Whatever can be refused is refused before the work."""
+def denoise_picture(source: str, output: str, arguments: argparse.Namespace) -> tuple[Denoiser, Sequence[str]]:
+    """Whatever can be refused is refused before the work. Returns what did that, and the names of what was not kept."""
     suffix = suffix_of(output)
     reading = reading_of(arguments)
     picture = _read(source, suffix, reading)
@@ -145,14 +139,11 @@ def denoise_picture(source: str, output: str, denoiser: Denoiser, arguments: arg
         notes.add("alpha is the last band, which this format cannot say; read it with --alpha last", output)
     notes.warn()
 
-    findings = Findings(denoiser, ends)
+    denoiser = Denoiser(arguments, ends)
     values = result.bands if holed is picture else np.empty_like(holed.bands)
-    _denoise(holed, values, denoiser, findings)
+    _denoise(holed, values, denoiser)
     if holed is not picture:
         result.bands[...] = _with_no_data(values, picture)
     if is_video:
-        warn_of_lost(clips.write_clip(output, clip, frames, source=None, reading=reading), output)
-    else:
-        write_picture(output, result)
-        warn_of_lost(lost_metadata(output, result), output)
-    return findings
+        return denoiser, clips.write_clip(output, clip, frames, source=None, reading=reading)
+    return denoiser, write_picture(output, result)

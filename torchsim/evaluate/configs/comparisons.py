@@ -10,9 +10,8 @@ from torchsim.evaluate.columns import column_of, spelling_of
 from torchsim.evaluate.comparison import compare_methods
 from torchsim.evaluate.configs.reading import check_key, check_settings
 from torchsim.evaluate.options import RunOptions
-from torchsim.evaluate.tables.row_files import check_table_path
-from torchsim.evaluate.tables.standings import Standings, check_sheet_path
-from torchsim.evaluate.tables.table import ALL, Table
+from torchsim.evaluate.tables.standings import Standings, sheet_outputs
+from torchsim.evaluate.tables.table import ALL, Table, check_table_path
 
 _NAME = "{dataset}"
 _FOR_ALL = ("metrics", "single", "sets", "datasets", "output", "resume", "table", "paper")
@@ -123,10 +122,6 @@ def _several_sets(
     return standings
 
 
-def _as_list(paths: list[str] | str | None) -> list[str]:
-    return [paths] if isinstance(paths, str) else paths or []
-
-
 def compare(
     data: Path,
     *,
@@ -146,14 +141,9 @@ def compare(
         raise ValueError("the experiment 'compare' needs the key 'metrics'")
     for text in (text for text in metrics if isinstance(text, str)):  # Imported ones are columns already.
         check_key(spelling_of(text).name, known_metrics.names(), "metric")
-    long_paths, paper_paths = _as_list(table), _as_list(paper)
-    for option, paths in (("table", long_paths), ("paper", paper_paths)):
-        for path in paths:
-            check_sheet_path(path, option)
+    sheets = sheet_outputs(table, paper)
     shared = {"input": input, "methods": methods, "target": target, **run} | ({} if mean is None else {"mean": mean})
     standings = _several_sets(data, datasets, shared, metrics) if datasets else _one_set(data, "", shared, metrics)
-    for path in long_paths:
-        standings.save(path)
-    for path in paper_paths:
-        standings.save(path, layout="paper")
+    for path, layout in sheets:
+        standings.save(path, layout=layout)
     return standings

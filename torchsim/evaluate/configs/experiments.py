@@ -18,13 +18,13 @@ from torchsim.core.checks import keyword_options
 from torchsim.core.colour import grey
 from torchsim.core.images import DataRange, prepare
 from torchsim.evaluate.configs.comparisons import compare
-from torchsim.evaluate.configs.reading import split_row
+from torchsim.evaluate.configs.reading import split_rows
 from torchsim.evaluate.ratings.experiment import ratings
 from torchsim.evaluate.retrieval import classify, retrieval_scores
 from torchsim.evaluate.tables.standings import Standings
 from torchsim.io.notes import Notes
 from torchsim.io.options import Reading
-from torchsim.io.stills import read_for_grey, read_still
+from torchsim.io.stills import read_still
 from torchsim.texture import FeatureIndex
 from torchsim.texture.metrics import NAMES
 from torchsim.transforms import extract_blocks
@@ -55,25 +55,20 @@ def _paths(data: Path, patterns: list[str]) -> list[Path]:
     return found
 
 
-def _read_all(
-    paths: list[Path], read: Callable[..., Tensor] = read_for_grey, data_range: DataRange = None
-) -> Iterator[Tensor]:
+def _read_all(paths: list[Path], data_range: DataRange = None, *, for_grey: bool = True) -> Iterator[Tensor]:
     """The image in each file, and at the end a warning for each thing that had to be assumed."""
     notes = Notes()
     for path in paths:
-        yield read(path, notes, Reading(), data_range)
+        yield read_still(path, notes, Reading(), data_range, for_grey=for_grey)
     notes.warn()
 
 
 def self_similarity(data: Path, *, images: list[str], rows: dict[str, dict[str, Any]]) -> Rows:
     """A statistic of self-similarity for each row and image."""
     paths = _paths(data, images)
-    chosen = {
-        label: split_row(
-            row, "statistic", ("mean", "std", "entropy"), lambda _: keyword_options(affine.self_similarity)
-        )
-        for label, row in rows.items()
-    }
+    chosen = split_rows(
+        rows, "statistic", ("mean", "std", "entropy"), lambda _: keyword_options(affine.self_similarity)
+    )
     yield ["", *(path.stem for path in paths)]
     for label, (statistic, options) in chosen.items():
         loaded = _read_all(paths, data_range=options.pop("data_range", None))
@@ -87,12 +82,9 @@ def denoising(
     """The RMS error that each denoiser leaves, for images of range 1 with Gaussian noise."""
     denoisers = ("nl_regression", "nl_means", "block_nl_means", "wavelet_nl_means")
     generator = torch.Generator().manual_seed(seed)
-    chosen = {
-        label: split_row(row, "denoiser", denoisers, lambda name: keyword_options(getattr(denoise, name)))
-        for label, row in rows.items()
-    }
+    chosen = split_rows(rows, "denoiser", denoisers, lambda name: keyword_options(getattr(denoise, name)))
     paths = _paths(data, images)
-    clean = [prepare(image, None).unit() for image in _read_all(paths, read_still)]
+    clean = [prepare(image, None).unit() for image in _read_all(paths, for_grey=False)]
     noisy = [image + noise * torch.randn(image.shape, generator=generator) for image in clean]
     yield ["", *(path.stem for path in paths)]
     for label, (name, options) in chosen.items():
@@ -101,10 +93,7 @@ def denoising(
 
 
 def _texture_rows(rows: dict[str, dict[str, Any]]) -> dict[str, tuple[str, dict[str, Any]]]:
-    return {
-        label: split_row(row, "metric", NAMES, lambda name: keyword_options(getattr(texture, name)))
-        for label, row in rows.items()
-    }
+    return split_rows(rows, "metric", NAMES, lambda name: keyword_options(getattr(texture, name)))
 
 
 def retrieval(

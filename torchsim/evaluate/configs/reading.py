@@ -128,14 +128,14 @@ def read_config(
     return experiments[name], settings
 
 
-def split_row(
-    row: dict[str, Any], key: str, choices: Any, options_of: Callable[[str], Any]
-) -> tuple[str, dict[str, Any]]:
-    """A row's choice for `key`, and the rest of its keys, checked as the options of that choice."""
-    if key not in row:
-        raise ValueError(f"each row needs the key {key!r}, got {', '.join(row) or 'none'}")
-    check_key(row[key], choices, key)
-    options = {name: value for name, value in row.items() if name != key}
-    for name in options:
-        check_key(name, options_of(row[key]), "key")
-    return row[key], options
+def split_rows(
+    rows: dict[str, dict[str, Any]], key: str, choices: Collection[str], options_of: Callable[[str], Collection[str]]
+) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Each row's choice for `key`, and the rest of its keys, checked as the options of that choice."""
+    for row in rows.values():
+        if key not in row:
+            raise ValueError(f"each row needs the key {key!r}, got {', '.join(row) or 'none'}")
+        check_key(row[key], choices, key)
+        for name in row:
+            check_key(name, [*options_of(row[key]), key], "key")
+    return {label: (row[key], {name: row[name] for name in row if name != key}) for label, row in rows.items()}

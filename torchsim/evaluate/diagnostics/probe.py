@@ -38,11 +38,14 @@ class Probe:
         sign = -1 if metrics.get(metric).higher_is_better else 1
         return [sign * score for score in self.scores[metric]]
 
+    def strongest(self) -> list[int]:
+        """The last case of each kind."""
+        return list({kind: index for index, (kind, _) in enumerate(self.cases)}.values())
+
     def blind_cases(self, metric: str) -> list[int]:
         """The strongest case of each kind that the metric minds less than the `YARDSTICK`."""
         badness = self.badness(metric)
-        strongest = {kind: index for index, (kind, _) in enumerate(self.cases)}
-        return [index for index in strongest.values() if badness[index] < badness[self.cases.index(YARDSTICK)]]
+        return [index for index in self.strongest() if badness[index] < badness[self.cases.index(YARDSTICK)]]
 
 
 def _scores(name: str, images: Tensor, original: Tensor) -> list[float]:

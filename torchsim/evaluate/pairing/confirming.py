@@ -65,10 +65,8 @@ class Sketches:
 
     def of(self, stems: Sequence[str]) -> dict[str, np.ndarray]:
         """Of those files that can be read."""
-        with (
-            suppress(RuntimeError),
-            ThreadPoolExecutor(usable_cores()) as pool,
-        ):  # After the main thread, it takes no work.
+        # After the main thread has ended, a pool takes no work.
+        with suppress(RuntimeError), ThreadPoolExecutor(usable_cores()) as pool:
             list(pool.map(self._read, stems))
         return {stem: found for stem in stems if (found := self._read(stem)) is not None}
 

@@ -13,11 +13,14 @@ from typing import Any, NamedTuple
 from torchsim.core.files import PathLike, add_inputs
 from torchsim.evaluate.pairing.confirming import Sketches, confirm
 from torchsim.evaluate.pairing.names import Pairing, Pattern, pair_by_name, pair_by_pattern
-from torchsim.evaluate.pairing.parts import find_parts, find_unfinished, part_names, without_parts
+from torchsim.evaluate.pairing.parts import find_parts, part_names, without_parts
 from torchsim.evaluate.plan import Plan
 from torchsim.io.folders import describe_skipped, frame_files, list_folder, stem_of
 from torchsim.io.options import Reading, option
 from torchsim.io.reading import is_video, read_picture
+
+Methods = Sequence[PathLike] | Mapping[str, PathLike]
+"""Their folders, in a list or by name."""
 
 
 class FilePair(NamedTuple):
@@ -63,6 +66,10 @@ class Listing:
         """The name of each pair: its input's relative path, or for several methods "METHOD/REFERENCE"."""
         return [pair.name if len(self.methods) == 1 else f"{pair.method}/{pair.case}" for pair in self.pairs]
 
+    def row_name(self, pair: FilePair) -> str:
+        """What a pair is called in its method's table."""
+        return pair.name if len(self.methods) == 1 else pair.case
+
     def all_unpaired(self) -> list[str]:
         """The images that lack a partner in some method."""
         return list(dict.fromkeys(path for paths in self.unpaired.values() for path in paths))
@@ -88,13 +95,13 @@ class _Folder:
         self.names: defaultdict[str, list[str]] = defaultdict(list)
         self.paths: dict[str, Path] = {}
         self.copies: dict[tuple[str, str], str] = {}
-        folders = find_parts(place) if part_names(place) else {"": self.place.parent if self.is_file else self.place}
-        self.unfinished = find_unfinished(place, whole=folders)
+        plain = {"": self.place.parent if self.is_file else self.place}
+        folders, self.unfinished = find_parts(place) if part_names(place) else (plain, {})
         for values, folder in folders.items():
             usual, passed_over = ([self.place.name], []) if self.is_file else list_folder(folder, volumes=volumes)
-            images, passed_over = (
-                list_folder(folder, every_kind=True) if every_kind and passed_over else (usual, passed_over)
-            )
+            images = usual
+            if every_kind and passed_over:
+                images, passed_over = list_folder(folder, every_kind=True)
             skipped += passed_over
             if values and not images:
                 self.unfinished[values] = folder
@@ -152,15 +159,13 @@ def _pair(inputs: _Folder, targets: _Folder, plan: Plan) -> Pairing:
 
 def _by_name(method: str, inputs: _Folder, targets: _Folder, pairing: Pairing) -> list[FilePair]:
     """A second copy pairs with that of its reference."""
-    pairs = [
-        FilePair(
-            method, inputs.names[stem][0], targets.names[partner][0], inputs.paths_of(stem), targets.paths_of(partner)
-        )
-        for stem, partner in pairing.partners.items()
-    ]
+    pairs = []
+    for stem, partner in pairing.partners.items():
+        name, case = inputs.names[stem][0], targets.names[partner][0]
+        pairs.append(FilePair(method, name, case, inputs.paths_of(stem), targets.paths_of(partner)))
     for (stem, suffix), name in inputs.copies.items():
-        if case := targets.copies.get((pairing.partners.get(stem, ""), suffix)):
-            pairs.append(FilePair(method, name, case, [inputs.paths[name]], [targets.paths[case]]))
+        if copy := targets.copies.get((pairing.partners.get(stem, ""), suffix)):
+            pairs.append(FilePair(method, name, copy, [inputs.paths[name]], [targets.paths[copy]]))
     return pairs
 
 
@@ -179,17 +184,10 @@ def _lost_folders(inputs: _Folder, targets: _Folder) -> list[str]:
 def _each_input(method: str, inputs: _Folder, target: Path | None) -> list[FilePair]:
     """Every input against one reference, or by itself."""
     itself = target and os.path.realpath(target)
-    return [
-        FilePair(
-            method,
-            name,
-            target.name if target and inputs.is_file else stem_of(name),
-            [path],
-            [target] if target else [],
-        )
-        for name, path in inputs.paths.items()
-        if inputs.is_file or os.path.realpath(path) != itself
-    ]
+    if inputs.is_file and target:
+        return [FilePair(method, inputs.place.name, target.name, [inputs.place], [target])]
+    paths = {name: path for name, path in inputs.paths.items() if os.path.realpath(path) != itself}
+    return [FilePair(method, name, stem_of(name), [path], [target] if target else []) for name, path in paths.items()]
 
 
 def _is_video_and_frames(inputs: _Folder, targets: _Folder, reading: Reading) -> bool:
@@ -251,9 +249,7 @@ def _why_empty(unpaired: list[str], skipped: list[str]) -> str:
     return f"{reason}; {describe_skipped(skipped)}" if skipped else reason
 
 
-def find_files(
-    methods: Sequence[PathLike] | Mapping[str, PathLike], target: PathLike | None, plan: Plan, *, is_gate: bool = False
-) -> Listing:
+def find_files(methods: Methods, target: PathLike | None, plan: Plan, *, is_gate: bool = False) -> Listing:
     """Pair the files of each method with those of `target`. A file as `target` serves them all.
 
     For a gate, no file that can be read is passed over.
@@ -287,7 +283,7 @@ def find_files(
         _add_masks(masks, targets, listing)
     is_one = len(listing.methods) == 1
     listing.is_one_pair &= is_one and not plan.sets
-    listing.pairs.sort(key=lambda pair: pair.name if is_one else pair.case)
+    listing.pairs.sort(key=listing.row_name)
     for before, after in pairwise([] if is_one else listing.pairs):
         if (before.method, before.case) == (after.method, after.case):
             raise ValueError(f"{before.inputs[0]} and {after.inputs[0]} are of one method and one reference")

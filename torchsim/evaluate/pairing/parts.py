@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-from collections.abc import Container
 from pathlib import Path
 
 _PART = re.compile(r"\{([A-Za-z_]\w*)\}")
@@ -20,22 +19,17 @@ def without_parts(place: str | os.PathLike[str]) -> str:
     return os.path.join(*kept) if kept else os.fspath(place)
 
 
-def find_parts(place: str | os.PathLike[str]) -> dict[str, Path]:
-    """Each folder that fits, under the values of its parts, joined by "/" in the order of their names."""
-    folders = _fitting(place)
-    if not folders:
-        raise FileNotFoundError(f"no folder fits {place}")
-    return folders
+def find_parts(place: str | os.PathLike[str]) -> tuple[dict[str, Path], dict[str, Path]]:
+    """The folders that fit, and those that fit only as far as the last name, such as a scene whose run has crashed.
 
-
-def find_unfinished(place: str | os.PathLike[str], *, whole: Container[str]) -> dict[str, Path]:
-    """Likewise those that fit as far as the last name but are not `whole`, such as a scene whose run has crashed."""
-    names = part_names(place)
-    if not names:
-        return {}
+    Each is under the values of its parts, joined by "/" in the order of their names.
+    """
     path = Path(place)
-    start = next(folder for folder in (*reversed(path.parents), path) if part_names(folder) == names)
-    return {values: folder for values, folder in _fitting(start).items() if values not in whole}
+    whole = _fitting(place)
+    if not whole:
+        raise FileNotFoundError(f"no folder fits {place}")
+    start = next(folder for folder in (*reversed(path.parents), path) if part_names(folder) == part_names(place))
+    return whole, {values: folder for values, folder in _fitting(start).items() if values not in whole}
 
 
 def _fitting(place: str | os.PathLike[str]) -> dict[str, Path]:

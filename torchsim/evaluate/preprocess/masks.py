@@ -114,8 +114,7 @@ def as_masks(x: Picture, y: Picture, threshold: float | None, *, has_range: bool
 
 def as_labels(picture: Picture) -> Picture:
     """The stored numbers as one band, which for a palette are its indices."""
-    labels = picture.bands if picture.palette is None else picture.palette.indices[:, None]
-    labels = labels[:, :3] if picture.is_padded else labels
+    labels = picture.without_padding().bands if picture.palette is None else picture.palette.indices[:, None]
     if (labels != labels[:, :1]).any():
         raise ValueError(f"{picture.name} has colours or bands, and labels must be one band or a palette")
     return replace(picture, bands=labels[:, :1], alpha=None, palette=None)

@@ -12,7 +12,7 @@ from torchsim.io.formats.base import MAX_PIXELS
 from torchsim.io.levels import LEAST_DEEP_PEAK
 from torchsim.io.options import Reading, option
 from torchsim.io.pairs import axes_hint
-from torchsim.io.picture import Picture, join_frames, one_frame
+from torchsim.io.picture import Picture, join_frames
 from torchsim.io.reading import stream_pictures
 
 _FRAMES = 48
@@ -28,42 +28,26 @@ def _thumbnails(picture: Picture, count: int) -> np.ndarray:
     return picture.bands[:count, :, rows[:, None], columns].mean(1, dtype=np.float64) / (picture.white or 1)
 
 
-class StepCheck:
-    """The first frames of an input and of its reference."""
+def _offset_hint(inputs: list[np.ndarray], targets: list[np.ndarray]) -> str | None:
+    """What to tell the user, if with a shift every frame agrees far better than most do without."""
 
-    def __init__(self) -> None:
-        self._inputs: list[np.ndarray] = []
-        self._targets: list[np.ndarray] = []
-
-    @property
-    def is_full(self) -> bool:
-        """Whether it has seen as many frames as it looks at."""
-        return len(self._targets) >= _FRAMES
-
-    def add(self, input: Picture, target: Picture) -> None:
-        """Look at the next frames."""
-        self._inputs.extend(_thumbnails(input, _FRAMES - len(self._inputs)))
-        self._targets.extend(_thumbnails(target, _FRAMES - len(self._targets)))
-
-    def _errors(self, shift: int) -> list[float]:
+    def errors(shift: int) -> list[float]:
         """Of each frame, with the first `shift` of the input left out, or if negative of the reference."""
-        pairs = zip(self._inputs[max(shift, 0) :], self._targets[max(-shift, 0) :], strict=False)
+        pairs = zip(inputs[max(shift, 0) :], targets[max(-shift, 0) :], strict=False)
         with np.errstate(invalid="ignore"):
             return [np.square(x - y).mean() for x, y in pairs]
 
-    def hint(self) -> str | None:
-        """What to tell the user, if with a shift every frame agrees far better than most do without."""
-        reach = min(_MOST_SHIFT, min(len(self._inputs), len(self._targets)) // 2 - 1)
-        if reach < 1:
-            return None
-        shift = min(sorted(range(-reach, reach + 1), key=abs), key=lambda shift: max(self._errors(shift)))
-        if not max(self._errors(shift)) < np.median(self._errors(0)) / 2:
-            return None
-        side, name = ("input", "input_frames") if shift > 0 else ("reference", "target_frames")
-        return (
-            f"the frames seem out of step, and agree better without the {side}'s first {abs(shift)}; "
-            f"choose them with {option(name, f'{abs(shift) + 1}:')} and end the other side to match"
-        )
+    reach = min(_MOST_SHIFT, min(len(inputs), len(targets)) // 2 - 1)
+    if reach < 1:
+        return None
+    shift = min(sorted(range(-reach, reach + 1), key=abs), key=lambda shift: max(errors(shift)))
+    if not max(errors(shift)) < np.median(errors(0)) / 2:
+        return None
+    side, name = ("input", "input_frames") if shift > 0 else ("reference", "target_frames")
+    return (
+        f"the frames seem out of step, and agree better without the {side}'s first {abs(shift)}; "
+        f"choose them with {option(name, f'{abs(shift) + 1}:')} and end the other side to match"
+    )
 
 
 def _frames(path: PathLike, reading: Reading, chosen: slice) -> Generator[Picture, None, None]:
@@ -73,7 +57,7 @@ def _frames(path: PathLike, reading: Reading, chosen: slice) -> Generator[Pictur
             for index in range(len(piece.bands)):
                 count += 1
                 if count > chosen.start:
-                    frame = piece if len(piece.bands) == 1 else one_frame(piece, index)
+                    frame = piece if len(piece.bands) == 1 else piece.frame(index)
                     yield frame if chosen == _ALL else replace(frame, depth=None)
                 if count == chosen.stop:
                     return
@@ -94,14 +78,14 @@ def _peak(frames: Iterator[Picture]) -> float:
 class FrameReader:
     """The `chosen` frames of a file. `taken` counts those that have been given out, and `next` is the one after."""
 
-    def __init__(self, path: PathLike, reading: Reading, chosen: slice, *, hints: bool = False) -> None:
+    def __init__(self, path: PathLike, reading: Reading, chosen: slice) -> None:
         self.name = str(path)
         self.taken = 0
         self._frames = _frames(path, reading, chosen)
         self.next = next(self._frames, None)
         self._again = _frames(path, reading, chosen)
         self._peak: float | None = None
-        self._steps = StepCheck() if hints else None
+        self._seen: tuple[list[np.ndarray], list[np.ndarray]] = [], []  # Thumbnails of both sides' first frames.
 
     def run_length(self, *, whole: bool) -> int:
         """The frames of about RUN_PIXELS, or more than the whole file may hold."""
@@ -110,8 +94,7 @@ class FrameReader:
 
     def take(self, count: int) -> Picture:
         """The next `count` frames, or all that are left."""
-        if self.next is None:
-            raise ValueError(f"cannot read {self.name}: it holds no frames")
+        assert self.next
         frames = [self.next, *islice(self._frames, count - 1)]
         self.next = next(self._frames, None)
         self.taken += len(frames)
@@ -130,9 +113,12 @@ class FrameReader:
         picture = self.take(len(target.bands))
         is_in_step = self.taken == reference.taken and (self.next is None) == (reference.next is None)
         hint = None
-        if self._steps and not self._steps.is_full and (reference.taken > 1 or reference.next):
-            self._steps.add(picture, target)
-            hint = self._steps.hint() if self._steps.is_full or not (reference.next and is_in_step) else None
+        is_volume = target.geometry and target.geometry.is_volume  # Labels may well be shifted.
+        if not is_volume and len(self._seen[1]) < _FRAMES and (reference.taken > 1 or reference.next):
+            for seen, run in zip(self._seen, (picture, target), strict=True):
+                seen.extend(_thumbnails(run, _FRAMES - len(seen)))
+            if len(self._seen[1]) == _FRAMES or not (reference.next and is_in_step):
+                hint = _offset_hint(*self._seen)
         if is_in_step:
             return picture.noting(hint) if hint else picture
         count = self.taken + (self.next is not None) + sum(1 for _ in self._frames)
@@ -152,5 +138,5 @@ def read_runs(paths: Iterable[PathLike], reading: Reading, chosen: slice) -> Ite
     """The `chosen` frames of one file after another, a few at a time."""
     for path in paths:
         with closing(FrameReader(path, reading, chosen)) as reader:
-            while reader.next or not reader.taken:
+            while reader.next:
                 yield reader.take(reader.run_length(whole=False))

@@ -1,6 +1,5 @@
 """Bringing an input and a reference of different sizes to one."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,12 +12,6 @@ from torchsim.io.picture import Picture
 
 SIZES = ("modcrop", "resize", "resize-target")
 _MOST_CROPPED = 63
-
-
-def _changed(picture: Picture, change: Callable[[np.ndarray, bool], np.ndarray], nearest: bool) -> Picture:
-    palette = picture.palette and picture.palette._replace(indices=change(picture.palette.indices, True))
-    mask = None if picture.mask is None else change(picture.mask, True)
-    return replace(picture, bands=change(picture.bands, nearest), palette=palette, mask=mask)
 
 
 def _resized(picture: Picture, size: tuple[int, ...], nearest: bool) -> Picture:
@@ -36,7 +29,7 @@ def _resized(picture: Picture, size: tuple[int, ...], nearest: bool) -> Picture:
             step * old / new for step, old, new in zip(spacing[1:], picture.bands.shape[2:], size, strict=True)
         ]
         picture = replace(picture, geometry=picture.geometry._replace(spacing=(spacing[0], height, width)))
-    return _changed(picture, change, nearest)
+    return picture.map(lambda samples: change(samples, nearest or samples is not picture.bands))
 
 
 def to_one_size(x: Picture, y: Picture, sizes: str | None, *, nearest: bool) -> tuple[Picture, Picture]:
@@ -53,7 +46,7 @@ def to_one_size(x: Picture, y: Picture, sizes: str | None, *, nearest: bool) -> 
             raise ValueError(
                 f"{describe_sizes(x, y)}; {modcrop} only drops up to {_MOST_CROPPED} rows and columns of the reference"
             )
-        return x, _changed(y, lambda samples, _: samples[..., : size[0], : size[1]], nearest)
+        return x, y.map(lambda samples: samples[..., : size[0], : size[1]])
     if abs(size[0] * true_size[1] / (size[1] * true_size[0]) - 1) > 0.05:
         x = x.noting("the reference has other proportions, so resizing has stretched one of the two")
     return (_resized(x, true_size, nearest), y) if sizes == "resize" else (x, _resized(y, size, nearest))

@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -15,11 +15,12 @@ from torch import Tensor
 
 from torchsim.core import fingerprints
 from torchsim.core.checks import times
+from torchsim.core.files import PathLike
 from torchsim.core.images import as_batch
-from torchsim.evaluate.pairing.folders import Listing
+from torchsim.evaluate.pairing.folders import Methods, find_files
 from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.runs import FrameReader
-from torchsim.io.alignment import aligned_readings, has_stored_luma
+from torchsim.io.alignment import aligned_readings
 from torchsim.io.folders import frame_files
 from torchsim.io.options import Reading, option
 from torchsim.io.picture import Picture, usual_white
@@ -58,14 +59,18 @@ def _the_one(paths: list[Path]) -> Path:
 
 
 class FolderPairs:
-    """The files of a `Listing`. Each pair is known by its place in that."""
+    """The files that `find_files` pairs. Each pair is known by its place in the `listing`.
+
+    `places` has that by the method and the name of its row.
+    """
 
     is_forkable = is_thread_safe = True
 
-    def __init__(self, listing: Listing, plan: Plan) -> None:
-        self.listing = listing
+    def __init__(self, methods: Methods, target: PathLike | None, plan: Plan, *, is_gate: bool = False) -> None:
+        self.listing = find_files(methods, target, plan, is_gate=is_gate)
         self.plan = plan
-        self.names = listing.names()
+        self.names = self.listing.names()
+        self.places = {(own.method, self.listing.row_name(own)): place for place, own in enumerate(self.listing.pairs)}
         self._digests: dict[Path, str] = {}
 
     def cases(self, places: Sequence[int]) -> list[list[int]]:
@@ -85,7 +90,7 @@ class FolderPairs:
     def has_stored_luma(self, place: int) -> bool:
         """Whether both files are videos with planes of luma."""
         with suppress(ValueError):
-            return has_stored_luma(self._readings(place)[1])
+            return self._readings(place)[1].has_stored_luma
         return False
 
     def _references(self, place: int, reading: Reading, reader: FrameReader) -> Iterator[Picture]:
@@ -97,7 +102,7 @@ class FolderPairs:
         geometry = read_geometry(reader.name, reading) if self.plan.has_regions else None
         length = reader.run_length(whole=self.plan.reads_whole or bool(geometry and geometry.is_volume))
         chosen = self.plan.target_frames
-        while reader.next or not reader.taken:
+        while reader.next:
             start = chosen.start + reader.taken if reading.frame is None else reading.frame - 1
             target = replace(reader.take(length), geometry=geometry)
             if geometry and target.axes == "CHW" and reading.axes is None:
@@ -112,22 +117,19 @@ class FolderPairs:
 
     def _runs(self, inputs: dict[int, tuple[Reading, tuple[str, ...]]], reading: Reading) -> Runs:
         """An input that has failed is left out of the later runs."""
-        first = self.listing.pairs[min(inputs)]
+        pairs = self.listing.pairs
+        first = pairs[min(inputs)]
         chosen = self.plan.target_frames if first.targets else self.plan.input_frames
         readers: dict[int, FrameReader] = {}
         with ExitStack() as files:
-            reference = files.enter_context(
-                closing(FrameReader(_the_one(first.targets or first.inputs), reading, chosen))
-            )
+            reference = FrameReader(_the_one(first.targets or first.inputs), reading, chosen)
+            files.callback(reference.close)
             for target in self._references(min(inputs), reading, reference):
                 for place, (own, notes) in list(inputs.items()):
                     try:
                         if first.targets and place not in readers:
-                            hints = not (target.geometry and target.geometry.is_volume)  # Labels may well be shifted.
-                            reader = FrameReader(
-                                self.listing.pairs[place].inputs[0], own, self.plan.input_frames, hints=hints
-                            )
-                            readers[place] = files.enter_context(closing(reader))
+                            readers[place] = FrameReader(pairs[place].inputs[0], own, self.plan.input_frames)
+                            files.callback(readers[place].close)
                         picture = readers[place].take_beside(target, reference) if first.targets else target
                         yield place, (picture.noting(*notes), target)
                     except Exception as error:  # It costs only its own row.
@@ -142,10 +144,8 @@ class FolderPairs:
         for place in case:
             try:
                 own, theirs, notes = self._readings(place)
-                by_reading[replace(theirs, stored_luma=stored_luma)][place] = (
-                    replace(own, stored_luma=stored_luma),
-                    notes,
-                )
+                own, theirs = replace(own, stored_luma=stored_luma), replace(theirs, stored_luma=stored_luma)
+                by_reading[theirs][place] = own, notes
             except ValueError as error:
                 yield place, error
         for reading, inputs in by_reading.items():

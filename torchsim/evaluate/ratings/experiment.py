@@ -10,9 +10,8 @@ import torch
 
 from torchsim import metrics as known_metrics
 from torchsim.core.text import describe_lookalike
-from torchsim.evaluate.configs.reading import check_key, split_row
+from torchsim.evaluate.configs.reading import check_key, split_rows
 from torchsim.evaluate.options import RunOptions
-from torchsim.evaluate.pairing.folders import find_files
 from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.ratings.spreadsheets import Record, read_records
@@ -77,8 +76,7 @@ def _score(folder: Path, items: list[Item], plans: dict[str, Plan], notes: Notes
     scores: defaultdict[str, list[float]] = defaultdict(list)
     for input, target in items:
         for label, plan in plans.items():
-            source = FolderPairs(find_files([folder / input], folder / target, plan), plan)
-            row, outcome = score_one(source, torch.device("cpu"))
+            row, outcome = score_one(FolderPairs([folder / input], folder / target, plan), torch.device("cpu"))
             scores[label] += [row.scores[column] for column in plan.columns]
             notes.update(outcome.notes)
     return scores
@@ -98,10 +96,7 @@ def ratings(
     frame: int | None = None,
 ) -> Iterator[list[str]]:
     """Each metric's agreement with the ratings in `file`, and that of the fitted product of the rows in `product`."""
-    chosen = {
-        label: split_row(row, "metric", known_metrics.names(), lambda name: known_metrics.get(name).options)
-        for label, row in rows.items()
-    }
+    chosen = split_rows(rows, "metric", known_metrics.names(), lambda name: known_metrics.get(name).options)
     for label in product or ():
         check_key(label, rows, "row in product")
     run = RunOptions(axes=axes, alpha=alpha, background=background, frame=frame)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from torchsim.core.files import check_destination, is_read_only, write_text
 from torchsim.evaluate.run.scoring import Row
+from torchsim.evaluate.tables.table import check_table_path
 from torchsim.io.notes import Notes
 from torchsim.io.options import option
 
@@ -43,6 +44,7 @@ class Journal:
     """The journal of the table at `output`."""
 
     def __init__(self, output: str | os.PathLike[str]) -> None:
+        self._output = output
         self.folder = Path(f"{os.fspath(output)}.journal")
         self._name = f"rows-{secrets.token_hex(6)}.jsonl"
 
@@ -72,6 +74,7 @@ class Journal:
 
     def begin(self, settings: dict[str, Any], resume: bool) -> dict[str, Entry]:
         """Start a run. Returns each row that an earlier one scored without error."""
+        check_table_path(self._output)
         self._check_writable()
         path = self.folder / "settings.json"
         finished = self.folder / "finished"

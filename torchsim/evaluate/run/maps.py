@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.evaluate.columns import column_of
+from torchsim.evaluate.columns import Column, column_of
 from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.pairs import ImagePair, prepare
 from torchsim.evaluate.preprocess.sources import Source
@@ -32,11 +32,11 @@ class AgreementMap(NamedTuple):
     place: int
 
 
-def with_a_map(plan: Plan) -> tuple[Plan, str]:
-    """The first column that has a map, or else the first that takes masks, or else SSIM in a plan of its own."""
-    labels = [label for label, metric in plan.metrics.items() if metric.map]
-    labels += [label for label, how in plan.preprocessing.items() if how.is_bilevel]
-    return (plan, labels[0]) if labels else (plan.adding(column_of("ssim")), "ssim")
+def mapped_column(plan: Plan) -> Column:
+    """The first column that has a map, or else the first that takes masks, or else one of SSIM."""
+    columns = [column for column in plan.columns.values() if column.metric.map]
+    columns += [column for column in plan.columns.values() if column.preprocessing.is_bilevel]
+    return columns[0] if columns else plan.settle(column_of("ssim"))
 
 
 def _centred(values: Tensor, *, like: Tensor) -> Tensor:
@@ -45,11 +45,11 @@ def _centred(values: Tensor, *, like: Tensor) -> Tensor:
     return functional.pad(values, (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2), value=1)
 
 
-def _frame_map(plan: Plan, label: str, pair: ImagePair) -> Tensor:
-    metric = plan.metrics[label]
+def _frame_map(column: Column, pair: ImagePair) -> Tensor:
+    metric = column.metric
     if metric.map is None:  # Masks or labels agree or do not.
         return pair.input[0].float().isclose(pair.target[0].float()).float().mean(0)
-    map_of = partial(metric.map, pair.input, pair.target, **plan.options_for(label, pair))
+    map_of = partial(metric.map, pair.input, pair.target, **column.keywords_for(pair))
     if metric.function is worst_ssim:  # Any other window than its own could be worse than the one that was scored.
         values = map_of()
         if values.shape[-2:] != pair.input.shape[-2:]:
@@ -62,9 +62,9 @@ def _frame_map(plan: Plan, label: str, pair: ImagePair) -> Tensor:
 
 
 def _frame_maps(
-    plan: Plan, label: str, source: Source, place: int, device: torch.device, only: int | None = None
+    column: Column, source: Source, place: int, device: torch.device, only: int | None = None
 ) -> Iterator[AgreementMap]:
-    how = plan.preprocessing[label]._replace(volume=False)
+    how = column.preprocessing._replace(volume=False)
     start = 0
     for _, pictures in source.read([place], stored_luma=how.luma is True and source.has_stored_luma(place)):
         if isinstance(pictures, Exception):
@@ -72,31 +72,31 @@ def _frame_maps(
         pair = prepare(*pictures, how, Notes())
         for index in range(len(pair.input)):
             if only in (None, start + index):
-                values = _frame_map(plan, label, on_device(pair.part([index]), device))
+                values = _frame_map(column, on_device(pair.part([index]), device))
                 yield AgreementMap(values, start + index, pictures, index)
         start += len(pair.input)
 
 
 def agreement_map(source: Source, place: int, device: torch.device, frame: int | None = None) -> AgreementMap:
     """The map of a pair's `frame`, or else of the one that agrees least."""
-    plan, label = with_a_map(source.plan)
-    agreement = Tensor.min if plan.metrics[label].function is worst_ssim else Tensor.mean
-    maps = _frame_maps(plan, label, source, place, device, frame)
+    column = mapped_column(source.plan)
+    agreement = Tensor.min if column.metric.function is worst_ssim else Tensor.mean
+    maps = _frame_maps(column, source, place, device, frame)
     return min(maps, key=lambda found: float(agreement(found.values))) if frame is None else next(maps)
 
 
 def worst_window(source: Source, place: int, label: str) -> dict[str, int] | None:
     """For `worst_ssim`, the "row" and "column" of that window from 0, and among several frames its "frame" from 1."""
-    plan = source.plan
-    if label not in plan.metrics or plan.metrics[label].function is not worst_ssim or plan.preprocessing[label].volume:
+    column = source.plan.columns.get(label)
+    if column is None or column.metric.function is not worst_ssim or column.preprocessing.volume:
         return None
-    maps = _frame_maps(plan, label, source, place, torch.device("cpu"))
+    maps = _frame_maps(column, source, place, torch.device("cpu"))
     worst = [
         (float(own.values.min()), own.frame, *divmod(int(own.values.argmin()), own.values.shape[1])) for own in maps
     ]
-    _, frame, row, column = min(worst)
-    crop = plan.preprocessing[label].crop
-    return ({"frame": frame + 1} if len(worst) > 1 else {}) | {"row": row + crop, "column": column + crop}
+    _, frame, down, across = min(worst)
+    crop = column.preprocessing.crop
+    return ({"frame": frame + 1} if len(worst) > 1 else {}) | {"row": down + crop, "column": across + crop}
 
 
 def describe_place(place: dict[str, int]) -> str:

@@ -54,9 +54,8 @@ def join_ranks(distributed: bool, device: torch.device) -> tuple[int, int]:
     return dist.get_rank(), dist.get_world_size()
 
 
-def from_all_ranks(mine: Any, ranks: int) -> list[Any]:
+def from_all_ranks(mine: Any, group: "dist.ProcessGroup | None" = None) -> list[Any]:
     """What each rank has."""
-    shares = [mine] * ranks
-    if ranks > 1:
-        dist.all_gather_object(shares, mine)
+    shares = [mine] * dist.get_world_size(group)
+    dist.all_gather_object(shares, mine, group)
     return shares

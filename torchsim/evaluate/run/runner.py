@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsim.core.checks import check_integer
 from torchsim.core.version import VERSION
+from torchsim.evaluate.columns import column_of
 from torchsim.evaluate.options import RunOptions
 from torchsim.evaluate.pairing.folders import Listing
 from torchsim.evaluate.preprocess.pairs import prepare
@@ -22,7 +23,6 @@ from torchsim.evaluate.run.journal import Entry, Journal
 from torchsim.evaluate.run.ranks import choose_device, from_all_ranks, join_ranks, on_first_rank
 from torchsim.evaluate.run.scoring import Row, row_of, score
 from torchsim.evaluate.run.workers import score_cases
-from torchsim.evaluate.tables.row_files import check_table_path
 from torchsim.evaluate.tables.standings import Standings
 from torchsim.evaluate.tables.table import ALL, Table, folder_of
 from torchsim.io.folders import describe_skipped
@@ -39,15 +39,15 @@ SetScores = dict[str, dict[str, dict[str, float]]]
 def _units(source: FolderPairs, notes: Notes) -> dict[str, str]:
     """By label, the unit of the references' spacing, for each column that measures lengths by it."""
     plan = source.plan
-    labels = [label for label, metric in plan.metrics.items() if "spacing" in metric.options]
-    labels = [label for label in labels if plan.options[label].get("spacing") is None]
+    columns = [own for own in plan.columns.values() if "spacing" in own.metric.options]
+    columns = [own for own in columns if own.keywords.get("spacing") is None]
     geometries = {}
-    for path in source.listing.references.values() if labels else ():
+    for path in source.listing.references.values() if columns else ():
         with suppress(ValueError, OSError, ImportError):  # Its row tells of that.
             geometries[path] = read_geometry(path, plan.target_reading)
     units = {}
-    for label in labels:
-        how = plan.preprocessing[label]
+    for column in columns:
+        label, how = column.label, column.preprocessing
         examples = {
             own.unit if how.spacing(own, how.is_volume(own)) else "px": path for path, own in geometries.items()
         }
@@ -55,14 +55,13 @@ def _units(source: FolderPairs, notes: Notes) -> dict[str, str]:
             listed = " and ".join(f"{unit} in {path}" for unit, path in examples.items())
             raise ValueError(
                 f"a mean of {label} would mix units, as the spacing is in {listed}; "
-                f"score them apart, or give the metric one, as in {plan.metrics[label].name}(spacing=1)"
+                f"score them apart, or give the metric one, as in {column.metric.name}(spacing=1)"
             )
         for unit, path in examples.items():
             if unit != "px":
                 units[label] = unit
-                notes.add(
-                    f"distances and tolerances are in {_UNITS.get(unit, unit)}, by the spacing that the reference gives"
-                )
+                name = _UNITS.get(unit, unit)
+                notes.add(f"distances and tolerances are in {name}, by the spacing that the reference gives")
             elif geometries[path].is_volume or geometries[path].spacing:
                 notes.add("the reference does not give its whole spacing, so distances are in pixels")
     return units
@@ -74,19 +73,17 @@ def settings_of(source: Source, notes: Notes) -> dict[str, Any]:
     spared = [
         label for label, own in plan.columns.items() if own.metric.takes == "colours" and "luma" not in own.options
     ]
-    spared += plan.sets
-    if plan.run.get("luma") and spared:
-        notes.add(f"luma is not for {', '.join(spared)}: such metrics are given the colours")
-    places, units = (source.listing.places(), _units(source, notes)) if isinstance(source, FolderPairs) else ({}, {})
+    if plan.run.get("luma") and (spared or plan.sets):
+        notes.add(f"luma is not for {', '.join([*spared, *plan.sets])}: such metrics are given the colours")
+    settings = {"torchsim": VERSION}
+    optional: dict[str, Any] = {}
+    if isinstance(source, FolderPairs):
+        settings |= source.listing.places()
+        optional = {"units": _units(source, notes), "missing": source.listing.missing}
+    optional["sets"] = {label: metric.record for label, metric in plan.sets.items()}
     directions = {label: metric.higher_is_better for label, metric in (plan.metrics | plan.sets).items()}
-    missing = source.listing.missing if isinstance(source, FolderPairs) else 0
-    optional = {
-        "units": units,
-        "missing": missing,
-        "sets": {label: metric.record for label, metric in plan.sets.items()},
-    }
     given = {name: value for name, value in optional.items() if value}
-    return {"torchsim": VERSION} | places | plan.identity() | given | {"higher_is_better": directions}
+    return settings | plan.identity() | given | {"higher_is_better": directions}
 
 
 def standings_of(source: Source, rows: list[Row], settings: dict[str, Any], sets: SetScores | None = None) -> Standings:
@@ -101,7 +98,7 @@ def standings_of(source: Source, rows: list[Row], settings: dict[str, Any], sets
         for method, unpaired in listing.unpaired.items()
     }
     for pair, row in zip(listing.pairs, rows, strict=True):
-        name = pair.name if len(tables) == 1 else pair.case
+        name = listing.row_name(pair)
         tables[pair.method].rows.append(row._replace(name=name))
         tables[pair.method].files[name] = str(pair.inputs[0]), str(pair.targets[0]) if pair.targets else ""
     return Standings(tables, settings)
@@ -127,7 +124,9 @@ def _sets_of_files(listing: Listing) -> dict[str, tuple[list[Path], dict[str, li
 def _score_sets(source: Source, size: int, device: torch.device, notes: Notes) -> SetScores:
     """Each is found from all images in this one process, and so is right whatever ranks and the journal hold."""
     plan = source.plan
-    how = plan.for_colours()._replace(is_single=True)
+    how = plan.settle(column_of("psnr")).preprocessing._replace(
+        luma=False, volume=False, range_rule=None, is_single=True
+    )
 
     def images(pictures: Iterable[Picture]) -> Iterator[Tensor]:
         for picture in pictures:
@@ -155,13 +154,16 @@ def _score_sets(source: Source, size: int, device: torch.device, notes: Notes) -
     return {method: dict(own) for method, own in found.items()}
 
 
-def _still_valid(stored: dict[str, Entry], source: Source) -> dict[str, Entry]:
-    fingerprint = source.plan.fingerprint()
-    return {
-        name: stored[name]
-        for place, name in enumerate(source.names)
-        if name in stored and stored[name].stamp == [*fingerprint, *source.stamp(place)]
-    }
+def _kept_rows(journal: Journal, source: Source, notes: Notes) -> dict[str, Entry]:
+    """Begin the journal. Returns those of its rows whose files, metrics and release are still the same."""
+    plan = source.plan
+    stored = journal.begin(source.identity() | plan.identity(), plan.run.get("resume", False))
+    stamps = {name: source.stamp(place) for place, name in enumerate(source.names) if name in stored}
+    fingerprint = plan.fingerprint()
+    kept = {name: stored[name] for name, stamp in stamps.items() if stored[name].stamp == fingerprint + stamp}
+    if stale := len(stamps) - len(kept):
+        notes.add(f"stored rows whose files, metrics or release may differ were scored again: {stale}")
+    return kept
 
 
 def run_comparison(source: Source, **more: Unpack[RunOptions]) -> Standings:
@@ -187,15 +189,7 @@ def run_comparison(source: Source, **more: Unpack[RunOptions]) -> Standings:
     rank, ranks = join_ranks(distributed, device)
 
     journal = Journal(output) if output else None
-    done: dict[str, Entry] = {}
-    if output and journal:
-        on_first_rank(lambda: check_table_path(output), distributed)
-        stored = on_first_rank(
-            lambda: journal.begin(source.identity() | plan.identity(), run.get("resume", False)), distributed
-        )
-        done = on_first_rank(lambda: _still_valid(stored, source), distributed)
-        if stale := len(stored.keys() & set(source.names)) - len(done):
-            notes.add(f"stored rows whose files, metrics or release may differ were scored again: {stale}")
+    done = on_first_rank(lambda: _kept_rows(journal, source, notes), distributed) if journal else {}
     fingerprint = plan.fingerprint() if journal else []
     sets = on_first_rank(lambda: _score_sets(source, size, device, notes), distributed)
 
@@ -214,7 +208,7 @@ def run_comparison(source: Source, **more: Unpack[RunOptions]) -> Standings:
             progress(len(mine), total)
 
     score_cases(source, cases, device, report, size=size, workers=workers, stamped=journal is not None)
-    for share in from_all_ranks(mine, ranks):
+    for share in from_all_ranks(mine) if distributed else [mine]:
         done |= share
     standings = standings_of(source, [done[name].row for name in source.names], settings, sets)
     if output and journal:
@@ -236,7 +230,7 @@ def score_one(source: Source, device: torch.device) -> tuple[Row, Outcome]:
         raise ValueError(row.error)
     for label, metric in plan.metrics.items():
         if label not in row.scores:
-            if metric.classes is None or plan.preprocessing[label].ignore_index is not None:
+            if metric.classes is None or plan.columns[label].preprocessing.ignore_index is not None:
                 raise ValueError(
                     f"{label} has nothing to score, as the mask or ignore_index leaves nothing of {outcome.files[1]}"
                 )

@@ -11,6 +11,7 @@ import torch
 
 from torchsim.core.errors import describe_error
 from torchsim.core.memory import is_out_of_memory
+from torchsim.evaluate.columns import Column
 from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.pairs import ImagePair
 from torchsim.evaluate.repeated import RepeatedMetric
@@ -39,57 +40,54 @@ def on_device(pair: ImagePair, device: torch.device) -> ImagePair:
     return pair.map(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"))
 
 
-def _call(plan: Plan, label: str, pair: ImagePair, repeated: RepeatedMetric) -> list[Scores]:
+def _call(repeated: RepeatedMetric, column: Column, pair: ImagePair) -> list[Scores]:
     """For each frame its score under the label, with any for each class, or none if there is nothing to score."""
-    metric = plan.metrics[label]
-    options = plan.options_for(label, pair)
+    label, metric, options = column.label, column.metric, column.keywords_for(pair)
     if metric.classes is not None:
         found = repeated.by_class(pair.input, pair.target, **options)
-        names = [name for name, _ in plan.preprocessing[label].regions]
+        names = [name for name, _ in column.preprocessing.regions]
         details = classes.details_of(label, found, names, with_counts=metric.classes.of_counts is not None)
         each = zip(found.means(metric.best).tolist(), details, found.is_empty().tolist(), strict=True)
         return [{} if is_empty else {label: mean} | own for mean, own, is_empty in each]
     may_be_empty = pair.mask is not None or options.get("ignore_index") is not None
-    are_empty = (
-        metric.is_empty(pair.input, pair.target, **options).tolist() if may_be_empty else [False] * len(pair.input)
-    )
+    are_empty = metric.is_empty(pair.input, pair.target, **options).tolist() if may_be_empty else []
     if not any(are_empty):
         return [{label: score} for score in repeated(pair.input, pair.target, **options).tolist()]
     kept = [index for index, is_empty in enumerate(are_empty) if not is_empty]
-    scores = iter(_call(plan, label, pair.part(kept), repeated) if kept else ())
+    scores = iter(_call(repeated, column, pair.part(kept)) if kept else ())
     return [{} if is_empty else next(scores) for is_empty in are_empty]
 
 
-def _checked(plan: Plan, label: str, scores: Scores, frame: ImagePair, device: torch.device) -> Scores | str:
+def _checked(column: Column, scores: Scores, frame: ImagePair, device: torch.device) -> Scores | str:
     """A frame's scores, or who is to blame for one that is no number."""
     counted = True if frame.mask is None else frame.mask != 0
     if any((~images.isfinite() & counted).any() for images in frame[:2] if images.is_floating_point()):
         return "an image holds NaN or infinity"
-    if not math.isnan(scores[label]):
+    if not math.isnan(scores[column.label]):
         return scores
     if device.type != "cpu":  # There a metric cannot stop to look at its values, and gives NaN for a refusal.
-        return _scores(plan, label, frame, frame, torch.device("cpu"), RepeatedMetric(plan.metrics[label]))[0]
-    return f"{label}: it gave NaN for images that hold none"
+        return _scores(RepeatedMetric(column.metric), column, frame, frame, torch.device("cpu"))[0]
+    return f"{column.label}: it gave NaN for images that hold none"
 
 
 def _scores(
-    plan: Plan, label: str, pair: ImagePair, moved: ImagePair, device: torch.device, repeated: RepeatedMetric
+    repeated: RepeatedMetric, column: Column, pair: ImagePair, moved: ImagePair, device: torch.device
 ) -> list[Scores | str]:
     """For each frame of a pair, which has been `moved` to the device, its scores or why it has none."""
     frames = [slice(index, index + 1) for index in range(len(pair.input))]
     try:
         return [
-            scores if math.isfinite(scores.get(label, 0)) else _checked(plan, label, scores, pair.part(frame), device)
-            for scores, frame in zip(_call(plan, label, moved, repeated), frames, strict=True)
+            scores if math.isfinite(scores.get(column.label, 0)) else _checked(column, scores, pair.part(frame), device)
+            for scores, frame in zip(_call(repeated, column, moved), frames, strict=True)
         ]
     except (ValueError, TypeError, MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not is_out_of_memory(error):
             raise
         reason = describe_error(error) if is_out_of_memory(error) else str(error)
     if len(frames) == 1:
-        return [f"{label}: {reason}"]
+        return [f"{column.label}: {reason}"]
     # Just one of them may be to blame.
-    return [_scores(plan, label, pair.part(frame), moved.part(frame), device, repeated)[0] for frame in frames]
+    return [_scores(repeated, column, pair.part(frame), moved.part(frame), device)[0] for frame in frames]
 
 
 def score(plan: Plan, loaded: Iterable[Batch | list[Outcome]], device: torch.device) -> Iterator[list[Outcome]]:
@@ -103,7 +101,7 @@ def score(plan: Plan, loaded: Iterable[Batch | list[Outcome]], device: torch.dev
             with torch.no_grad(), warnings.catch_warnings(record=True) as caught:  # To be given once, by the caller.
                 warnings.filterwarnings("ignore", ".*data_range")  # Every value has been checked already.
                 for label in item.labels:
-                    each = _scores(plan, label, item.pair, moved, device, repeated[label])
+                    each = _scores(repeated[label], plan.columns[label], item.pair, moved, device)
                     for place, scores in zip(item.places, each, strict=True):
                         found[place][label].append(scores)
             warned[item.places[0]].update(str(warning.message) for warning in caught)

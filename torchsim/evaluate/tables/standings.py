@@ -10,23 +10,27 @@ from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
-from torchsim import metrics
 from torchsim.core.checks import check_choice
 from torchsim.core.files import check_destination, write_text
+from torchsim.evaluate.tables.captions import describe_settings, recorded_column, titles_of
 from torchsim.evaluate.tables.classes import ClassSummary, class_sheet
 from torchsim.evaluate.tables.means import Difference, GroupScores
-from torchsim.evaluate.tables.paper import PAPER_SETTERS, Paper, ranked, titles_of
-from torchsim.evaluate.tables.row_files import write_rows
-from torchsim.evaluate.tables.table import ALL, Table, folder_of
-from torchsim.evaluate.tables.typeset import TYPESETTERS, Cell, Sheet, describe_settings
+from torchsim.evaluate.tables.table import ALL, Table, folder_of, write_rows
+from torchsim.evaluate.tables.typeset import TYPESETTERS, Cell, Sheet
+from torchsim.io.options import option
 
 MEAN_OF_FOLDERS = "(mean of folders)"
 
 
-def check_sheet_path(path: str | os.PathLike[str], option: str | None = None) -> None:
-    """Refuse a file that a table of means cannot be written to."""
-    check_choice(f"the extension of {option or path}", Path(path).suffix.lower(), TYPESETTERS)
-    check_destination(path, option)
+def sheet_outputs(table: list[str] | str | None, paper: list[str] | str | None) -> list[tuple[str, str]]:
+    """Each file that these two options name, with its layout. One that cannot be written is refused."""
+    outputs = []
+    for name, layout, paths in (("table", "long", table), ("paper", "paper", paper)):
+        for path in [paths] if isinstance(paths, str) else paths or ():
+            check_choice(f"the extension of {option(name)}", Path(path).suffix.lower(), TYPESETTERS)
+            check_destination(path, option(name))
+            outputs.append((path, layout))
+    return outputs
 
 
 def _by_folder(names: Iterable[str]) -> dict[str, list[str]]:
@@ -42,6 +46,13 @@ def _of_means(groups: dict[str, GroupScores]) -> GroupScores:
     means = {name: own.means() for name, own in groups.items() if not any(map(math.isnan, own.means().values()))}
     by_method = {method: {name: own[method] for name, own in means.items()} for method in first.by_method}
     return GroupScores(by_method, first.is_higher_better, all(groups[name].is_shared for name in means))
+
+
+def _ranked(texts: list[str], higher_is_better: bool, *, is_contest: bool) -> list[Cell]:
+    """Numbers as they are printed, with the best two marked. Those that print alike tie."""
+    values = {float(text) for text in texts if text != "nan"}
+    top = sorted(values, reverse=higher_is_better)[:2] if is_contest and len(texts) > 1 else []
+    return [Cell(text.replace("nan", "-"), top.index(float(text)) + 1 if float(text) in top else 0) for text in texts]
 
 
 @dataclass(frozen=True)
@@ -174,10 +185,10 @@ class Standings:
         return lines
 
     def _digits(self, value: float, label: str, exact: bool, sign: str = "") -> str:
-        name = self._first.name_of(label)
-        if 0 < abs(value) < 1e-3 and name not in ("psnr", "ssim", "ms_ssim"):
+        column, metric = recorded_column(self._first.settings, label)
+        if 0 < abs(value) < 1e-3 and column["metric"] not in ("psnr", "ssim", "ms_ssim"):
             return f"{value:{sign}.{4 if exact else 2}e}"
-        return f"{value:{sign}.{6 if exact else metrics.get(name).decimals if name in metrics.names() else 4}f}"
+        return f"{value:{sign}.{6 if exact else metric.decimals if metric else 4}f}"
 
     def heading(self, metric: str, title: str | None = None, group: str = ALL) -> str:
         """A column's label or `title`, with the unit of its distances or of its tolerance if that is not the pixel."""
@@ -215,7 +226,7 @@ class Standings:
                 mean, low, high = found = self._scores[metric][group].difference(method, other)
                 text, start, end = [self._digits(value, metric, exact, sign="+") for value in found]
                 text = "" if math.isnan(mean) else text if math.isnan(low) else f"{text} ({start} to {end})"
-                cells.append(Cell(text, is_best=low > 0 or high < 0))
+                cells.append(Cell(text, low > 0 or high < 0))
             rows.append([*[Cell(group)] * has_groups, Cell(f"{method} - {other}"), *cells])
         note = "Paired differences with 95% intervals (Student's t). Those marked exclude 0."
         return Sheet([*["Folder"] * has_groups, "Difference", *self.metrics], rows, labels=1 + has_groups, notes=[note])
@@ -260,7 +271,7 @@ class Standings:
             group: {metric: described(self._scores[metric][group]) for metric in self.metrics} for group in self.groups
         }
 
-    def _paper(self) -> Paper:
+    def _paper(self) -> Sheet:
         """Subfolders, such as scenes, are followed by their mean. A config's data sets are not."""
         datasets = list(self.settings.get("datasets", ()))
         groups = {folder: folder for folder in self.groups[:-2]}
@@ -269,21 +280,28 @@ class Standings:
         elif not datasets:
             groups[MEAN_OF_FOLDERS] = "Mean"
         titles = titles_of(self.metrics, self.settings)
-        scores: dict[str, Any] = {title: {} for title in groups.values()}
-        for (group, title), metric in product(groups.items(), self.metrics):
+        headings = ["Method"]
+        columns = [list(map(Cell, self.tables))]
+        for group, metric in product(groups, self.metrics):
             own = self._scores[metric][group]
-            texts = {method: self._digits(mean, metric, exact=False) for method, mean in own.means().items()}
-            heading = f"{self.heading(metric, titles[metric], group)} {self._arrow(metric)}"
-            scores[title][heading] = ranked(texts, own.is_higher_better, is_contest=own.is_shared)
+            texts = [self._digits(mean, metric, exact=False) for mean in own.means().values()]
+            headings.append(f"{self.heading(metric, titles[metric], group)} {self._arrow(metric)}")
+            columns.append(_ranked(texts, own.is_higher_better, is_contest=own.is_shared))
         by_image = [
             f"{titles[metric]} is the mean over images of each one's mean over its classes, and is not pooled."
             for metric in self._with_classes()
         ]
-        return Paper(scores, " ".join([*self.left_out(), *by_image, describe_settings(self.settings, titles)]))
+        notes = [*self.left_out(), *by_image, describe_settings(self.settings, titles)]
+        rows = list(map(list, zip(*columns, strict=True)))
+        return Sheet(headings, rows, 1, notes, groups=[title for title in groups.values() for _ in self.metrics])
+
+    def sheets(self) -> list[Sheet]:
+        """The means, any differences, and any scores of classes."""
+        return [self.sheet(), *([self.difference_sheet()] if len(self.tables) > 1 else []), *self.class_sheets()]
 
     def save_rows(self, path: str | os.PathLike[str]) -> None:
         """Write every row as `.csv` or `.jsonl`, with its method if there are several."""
-        (self if len(self.tables) > 1 else self._first).save(path)
+        write_rows(path, self.tables, self.settings, with_methods=len(self.tables) > 1)
 
     def save(self, path: str | os.PathLike[str], *, layout: str = "long") -> None:
         """Write the means as `.md` or `.tex`, or every row with its method as `.csv` or `.jsonl`.
@@ -293,21 +311,8 @@ class Standings:
         """
         suffix = Path(path).suffix.lower()
         check_choice("layout", layout, ("long", "paper"))
-        if layout == "paper":
-            check_sheet_path(path)
-            return write_text(path, PAPER_SETTERS[suffix](self._paper()))
-        check_choice(f"the extension of {path}", suffix, (*TYPESETTERS, ".csv", ".jsonl"))
-        if suffix in TYPESETTERS:
-            sheets = [self.sheet(), *([self.difference_sheet()] if len(self.tables) > 1 else []), *self.class_sheets()]
-            return write_text(path, "\n".join(map(TYPESETTERS[suffix], sheets)))
-        tables = self.tables.items()
-        rows = [
-            ([method, row.name], row, own.files.get(row.name, ("", ""))) for method, own in tables for row in own.rows
-        ]
-        sets = {
-            label: {
-                f"{method}/{group}": score for method, own in tables for group, score in own.set_scores[label].items()
-            }
-            for label in self._first.set_scores
-        }
-        write_rows(path, ["method", "name"], self._first.metrics, rows, {"settings": self.settings, "set_scores": sets})
+        row_suffixes = (".csv", ".jsonl") if layout == "long" else ()
+        check_choice(f"the extension of {path}", suffix, (*TYPESETTERS, *row_suffixes))
+        if suffix in row_suffixes:
+            return write_rows(path, self.tables, self.settings, with_methods=True)
+        write_text(path, "\n".join(map(TYPESETTERS[suffix], self.sheets() if layout == "long" else [self._paper()])))

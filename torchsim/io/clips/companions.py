@@ -4,8 +4,7 @@ from fractions import Fraction
 from io import BytesIO
 from typing import Any
 
-from torchsim.io.clips.frames import import_av
-from torchsim.io.formats.video import videos_of
+from torchsim.io.formats.video import import_av, videos_of
 
 _KINDS = {"audio": "the sound", "subtitle": "the subtitles", "video": "a further video or cover picture"}
 _OF_CONTAINER = ("encoder", "major_brand", "minor_version", "compatible_brands")
@@ -65,17 +64,15 @@ class Companions:
             copy = self._copies[stream.index] = output.add_stream_from_template(stream)
             copy.metadata.update(stream.metadata)
             copy.disposition = stream.disposition
-        self._packets = source.demux([source.streams[index] for index in self._copies]) if self._copies else iter(())
-        self._next = None
+        packets = source.demux([source.streams[index] for index in self._copies]) if self._copies else ()
+        self._packets = (packet for packet in packets if packet.size)
+        self._next = next(self._packets, None)
 
     def copy_until(self, time: Fraction | None) -> None:
         """Copy the packets up to a second, or with None all that are left."""
-        while (packet := next(self._packets, None) if self._next is None else self._next) is not None:
-            self._next = None
-            if not packet.size:
-                continue
+        while (packet := self._next) is not None:
             if time is not None and packet.dts is not None and packet.dts * packet.time_base > time:
-                self._next = packet
                 return
             packet.stream = self._copies[packet.stream.index]
             self._output.mux(packet)
+            self._next = next(self._packets, None)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsim.core.extras import import_extra
 from torchsim.io.formats import video_frames
 from torchsim.io.formats.exif import turned_planes
+from torchsim.io.formats.video import import_av
 from torchsim.io.picture import Picture
 
 _PLANAR_RGB = re.compile(r"gbra?p(9|10|12|14|16)le")
@@ -72,11 +72,6 @@ class Clip:
     tags: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     lost: tuple[str, ...] = ()
-
-
-def import_av() -> Any:
-    """PyAV."""
-    return import_extra("av", extra="video", purpose="writing video")
 
 
 def _samples(plane: Any, bits: int) -> np.ndarray:

@@ -67,10 +67,7 @@ def read_clip(path: str | os.PathLike[str], reading: Reading) -> Clip:
     with opened(path) as (file, _):
         start = file.read(128)
         with closing(video.frames(file, reading)) as frames:
-            frame, notes = next(frames, (None, ()))
-        if frame is None:
-            raise ValueError("it holds no frames")
-        orientation = 1 if reading.ignore_rotation else video.orientation_of(frame)
+            frame, orientation, notes = next(frames)
         first = of_decoded(frame, orientation)
         with video.opened(file, reading) as container:
             stream = video.videos_of(container)[0]
@@ -102,10 +99,8 @@ def read_clip(path: str | os.PathLike[str], reading: Reading) -> Clip:
 def stream_frames(path: str | os.PathLike[str], reading: Reading, clip: Clip) -> Generator[Frame, None, None]:
     """Each frame in turn. One that has no time, or none after the last, follows the last at the clip's rate."""
     with opened(path) as (file, _):
-        orientation = 1 if reading.ignore_rotation else None
         last = None
-        for frame, _notes in video.frames(file, reading):
-            orientation = orientation or video.orientation_of(frame)
+        for frame, orientation, _notes in video.frames(file, reading):
             planes = of_decoded(frame, orientation)
             if (planes.layout, planes.parts[0].shape) != (clip.first.layout, clip.first.parts[0].shape):
                 raise ValueError("its frames differ in size, bands or depth; split it where they change")

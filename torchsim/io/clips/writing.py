@@ -1,17 +1,18 @@
 """Writing a clip a frame at a time: without loss as FFV1 or YUV4MPEG2, or at a high quality as H.264."""
 
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
+from contextlib import ExitStack
 from fractions import Fraction
 from typing import Any, BinaryIO
 
 from torchsim.core.files import atomic_write, open_regular
 from torchsim.io.clips import y4m
 from torchsim.io.clips.companions import Companions, names_of_all
-from torchsim.io.clips.frames import Clip, Frame, Planes, import_av, to_encode
+from torchsim.io.clips.frames import Clip, Frame, Planes, to_encode
 from torchsim.io.formats import BY_SUFFIX, video
 from torchsim.io.formats.base import Encoding
+from torchsim.io.formats.video import import_av
 from torchsim.io.options import Reading
 from torchsim.io.writing import suffix_of
 
@@ -115,12 +116,6 @@ def _encode(file: BinaryIO, clip: Clip, frames: Iterable[Frame], encoding: Encod
     return [*(companions.lost if companions else ()), *[f"the pixels' aspect of {clip.aspect}"] * is_aspect_lost]
 
 
-@contextmanager
-def _container(path: str | os.PathLike[str] | None, reading: Reading) -> Iterator[Any]:
-    with ExitStack() as stack:
-        yield path and stack.enter_context(video.opened(stack.enter_context(open_regular(path)), reading))
-
-
 def write_clip(
     path: str | os.PathLike[str],
     clip: Clip,
@@ -136,7 +131,8 @@ def write_clip(
     """
     check_holds_clip(path, clip)
     suffix = suffix_of(path)
-    with _container(source, reading) as container, atomic_write(path) as file:
+    with ExitStack() as files, atomic_write(path) as file:
+        container = source and files.enter_context(video.opened(files.enter_context(open_regular(source)), reading))
         if suffix == ".y4m":
             return [*clip.lost, *y4m.write(file, clip, frames), *(names_of_all(container) if container else ())]
         try:

@@ -71,8 +71,7 @@ def play(header: Header, frames: list[FrameChunk], decode: Callable[[FrameChunk]
             yield part
             continue
         assert part.white
-        opaque = np.full_like(part.bands[:, :1], part.white)
-        samples = np.concatenate([part.bands, opaque if part.alpha is None else part.alpha], axis=1)
+        samples = np.concatenate([part.bands, part.alpha_or_opaque], axis=1)
         if canvas is None:
             canvas = np.zeros((*samples.shape[:2], header.height, header.width), samples.dtype)
         region = canvas[:, :, *frame.place]
@@ -89,9 +88,8 @@ def play(header: Header, frames: list[FrameChunk], decode: Callable[[FrameChunk]
 
 def _delay(seconds: Fraction) -> tuple[int, int]:
     """A ratio of two 16-bit numbers."""
-    return (
-        min(seconds, Fraction(_MOST_SHORT)).limit_denominator(_MOST_SHORT // (int(seconds) + 1) or 1).as_integer_ratio()
-    )
+    seconds = min(seconds, Fraction(_MOST_SHORT))
+    return seconds.limit_denominator(_MOST_SHORT // (int(seconds) + 1) or 1).as_integer_ratio()
 
 
 def animate(stills: list[bytes], timing: Timing | None = None) -> bytes:

@@ -18,15 +18,11 @@ _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _ONES = 2**32 - 1
 
 
-def _size_of(file: BinaryIO) -> int:
-    return file.seek(0, os.SEEK_END)
-
-
 def top_boxes(file: BinaryIO) -> dict[bytes, slice]:
     """Where the content of the first box of each kind lies, in MP4 and its kin. One that is cut short is refused."""
     found: dict[bytes, slice] = {}
     place = 0
-    end = _size_of(file)
+    end = os.fstat(file.fileno()).st_size
     while place + 8 <= end:
         file.seek(place)
         length, kind = struct.unpack(">I4s", file.read(8))
@@ -46,7 +42,7 @@ def check_riff(file: BinaryIO) -> None:
     """Refuse an AVI that is shorter than it says. One that was written to a pipe does not say."""
     file.seek(4)
     length = int.from_bytes(file.read(4), "little")
-    if length != 2**32 - 1 and 8 + length > _size_of(file):
+    if length != 2**32 - 1 and 8 + length > os.fstat(file.fileno()).st_size:
         raise ValueError("it is cut short")
 
 

@@ -41,20 +41,7 @@ def turned_planes(planes: np.ndarray, orientation: object) -> np.ndarray:
 
 def turned(picture: Picture, orientation: object) -> Picture:
     """The picture upright. An orientation that is not one of 2 to 8 leaves it as it is."""
-    palette = picture.palette
-    return replace(
-        picture,
-        bands=turned_planes(picture.bands, orientation),
-        alpha=None if picture.alpha is None else turned_planes(picture.alpha, orientation),
-        palette=palette and palette._replace(indices=turned_planes(palette.indices, orientation)),
-    )
-
-
-def turned_back(picture: Picture, orientation: object) -> Picture:
-    """The inverse of `turned`."""
-    is_quarter_turn = orientation in (6, 8)  # Those undo each other, and the rest undo themselves.
-    opposite = 8 if orientation == 6 else 6
-    return turned(picture, opposite if is_quarter_turn else orientation)
+    return picture.map(lambda planes: turned_planes(planes, orientation))
 
 
 def upright(picture: Picture, metadata: dict[Any, Any], reading: Reading) -> Picture:

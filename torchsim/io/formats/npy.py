@@ -11,36 +11,28 @@ from torchsim.io.options import Reading
 from torchsim.io.picture import Picture, usual_white
 
 
-def _guess(shape: tuple[int, ...]) -> str:
-    if len(shape) == 2:
-        return "HW"
-    frames = "F" * (len(shape) - 3)
-    return frames + ("HWC" if array_axes.has_bands_last(shape) else "CHW")
-
-
-def read(file: BinaryIO, reading: Reading) -> Picture:
-    """The array, with the axes that `reading` gives or else the likeliest. Its samples stay on disk until used."""
+def _open(file: BinaryIO, reading: Reading) -> tuple[np.ndarray, str]:
+    """The array, whose samples stay on disk until used, and the axes that `reading` gives or else the likeliest."""
     array = np.load(file.name, mmap_mode="r", allow_pickle=False)
     if array.ndim < 2 or array.size == 0:
         raise ValueError(f"it holds an array of shape {times(array.shape)}, not an image")
-    notes = []
-    if reading.axes and array.ndim > 2:
-        axes = array_axes.check_fit(reading.axes, array.shape)
-    else:
-        axes = _guess(array.shape)
-        if not array_axes.is_plain_image(array.shape):
-            notes.append(array_axes.guess_note(axes))
+    if array.ndim == 2:
+        return array, "HW"
+    if reading.axes:
+        return array, array_axes.check_fit(reading.axes, array.shape)
+    return array, "F" * (array.ndim - 3) + ("HWC" if array_axes.has_bands_last(array.shape) else "CHW")
+
+
+def read(file: BinaryIO, reading: Reading) -> Picture:
+    """The array, with a note wherever its shape leaves a doubt."""
+    array, axes = _open(file, reading)
+    notes = [] if reading.axes or array_axes.is_plain_image(array.shape) else [array_axes.guess_note(axes)]
     frames, bands, height, width = array_axes.sizes(array.shape, axes)
     check_size(height, width, frames=len(reading.frames_of(frames)), bands=bands)
     if bands in (2, 4) and reading.alpha is None:
         notes.append(array_axes.undeclared_alpha())
-    return Picture(
-        bands=array_axes.arrange(array, axes),
-        white=usual_white(array.dtype),
-        is_rgb=bands == 3,
-        axes=axes,
-        notes=tuple(notes),
-    )
+    samples = array_axes.arrange(array, axes)
+    return Picture(bands=samples, white=usual_white(array.dtype), is_rgb=bands == 3, axes=axes).noting(*notes)
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
@@ -55,9 +47,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
 
 def _read_geometry(file: BinaryIO, reading: Reading) -> tuple[bool, None]:
     """Whether there are several frames. An array gives no size of a voxel."""
-    shape = np.load(file.name, mmap_mode="r", allow_pickle=False).shape
-    axes = array_axes.check_fit(reading.axes, shape) if reading.axes and len(shape) > 2 else _guess(shape)
-    return len(shape) > 2 and array_axes.sizes(shape, axes)[0] > 1, None
+    array, axes = _open(file, reading)
+    return array_axes.sizes(array.shape, axes)[0] > 1, None
 
 
 NPY = Format(

@@ -7,7 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from itertools import islice
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -25,7 +25,7 @@ _BEST_DEFLATE_RATIO = 1032
 _AFTER_HEADER = 33
 _INCHES_A_METRE = 1 / 0.0254
 _XMP_KEY = b"XML:com.adobe.xmp"
-_EXIF_KEYS = (b"Raw profile type exif", b"exif")
+_INFO_KEYS = (_XMP_KEY, b"exif", b"Raw profile type exif")
 _TEXTS = (b"tEXt", b"zTXt", b"iTXt")
 _NATIVE = {
     **dict.fromkeys((b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"), "the PNG's gamma and colour tags"),
@@ -76,7 +76,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     shown = list(islice(apng.play(header, frames, decode), chosen.start, chosen.stop))
     picture = join_frames(shown, unread=len(frames) - len(chosen))
     picture = replace(picture, profile=_profile(by_kind.get(b"iCCP")))
-    return upright(picture, png_chunks.orientation_data(chunks), reading)
+    return upright(picture, _info(chunks), reading)
 
 
 def _encode_packed(plane: np.ndarray, bits: int) -> bytes:
@@ -109,13 +109,17 @@ def _key(chunk: Chunk) -> bytes | None:
     return bytes(chunk.body[:80]).partition(b"\0")[0] if chunk.kind in _TEXTS else None
 
 
-def _exif(chunks: list[Chunk]) -> bytes | None:
-    found = png_chunks.orientation_data(chunks)
-    if "exif" in found:
-        return found["exif"].removeprefix(PREFIX)
-    if text := found.get("Raw profile type exif"):  # ImageMagick's hexadecimal digits, after three lines of heading.
-        return bytes.fromhex("".join(text.split("\n")[3:])).removeprefix(PREFIX)
-    return None
+def _info(chunks: list[Chunk]) -> dict[str, Any]:
+    """The EXIF and XMP data, under the keys that Pillow gives them. No other text is unpacked."""
+    found: dict[str, Any] = {}
+    for chunk in chunks:
+        key = _key(chunk)
+        if chunk.kind == b"eXIf":
+            found["exif"] = bytes(chunk.body)
+        elif key and key in _INFO_KEYS:
+            content = png_chunks.text(chunk.kind, bytes(chunk.body[len(key) + 1 :]))
+            found[key.decode()] = content if key == b"exif" else content.decode("latin-1")
+    return found
 
 
 def _resolution(chunk: Chunk) -> Resolution:
@@ -140,18 +144,17 @@ def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
     by_kind = {chunk.kind: chunk for chunk in chunks}
     native: dict[str, list[Chunk]] = {}
     lost = []
-    xmp = None
     for chunk in chunks:
-        if _key(chunk) == _XMP_KEY:
-            xmp = png_chunks.text(chunk.kind, bytes(chunk.body[len(_XMP_KEY) + 1 :]))
-        elif chunk.kind in _NATIVE and _key(chunk) not in _EXIF_KEYS:
+        if chunk.kind in _NATIVE and _key(chunk) not in _INFO_KEYS:
             native.setdefault(_NATIVE[chunk.kind], []).append(png_chunks.make(chunk.kind, chunk.body))
         elif chunk.kind not in (*_READ, *_TEXTS):
             lost.append(f"the PNG's {chunk.kind.decode('latin-1')} chunk")
+    info = _info(chunks)
+    digits = "".join(info.get("Raw profile type exif", "").split("\n")[3:])  # ImageMagick's, after a heading.
     return Metadata(
         profile=_profile(by_kind.get(b"iCCP")),
-        exif=_exif(chunks),
-        xmp=xmp,
+        exif=info.get("exif", bytes.fromhex(digits)).removeprefix(PREFIX) or None,
+        xmp=info.get(_XMP_KEY.decode(), "").encode("latin-1") or None,
         resolution=_resolution(by_kind[b"pHYs"]) if b"pHYs" in by_kind else None,
         timing=_timing(chunks, by_kind[b"acTL"]) if b"acTL" in by_kind else None,
         home="PNG",

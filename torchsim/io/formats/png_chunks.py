@@ -3,14 +3,13 @@
 import struct
 import zlib
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 GREY = 0
 PALETTE = 3
 _SAMPLES = {GREY: 1, 2: 3, PALETTE: 1, 4: 2, 6: 4}
 _NEEDED = {b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"acTL", b"fcTL", b"fdAT"}
-_TEXT_KEYS = (b"Raw profile type exif", b"XML:com.adobe.xmp", b"exif")
 _MOST_TEXT = 1 << 24
 
 
@@ -87,17 +86,3 @@ def text(kind: bytes, content: bytes) -> bytes:
         return zlib.decompressobj().decompress(stored, _MOST_TEXT) if is_compressed else stored
     except zlib.error:
         return b""
-
-
-def orientation_data(chunks: list[Chunk]) -> dict[str, Any]:
-    """The chunks that may hold an orientation, under the keys that Pillow gives them. No other text is unpacked."""
-    found: dict[str, Any] = {}
-    for kind, body, _ in chunks:
-        if kind == b"eXIf":
-            found["exif"] = bytes(body)
-        elif kind in (b"tEXt", b"zTXt", b"iTXt"):
-            key = bytes(body[:80]).partition(b"\0")[0]
-            if key in _TEXT_KEYS:
-                content = text(kind, bytes(body[len(key) + 1 :]))
-                found[key.decode()] = content if key == b"exif" else content.decode("latin-1")
-    return found

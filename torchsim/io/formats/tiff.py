@@ -12,7 +12,7 @@ from torchsim.io.formats.tiff_metadata import voxel_of
 from torchsim.io.formats.tiff_stacks import ORDER, Stack, of_page, opened
 from torchsim.io.metadata import Voxel
 from torchsim.io.options import Reading
-from torchsim.io.picture import Picture, join_frames, one_frame
+from torchsim.io.picture import Picture, join_frames
 
 
 def _check(stacks: list[Stack]) -> list[str]:
@@ -31,7 +31,6 @@ def _check(stacks: list[Stack]) -> list[str]:
 
 
 def _decode_with_pillow(file: BinaryIO, stack: Stack) -> Picture:
-    """Pillow turns the pages upright itself."""
     from PIL.TiffImagePlugin import TiffImageFile
 
     frames = []
@@ -47,8 +46,9 @@ def _decode_with_pillow(file: BinaryIO, stack: Stack) -> Picture:
 def _decode(file: BinaryIO, stack: Stack, reading: Reading) -> Picture:
     turn = stack.layout.tags.valueof(exif.TAG)
     if tiff_samples.needs_pillow(stack.layout):
+        # Pillow has turned it. The two quarter turns undo each other, and the rest undo themselves.
         picture = replace(_decode_with_pillow(file, stack), profile=stack.layout.iccprofile)
-        return exif.turned_back(picture, turn) if reading.ignore_rotation else picture
+        return exif.turned(picture, {6: 8, 8: 6}.get(turn, turn)) if reading.ignore_rotation else picture
     frames, channels, samples, height, width = stack.sizes
     array = array_axes.arrange(stack.source.asarray().reshape(stack.shape), stack.axes, ORDER)
     array = array[stack.order] if stack.order else array
@@ -92,7 +92,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         else:
             stack, place = _locate(stacks, chosen.start)
             notes += _check([stack])
-            picture = replace(one_frame(_decode(file, stack, reading), place), unread=count - 1)
+            picture = replace(_decode(file, stack, reading).frame(place), unread=count - 1)
         picture = replace(picture, levels=tiff_samples.declared_levels(tiff, stacks[0].layout))
     return picture.noting(*dict.fromkeys(notes))
 

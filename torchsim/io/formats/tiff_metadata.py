@@ -190,15 +190,11 @@ def read(file: BinaryIO, reading: Reading) -> Metadata:
         has_exif = any(code in page.tags for code in {*exif.TEXTS, exif.CAMERA, exif.PLACE, exif.TAG} - {305})
         is_turned = page.tags.valueof(exif.TAG, 1) != 1
     metadata = replace(metadata, layout=layout)
-    if is_turned and _OF_MAPS in metadata.native:
-        metadata = dropped(metadata, _OF_MAPS)
+    if is_turned:
+        metadata = metadata.without(_OF_MAPS)
     if not has_exif and (is_described or tag is None):
         return metadata
     try:
         return replace(metadata, exif=exif.of_tiff(file, with_description=not is_described))
     except ValueError:
         return metadata.losing(NAMES["exif"])
-
-
-def dropped(metadata: Metadata, name: str) -> Metadata:
-    return replace(metadata, native={key: tags for key, tags in metadata.native.items() if key != name}).losing(name)

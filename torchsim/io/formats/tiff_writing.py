@@ -8,8 +8,8 @@ import numpy as np
 
 from torchsim.io.formats import exif
 from torchsim.io.formats.base import held_back
-from torchsim.io.formats.tiff_metadata import OF_IMAGEJ, XMP, dropped
-from torchsim.io.metadata import MILLIMETRES, Metadata, Resolution
+from torchsim.io.formats.tiff_metadata import OF_IMAGEJ, XMP
+from torchsim.io.metadata import MILLIMETRES, Metadata
 from torchsim.io.picture import Picture, usual_white
 
 _MOST_CLASSIC_BYTES = 2**32 - 2**26
@@ -34,8 +34,8 @@ def fit_metadata(metadata: Metadata, picture: Picture) -> Metadata:
     is_wide = picture.bands.dtype.str[1:] in ("i8", "u8")
     if metadata.layout is None and (picture.is_rgb or is_packed or is_wide or picture.alpha is not None):
         metadata = metadata.without("voxel")  # Only OME could give it, which is not written for these.
-    if metadata.layout is None and OF_IMAGEJ in metadata.native:
-        metadata = dropped(metadata, OF_IMAGEJ)
+    if metadata.layout is None:
+        metadata = metadata.without(OF_IMAGEJ)
     try:
         tags = exif.as_tags(metadata.exif) if metadata.exif else {}
     except ValueError:
@@ -67,13 +67,6 @@ def _options_of(metadata: Metadata) -> tuple[dict[str, Any], dict[int, Any]]:
     return options | {"extratags": extras}, directories
 
 
-def _resolution_options(resolution: Resolution | None) -> dict[str, Any]:
-    """tifffile's keywords for every page."""
-    if resolution is None:
-        return {}
-    return {"resolution": resolution[:2], "resolutionunit": "INCH" if resolution.is_absolute else "NONE"}
-
-
 def _with_directories(written: bytes, directories: dict[int, Any]) -> bytearray:
     """A classic TIFF with the EXIF directories appended, and the tags that stood in for them pointing there."""
     import tifffile
@@ -100,7 +93,9 @@ def _sample_options(picture: Picture, count: int, *, is_planar: bool = False) ->
         options["bitspersample"] = int(picture.white).bit_length()
     else:
         options["compression"] = "zlib"
-    return options | _resolution_options(picture.metadata.resolution)
+    if resolution := picture.metadata.resolution:
+        options |= {"resolution": resolution[:2], "resolutionunit": "INCH" if resolution.is_absolute else "NONE"}
+    return options
 
 
 def _write_pages(writer: Any, picture: Picture, first: dict[str, Any]) -> None:

@@ -37,6 +37,11 @@ _BARE_FORMATS = {".yuv": "rawvideo", ".mjpeg": "mjpeg", ".mjpg": "mjpeg"}
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own pass over the alpha.
 
 
+def import_av() -> Any:
+    """PyAV."""
+    return import_extra("av", extra="video", purpose="reading or writing video")
+
+
 def bare_format(path: str | os.PathLike[str]) -> str | None:
     """FFmpeg's name for a video that has no header to be known by, and so is known by its name."""
     return _BARE_FORMATS.get(os.path.splitext(path)[1].lower())
@@ -76,7 +81,7 @@ def opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
         raise ValueError("it is a HEIF image, which is not read; save it as AVIF or PNG")
     name = _container_of(start) or bare_format(file.name)
     try:
-        av = import_extra("av", extra="video", purpose="reading video")
+        av = import_av()
     except MissingExtraError:
         if name is None:
             raise ValueError(f"{_UNKNOWN}; more kinds of video need PyAV (pip install av)") from None
@@ -114,8 +119,7 @@ def _decoder_of(video: Any) -> Any:
     has_alpha = any(key.lower() == "alpha_mode" and value == "1" for key, value in video.metadata.items())
     if not has_alpha or own.name not in _ALPHA_DECODERS:
         return own
-    av = import_extra("av", extra="video", purpose="reading video")
-    decoder = av.CodecContext.create(_ALPHA_DECODERS[own.name], "r")
+    decoder = import_av().CodecContext.create(_ALPHA_DECODERS[own.name], "r")
     decoder.colorspace = own.colorspace
     decoder.color_range = own.color_range
     return decoder
@@ -126,8 +130,8 @@ def videos_of(container: Any) -> list[Any]:
     return [video for video in container.streams.video if not video.disposition & video.disposition.attached_pic]
 
 
-def frames(file: BinaryIO, reading: Reading) -> Generator[tuple[Any, tuple[str, ...]], None, None]:
-    """Each frame of the first video stream, in the order in which they are shown, with notes on the file."""
+def frames(file: BinaryIO, reading: Reading) -> Generator[tuple[Any, int, tuple[str, ...]], None, None]:
+    """Each frame of the first video stream as they are shown, with EXIF's name for its turn, and notes on the file."""
     with opened(file, reading) as container:
         videos = videos_of(container)
         if not videos:
@@ -140,13 +144,17 @@ def frames(file: BinaryIO, reading: Reading) -> Generator[tuple[Any, tuple[str, 
             notes.append("it starts with frames that lean on missing ones, so damage is concealed, as FFmpeg does it")
         else:
             decoder.options = {"err_detect": "explode"}  # A decoder would otherwise paint over damage.
+        orientation = None
         for packet in itertools.chain(first, packets):
             for frame in decoder.decode(packet):
                 check_size(frame.height, frame.width)
-                yield frame, tuple(notes)
+                orientation = orientation or (1 if reading.ignore_rotation else _orientation_of(frame))
+                yield frame, orientation, tuple(notes)
+        if orientation is None:
+            raise ValueError("it holds no frames")
 
 
-def orientation_of(frame: Any) -> int:
+def _orientation_of(frame: Any) -> int:
     """EXIF's name for the turn that a frame asks for."""
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
@@ -160,9 +168,8 @@ def orientation_of(frame: Any) -> int:
 
 def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
     """A picture for each frame that is asked for, and None for the others."""
-    for number, (frame, notes) in enumerate(frames(file, reading), 1):
+    for number, (frame, orientation, notes) in enumerate(frames(file, reading), 1):
         if number == 1:
-            orientation = 1 if reading.ignore_rotation else orientation_of(frame)
             profile = bytes(frame.side_data.get("ICC_PROFILE", b""))
         if reading.frame in (None, number):
             picture = video_frames.to_picture(frame, reading.pixel_format, stored_luma=reading.stored_luma)
@@ -174,14 +181,7 @@ def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
 def _read_header(file: BinaryIO, reading: Reading) -> video_frames.FrameInfo:
     """What the first frame says of its samples."""
     with closing(frames(file, reading)) as decoded:
-        for frame, _ in decoded:
-            return video_frames.info_of(frame)
-    raise ValueError("it holds no frames")
-
-
-def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
-    """Each frame in turn."""
-    return filter(None, _pictures(file, reading))
+        return video_frames.info_of(next(decoded)[0])
 
 
 def read(file: BinaryIO, reading: Reading) -> Picture:
@@ -194,9 +194,8 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
         else:
             pictures.append(picture)
             check_size(*picture.bands.shape[2:], frames=len(pictures))
-    if not reading.frames_of(len(pictures) + unread):
-        raise ValueError("it holds no frames")
-    return replace(join_frames(pictures), unread=unread)
+    reading.frames_of(len(pictures) + unread)  # Refuses a frame past the last.
+    return join_frames(pictures, unread=unread)
 
 
 VIDEO = Format(
@@ -205,7 +204,7 @@ VIDEO = Format(
     rank=Rank.OTHER,
     magic=b"",
     read=read,
-    stream=stream,
+    stream=lambda file, reading: filter(None, _pictures(file, reading)),
     read_metadata=only_named("the video's timing, its colour tags and any sound"),
     read_header=_read_header,
     is_video=True,
