@@ -19,7 +19,7 @@ def _unit_vectors(features: Tensor) -> Tensor:
 
 
 def _squared_errors(x: Tensor, y: Tensor) -> Tensor:
-    return functional.mse_loss(*torch.broadcast_tensors(x, y), reduction="none")
+    return functional.mse_loss(x, y.expand_as(x), reduction="none")
 
 
 def _mean_and_deviation(moments: Tensor) -> tuple[Tensor, Tensor]:

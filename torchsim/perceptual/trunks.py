@@ -22,7 +22,8 @@ _OFFSETS = tuple(-mean / deviation for mean, deviation in zip(_MEAN, _DEVIATION,
 
 def standardised(images: Tensor) -> Tensor:
     """(N, 3, H, W) RGB of range 1 as the features that ImageNet's networks take."""
-    return torch.addcmul(constant(_OFFSETS, images), images.permute(0, 2, 3, 1).contiguous(), constant(_GAINS, images))
+    offsets, gains = [constant(each, images)[:, None, None] for each in (_OFFSETS, _GAINS)]
+    return torch.addcmul(offsets, images, gains).permute(0, 2, 3, 1)
 
 
 def _max_pool(features: Tensor, options: MaxPooling, size: int = 2) -> Tensor:

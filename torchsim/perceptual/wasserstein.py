@@ -152,7 +152,7 @@ class WassersteinDistortion(FeatureMetric):
         return [*super().operands(pair), *maps]
 
     def extract(self, images: Tensor) -> Iterator[Tensor]:
-        images = standardised(images)
+        images = standardised(images).contiguous()
         sizes = [images]
         for _ in range(1, self.scales):
             sizes.append(_next_scale(sizes[-1]))

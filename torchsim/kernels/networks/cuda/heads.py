@@ -202,7 +202,7 @@ def channel_moments_backward(
     grad_output: Tensor, moments: Tensor, x: Tensor, y: Tensor, needed: Sequence[bool], options: op.Moments
 ) -> list[Tensor]:
     """The gradients of `channel_moments`."""
-    given = {"moments": moments.contiguous(), "grad_moments": grad_output.contiguous()}
+    given: dict[str, Any] = {"moments": moments.contiguous(), "grad_moments": grad_output.contiguous()}
 
     def gradient(own: Tensor, other: Tensor, row: int) -> Tensor:
         grad, pair = own.new_empty(x.shape), _pair(own, other, x.shape)

@@ -36,12 +36,11 @@ def _max_pool(
     is_whole = (row < height // 2) & (column < width // 2)
     corner = (2 * row * width + 2 * column).to(tl.int64)
     at_pooled = ((image * (height // 2) + row) * (width // 2) + column) * CHANNELS
-    # Adding 0 keeps the comparisons in float32, so that every type and target has the same ones.
-    best = load(features, image * image_stride + corner * CHANNELS, is_whole, CHANNELS) + 0.0
+    best = load(features, image * image_stride + corner * CHANNELS, is_whole, CHANNELS)
     chosen = tl.zeros(best.shape, tl.int32)
     for tap in tl.static_range(1, 4):
         at = (corner + tap // 2 * width + tap % 2) * CHANNELS
-        value = load(features, image * image_stride + at, is_whole, CHANNELS) + 0.0
+        value = load(features, image * image_stride + at, is_whole, CHANNELS)
         wins = (value > best) | (value != value)  # The first of equals stays, as in torch.
         best, chosen = tl.where(wins, value, best), tl.where(wins, tap, chosen)
     result = load(pooled, at_pooled, is_whole, CHANNELS) if BACKWARD else best
