@@ -1,7 +1,6 @@
 """The experiments that `torchsim demo` shows."""
 
 import math
-import time
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
@@ -13,6 +12,7 @@ from torchsim import affine, bilevel
 from torchsim.codecs import fractal, mtc
 from torchsim.denoise import nl_regression
 from torchsim.evaluate.diagnostics.distortions import DISTORTIONS
+from torchsim.evaluate.diagnostics.doctor import median_seconds
 from torchsim.losses import Loss, SlicedWassersteinLoss, SSIMLoss
 from torchsim.plot.overlays import with_regions
 from torchsim.structural import psnr
@@ -58,17 +58,9 @@ def restore(start: Tensor, target: Tensor) -> tuple[Tensor, list[float]]:
 
 
 def seconds_a_step(start: Tensor, target: Tensor) -> float:
-    """The time of the loss of `restore` and its gradient, in the quickest of a few loops."""
-    loss, image, steps = SSIMLoss(border="reflect"), start.clone().requires_grad_(), 5
-
-    def timed() -> float:
-        began = time.perf_counter()
-        for _ in range(steps):
-            (gradient,) = torch.autograd.grad(loss(image, target), image)
-        gradient.flatten()[0].item()  # Waits for the device.
-        return (time.perf_counter() - began) / steps
-
-    return min(timed() for _ in range(3))
+    """The time of the loss of `restore` and its gradient."""
+    loss, image = SSIMLoss(border="reflect"), start.clone().requires_grad_()
+    return median_seconds(lambda: torch.autograd.grad(loss(image, target), image), image.device)
 
 
 def synthesise(loss: Loss, target: Tensor, steps: int = 300, rate: float = 0.05) -> tuple[Tensor, Tensor]:

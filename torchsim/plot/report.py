@@ -14,7 +14,6 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 from matplotlib import colormaps, colors
-from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
@@ -26,6 +25,7 @@ from torchsim.evaluate.run.maps import mapped_column
 from torchsim.evaluate.tables.standings import Standings
 from torchsim.evaluate.tables.typeset import Cell, Sheet
 from torchsim.plot.closeups import COLOURS, closeup
+from torchsim.plot.figures import new_figure
 
 _MOST_SHOWN = 6
 _MOST_PICTURES = 40
@@ -54,7 +54,7 @@ def _histogram(metric: str, standings: Standings) -> str:
     columns = {
         name: [v for v in table.column(metric).values() if math.isfinite(v)] for name, table in standings.tables.items()
     }
-    figure = Figure((4.8, 2.2), layout="constrained")
+    figure = new_figure(4.8, 2.2)
     data = io.BytesIO()
     axes = figure.subplots()
     most_pairs = max(map(len, columns.values()))

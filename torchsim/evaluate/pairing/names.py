@@ -82,7 +82,7 @@ def _is_credible(own: _Form, other: _Form, inputs: Collection[str], targets: Col
     return not all(lone) or not (own.suffix and other.suffix)
 
 
-def _by_affixes(inputs: Collection[str], targets: Collection[str]) -> Pairing:
+def _by_affixes(inputs: Collection[str], targets: Collection[str]) -> Guess | None:
     """The one pairing under which every file of the smaller side has a partner, if there is just one."""
     by_example: defaultdict[tuple[str, str], list[_Form]] = defaultdict(list)
     is_swapped = len(inputs) > len(targets)
@@ -100,9 +100,9 @@ def _by_affixes(inputs: Collection[str], targets: Collection[str]) -> Pairing:
                 key = frozenset((b, a) if is_swapped else (a, b) for a, b in pairs)
                 found[key] = max(found.get(key, forms), forms, key=lambda both: len(str(both[0])))
     if len(found) != 1:
-        return Pairing({}, [])
+        return None
     ((pairs_found, (own, other)),) = found.items()
-    return Pairing(dict(pairs_found), [Guess(str(own), str(other), dict(pairs_found))])
+    return Guess(str(own), str(other), dict(pairs_found))
 
 
 def _by_folder(stems: Iterable[str]) -> defaultdict[str, list[str]]:
@@ -117,12 +117,12 @@ def pair_by_name(inputs: Collection[str], targets: Collection[str]) -> Pairing:
     partners = {stem: stem for stem in set(inputs) & set(targets)}
     own, other = _by_folder(inputs), _by_folder(targets)
     left = sorted(own.keys() & other.keys() - _by_folder(partners).keys())
-    found = {folder: _by_affixes(own[folder], other[folder]) for folder in left}
-    if len(left) > 1 and not all(pairing.partners for pairing in found.values()):  # Together they may show more.
+    found = [_by_affixes(own[folder], other[folder]) for folder in left]
+    if len(left) > 1 and not all(found):  # Together they may show more.
         together = _by_affixes(*[[stem for folder in left for stem in side[folder]] for side in (own, other)])
-        found = {"": together} if together.partners else found
+        found = [together] if together else found
     guesses: dict[tuple[str, str], Guess] = {}
-    for own_form, other_form, pairs in (guess for pairing in found.values() for guess in pairing.guesses):
+    for own_form, other_form, pairs in filter(None, found):
         guesses.setdefault((own_form, other_form), Guess(own_form, other_form, {})).partners.update(pairs)
         partners |= pairs
     return Pairing(partners, list(guesses.values()))

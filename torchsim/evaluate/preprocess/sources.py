@@ -61,7 +61,9 @@ def _the_one(paths: list[Path]) -> Path:
 class FolderPairs:
     """The files that `find_files` pairs. Each pair is known by its place in the `listing`.
 
-    `places` has that by the method and the name of its row.
+    Attributes:
+        places: By the method and the name of a row.
+        cases: The places, with those of several methods that share a reference in one list.
     """
 
     is_forkable = is_thread_safe = True
@@ -71,13 +73,11 @@ class FolderPairs:
         self.plan = plan
         self.names = self.listing.names()
         self.places = {(own.method, self.listing.row_name(own)): place for place, own in enumerate(self.listing.pairs)}
+        self.cases = [[place] for place in range(len(self.names))]
+        if len(methods) > 1 and target is not None:
+            pairs = self.listing.pairs
+            self.cases = [list(own) for _, own in groupby(range(len(pairs)), lambda place: pairs[place].case)]
         self._digests: dict[Path, str] = {}
-
-    def cases(self, places: Sequence[int]) -> list[list[int]]:
-        """The places, with those of several methods that share a reference in one list."""
-        if len(self.listing.methods) == 1 or self.listing.target is None:
-            return [[place] for place in places]
-        return [list(group) for _, group in groupby(places, lambda place: self.listing.pairs[place].case)]
 
     def _readings(self, place: int) -> tuple[Reading, Reading, tuple[str, ...]]:
         pair = self.listing.pairs[place]
@@ -197,12 +197,9 @@ class DatasetPairs:
             )
         self.plan = plan
         self.names = [str(index) for index in range(len(dataset))]
+        self.cases = [[place] for place in range(len(dataset))]
         self.is_forkable = True  # Until an item is seen on a GPU, which a forked process cannot use.
         self._dataset = dataset
-
-    def cases(self, places: Sequence[int]) -> list[list[int]]:
-        """Each place is read by itself."""
-        return [[place] for place in places]
 
     def has_stored_luma(self, place: int) -> bool:
         """Only videos do."""

@@ -59,13 +59,13 @@ def _batches(waiting: list[tuple[int, ImagePair]], labels: list[str]) -> Iterato
         yield Batch(pair.part(slice(start, start + step)), places[start : start + step], labels)
 
 
-def load(source: Source, places: Sequence[int], *, stamped: bool = False) -> Iterator[Batch | list[Outcome]]:
+def load(source: Source, cases: Sequence[list[int]], *, stamped: bool = False) -> Iterator[Batch | list[Outcome]]:
     """The batches of some pairs as they fill, so that long files cost no memory, and at last an outcome for each."""
-    outcomes = {place: Outcome(place, source.stamp(place) if stamped else []) for place in places}
+    outcomes = {place: Outcome(place, source.stamp(place) if stamped else []) for case in cases for place in case}
     groups = source.plan.groups()
     waiting: defaultdict[tuple[Any, ...], list[tuple[int, ImagePair]]] = defaultdict(list)
     passes = defaultdict(list)  # A video's stored luma is read apart from its colours.
-    for number, case in enumerate(source.cases(places)):
+    for number, case in enumerate(cases):
         for how, place in ((how, place) for how in groups for place in case):
             passes[number, how.luma is True and source.has_stored_luma(place)].append((how, place))
     for (_, stored_luma), wanted in passes.items():

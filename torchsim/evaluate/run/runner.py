@@ -193,7 +193,8 @@ def run_comparison(source: Source, **more: Unpack[RunOptions]) -> Standings:
     fingerprint = plan.fingerprint() if journal else []
     sets = on_first_rank(lambda: _score_sets(source, size, device, notes), distributed)
 
-    cases = source.cases([place for place, name in enumerate(source.names) if name not in done])[rank::ranks]
+    left = ([place for place in case if source.names[place] not in done] for case in source.cases)
+    cases = list(filter(None, left))[rank::ranks]
     total = sum(map(len, cases))
     mine: dict[str, Entry] = {}
 
@@ -224,7 +225,7 @@ def run_comparison(source: Source, **more: Unpack[RunOptions]) -> Standings:
 def score_one(source: Source, device: torch.device) -> tuple[Row, Outcome]:
     """Score a source of one pair, whose error is raised. With no mean to flatter, two empty segmentations agree."""
     plan = source.plan
-    ((outcome,),) = score(plan, load(source, [0]), device)
+    ((outcome,),) = score(plan, load(source, [[0]]), device)
     row = row_of(source.names[0], outcome, plan)
     if row.error:
         raise ValueError(row.error)

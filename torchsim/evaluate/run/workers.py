@@ -36,26 +36,16 @@ def _unchanged(item: Any) -> Any:
     return item
 
 
-def _chunks_of(cases: list[list[int]], size: int) -> list[list[int]]:
-    """Whole cases, joined up to `size` pairs."""
-    chunks: list[list[int]] = []
-    for case in cases:
-        if chunks and len(chunks[-1]) + len(case) <= size:
-            chunks[-1] += case
-        else:
-            chunks.append(list(case))
-    return chunks
-
-
 class _Chunks(IterableDataset[Item]):
-    """Lists of places in a source. For a CPU a worker also scores them, and so sends no images back."""
+    """Whole cases, joined up to `size` pairs. For a CPU a worker also scores them, and so sends no images back."""
 
-    def __init__(self, source: Source, chunks: list[list[int]], device: torch.device, stamped: bool) -> None:
+    def __init__(self, source: Source, cases: list[list[int]], size: int, device: torch.device, stamped: bool) -> None:
         self.source = source
-        self.chunks = chunks
+        step = max(size // max(map(len, cases), default=1), 1)
+        self.chunks = [cases[start : start + step] for start in range(0, len(cases), step)]
         self.device = device
         self.stamped = stamped
-        self._taken_by: Any = [0] * len(chunks)  # The process that began each chunk.
+        self._taken_by: Any = [0] * len(self.chunks)  # The process that began each chunk.
 
     def share(self, worker: int = 0, workers: int = 1) -> Generator[Item, None, None]:
         """What one of some workers loads."""
@@ -103,7 +93,7 @@ class _Chunks(IterableDataset[Item]):
         if dead is None:
             return None
         begun = [chunk for chunk, process in zip(self.chunks, self._taken_by, strict=True) if process == int(dead[1])]
-        names = ", ".join(self.source.names[place] for place in begun[-1]) if begun else "nothing yet"
+        names = ", ".join(self.source.names[place] for case in begun[-1] for place in case) if begun else "nothing yet"
         return ChildProcessError(
             f"a worker died, as happens when memory runs out, while it was at {names}; try fewer {option('workers')}"
         )
@@ -123,7 +113,7 @@ def score_cases(
     if workers and multiprocessing.current_process().daemon:
         raise ValueError("a worker of a pool cannot start processes of its own; leave workers out, or set it to 0")
     plan = source.plan
-    for outcomes in score(plan, _Chunks(source, cases[:1], device, stamped).share(), device):
+    for outcomes in score(plan, _Chunks(source, cases[:1], size, device, stamped).share(), device):
         report(outcomes)  # The first is scored here, so that kernels are loaded once and not in each worker.
     pairs = sum(map(len, cases[1:]))
     threads = 0
@@ -135,7 +125,7 @@ def score_cases(
     if helpers:  # Each gets as many chunks, so that all end together.
         rounds = max(-(-pairs // (helpers * size)), 1)
         size = max(-(-pairs // (helpers * rounds)), 1)
-    work = _Chunks(source, _chunks_of(cases[1:], size), device, stamped)
+    work = _Chunks(source, cases[1:], size, device, stamped)
     helpers = min(helpers, len(work.chunks))
     items: Any = work.share() if not helpers else work.in_processes(helpers) if workers else work.in_threads(helpers)
     try:

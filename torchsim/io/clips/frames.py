@@ -74,10 +74,6 @@ class Clip:
     lost: tuple[str, ...] = ()
 
 
-def _samples(plane: Any, bits: int) -> np.ndarray:
-    return video_frames.rows(plane, np.uint8 if bits == 8 else np.dtype("<u2"))[:, : plane.width]
-
-
 def of_picture(picture: Picture, index: int = 0) -> Planes:
     """One frame of grey or RGB."""
     bits = int(picture.white or 0).bit_length()
@@ -91,7 +87,7 @@ def of_picture(picture: Picture, index: int = 0) -> Planes:
 
 def _split(frame: Any) -> Planes:
     bits = frame.format.components[0].bits
-    arrays = [_samples(plane, bits)[None].copy() for plane in frame.planes]
+    arrays = [video_frames.samples(plane, bits)[None].copy() for plane in frame.planes]
     alpha = arrays.pop() if len(arrays) == 4 else None
     parts = [np.concatenate(arrays)[_RGB_OF_PLANES]] if frame.format.is_rgb else arrays
     return Planes(frame.format.name, bits, parts, alpha)
@@ -126,5 +122,5 @@ def to_encode(planes: Planes) -> Any:
     height, width = planes.parts[0].shape[1:]
     frame = import_av().VideoFrame(width, height, planes.layout)
     for plane, samples in zip(frame.planes, stored_planes(planes), strict=True):
-        _samples(plane, planes.bits)[:] = samples
+        video_frames.samples(plane, planes.bits)[:] = samples
     return frame

@@ -72,13 +72,10 @@ def _has_a_page_for_each_frame(stack: Stack) -> bool:
 def _locate(stacks: list[Stack], index: int) -> tuple[Stack, int]:
     """The least that must be decoded for a frame, and the frame's place in that."""
     for stack in stacks:
-        frames = stack.frames
-        if index < frames:
+        if index < stack.frames:
             break
-        index -= frames
-    if _has_a_page_for_each_frame(stack):
-        return stack.page_of(index), 0
-    return stack, index
+        index -= stack.frames
+    return (stack.page_of(index), 0) if _has_a_page_for_each_frame(stack) else (stack, index)
 
 
 def read(file: BinaryIO, reading: Reading) -> Picture:

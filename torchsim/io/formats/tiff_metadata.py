@@ -133,9 +133,8 @@ def voxel_of(tiff: Any) -> Voxel | None:
     else:
         said = tiff.imagej_metadata or {}
         sizes = [*(dots and 1 / dots for dots in page.resolution), said.get("spacing")]
-        sides = list(
-            zip(sizes, (str(said.get(f"{axis}unit", said.get("unit"))) for axis in ("", "y", "z")), strict=True)
-        )
+        units = [str(said.get(f"{axis}unit", said.get("unit"))) for axis in ("", "y", "z")]
+        sides = list(zip(sizes, units, strict=True))
     unit = _SYMBOLS.get(sides[0][1].lower())
     if unit is None:
         return None

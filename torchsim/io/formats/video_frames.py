@@ -114,9 +114,14 @@ def format_against_rgb(own: PixelFormat, bits: int) -> tuple[PixelFormat, list[s
     return common, [f"the video was brought to {common.bits} bits, to meet the depth of the RGB on the other side"]
 
 
-def rows(plane: Any, dtype: Any = np.uint8) -> np.ndarray:
-    """A view of a plane, with the padding at the end of each row."""
-    return np.frombuffer(plane, np.uint8)[: plane.height * plane.line_size].view(dtype).reshape(plane.height, -1)
+def _rows(plane: Any) -> np.ndarray:
+    """A view of a plane's bytes, with the padding at the end of each row."""
+    return np.frombuffer(plane, np.uint8)[: plane.height * plane.line_size].reshape(plane.height, -1)
+
+
+def samples(plane: Any, bits: int) -> np.ndarray:
+    """An (H, W) view of a plane."""
+    return _rows(plane).view(np.uint8 if bits == 8 else "<u2")[:, : plane.width]
 
 
 def _bare(frame: Any) -> Any:
@@ -124,7 +129,7 @@ def _bare(frame: Any) -> Any:
     bare = type(frame)(frame.width, frame.height, frame.format.name.replace("yuvj", "yuv"))
     for source, plane in zip(frame.planes, bare.planes, strict=True):
         length = min(source.line_size, plane.line_size)
-        rows(plane)[:, :length] = rows(source)[:, :length]
+        _rows(plane)[:, :length] = _rows(source)[:, :length]
     return bare
 
 
@@ -156,12 +161,8 @@ def _stored_luma(frame: Any, bits: int) -> Picture:
         raise ValueError(
             f"its {frame.format.name} frames have no plane of luma; convert it, or drop {option('luma', True)}"
         )
-
-    def samples(plane: Any) -> np.ndarray:
-        return rows(plane, np.uint8 if bits == 8 else "<u2")[None, None, :, : frame.width].copy()
-
-    alpha = samples(frame.planes[-1]) if _has_alpha(frame) else None
-    return Picture(bands=samples(frame.planes[0]), alpha=alpha, white=2**bits - 1)
+    alpha = samples(frame.planes[-1], bits)[None, None].copy() if _has_alpha(frame) else None
+    return Picture(bands=samples(frame.planes[0], bits)[None, None].copy(), alpha=alpha, white=2**bits - 1)
 
 
 def _rgb(frame: Any, **tags: Any) -> Picture:
