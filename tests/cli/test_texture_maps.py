@@ -176,7 +176,7 @@ def test_inspect_refuses_false_alarms_that_it_cannot_keep_to(flags, capsys):
 def test_inspect_searches_only_within_the_mask(place, left, code):
     Path("masks").mkdir()
     io.write_image("masks/bad.png", (torch.arange(200) >= left).float().expand(1, 160, 200))
-    assert main(["inspect", "parts/more/bad.png", "--mask", place, "--fail"]) == code
+    assert main(["inspect", "parts/more/bad.png", "--masks", place, "--fail"]) == code
 
 
 @pytest.mark.parametrize("channels", [1, 4])

@@ -39,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help=f"the share of good parts that the references' threshold may reject (default: {FALSE_ALARMS})",
     )
-    add("--mask", metavar="PATH", help="an image that is black or transparent where not to search, or a folder of them")
+    add("--masks", metavar="PATH", help="an image that is black or transparent where not to look, or a folder of them")
     add("--fail", action="store_true", help="look at every file that can be read; exit with code 3 on any find")
     add_mapping_options(parser, folder="torchsim-inspect")
 
@@ -90,9 +90,9 @@ def run(arguments: argparse.Namespace) -> None:
     _check_options(arguments)
     listed = partial(images_in, output=arguments.output, every_kind=arguments.fail)
     references = {} if arguments.reference is None else listed(arguments.reference)
-    mask_for = None if arguments.mask is None else paired_by_name(arguments.mask, "is no mask")
-    is_shared = mask_for is not None and not Path(arguments.mask).is_dir()
-    shared_mask = _read_mask(Path(arguments.mask), arguments) if is_shared else None
+    mask_for = None if arguments.masks is None else paired_by_name(arguments.masks, "is no mask")
+    is_shared = mask_for is not None and not Path(arguments.masks).is_dir()
+    shared_mask = _read_mask(Path(arguments.masks), arguments) if is_shared else None
 
     @cache
     def judge_over(background: str | None) -> tuple[Inspector, float]:
