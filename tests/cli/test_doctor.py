@@ -40,15 +40,24 @@ def test_times_stand_beside_the_definition_and_the_peers(command, monkeypatch, c
     assert min(map(float, [*numbers[-2:], peer_time])) > 0
 
 
-def test_a_step_of_every_loss_is_timed_and_one_that_fails_is_reported(command, monkeypatch):
+@pytest.fixture
+def _only_steps(monkeypatch):
     monkeypatch.setattr(doctor_command, "CASES", [])
     monkeypatch.setattr(doctor_command, "time_steps", doctor.time_steps)
     monkeypatch.setattr(doctor, "_SECONDS", 0)
+
+
+@pytest.mark.usefixtures("_only_steps")
+def test_a_step_of_every_loss_is_timed(command, monkeypatch):
     monkeypatch.setattr(doctor, "timed_shape", lambda device: (1, 3, 161, 161))
     (cpu,) = json.loads(command("doctor", "--device", "cpu", "--json"))["devices"]
     timed = {step["name"] for step in cpu["steps"] if step["seconds"] > 0}
     need_weights = {"LPIPSLoss", "DISTSLoss", "VGGLoss", "WassersteinDistortionLoss"}
     assert {name for name in torchsim.losses.__all__ if name.endswith("Loss")} - timed == {"Loss", *need_weights}
+
+
+@pytest.mark.usefixtures("_only_steps")
+def test_a_step_that_fails_is_reported(command, monkeypatch):
     monkeypatch.setattr(doctor, "timed_shape", lambda device: (1, 3, 60, 60))  # Too small for MS-SSIM alone.
     assert "1 of the checks failed" in command("doctor", "--device", "cpu", code=1)
 

@@ -62,15 +62,27 @@ def test_other_weights_at_the_same_path_are_scored_again(pair, random_trunks, tm
         assert evaluate.compare_folders("out", "truth", ["lpips"], resume=True, **run).rows != first.rows
 
 
-def test_weights_are_sought_only_for_a_metric_that_is_named(pair, tmp_path, monkeypatch, capsys):
+@pytest.fixture
+def _no_weights(tmp_path, monkeypatch):
     def refuse(network, path):
         raise FileNotFoundError(f"no {network.title}")
 
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "empty"))
     monkeypatch.setattr(weights, "_download", refuse)
+
+
+@pytest.mark.usefixtures("pair", "_no_weights")
+def test_the_probe_seeks_no_weights():
     assert main(["probe", "out/a.png", "--size", "16"]) == 0
+
+
+@pytest.mark.usefixtures("_no_weights")
+def test_the_doctor_seeks_no_weights():
     assert {"FLIPLoss", "LPIPSLoss"} & dict(doctor._losses()).keys() == {"FLIPLoss"}
-    capsys.readouterr()
+
+
+@pytest.mark.usefixtures("pair", "_no_weights")
+def test_weights_are_sought_for_a_metric_that_is_named(capsys):
     assert main(["compare", "out", "truth", "-m", "lpips"]) == 1
     assert capsys.readouterr().err == "torchsim compare: no AlexNet\n"
 

@@ -16,6 +16,7 @@ from torchsim.evaluate import Table
 from torchsim.texture import FeatureIndex
 
 FOLDERS = {"folders": ["ours", "truth"], "methods": ["ours", "theirs", "truth"]}
+TABLES = "folders.jsonl", "methods.csv"
 
 
 @pytest.fixture(autouse=True)
@@ -48,14 +49,49 @@ def test_the_json_of_folders_keeps_every_key(name, capsys):
     assert_holds(json.loads(capsys.readouterr().out), json.loads(Path(f"{name}.json").read_text()))
 
 
-@pytest.mark.parametrize(("name", "row"), [("folders.jsonl", "dog_x4.png"), ("methods.csv", "ours/dog.png")])
-def test_tables_open_and_their_journals_resume(name, row):
-    stored = Table.load(name)
-    assert stored.column("psnr")[row] == pytest.approx(34.081654)
-    assert stored.settings["torchsim"] == "0.2.0"
+def stored_rows(table):
+    """The scores by name, from the journal that was written with a table."""
+    (rows,) = Path(f"{table}.journal").glob("rows-*")
+    return {name: scores for name, scores, _ in map(json.loads, rows.read_text().splitlines())}
+
+
+def resume(table, *more):
+    return main(["compare", *FOLDERS[Path(table).stem], "-m", "psnr", "ssim", "-o", table, "--resume", *more])
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_table_opens_with_every_score(name):
+    rows = Table.load(name).rows
+    assert sorted(row.name for row in rows) == sorted(stored_rows(name))
+    assert_holds({row.name: row.scores for row in rows}, stored_rows(name))
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_table_opens_with_its_settings(name):
+    assert Table.load(name).settings == json.loads(Path(name).with_suffix(".json").read_text())["settings"]
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_every_row_of_a_journal_is_read(name, capsys):
+    count = len(stored_rows(name))
+    assert resume(name) == 0
+    assert f"were scored again: {count}\n" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_the_rows_of_a_journal_of_another_release_are_not_trusted(name):
+    expected = stored_rows(name)
+    (rows,) = Path(f"{name}.journal").glob("rows-*")
+    rows.write_text(rows.read_text().replace('"psnr": ', '"psnr": 1'))
     Path(name).unlink()
-    assert main(["compare", *FOLDERS[Path(name).stem], "-m", "psnr", "ssim", "-o", name, "--resume"]) == 0
-    assert_holds(Table.load(name).column("ssim"), stored.column("ssim"))
+    assert resume(name) == 0
+    assert_holds({row.name: row.scores for row in Table.load(name).rows}, expected)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_journal_refuses_other_settings_than_its_own(name, capsys):
+    assert resume(name, "--crop", "1") == 1
+    assert "it has crop 0, not 1" in capsys.readouterr().err
 
 
 def test_a_config_of_several_methods_runs():
