@@ -10,7 +10,6 @@ from torchsim import metrics
 from torchsim.cli.output import print_table
 from torchsim.core.checks import times
 from torchsim.demo import experiments
-from torchsim.demo.figure import draw
 from torchsim.evaluate.run.ranks import choose_device
 from torchsim.plot import figures
 
@@ -52,5 +51,5 @@ def run(arguments: argparse.Namespace) -> None:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
     print(f"\nOne step of that loss and its gradient, at {times(original.shape)}: {1000 * seconds:.2f} ms on {name}")
     print("\nThe other families:", *others, sep="\n  ")
-    draw(original, distorted, restored, history, others, arguments.output)
+    figures.demo(original, distorted, restored, history, others, arguments.output)
     print(f"\nWrote {arguments.output}")

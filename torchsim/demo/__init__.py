@@ -1,1 +1,1 @@
-"""What only `torchsim demo` uses: its experiments and its figure."""
+"""What only `torchsim demo` uses."""

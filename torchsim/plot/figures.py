@@ -15,6 +15,7 @@ from torchsim.core.files import atomic_write, check_destination
 from torchsim.evaluate.diagnostics.probe import Probe
 from torchsim.evaluate.diagnostics.self_similarity import CaseSummary
 from torchsim.evaluate.retrieval import Retrieval
+from torchsim.structural import psnr, ssim, ssim_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -159,3 +160,29 @@ def self_similarity(
     scales.set(xlabel="α in Case 3; the end bins hold the tails")
     errors.legend(fontsize=9)
     return figure
+
+
+def demo(
+    original: Tensor,
+    distorted: Mapping[str, Tensor],
+    restored: Tensor,
+    history: Sequence[float],
+    others: Mapping[str, Tensor],
+    path: str,
+) -> None:
+    """The distortions above their SSIM maps, between the original and the restoration; then the rest."""
+    figure = new_figure(17, 8)
+    top, bottom, families = figure.subplots(3, len(distorted) + 2)
+    show(top[0], original, "original")
+    bottom[0].set_axis_off()
+    bottom[0].text(0.5, 0.5, "SSIM maps\n\nbright: alike\ndark: different", ha="center", va="center")
+    for above, below, (name, image) in zip(top[1:], bottom[1:], distorted.items(), strict=False):
+        show(above, image, f"{name}, {psnr(image, original):.1f} dB")
+        show(below, ssim_map(image, original), f"SSIM {ssim(image, original):.3f}", "magma")
+    show(top[-1], restored, f"noise, restored: SSIM {ssim(restored, original):.3f}")
+    bottom[-1].semilogy(history)
+    bottom[-1].set(xlabel="step", box_aspect=1)
+    bottom[-1].set_title("SSIM loss", fontsize=10)
+    for axes, (title, picture) in zip(families, others.items(), strict=True):
+        show(axes, picture, title)
+    save(figure, path)
