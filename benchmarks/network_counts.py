@@ -6,6 +6,8 @@ It runs on meta tensors. A convolution counts as one launch, and as another for 
 workspaces, and the changes of layout that it makes for the peers, are not seen.
 """
 
+import os
+import tempfile
 import weakref
 from contextlib import ExitStack
 from functools import partial
@@ -16,12 +18,12 @@ from torch.utils._pytree import tree_leaves
 
 import torchsim
 from benchmarks.gpu_counts import BATCH, Counter, image, size
-from benchmarks.harness import find_trunks
+from tests import trunks
 from tests.perceptual.peers import PlainVGGLoss, authors_dists, authors_lpips
 from torchsim import losses
 from torchsim.core import constants, numerics
 from torchsim.kernels import devices
-from torchsim.kernels.networks.cuda import trunks
+from torchsim.kernels.networks.cuda import trunks as layers
 from torchsim.perceptual.features import FeatureMetric
 from torchsim.transforms.tiles import WHOLE
 
@@ -74,7 +76,7 @@ def count(function, shape, *, is_step, precision=torch.float32):
         for owner, name, value in [
             (devices, "TRITON_DEVICES", {"meta"}),
             (numerics, "_is_lowered", lambda _, convolution: convolution),
-            (trunks, "_has_cudnn", lambda _: True),
+            (layers, "_has_cudnn", lambda _: True),
             (losses.perceptual, "_precision", lambda _: precision),
             (FeatureMetric, "tiles", lambda *_: [WHOLE]),
             (constants.BuiltConstant, "__call__", _kept_table),
@@ -109,5 +111,6 @@ def main():
 
 
 if __name__ == "__main__":
-    find_trunks()
-    main()
+    with tempfile.TemporaryDirectory() as os.environ["TORCH_HOME"]:  # Random weights count the same.
+        trunks.save_random(os.environ["TORCH_HOME"])
+        main()

@@ -161,7 +161,7 @@ class FeatureMetric(ABC):
     def keep(self, target: Tensor, data_range: DataRange) -> Tensor | None:
         """The features of a target, unless it is so large that it is taken in tiles."""
         y = self._alone(target, data_range, "target", compute_dtype(target))
-        if len(self.tiles(y, y)) > 1:
+        if len(self.tiles(y, y, may_grow=len(y) == 1)) > 1:  # Room for one large image is not room for many.
             return None
         return in_batches(lambda images: _flattened(self.extract(images)), y, depth=self.depth(y))
 

@@ -10,6 +10,7 @@ from torch.nn import functional
 from torchsim.core.constants import constant
 from torchsim.core.numerics import bilinear, full_precision, may_lose_bits
 from torchsim.core.tiling import is_accelerated
+from torchsim.core.tracing import is_exporting
 from torchsim.kernels.networks.ops import Convolution, MaxPooling, convolution, max_pool
 from torchsim.perceptual.networks import NETWORKS, Layer
 from torchsim.perceptual.weights import Weights, find_trunk, high_bits, split_values, values
@@ -100,7 +101,7 @@ class Trunk:
         """The kernel and the bias of each layer, in the type that it runs in."""
         exact = 0
         if is_accelerated(like) and may_lose_bits(like, convolution=True):
-            exact = len(self.layers) if self.precision is None else 1
+            exact = len(self.layers) if self.precision is None else int(not is_exporting())  # ONNX has no bit cast.
         wide = narrow = split = values(self.place, like=like)
         if exact:
             split = split_values(self.place, sum([layer.count for layer in self.layers[:exact]]), like=like)

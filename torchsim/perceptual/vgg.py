@@ -33,7 +33,7 @@ _REAL_ESRGAN = 0.1, 0.1, 1.0, 1.0, 1.0
 def _weighted_layers(layers: Layers, weights: Sequence[float] | None, network: Network) -> dict[str, float]:
     """Each layer's weight, in the network's order."""
     if layers is None:
-        layers, weights = [f"conv{layer.name}" for layer in network.stage_ends()], _REAL_ESRGAN
+        layers, weights = [f"conv{layer.name}" for layer in network.stage_ends()], weights or _REAL_ESRGAN
     elif isinstance(layers, Mapping):
         weights = list(layers.values())
     names = [layers] if isinstance(layers, str) else list(layers) if isinstance(layers, (Sequence, Mapping)) else []
