@@ -68,7 +68,7 @@ def _extreme(modifiers, values, *, with_nan, without_nan):
     found = values[0]
     for other in values[1:]:
         found = (with_nan if "NaN" in modifiers else without_nan)(found, other)
-    return found
+    return np.maximum(found, 0) if "relu" in modifiers else found
 
 
 def _compare(modifiers, a, b):

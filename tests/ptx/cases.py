@@ -135,6 +135,7 @@ CASES = {
     "PSNR loss": Case(lambda x, y: losses.PSNRLoss()(x.contiguous(), y.contiguous()), (17, 1, 19, 131)),
     "PSNR loss, one target": Case(lambda x, y: losses.PSNRLoss()(x.contiguous(), y[:1].contiguous()), (3, 1, 9, 131)),
     "NL-means": Case(lambda x, y: torchsim.nl_means(x, guide=y, h=0.3, sigma=0.1, patch=3, search=3), (1, 2, 9, 33)),
+    "Plain NL-means": Case(lambda x, _: torchsim.nl_means(x, sigma=0.1, search=3), (2, 2, 9, 33), trains=False),
     "Statistics of pairs": Case(lambda x, y: affine.fit_statistics(x, y).mean, (2, 35, 7)),
     "Best matches": Case(lambda x, y: affine.best_matches(x, y, k=3).score, (2, 35, 7), trains=False),
     "Block NL-means": Case(lambda x, _: denoise.block_nl_means(x, block=3, h=0.3), (1, 3, 19, 21), trains=False),

@@ -98,7 +98,9 @@ def _runs(reach_down: int, reach_across: int, longest: int) -> list[_Run]:
     return runs
 
 
-def _define(inputs: Inputs, model: Model, patch: int, search: int, spread: bool) -> Tensor:
+def _define(*args: Any) -> Tensor:
+    inputs = Inputs(*args[:-1])
+    fitting, patch, search, spread = args[-1]
     reach_down, reach_across = [min(search // 2, side - 1) for side in inputs.sides.shape[-2:]]
     longest = tile_length(inputs.sides, max(inputs.values.numel(), inputs.guide.numel()))
     runs = _runs(reach_down, reach_across, longest)
@@ -106,21 +108,9 @@ def _define(inputs: Inputs, model: Model, patch: int, search: int, spread: bool)
         return torch.zeros_like(kernel.empty_result(*inputs))
 
     def on_run(index: int, *tensors: Tensor) -> Tensor:
-        return _run_sums(Inputs(*tensors), runs[index], model, patch, spread)
+        return _run_sums(Inputs(*tensors), runs[index], model_from_kernel(fitting), patch, spread)
 
     return tiled(on_run, len(runs), step=1, shared=inputs, summed=True)
 
 
-def _define_op(*args: Any) -> Tensor:
-    *tensors, settings = args
-    return _define(
-        Inputs(*tensors), model_from_kernel(settings.model), settings.patch, settings.search, settings.spread
-    )
-
-
-kernel.nl_sums.define(_define_op)
-
-
-def search_sums(inputs: Inputs, model: Model, patch: int, search: int, spread: bool) -> Tensor:
-    """`kernels.nl_means.ops.nl_sums`, for a model."""
-    return kernel.nl_sums(*inputs, kernel.Neighbourhood(model.for_kernel(), patch=patch, search=search, spread=spread))
+kernel.nl_sums.define(_define)

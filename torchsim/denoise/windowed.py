@@ -1,25 +1,17 @@
 """One pass of non-local means over a search window, on images of range 1."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchsim.affine.average import LEAST_H
-from torchsim.affine.model import Model
+from torchsim.core.tiling import needs_gradient
 from torchsim.core.tracing import fixed
-from torchsim.denoise.sums import search_sums, spread_boxes, sum_boxes
-from torchsim.kernels.nl_means.ops import Inputs
+from torchsim.denoise.sums import spread_boxes, sum_boxes
+from torchsim.kernels.nl_means.ops import Inputs, Neighbourhood, nl_sums, plain_nl_means
 from torchsim.transforms.borders import pad
 
-
-class Pass(NamedTuple):
-    """The settings of a pass that are not tensors."""
-
-    model: Model
-    patch: int
-    search: int
-    spread: bool
+_MOST_PLAIN_CHANNELS = 4
+_LARGEST_PLAIN_PATCH = 7  # With larger ones, most of a tile would be its margin.
 
 
 def _variances(padded: Tensor, patch: int) -> Tensor:
@@ -29,9 +21,10 @@ def _variances(padded: Tensor, patch: int) -> Tensor:
     return (between + within.unfold(-1, patch, 1).mean(-1)).mean(1, keepdim=True)
 
 
-def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, settings: Pass) -> Tensor:
-    """Average (N, C, H, W) `image` with weights from `guide` or itself. `h` and `sigma` broadcast to (N, 1, H, W)."""
-    model, patch, search, spread = settings
+def _filter(
+    image: Tensor, sharpness: Tensor, slack: Tensor, settings: Neighbourhood, guide: Tensor | None = None
+) -> Tensor:
+    model, patch, _, spread = settings
     batch, channels, height, width = image.shape
     radius = patch // 2
     moves = model.fit != "identity"
@@ -55,10 +48,10 @@ def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, s
         ]
 
     def sums(gain: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        planes = [h.clamp_min(fixed(LEAST_H)) ** -2, 2 * sigma.square(), gain, *extras]
+        planes = [sharpness, slack, gain, *extras]
         sides = torch.cat([plane.expand(batch, 1, height, width) for plane in planes], 1)
         inputs = Inputs(values[:, :count], guide=guides, means=means[:, :count], guide_means=guide_means, sides=sides)
-        found = search_sums(inputs, model, patch, search, spread)
+        found = nl_sums(*inputs, settings)
         mapped, total, moved = found.split([count, 1, found.shape[1] - count - 1], 1)
         # Each pixel's own patch is an exact fit, which rounding must not be allowed to spoil.
         return mapped, total[..., :height, :width] + gain, moved[..., :height, :width]
@@ -77,3 +70,19 @@ def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, s
         shifts = None if shifts is None else crop(spread_boxes(shifts, patch))
     result = crop(mapped) + gain * crop(values)
     return (result if shifts is None else result + shifts) / total + level
+
+
+plain_nl_means.define(_filter)
+
+
+def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, settings: Neighbourhood) -> Tensor:
+    """Average (N, C, H, W) `image` with weights from `guide` or itself. `h` and `sigma` broadcast to (N, 1, H, W)."""
+    model, patch, _, spread = settings
+    sharpness, slack = h.clamp_min(fixed(LEAST_H)) ** -2, 2 * sigma.square()
+    is_plain = guide is None and spread and model.fit == "identity" and model.criterion == "rmse"
+    fits = (
+        image.shape[1] <= _MOST_PLAIN_CHANNELS and patch <= _LARGEST_PLAIN_PATCH and min(image.shape[2:]) > patch // 2
+    )
+    if is_plain and fits and not needs_gradient(image, sharpness, slack):
+        return plain_nl_means(image, sharpness, slack, settings)
+    return _filter(image, sharpness, slack, settings, guide)

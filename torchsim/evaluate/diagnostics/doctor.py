@@ -90,6 +90,7 @@ CASES = (
     Case("PSNR", structural.psnr),
     Case("PSNR of bytes", lambda x, y: structural.psnr(_as_bytes(x), _as_bytes(y)), trains=False),
     Case("NL-means", lambda x, _: denoise.nl_means(x, sigma=0.05, h=0.3, search=5)),
+    Case("NL-means, forward", lambda x, _: denoise.nl_means(x, sigma=0.05, h=0.3, search=5), trains=False),
     # Two neighbours can tie in float32, and then a group has another member.
     Case(
         "NL-regression",

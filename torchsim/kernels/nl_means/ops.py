@@ -12,6 +12,8 @@ The last two kinds lie at the top left, at i. `values` (N, C, ·, ·) and `guide
 `guide_means` are their means over each patch, or have no channels where the model needs none. `sides` has the channels
 named below; the last two are the guide's variance and squared mean, and may be absent where the model needs neither.
 All have one float type.
+
+`plain_nl_means(image, sharpness, slack, settings)` is a whole pass with the default options, and has no gradient.
 """
 
 from typing import Any, NamedTuple
@@ -21,6 +23,7 @@ from torch import Tensor
 
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.differentiable import DifferentiableOperation
+from torchsim.kernels.operation import Operation
 from torchsim.kernels.toolkit.fits import EXAMPLE_FITTING, Fitting
 from torchsim.kernels.toolkit.samples import noise_like, of_type
 
@@ -87,6 +90,11 @@ def _example(dtype: torch.dtype) -> tuple[Any, ...]:
     )
 
 
+def _sample_plain(image: Tensor, sharpness: Tensor, slack: Tensor, settings: Neighbourhood) -> tuple[Any, ...]:
+    planes = 9 * noise_like(sharpness, (1, 1, 5, 37), seed=1), noise_like(slack, (1, 1, 1, 1), seed=2) / 9
+    return noise_like(image, (1, image.shape[1], 5, 37), seed=0), *planes, settings._replace(search=3)
+
+
 def _beyond_triton(*args: Any) -> str | None:
     is_beyond = args[-1].patch > _LARGEST_PATCH_ON_TRITON
     return f"patches over {_LARGEST_PATCH_ON_TRITON} pixels on a GPU" if is_beyond else None
@@ -100,4 +108,17 @@ nl_sums = DifferentiableOperation(
     shape=empty_result,
     cpu=Numba("nl_means.cpu.sums.nl_sums", large=2**23, example=_example),
     cuda=Triton("nl_means.cuda.sums.nl_sums", variant=_variant, sample=_sample, limit=_beyond_triton),
+)
+plain_nl_means = Operation(
+    "plain_nl_means",
+    title="non-local means",
+    arguments="Tensor image, Tensor sharpness, Tensor slack",
+    returns="Tensor",
+    settings=Neighbourhood,
+    shape=lambda image, *_: image.new_empty(image.shape),
+    cuda=Triton(
+        "nl_means.cuda.plain.plain_nl_means",
+        variant=lambda image, sharpness, slack, settings: (image.shape[1], settings.patch),
+        sample=_sample_plain,
+    ),
 )
