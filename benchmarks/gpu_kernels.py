@@ -6,6 +6,7 @@ It gives the registers, the bytes that spill, and the seconds that compiling tak
 import sys
 import time
 from functools import partial
+from unittest import mock
 
 import torch
 
@@ -17,8 +18,8 @@ from torchsim import affine, losses, metrics
 TARGETS = 75, 80, 89, 90, 120
 
 
-def default_launches():
-    """One launch of each variant, with the name of the first call that starts it."""
+def default_launches(target):
+    """One launch of each variant for a target, with the name of the first call that starts it."""
     x, y = image(*BATCH), image(*BATCH, grad=False)
     calls = {name: partial(loss, target=y) for name, loss in every_loss().items()}
     calls |= {
@@ -38,16 +39,17 @@ def default_launches():
     for name in sorted(set(metrics.names()) - {*torchsim.bilevel.__all__, *torchsim.perceptual.__all__}):
         calls[name] = lambda _, name=name: metrics.get(name).function(y, y)
     found = {}
-    for name, call in calls.items():
-        for launch in counted(call, x)[0].launches:
-            found.setdefault((launch.kernel, launch.variant), (name, launch))
+    with mock.patch("torchsim.kernels.pairs.cuda.products.has_tensor_cores", return_value=target >= 80):
+        for name, call in calls.items():
+            for launch in counted(call, x)[0].launches:
+                found.setdefault((launch.kernel, launch.variant), (name, launch))
     return list(found.values())
 
 
 def main(*targets):
     print("| Call | Kernel | Target | Registers | Spilled bytes | Seconds |")
-    for name, launch in default_launches():
-        for target in targets or TARGETS:
+    for target in targets or TARGETS:
+        for name, launch in default_launches(target):
             start = time.perf_counter()
             binary = build(launch, target, reads_code=False)
             cells = (

@@ -11,6 +11,7 @@ from benchmarks.gpu.others import by_definition
 from benchmarks.gpu.rows import Peer, Row, step
 from benchmarks.gpu.structural import BATCH, FULL_HD
 from torchsim import affine, bilevel, denoise, losses, transforms
+from torchsim.codecs import fractal
 from torchsim.core.checks import times
 
 bm3d, cupy, ndimage = map(Peer, ["bm3d_triton", "cupy", "cupyx.scipy.ndimage"])
@@ -26,11 +27,16 @@ def _bare_products(image):
         some @ blocks.T
 
 
+def _beside_its_definition(name, function, inputs):
+    return Row(name, function, inputs, yardsticks={"its definition": partial(by_definition, function)})
+
+
 def _all_pairs(bench):
     for side in (512, 2048):
         image, matmul = bench.images(1, 1, side, side, count=1), {"a bare matmul": _bare_products}
         yield Row("best matches", partial(affine.self_similarity_map, reduce="best"), image, yardsticks=matmul)
         yield Row("self_similarity", torchsim.self_similarity, image, yardsticks=matmul)
+    yield _beside_its_definition("fractal.collage", fractal.collage, bench.images(1, 1, 512, 512, count=1))
 
 
 def _denoising(bench):
@@ -41,12 +47,14 @@ def _denoising(bench):
         yield Row("nl_regression", told["nl_regression"], image, peers)
         yield Row("nl_regression, low", partial(told["nl_regression"], effort="low"), image, peers)
         yield Row("nl_regression, blind", denoise.nl_regression, image, peers)
-        yield Row("nl_means", told["nl_means"], image)
+        yield _beside_its_definition("nl_means", told["nl_means"], image)
     for name, denoiser in told.items():
         yield step(name, lambda x, y, f=denoiser: functional.mse_loss(f(x), y), bench.images(*BATCH, least=32))
     blocks = partial(denoise.block_nl_means, sigma=SIGMA)
-    definition = {"its definition": partial(by_definition, blocks)}
-    yield Row("block_nl_means", blocks, bench.images(*BATCH, count=1), yardsticks=definition)
+    for shape in ((1, 1, 256, 256), BATCH, (8, 3, 512, 512)):
+        yield _beside_its_definition("block_nl_means", blocks, bench.images(*shape, count=1))
+    trees = partial(denoise.wavelet_nl_means, sigma=SIGMA)
+    yield _beside_its_definition("wavelet_nl_means", trees, bench.images(*BATCH, count=1))
 
 
 class _Regions(NamedTuple):

@@ -42,6 +42,23 @@ def test_tensor_cores_round_their_sums_towards_zero(products):
     assert products["1 + ¾ ulp"] == 1
 
 
+@pytest.fixture(scope="module", params=[75, 80, 90])
+def all_pairs(request):
+    return json.loads(without_the_interpreter(f"from tests.ptx.pairs import main; main({request.param})"))
+
+
+def test_all_pairs_are_within_1e_6_of_float64_on_hard_blocks(all_pairs):
+    assert [name for name, error in all_pairs["errors"].items() if not error <= 1e-6] == []
+
+
+def test_equal_blocks_fit_each_other_exactly(all_pairs):
+    assert all_pairs["twins"] == [0, 0, 0]
+
+
+def test_the_histogram_of_pairs_is_that_of_float64(all_pairs):
+    assert max(all_pairs["counts"]) < 1e-4
+
+
 def test_the_distance_transform_is_scipys():
     assert without_the_interpreter("from tests.ptx.distances import main; main()") == "block_minima lower_envelope"
 

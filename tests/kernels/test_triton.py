@@ -167,6 +167,19 @@ def test_nl_means(fit, criterion, aggregate):
     all_close(*on_both(lambda: gradients(call, image, guide, 0.3 + h, sigma / 4)), 2e-4)
 
 
+@pytest.mark.parametrize(("shape", "patch"), [((1, 1, 26, 27), 5), ((2, 3, 2, 30), 3), ((1, 4, 4, 5), 7)])
+def test_plain_nl_means(shape, patch):
+    image, h = strided(torch.rand(shape)), strided(0.2 + torch.rand(shape[0], 1, *shape[2:]) / 9)
+    call = partial(torchsim.nl_means, image, h=h, sigma=0.2, patch=patch, search=3)
+    close(*on_both(call, "plain_nl_means"), 1e-6)
+
+
+def test_plain_nl_means_returns_a_constant_exactly():
+    image = torch.full((1, 1, 5, 6), 0.37, device=DEVICE)
+    with helpers.running("plain_nl_means"):
+        assert torch.equal(torchsim.nl_means(image, h=0.1, sigma=0.1, search=3), image)
+
+
 @pytest.mark.parametrize(
     "feature",
     [
@@ -222,6 +235,29 @@ def test_all_pairs(fit, criterion):
     all_close(*on_both(lambda: [denoise.block_nl_means(image, block=3, h=0.3, sigma=0.1, **options)]), 1e-5)
 
 
+def test_all_pairs_are_within_1e_6_of_float64():
+    image = photograph()[:1, :1, : 512 if DEVICE == "cuda" else 64, :80].float()
+
+    def results(image):
+        return [affine.self_similarity_map(image, reduce="best"), *affine.self_similarity(image)[:2]]
+
+    with helpers.running("pair_best", "pair_statistics"):
+        found = results(image.to(DEVICE))
+    with torchsim.backend("torch"):
+        all_close([part.cpu() for part in found], results(image.double()), 1e-6)
+
+
+@pytest.mark.parametrize("programs", [1, 512])
+def test_all_pairs_do_not_depend_on_how_programs_share_the_columns(programs, monkeypatch):
+    monkeypatch.setattr("torchsim.kernels.pairs.cuda.products._LEAST_PROGRAMS", programs)
+    x, y = torch.rand(1, 3, 5, device=DEVICE), torch.rand(1, 70, 5, device=DEVICE)
+
+    def results():
+        return [affine.best_matches(x, y).domain, affine.weighted_average(x, y, h=0.05)]
+
+    all_close(*on_both(results, "pair_best", "pair_average"), 1e-5)
+
+
 @pytest.mark.parametrize("name", ["hausdorff", "surface_distance", "surface_dice"])
 def test_the_surface_scores_take_the_distance_kernel(name):
     x, y = torch.zeros(2, 1, 1, 3, 4, 19, dtype=torch.int64, device=DEVICE)
@@ -239,6 +275,7 @@ def test_an_axis_too_long_for_the_distance_kernel_takes_the_definition(monkeypat
 def test_sound_kernels_pass_their_check():
     image = torch.rand(1, 1, 9, 9, device=DEVICE)
     gradients(partial(torchsim.nl_means, h=0.3, sigma=0.1, patch=1, search=1, aggregate="pixel"), image)
+    torchsim.nl_means(image, h=0.3, sigma=0.1, patch=1, search=1)
     torchsim.lri_plus(image, image, radius=1), texture.ri_lri_histogram(image, radius=1)
     gradients(lambda x: texture.lri_histogram(x, radius=1, softness=0.1), image)
     gradients(lambda x: texture.lbp_histogram(x, points=2, softness=0.1).sum() + roughness(x[0]), image)
@@ -432,7 +469,7 @@ def test_the_search_for_patches():
 def test_no_default_variant_spills(target):
     printed = counted(f"""
 from benchmarks.gpu_kernels import default_launches
-launches = default_launches()
+launches = default_launches({target})
 if {target} != 80:  # To save time. The kernels of formulas take few registers.
     launches = [(name, each) for name, each in launches if "table" not in each.kernel.parameters]
 print(len(launches) > 50, *[name for name, each in launches if build(each, {target}, reads_code=False).spilled])
@@ -447,6 +484,12 @@ def test_the_counts_of_a_step():
     assert 300 < instructions <= 540
     assert 20 <= moved <= moved_with_l1 <= 21  # It counts a pass of backward, which a factor of 1 skips.
     assert launches_with_l1 == launches == 3
+
+
+@pytest.mark.slow
+def test_a_small_image_fills_a_gpu_with_block_nl_means():
+    code = "print(counted(DENOISERS['block_nl_means'], image(1, 3, 256, 256, grad=False))[0].launches[-1].programs)"
+    assert int(counted(code)) >= 2 * 132
 
 
 @pytest.mark.slow

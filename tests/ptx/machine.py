@@ -7,6 +7,7 @@ earliest instruction go first, which brings them together again. What `ptxas` ma
 import ctypes
 from contextlib import contextmanager
 from functools import cache
+from itertools import accumulate
 from unittest import mock
 
 import numpy as np
@@ -20,6 +21,7 @@ from torchsim.kernels.toolkit.launch import Launch
 
 _LANES = 32
 _UNSET = 0x7FF8_DEAD_7FC0_DEAD  # NaN as either float, and far outside any tensor as an index.
+_UNASKED_BYTES = 48 << 10  # The shared memory that a program may have without asking.
 _MOST_STEPS = 5_000_000
 _BY_WARP = "shfl", "vote", "redux", "ldmatrix", "stmatrix", "movmatrix", "mma", "wgmma"
 _REDUCTIONS = {"add": np.add, "min": np.minimum, "max": np.maximum, "or": np.bitwise_or, "and": np.bitwise_and}
@@ -49,14 +51,22 @@ class _Run:
         self.block = block
         self.memory = memory
         widths = [width_of(each.modifiers[-1]) for each in program.instructions if _is_shared(each)]
-        self.shared = Shared(programs, shared_bytes, granule=min([4, *widths]))
+        *starts, static_bytes = accumulate(program.arrays.values(), initial=0)
+        if shared_bytes <= _UNASKED_BYTES < shared_bytes + static_bytes:
+            raise Fault(f"{program.name} has static shared memory, for which Triton's launcher does not ask")
+        self.shared = Shared(programs, static_bytes + shared_bytes, granule=min([4, *widths]))
         number = np.arange(programs * block)
         self.threads = Threads(number, number // _LANES, number // block, number // block, number // _LANES)
         self.lane = number % _LANES
         self.copies, self.commits = [], np.zeros(len(number), int)
         self.paths = {0: np.ones(len(number), bool)}
         given = {"%tid.x": number % block, "%ctaid.x": number // block, "%laneid": self.lane, "%ntid.x": block}
-        given |= {"%ctaid.y": 0, "global_smem": 0, **parameters}
+        given |= {
+            "%ctaid.y": 0,
+            "global_smem": static_bytes,
+            **dict(zip(program.arrays, starts, strict=True)),
+            **parameters,
+        }
         self.registers = {name: np.full(len(number), value, np.uint64) for name, value in given.items()}
 
     def read(self, operand):
@@ -340,5 +350,9 @@ def emulated_gpu(target=80, edit=lambda ptx: ptx):
     for kernel in [operation.cuda for operation in OPERATIONS.values() if operation.cuda]:
         kernel.passed.clear()
         kernel.failed.clear()
-    with driver.installed(target, on_launch), mock.patch.object(Launch, "start", checked_start):
+    with (
+        driver.installed(target, on_launch),
+        mock.patch.object(Launch, "start", checked_start),
+        mock.patch("torchsim.kernels.pairs.cuda.products.has_tensor_cores", return_value=target >= 80),
+    ):
         yield names

@@ -30,16 +30,18 @@ class Parameter(NamedTuple):
 
 
 class Program(NamedTuple):
-    """`labels` gives the number of the instruction that follows each label."""
+    """`labels` gives the number of the instruction that follows each label, and `arrays` the bytes of static ones."""
 
     name: str
     parameters: list[Parameter]
     instructions: list[Instruction]
     labels: dict[str, int]
+    arrays: dict[str, int]
 
 
 _COMMENT_OR_DEBUG_LINE = re.compile(r"//.*|^\s*\.(loc|file|pragma)\b.*", re.MULTILINE)
 _KERNEL = re.compile(r"\.entry\s+(\w+)\((.*?)\).*?\{(.*)\}", re.DOTALL)
+_SHARED_ARRAY = re.compile(r"\.shared \.align \d+ \.b32 (\w+)\[(\d+)\]")
 _LABEL = re.compile(r"([\w$]+):(?!:)")
 _STATEMENT = re.compile(r"(?:@(!?)(\S+) )?(\S+) ?(.*)")
 _OPERAND = re.compile(r"\{[^}]*\}|\[[^]]*\]|[^,\s]+")
@@ -75,4 +77,5 @@ def parse(ptx):
         text = " ".join(_LABEL.sub("", statement).split()).lstrip("{} ")
         if text and not text.startswith("."):
             instructions.append(_instruction(text))
-    return Program(name, [*map(_parameter, declarations.split(","))], instructions, labels)
+    arrays = {array: 4 * int(words) for array, words in _SHARED_ARRAY.findall(body)}
+    return Program(name, [*map(_parameter, declarations.split(","))], instructions, labels, arrays)

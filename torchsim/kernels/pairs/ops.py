@@ -14,6 +14,7 @@ The weight w is exp(−sharpness · cost), with the slack forgiven. Only `deviat
 pivot; its other blocks may have no rows, and their score is then 0. Blocks have one channel, but for `average`.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -88,7 +89,7 @@ def _variant(*args: Any) -> Hashable:
     *tensors, settings = args
     shapes = [(tensor.shape[2], tensor.shape[1] == 0) for tensor in tensors if tensor.ndim == 3]
     sizes = [getattr(settings, name, None) for name in ("quantity", "bins", "k")]
-    return *shapes, settings.model.fit, settings.model.criterion, *sizes
+    return *shapes, settings.model.fit, settings.model.criterion, settings.model.max_alpha < math.inf, *sizes
 
 
 def _sample_blocks(like: Blocks, count: int, seed: int) -> Blocks:
@@ -115,7 +116,7 @@ def _sample_statistics(*args: Any) -> tuple[Any, ...]:
 def _sample_best(*args: Any) -> tuple[Any, ...]:
     operands, (ranking,) = take_operands(args)
     # A bound on α could make all fits tie.
-    small = ranking._replace(own=5, model=ranking.model._replace(max_alpha=4.0))
+    small = ranking._replace(own=5, model=ranking.model._replace(max_alpha=max(ranking.model.max_alpha, 4.0)))
     return *_sample_pairs(operands, domains=37 + ranking.k), small
 
 

@@ -1,4 +1,4 @@
-"""The all-pairs kernels that count and rank, for CUDA. A program takes a few ranges through all the domains."""
+"""The all-pairs kernels that sum, count and rank, for CUDA."""
 
 from typing import Any
 
@@ -7,155 +7,148 @@ import triton
 import triton.language as tl
 from torch import Tensor
 from triton.language import tensor as Value
+from triton.language import tuple as Values
 
-from torchsim.kernels.pairs.cuda import fits
-from torchsim.kernels.pairs.cuda.fits import CENTRED, MEAN, SQUARE
+from torchsim.kernels.pairs.cuda import fits, histogram
+from torchsim.kernels.pairs.cuda.products import MEAN, Grid, Tile, chunk_of, of_image, products, program
 from torchsim.kernels.toolkit import launch
-from torchsim.kernels.toolkit.fits import take_operands
+from torchsim.kernels.toolkit.fits import Blocks, BlockSets, take_operands
+
+_TILE = Tile(rows=128, columns=64, warps=8)
+_TILE_FOR_LISTS = Tile(rows=64, columns=64, warps=4)
+_REGISTERS = ((90, 128),)  # Two programs then share a multiprocessor, and one counts while the other multiplies.
+_STAGES = tl.constexpr(3)
+_WORST = tl.constexpr(2**31 - 1)
 
 
 @launch.entry
 def _pair_statistics(
     x: Value,
-    mean_x: Value,
-    var_x: Value,
+    x_moments: Value,
     y: Value,
-    mean_y: Value,
-    var_y: Value,
+    y_moments: Value,
     row_count: Value,
     column_count: Value,
-    bound: Value,
-    c1: Value,
-    c2: Value,
-    noise: Value,
-    flat: Value,
-    parts: Value,
+    span: Value,
     own: Value,
     start: Value,
-    stop: Value,
+    model: Values,
     pivots: Value,
     low: Value,
     scale: Value,
     bins: Value,
     sums: Value,
     counts: Value,
-    VALUES: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    DEPTH: tl.constexpr,
+    WIDTH: tl.constexpr,
     FIT: tl.constexpr,
     SSIM: tl.constexpr,
     QUANTITY: tl.constexpr,
     BINS: tl.constexpr,
+    IN_PTX: tl.constexpr,
 ) -> None:
-    """The bin after the last takes what does not count."""
-    image = (tl.program_id(0) // parts).to(tl.int64)
-    model = bound, c1, c2, noise, flat
-    ranges = fits.of_image(x, mean_x, var_x, image * row_count, VALUES, 1)
-    domains = fits.of_image(y, mean_y, var_y, image * column_count, VALUES, 1)
-    rows = start + tl.program_id(0) % parts * SQUARE + tl.arange(0, SQUARE)
-    pivot = tl.load(pivots + image)
-    down = fits.side(ranges, rows[:, None], stop, model, 1)
-    left = tl.program_id(0) * 0
-    firsts = tl.zeros((SQUARE, SQUARE), tl.float32)
-    seconds = tl.zeros((SQUARE, SQUARE), tl.float32)
-    histogram = tl.zeros((BINS,), tl.int32)
-    while left < column_count:
-        columns = left + tl.arange(0, SQUARE)
-        covariance = fits.covariances(ranges[CENTRED], rows, stop, domains[CENTRED], columns, column_count, VALUES)
-        across = fits.side(domains, columns[None], column_count, model, 1)
+    """The first range has the number `start`. The bin after the last takes what does not count."""
+    image, _, top, first, last = program(row_count, column_count, span, ROWS, COLUMNS)
+    ranges = of_image(x, x_moments, image, row_count, WIDTH, 1)
+    domains = of_image(y, y_moments, image, column_count, WIDTH, 1)
+    kept, down = chunk_of(ranges, top, 0, ROWS, DEPTH, WIDTH), fits.side(ranges, top, ROWS, 0)
+    exists = top + tl.arange(0, ROWS) < row_count
+    lowest, highest = tl.where(exists, 0.0, bins)[:, None], tl.where(exists, bins - 1.0, bins)[:, None]
+    pivot, origin = tl.load(pivots + image), -low * scale
+    total, squares = tl.zeros((ROWS,), tl.float32), tl.zeros((ROWS,), tl.float32)
+    tally, skipped = histogram.empty(BINS, IN_PTX), fits.exclusion(start + top, column_count, own)
+    for left in tl.range(first, last, COLUMNS, num_stages=_STAGES):
+        product = products(kept, ranges, top, domains, left, COLUMNS, WIDTH)
+        across = fits.side(domains, left, COLUMNS, 1)
         if QUANTITY == "score":
-            value = fits.score(model, covariance, down, across, FIT, SSIM)
+            value = fits.score(model, product, down, across, FIT, SSIM)
         else:
-            value = fits.residual(model, covariance, down, across, FIT, SSIM)[0]
+            value = fits.fit(model, product, down, across, FIT, SSIM)[0]
             if QUANTITY == "beta":
                 value = (down[MEAN] - value * across[MEAN]) * (0 if FIT == "identity" else 1)
-        counted = fits.counted(rows[:, None], stop, columns[None], column_count, own)
-        gap = tl.where(counted, value - pivot, 0.0)
-        position = (value - low) * scale
-        index = tl.minimum(tl.where(position > 0, position, 0.0), bins - 1.0).to(tl.int32)
-        histogram += tl.histogram(
-            tl.reshape(tl.where(counted, index, bins), (SQUARE * SQUARE,), can_reorder=True), BINS
-        )
-        firsts = firsts + gap
-        seconds = seconds + gap * gap
-        left = left + SQUARE
-    program = tl.program_id(0).to(tl.int64)
-    tl.store(sums + 2 * program, tl.sum(firsts))
-    tl.store(sums + 2 * program + 1, tl.sum(seconds))
-    tl.store(counts + program * BINS + tl.arange(0, BINS), histogram)
+        gap, index = value - pivot, tl.minimum(tl.maximum(value * scale + origin, lowest), highest).to(tl.int32)
+        if fits.skips_any(skipped, left, ROWS, COLUMNS):
+            counted = fits.counted(skipped, left, ROWS, COLUMNS)
+            gap, index = tl.where(counted, gap, 0.0), tl.where(counted, index, bins)
+        total, squares = total + tl.sum(gap, 1), squares + tl.sum(gap * gap, 1)
+        tally = histogram.add(tally, index, BINS, IN_PTX)
+    job = tl.program_id(0).to(tl.int64)
+    tl.store(sums + 2 * job, tl.sum(tl.where(exists, total, 0.0)))
+    tl.store(sums + 2 * job + 1, tl.sum(tl.where(exists, squares, 0.0)))
+    tl.store(counts + job * BINS + tl.arange(0, BINS), histogram.read(tally, BINS, IN_PTX))
 
 
 @launch.entry
 def _pair_best(
     x: Value,
-    mean_x: Value,
-    var_x: Value,
+    x_moments: Value,
     y: Value,
-    mean_y: Value,
-    var_y: Value,
+    y_moments: Value,
     row_count: Value,
     column_count: Value,
-    bound: Value,
-    c1: Value,
-    c2: Value,
-    noise: Value,
-    flat: Value,
-    parts: Value,
+    span: Value,
     own: Value,
-    k: Value,
-    costs: Value,
-    indices: Value,
-    VALUES: tl.constexpr,
+    model: Values,
+    out: Value,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    DEPTH: tl.constexpr,
+    WIDTH: tl.constexpr,
     FIT: tl.constexpr,
     SSIM: tl.constexpr,
     SLOTS: tl.constexpr,
 ) -> None:
-    """Each range keeps k domains, in no order. The best of a square replaces the worst of them while it is better."""
-    image = (tl.program_id(0) // parts).to(tl.int64)
-    model = bound, c1, c2, noise, flat
-    ranges = fits.of_image(x, mean_x, var_x, image * row_count, VALUES, 1)
-    domains = fits.of_image(y, mean_y, var_y, image * column_count, VALUES, 1)
-    rows = tl.program_id(0) % parts * SQUARE + tl.arange(0, SQUARE)
-    slots = tl.arange(0, SLOTS)[None]
-    down = fits.side(ranges, rows[:, None], row_count, model, 1)
-    left = tl.program_id(0) * 0
-    kept = tl.where(slots < k, float("inf"), float("-inf")) + tl.zeros((SQUARE, SLOTS), tl.float32)
-    numbers = tl.zeros((SQUARE, SLOTS), tl.int32)
-    while left < column_count:
-        columns = left + tl.arange(0, SQUARE)
-        covariance = fits.covariances(ranges[CENTRED], rows, row_count, domains[CENTRED], columns, column_count, VALUES)
-        _, cost = fits.cost(
-            model, covariance, down, fits.side(domains, columns[None], column_count, model, 1), FIT, SSIM
-        )
-        counted = fits.counted(rows[:, None], row_count, columns[None], column_count, own)
-        cost = tl.where(counted, tl.where(cost == cost, cost, -1.0), float("inf"))  # NaN goes first.
-        while tl.max((tl.min(cost, 1) < tl.max(kept, 1)).to(tl.int32)) > 0:
-            least, column = tl.min(cost, 1, return_indices=True)
-            worst, slot = tl.max(kept, 1, return_indices=True)
-            is_replaced = (least < worst)[:, None] & (slots == slot[:, None])
-            kept = tl.where(is_replaced, least[:, None], kept)
-            numbers = tl.where(is_replaced, left + column[:, None], numbers)
-            cost = tl.where(tl.arange(0, SQUARE)[None] == column[:, None], float("inf"), cost)
-        left += SQUARE
-    at = (image * row_count + rows[:, None]) * k + slots
-    exists = (rows[:, None] < row_count) & (slots < k)
-    tl.store(costs + at, kept, exists)
-    tl.store(indices + at, numbers.to(tl.int64), exists)
+    """Write each range's SLOTS best domains, in no order, as a key in the upper half of an int64 and their number.
+
+    With one slot, each entry of the tile keeps its best. With more, a row's best replaces its worst while it is better.
+    """
+    image, split, top, first, last = program(row_count, column_count, span, ROWS, COLUMNS)
+    ranges = of_image(x, x_moments, image, row_count, WIDTH, 1)
+    domains = of_image(y, y_moments, image, column_count, WIDTH, 1)
+    kept, down = chunk_of(ranges, top, 0, ROWS, DEPTH, WIDTH), fits.side(ranges, top, ROWS, 0)
+    places, slots = tl.arange(0, COLUMNS)[None], tl.arange(0, SLOTS)[None]
+    best = tl.full((ROWS, COLUMNS if SLOTS == 1 else SLOTS), _WORST, tl.int32)
+    numbers, skipped = tl.zeros_like(best), fits.exclusion(top, column_count, own)
+    for left in tl.range(first, last, COLUMNS, num_stages=_STAGES):
+        product = products(kept, ranges, top, domains, left, COLUMNS, WIDTH)
+        across = fits.side(domains, left, COLUMNS, 1)
+        energy, residual = fits.fit(model, product, down, across, FIT, SSIM)[2:]
+        cost = fits.cost(model, energy, residual, fits.means(down[MEAN], across[MEAN]), None, FIT, SSIM)
+        key = cost.to(tl.int32, bitcast=True) + 0x7FFFFF  # In the order of the costs, but NaN overflows and goes first.
+        if fits.skips_any(skipped, left, ROWS, COLUMNS):
+            key = tl.where(fits.counted(skipped, left, ROWS, COLUMNS), key, _WORST)
+        if SLOTS == 1:
+            best, numbers = tl.minimum(key, best), tl.where(key < best, left, numbers)
+        else:
+            while tl.max((tl.min(key, 1) < tl.max(best, 1)).to(tl.int32)) > 0:
+                least, place = tl.min(key, 1, return_indices=True, keep_dims=True)
+                worst, slot = tl.max(best, 1, return_indices=True, keep_dims=True)
+                is_replaced = (least < worst) & (slots == slot)
+                best, numbers = tl.where(is_replaced, least, best), tl.where(is_replaced, left + place, numbers)
+                key = tl.where(places == place, _WORST, key)
+    found = best.to(tl.int64) << 32
+    found = tl.min(found + (numbers + places), 1, keep_dims=True) if SLOTS == 1 else found + numbers
+    rows = top + tl.arange(0, ROWS)[:, None]
+    tl.store(out + (split * row_count + rows) * SLOTS + slots, found, rows < row_count)
 
 
 def statistics(*args: Any) -> tuple[Tensor, Tensor]:
     """The CUDA implementation of `torchsim::pair_statistics`."""
-    operands, (pivot, tally) = take_operands(args)
-    parts = triton.cdiv(tally.stop - tally.start, SQUARE.value)
+    (ranges, domains), (pivot, tally) = take_operands(args)
+    operands = BlockSets(Blocks(*[part[:, tally.start : tally.stop] for part in ranges]), domains)
+    grid = Grid(operands, _TILE)
+    is_short = grid.length <= _TILE.depth  # Longer blocks take just 48 kB, and have fewer pairs.
     room = max(triton.next_power_of_2(tally.bins + 1), 32)
-    sums = pivot.new_empty((len(pivot), parts, 2))
-    counts = pivot.new_empty((len(pivot), parts, room), dtype=torch.int32)
-    launch.launch(
+    sums = pivot.new_empty((grid.batch, grid.splits * grid.row_tiles, 2))
+    counts = pivot.new_empty((*sums.shape[:2], room), dtype=torch.int32)
+    grid.start(
         _pair_statistics,
-        len(pivot) * parts,
-        **fits.common(operands, tally.model),
-        parts=parts,
+        **fits.packed(operands, tally.model, grid.tile),
+        **fits.model_arguments(tally.model, grid.length),
         own=tally.own,
         start=tally.start,
-        stop=tally.stop,
         pivots=pivot.contiguous(),
         low=float(tally.low),
         scale=tally.bins / (tally.high - tally.low),
@@ -164,6 +157,8 @@ def statistics(*args: Any) -> tuple[Tensor, Tensor]:
         counts=counts,
         QUANTITY=tally.quantity,
         BINS=room,
+        IN_PTX=is_short and not triton.knobs.runtime.interpret,
+        registers=_REGISTERS if is_short else (),
     )
     return sums.sum(1), counts[..., : tally.bins].sum(1)
 
@@ -171,22 +166,16 @@ def statistics(*args: Any) -> tuple[Tensor, Tensor]:
 def best(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::pair_best`."""
     operands, (ranking,) = take_operands(args)
-    like = operands.ranges.variance
-    k = ranking.k
-    batch, rows = like.shape
-    costs = like.new_empty((batch, rows, k))
-    indices = like.new_empty((batch, rows, k), dtype=torch.int64)
-    parts = triton.cdiv(rows, SQUARE.value)
-    launch.launch(
+    slots = triton.next_power_of_2(ranking.k)
+    grid = Grid(operands, _TILE if slots == 1 else _TILE_FOR_LISTS)
+    found = operands.ranges.mean.new_empty((grid.batch, grid.splits, grid.rows, slots), dtype=torch.int64)
+    grid.start(
         _pair_best,
-        programs=batch * parts,
-        **fits.common(operands, ranking.model),
-        parts=parts,
+        **fits.packed(operands, ranking.model, grid.tile),
+        **fits.model_arguments(ranking.model, grid.length),
         own=ranking.own,
-        k=k,
-        costs=costs,
-        indices=indices,
-        SLOTS=triton.next_power_of_2(k),
-        warps=8,
+        out=found,
+        SLOTS=slots,
     )
-    return indices if k == 1 else indices.gather(2, costs.argsort(dim=2, stable=True))
+    found = found.amin(1) if slots == 1 else found.transpose(1, 2).flatten(2).topk(ranking.k, largest=False).values
+    return found & 0xFFFFFFFF

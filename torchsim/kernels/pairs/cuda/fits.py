@@ -1,9 +1,10 @@
-"""Squares of the all-pairs matrix for CUDA: their products, and the fit as `kernels/toolkit/simd_fits.py` has it.
+"""The fit of a tile of pairs for CUDA, as `affine.model.Model` defines it, from the products of packed blocks.
 
-A model is the tuple (bound on |α|, c₁, c₂, noise, flat). A set of blocks is (values, means, variances), as pointers to
-one image's. A side is (mean, variance, deviation, 1 / deviation or 0), shaped to broadcast over a square.
+A model is the tuple (bound on |α|, c₁, c₂, noise, the correlation of a product of 1). A side is the moments of some
+blocks, shaped to broadcast over a tile. FIT is the fit's name, or "bounded" for an affine one with a bound.
 """
 
+import math
 from typing import Any
 
 import triton
@@ -12,184 +13,164 @@ from torch import Tensor
 from triton.language import tensor as Value
 from triton.language import tuple as Values
 
+from torchsim.kernels.pairs.cuda.products import DEVIATION, INVERSE, MEAN, Tile, moment, pack, packed_scale
 from torchsim.kernels.toolkit.fits import BlockSets, Fitting
 
-SQUARE = tl.constexpr(32)
-DEPTH = tl.constexpr(16)
-_BOUND, _C1, _C2, _NOISE, _FLAT = map(tl.constexpr, range(5))
-CENTRED, MEANS, _VARIANCES = map(tl.constexpr, range(3))
-MEAN, _VARIANCE, _DEVIATION, _INVERSE = map(tl.constexpr, range(4))
+_BOUND, _C1, _C2, _NOISE, _UNIT = map(tl.constexpr, range(5))
+_LEAST_NOISE = 5 * 2.0**-23  # Dividing by the deviations rounds too.
+_BEYOND_ALL = tl.constexpr(1 << 29)  # No GPU holds so many blocks.
 
 
 @triton.jit
-def of_image(
-    values: Value, means: Value, variances: Value, first: Value, VALUES: tl.constexpr, CHANNELS: tl.constexpr
-) -> Any:
-    """The blocks from the `first` of the batch on."""
-    return values + first * VALUES, means + first * CHANNELS, variances + first
+def side(blocks: Values, first: Value, COUNT: tl.constexpr, AXIS: tl.constexpr) -> Any:
+    """The side of COUNT blocks. What a fit does not use of it is never loaded."""
+    found = ()
+    for which in tl.static_range(MEAN + 1):
+        found = found + (moment(blocks, which, first, COUNT, AXIS),)
+    return found
 
 
 @triton.jit
-def covariances(
-    down: Value, rows: Value, row_count: Value, across: Value, columns: Value, column_count: Value, VALUES: tl.constexpr
-) -> Any:
-    """The square of covariances, in plain float32: the tensor cores would round the operands."""
-    total = tl.zeros((SQUARE, SQUARE), tl.float32)
-    for start in range(0, VALUES, DEPTH):
-        depth = start + tl.arange(0, DEPTH)
-        left = tl.load(
-            down + rows[:, None].to(tl.int64) * VALUES + depth[None],
-            (rows < row_count)[:, None] & (depth < VALUES)[None],
-            0,
-        )
-        right = tl.load(
-            across + columns[None].to(tl.int64) * VALUES + depth[:, None],
-            (columns < column_count)[None] & (depth < VALUES)[:, None],
-            0,
-        )
-        total = tl.dot(left, right, total, input_precision="ieee")
-    return total / VALUES
+def exclusion(top: Value, column_count: Value, own: Value) -> Any:
+    """What rows from `top` skip: the columns beyond a count, and those that equal their number modulo a period."""
+    period = tl.where(own > 0, own, 2 * _BEYOND_ALL)
+    return column_count, tl.where(own > 0, top % period, _BEYOND_ALL), period
 
 
 @triton.jit
-def side(blocks: Values, index: Value, count: Value, model: Values, CHANNELS: tl.constexpr) -> Any:
-    """The sides of the blocks at `index`."""
-    variance = tl.load(blocks[_VARIANCES] + index, index < count, 0)
-    deviation = tl.sqrt_rn(variance)
-    is_flat = variance <= model[_FLAT]
-    inverse = tl.where(is_flat, 0.0, tl.div_rn(1.0, tl.where(is_flat, 1.0, deviation)))
-    return tl.load(blocks[MEANS] + index * CHANNELS, index < count, 0), variance, deviation, inverse
+def skips_any(skipped: Values, left: Value, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> Any:
+    """Whether a tile has pairs that are not `counted`. Few have, and the others need no mask."""
+    count, top, period = skipped
+    return (left + COLUMNS > count) | ((left + COLUMNS - 1 + period - top) % period < ROWS + COLUMNS - 1)
 
 
 @triton.jit
-def counted(rows: Value, row_count: Value, columns: Value, column_count: Value, own: Value) -> Any:
-    """Which pairs exist, and are not of a block with itself."""
-    period = tl.maximum(own, 1)
-    return (rows < row_count) & (columns < column_count) & ((own == 0) | (rows % period != columns % period))
+def counted(skipped: Values, left: Value, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> Any:
+    """Which pairs of a tile have a column that exists, and are not of a block with itself."""
+    count, top, period = skipped
+    columns = left + tl.arange(0, COLUMNS)[None]
+    return (columns < count) & ((top + tl.arange(0, ROWS)[:, None]) % period != columns % period)
 
 
 @triton.jit
-def residual(model: Values, covariance: Value, x: Values, y: Values, FIT: tl.constexpr, SSIM: tl.constexpr) -> Any:
-    """α, the sum of the variances of x and αy, and the variance of their difference."""
-    alpha = tl.zeros_like(covariance) + 1
-    if FIT == "affine":
+def fit(model: Values, product: Value, x: Values, y: Values, FIT: tl.constexpr, SSIM: tl.constexpr) -> Any:
+    """α, the signed deviation of αy, the sum of the variances of x and αy, and the variance of their difference."""
+    projection = product * (x[DEVIATION] * model[_UNIT])  # Of x on y, and 0 for the affine fit by a flat y.
+    variance = x[DEVIATION] * x[DEVIATION]
+    if FIT == "identity" or FIT == "shift":
+        fitted = tl.broadcast_to(y[DEVIATION], product.shape)
+        alpha = tl.full(product.shape, 1, tl.float32)
+    else:
+        fitted = projection
         if SSIM:
-            size = x[_DEVIATION] * y[_INVERSE]
-            alpha = tl.where(covariance > 0, size, tl.where(covariance < 0, -size, covariance))
-        else:
-            alpha = covariance * (y[_INVERSE] * y[_INVERSE])
-        alpha = tl.where(alpha > model[_BOUND], model[_BOUND], tl.where(alpha < -model[_BOUND], -model[_BOUND], alpha))
-    energy = x[_VARIANCE] + alpha * alpha * y[_VARIANCE]
-    left = energy - 2 * (alpha * covariance)
-    return alpha, energy, tl.where(left <= model[_NOISE] * energy, 0.0, left)
+            fitted = tl.where(projection > 0, x[DEVIATION], tl.where(projection < 0, -x[DEVIATION], projection))
+        alpha = fitted * y[INVERSE]
+        if FIT == "bounded":
+            alpha, fitted = _clamp(alpha, model[_BOUND]), _clamp(fitted, model[_BOUND] * y[DEVIATION])
+    if FIT == "affine" and not SSIM:  # The energy then only says what rounding can leave of a perfect fit.
+        energy, residual = 2 * variance, variance - projection * projection
+    else:
+        energy, residual = variance + fitted * fitted, variance - fitted * (2 * projection - fitted)
+    return alpha, fitted, energy, residual
 
 
 @triton.jit
-def excess(
-    model: Values,
-    covariance: Value,
-    x: Values,
-    y: Values,
-    gap: Value,
-    level: Value,
-    slack: Value,
-    FIT: tl.constexpr,
-    SSIM: tl.constexpr,
+def _clamp(value: Value, limit: Value) -> Any:
+    return tl.minimum(tl.maximum(value, -limit, tl.PropagateNan.ALL), limit, tl.PropagateNan.ALL)
+
+
+@triton.jit
+def above_noise(model: Values, energy: Value, residual: Value) -> Any:
+    """A residual within rounding counts as 0."""
+    return tl.where(residual <= model[_NOISE] * energy, 0.0, residual)
+
+
+@triton.jit
+def means(x: Value, y: Value) -> Any:
+    """The `gap` and the `level` of one channel's means."""
+    return (x - y) * (x - y), x * x + y * y
+
+
+@triton.jit
+def cost(
+    model: Values, energy: Value, residual: Value, means: Values, slack: Value, FIT: tl.constexpr, SSIM: tl.constexpr
 ) -> Any:
-    """α and the cost beyond the `slack`. `gap` and `level` are those of `affine.model.Model.cost`."""
-    alpha, energy, value = residual(model, covariance, x, y, FIT, SSIM)
-    if FIT == "identity" and not SSIM:
-        value += gap
-    value = tl.where(value < slack, 0.0, value - slack)
+    """The mean squared error or 1 − SSIM, beyond a `slack` that may be None."""
+    value = residual + means[0] if FIT == "identity" and not SSIM else residual
+    if slack is not None:
+        value = tl.maximum(value - slack, 0.0, tl.PropagateNan.ALL)
     if SSIM:
         value /= energy + model[_C2]
         if FIT == "identity":
-            value += (1 - value) * gap / (level + model[_C1])
-    return alpha, value
+            value += (1 - value) * means[0] / (means[1] + model[_C1])
+    return value
 
 
 @triton.jit
-def cost(model: Values, covariance: Value, x: Values, y: Values, FIT: tl.constexpr, SSIM: tl.constexpr) -> Any:
-    """α, and the mean squared error or 1 − SSIM, for one channel."""
-    step = x[MEAN] - y[MEAN]
-    level = x[MEAN] * x[MEAN] + y[MEAN] * y[MEAN]
-    return excess(model, covariance, x, y, step * step, level, 0.0, FIT, SSIM)
-
-
-@triton.jit
-def score(model: Values, covariance: Value, x: Values, y: Values, FIT: tl.constexpr, SSIM: tl.constexpr) -> Any:
+def score(model: Values, product: Value, x: Values, y: Values, FIT: tl.constexpr, SSIM: tl.constexpr) -> Any:
     """The RMS error, or SSIM."""
-    _, value = cost(model, covariance, x, y, FIT, SSIM)
+    _, _, energy, residual = fit(model, product, x, y, FIT, SSIM)
+    value = cost(model, energy, above_noise(model, energy, residual), means(x[MEAN], y[MEAN]), None, FIT, SSIM)
     return 1 - value if SSIM else tl.sqrt(value)
 
 
 @triton.jit
 def _over(numerator: Value, denominator: Value) -> Any:
-    return tl.where(denominator == 0, 0.0, numerator / tl.where(denominator == 0, 1.0, denominator))
+    return numerator / tl.where(denominator == 0, float("inf"), denominator)
 
 
 @triton.jit
-def score_slopes(
+def score_backward(
     model: Values,
-    covariance: Value,
+    product: Value,
     x: Values,
     y: Values,
     value: Value,
-    upstream: Value,
+    grad_output: Value,
     FIT: tl.constexpr,
     SSIM: tl.constexpr,
 ) -> Any:
-    """From a score's `value` and gradient, the gradients of the covariance, and of x's and y's mean and variance."""
-    alpha, energy, left = residual(model, covariance, x, y, FIT, SSIM)
-    step = x[MEAN] - y[MEAN]
-    by_gap = tl.zeros_like(covariance)
-    by_level = tl.zeros_like(covariance)
+    """From a score's `value` and gradient, the gradients of the covariance, and of x's and y's (mean, variance)."""
+    alpha, fitted, energy, residual = fit(model, product, x, y, FIT, SSIM)
+    residual = above_noise(model, energy, residual)
+    gap, level = means(x[MEAN], y[MEAN])
+    grad_level = tl.zeros_like(product)
     if SSIM:
-        ratio = left / (energy + model[_C2])
-        by_ratio = -upstream
-        if FIT == "identity":
-            inverse = 1 / (x[MEAN] * x[MEAN] + y[MEAN] * y[MEAN] + model[_C1])
-            by_gap = by_ratio * (1 - ratio) * inverse
-            by_ratio = by_ratio * (1 - step * step * inverse)
-            by_level = -by_gap * step * step * inverse
-        by_residual = tl.where(left == 0, 0.0, by_ratio / (energy + model[_C2]))
-        by_energy = by_residual * (1 - ratio)
+        ratio = residual / (energy + model[_C2])
+        grad_gap = -grad_output * (1 - ratio) / (level + model[_C1])
+        grad_level = -grad_gap * gap / (level + model[_C1])
+        grad_ratio = -grad_output * (1 - gap / (level + model[_C1])) if FIT == "identity" else -grad_output
+        grad_residual = tl.where(residual == 0, 0.0, grad_ratio / (energy + model[_C2]))
+        grad_energy = grad_residual * (1 - ratio)
     else:
-        by_cost = _over(0.5 * upstream, value)
-        if FIT == "identity":
-            by_gap = by_cost
-        by_residual = tl.where(left == 0, 0.0, by_cost)
-        by_energy = by_residual
-    by_var_x, by_var_y = by_energy, alpha * alpha * by_energy
-    if FIT == "affine" and SSIM:
-        is_bound = x[_DEVIATION] * y[_INVERSE] > model[_BOUND]
-        by_log_alpha = tl.where(is_bound, 0.0, alpha * (alpha * y[_VARIANCE] * by_energy - covariance * by_residual))
-        by_var_x += _over(by_log_alpha, x[_VARIANCE])
-        by_var_y -= by_log_alpha * (y[_INVERSE] * y[_INVERSE])
-    by_mean_x, by_mean_y = 2 * (x[MEAN] * by_level + step * by_gap), 2 * (y[MEAN] * by_level - step * by_gap)
-    return -2 * alpha * by_residual, by_mean_x, by_var_x, by_mean_y, by_var_y
+        grad_gap = _over(0.5 * grad_output, value)
+        grad_residual = tl.where(residual == 0, 0.0, grad_gap)
+        grad_energy = grad_residual
+    grad_mean_x, grad_mean_y = tl.zeros_like(product), tl.zeros_like(product)
+    grad_var_x, grad_var_y = grad_energy, alpha * alpha * grad_energy
+    if FIT == "identity":
+        step = (x[MEAN] - y[MEAN]) * grad_gap
+        grad_mean_x, grad_mean_y = 2 * (x[MEAN] * grad_level + step), 2 * (y[MEAN] * grad_level - step)
+    elif SSIM and FIT != "shift":  # The α of least squares is at a minimum or a bound, and adds nothing.
+        grad_log_alpha = fitted * (fitted * grad_energy - product * (x[DEVIATION] * model[_UNIT]) * grad_residual)
+        grad_log_alpha = tl.where(x[DEVIATION] * y[INVERSE] > model[_BOUND], 0.0, grad_log_alpha)
+        grad_var_x += _over(grad_log_alpha, x[DEVIATION] * x[DEVIATION])
+        grad_var_y -= grad_log_alpha * (y[INVERSE] * y[INVERSE])
+    return -2 * alpha * grad_residual, (grad_mean_x, grad_var_x), (grad_mean_y, grad_var_y)
 
 
-def named(operands: BlockSets, prefix: str = "") -> dict[str, Tensor]:
-    """The tensors of two sets of blocks as arguments."""
-    names = "x", "mean_x", "var_x", "y", "mean_y", "var_y"
-    tensors = *operands.ranges, *operands.domains
-    return {prefix + name: tensor.contiguous() for name, tensor in zip(names, tensors, strict=True)}
+def packed(operands: BlockSets, model: Fitting, tile: Tile, names: tuple[str, str] = ("x", "y")) -> dict[str, Tensor]:
+    """The ranges and the domains as arguments."""
+    negligible = model.flat if model.fit == "affine" else 0
+    return pack(names[0], operands.ranges, tile) | pack(names[1], operands.domains, tile, model.flat, negligible)
 
 
-def common(operands: BlockSets, model: Fitting) -> dict[str, Any]:
-    """The arguments that all kernels take."""
-    _, rows, values = operands.ranges.centred.shape
+def model_arguments(model: Fitting, length: int) -> dict[str, Any]:
+    """The arguments that say how blocks of `length` values are fitted."""
+    unit = 1 / (length * packed_scale(length) ** 2)
+    numbers = min(model.max_alpha, 1e38), model.c1, model.c2, max(model.noise, _LEAST_NOISE), unit
     return {
-        **named(operands),
-        "row_count": rows,
-        "column_count": operands.domains.centred.shape[1],
-        "bound": min(float(model.max_alpha), 1e38),
-        "c1": float(model.c1),
-        "c2": float(model.c2),
-        "noise": float(model.noise),
-        "flat": float(model.flat),
-        "VALUES": values,
-        "FIT": model.fit,
+        "model": tuple(map(float, numbers)),
+        "FIT": "bounded" if model.fit == "affine" and model.max_alpha < math.inf else model.fit,
         "SSIM": model.criterion == "ssim",
     }
