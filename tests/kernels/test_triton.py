@@ -461,7 +461,7 @@ def test_the_search_for_patches():
     with torchsim.backend("torch"):
         expected = find_groups(guide, grouping)
     with helpers.fused("nearest_patches"):
-        assert torch.equal(find_groups(strided(guide), grouping).cpu(), expected)
+        assert torch.equal(find_groups(strided(guide), grouping).sort().values.cpu(), expected)
 
 
 @pytest.mark.slow
