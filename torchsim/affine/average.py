@@ -46,8 +46,8 @@ def _weighted(power: float, tile: Pairs, sharpness: Tensor, slack: Tensor, carri
 
 
 def _define(*args: Any) -> Tensor:
-    operands, (carried, sharpness, slack, matrix) = take_operands(args)
-    return Pairs.of_op(operands, matrix).map_rows(partial(_weighted, 2), sharpness, slack, shared=(carried,))
+    operands, (carried, sharpness, slack, settings) = take_operands(args)
+    return Pairs.of_op(operands, settings).map_rows(partial(_weighted, 2), sharpness, slack, shared=(carried,))
 
 
 kernel.average.define(_define)
@@ -71,8 +71,8 @@ def average(pairs: Pairs, h: Tensor, sigma: Tensor, power: float = 2, values: Bl
     def at_once(*tensors: Tensor) -> Tensor:
         ranges, (sharpness, slack, *shared) = take_blocks(tensors)
         domains, (carried,) = take_blocks(shared)
-        matrix = kernel.Matrix(pairs.model.for_kernel(), own=pairs.own)
-        return kernel.average(*ranges, *domains, carried, sharpness, slack, matrix)
+        settings = kernel.PairOptions(pairs.model.for_kernel(), own=pairs.own)
+        return kernel.average(*ranges, *domains, carried, sharpness, slack, settings)
 
     shortcut = at_once if power == 2 and not would_run_both(*pairs.tensors, carried, sharpness, slack) else None
     mapped = pairs.map_rows(partial(_weighted, power), sharpness, slack, shared=(carried,), shortcut=shortcut)

@@ -15,8 +15,8 @@ def powers(values: Tensor) -> Tensor:
 
 
 def _define(*args: Any) -> Tensor:
-    operands, other_operands, pivot, matrix = kernel.deviation_arguments(args)
-    pairs, others = Pairs.of_op(operands, matrix), Pairs.of_op(other_operands, matrix)
+    operands, other_operands, pivot, settings = kernel.deviation_arguments(args)
+    pairs, others = Pairs.of_op(operands, settings), Pairs.of_op(other_operands, settings)
 
     def alone(tile: Pairs, centre: Tensor) -> Tensor:
         return powers(tile.fill_own(tile.dense("score") - centre, 0))
@@ -39,5 +39,5 @@ def deviations(pairs: Pairs, *, pivot: Tensor | None = None, others: Pairs | Non
     """The `powers` of each pair's score, less a (B,) `pivot` and less the score of the same pair of `others`."""
     beside = [tensor.detach()[:, :0] for tensor in pairs.tensors] if others is None else others.tensors
     pivot = pairs.ranges.variance.new_zeros(pairs.shape[0]) if pivot is None else pivot
-    matrix = kernel.Matrix(pairs.model.for_kernel(), own=pairs.own)
-    return kernel.deviations(*pairs.tensors, *beside, pivot, matrix)
+    settings = kernel.PairOptions(pairs.model.for_kernel(), own=pairs.own)
+    return kernel.deviations(*pairs.tensors, *beside, pivot, settings)

@@ -46,7 +46,7 @@ class Layout:
 
     block: int
     stride: int
-    scale: int
+    domain_scale: int
     turned: bool
     wavelet: str | None
     fit: FitOptions
@@ -71,7 +71,7 @@ class Layout:
 
     def domains(self, planes: Tensor, name: str = "image") -> Tensor:
         """The (N, groups, D, values) domain blocks. Turned copies follow all the upright ones."""
-        blocks = self.cut(planes, name, self.scale).flatten(2, 3)
+        blocks = self.cut(planes, name, self.domain_scale).flatten(2, 3)
         if not self.turned:
             return blocks
         return isometries(blocks.unflatten(-1, (-1, self.block, self.block))).movedim(0, 2).flatten(4).flatten(2, 3)
@@ -84,7 +84,7 @@ class Layout:
         `itself` lets a block be fitted by itself.
         """
         ranges = self.cut(planes)
-        same = source is None and self.scale == 1
+        same = source is None and self.domain_scale == 1
         if source is not None:
             domains = self.domains(source, name="source")
         elif same and not self.turned:

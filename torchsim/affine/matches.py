@@ -23,9 +23,9 @@ class Matches(NamedTuple):
 
 
 def _define(*args: Any) -> Tensor:
-    operands, (ranking,) = take_operands(args)
-    pairs = Pairs.of_op(operands, ranking)
-    return pairs.map_rows(lambda tile: tile.fill_own(-tile.costs()[1], -math.inf).topk(ranking.k).indices)
+    operands, (settings,) = take_operands(args)
+    pairs = Pairs.of_op(operands, settings)
+    return pairs.map_rows(lambda tile: tile.fill_own(-tile.costs()[1], -math.inf).topk(settings.k).indices)
 
 
 kernel.best.define(_define)
@@ -37,7 +37,7 @@ def best_index(pairs: Pairs, k: int) -> Tensor:
     if k > pairs.choices:
         raise ValueError(f"k is {k}, but each range block has only {pairs.choices} domain blocks to choose from")
     pairs = pairs.holding(*[tensor.detach() for tensor in pairs.tensors])
-    return kernel.best(*pairs.tensors, kernel.Ranking(pairs.model.for_kernel(), own=pairs.own, k=k))
+    return kernel.best(*pairs.tensors, kernel.BestOptions(pairs.model.for_kernel(), own=pairs.own, k=k))
 
 
 def _refit(tile: Pairs, index: Tensor) -> Tensor:

@@ -156,7 +156,7 @@ def block_deviation(
     mean = values.mean(1)
     counter = make_bins(bins, limits, (0, 1))
     variance = (values - mean[:, None]).square().mean(1)
-    return counter.distribution(mean, variance, counter.tally(values)).reshaped(_lead(images))
+    return counter.distribution(mean, variance, counter.histogram(values)).reshaped(_lead(images))
 
 
 def self_similarity_distance(

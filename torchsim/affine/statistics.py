@@ -50,7 +50,7 @@ class Bins(NamedTuple):
     low: float
     high: float
 
-    def tally(self, values: Tensor) -> Tensor:
+    def histogram(self, values: Tensor) -> Tensor:
         """The counts of (B, ...) values. NaN is not counted."""
         position = (values.detach().flatten(1) - self.low) * (self.size / (self.high - self.low))
         index = position.clamp(0, self.size - 1).nan_to_num(self.size).long()
@@ -75,20 +75,22 @@ def make_bins(bins: int, limits: tuple[float, float] | None, default: tuple[floa
 
 
 def _define(*args: Any) -> tuple[Tensor, Tensor]:
-    (ranges, domains), (pivot, tally) = take_operands(args)
-    start, stop = tally.start, tally.stop
+    (ranges, domains), (pivot, settings) = take_operands(args)
+    start, stop = settings.start, settings.stop
     rows = ranges.variance.shape[1]
 
     def part(blocks: Blocks, first: int, last: int) -> Blocks:
         return Blocks(*[tensor[:, first:last] for tensor in blocks])
 
     def count(some: Pairs) -> tuple[Tensor, Tensor]:
-        work = _Census(some, tally.quantity, Bins(tally.bins, tally.low, tally.high), progress=None, pivot=pivot)
+        work = _Accumulator(
+            some, settings.quantity, Bins(settings.bins, settings.low, settings.high), progress=None, pivot=pivot
+        )
         return some.map_rows(partial(work.tile, count=True), summed=True), work.counts
 
-    model = model_from_kernel(tally.model)
-    if not tally.mirrored:
-        return count(Pairs(model, part(ranges, start, stop), domains, own=tally.own, start=start))
+    model = model_from_kernel(settings.model)
+    if not settings.mirrored:
+        return count(Pairs(model, part(ranges, start, stop), domains, own=settings.own, start=start))
     sums, counts = count(Pairs(model, part(ranges, start, stop), part(domains, start, rows), own=rows - start))
     if stop == rows:
         return sums, counts
@@ -99,7 +101,7 @@ def _define(*args: Any) -> tuple[Tensor, Tensor]:
 kernel.statistics.define(_define)
 
 
-class _Census:
+class _Accumulator:
     """Sums of v − pivot and of its square over pairs, with the histogram counted on the way."""
 
     def __init__(
@@ -128,12 +130,12 @@ class _Census:
     def tile(self, tile: Pairs, count: bool = False) -> Tensor:
         values = tile.dense(self.of)
         if count:
-            self.counts = self.counts + self.bins.tally(tile.fill_own(values, torch.nan))
+            self.counts = self.counts + self.bins.histogram(tile.fill_own(values, torch.nan))
         return powers(tile.fill_own(values - self.pivot[:, None, None], 0))
 
     def counted(self, *tensors: Tensor) -> Tensor:
         _, rows, columns = self.pairs.shape
-        whole = kernel.Tally(
+        whole = kernel.StatisticsOptions(
             self.pairs.model.for_kernel(),
             own=self.pairs.own,
             mirrored=self.pairs.own == columns and self.pairs.ranges is self.pairs.domains,
@@ -145,8 +147,8 @@ class _Census:
             high=self.bins.high,
         )
         sums = []
-        for tally, done in kernel.in_parts(BlockSets(self.pairs.ranges, self.pairs.domains), whole):
-            part, counts = kernel.statistics(*tensors, self.pivot, tally)
+        for settings, done in kernel.in_parts(BlockSets(self.pairs.ranges, self.pairs.domains), whole):
+            part, counts = kernel.statistics(*tensors, self.pivot, settings)
             sums.append(part)
             self.counts = self.counts + counts
             self.progress(done, rows)
@@ -163,7 +165,7 @@ class _Census:
             j = j // (own - 1) * own + (i + 1 + j % (own - 1)) % own
         values = self.at(i.to(self.pivot.device), j.to(self.pivot.device), *tensors)
         if count:
-            self.counts = self.counts + self.bins.tally(values)
+            self.counts = self.counts + self.bins.histogram(values)
             self.progress(start + size, samples)
         return powers(values - self.pivot[:, None])
 
@@ -190,7 +192,7 @@ def distribution_over(
     check_choice("of", of, kernel.QUANTITIES)
     of_scores = (0, 1) if pairs.model.criterion == "rmse" else (-1, 1)
     usual = of_scores if of == "score" else (-2, 2)
-    work = _Census(pairs, of, make_bins(bins, limits, usual), progress)
+    work = _Accumulator(pairs, of, make_bins(bins, limits, usual), progress)
     if samples is not None:
         sums = work.sampled(check_integer("samples", samples), check_integer("seed", seed, 0))
     elif of == "score" and needs_gradient(*pairs.tensors):

@@ -9,7 +9,7 @@ from torchsim import psnr
 from torchsim.cli.output import progress
 from torchsim.cli.reading_options import add_reading_options, reading_of
 from torchsim.codecs import fractal, mtc
-from torchsim.codecs.mtc.search import JUDGES
+from torchsim.codecs.mtc.search import METRICS
 from torchsim.core.colour import grey
 from torchsim.core.files import add_inputs, atomic_write, check_destination
 from torchsim.io.notes import Notes
@@ -27,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bpp", type=float, help="in place of --quality: the most bits a pixel")
     parser.add_argument("--block", type=int, help="for fractal, in place of both: one side for all blocks (default: 8)")
     parser.add_argument("--criterion", choices=["rmse", "ssim"], help="for fractal: what each block's fit optimises")
-    parser.add_argument("--metric", choices=[*JUDGES, "none"], help="for mtc: what judges a match (default: lri_plus)")
+    parser.add_argument("--metric", choices=[*METRICS, "none"], help="for mtc: what judges a match (default: lri_plus)")
     parser.add_argument("--plot", metavar="OUT.png", help="draw how each block was coded")
     add_reading_options(parser)
 

@@ -21,7 +21,7 @@ from torchsim.denoise.noise_model import NoiseModel, photons_of
 from torchsim.denoise.photons import Photons
 from torchsim.denoise.strength import Level, as_plane, even_noise, noise_plane
 from torchsim.denoise.windowed import filter_once
-from torchsim.kernels.nl_means.ops import Neighbourhood
+from torchsim.kernels.nl_means.ops import NLMeansOptions
 
 
 def _odd(name: str, value: int) -> int:
@@ -30,7 +30,7 @@ def _odd(name: str, value: int) -> int:
     return int(value)
 
 
-def _usual_h(sigma: Tensor, settings: Neighbourhood, channels: int) -> Tensor:
+def _usual_h(sigma: Tensor, settings: NLMeansOptions, channels: int) -> Tensor:
     """The h that suits photographs, fitted on crops of those that scikit-image and PyWavelets ship."""
     if settings.model.criterion == "ssim":
         return torch.full_like(sigma, 0.25)
@@ -85,7 +85,7 @@ def _levels(
 
 
 def _filter_twice(
-    unit: Tensor, guides: Tensor | None, gain: Tensor, spread: Tensor, levels: _Levels, settings: Neighbourhood
+    unit: Tensor, guides: Tensor | None, gain: Tensor, spread: Tensor, levels: _Levels, settings: NLMeansOptions
 ) -> Tensor:
     def first_pass(_: int, x: Tensor, h: Tensor, sigma: Tensor, *guide: Tensor) -> Tensor:
         return filter_once(x, guide[0] if guide else None, h, sigma, settings)
@@ -94,7 +94,7 @@ def _filter_twice(
     tensors = [unit, gain * spread, levels.slack, *([] if guides is None else [guides])]
     result = tiled(first_pass, length=1, step=1, shared=tensors)
     plain = make_model({"fit": "identity"}, 9, unit.dtype).for_kernel()
-    light = Neighbourhood(plain, patch=3, search=min(settings.search, 9), spread=True)
+    light = NLMeansOptions(plain, patch=3, search=min(settings.search, 9), spread=True)
     light_h = gain * levels.noise * (0.08 + 0.6 * levels.noise)
     return filter_once(result, guide=None, h=light_h, sigma=torch.zeros_like(levels.noise), settings=light)
 
@@ -152,7 +152,7 @@ def nl_means(
     reach = 2 * max(unit.shape[2:]) - 1 if search is None else _odd("search", search)
     check_choice("aggregate", aggregate, ("patch", "pixel"))
     model = make_model({"fit": fit, "criterion": criterion}, side**2, unit.dtype, channels)
-    settings = Neighbourhood(model.for_kernel(), patch=side, search=reach, spread=aggregate == "patch")
+    settings = NLMeansOptions(model.for_kernel(), patch=side, search=reach, spread=aggregate == "patch")
     gain = as_plane("strength", strength, unit)
     polish = h is None if polish is None else polish
     gaps = find_gaps(unit) if guides is None else None  # A guide may have edges in a flat area.

@@ -7,7 +7,7 @@ from torchsim.affine.average import LEAST_H
 from torchsim.core.tiling import needs_gradient
 from torchsim.core.tracing import fixed
 from torchsim.denoise.sums import spread_boxes, sum_boxes
-from torchsim.kernels.nl_means.ops import Inputs, Neighbourhood, nl_sums, plain_nl_means
+from torchsim.kernels.nl_means.ops import Inputs, NLMeansOptions, nl_sums, plain_nl_means
 from torchsim.transforms.borders import pad
 
 _MOST_PLAIN_CHANNELS = 4
@@ -22,7 +22,7 @@ def _variances(padded: Tensor, patch: int) -> Tensor:
 
 
 def _filter(
-    image: Tensor, sharpness: Tensor, slack: Tensor, settings: Neighbourhood, guide: Tensor | None = None
+    image: Tensor, sharpness: Tensor, slack: Tensor, settings: NLMeansOptions, guide: Tensor | None = None
 ) -> Tensor:
     model, patch, _, spread = settings
     batch, channels, height, width = image.shape
@@ -75,7 +75,7 @@ def _filter(
 plain_nl_means.define(_filter)
 
 
-def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, settings: Neighbourhood) -> Tensor:
+def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, settings: NLMeansOptions) -> Tensor:
     """Average (N, C, H, W) `image` with weights from `guide` or itself. `h` and `sigma` broadcast to (N, 1, H, W)."""
     model, patch, _, spread = settings
     sharpness, slack = h.clamp_min(fixed(LEAST_H)) ** -2, 2 * sigma.square()

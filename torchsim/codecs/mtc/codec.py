@@ -16,7 +16,7 @@ from torch import Tensor
 from torchsim.codecs import planes as colour
 from torchsim.codecs.mtc import baseline
 from torchsim.codecs.mtc.matches import blend, paste
-from torchsim.codecs.mtc.search import JUDGES, SMOOTH, Search
+from torchsim.codecs.mtc.search import METRICS, SMOOTH, Search
 from torchsim.codecs.rate import Progress, at_rate, check_quality
 from torchsim.codecs.stream import Reader, padded_pixels, require, write_stream
 from torchsim.core.checks import check_choice, times
@@ -192,7 +192,7 @@ def encode(
     """
     check_quality(quality, bpp)
     if metric is not None:
-        check_choice("metric", metric, JUDGES)
+        check_choice("metric", metric, METRICS)
     pixels = colour.to_bytes(image, data_range)
     padded_pixels(pixels.shape[1], pixels.shape[2], multiple=32)
     if bpp is None:

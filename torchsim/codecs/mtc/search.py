@@ -27,7 +27,7 @@ _BITS_A_MATCH = 14
 _WORTH_OF_A_BIT = 0.001  # In distortion, for a block of 32×32 at the middle quality.
 
 
-class _Judge(NamedTuple):
+class _Distortion(NamedTuple):
     """A metric's options and least side. Distortion is `scale` · its score + `error_weight` · ln(squared error)."""
 
     options: dict[str, Any]
@@ -36,10 +36,10 @@ class _Judge(NamedTuple):
     least_side: int = 16
 
 
-JUDGES = {
-    "lri_plus": _Judge({"variant": "b", "log": True}, scale=0.5, error_weight=4),
-    "stsim2": _Judge({}, scale=-40),
-    "texture_distance": _Judge({"colour": False}, scale=1, least_side=17),
+METRICS = {
+    "lri_plus": _Distortion({"variant": "b", "log": True}, scale=0.5, error_weight=4),
+    "stsim2": _Distortion({}, scale=-40),
+    "texture_distance": _Distortion({"colour": False}, scale=1, least_side=17),
 }
 
 
@@ -87,7 +87,7 @@ class _Finalists(NamedTuple):
 
 
 class Search(NamedTuple):
-    """A residual plane, the same as decoded so far with the baseline below, the judge, and the DCT's coarseness."""
+    """A residual plane, the same as decoded so far with the baseline below, the metric, and the DCT's coarseness."""
 
     original: np.ndarray
     decoded: np.ndarray
@@ -127,22 +127,22 @@ class Search(NamedTuple):
 
     def _added_distortion(self, finalists: _Finalists, allowed: np.ndarray) -> np.ndarray:
         """Stage 3: how much less like its block each `allowed` candidate is than the baseline's version is."""
-        judge = JUDGES[self.metric]
+        distortion = METRICS[self.metric]
         owners = np.nonzero(allowed)[0]
         used, among_used = np.unique(owners, return_inverse=True)
         blocks = np.concatenate([finalists.targets[used], finalists.baselines[used], finalists.candidates[allowed]])
-        margin = int(blocks.shape[-1] < judge.least_side)
+        margin = int(blocks.shape[-1] < distortion.least_side)
         padded = np.pad(blocks, [(0, 0), (margin, margin), (margin, margin)], "reflect")
         planes = torch.from_numpy(padded).float() / 255 + 0.5
 
-        descriptor = describe(self.metric, 1, judge.options)
+        descriptor = describe(self.metric, 1, distortion.options)
         vectors = descriptor.extract(planes[:, None] if descriptor.colour else planes)
         wanted, plain, found = vectors.split([len(used), len(used), len(owners)])
         change = descriptor.compare(found, wanted[among_used]) - descriptor.compare(plain, wanted)[among_used]
 
         growth = (finalists.errors[allowed] + 8) / (finalists.baseline_errors[owners] + 8)
-        weight = judge.error_weight * np.where(finalists.is_texture[owners], 0.25, 1)
-        return judge.scale * change.nan_to_num().numpy() + weight * np.log(growth)
+        weight = distortion.error_weight * np.where(finalists.is_texture[owners], 0.25, 1)
+        return distortion.scale * change.nan_to_num().numpy() + weight * np.log(growth)
 
     def find(self, top: int, corners: np.ndarray, side: int, levels: np.ndarray) -> np.ndarray:
         """The matches from above `top` that pay, for blocks at (count, 2) `corners` with so many DCT `levels`."""

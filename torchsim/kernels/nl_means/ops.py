@@ -41,7 +41,7 @@ class Inputs(NamedTuple):
     sides: Tensor
 
 
-class Neighbourhood(NamedTuple):
+class NLMeansOptions(NamedTuple):
     """The fit, the widths of patch and window, and how to aggregate."""
 
     model: Fitting
@@ -62,7 +62,7 @@ def _variant(*args: Any) -> tuple[Any, ...]:
 
 
 def _sample(
-    values: Tensor, guide: Tensor, means: Tensor, guide_means: Tensor, sides: Tensor, settings: Neighbourhood
+    values: Tensor, guide: Tensor, means: Tensor, guide_means: Tensor, sides: Tensor, settings: NLMeansOptions
 ) -> tuple[Any, ...]:
     """Inputs that hold together, so that the weights are neither all 0 nor all 1."""
     patch = settings.patch
@@ -86,11 +86,11 @@ def _example(dtype: torch.dtype) -> tuple[Any, ...]:
         means=values,
         guide_means=guide,
         sides=sides,
-        settings=Neighbourhood(EXAMPLE_FITTING, patch=3, search=3, spread=True),
+        settings=NLMeansOptions(EXAMPLE_FITTING, patch=3, search=3, spread=True),
     )
 
 
-def _sample_plain(image: Tensor, sharpness: Tensor, slack: Tensor, settings: Neighbourhood) -> tuple[Any, ...]:
+def _sample_plain(image: Tensor, sharpness: Tensor, slack: Tensor, settings: NLMeansOptions) -> tuple[Any, ...]:
     planes = 9 * noise_like(sharpness, (1, 1, 5, 37), seed=1), noise_like(slack, (1, 1, 1, 1), seed=2) / 9
     return noise_like(image, (1, image.shape[1], 5, 37), seed=0), *planes, settings._replace(search=3)
 
@@ -104,7 +104,7 @@ nl_sums = DifferentiableOperation(
     "nl_sums",
     title="non-local means",
     tensors=Inputs._fields,
-    settings=Neighbourhood,
+    settings=NLMeansOptions,
     shape=empty_result,
     cpu=Numba("nl_means.cpu.sums.nl_sums", large=2**23, example=_example),
     cuda=Triton("nl_means.cuda.sums.nl_sums", variant=_variant, sample=_sample, limit=_beyond_triton),
@@ -114,7 +114,7 @@ plain_nl_means = Operation(
     title="non-local means",
     arguments="Tensor image, Tensor sharpness, Tensor slack",
     returns="Tensor",
-    settings=Neighbourhood,
+    settings=NLMeansOptions,
     shape=lambda image, *_: image.new_empty(image.shape),
     cuda=Triton(
         "nl_means.cuda.plain.plain_nl_means",

@@ -39,14 +39,14 @@ _MOST_VALUES_ON_TRITON = 256
 _BLOCKS = ("x", "mean_x", "var_x", "y", "mean_y", "var_y")
 
 
-class Matrix(NamedTuple):
+class PairOptions(NamedTuple):
     """The settings of `average` and `deviations`."""
 
     model: Fitting
     own: int
 
 
-class Ranking(NamedTuple):
+class BestOptions(NamedTuple):
     """The settings of `best`."""
 
     model: Fitting
@@ -54,7 +54,7 @@ class Ranking(NamedTuple):
     k: int
 
 
-class Tally(NamedTuple):
+class StatisticsOptions(NamedTuple):
     """The settings of `statistics`, which covers the ranges from `start`, to `stop`. See `in_parts`.
 
     Attributes:
@@ -73,7 +73,7 @@ class Tally(NamedTuple):
     high: float
 
 
-def deviation_arguments(args: Sequence[Any]) -> tuple[BlockSets, BlockSets, Tensor, Matrix]:
+def deviation_arguments(args: Sequence[Any]) -> tuple[BlockSets, BlockSets, Tensor, PairOptions]:
     """The flat arguments of `deviations` as its two matrices, the pivot and the settings."""
     operands, rest = take_operands(args)
     others, (pivot, matrix) = take_operands(rest)
@@ -107,17 +107,17 @@ def _sample_pairs(like: BlockSets, seed: int = 0, domains: int = 37) -> list[Ten
 
 
 def _sample_statistics(*args: Any) -> tuple[Any, ...]:
-    operands, (pivot, tally) = take_operands(args)
+    operands, (pivot, settings) = take_operands(args)
     # These limits put no edge of a bin on a value that all pairs share.
-    small = tally._replace(own=5, mirrored=False, start=0, stop=5, low=-0.4321, high=1.2345)
+    small = settings._replace(own=5, mirrored=False, start=0, stop=5, low=-0.4321, high=1.2345)
     return *_sample_pairs(operands), noise_like(pivot, (1,), seed=4), small
 
 
 def _sample_best(*args: Any) -> tuple[Any, ...]:
-    operands, (ranking,) = take_operands(args)
+    operands, (settings,) = take_operands(args)
     # A bound on α could make all fits tie.
-    small = ranking._replace(own=5, model=ranking.model._replace(max_alpha=max(ranking.model.max_alpha, 4.0)))
-    return *_sample_pairs(operands, domains=37 + ranking.k), small
+    small = settings._replace(own=5, model=settings.model._replace(max_alpha=max(settings.model.max_alpha, 4.0)))
+    return *_sample_pairs(operands, domains=37 + settings.k), small
 
 
 def _sample_average(*args: Any) -> tuple[Any, ...]:
@@ -133,13 +133,13 @@ def _sample_deviations(*args: Any) -> tuple[Any, ...]:
 
 
 def _empty_statistics(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    *_, tally = rest
-    return x.new_empty((x.shape[0], 2)), x.new_empty((x.shape[0], tally.bins), dtype=torch.int64)
+    *_, settings = rest
+    return x.new_empty((x.shape[0], 2)), x.new_empty((x.shape[0], settings.bins), dtype=torch.int64)
 
 
 def _empty_best(x: Tensor, *rest: Any) -> Tensor:
-    *_, ranking = rest
-    return x.new_empty((*x.shape[:2], ranking.k), dtype=torch.int64)
+    *_, settings = rest
+    return x.new_empty((*x.shape[:2], settings.k), dtype=torch.int64)
 
 
 def _example_operands(dtype: torch.dtype) -> list[Tensor]:
@@ -149,21 +149,23 @@ def _example_operands(dtype: torch.dtype) -> list[Tensor]:
 
 
 def _example_statistics(dtype: torch.dtype) -> tuple[Any, ...]:
-    tally = Tally(EXAMPLE_FITTING, own=0, mirrored=False, start=0, stop=0, quantity="score", bins=7, low=0.0, high=1.0)
-    return _sample_statistics(*_example_operands(dtype), of_type(dtype), tally)
+    settings = StatisticsOptions(
+        EXAMPLE_FITTING, own=0, mirrored=False, start=0, stop=0, quantity="score", bins=7, low=0.0, high=1.0
+    )
+    return _sample_statistics(*_example_operands(dtype), of_type(dtype), settings)
 
 
 def _example_best(dtype: torch.dtype) -> tuple[Any, ...]:
-    return _sample_best(*_example_operands(dtype), Ranking(EXAMPLE_FITTING, own=0, k=2))
+    return _sample_best(*_example_operands(dtype), BestOptions(EXAMPLE_FITTING, own=0, k=2))
 
 
 def _example_average(dtype: torch.dtype) -> tuple[Any, ...]:
     operands = _example_operands(dtype)
-    return _sample_average(*operands, operands[0], of_type(dtype), of_type(dtype), Matrix(EXAMPLE_FITTING, own=0))
+    return _sample_average(*operands, operands[0], of_type(dtype), of_type(dtype), PairOptions(EXAMPLE_FITTING, own=0))
 
 
 def _example_deviations(dtype: torch.dtype) -> tuple[Any, ...]:
-    return _sample_deviations(*_example_operands(dtype) * 2, of_type(dtype), Matrix(EXAMPLE_FITTING, own=0))
+    return _sample_deviations(*_example_operands(dtype) * 2, of_type(dtype), PairOptions(EXAMPLE_FITTING, own=0))
 
 
 def _over(count: int, most: int, what: str) -> str | None:
@@ -184,7 +186,7 @@ statistics = Operation(
     title="all-pairs statistics",
     arguments=_arguments("pivot"),
     returns="(Tensor, Tensor)",
-    settings=Tally,
+    settings=StatisticsOptions,
     shape=_empty_statistics,
     cpu=Numba("pairs.cpu.counts.statistics", large=2**20, example=_example_statistics),
     cuda=Triton(
@@ -199,7 +201,7 @@ best = Operation(
     title="best matches",
     arguments=_arguments(),
     returns="Tensor",
-    settings=Ranking,
+    settings=BestOptions,
     shape=_empty_best,
     limit=lambda *args: _over(args[-1].k, _MOST_BEST, "k"),
     cpu=Numba("pairs.cpu.counts.best", large=2**20, example=_example_best),
@@ -215,7 +217,7 @@ average = Operation(
     title="all-pairs average",
     arguments=_arguments("carried", "sharpness", "slack"),
     returns="Tensor",
-    settings=Matrix,
+    settings=PairOptions,
     shape=lambda x, mean_x, var_x, y, mean_y, var_y, carried, *_: x.new_empty((*x.shape[:2], carried.shape[2])),
     cpu=Numba("pairs.cpu.sums.average", large=2**20, example=_example_average),
     cuda=Triton(
@@ -227,7 +229,7 @@ deviations = DifferentiableOperation(
     "pair_deviations",
     title="all-pairs deviations",
     tensors=[*_BLOCKS, *(f"other_{name}" for name in _BLOCKS), "pivot"],
-    settings=Matrix,
+    settings=PairOptions,
     shape=lambda x, *_: x.new_empty((x.shape[0], 2)),
     cpu=Numba("pairs.cpu.sums.deviations", large=2**20, example=_example_deviations),
     cuda=Triton("pairs.cuda.sums.deviations", variant=_variant, sample=_sample_deviations, limit=_too_long_for_triton),
@@ -235,7 +237,7 @@ deviations = DifferentiableOperation(
 )
 
 
-def in_parts(operands: BlockSets, whole: Tally) -> Iterator[tuple[Tally, int]]:
+def in_parts(operands: BlockSets, whole: StatisticsOptions) -> Iterator[tuple[StatisticsOptions, int]]:
     """The calls of `statistics` that cover all ranges, each with how many ranges' worth of work is then done."""
     batch, rows = operands.ranges.variance.shape
     columns = operands.domains.variance.shape[1]
@@ -249,24 +251,26 @@ def in_parts(operands: BlockSets, whole: Tally) -> Iterator[tuple[Tally, int]]:
         yield whole._replace(mirrored=mirrored, start=start, stop=stop), done
 
 
-def deviation_gradients(pull: Callable[..., Sequence[Tensor]], upstream: Tensor, args: Sequence[Any]) -> list[Tensor]:
+def deviation_gradients(
+    backward: Callable[..., Sequence[Tensor]], grad_output: Tensor, args: Sequence[Any]
+) -> list[Tensor]:
     """The gradients of `deviations` that its backward op asks for, from a kernel for one side of one matrix.
 
-    `pull(matrix, operands, others, slopes, of_domains)` gives the three gradients of the ranges or the domains in
-    `operands`, where the gradient of a score is slopes[:, 0] + slopes[:, 1] · (score − other score).
+    `backward(matrix, operands, others, coefficients, of_domains)` gives the three gradients of the ranges or the
+    domains in `operands`, where that of a score is coefficients[:, 0] + coefficients[:, 1] · (score − other score).
     """
     *tensors, needed, settings = args
     first, second, pivot, matrix = deviation_arguments([*tensors, settings])
     needs_first, needs_second, needs_pivot, _ = deviation_arguments([*needed, settings])
-    gain = 2 * upstream[:, 1]
-    offset = upstream[:, 0] - gain * pivot
+    gain = 2 * grad_output[:, 1]
+    offset = grad_output[:, 0] - gain * pivot
 
     def of_matrix(operands: BlockSets, others: BlockSets, needs: Any, sign: int) -> list[Tensor]:
         found = []
         for wanted, of_domains in ((needs.ranges, False), (needs.domains, True)):
             if any(wanted):
-                slopes = torch.stack([sign * offset, gain], 1)
-                found += only_needed(pull(matrix, operands, others, slopes, of_domains), wanted)
+                coefficients = torch.stack([sign * offset, gain], 1)
+                found += only_needed(backward(matrix, operands, others, coefficients, of_domains), wanted)
         return found
 
     gradients = of_matrix(first, second, needs_first, sign=1) + of_matrix(second, first, needs_second, sign=-1)

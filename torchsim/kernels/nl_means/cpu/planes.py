@@ -57,15 +57,21 @@ def sum_squared_gaps(a: PlaneCursor, b: PlaneCursor, rows: int, columns: int, ou
 
 
 @stage
-def push_gaps(
-    a: PlaneCursor, b: PlaneCursor, slopes: PlaneCursor, rows: int, columns: int, to_a: PlaneCursor, to_b: PlaneCursor
+def sum_squared_gaps_backward(
+    a: PlaneCursor,
+    b: PlaneCursor,
+    grad_output: PlaneCursor,
+    rows: int,
+    columns: int,
+    grad_a: PlaneCursor,
+    grad_b: PlaneCursor,
 ) -> None:
-    """The adjoint of `sum_squared_gaps`. `to_a` and `to_b` may overlap, so each has a loop of its own."""
+    """The adjoint of `sum_squared_gaps`. `grad_a` and `grad_b` may overlap, so each has a loop of its own."""
     for channel in range(a.channels):
         for row in range(rows):
             first, second = row_of(a, channel, row), row_of(b, channel, row)
-            slope = row_of(slopes, 0, row)
-            for out, factor in ((row_of(to_a, channel, row), 2.0), (row_of(to_b, channel, row), -2.0)):
+            slope = row_of(grad_output, 0, row)
+            for out, factor in ((row_of(grad_a, channel, row), 2.0), (row_of(grad_b, channel, row), -2.0)):
                 for x in range(0, columns, lanes(out)):
                     gap = load_first(first + x, columns - x) - load_first(second + x, columns - x)
                     add_first(out + x, factor * gap * load(slope + x), columns - x)

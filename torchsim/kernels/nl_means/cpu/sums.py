@@ -18,14 +18,14 @@ from torchsim.kernels.nl_means.cpu.planes import (
     add_products,
     moved,
     planes_at,
-    push_gaps,
     some,
     spread_boxes,
     sum_boxes,
     sum_squared_gaps,
+    sum_squared_gaps_backward,
 )
-from torchsim.kernels.nl_means.cpu.weights import End, Rule, derive, weigh
-from torchsim.kernels.nl_means.ops import SHARPNESS, SLACK, VARIANCE, Inputs, Neighbourhood, empty_result
+from torchsim.kernels.nl_means.cpu.weights import Endpoint, Weighting, weigh, weigh_backward
+from torchsim.kernels.nl_means.ops import SHARPNESS, SLACK, VARIANCE, Inputs, NLMeansOptions, empty_result
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.jit import inline, kernel, stage
 from torchsim.kernels.toolkit.simd import Pointer, claim, fill, start_of
@@ -77,10 +77,10 @@ def _scratch(memory: Pointer, plan: _Plan, index: int) -> PlaneCursor:
 
 
 @inline
-def _offsets(plan: _Plan, rule: Rule) -> range:
+def _offsets(plan: _Plan, weighting: Weighting) -> range:
     """The offsets in reading order. The second half mirrors the first."""
     count = (2 * plan.reach_down + 1) * (2 * plan.reach_across + 1)
-    return range(count // 2 if rule.mirrored else count)
+    return range(count // 2 if weighting.mirrored else count)
 
 
 @stage
@@ -111,7 +111,7 @@ def _compare(
 
 
 @stage
-def _deposit(
+def _add_weighted(
     plan: _Plan,
     memory: Pointer,
     scaled: PlaneCursor,
@@ -134,28 +134,39 @@ def _deposit(
 
 
 @stage
-def _collect(
-    plan: _Plan, memory: Pointer, upstream: PlaneCursor, source: _Tensors, rows: int, columns: int, scaled: PlaneCursor
+def _weight_gradient(
+    plan: _Plan,
+    memory: Pointer,
+    grad_output: PlaneCursor,
+    source: _Tensors,
+    rows: int,
+    columns: int,
+    scaled: PlaneCursor,
 ) -> None:
     """The gradient of the weights that `source` was summed with."""
     count = source.values.channels
     inset, extra = (0, plan.patch - 1) if plan.spread and count else (plan.patch // 2, 0)
     fill(scaled.corner, (rows + extra) * plan.pitch, 0.0)
     add_products(
-        moved(upstream, inset, inset), moved(source.values, inset, inset), count, rows + extra, columns + extra, scaled
+        moved(grad_output, inset, inset),
+        moved(source.values, inset, inset),
+        count,
+        rows + extra,
+        columns + extra,
+        scaled,
     )
     if extra:
         sum_boxes(scaled, rows, plan.patch, _scratch(memory, plan, _SPARE), scaled)
-    add_products(some(upstream, count + 1, 1), source.means, source.means.channels, rows, columns, scaled)
+    add_products(some(grad_output, count + 1, 1), source.means, source.means.channels, rows, columns, scaled)
 
 
 @kernel
-def _sweep(
+def _sum_tiles(
     counter: np.ndarray,
     memory: np.ndarray,
     tiles: np.ndarray,
     plan: _Plan,
-    rule: Rule,
+    weighting: Weighting,
     inputs: tuple[np.ndarray, ...],
     sums: np.ndarray,
     grads: tuple[np.ndarray, ...],
@@ -172,7 +183,7 @@ def _sweep(
         if job >= len(tiles):
             return
         image = tiles[job, 0]
-        for offset in _offsets(plan, rule):
+        for offset in _offsets(plan, weighting):
             down, across, row, column, rows, columns = _overlap(plan, tiles[job, 1], tiles[job, 2], offset)
             if rows <= 0 or columns <= 0:
                 continue
@@ -180,40 +191,54 @@ def _sweep(
             other = _at(inputs, image, row + down, column + across)
             here = planes_at(sums, image, row, column)
             there = planes_at(sums, image, row + down, column + across)
-            near = End(own.sides, some(here, count, 1), _scratch(start, plan, _NEAR))
-            far = End(other.sides, some(there, count, 1), _scratch(start, plan, _FAR))
+            near = Endpoint(own.sides, some(here, count, 1), _scratch(start, plan, _NEAR))
+            far = Endpoint(other.sides, some(there, count, 1), _scratch(start, plan, _FAR))
             _compare(own, other, rows, columns, plan.patch, distances, gaps, spare)
             if not backward:
-                weigh(rule, distances, gaps, near, far, rows, columns)
-                for turn in range(1 + rule.mirrored):
+                weigh(weighting, distances, gaps, near, far, rows, columns)
+                for turn in range(1 + weighting.mirrored):
                     scaled, source, out = (far.scaled, own, there) if turn else (near.scaled, other, here)
                     add_products(scaled, source.means, source.means.channels, rows, columns, some(out, count + 1, 1))
-                    _deposit(plan, start, scaled, source.values, count, rows, columns, out)
+                    _add_weighted(plan, start, scaled, source.values, count, rows, columns, out)
                 continue
-            to_own = _at(grads, image, row, column)
-            to_other = _at(grads, image, row + down, column + across)
-            _collect(plan, start, here, other, rows, columns, near.scaled)
-            if rule.mirrored:
-                _collect(plan, start, there, own, rows, columns, far.scaled)
-            derive(rule, distances, gaps, near, far, rows, columns, to_own.sides, to_other.sides)
-            for turn in range(1 + rule.mirrored):
-                scaled, upstream, to = (far.scaled, there, to_own) if turn else (near.scaled, here, to_other)
-                add_products(scaled, some(upstream, count + 1, 1), to.means.channels, rows, columns, to.means)
-                _deposit(plan, start, scaled, upstream, to.values.channels, rows, columns, to.values)
-            if to_own.guide_means.channels:
-                push_gaps(
-                    own.guide_means, other.guide_means, gaps, rows, columns, to_own.guide_means, to_other.guide_means
+            grad_own = _at(grads, image, row, column)
+            grad_other = _at(grads, image, row + down, column + across)
+            _weight_gradient(plan, start, here, other, rows, columns, near.scaled)
+            if weighting.mirrored:
+                _weight_gradient(plan, start, there, own, rows, columns, far.scaled)
+            weigh_backward(weighting, distances, gaps, near, far, rows, columns, grad_own.sides, grad_other.sides)
+            for turn in range(1 + weighting.mirrored):
+                scaled, grad_output, grad_input = (
+                    (far.scaled, there, grad_own) if turn else (near.scaled, here, grad_other)
                 )
-            if to_own.guide.channels:
+                add_products(
+                    scaled, some(grad_output, count + 1, 1), grad_input.means.channels, rows, columns, grad_input.means
+                )
+                _add_weighted(
+                    plan, start, scaled, grad_output, grad_input.values.channels, rows, columns, grad_input.values
+                )
+            if grad_own.guide_means.channels:
+                sum_squared_gaps_backward(
+                    own.guide_means,
+                    other.guide_means,
+                    gaps,
+                    rows,
+                    columns,
+                    grad_own.guide_means,
+                    grad_other.guide_means,
+                )
+            if grad_own.guide.channels:
                 spread_boxes(distances, rows, columns, plan.patch, spare, wide)
-                push_gaps(own.guide, other.guide, wide, rows + reach, columns + reach, to_own.guide, to_other.guide)
+                sum_squared_gaps_backward(
+                    own.guide, other.guide, wide, rows + reach, columns + reach, grad_own.guide, grad_other.guide
+                )
 
 
 def _ceil(value: int, step: int) -> int:
     return -(-value // step)
 
 
-def _make_plan(height: int, width: int, settings: Neighbourhood) -> _Plan:
+def _make_plan(height: int, width: int, settings: NLMeansOptions) -> _Plan:
     tile_width = _ceil(width, _ceil(width, _TILE_WIDTH) * 16) * 16
     pitch = tile_width + _ceil(settings.patch - 1, 16) * 16
     return _Plan(
@@ -229,13 +254,13 @@ def _make_plan(height: int, width: int, settings: Neighbourhood) -> _Plan:
     )
 
 
-def _make_rule(inputs: Inputs, plan: _Plan, settings: Neighbourhood) -> Rule:
+def _make_weighting(inputs: Inputs, plan: _Plan, settings: NLMeansOptions) -> Weighting:
     strengths = inputs.sides.detach().numpy()[:, [SHARPNESS, SLACK]]
     is_symmetric = settings.model.fit != "affine" and bool((strengths == strengths[..., :1, :1]).all())
     # Serving both ends makes tiles write further, and a wide search would leave one tile to a phase.
     is_narrow = plan.reach_down <= 2 * _TILE_HEIGHT
     guides = inputs.guide.shape[1]
-    return Rule(
+    return Weighting(
         make_model(settings.model),
         mirrored=is_symmetric and is_narrow,
         per_distance=1 / (guides * settings.patch**2),
@@ -256,13 +281,13 @@ def _phases(batch: int, plan: _Plan, *, overhang: int, down: int, across: int) -
         yield np.stack(corners, -1).reshape(-1, 3)
 
 
-def _launch(inputs: Inputs, settings: Neighbourhood, sums: Tensor, grads: Sequence[Tensor] | None) -> None:
+def _launch(inputs: Inputs, settings: NLMeansOptions, sums: Tensor, grads: Sequence[Tensor] | None) -> None:
     batch, _, height, width = inputs.sides.shape
     plan = _make_plan(height, width, settings)
-    rule = _make_rule(inputs, plan, settings)
+    weighting = _make_weighting(inputs, plan, settings)
     backward = grads is not None
-    if rule.mirrored or backward:  # The far end of each pair is written too. Mirrored offsets only lead upwards.
-        down = plan.reach_down if rule.mirrored else 2 * plan.reach_down
+    if weighting.mirrored or backward:  # The far end of each pair is written too. Mirrored offsets only lead upwards.
+        down = plan.reach_down if weighting.mirrored else 2 * plan.reach_down
         phases = _phases(batch, plan, overhang=plan.patch - 1, down=down, across=2 * plan.reach_across)
     else:
         writes_patches = plan.spread and inputs.values.shape[1] > 0
@@ -272,8 +297,8 @@ def _launch(inputs: Inputs, settings: Neighbourhood, sums: Tensor, grads: Sequen
     outputs = sources if grads is None else tuple(grad.numpy() for grad in grads)
     totals = sums.detach().contiguous().numpy()
     for tiles in phases:
-        arguments = tiles, plan, rule, sources, totals, outputs, backward
-        threads.run(_sweep, arguments, jobs=len(tiles), scratch=(_FAR + 1) * plan.room, dtype=inputs.sides.dtype)
+        arguments = tiles, plan, weighting, sources, totals, outputs, backward
+        threads.run(_sum_tiles, arguments, jobs=len(tiles), scratch=(_FAR + 1) * plan.room, dtype=inputs.sides.dtype)
 
 
 def nl_sums(*args: Any) -> Tensor:
@@ -284,7 +309,7 @@ def nl_sums(*args: Any) -> Tensor:
     return out
 
 
-def nl_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+def nl_sums_backward(grad_output: Tensor, *args: Any) -> list[Tensor]:
     """The CPU implementation of `torchsim::nl_sums_backward`."""
     *tensors, needed, settings = args
     inputs = Inputs(*tensors)
@@ -295,5 +320,5 @@ def nl_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
         tensor.new_zeros(len(tensor), tensor.shape[1] * keep, *tensor.shape[2:])
         for tensor, keep in zip(tensors, kept, strict=True)
     ]
-    _launch(inputs, settings, sums=upstream, grads=grads)
+    _launch(inputs, settings, sums=grad_output, grads=grads)
     return only_needed(grads, needed)

@@ -12,7 +12,7 @@ from torch import Tensor
 from triton.language import tensor as Value
 from triton.language import tuple as Values
 
-from torchsim.kernels.nl_means.ops import Neighbourhood
+from torchsim.kernels.nl_means.ops import NLMeansOptions
 from torchsim.kernels.toolkit import launch
 from torchsim.kernels.toolkit.boxes import boxes
 
@@ -97,7 +97,7 @@ def _plain_nl_means(
         tl.store(plane + (row * width + column), own[channel] + sums[channel] / covering, is_written)
 
 
-def plain_nl_means(image: Tensor, sharpness: Tensor, slack: Tensor, settings: Neighbourhood) -> Tensor:
+def plain_nl_means(image: Tensor, sharpness: Tensor, slack: Tensor, settings: NLMeansOptions) -> Tensor:
     """The CUDA implementation of `torchsim::plain_nl_means`."""
     batch, channels, height, width = image.shape
     core = _SIDE.value - 2 * (settings.patch - 1)

@@ -29,7 +29,9 @@ _LEAST_SIDE = 32
 _REGISTERS = (89, 255), (90, 255)  # There the compiler would stop at 128, and spill.
 _OFFSETS, _EXISTS, _AREA = map(tl.constexpr, range(3))  # The parts of a place.
 _PIXELS, _PATCHES, _PADDED, _AVERAGED = map(tl.constexpr, range(4))  # What `_places` gives.
-_SCALED, _BY_DISTANCE, _BY_GAP, _BY_FITTED, _BY_FITTING = map(tl.constexpr, range(5))  # What `derive` gives.
+_SCALED, _GRAD_DISTANCE, _GRAD_GAP, _GRAD_FITTED, _GRAD_FITTING = map(
+    tl.constexpr, range(5)
+)  # What `weigh_backward` gives.
 
 
 @triton.jit
@@ -221,8 +223,8 @@ def _nl_sums(
 
 
 @triton.jit
-def _pull(
-    upstream: Value,
+def _weight_gradients(
+    grad_output: Value,
     values: Value,
     means: Value,
     image: Value,
@@ -235,23 +237,23 @@ def _pull(
 ) -> Any:
     """The gradients of w and of wα, where the patches at the `_places` `near` are fitted by those at `far`."""
     start = image * (VALUES + 1 + MEANS)
-    d_scaled = tl.zeros(near[_PIXELS][_OFFSETS].shape, tl.float32)
+    grad_scaled = tl.zeros(near[_PIXELS][_OFFSETS].shape, tl.float32)
     if VALUES > 0:  # As in `_mean_square`.
         channel = _first_channel(VALUES)
         while channel < VALUES:
-            slope = _read(upstream, start + channel, near[_AVERAGED])
-            d_scaled += slope * _read(values, image * VALUES + channel, far[_AVERAGED])
+            grad_sum = _read(grad_output, start + channel, near[_AVERAGED])
+            grad_scaled += grad_sum * _read(values, image * VALUES + channel, far[_AVERAGED])
             channel += 1
         if SPREAD:
-            d_scaled = boxes(d_scaled, PATCH, 1)
+            grad_scaled = boxes(grad_scaled, PATCH, 1)
     for index in range(MEANS):
-        by_mean = _read(upstream, start + VALUES + 1 + index, near[_PADDED])
-        d_scaled += by_mean * _read(means, image * MEANS + index, far[_PATCHES])
-    return _read(upstream, start + VALUES, near[_PADDED]), d_scaled
+        grad_mean = _read(grad_output, start + VALUES + 1 + index, near[_PADDED])
+        grad_scaled += grad_mean * _read(means, image * MEANS + index, far[_PATCHES])
+    return _read(grad_output, start + VALUES, near[_PADDED]), grad_scaled
 
 
 @launch.entry
-def _nl_slopes(
+def _nl_sums_backward(
     values: Value,
     guide: Value,
     means: Value,
@@ -267,7 +269,7 @@ def _nl_slopes(
     c1: Value,
     c2: Value,
     flat: Value,
-    upstream: Value,
+    grad_output: Value,
     VALUES: tl.constexpr,
     GUIDES: tl.constexpr,
     MEANS: tl.constexpr,
@@ -282,10 +284,10 @@ def _nl_slopes(
     image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
     near = _places(row, column, is_corner, height, width, PATCH, SPREAD)
     model = c1, c2, flat
-    to_values, to_guide = _zeros(_in_group(VALUES), SIDE), _zeros(_in_group(GUIDES), SIDE)
-    to_means = _zeros(_in_group(MEANS), SIDE)
-    to_guide_means = _zeros(_in_group(GUIDE_MEANS), SIDE)
-    to_sides = _zeros(SIDES, SIDE)
+    grad_values, grad_guide = _zeros(_in_group(VALUES), SIDE), _zeros(_in_group(GUIDES), SIDE)
+    grad_means = _zeros(_in_group(MEANS), SIDE)
+    grad_guide_means = _zeros(_in_group(GUIDE_MEANS), SIDE)
+    grad_sides = _zeros(SIDES, SIDE)
     start = image * (VALUES + 1 + MEANS)
     down, across = -reach_down, -reach_across
     while down <= reach_down:
@@ -296,45 +298,49 @@ def _nl_slopes(
         gap = _mean_square(guide_means, image, near[_PATCHES], far[_PATCHES], GUIDE_MEANS)
         x = _read_all(sides, image * SIDES, near[_PATCHES], SIDES)
         y = _read_all(sides, image * SIDES, far[_PATCHES], SIDES)
-        d_total, d_scaled = _pull(upstream, values, means, image, far, near, VALUES, MEANS, PATCH, SPREAD)
-        behind = nl_weights.derive(distance, gap, y, x, paired, model, d_total, d_scaled, FIT, SSIM)
+        grad_total, grad_scaled = _weight_gradients(
+            grad_output, values, means, image, far, near, VALUES, MEANS, PATCH, SPREAD
+        )
+        behind = nl_weights.weigh_backward(distance, gap, y, x, paired, model, grad_total, grad_scaled, FIT, SSIM)
         scaled = tl.where(paired, behind[_SCALED], 0.0)
-        to_means = _add_read(to_means, scaled, upstream, start + VALUES + 1, first, far[_PADDED], MEANS)
+        grad_means = _add_read(grad_means, scaled, grad_output, start + VALUES + 1, first, far[_PADDED], MEANS)
         if SPREAD and VALUES > 0:
             scaled = boxes(scaled, PATCH, -1)
-        to_values = _add_read(to_values, scaled, upstream, start, first, far[_AVERAGED], VALUES)
-        d_total, d_scaled = _pull(upstream, values, means, image, near, far, VALUES, MEANS, PATCH, SPREAD)
-        ahead = nl_weights.derive(distance, gap, x, y, paired, model, d_total, d_scaled, FIT, SSIM)
+        grad_values = _add_read(grad_values, scaled, grad_output, start, first, far[_AVERAGED], VALUES)
+        grad_total, grad_scaled = _weight_gradients(
+            grad_output, values, means, image, near, far, VALUES, MEANS, PATCH, SPREAD
+        )
+        ahead = nl_weights.weigh_backward(distance, gap, x, y, paired, model, grad_total, grad_scaled, FIT, SSIM)
         added = ()
         for side in tl.static_range(SIDES):
             if side != _LEVEL or FIT == "identity":
-                both = ahead[_BY_FITTED][side] + behind[_BY_FITTING][side]
-                added = added + (to_sides[side] + tl.where(paired, both, 0.0),)
+                both = ahead[_GRAD_FITTED][side] + behind[_GRAD_FITTING][side]
+                added = added + (grad_sides[side] + tl.where(paired, both, 0.0),)
             else:
-                added = added + (to_sides[side],)
-        to_sides = added + (to_sides[SIDES],)
-        d_gap = tl.where(paired, ahead[_BY_GAP] + behind[_BY_GAP], 0.0)
-        to_guide_means = _add_gaps(
-            to_guide_means, d_gap, guide_means, image, first, near[_PATCHES], far[_PATCHES], GUIDE_MEANS
+                added = added + (grad_sides[side],)
+        grad_sides = added + (grad_sides[SIDES],)
+        grad_gap = tl.where(paired, ahead[_GRAD_GAP] + behind[_GRAD_GAP], 0.0)
+        grad_guide_means = _add_gaps(
+            grad_guide_means, grad_gap, guide_means, image, first, near[_PATCHES], far[_PATCHES], GUIDE_MEANS
         )
-        d_patches = tl.where(paired, ahead[_BY_DISTANCE] + behind[_BY_DISTANCE], 0.0)
-        d_distance = boxes(d_patches, PATCH, -1) * (1 / (PATCH * PATCH))
-        to_guide = _add_gaps(to_guide, d_distance, guide, image, first, near[_PIXELS], far[_PIXELS], GUIDES)
+        grad_patches = tl.where(paired, ahead[_GRAD_DISTANCE] + behind[_GRAD_DISTANCE], 0.0)
+        grad_distance = boxes(grad_patches, PATCH, -1) * (1 / (PATCH * PATCH))
+        grad_guide = _add_gaps(grad_guide, grad_distance, guide, image, first, near[_PIXELS], far[_PIXELS], GUIDES)
         down, across = _next(down, across, reach_across)
     # The loop ends at the left of a row. So this finds the tile anew, where keeping it would spill two registers.
     image, first, tile = _tile(height, width, tiles + (across + reach_across), groups, PATCH, SIDE)[:3]
     start = image * (VALUES + GUIDES + MEANS + GUIDE_MEANS + SIDES)
     out = out + tile
-    _write(to_values, out, start, first, tiles, VALUES, 0 if SPREAD else PATCH // 2)
-    _write(to_guide, out, start + VALUES, first, tiles, GUIDES, 0)
-    _write(to_means, out, start + VALUES + GUIDES, first, tiles, MEANS, 0)
-    _write(to_guide_means, out, start + VALUES + GUIDES + MEANS, first, tiles, GUIDE_MEANS, 0)
+    _write(grad_values, out, start, first, tiles, VALUES, 0 if SPREAD else PATCH // 2)
+    _write(grad_guide, out, start + VALUES, first, tiles, GUIDES, 0)
+    _write(grad_means, out, start + VALUES + GUIDES, first, tiles, MEANS, 0)
+    _write(grad_guide_means, out, start + VALUES + GUIDES + MEANS, first, tiles, GUIDE_MEANS, 0)
     if first == 0:
-        _write(to_sides, out, start + VALUES + GUIDES + MEANS + GUIDE_MEANS, first, tiles, SIDES, 0)
+        _write(grad_sides, out, start + VALUES + GUIDES + MEANS + GUIDE_MEANS, first, tiles, SIDES, 0)
 
 
-def _sweep(
-    kernel: Any, inputs: op.Inputs, settings: op.Neighbourhood, planes: int, held: int, **more: Tensor
+def _launch(
+    kernel: Any, inputs: op.Inputs, settings: op.NLMeansOptions, planes: int, held: int, **more: Tensor
 ) -> Tensor:
     """Run a kernel that writes so many `planes` for each image, of which the largest kind has `held` channels."""
     batch, _, height, width = inputs.sides.shape
@@ -378,17 +384,17 @@ def nl_sums(*args: Any) -> Tensor:
     *tensors, settings = args
     inputs = op.Inputs(*tensors)
     _, channels, tall, wide = inputs.values.shape
-    sums = _sweep(_nl_sums, inputs, settings, planes=channels + 1 + inputs.means.shape[1], held=channels)
+    sums = _launch(_nl_sums, inputs, settings, planes=channels + 1 + inputs.means.shape[1], held=channels)
     return sums[..., :tall, :wide].contiguous()
 
 
-def nl_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+def nl_sums_backward(grad_output: Tensor, *args: Any) -> list[Tensor]:
     """The CUDA implementation of `torchsim::nl_sums_backward`."""
     *tensors, needed, settings = args
     counts = [tensor.shape[1] for tensor in tensors]
     inputs = op.Inputs(*tensors)
     held = max(inputs.values.shape[1], inputs.guide.shape[1])
-    found = _sweep(_nl_slopes, inputs, settings, planes=sum(counts), held=held, upstream=upstream)
+    found = _launch(_nl_sums_backward, inputs, settings, planes=sum(counts), held=held, grad_output=grad_output)
     grads = [
         part[..., : like.shape[2], : like.shape[3]] for part, like in zip(found.split(counts, 1), tensors, strict=True)
     ]

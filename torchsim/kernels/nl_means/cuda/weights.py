@@ -37,8 +37,8 @@ def weigh(
     alpha = zero + 1
     covariance = zero
     inverse = zero
-    by_energy = zero + 1
-    by_level = zero
+    inverse_energy = zero + 1
+    inverse_level = zero
     if len(x) > _VARIANCE:
         energy = x[_VARIANCE] + y[_VARIANCE]
         if FIT == "affine":
@@ -53,64 +53,64 @@ def weigh(
             energy = x[_VARIANCE] + alpha * alpha * y[_VARIANCE]
             residual = energy - 2 * alpha * covariance
         if SSIM:
-            by_energy = 1 / (energy + model[_C2])
+            inverse_energy = 1 / (energy + model[_C2])
             if FIT == "identity":
-                by_level = 1 / (x[_LEVEL] + y[_LEVEL] + model[_C1])
-    ratio = tl.where(residual < x[_SLACK], 0.0, residual - x[_SLACK]) * by_energy
+                inverse_level = 1 / (x[_LEVEL] + y[_LEVEL] + model[_C1])
+    ratio = tl.where(residual < x[_SLACK], 0.0, residual - x[_SLACK]) * inverse_energy
     excess = ratio
     luminance = zero
     if SSIM and FIT == "identity":
-        luminance = gap * by_level
+        luminance = gap * inverse_level
         excess += (1 - ratio) * luminance
     exponent = excess * x[_SHARPNESS]
     weight = tl.where(paired & ~(exponent > 40), tl.exp(-tl.where(paired, exponent, 0.0)), 0.0)
-    return weight, alpha, (excess, ratio, luminance, covariance, inverse, by_energy, by_level)
+    return weight, alpha, (excess, ratio, luminance, covariance, inverse, inverse_energy, inverse_level)
 
 
 @triton.jit
-def derive(
+def weigh_backward(
     distance: Value,
     gap: Value,
     x: Values,
     y: Values,
     paired: Value,
     model: Values,
-    d_total: Value,
-    d_scaled: Value,
+    grad_total: Value,
+    grad_scaled: Value,
     FIT: tl.constexpr,
     SSIM: tl.constexpr,
 ) -> Any:
     """From the gradients of w and of wα: wα, and the gradients of the distance, the gap, x's sides and y's."""
     weight, alpha, steps = weigh(distance, gap, x, y, paired, model, FIT, SSIM)
-    excess, ratio, luminance, covariance, inverse, by_energy, by_level = steps
+    excess, ratio, luminance, covariance, inverse, inverse_energy, inverse_level = steps
     zero = tl.zeros_like(distance)
-    d_gain = (d_total + d_scaled * alpha) * weight
-    d_log = d_gain * x[_GAIN]
-    slope = tl.where(ratio <= 0, 0.0, x[_SHARPNESS] * by_energy)
-    d_gap = zero
+    grad_gain = (grad_total + grad_scaled * alpha) * weight
+    grad_log = grad_gain * x[_GAIN]
+    slope = tl.where(ratio <= 0, 0.0, x[_SHARPNESS] * inverse_energy)
+    grad_gap = zero
     if SSIM and FIT == "identity":
         slope = slope * (1 - luminance)
-        d_gap = d_log * x[_SHARPNESS] * (ratio - 1) * by_level
-    d_residual = -d_log * slope
-    to_x = -d_log * excess, d_log * slope, d_gain
-    to_y = zero, zero, zero
+        grad_gap = grad_log * x[_SHARPNESS] * (ratio - 1) * inverse_level
+    grad_residual = -grad_log * slope
+    grad_x = -grad_log * excess, grad_log * slope, grad_gain
+    grad_y = zero, zero, zero
     if len(x) > _VARIANCE:
-        d_energy = -d_residual * ratio if SSIM else zero
-        d_var_x, d_var_y = d_energy, d_energy
+        grad_energy = -grad_residual * ratio if SSIM else zero
+        grad_var_x, grad_var_y = grad_energy, grad_energy
         if FIT == "affine":
-            d_energy += d_residual
-            d_alpha = d_scaled * weight * x[_GAIN]
-            d_covariance = -2 * alpha * d_residual
-            d_var_x = d_energy
-            d_var_y = alpha * alpha * d_energy
+            grad_energy += grad_residual
+            grad_alpha = grad_scaled * weight * x[_GAIN]
+            grad_covariance = -2 * alpha * grad_residual
+            grad_var_x = grad_energy
+            grad_var_y = alpha * alpha * grad_energy
             if SSIM:  # The α of least squares is at a minimum of the residual, which then adds nothing here.
-                d_alpha += 2 * (alpha * y[_VARIANCE] * d_energy - covariance * d_residual)
-                d_var_x += 0.5 * d_alpha * alpha / tl.where(x[_VARIANCE] <= 0, 1.0, x[_VARIANCE])
-                d_var_y -= 0.5 * d_alpha * alpha * inverse
+                grad_alpha += 2 * (alpha * y[_VARIANCE] * grad_energy - covariance * grad_residual)
+                grad_var_x += 0.5 * grad_alpha * alpha / tl.where(x[_VARIANCE] <= 0, 1.0, x[_VARIANCE])
+                grad_var_y -= 0.5 * grad_alpha * alpha * inverse
             else:
-                d_covariance += d_alpha * inverse
-                d_var_y -= d_alpha * alpha * inverse
-            d_var_x, d_var_y = d_var_x + 0.5 * d_covariance, d_var_y + 0.5 * d_covariance
-            d_residual = -0.5 * d_covariance
-        to_x, to_y = to_x + (d_var_x, -d_gap * luminance), to_y + (d_var_y, -d_gap * luminance)
-    return weight * x[_GAIN] * alpha, d_residual, d_gap - d_residual, to_x, to_y
+                grad_covariance += grad_alpha * inverse
+                grad_var_y -= grad_alpha * alpha * inverse
+            grad_var_x, grad_var_y = grad_var_x + 0.5 * grad_covariance, grad_var_y + 0.5 * grad_covariance
+            grad_residual = -0.5 * grad_covariance
+        grad_x, grad_y = grad_x + (grad_var_x, -grad_gap * luminance), grad_y + (grad_var_y, -grad_gap * luminance)
+    return weight * x[_GAIN] * alpha, grad_residual, grad_gap - grad_residual, grad_x, grad_y

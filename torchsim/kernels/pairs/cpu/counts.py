@@ -87,7 +87,7 @@ def _evaluate(
 
 
 @stage
-def _tally(
+def _add_to_histogram(
     values: Pointer, counted: Pointer, pivot: float, low: float, scale: float, bins: int, weight: int, counts: Pointer
 ) -> tuple[float, float]:
     """Add a square to the histogram, whose extra last bin takes what does not count. `values` is overwritten."""
@@ -148,7 +148,7 @@ def _statistics(
             for turn in range(2 if twice and not symmetric else 1):
                 _evaluate(model, quantity, turn == 1, ranges + sides, domains + sides, products, values)
                 weight = 2 if twice and symmetric else 1
-                first, second = _tally(values, counted, pivots[image], low, scale, bins, weight, histogram)
+                first, second = _add_to_histogram(values, counted, pivots[image], low, scale, bins, weight, histogram)
                 sums[job, 0] += first
                 sums[job, 1] += second
 
@@ -216,35 +216,35 @@ def _matrix(operands: BlockSets, own: int, start: int, stop: int) -> _Matrix:
 
 def statistics(*args: Any) -> tuple[Tensor, Tensor]:
     """The CPU implementation of `torchsim::pair_statistics`."""
-    operands, (pivot, tally) = take_operands(args)
-    model = make_model(tally.model)
+    operands, (pivot, settings) = take_operands(args)
+    model = make_model(settings.model)
     x = pack(operands.ranges, model.flat)
-    y = x if tally.mirrored else pack(operands.domains, model.flat)
-    matrix = _matrix(operands, tally.own, tally.start, tally.stop)
+    y = x if settings.mirrored else pack(operands.domains, model.flat)
+    matrix = _matrix(operands, settings.own, settings.start, settings.stop)
     sums = np.zeros((matrix.jobs, 2))
-    counts = np.zeros((matrix.jobs, tally.bins + 1, _COPIES), np.int64)
-    quantity = QUANTITIES.index(tally.quantity)
+    counts = np.zeros((matrix.jobs, settings.bins + 1, _COPIES), np.int64)
+    quantity = QUANTITIES.index(settings.quantity)
     pivots = pivot.contiguous().numpy()
-    low = float(tally.low)
-    scale = tally.bins / (tally.high - tally.low)
-    arguments = x, y, matrix, model, tally.mirrored, quantity, pivots, low, scale, sums, counts
+    low = float(settings.low)
+    scale = settings.bins / (settings.high - settings.low)
+    arguments = x, y, matrix, model, settings.mirrored, quantity, pivots, low, scale, sums, counts
     threads.run(_statistics, arguments, jobs=matrix.jobs, scratch=3 * x.shape[-1] ** 2, dtype=pivot.dtype)
 
     sums = sums.reshape(len(pivot), matrix.panels, 2).sum(1)
-    counts = counts.reshape(len(pivot), matrix.panels, tally.bins + 1, _COPIES)[:, :, : tally.bins].sum((1, 3))
+    counts = counts.reshape(len(pivot), matrix.panels, settings.bins + 1, _COPIES)[:, :, : settings.bins].sum((1, 3))
     return torch.from_numpy(sums).to(pivot.dtype), torch.from_numpy(counts)
 
 
 def best(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::pair_best`."""
-    operands, (ranking,) = take_operands(args)
-    model = make_model(ranking.model)
+    operands, (settings,) = take_operands(args)
+    model = make_model(settings.model)
     x, y = pack(operands.ranges, model.flat), pack(operands.domains, model.flat)
     batch, rows = operands.ranges.variance.shape
-    matrix = _matrix(operands, ranking.own, start=0, stop=rows)
-    out = torch.zeros(batch, rows, ranking.k, dtype=torch.int64, device="cpu")
+    matrix = _matrix(operands, settings.own, start=0, stop=rows)
+    out = torch.zeros(batch, rows, settings.k, dtype=torch.int64, device="cpu")
     width = x.shape[-1]
-    scratch = width * (3 * width + ranking.k)
+    scratch = width * (3 * width + settings.k)
     dtype = operands.ranges.centred.dtype
     threads.run(_best, (x, y, matrix, model, out.numpy()), jobs=matrix.jobs, scratch=scratch, dtype=dtype)
     return out

@@ -22,7 +22,7 @@ from torchsim.kernels.pairs.cpu.panels import (
     product,
     unpack,
 )
-from torchsim.kernels.pairs.ops import Matrix, deviation_arguments, deviation_gradients
+from torchsim.kernels.pairs.ops import PairOptions, deviation_arguments, deviation_gradients
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.fits import BlockSets, take_operands
 from torchsim.kernels.toolkit.jit import inline, kernel, stage
@@ -157,9 +157,14 @@ def _compare(
             at = square.covariances + (row * width + column)
             down = one_side(square.passing + row, width)
             x, y = (down, across) if swap else (across, down)
-            by_covariance, by_mean_x, by_var_x, by_mean_y, by_var_y = score_slopes(model, load(at), x, y, value, gap)
-            first, second = first + (by_mean_y if swap else by_mean_x), second + (by_var_y if swap else by_var_x)
-            store(at, by_covariance)
+            grad_covariance, grad_mean_x, grad_var_x, grad_mean_y, grad_var_y = score_slopes(
+                model, load(at), x, y, value, gap
+            )
+            first, second = (
+                first + (grad_mean_y if swap else grad_mean_x),
+                second + (grad_var_y if swap else grad_var_x),
+            )
+            store(at, grad_covariance)
         add(out + column, 0, first)
         add(out + (width + column), 0, second)
 
@@ -173,7 +178,7 @@ def _deviations(
     own: tuple[np.ndarray, np.ndarray],
     others: tuple[np.ndarray, np.ndarray],
     values: int,
-    slopes: np.ndarray,
+    coefficients: np.ndarray,
     carried: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -195,7 +200,7 @@ def _deviations(
                 other = _multiplied(
                     others[0][image, panel], others[1][image, index], values, rows, work + width * width
                 )
-            _compare(model, square, other, task, slopes[image, 0], slopes[image, 1], sums)
+            _compare(model, square, other, task, coefficients[image, 0], coefficients[image, 1], sums)
             source = start_of(carried) + (image * count + index * width) * length
             product(source, length, length, work, square.rows, 1 / values, sums + _ROW_SUMS * width, True)
 
@@ -214,8 +219,8 @@ def _run(entry: Any, kept: Tensor, carried: Tensor, *arguments: Any) -> tuple[Te
 
 def average(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::pair_average`."""
-    (ranges, domains), (carried, sharpness, slack, matrix) = take_operands(args)
-    model = make_model(matrix.model)
+    (ranges, domains), (carried, sharpness, slack, settings) = take_operands(args)
+    model = make_model(settings.model)
     level_x, level_y = [side.mean.square().mean(-1, keepdim=True) for side in (ranges, domains)]
     kept = pack(ranges, model.flat, level_x, ranges.mean, sharpness[..., None], slack[..., None])
     passing = pack(domains, model.flat, level_y, domains.mean)
@@ -234,29 +239,33 @@ def _numbered(operands: BlockSets, own: int, flat: float) -> tuple[np.ndarray, .
     return tuple(panels)
 
 
-def _sweep(matrix: Matrix, operands: BlockSets, others: BlockSets, slopes: Tensor, task: int) -> tuple[Tensor, Tensor]:
-    model = make_model(matrix.model)
+def _row_sums(
+    settings: PairOptions, operands: BlockSets, others: BlockSets, coefficients: Tensor, task: int
+) -> tuple[Tensor, Tensor]:
+    model = make_model(settings.model)
     if task == _OF_DOMAINS:  # The side whose sums are wanted stays in the lanes.
         operands, others = operands.swapped(), others.swapped()
-    own, other = [_numbered(part, matrix.own, model.flat) for part in (operands, others)]
+    own, other = [_numbered(part, settings.own, model.flat) for part in (operands, others)]
     kept = operands.ranges.centred
     passing = operands.domains.centred
     carried = passing[..., :0] if task == _SUMS else passing
-    return _run(_deviations, kept, carried, model, task, own, other, kept.shape[2], slopes.detach().numpy())
+    return _run(_deviations, kept, carried, model, task, own, other, kept.shape[2], coefficients.detach().numpy())
 
 
 def deviations(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::pair_deviations`."""
-    operands, others, pivot, matrix = deviation_arguments(args)
-    sums, _ = _sweep(matrix, operands, others, torch.stack([-pivot, torch.ones_like(pivot)], 1), _SUMS)
+    operands, others, pivot, settings = deviation_arguments(args)
+    sums, _ = _row_sums(settings, operands, others, torch.stack([-pivot, torch.ones_like(pivot)], 1), _SUMS)
     return sums[..., :2].sum(1)
 
 
-def _pull(matrix: Matrix, operands: BlockSets, others: BlockSets, slopes: Tensor, of_domains: bool) -> list[Tensor]:
-    sums, to_values = _sweep(matrix, operands, others, slopes, _OF_DOMAINS if of_domains else _OF_RANGES)
-    return [part.clone(memory_format=torch.contiguous_format) for part in (to_values, sums[..., :1], sums[..., 1])]
+def _side_backward(
+    settings: PairOptions, operands: BlockSets, others: BlockSets, coefficients: Tensor, of_domains: bool
+) -> list[Tensor]:
+    sums, grad_values = _row_sums(settings, operands, others, coefficients, _OF_DOMAINS if of_domains else _OF_RANGES)
+    return [part.clone(memory_format=torch.contiguous_format) for part in (grad_values, sums[..., :1], sums[..., 1])]
 
 
-def deviations_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+def deviations_backward(grad_output: Tensor, *args: Any) -> list[Tensor]:
     """The gradients of `deviations`."""
-    return deviation_gradients(_pull, upstream, args)
+    return deviation_gradients(_side_backward, grad_output, args)

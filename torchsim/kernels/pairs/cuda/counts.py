@@ -58,7 +58,7 @@ def _pair_statistics(
     lowest, highest = tl.where(exists, 0.0, bins)[:, None], tl.where(exists, bins - 1.0, bins)[:, None]
     pivot, origin = tl.load(pivots + image), -low * scale
     total, squares = tl.zeros((ROWS,), tl.float32), tl.zeros((ROWS,), tl.float32)
-    tally, skipped = histogram.empty(BINS, IN_PTX), fits.exclusion(start + top, column_count, own)
+    running, skipped = histogram.empty(BINS, IN_PTX), fits.exclusion(start + top, column_count, own)
     for left in tl.range(first, last, COLUMNS, num_stages=_STAGES):
         product = products(kept, ranges, top, domains, left, COLUMNS, WIDTH)
         across = fits.side(domains, left, COLUMNS, 1)
@@ -73,11 +73,11 @@ def _pair_statistics(
             counted = fits.counted(skipped, left, ROWS, COLUMNS)
             gap, index = tl.where(counted, gap, 0.0), tl.where(counted, index, bins)
         total, squares = total + tl.sum(gap, 1), squares + tl.sum(gap * gap, 1)
-        tally = histogram.add(tally, index, BINS, IN_PTX)
+        running = histogram.add(running, index, BINS, IN_PTX)
     job = tl.program_id(0).to(tl.int64)
     tl.store(sums + 2 * job, tl.sum(tl.where(exists, total, 0.0)))
     tl.store(sums + 2 * job + 1, tl.sum(tl.where(exists, squares, 0.0)))
-    tl.store(counts + job * BINS + tl.arange(0, BINS), histogram.read(tally, BINS, IN_PTX))
+    tl.store(counts + job * BINS + tl.arange(0, BINS), histogram.read(running, BINS, IN_PTX))
 
 
 @launch.entry
@@ -136,46 +136,46 @@ def _pair_best(
 
 def statistics(*args: Any) -> tuple[Tensor, Tensor]:
     """The CUDA implementation of `torchsim::pair_statistics`."""
-    (ranges, domains), (pivot, tally) = take_operands(args)
-    operands = BlockSets(Blocks(*[part[:, tally.start : tally.stop] for part in ranges]), domains)
+    (ranges, domains), (pivot, settings) = take_operands(args)
+    operands = BlockSets(Blocks(*[part[:, settings.start : settings.stop] for part in ranges]), domains)
     grid = Grid(operands, _TILE)
     is_short = grid.length <= _TILE.depth  # Longer blocks take just 48 kB, and have fewer pairs.
-    room = max(triton.next_power_of_2(tally.bins + 1), 32)
+    room = max(triton.next_power_of_2(settings.bins + 1), 32)
     sums = pivot.new_empty((grid.batch, grid.splits * grid.row_tiles, 2))
     counts = pivot.new_empty((*sums.shape[:2], room), dtype=torch.int32)
     grid.start(
         _pair_statistics,
-        **fits.packed(operands, tally.model, grid.tile),
-        **fits.model_arguments(tally.model, grid.length),
-        own=tally.own,
-        start=tally.start,
+        **fits.packed(operands, settings.model, grid.tile),
+        **fits.model_arguments(settings.model, grid.length),
+        own=settings.own,
+        start=settings.start,
         pivots=pivot.contiguous(),
-        low=float(tally.low),
-        scale=tally.bins / (tally.high - tally.low),
-        bins=tally.bins,
+        low=float(settings.low),
+        scale=settings.bins / (settings.high - settings.low),
+        bins=settings.bins,
         sums=sums,
         counts=counts,
-        QUANTITY=tally.quantity,
+        QUANTITY=settings.quantity,
         BINS=room,
         IN_PTX=is_short and not triton.knobs.runtime.interpret,
         registers=_REGISTERS if is_short else (),
     )
-    return sums.sum(1), counts[..., : tally.bins].sum(1)
+    return sums.sum(1), counts[..., : settings.bins].sum(1)
 
 
 def best(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::pair_best`."""
-    operands, (ranking,) = take_operands(args)
-    slots = triton.next_power_of_2(ranking.k)
+    operands, (settings,) = take_operands(args)
+    slots = triton.next_power_of_2(settings.k)
     grid = Grid(operands, _TILE if slots == 1 else _TILE_FOR_LISTS)
     found = operands.ranges.mean.new_empty((grid.batch, grid.splits, grid.rows, slots), dtype=torch.int64)
     grid.start(
         _pair_best,
-        **fits.packed(operands, ranking.model, grid.tile),
-        **fits.model_arguments(ranking.model, grid.length),
-        own=ranking.own,
+        **fits.packed(operands, settings.model, grid.tile),
+        **fits.model_arguments(settings.model, grid.length),
+        own=settings.own,
         out=found,
         SLOTS=slots,
     )
-    found = found.amin(1) if slots == 1 else found.transpose(1, 2).flatten(2).topk(ranking.k, largest=False).values
+    found = found.amin(1) if slots == 1 else found.transpose(1, 2).flatten(2).topk(settings.k, largest=False).values
     return found & 0xFFFFFFFF

@@ -27,7 +27,7 @@ from torchsim.kernels.pairs.cuda.products import (
     program,
     write_sums,
 )
-from torchsim.kernels.pairs.ops import Matrix, deviation_arguments, deviation_gradients
+from torchsim.kernels.pairs.ops import PairOptions, deviation_arguments, deviation_gradients
 from torchsim.kernels.toolkit import launch
 from torchsim.kernels.toolkit.fits import Blocks, BlockSets, take_operands
 
@@ -175,14 +175,14 @@ def _tile_for(sums: int) -> Tile:
 
 def average(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::pair_average`."""
-    operands, (carried, sharpness, slack, matrix) = take_operands(args)
+    operands, (carried, sharpness, slack, settings) = take_operands(args)
     length = carried.shape[2]
     grid = Grid(operands, _tile_for(length))
     out = carried.new_empty((grid.batch, grid.splits, grid.rows, length + 2))
     grid.start(
         _pair_average,
-        **fits.packed(operands, matrix.model, grid.tile),
-        **fits.model_arguments(matrix.model, grid.length),
+        **fits.packed(operands, settings.model, grid.tile),
+        **fits.model_arguments(settings.model, grid.length),
         **pack("carried", Blocks(carried, operands.domains.mean, carried.square().mean(2) / _FINER**2), grid.tile),
         sharpnesses=sharpness.contiguous(),
         slacks=slack.contiguous(),
@@ -198,22 +198,22 @@ def average(*args: Any) -> Tensor:
 
 
 def _row_sums(
-    matrix: Matrix, operands: BlockSets, others: BlockSets, coefficients: Tensor, swap: bool, *, backward: bool
+    settings: PairOptions, operands: BlockSets, others: BlockSets, coefficients: Tensor, swap: bool, *, backward: bool
 ) -> Tensor:
     """What `_pair_deviations` writes, as (B, splits, blocks, ·)."""
     length = operands.ranges.centred.shape[2]
     grid = Grid(operands.swapped() if swap else operands, _tile_for(length * backward))
     names = ("y", "x") if swap else ("x", "y")
     has_others = others.ranges.centred.shape[1] > 0
-    own = fits.packed(operands, matrix.model, grid.tile, names)
-    other = fits.packed(others, matrix.model, grid.tile, names) if has_others else own
+    own = fits.packed(operands, settings.model, grid.tile, names)
+    other = fits.packed(others, settings.model, grid.tile, names) if has_others else own
     out = coefficients.new_empty((grid.batch, grid.splits, grid.rows, length * backward + 2))
     grid.start(
         _pair_deviations,
         **own,
         **{f"other_{name}": tensor for name, tensor in other.items()},
-        **fits.model_arguments(matrix.model, length),
-        own=matrix.own,
+        **fits.model_arguments(settings.model, length),
+        own=settings.own,
         coefficients=coefficients,
         out=out,
         out_length=length * backward,
@@ -227,9 +227,9 @@ def _row_sums(
 
 def deviations(*args: Any) -> Tensor:
     """The CUDA implementation of `torchsim::pair_deviations`."""
-    operands, others, pivot, matrix = deviation_arguments(args)
+    operands, others, pivot, settings = deviation_arguments(args)
     coefficients = torch.stack([-pivot, torch.ones_like(pivot)], 1)
-    return _row_sums(matrix, operands, others, coefficients, swap=False, backward=False).sum((1, 2))
+    return _row_sums(settings, operands, others, coefficients, swap=False, backward=False).sum((1, 2))
 
 
 def _gradients(*args: Any) -> list[Tensor]:
