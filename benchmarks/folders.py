@@ -19,7 +19,7 @@ import torchsim
 from benchmarks.harness import in_turns, peak_bytes, report, start
 from torchsim import cli
 from torchsim.evaluate import compare_folders, compare_methods
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.reading import read_picture
 
 
@@ -56,7 +56,7 @@ def plain_loop(root):
         )
 
 
-def decode(root, workers, read=lambda path: read_picture(path, Reading())):
+def decode(root, workers, read=lambda path: read_picture(path, ReadOptions())):
     with ThreadPoolExecutor(workers) as pool:
         list(pool.map(lambda path: read(path) is None, root.glob("*/*.png")))
 

@@ -17,17 +17,17 @@ from torch.nn import functional
 from torchsim.core.checks import check_number, times
 from torchsim.core.files import atomic_write, check_not_input, guarding_inputs
 from torchsim.core.images import DataRange
-from torchsim.evaluate.gate import Requirement, requirement_of, with_required
+from torchsim.evaluate.gate import Requirement, parse_requirement, with_required
 from torchsim.evaluate.plan import Plan
-from torchsim.evaluate.preprocess.pairs import Preprocessing, prepare
+from torchsim.evaluate.preprocess.pairs import Preprocessing, preprocess
 from torchsim.evaluate.preprocess.sources import DatasetPairs, as_picture
 from torchsim.evaluate.run.runner import score_one
 from torchsim.io import write_image
 from torchsim.io.alignment import aligned_readings
 from torchsim.io.formats import BY_SUFFIX
-from torchsim.io.levels import on_usual_range, range_ends, settle_levels
+from torchsim.io.levels import on_usual_range, range_ends, resolve_levels
 from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.pairs import match_pair
 from torchsim.io.picture import Picture, join_frames
 from torchsim.io.reading import read_geometry, read_picture
@@ -68,7 +68,7 @@ def _is_path(image: Any) -> bool:
     return isinstance(image, (str, os.PathLike))
 
 
-def _picture(name: str, image: Any, reading: Reading, file: Picture | None = None) -> Picture:
+def _picture(name: str, image: Any, reading: ReadOptions, file: Picture | None = None) -> Picture:
     """The last of an array's two or four channels is alpha, unless the `file` on the other side has as many of data."""
     if _is_path(image):
         return replace(read_picture(image, reading), geometry=read_geometry(image, reading))
@@ -83,13 +83,13 @@ def _picture(name: str, image: Any, reading: Reading, file: Picture | None = Non
 
 def _pictures(actual: Any, expected: Any) -> tuple[Picture, Picture]:
     if _is_path(actual) and _is_path(expected):
-        own, theirs, notes = aligned_readings(actual, expected, Reading(), Reading())
+        own, theirs, notes = aligned_readings(actual, expected, ReadOptions(), ReadOptions())
         return _picture("actual", actual, own).noting(*notes), _picture("expected", expected, theirs)
     if _is_path(actual):
-        x = _picture("actual", actual, Reading())
-        return x, _picture("expected", expected, Reading(), x)
-    y = _picture("expected", expected, Reading())
-    return _picture("actual", actual, Reading(), y if _is_path(expected) else None), y
+        x = _picture("actual", actual, ReadOptions())
+        return x, _picture("expected", expected, ReadOptions(), x)
+    y = _picture("expected", expected, ReadOptions())
+    return _picture("actual", actual, ReadOptions(), y if _is_path(expected) else None), y
 
 
 def _write_baseline(actual: Any, path: str | os.PathLike[str], draft: Path, data_range: DataRange) -> None:
@@ -97,11 +97,11 @@ def _write_baseline(actual: Any, path: str | os.PathLike[str], draft: Path, data
     if _is_path(actual) and suffix_of(actual) == suffix_of(path):
         shutil.copyfile(actual, draft)
         return
-    picture = _picture("actual", actual, Reading())
+    picture = _picture("actual", actual, ReadOptions())
     picture = replace(picture, is_rgb=picture.bands.shape[1] == 3)
     fits_bytes = picture.bands.dtype.kind == "f" and (data_range is None or range_ends(data_range) == (0, 255))
     if fits_bytes and lost_samples(BY_SUFFIX[check_suffix(path)], picture):
-        (unit,) = settle_levels([replace(picture, bands=picture.samples, alpha=None)], data_range)
+        (unit,) = resolve_levels([replace(picture, bands=picture.samples, alpha=None)], data_range)
         levels = (255 * on_usual_range(unit).clamp(0, 1)).round().byte()
         picture = replace(unit, bands=levels.numpy(), white=255).with_alpha()
     check_holds(path, picture)
@@ -129,11 +129,11 @@ def _write_difference(actual: Tensor, expected: Tensor, picture: str | os.PathLi
 
 def _unit(x: Picture, y: Picture, data_range: DataRange) -> tuple[Tensor, Tensor]:
     """(F, C, H, W) floats of range 1, as a metric sees them."""
-    pair = prepare(x, y, Preprocessing(data_range=data_range), Notes())
+    pair = preprocess(x, y, Preprocessing(data_range=data_range), Notes())
     return pair.unit(pair.input).float(), pair.unit(pair.target).float()
 
 
-def _forgiven(x: Picture, y: Picture, tolerance: float, data_range: DataRange) -> tuple[Picture, Picture, DataRange]:
+def _tolerated(x: Picture, y: Picture, tolerance: float, data_range: DataRange) -> tuple[Picture, Picture, DataRange]:
     """Both in the reference's levels, with each value of the input moved towards it, and those levels."""
     actual, expected = _unit(x, y, data_range)
     actual = expected + functional.softshrink(actual - expected, tolerance * (1 + 1e-4) + 1e-7)
@@ -147,20 +147,20 @@ def _forgiven(x: Picture, y: Picture, tolerance: float, data_range: DataRange) -
     return in_levels(actual, x), in_levels(expected, y), levels
 
 
-def _shortfalls(
+def _failures(
     x: Picture, y: Picture, requirements: list[Requirement] | None, data_range: DataRange
 ) -> dict[int, list[str]]:
     """By frame, what is not met."""
     if not (np.isfinite(x.bands).all() and np.isfinite(y.bands).all()):
         return {0: ["one holds NaN or infinity"]}
-    chosen = requirements or [requirement_of(_DEFAULT)]
+    chosen = requirements or [parse_requirement(_DEFAULT)]
     plan = Plan(with_required([], chosen), {"data_range": data_range})
     _, outcome = score_one(DatasetPairs([(x, y)], plan), torch.device("cpu"))
     found: dict[int, list[str]] = {}
     for own in chosen:
         for frame, scores in enumerate(outcome.frames[own.label]):
             if scores and not own.holds(scores[own.label]):
-                found.setdefault(frame, []).append(own.shortfall(scores[own.label]))
+                found.setdefault(frame, []).append(own.explain(scores[own.label]))
     if requirements is None:
         errors = torch.sub(*_unit(x, y, data_range))
         means = functional.avg_pool2d(errors, [min(side, _WINDOW) for side in errors.shape[2:]], stride=1)
@@ -197,15 +197,15 @@ def _check(
     for label, (first, second) in parts.items():
         levels = data_range
         if tolerance:
-            first, second, levels = _forgiven(first, second, tolerance, data_range)
-        for frame, shortfalls in sorted(_shortfalls(first, second, requirements, levels).items()):
+            first, second, levels = _tolerated(first, second, tolerance, data_range)
+        for frame, failures in sorted(_failures(first, second, requirements, levels).items()):
             try:
                 actual, expected = _unit(first, second, levels)
             except ValueError:  # Labels have no white but the greatest.
                 actual, expected = _unit(x, y, max(float(x.bands.max()), float(y.bands.max()), 1))
             where = f" in frame {frame + 1}" if len(x.bands) > 1 else ""
             raise AssertionError(
-                f"The images differ{where}: {label}{'; '.join(shortfalls)}.\n"
+                f"The images differ{where}: {label}{'; '.join(failures)}.\n"
                 + _write_difference(actual[frame], expected[frame], picture)
             )
 
@@ -215,7 +215,7 @@ def _requirements(require: str | Sequence[str] | None) -> list[Requirement] | No
         return None
     if not require:
         raise ValueError("require is empty, so nothing could fail; leave it out for the default")
-    return [requirement_of(text) for text in ([require] if isinstance(require, str) else require)]
+    return [parse_requirement(text) for text in ([require] if isinstance(require, str) else require)]
 
 
 def assert_similar(

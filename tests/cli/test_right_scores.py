@@ -22,7 +22,7 @@ from PIL import Image, ImageCms
 import torchsim
 from tests.helpers import SAMPLES, close, photograph
 from torchsim.evaluate import Table, compare_dataset, compare_folders, compare_methods
-from torchsim.evaluate.pairing import confirming
+from torchsim.evaluate.pairing import verification
 from torchsim.evaluate.preprocess import runs
 from torchsim.evaluate.run import ranks, scoring
 from torchsim.io import read_pair, write_image
@@ -461,8 +461,10 @@ def test_a_guess_about_many_names_is_confirmed_from_a_bounded_sample(command, mo
     for index in range(400):
         image = torch.rand(8, 8)
         write(f"x/{index}_x4.png", image), write(f"y/{index}.png", image)
-    sketched, sketch = set(), confirming.sketch
-    monkeypatch.setattr(confirming, "sketch", lambda path, reading: sketched.add(path) or sketch(path, reading))
+    sketched, sketch = set(), verification.edge_signature
+    monkeypatch.setattr(
+        verification, "edge_signature", lambda path, reading: sketched.add(path) or sketch(path, reading)
+    )
     assert json.loads(command("compare", "x", "y", "-m", "psnr", "--json"))["equal"] == {"psnr": 400}
     assert len(sketched) <= 4 * 64
 

@@ -14,7 +14,7 @@ import torchsim
 from tests.helpers import needs_packing
 from tests.io.makers import disturbed, grey_animation_bytes, netpbm_bytes, noise, write_bands, write_pages
 from torchsim.io import read_image
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.reading import read_picture
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
@@ -239,7 +239,7 @@ def test_denoise_writes_back_every_band_and_page_in_the_same_levels(command, bac
     STORED[name](name, disturbed(np.full((2, 4, 24, 24), 2048, np.uint16), 4095))
     printed = command("denoise", name, f"out-{name}", "--data-range", 4095)
     assert float(printed.split()[3]) == pytest.approx(0.05 * 4095, rel=0.25)
-    before, after = (read_picture(path, Reading()) for path in (name, f"out-{name}"))
+    before, after = (read_picture(path, ReadOptions()) for path in (name, f"out-{name}"))
     assert (after.bands.shape, after.bands.dtype) == (before.bands.shape, before.bands.dtype)
     assert (after.white, after.axes, after.alpha) == (before.white, before.axes, None)
     assert (after.bands.std((2, 3)) < 0.5 * before.bands.std((2, 3))).all()

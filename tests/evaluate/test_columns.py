@@ -12,7 +12,7 @@ import torchsim
 from tests.helpers import close, noisy_pair
 from torchsim import evaluate, io
 from torchsim.cli import main
-from torchsim.evaluate.columns import spelling_of, split_list
+from torchsim.evaluate.columns import parse_metric, split_list
 
 PLUG_IN = """
 class Scaled:
@@ -122,4 +122,4 @@ def test_any_literals_are_read_back(options):
         f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}" for name, value in options.items()
     )
     first, second = split_list(f"x=ssim({listed}), psnr")
-    assert (spelling_of(first), second) == (("x", "ssim", options, ()), "psnr")
+    assert (parse_metric(first), second) == (("x", "ssim", options, ()), "psnr")

@@ -6,7 +6,7 @@ import pytest
 import tifffile
 
 from torchsim.io.alignment import aligned_readings
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Geometry
 from torchsim.io.reading import read_geometry, read_picture
 
@@ -28,7 +28,7 @@ def save(name, affine, *, array=VOLUME, turn=None, unit=None):
 
 
 def are_read_alike(input, target):
-    reading, target_reading, _ = aligned_readings(input, target, Reading(), Reading())
+    reading, target_reading, _ = aligned_readings(input, target, ReadOptions(), ReadOptions())
     return np.array_equal(read_picture(input, reading).bands, read_picture(target, target_reading).bands)
 
 
@@ -61,7 +61,7 @@ def test_one_place_may_be_given_in_two_units():
 def test_coarser_voxels_that_fill_the_same_box_are_left_to_be_resized():
     coarse = SCANNER @ nibabel.affines.from_matvec(np.diag([2.0, 1, 1]), [0.5, 0, 0])
     files = save("a.nii", coarse, array=VOLUME[::2], turn=TURN), save("b.nii", SCANNER)
-    reading, _, _ = aligned_readings(*files, Reading(), Reading())
+    reading, _, _ = aligned_readings(*files, ReadOptions(), ReadOptions())
     assert read_picture("a.nii", reading).bands.shape == (8, 1, 3, 7)
 
 
@@ -76,51 +76,51 @@ REFUSED = [
 @pytest.mark.parametrize(("affine", "cause"), REFUSED)
 def test_a_volume_on_another_grid_is_refused(affine, cause):
     with pytest.raises(ValueError, match=cause):
-        aligned_readings(save("a.nii", affine), save("b.nii", SCANNER), Reading(), Reading())
+        aligned_readings(save("a.nii", affine), save("b.nii", SCANNER), ReadOptions(), ReadOptions())
 
 
 @pytest.mark.parametrize(("affine", "cause"), REFUSED)
 def test_a_mask_on_another_grid_is_refused(affine, cause):
-    _, reading, _ = aligned_readings(save("a.nii", SCANNER), "a.nii", Reading(), Reading())
+    _, reading, _ = aligned_readings(save("a.nii", SCANNER), "a.nii", ReadOptions(), ReadOptions())
     with pytest.raises(ValueError, match=cause):
         read_picture(save("mask.nii", affine), reading)
 
 
 @pytest.mark.parametrize(("affine", "turn"), [(SCANNER, TURN), (np.diag([1, 2, 3, 1]), None)])
 def test_a_mask_is_turned_as_an_input_would_be(affine, turn):
-    _, reading, _ = aligned_readings(save("a.nii", SCANNER), "a.nii", Reading(), Reading())
+    _, reading, _ = aligned_readings(save("a.nii", SCANNER), "a.nii", ReadOptions(), ReadOptions())
     mask = read_picture(save("mask.nii", affine, turn=turn), reading)
     assert np.array_equal(mask.bands, read_picture("a.nii", reading).bands)
 
 
 @pytest.mark.parametrize(("unit", "symbol"), [(None, "mm"), ("micron", "µm"), ("meter", "m")])
 def test_nifti_has_its_own_unit(unit, symbol):
-    assert read_geometry(save("a.nii", SCANNER, unit=unit), Reading()) == Geometry(True, (3, 1, 2), symbol)
+    assert read_geometry(save("a.nii", SCANNER, unit=unit), ReadOptions()) == Geometry(True, (3, 1, 2), symbol)
 
 
 def test_imagej_has_its_own_unit():
     tifffile.imwrite(
         "a.tif", VOLUME, imagej=True, resolution=(2, 4), metadata={"axes": "ZYX", "unit": "um", "spacing": 3}
     )
-    assert read_geometry("a.tif", Reading()) == Geometry(True, (3, 0.25, 0.5), "µm")
+    assert read_geometry("a.tif", ReadOptions()) == Geometry(True, (3, 0.25, 0.5), "µm")
 
 
 def test_sides_in_several_units_take_that_of_the_width():
     sides = {"PhysicalSizeX": 40, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.05, "PhysicalSizeZ": 0.2}
     tifffile.imwrite("a.ome.tif", VOLUME, metadata={"axes": "ZYX", **sides})
-    assert read_geometry("a.ome.tif", Reading()) == Geometry(True, pytest.approx((200, 50, 40)), "nm")
+    assert read_geometry("a.ome.tif", ReadOptions()) == Geometry(True, pytest.approx((200, 50, 40)), "nm")
 
 
 def test_times_are_no_volume():
     tifffile.imwrite("a.tif", VOLUME, imagej=True, metadata={"axes": "TYX"})
-    assert read_geometry("a.tif", Reading()) == Geometry(False, None, "px")
+    assert read_geometry("a.tif", ReadOptions()) == Geometry(False, None, "px")
 
 
 def test_one_slice_is_no_volume():
-    assert not read_geometry(save("a.nii", SCANNER, array=VOLUME[..., :1]), Reading()).is_volume
+    assert not read_geometry(save("a.nii", SCANNER, array=VOLUME[..., :1]), ReadOptions()).is_volume
 
 
 @pytest.mark.parametrize(("axes", "is_volume"), [("FHW", True), ("CHW", False)])
 def test_an_array_is_a_volume_if_it_has_frames(axes, is_volume):
     np.save("a.npy", VOLUME)
-    assert read_geometry("a.npy", Reading(axes=axes)).is_volume == is_volume
+    assert read_geometry("a.npy", ReadOptions(axes=axes)).is_volume == is_volume

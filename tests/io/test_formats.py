@@ -25,7 +25,7 @@ from tests.io.makers import (
     write_pages,
 )
 from torchsim.io import read_image, read_pair, write_image
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.reading import read_picture
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -37,7 +37,7 @@ def _in_empty_folder(tmp_path, monkeypatch):
 
 
 def picture(path, **options):
-    return read_picture(path, Reading(**options))
+    return read_picture(path, ReadOptions(**options))
 
 
 def pixels(path):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageCms
 
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.reading import read_metadata, read_picture, stream_pictures
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -23,7 +23,7 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 def read(name):
-    return read_picture(name, Reading())
+    return read_picture(name, ReadOptions())
 
 
 def save_jp2(pixels, profile):
@@ -40,7 +40,7 @@ def save_jp2(pixels, profile):
 def test_a_picture_has_its_files_profile(suffix, profile):
     Image.fromarray(PIXELS[..., :3]).save(f"a.{suffix}", **({"icc_profile": profile} if profile else {}))
     assert read(f"a.{suffix}").profile == profile
-    assert next(stream_pictures(f"a.{suffix}", Reading())).profile == profile
+    assert next(stream_pictures(f"a.{suffix}", ReadOptions())).profile == profile
 
 
 def test_a_gif_has_its_profile():
@@ -103,7 +103,7 @@ def test_the_exif_data_of_avif_are_carried_over_upright():
     exif.update({271: "Maker", 274: 6})
     Image.fromarray(PIXELS).save("a.avif", exif=exif)
     exif = Image.Exif()
-    exif.load(read_metadata("a.avif", Reading()).exif)
+    exif.load(read_metadata("a.avif", ReadOptions()).exif)
     assert dict(exif) == {271: "Maker", 274: 1}
 
 
@@ -111,4 +111,4 @@ def test_the_exif_data_of_avif_are_carried_over_upright():
 def test_an_animation_has_its_timing(suffix):
     first, second = (Image.fromarray(PIXELS[..., band]) for band in range(2))
     first.save(f"a.{suffix}", save_all=True, append_images=[second], duration=[250, 1500])
-    assert read_metadata(f"a.{suffix}", Reading()).timing.delays == (0.25, 1.5)
+    assert read_metadata(f"a.{suffix}", ReadOptions()).timing.delays == (0.25, 1.5)

@@ -9,7 +9,7 @@ import pytest
 
 from tests.helpers import needs_packing
 from tests.io.makers import noise, write_bands
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture
 from torchsim.io.reading import read_picture
 from torchsim.io.writing import write_picture
@@ -44,7 +44,7 @@ def as_imagemagick_shows(name):
 
 
 def assert_shown_alike(name, tolerance=1e-4):
-    picture, expected = read_picture(name, Reading()), as_imagemagick_shows(name)
+    picture, expected = read_picture(name, ReadOptions()), as_imagemagick_shows(name)
     opacity = 1 if picture.alpha is None else picture.alpha / picture.white
     assert len(picture.bands) == len(expected)
     assert np.abs(opacity - expected[:, 3:]).max() <= tolerance
@@ -122,6 +122,6 @@ def test_what_gdal_writes_is_read_as_it_reads_it(count, recipe):
     chosen = [word for band in range(count) for word in ("-b", str(band + 1))]
     tool("gdal_translate", *chosen, *recipe.split(), "source.tif", "a.tif")
     tool("gdal_translate", "-of", "ENVI", "-ot", "Float64", "-co", "INTERLEAVE=BSQ", "a.tif", "a.raw")
-    bands = read_picture("a.tif", Reading()).bands
+    bands = read_picture("a.tif", ReadOptions()).bands
     assert bands.shape[:2] == (1, count)
     assert np.abs(bands.ravel() - np.fromfile("a.raw")).max() <= (2 if "JPEG" in recipe else 0)

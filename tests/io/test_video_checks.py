@@ -10,7 +10,7 @@ import pytest
 from torchsim.io.alignment import aligned_readings
 from torchsim.io.clips.reading import read_clip, stream_frames
 from torchsim.io.clips.writing import write_clip
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.reading import read_picture
 
 pytestmark = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
@@ -31,7 +31,7 @@ def make(name, words="-c:v ffv1"):
 
 
 def frames(name):
-    return read_picture(name, Reading()).bands
+    return read_picture(name, ReadOptions()).bands
 
 
 def assert_damage_is_refused(name):
@@ -53,8 +53,8 @@ def test_corrupt_bytes_under_a_checksum_are_refused(name, words):
 
 
 def test_the_ffv1_that_is_written_shows_damage_in_any_container():
-    clip = read_clip(make("a.y4m", ""), Reading())
-    write_clip("a.mkv", clip, stream_frames("a.y4m", Reading(), clip), source=None, reading=Reading())
+    clip = read_clip(make("a.y4m", ""), ReadOptions())
+    write_clip("a.mkv", clip, stream_frames("a.y4m", ReadOptions(), clip), source=None, reading=ReadOptions())
     ffmpeg("-i a.mkv -c copy a.avi")
     assert_damage_is_refused("a.avi")
 
@@ -62,9 +62,9 @@ def test_the_ffv1_that_is_written_shows_damage_in_any_container():
 @pytest.mark.parametrize("size", ["5:7", "853:481"])
 @pytest.mark.parametrize("layout", ["yuv420p", "yuv411p"])
 def test_ffv1_of_an_odd_size_is_written_without_loss(size, layout):
-    clip = read_clip(make("a.y4m", f"-vf scale={size},format={layout},noise=alls=50,trim=end_frame=1"), Reading())
-    write_clip("a.mkv", clip, stream_frames("a.y4m", Reading(), clip), source=None, reading=Reading())
-    assert all(map(np.array_equal, read_clip("a.mkv", Reading()).first.parts, clip.first.parts))
+    clip = read_clip(make("a.y4m", f"-vf scale={size},format={layout},noise=alls=50,trim=end_frame=1"), ReadOptions())
+    write_clip("a.mkv", clip, stream_frames("a.y4m", ReadOptions(), clip), source=None, reading=ReadOptions())
+    assert all(map(np.array_equal, read_clip("a.mkv", ReadOptions()).first.parts, clip.first.parts))
 
 
 @pytest.mark.parametrize(("name", "words"), [("a.ts", "-qp 0"), ("a.ts", "-bf 2"), ("a.m2ts", "-qp 0")])
@@ -92,17 +92,19 @@ def test_a_transport_stream_that_lost_packets_is_refused(words):
 )
 def test_videos_of_different_colours_are_refused(own, theirs, cause):
     with pytest.raises(ValueError, match=cause):
-        aligned_readings(make("a.mkv", f"-c:v ffv1 {own}"), make("b.mkv", f"-c:v ffv1 {theirs}"), Reading(), Reading())
+        aligned_readings(
+            make("a.mkv", f"-c:v ffv1 {own}"), make("b.mkv", f"-c:v ffv1 {theirs}"), ReadOptions(), ReadOptions()
+        )
 
 
 @pytest.mark.parametrize("theirs", ["-color_trc smpte170m", ""])
 def test_an_equivalent_or_unnamed_transfer_is_accepted(theirs):
     files = make("a.mkv", "-c:v ffv1 -color_trc bt709"), make("b.mkv", f"-c:v ffv1 {theirs}")
-    assert aligned_readings(*files, Reading(), Reading())[0].has_stored_luma
+    assert aligned_readings(*files, ReadOptions(), ReadOptions())[0].has_stored_luma
 
 
 @pytest.mark.parametrize("matrix", ["ycgco", "bt2020c"])
 def test_a_matrix_that_cannot_be_converted_leaves_only_luma(matrix):
     with pytest.raises(ValueError, match=r"colour matrix.*luma=True"):
         frames(make("a.mkv", f"-c:v ffv1 -colorspace {matrix}"))
-    assert read_picture("a.mkv", Reading(stored_luma=True)).bands.shape == (10, 1, 96, 128)
+    assert read_picture("a.mkv", ReadOptions(stored_luma=True)).bands.shape == (10, 1, 96, 128)

@@ -10,11 +10,11 @@ import torch
 
 import torchsim
 from torchsim.cli import compare, decode, demo, denoise, doctor, encode, inspect, probe, retrieve, run, segment, selfsim
-from torchsim.cli.metric_names import with_metrics_bound
-from torchsim.cli.output import CheckFailedError, as_flag, plain_warnings, telling_of_compilation
+from torchsim.cli.metric_names import bind_list_arguments
+from torchsim.cli.output import CheckFailedError, as_flag, logging_compilation, plain_warnings
 from torchsim.core.errors import describe_error, is_bad_input
 from torchsim.core.files import guarding_inputs
-from torchsim.io.options import options_spelt
+from torchsim.io.options import option_formatter
 
 _COMMANDS = {
     "demo": demo,
@@ -42,14 +42,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # The help or a file's name may hold what the encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
-    arguments = parser.parse_args(with_metrics_bound(words) if words[:1] == ["compare"] else words)
+    arguments = parser.parse_args(bind_list_arguments(words) if words[:1] == ["compare"] else words)
     # Files are read to the CPU, whatever default device a program that calls this has set.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     is_watched = arguments.command == "demo" or (sys.stderr.isatty() and arguments.command != "doctor")
-    telling = telling_of_compilation() if is_watched else nullcontext()
-    spelling = nullcontext() if arguments.command == "run" else options_spelt(as_flag)  # A config has keywords.
+    logging = logging_compilation() if is_watched else nullcontext()
+    flags = nullcontext() if arguments.command == "run" else option_formatter(as_flag)  # A config has keywords.
     try:
-        with plain_warnings(arguments.command), spelling, telling, on_cpu, guarding_inputs():
+        with plain_warnings(arguments.command), flags, logging, on_cpu, guarding_inputs():
             _COMMANDS[arguments.command].run(arguments)
     except CheckFailedError as failure:
         print(f"torchsim {arguments.command}: {failure}", file=sys.stderr)

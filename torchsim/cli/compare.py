@@ -19,14 +19,14 @@ from torchsim.bilevel.counts import INDICES
 from torchsim.cli.compare_files import compare_files
 from torchsim.cli.gate import enforce, failures
 from torchsim.cli.metric_names import metric_list, region
-from torchsim.cli.output import print_json, progress, stdout_withheld
+from torchsim.cli.output import print_json, progress, stdout_to_stderr
 from torchsim.cli.reading_options import add_reading_options
 from torchsim.cli.results import print_results, report_problems, results_as_json
 from torchsim.core.checks import check_choice
 from torchsim.core.files import check_destination
 from torchsim.core.text import printable
-from torchsim.evaluate.columns import spelling_of
-from torchsim.evaluate.gate import Requirement, requirement_of, with_required
+from torchsim.evaluate.columns import parse_metric
+from torchsim.evaluate.gate import Requirement, parse_requirement, with_required
 from torchsim.evaluate.options import RunOptions
 from torchsim.evaluate.pairing.parts import part_names
 from torchsim.evaluate.plan import Plan
@@ -160,7 +160,7 @@ def _compare_folders(arguments: argparse.Namespace, source: FolderPairs) -> Stan
     with _process_group() as distributed:
         is_first = not distributed or dist.get_rank() == 0
         try:
-            with stdout_withheld(), progress("Scoring", show=is_first) as report:
+            with stdout_to_stderr(), progress("Scoring", show=is_first) as report:
                 standings = run_comparison(source, distributed=distributed, progress=report)
         except KeyboardInterrupt:
             advice = "add --resume to go on" if arguments.output else "with -o OUT.csv, --resume could have gone on"
@@ -177,7 +177,7 @@ def _plan(arguments: argparse.Namespace, required: list[Requirement]) -> Plan:
     given["regions"] = dict(arguments.region or ())
     if len(given["regions"]) < len(arguments.region or ()):
         raise ValueError("two regions have one name; give each its own")
-    others = {spelling_of(text).label for text in (*(arguments.single or ()), *(arguments.sets or ()))}
+    others = {parse_metric(text).label for text in (*(arguments.single or ()), *(arguments.sets or ()))}
     named = [name for word in arguments.metric or [[] if required or others else ["ssim", "psnr"]] for name in word]
     plan = Plan(with_required(named, [own for own in required if own.metric not in others], may_import=True), given)
     if arguments.threshold is not None and not any(own.takes in ("masks", "regions") for own in plan.metrics.values()):
@@ -196,8 +196,8 @@ def run(arguments: argparse.Namespace) -> None:
         os.stat(path)  # A mistyped folder is not there, rather than a file.
     if arguments.report:
         check_choice("the extension of --report", Path(arguments.report).suffix.lower(), (".html", ".htm"))
-    required = [requirement_of(text) for text in arguments.require]
-    with stdout_withheld():
+    required = [parse_requirement(text) for text in arguments.require]
+    with stdout_to_stderr():
         plan = _plan(arguments, required)
     target = methods.pop() if plan.needs_target or plan.sets else None
     if not methods:

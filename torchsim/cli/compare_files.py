@@ -5,12 +5,12 @@ import math
 from typing import Any
 
 from torchsim import io
-from torchsim.cli.output import print_table, stdout_withheld
+from torchsim.cli.output import print_table, stdout_to_stderr
 from torchsim.core.files import check_destination
 from torchsim.evaluate.options import recorded
 from torchsim.evaluate.preprocess.sources import FolderPairs
-from torchsim.evaluate.run.batches import Outcome
-from torchsim.evaluate.run.maps import agreement_map, describe_place, worst_window
+from torchsim.evaluate.run.batches import PairResult
+from torchsim.evaluate.run.maps import describe_place, similarity_map, worst_window
 from torchsim.evaluate.run.ranks import choose_device
 from torchsim.evaluate.run.runner import score_one, settings_of, standings_of
 from torchsim.evaluate.run.scoring import Row
@@ -38,7 +38,7 @@ def _check(arguments: argparse.Namespace) -> None:
         check_table_path(arguments.output)
 
 
-def _frames_of(outcome: Outcome) -> list[Row]:
+def _frames_of(outcome: PairResult) -> list[Row]:
     """A row for each frame that has something to score, by its number from 1. Scores of whole volumes are left out."""
     count = max(map(len, outcome.frames.values()))
     columns = {label: frames for label, frames in outcome.frames.items() if len(frames) == count}
@@ -55,7 +55,7 @@ def compare_files(arguments: argparse.Namespace, source: FolderPairs) -> tuple[S
     device = choose_device(arguments.device)
     notes = Notes()
     settings = settings_of(source, notes)
-    with stdout_withheld():
+    with stdout_to_stderr():
         row, outcome = score_one(source, device)
     notes.update(outcome.notes)
     frames = _frames_of(outcome)
@@ -70,7 +70,7 @@ def compare_files(arguments: argparse.Namespace, source: FolderPairs) -> tuple[S
     if arguments.output:
         Table(list(values), frames, unpaired=[], settings=settings).save(arguments.output)
     if arguments.map:
-        found = agreement_map(source, 0, device)
+        found = similarity_map(source, 0, device)
         io.write_image(arguments.map, found.values)
         if len(frames) > 1 or len(found.pictures[0].bands) > 1:
             notes.add(f"the map is of frame {found.frame + 1}, which agrees least", arguments.map)

@@ -11,7 +11,7 @@ from torchsim.cli.denoising.folders import SUFFIXES, denoise_folder
 from torchsim.cli.denoising.frames import OWN_FLAGS, Denoiser
 from torchsim.cli.denoising.pictures import denoise_picture
 from torchsim.cli.denoising.videos import denoise_video
-from torchsim.cli.reading_options import add_reading_options, reading_of
+from torchsim.cli.reading_options import add_reading_options, read_options
 from torchsim.core.checks import check_choice
 from torchsim.core.files import check_destination, guarding_inputs
 from torchsim.denoise.regression import Effort
@@ -50,7 +50,7 @@ def _denoise_file(source: str, output: str, arguments: argparse.Namespace) -> No
 
 
 def run(arguments: argparse.Namespace) -> None:
-    reading_of(arguments)
+    read_options(arguments)
     Denoiser(arguments, (0, 1))  # Both refuse a bad option once, and not for each file.
     if os.path.isdir(arguments.input):
         denoise_folder(Path(arguments.input), Path(arguments.output), partial(_denoise_file, arguments=arguments))

@@ -13,7 +13,7 @@ import torch
 import torchsim
 from torchsim.cli.output import print_json
 from torchsim.core.checks import times
-from torchsim.evaluate.diagnostics.doctor import CASES, Finding, Step, examine, time_steps, timed_shape
+from torchsim.evaluate.diagnostics.doctor import CASES, KernelResult, LossTiming, examine, time_steps, timed_shape
 from torchsim.evaluate.run.ranks import choose_device
 
 _PACKAGES = ("torch", "numba", "llvmlite", "triton", "numpy")
@@ -56,7 +56,7 @@ def _description(device: torch.device) -> str:
     return f"{platform.machine()} with {vectors}, {torch.get_num_threads()} threads of {os.cpu_count()}"
 
 
-def _row(finding: Finding) -> str:
+def _row(finding: KernelResult) -> str:
     def cell(value: float | None, form: str, factor: float = 1) -> str:
         return "" if value is None else format(factor * value, form)
 
@@ -67,8 +67,8 @@ def _row(finding: Finding) -> str:
     return _ROW.format(finding.name, finding.status, cell(finding.first_call, ".1f"), *errors, *own, last).rstrip()
 
 
-def _report_steps(device: torch.device, say: Callable[[str], None]) -> list[Step]:
-    steps: list[Step] = []
+def _report_steps(device: torch.device, say: Callable[[str], None]) -> list[LossTiming]:
+    steps: list[LossTiming] = []
     for step in time_steps(device):
         if not steps:
             say("\n" + _STEP_ROW.format("Forward and backward", "first call s", "ms"))

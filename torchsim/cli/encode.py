@@ -7,7 +7,7 @@ import torch
 
 from torchsim import psnr
 from torchsim.cli.output import progress
-from torchsim.cli.reading_options import add_reading_options, reading_of
+from torchsim.cli.reading_options import add_reading_options, read_options
 from torchsim.codecs import fractal, mtc
 from torchsim.codecs.mtc.search import METRICS
 from torchsim.core.colour import grey
@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _read(arguments: argparse.Namespace) -> torch.Tensor:
     """The image to encode, with a warning for whatever of the file a stream cannot hold."""
     notes = Notes()
-    image = read_still(arguments.input, notes, reading_of(arguments), arguments.data_range)
+    image = read_still(arguments.input, notes, read_options(arguments), arguments.data_range)
     if len(image) not in (1, 3):
         raise ValueError(f"{arguments.input} has {len(image)} bands, and a stream holds 1 or 3; save them apart")
     if image.dtype != torch.uint8:

@@ -28,7 +28,7 @@ def failures(standings: Standings, source: FolderPairs, required: list[Requireme
                 continue
             is_located = not is_of_set and len(found) < _MOST_LOCATED
             window = worst_window(source, source.places[method, name], label) if is_located else None
-            message = requirement.shortfall(score) + (f"; its window is at {describe_place(window)}" if window else "")
+            message = requirement.explain(score) + (f"; its window is at {describe_place(window)}" if window else "")
             input, target = whole if is_of_set else table.files[name]
             found.append({"input": input, "target": target, "metric": label, "score": score, "message": message})
     return found

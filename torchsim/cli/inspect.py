@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchsim import texture
-from torchsim.cli.mapping import Mapped, add_mapping_options, images_in, map_each, paired_by_name, read_unit
+from torchsim.cli.mapping import MapResult, add_mapping_options, images_in, map_each, paired_by_name, read_unit
 from torchsim.cli.output import CheckFailedError
-from torchsim.cli.reading_options import reading_of
+from torchsim.cli.reading_options import read_options
 from torchsim.core.checks import check_integer, check_number
 from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.reading import read_picture
 from torchsim.plot.overlays import draw_boxes, with_heat
 from torchsim.texture.maps.anomalies import FALSE_ALARMS, THRESHOLD, Inspector, NoPictureError
@@ -57,7 +57,7 @@ def _lines(found: list[texture.Anomaly], peak: float) -> list[str]:
 
 def _further_backgrounds(path: Path, arguments: argparse.Namespace) -> tuple[str, ...]:
     """What else a check must lay the image over, as mid-grey hides mid-grey. It refuses to pass over frames."""
-    picture = read_picture(path, replace(reading_of(arguments), frame=arguments.frame or 1))
+    picture = read_picture(path, replace(read_options(arguments), frame=arguments.frame or 1))
     if picture.unread and arguments.frame is None:
         frames = picture.unread + 1
         raise ValueError(f"{path} has {frames} frames, and a check of the first alone could pass; set --frame")
@@ -66,7 +66,7 @@ def _further_backgrounds(path: Path, arguments: argparse.Namespace) -> tuple[str
 
 def _read_mask(path: Path, arguments: argparse.Namespace) -> Tensor:
     """(H, W): where it is more than half as opaque as anywhere, or without transparency, half as bright."""
-    picture = read_picture(path, Reading(frame=1, ignore_rotation=arguments.ignore_rotation))
+    picture = read_picture(path, ReadOptions(frame=1, ignore_rotation=arguments.ignore_rotation))
     has_alpha = picture.alpha is not None and picture.alpha.min() < picture.alpha.max()
     levels = np.asarray(picture.alpha if has_alpha else picture.bands)[0].max(0)
     if not levels.max() > 0:
@@ -103,7 +103,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     judge_over(None)  # Bad references are one error, and not one for each image.
 
-    def work(name: str, path: Path) -> Mapped:
+    def work(name: str, path: Path) -> MapResult:
         backgrounds = [None, *(_further_backgrounds(path, arguments) if arguments.fail else ())]
         mask = None if mask_for is None or is_shared else _read_mask(mask_for(name), arguments)
         image = read_unit(path, arguments, notes)
@@ -126,7 +126,7 @@ def run(arguments: argparse.Namespace) -> None:
         if references and arguments.threshold is None:
             record["threshold"] = threshold
             lines[0] += f" (threshold {threshold:.2f})"
-        return Mapped([oddness, overlay], record, lines)
+        return MapResult([oddness, overlay], record, lines)
 
     records = map_each(listed(arguments.image), arguments, notes, ["-map.tif", "-overlay.png"], work)
     if arguments.fail and (count := sum(bool(record["anomalies"]) for record in records.values())):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsim.cli.output import print_json, progress
-from torchsim.cli.reading_options import add_reading_options, reading_of
+from torchsim.cli.reading_options import add_reading_options, read_options
 from torchsim.core.errors import describe_error
 from torchsim.core.extras import MissingExtraError
 from torchsim.core.files import add_inputs, check_not_input, guarding_inputs
@@ -28,7 +28,7 @@ from torchsim.io.stills import read_still
 _RESULTS = ("-labels.png", "-map.tif", "-overlay.png")
 
 
-class Mapped(NamedTuple):
+class MapResult(NamedTuple):
     """What came of one image: a picture for each suffix, what goes into the JSON, and lines for a person."""
 
     pictures: list[Tensor]
@@ -81,7 +81,7 @@ def paired_by_name(place: str, what: str) -> Callable[[str], Path]:
 
 def read_unit(path: Path, arguments: argparse.Namespace, notes: Notes, background: str | None = None) -> Tensor:
     """A (C, H, W) image of range 1, on the device to work on. By default the background is that of the flag."""
-    reading = replace(reading_of(arguments), background=background or arguments.background)
+    reading = replace(read_options(arguments), background=background or arguments.background)
     image = read_still(path, notes, reading, arguments.data_range, for_grey=True)
     return prepare(image, None).unit(torch.float32)[0].to(choose_device(arguments.device))
 
@@ -91,7 +91,7 @@ def map_each(
     arguments: argparse.Namespace,
     notes: Notes,
     suffixes: list[str],
-    work: Callable[[str, Path], Mapped],
+    work: Callable[[str, Path], MapResult],
 ) -> dict[str, dict[str, Any]]:
     """Do the work on each image, write and print the results, and give the records. One bad file stops no other."""
     records = {}

@@ -6,28 +6,28 @@ import re
 from collections.abc import Sequence
 
 from torchsim import metrics
-from torchsim.evaluate.columns import spelling_of, split_list
+from torchsim.evaluate.columns import parse_metric, split_list
 
 _FLAGS = {"-m": "--metric", **{flag: flag for flag in ("--metric", "--single", "--set", "--region")}}
 _REGION = re.compile(r"([^=/\\]+)=(\d+(?:,\d+)*)")
 
 
-def _objection(text: str) -> str | None:
+def _metric_error(text: str) -> str | None:
     """Why a text is no metric."""
     try:
-        spelling = spelling_of(text)
+        spec = parse_metric(text)
     except ValueError as error:
         return str(error)
-    if spelling.name in metrics.names() or spelling.is_import:
+    if spec.name in metrics.names() or spec.is_import:
         return None
-    return f"invalid choice: {spelling.name!r} (choose from {', '.join(metrics.names())}, or package.module:name)"
+    return f"invalid choice: {spec.name!r} (choose from {', '.join(metrics.names())}, or package.module:name)"
 
 
 def metric_list(text: str) -> list[str]:
     """The metrics in one word."""
     names = split_list(text)
     for name in names or [text]:
-        if objection := _objection(name):
+        if objection := _metric_error(name):
             raise argparse.ArgumentTypeError(objection)
     return names
 
@@ -40,12 +40,12 @@ def region(text: str) -> tuple[str, list[int]]:
 
 
 def _is_path(word: str) -> bool:
-    if not any(map(_objection, split_list(word))) or _REGION.fullmatch(word):
+    if not any(map(_metric_error, split_list(word))) or _REGION.fullmatch(word):
         return False
     return os.path.exists(word) or any(sign in word.partition("(")[0] for sign in "./\\")
 
 
-def with_metrics_bound(words: Sequence[str]) -> list[str]:
+def bind_list_arguments(words: Sequence[str]) -> list[str]:
     """The words with each item of a list tied to its flag, so that paths after `-m ssim psnr` stay paths."""
     bound: list[str] = []
     flag = None

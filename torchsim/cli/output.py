@@ -23,7 +23,7 @@ def as_flag(name: str, value: object) -> str:
 
 
 @contextmanager
-def stdout_withheld() -> Iterator[None]:
+def stdout_to_stderr() -> Iterator[None]:
     """Send to standard error what other people's code prints, in Python, in C or in a process of its own."""
     sys.stdout.flush()
     saved = os.dup(1)
@@ -56,7 +56,7 @@ def plain_warnings(command: str) -> Iterator[None]:
 
 
 @contextmanager
-def telling_of_compilation() -> Iterator[None]:
+def logging_compilation() -> Iterator[None]:
     """Say on standard error when a kernel is being compiled."""
     logger = logging.getLogger("torchsim.kernels")
     handler = logging.StreamHandler(sys.stderr)

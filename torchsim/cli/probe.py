@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsim import metrics
 from torchsim.cli.output import print_json, print_table, progress
-from torchsim.cli.reading_options import add_reading_options, reading_of
+from torchsim.cli.reading_options import add_reading_options, read_options
 from torchsim.core.checks import check_integer, times
 from torchsim.core.files import add_inputs
 from torchsim.core.images import prepare
@@ -51,7 +51,7 @@ def _portrait() -> Tensor:
 
 def _read(arguments: argparse.Namespace) -> Tensor:
     notes = Notes()
-    image = read_still(arguments.image, notes, reading_of(arguments), arguments.data_range)
+    image = read_still(arguments.image, notes, read_options(arguments), arguments.data_range)
     notes.warn()
     return prepare(image, None).unit(torch.float32)[0]
 

@@ -3,7 +3,7 @@
 import argparse
 
 from torchsim.core.images import DataRange
-from torchsim.io.options import ALPHA_CHOICES, Reading
+from torchsim.io.options import ALPHA_CHOICES, ReadOptions
 
 
 def _data_range(text: str) -> DataRange:
@@ -46,6 +46,6 @@ def add_reading_options(parser: argparse.ArgumentParser, *, background: bool = T
         add("--background", metavar="COLOUR", help="what shows through transparency, such as white (default: grey)")
 
 
-def reading_of(arguments: argparse.Namespace) -> Reading:
+def read_options(arguments: argparse.Namespace) -> ReadOptions:
     """What those options say."""
-    return Reading.of(vars(arguments))
+    return ReadOptions.of(vars(arguments))

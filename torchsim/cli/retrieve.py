@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsim.cli.output import print_json, print_table, progress
-from torchsim.cli.reading_options import add_reading_options, reading_of
+from torchsim.cli.reading_options import add_reading_options, read_options
 from torchsim.core.checks import check_integer
 from torchsim.core.colour import grey
 from torchsim.core.files import add_inputs, check_destination
@@ -75,7 +75,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _read_texture(path: str | Path, arguments: argparse.Namespace, notes: Notes) -> Tensor:
     """An image of the gallery, or a query."""
-    return read_still(path, notes, reading_of(arguments), arguments.data_range, for_grey=True)
+    return read_still(path, notes, read_options(arguments), arguments.data_range, for_grey=True)
 
 
 def _classes_of(index: FeatureIndex) -> list[str]:
@@ -228,7 +228,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_integer("-k", arguments.k)
-    reading_of(arguments)  # A wrong option is refused once, and not for each file.
+    read_options(arguments)  # A wrong option is refused once, and not for each file.
     add_inputs([arguments.gallery, *arguments.queries])
     _check_outputs(arguments)
     notes = Notes()

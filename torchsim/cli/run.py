@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from torchsim.cli.output import print_table, progress, stdout_withheld
+from torchsim.cli.output import print_table, progress, stdout_to_stderr
 from torchsim.cli.results import print_results, report_problems
 from torchsim.core.files import add_inputs
-from torchsim.evaluate.columns import column_of, spelling_of
+from torchsim.evaluate.columns import parse_column, parse_metric
 from torchsim.evaluate.configs.experiments import EXPERIMENTS, Matrices
 from torchsim.evaluate.configs.reading import read_config
 from torchsim.evaluate.tables.standings import Standings
@@ -27,13 +27,13 @@ def _allow_imports(settings: dict[str, Any], arguments: argparse.Namespace) -> N
     """A config may come from anyone, and importing a module runs it."""
     names = settings.get("metrics", [])
     foreign = [
-        *(name for name in names if spelling_of(name).is_import),
+        *(name for name in names if parse_metric(name).is_import),
         *settings.get("single", ()),
         *settings.get("sets", ()),
     ]
     if foreign and not arguments.allow_imports:
         raise ValueError(f"{arguments.config} would import {foreign[0]!r}; if you trust it, pass --allow-imports")
-    names[:] = [column_of(name, may_import=True) if name in foreign else name for name in names]
+    names[:] = [parse_column(name, may_import=True) if name in foreign else name for name in names]
 
 
 def _collect(
@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     experiment, settings = read_config(arguments.config, EXPERIMENTS)
     add_inputs([arguments.config])
     figures.check_plot(settings.get("figure"), "figure")
-    with stdout_withheld(), progress("Running") as report:
+    with stdout_to_stderr(), progress("Running") as report:
         _allow_imports(settings, arguments)
         try:
             result = experiment(arguments.data or arguments.config.parent, **settings)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsim import texture
-from torchsim.cli.mapping import Mapped, add_mapping_options, images_in, map_each, paired_by_name, read_unit
+from torchsim.cli.mapping import MapResult, add_mapping_options, images_in, map_each, paired_by_name, read_unit
 from torchsim.core.checks import check_integer
 from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.reading import read_picture
 from torchsim.plot.overlays import with_regions
 
@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _read_marks(path: Path, arguments: argparse.Namespace) -> Tensor:
     """Grey levels and a palette's indices are the regions' numbers. Colours get numbers; transparent is unmarked."""
-    picture = read_picture(path, Reading(frame=1, ignore_rotation=arguments.ignore_rotation))
+    picture = read_picture(path, ReadOptions(frame=1, ignore_rotation=arguments.ignore_rotation))
     bands = (picture.bands if picture.palette is None else picture.palette.indices[:, None])[0].astype(np.int64)
     if picture.alpha is not None and not picture.alpha.all():
         is_drawn = picture.alpha[0] > 0
@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_integer("--downsample", arguments.downsample)
     marks_for = None if arguments.marks is None else paired_by_name(arguments.marks, "are no marks")
 
-    def work(name: str, path: Path) -> Mapped:
+    def work(name: str, path: Path) -> MapResult:
         image = read_unit(path, arguments, notes)
         options = {"downsample": arguments.downsample, "colour": not arguments.grey, "seed": arguments.seed}
         marks = None if marks_for is None else _read_marks(marks_for(name), arguments)
@@ -64,7 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
         listed = ", ".join(f"{share:.0%}" for share in shares.values())
         line = f"{len(shares)} region{'s' * (len(shares) > 1)}, of {listed}"
         record = {"regions": [{"label": label, "share": share} for label, share in shares.items()]}
-        return Mapped([stored, with_regions(image.cpu(), labels)], record, [line])
+        return MapResult([stored, with_regions(image.cpu(), labels)], record, [line])
 
     images = images_in(arguments.image, output=arguments.output)
     map_each(images, arguments, notes, ["-labels.png", "-overlay.png"], work)

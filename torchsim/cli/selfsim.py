@@ -5,7 +5,7 @@ from typing import Any
 
 from torchsim import affine
 from torchsim.cli.output import print_json, print_table, progress
-from torchsim.cli.reading_options import add_reading_options, reading_of
+from torchsim.cli.reading_options import add_reading_options, read_options
 from torchsim.core.colour import grey
 from torchsim.core.files import add_inputs
 from torchsim.evaluate.diagnostics.self_similarity import tabulate_cases
@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     add_inputs(filter(None, [arguments.image, arguments.source]))
     figures.check_plot(arguments.plot)
     notes = Notes()
-    reading = reading_of(arguments)
+    reading = read_options(arguments)
     image = read_still(arguments.image, notes, reading, arguments.data_range, for_grey=True)
     source = (
         read_still(arguments.source, notes, reading, arguments.data_range, for_grey=True) if arguments.source else None

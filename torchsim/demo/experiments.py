@@ -133,7 +133,7 @@ PANELS: dict[str, Callable[[Tensor, Tensor], tuple[str, Tensor]]] = {
     "Denoising": _denoising,
     "Matching each block with all the others": _self_similarity,
     "Growing a texture": _texture,
-    "Finding regions of texture": _regions,
+    "KernelResult regions of texture": _regions,
     "Comparing masks": _bilevel,
     "Fractal coding": partial(_coding, "fractal", fractal),
     "Matched Texture Coding": partial(_coding, "MTC", mtc),

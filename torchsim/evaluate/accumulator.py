@@ -10,43 +10,43 @@ from torchsim import metrics
 from torchsim.bilevel.regions import ClassScores
 from torchsim.core.extras import import_extra
 from torchsim.core.modules import check_options
-from torchsim.evaluate.repeated import RepeatedMetric
+from torchsim.evaluate.repeated import ReplayedMetric
 from torchsim.evaluate.run.ranks import from_all_ranks
 
 if TYPE_CHECKING:
     import torchmetrics
 
 
-class _Sum(NamedTuple):
+class _KahanSum(NamedTuple):
     """Kahan's summation keeps the digits of a long epoch without float64, which some devices lack."""
 
     total: Tensor
     lost: Tensor
 
-    def plus(self, values: Tensor) -> "_Sum":
+    def plus(self, values: Tensor) -> "_KahanSum":
         addend = values + self.lost
         total = self.total + addend
-        return _Sum(total, (addend - (total - self.total)).nan_to_num(0, 0, 0))
+        return _KahanSum(total, (addend - (total - self.total)).nan_to_num(0, 0, 0))
 
     def read(self) -> Tensor:
         return self.total.cpu().double() + self.lost.cpu().double()
 
 
-class _Classes(NamedTuple):
+class _ClassTotals(NamedTuple):
     """For each class: the sum of its scores, the images that hold it, and its (C, 3) counts of pixels."""
 
-    scores: _Sum
+    scores: _KahanSum
     images: Tensor
     pixels: Tensor
 
-    def plus(self, found: ClassScores) -> "_Classes":
+    def plus(self, found: ClassScores) -> "_ClassTotals":
         if self.images.ndim and len(self.images) != len(found.numbers):
             raise ValueError(
                 f"this batch has {len(found.numbers)} classes, and the earlier ones had {len(self.images)}"
             )
         is_counted = (found.counts.sum(2) > 0) | found.spoilt[:, None]  # A spoilt image must show as NaN.
         scores = self.scores.plus(torch.where(is_counted, found.scores, 0).sum(0))
-        return _Classes(scores, self.images + is_counted.sum(0), self.pixels + found.counts.sum(0))
+        return _ClassTotals(scores, self.images + is_counted.sum(0), self.pixels + found.counts.sum(0))
 
 
 def _summed_over_ranks(parts: list[Tensor], sync: bool, group: "dist.ProcessGroup | None") -> list[Tensor]:
@@ -71,7 +71,7 @@ class Accumulator:
     def __init__(self, metric: str, **options: Any) -> None:
         self.metric = metrics.get(metric)
         self.options = options
-        self._repeated = RepeatedMetric(self.metric)
+        self._repeated = ReplayedMetric(self.metric)
         check_options(self.metric.name, self.metric.function, options, self.metric.options)
         self.reset()
 
@@ -80,10 +80,10 @@ class Accumulator:
         # A scalar on the CPU can be added to a tensor on any device.
         zero = torch.zeros((), device="cpu")
         none = torch.zeros((), dtype=torch.int64, device="cpu")
-        self._sum = _Sum(zero, zero)
+        self._sum = _KahanSum(zero, zero)
         self._count = self._empty = none
         self._empty_on_all_ranks: int | None = None
-        self._classes = _Classes(self._sum, images=none, pixels=none)
+        self._classes = _ClassTotals(self._sum, images=none, pixels=none)
 
     @property
     def empty(self) -> int:

@@ -21,7 +21,7 @@ _IMPORT = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 _WORDS = {"true": True, "false": False, "inf": float("inf")}  # As TOML spells them.
 
 
-class Spelling(NamedTuple):
+class MetricSpec(NamedTuple):
     """What a column's text says. Without a label of its own, it is called by all of that text."""
 
     label: str
@@ -104,10 +104,10 @@ def _unquoted(text: str) -> str:
     return re.sub("\"[^\"]*\"|'[^']*'", "", text)
 
 
-def spelling_of(text: str) -> Spelling:
+def parse_metric(text: str) -> MetricSpec:
     """Read `[LABEL=]NAME[(option=value, ...)]`."""
     if text in metrics.names():  # A registered name may be any text.
-        return Spelling(text, text, {})
+        return MetricSpec(text, text, {})
     try:
         form = _FORM.fullmatch(text.strip(" "))
         if form is None:
@@ -118,7 +118,7 @@ def spelling_of(text: str) -> Spelling:
         raise ValueError(f"cannot read the metric {text!r}: {error}") from None
     listed = ", ".join([*map(repr, arguments), *(f"{name}={value!r}" for name, value in options.items())])
     label = (form["label"] or "").strip() or (f"{form['name']}({listed})" if listed else form["name"])
-    return Spelling(label, form["name"], options, arguments)
+    return MetricSpec(label, form["name"], options, arguments)
 
 
 def split_list(text: str) -> list[str]:
@@ -134,42 +134,42 @@ def split_list(text: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def foreign_column(spelling: Spelling, metric: Any, *, is_single: bool = False) -> Column:
+def foreign_column(spec: MetricSpec, metric: Any, *, is_single: bool = False) -> Column:
     """The column of someone else's function or class."""
-    own = {name: value for name, value in spelling.options.items() if name not in PREPARING}
-    preparing = {name: value for name, value in spelling.options.items() if name in PREPARING}
+    own = {name: value for name, value in spec.options.items() if name not in PREPARING}
+    preparing = {name: value for name, value in spec.options.items() if name in PREPARING}
     direction = own.pop("higher_is_better", None)
     try:
-        function = foreign.Foreign(spelling.label, metric, own, spelling.arguments, is_single=is_single)
+        function = foreign.Foreign(spec.label, metric, own, spec.arguments, is_single=is_single)
     except TypeError as error:
         raise ValueError(str(error)) from error
-    return Column(spelling.label, metrics.from_foreign(function, direction), preparing, is_single)
+    return Column(spec.label, metrics.from_foreign(function, direction), preparing, is_single)
 
 
-def named_objects(given: Mapping[str, Any] | Sequence[str] | str) -> Iterator[tuple[Spelling, Any]]:
+def named_objects(given: Mapping[str, Any] | Sequence[str] | str) -> Iterator[tuple[MetricSpec, Any]]:
     """Other people's objects, which are given by label or as texts that name what to import."""
     for key in [given] if isinstance(given, str) else given:
-        spelling = Spelling(key, key, {}) if isinstance(given, Mapping) else spelling_of(key)
-        metrics.check_free(spelling.label)
-        yield spelling, given[key] if isinstance(given, Mapping) else foreign.load(spelling.name)
+        spec = MetricSpec(key, key, {}) if isinstance(given, Mapping) else parse_metric(key)
+        metrics.check_free(spec.label)
+        yield spec, given[key] if isinstance(given, Mapping) else foreign.load(spec.name)
 
 
-def column_of(text: str | Column, *, may_import: bool = False) -> Column:
+def parse_column(text: str | Column, *, may_import: bool = False) -> Column:
     """The column that a text names. Importing runs other people's code, so a caller must allow it."""
     if isinstance(text, Column):
         return text
     if not isinstance(text, str):
         check_choice("the metric's name", text, metrics.names())
-    spelling = spelling_of(text)
-    if spelling.label != spelling.name or spelling.is_import:
-        metrics.check_free(spelling.label)
-    if spelling.is_import and may_import:
-        return foreign_column(spelling, foreign.load(spelling.name))
-    metric = metrics.get(spelling.name)
+    spec = parse_metric(text)
+    if spec.label != spec.name or spec.is_import:
+        metrics.check_free(spec.label)
+    if spec.is_import and may_import:
+        return foreign_column(spec, foreign.load(spec.name))
+    metric = metrics.get(spec.name)
     known = list(dict.fromkeys([*metric.options, *PREPARING]))
-    for option in spelling.options:
+    for option in spec.options:
         if option not in known:
             near = difflib.get_close_matches(option.lower(), known, 1)
             advice = f"did you mean {near[0]}?" if near else f"it takes {', '.join(known)}"
-            raise ValueError(f"{spelling.name} has no option {option}; {advice}")
-    return Column(spelling.label, metric, spelling.options)
+            raise ValueError(f"{spec.name} has no option {option}; {advice}")
+    return Column(spec.label, metric, spec.options)

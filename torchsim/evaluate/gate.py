@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torchsim.core.text import describe_lookalike
-from torchsim.evaluate.columns import Column, column_of, spelling_of
+from torchsim.evaluate.columns import Column, parse_column, parse_metric
 
 _RELATIONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _FORM = re.compile(
@@ -25,18 +25,18 @@ class Requirement(NamedTuple):
     @property
     def label(self) -> str:
         """That of its column."""
-        return spelling_of(self.metric).label
+        return parse_metric(self.metric).label
 
     def holds(self, score: float) -> bool:
         """NaN meets none."""
         return not math.isnan(score) and _RELATIONS[self.relation](score, self.limit)
 
-    def shortfall(self, score: float) -> str:
+    def explain(self, score: float) -> str:
         """A failure in words."""
         return f"{self.label} is {score:.6g}, and must be {self.relation} {self.limit:g}"
 
 
-def requirement_of(text: str) -> Requirement:
+def parse_requirement(text: str) -> Requirement:
     """Read METRIC, a relation and a number."""
     form = _FORM.fullmatch(text)
     if form is None:
@@ -50,8 +50,8 @@ def with_required(
     columns: Sequence[str | Column], requirements: Sequence[Requirement], *, may_import: bool = False
 ) -> list[Column]:
     """The columns, and after them any that only the requirements name."""
-    found = [column_of(column, may_import=may_import) for column in columns]
+    found = [parse_column(column, may_import=may_import) for column in columns]
     for requirement in requirements:
         if requirement.metric != requirement.label or all(column.label != requirement.label for column in found):
-            found.append(column_of(requirement.metric, may_import=may_import))
+            found.append(parse_column(requirement.metric, may_import=may_import))
     return found

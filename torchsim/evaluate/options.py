@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 import torch
 
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.structural.preprocess import Luma
 
 
@@ -94,7 +94,7 @@ class RunOptions(TypedDict, total=False):
 FOR_PROGRAMS = ("batch_size", "workers", "distributed", "progress")
 """What a config cannot set."""
 _FOR_FOLDERS = ("pattern", "target_pattern", "masks", "input_frames", "target_frames", "target_raw")
-FOR_FILES = (*Reading.__annotations__, *_FOR_FOLDERS)
+FOR_FILES = (*ReadOptions.__annotations__, *_FOR_FOLDERS)
 """What a dataset has no use for."""
 _NO_BEARING_ON_SCORES = ("output", "resume", "device", "strict", *FOR_PROGRAMS)
 _OF_COLUMNS = ("options", "data_range", "single", "sets", "include_background")

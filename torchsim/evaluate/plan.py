@@ -15,14 +15,14 @@ from torchsim.core.foreign import Foreign
 from torchsim.core.images import DataRange
 from torchsim.core.modules import check_options
 from torchsim.core.version import VERSION
-from torchsim.evaluate.columns import PREPARING, Column, column_of, foreign_column, named_objects
+from torchsim.evaluate.columns import PREPARING, Column, foreign_column, named_objects, parse_column
 from torchsim.evaluate.options import RunOptions, recorded
 from torchsim.evaluate.preprocess.masks import Regions
 from torchsim.evaluate.preprocess.pairs import RANGE_RULES, Preprocessing
 from torchsim.evaluate.preprocess.sizes import SIZES
 from torchsim.evaluate.run.sets import SetMetric
 from torchsim.io.levels import range_ends
-from torchsim.io.options import Reading, option, parse_frames
+from torchsim.io.options import ReadOptions, option, parse_frames
 from torchsim.perceptual import ON_NETWORKS
 from torchsim.structural.presets import convention_of
 
@@ -108,12 +108,12 @@ class Plan:
         if unknown := run.keys() - RunOptions.__annotations__:
             raise TypeError(f"unknown option {min(unknown)!r}; a metric's options go in options={{...}}")
         self.run = run
-        named = [column_of(name) for name in ([names] if isinstance(names, str) else names)]
+        named = [parse_column(name) for name in ([names] if isinstance(names, str) else names)]
         named += [foreign_column(*found, is_single=True) for found in named_objects(run.get("single") or ())]
         self.columns = _by_label(named)
         self.metrics = {label: column.metric for label, column in self.columns.items()}
-        self.sets = {spelling.label: SetMetric(spelling, own) for spelling, own in named_objects(run.get("sets") or ())}
-        self.reading = Reading.of(run)
+        self.sets = {spec.label: SetMetric(spec, own) for spec, own in named_objects(run.get("sets") or ())}
+        self.reading = ReadOptions.of(run)
         self.target_reading = replace(self.reading, raw=run.get("target_raw") or self.reading.raw)
         self.input_frames = parse_frames("input_frames", run.get("input_frames"))
         self.target_frames = parse_frames("target_frames", run.get("target_frames"))
@@ -124,7 +124,7 @@ class Plan:
         self._volume = run.get("volume") or is_by_volume
         for label, column in self.columns.items():
             try:
-                self.columns[label] = self.settle(column)
+                self.columns[label] = self.resolve(column)
             except (TypeError, ValueError) as error:
                 if not column.options:
                     raise
@@ -155,7 +155,7 @@ class Plan:
         if self.regions and not self.has_regions:
             raise ValueError("regions are for scores of segmentations, such as dice; name one of those")
 
-    def settle(self, column: Column) -> Column:
+    def resolve(self, column: Column) -> Column:
         """The column with its keywords and its preprocessing. Its own options come before those of the run."""
         metric, own, run = column.metric, column.options, self.run
         shared = dict(self._shared)

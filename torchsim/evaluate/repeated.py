@@ -14,7 +14,7 @@ _FEW_LAUNCHES = "psnr", "ssim", "ssim_distance"
 _READS_BACK = ("connected_components",)
 
 
-class RepeatedMetric:
+class ReplayedMetric:
     """A metric for many calls, with the graphs of those that recur. A registered metric is never replayed."""
 
     def __init__(self, metric: Metric) -> None:

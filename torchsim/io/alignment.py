@@ -6,21 +6,21 @@ from dataclasses import replace
 from torchsim.core.files import PathLike
 from torchsim.io.formats import grids, video_frames
 from torchsim.io.formats.video_frames import FrameInfo
-from torchsim.io.options import PixelFormat, Reading, VoxelGrid
+from torchsim.io.options import PixelFormat, ReadOptions, VoxelGrid
 from torchsim.io.reading import opened, stream_pictures
 
 _UNREADABLE = (ValueError, OSError, MemoryError, ImportError, StopIteration)
 """These are left for whoever reads the file."""
 
 
-def _header(path: PathLike, reading: Reading) -> FrameInfo | VoxelGrid | None:
+def _header(path: PathLike, reading: ReadOptions) -> FrameInfo | VoxelGrid | None:
     """What a video or a volume says of itself."""
     with suppress(*_UNREADABLE), opened(path) as (file, format):
         return format.read_header(file, reading)
     return None
 
 
-def _against_rgb(tags: PixelFormat, other: PathLike, its_reading: Reading) -> tuple[PixelFormat | None, list[str]]:
+def _against_rgb(tags: PixelFormat, other: PathLike, its_reading: ReadOptions) -> tuple[PixelFormat | None, list[str]]:
     """The format for a video of luma and chroma whose partner is none."""
     with suppress(*_UNREADABLE), closing(stream_pictures(other, its_reading)) as pieces:
         return video_frames.format_against_rgb(tags, bits=8 * next(pieces).bands.dtype.itemsize)
@@ -44,8 +44,8 @@ def _of_two_videos(own: FrameInfo, theirs: FrameInfo) -> tuple[PixelFormat | Non
 
 
 def aligned_readings(
-    input: PathLike, target: PathLike, reading: Reading, target_reading: Reading
-) -> tuple[Reading, Reading, tuple[str, ...]]:
+    input: PathLike, target: PathLike, reading: ReadOptions, target_reading: ReadOptions
+) -> tuple[ReadOptions, ReadOptions, tuple[str, ...]]:
     """Give two videos a common pixel format, and a volume its reference's grid.
 
     Returns:

@@ -60,7 +60,7 @@ def _is_hidden_by_grey(pictures: Sequence[Picture], opacities: Sequence[np.ndarr
     return bool(2 * (gaps**2 * (shown < _LEAST_CONTRAST * gaps)).sum() > (gaps**2).sum())
 
 
-def flatten(pictures: Sequence[Picture], background: str | None) -> list[Picture]:
+def composite(pictures: Sequence[Picture], background: str | None) -> list[Picture]:
     """One picture or a pair, whose levels are settled, without alpha and in the same types.
 
     The default background is mid-grey, where dark and light content both show, or black if the content is mid-grey.

@@ -87,7 +87,7 @@ def _with_given_levels(picture: Picture, ends: tuple[float, float]) -> Picture:
     return replace(as_bytes(picture), levels=ends)
 
 
-def settle_levels(pictures: Sequence[Picture], data_range: DataRange) -> list[Picture]:
+def resolve_levels(pictures: Sequence[Picture], data_range: DataRange) -> list[Picture]:
     """One picture or a pair, with the `levels` that they are taken to have, or None where no rule gives any."""
     if data_range is None:
         return [_with_own_levels(picture, pictures) for picture in pictures]

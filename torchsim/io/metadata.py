@@ -64,8 +64,8 @@ class Metadata:
         header: The header of a NIfTI file, as nibabel gives it.
         quantisation: A JPEG's tables of steps, with that of luma first.
         no_data: The sample that marks a GeoTIFF's holes.
-        home: The format that it came from, such as "PNG".
-        native: By name, the chunks, segments or tags that only the `home` format can hold.
+        format: The format that it came from, such as "PNG".
+        native: By name, the chunks, segments or tags that only the `format` format can hold.
         byte_order: That of the `native` tags of a TIFF.
         lost: The names of what is in the file, and can be written to none.
     """
@@ -80,7 +80,7 @@ class Metadata:
     header: Any = None
     quantisation: tuple[list[int], ...] = ()
     no_data: float | None = None
-    home: str = ""
+    format: str = ""
     native: dict[str, list[Any]] = field(default_factory=dict)
     byte_order: str = "<"
     lost: tuple[str, ...] = ()

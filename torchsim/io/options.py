@@ -17,22 +17,22 @@ def _as_keyword(name: str, value: object) -> str:
     return name if value is None else f"{name}={value!r}".replace("'", '"')
 
 
-_spellers: list[Callable[[str, object], str]] = [_as_keyword]
+_formatters: list[Callable[[str, object], str]] = [_as_keyword]
 
 
 def option(name: str, value: object = None) -> str:
     """An option in a message, with any value, as whoever reads it would write it."""
-    return _spellers[-1](name, value)
+    return _formatters[-1](name, value)
 
 
 @contextmanager
-def options_spelt(speller: Callable[[str, object], str]) -> Iterator[None]:
+def option_formatter(formatter: Callable[[str, object], str]) -> Iterator[None]:
     """Have messages name options in another way than by their keywords, as a command does."""
-    _spellers.append(speller)
+    _formatters.append(formatter)
     try:
         yield
     finally:
-        _spellers.pop()
+        _formatters.pop()
 
 
 class PixelFormat(NamedTuple):
@@ -58,7 +58,7 @@ class VoxelGrid(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class ReadOptions:
     """How to read files. With None, each is read as it says.
 
     Attributes:
@@ -96,7 +96,7 @@ class Reading:
             parse_raw(self.raw)
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Reading":
+    def of(cls, options: Mapping[str, Any]) -> "ReadOptions":
         """From those of some options that say how to read files."""
         return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchsim.core.checks import times
 from torchsim.core.images import DataRange
 from torchsim.io.alignment import aligned_readings
-from torchsim.io.alpha import flatten
-from torchsim.io.levels import check_levels, on_usual_range, settle_levels
+from torchsim.io.alpha import composite
+from torchsim.io.levels import check_levels, on_usual_range, resolve_levels
 from torchsim.io.notes import warn_of
-from torchsim.io.options import Reading, option
+from torchsim.io.options import ReadOptions, option
 from torchsim.io.picture import Picture
 from torchsim.io.profiles import in_profile_of
 from torchsim.io.stills import as_image, read_frame
@@ -38,10 +38,10 @@ def describe_sizes(x: Picture, y: Picture) -> str:
 
 def match_pair(x: Picture, y: Picture, background: str | None, data_range: DataRange) -> tuple[Picture, Picture]:
     """An input and its reference with settled levels, one profile, no alpha, and as many bands. Sizes may differ."""
-    if x.layout != y.layout and None not in (x.layout, y.layout):
-        raise ValueError(f"{x.name} has {x.layout} and {y.name} has {y.layout}; convert one to match the other")
+    if x.channels != y.channels and None not in (x.channels, y.channels):
+        raise ValueError(f"{x.name} has {x.channels} and {y.name} has {y.channels}; convert one to match the other")
     x, y = _without_padding(x, y), _without_padding(y, x)
-    x, y = flatten(settle_levels([in_profile_of(x, y), y], data_range), background)
+    x, y = composite(resolve_levels([in_profile_of(x, y), y], data_range), background)
     bands = x.bands.shape[1], y.bands.shape[1]
     if bands in ((1, 3), (3, 1)):
         x, y = [replace(p, bands=np.broadcast_to(p.bands, (len(p.bands), 3, *p.bands.shape[2:]))) for p in (x, y)]
@@ -105,7 +105,7 @@ def read_pair(
         ...     [image.flatten().tolist() for image in read_pair(grey, colour)]
         [[51, 51, 51], [255, 0, 0]]
     """
-    reading = Reading(
+    reading = ReadOptions(
         axes=axes, alpha=alpha, background=background, frame=frame, ignore_rotation=ignore_rotation, raw=raw
     )
     reading, target_reading, assumed = aligned_readings(input, target, reading, reading)

@@ -50,7 +50,7 @@ class Picture:
         palette: What the colours were looked up from.
         axes: For a bare array, the order in which its axes were read, such as "HWC".
         depth: For volumes, how many frames are the slices of each.
-        layout: What the samples mean, where two files that differ in it cannot be compared.
+        channels: Their names, in OpenEXR without colour. Two files that differ in them cannot be compared.
         unread: How many more frames the file holds, if only one was asked for.
         notes: What had to be assumed. They hold no sizes, so that one line can serve a folder of such files.
         name: The file's path, for messages.
@@ -71,7 +71,7 @@ class Picture:
     palette: Palette | None = None
     axes: str | None = None
     depth: int | None = None
-    layout: str | None = None
+    channels: str | None = None
     unread: int = 0
     notes: tuple[str, ...] = ()
     name: str = ""

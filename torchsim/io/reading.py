@@ -16,7 +16,7 @@ from torchsim.io.formats import FORMATS, video
 from torchsim.io.formats.base import Format
 from torchsim.io.formats.exif import upright_metadata
 from torchsim.io.metadata import Metadata, space_of
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Geometry, Picture
 
 _START_BYTES = 348
@@ -48,7 +48,7 @@ def _own_profile(picture: Picture) -> bytes | None:
     return picture.profile if picture.profile and space_of(picture.profile) == space else None
 
 
-def _as_asked(picture: Picture, reading: Reading, name: str) -> Picture:
+def _as_asked(picture: Picture, reading: ReadOptions, name: str) -> Picture:
     """Apply what the user says of frames and alpha."""
     if not picture.unread and reading.frame is not None:
         picture = picture.frame(reading.frames_of(len(picture.bands)).start)
@@ -73,13 +73,13 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[BinaryIO, Format]]:
             raise ValueError(f"cannot read {path}: {str(error) or 'it is damaged'}") from error
 
 
-def read_picture(path: str | os.PathLike[str], reading: Reading) -> Picture:
+def read_picture(path: str | os.PathLike[str], reading: ReadOptions) -> Picture:
     """All that a file says. It raises what `read_image` raises, and warns of nothing: the notes are in the result."""
     with opened(path) as (file, format):
         return _as_asked(format.read(file, reading), reading, name=str(path))
 
 
-def stream_pictures(path: str | os.PathLike[str], reading: Reading) -> Generator[Picture, None, None]:
+def stream_pictures(path: str | os.PathLike[str], reading: ReadOptions) -> Generator[Picture, None, None]:
     """What `read_picture` gives, in pieces of a few frames where the format allows. A folder is its frames."""
     if os.path.isdir(path):
         files, notes = frame_files(path)
@@ -92,7 +92,7 @@ def stream_pictures(path: str | os.PathLike[str], reading: Reading) -> Generator
             yield _as_asked(picture, reading, name=str(path))
 
 
-def read_metadata(path: str | os.PathLike[str], reading: Reading) -> Metadata:
+def read_metadata(path: str | os.PathLike[str], reading: ReadOptions) -> Metadata:
     """What a file says beside the samples that `read_picture` gives for the same `reading`."""
     with opened(path) as (file, format):
         try:
@@ -108,7 +108,7 @@ def read_metadata(path: str | os.PathLike[str], reading: Reading) -> Metadata:
     return metadata if reading.ignore_rotation else upright_metadata(metadata)
 
 
-def read_geometry(path: str | os.PathLike[str], reading: Reading) -> Geometry:
+def read_geometry(path: str | os.PathLike[str], reading: ReadOptions) -> Geometry:
     """What a file says, without decoding it. A folder of frames says nothing."""
     if os.path.isdir(path):
         return Geometry()

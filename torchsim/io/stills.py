@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchsim.core.images import DataRange
-from torchsim.io.alpha import flatten
-from torchsim.io.levels import check_levels, on_usual_range, settle_levels, stretched
+from torchsim.io.alpha import composite
+from torchsim.io.levels import check_levels, on_usual_range, resolve_levels, stretched
 from torchsim.io.notes import Notes, warn_of
-from torchsim.io.options import Reading, option
+from torchsim.io.options import ReadOptions, option
 from torchsim.io.picture import Picture
 from torchsim.io.reading import read_picture
 
 
-def read_frame(path: str | os.PathLike[str], reading: Reading) -> Picture:
+def read_frame(path: str | os.PathLike[str], reading: ReadOptions) -> Picture:
     """The frame that is asked for, or else the first."""
     picture = read_picture(path, replace(reading, frame=reading.frame or 1))
     if picture.unread and reading.frame is None:
@@ -29,7 +29,7 @@ def read_frame(path: str | os.PathLike[str], reading: Reading) -> Picture:
 def read_still(
     path: str | os.PathLike[str],
     notes: Notes,
-    reading: Reading,
+    reading: ReadOptions,
     data_range: DataRange = None,
     *,
     for_grey: bool = False,
@@ -38,7 +38,8 @@ def read_still(
 
     A job `for_grey` takes the luma of three bands, and the mean of any other number.
     """
-    (picture,) = flatten(settle_levels([read_frame(path, reading).without_padding()], data_range), reading.background)
+    picture = read_frame(path, reading).without_padding()
+    (picture,) = composite(resolve_levels([picture], data_range), reading.background)
     if data_range is None:
         check_levels([picture])
     notes.add_each(picture.notes, picture.name)
@@ -97,9 +98,9 @@ def read_image(
         ...     read_image(path)
         tensor([[[  0,  85, 170, 255]]], dtype=torch.uint8)
     """
-    picture = read_frame(path, Reading(axes=axes, frame=frame, alpha="data", raw=raw)).without_padding()
+    picture = read_frame(path, ReadOptions(axes=axes, frame=frame, alpha="data", raw=raw)).without_padding()
     if picture.levels:
-        (picture,) = settle_levels([picture], None)
+        (picture,) = resolve_levels([picture], None)
     elif picture.white:  # By itself it may be labels, so it is not taken for a mask.
         picture = replace(picture, levels=(0, picture.white))
     warn_of({picture.name: picture.notes})

@@ -86,7 +86,7 @@ def fitted_metadata(picture: Picture, format: Format) -> Metadata:
     for part in NAMES:
         if part not in format.metadata:
             metadata = metadata.without(part)
-    if metadata.home != format.name:
+    if metadata.format != format.name:
         metadata = replace(metadata, native={}, byte_order="<").losing(*metadata.native)
     if metadata.profile and (space := space_of(metadata.profile)) != format.written_space(picture):
         metadata = metadata.without("profile", f"the {space} colour profile, which does not fit the bands written")

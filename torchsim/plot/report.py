@@ -24,7 +24,7 @@ from torchsim.evaluate.preprocess.sources import FolderPairs
 from torchsim.evaluate.run.maps import mapped_column
 from torchsim.evaluate.tables.standings import Standings
 from torchsim.evaluate.tables.typeset import Cell, Sheet
-from torchsim.plot.closeups import COLOURS, closeup
+from torchsim.plot.crops import COLOURS, crops_of
 from torchsim.plot.figures import new_figure
 
 _MOST_SHOWN = 6
@@ -92,7 +92,7 @@ def _worst_images(standings: Standings, source: FolderPairs) -> list[dict[str, A
                 scores[method] = ", ".join(
                     f"{label} {row.scores[label]:.4g}" for label in labels if label in row.scores
                 )
-        shown, failures = closeup({method: source.places[method, name] for method in scores}, source)
+        shown, failures = crops_of({method: source.places[method, name] for method in scores}, source)
         cases.append({"name": name, "shown": shown, "scores": scores, "failures": failures})
     return cases
 

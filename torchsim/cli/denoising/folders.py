@@ -14,7 +14,7 @@ from torchsim.io import writing
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import read_clip
 from torchsim.io.folders import find_images
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.reading import is_video
 
 SUFFIXES = (*writing.SUFFIXES, *clips.SUFFIXES)
@@ -49,7 +49,7 @@ def _changes_codec(path: Path) -> bool:
     """Whether the video's own extension would have it written in a lossy codec that is not its own."""
     codec = clips.LOSSY_CODECS.get(writing.suffix_of(path))
     with suppress(ValueError, OSError, MissingExtraError):  # Denoising it tells of that.
-        return codec is not None and read_clip(path, Reading()).codec != codec
+        return codec is not None and read_clip(path, ReadOptions()).codec != codec
     return False
 
 

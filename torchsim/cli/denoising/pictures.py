@@ -10,14 +10,14 @@ import numpy as np
 
 from torchsim.cli.denoising.frames import Denoiser
 from torchsim.cli.output import progress
-from torchsim.cli.reading_options import reading_of
+from torchsim.cli.reading_options import read_options
 from torchsim.core.images import DataRange
 from torchsim.denoise.pieces import is_long_job, run_length, runs, sample_of, shots
 from torchsim.io.clips import writing as clips
 from torchsim.io.clips.reading import as_clip
 from torchsim.io.levels import as_bytes, as_stored, check_levels, no_range_error, range_ends
 from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture, usual_white
 from torchsim.io.reading import read_metadata, read_picture
 from torchsim.io.writing import check_holds, suffix_of, write_picture
@@ -25,7 +25,7 @@ from torchsim.io.writing import check_holds, suffix_of, write_picture
 _TIFF = (".tif", ".tiff")
 
 
-def _read(path: str, suffix: str, reading: Reading) -> Picture:
+def _read(path: str, suffix: str, reading: ReadOptions) -> Picture:
     """The picture as it is to be written to a file with this extension."""
     picture = as_bytes(read_picture(path, reading))
     metadata = read_metadata(path, reading)
@@ -120,7 +120,7 @@ def _with_no_data(values: np.ndarray, picture: Picture) -> np.ndarray:
 def denoise_picture(source: str, output: str, arguments: argparse.Namespace) -> tuple[Denoiser, Sequence[str]]:
     """Whatever can be refused is refused before the work. Returns what did that, and the names of what was not kept."""
     suffix = suffix_of(output)
-    reading = reading_of(arguments)
+    reading = read_options(arguments)
     picture = _read(source, suffix, reading)
     notes = Notes()
     notes.add_each(picture.notes, source)

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsim.cli.denoising.frames import Denoiser
 from torchsim.cli.output import progress
-from torchsim.cli.reading_options import reading_of
+from torchsim.cli.reading_options import read_options
 from torchsim.denoise.pieces import FRAMES_OF_A_RUN, is_long_job, runs, shots
 from torchsim.io.clips.frames import Frame
 from torchsim.io.clips.reading import read_clip, stream_frames
@@ -37,7 +37,7 @@ def _denoised(frames: Iterable[Frame], denoiser: Denoiser, report: Callable[[int
 
 def denoise_video(source: str, output: str, arguments: argparse.Namespace) -> tuple[Denoiser, Sequence[str]]:
     """Luma and chroma are denoised as they are stored, and RGB as a photograph's is."""
-    reading = reading_of(arguments)
+    reading = read_options(arguments)
     clip = read_clip(source, reading)
     warn_of({source: clip.notes})
     white = 2**clip.first.bits - 1

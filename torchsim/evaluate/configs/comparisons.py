@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from torchsim import metrics as known_metrics
-from torchsim.evaluate.columns import column_of, spelling_of
+from torchsim.evaluate.columns import parse_column, parse_metric
 from torchsim.evaluate.comparison import compare_methods
 from torchsim.evaluate.configs.reading import check_key, check_settings
 from torchsim.evaluate.options import RunOptions
@@ -29,7 +29,7 @@ def _one_set(data: Path, name: str, settings: dict[str, Any], metrics: list[Any]
     if not target and (metrics or run.get("sets")):
         raise ValueError("the experiment 'compare' needs the key 'target'")
     for option in run.get("options", {}):
-        check_key(option, [known for text in metrics for known in column_of(text).metric.options], "key")
+        check_key(option, [known for text in metrics for known in parse_column(text).metric.options], "key")
 
     def placed(path: str) -> Path:
         return data / (path.replace(_NAME, name) if name else path)
@@ -140,7 +140,7 @@ def compare(
     if not (metrics or run.get("single") or run.get("sets")):
         raise ValueError("the experiment 'compare' needs the key 'metrics'")
     for text in (text for text in metrics if isinstance(text, str)):  # Imported ones are columns already.
-        check_key(spelling_of(text).name, known_metrics.names(), "metric")
+        check_key(parse_metric(text).name, known_metrics.names(), "metric")
     sheets = sheet_outputs(table, paper)
     shared = {"input": input, "methods": methods, "target": target, **run} | ({} if mean is None else {"mean": mean})
     standings = _several_sets(data, datasets, shared, metrics) if datasets else _one_set(data, "", shared, metrics)

@@ -23,7 +23,7 @@ from torchsim.evaluate.ratings.experiment import ratings
 from torchsim.evaluate.retrieval import classify, retrieval_scores
 from torchsim.evaluate.tables.standings import Standings
 from torchsim.io.notes import Notes
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.stills import read_still
 from torchsim.texture import FeatureIndex
 from torchsim.texture.metrics import NAMES
@@ -59,7 +59,7 @@ def _read_all(paths: list[Path], data_range: DataRange = None, *, for_grey: bool
     """The image in each file, and at the end a warning for each thing that had to be assumed."""
     notes = Notes()
     for path in paths:
-        yield read_still(path, notes, Reading(), data_range, for_grey=for_grey)
+        yield read_still(path, notes, ReadOptions(), data_range, for_grey=for_grey)
     notes.warn()
 
 

@@ -138,7 +138,7 @@ CASES = (
 
 
 @dataclass
-class Finding:
+class KernelResult:
     """What came of a case. The errors are shares of the largest value, and the times are seconds by contender."""
 
     name: str
@@ -199,7 +199,7 @@ def _time_peers(case: Case, x: Tensor, y: Tensor) -> dict[str, float]:
     return times
 
 
-def _check(case: Case, device: torch.device, finding: Finding) -> None:
+def _check(case: Case, device: torch.device, finding: KernelResult) -> None:
     x, y = sample_pair(_CHECKED_SHAPE, device)
     operation = OPERATIONS[case.operation] if case.operation else None
     runs = operation.runs if operation else 0
@@ -218,9 +218,9 @@ def _check(case: Case, device: torch.device, finding: Finding) -> None:
         finding.cause = f"it is further than {case.tolerance:g} from float64"
 
 
-def examine(case: Case, device: torch.device, *, timed: bool = True) -> Finding:
+def examine(case: Case, device: torch.device, *, timed: bool = True) -> KernelResult:
     """Try one case, which also compiles its kernel. Nothing is raised: the finding says what went wrong."""
-    finding = Finding(case.name)
+    finding = KernelResult(case.name)
     try:
         _check(case, device, finding)
         if timed and finding.status == "ok":
@@ -242,7 +242,7 @@ def timed_shape(device: torch.device) -> tuple[int, ...]:
 
 
 @dataclass
-class Step:
+class LossTiming:
     """The seconds that forward and backward took at first, with any compiling, and from then on; or why they failed."""
 
     name: str
@@ -259,7 +259,7 @@ def _losses() -> Iterator[tuple[str, nn.Module]]:
             yield name, kind(variances=torch.ones(82)) if kind is losses.STSIMMLoss else kind()
 
 
-def time_steps(device: torch.device) -> Iterator[Step]:
+def time_steps(device: torch.device) -> Iterator[LossTiming]:
     """A step of torch's mean squared error, and then one of each loss that needs no weights. Nothing is raised."""
     x, y = sample_pair(timed_shape(device), device)
     x.requires_grad_()
@@ -275,7 +275,7 @@ def time_steps(device: torch.device) -> Iterator[Step]:
             if not gradient(loss.to(device)).isfinite().all():
                 raise ArithmeticError("its gradient is not finite")
             first_call = time.perf_counter() - start
-            step = Step(name, first_call=first_call, seconds=median_seconds(partial(gradient, loss), device))
+            step = LossTiming(name, first_call=first_call, seconds=median_seconds(partial(gradient, loss), device))
         except Exception as error:  # Whatever it is, it belongs in the report.
-            step = Step(name, cause=f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}")
+            step = LossTiming(name, cause=f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}")
         yield step

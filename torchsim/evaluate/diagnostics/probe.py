@@ -12,7 +12,7 @@ from torchsim.core.checks import TooSmallError
 from torchsim.core.colour import luma
 from torchsim.evaluate.diagnostics.distortions import DISTORTIONS
 
-YARDSTICK = "noise", DISTORTIONS["noise"].amounts[0]
+BASELINE = "noise", DISTORTIONS["noise"].amounts[0]
 """A distortion that can hardly be seen. A metric that minds a strong one less than this is blind to it."""
 
 
@@ -43,9 +43,9 @@ class Probe:
         return list({kind: index for index, (kind, _) in enumerate(self.cases)}.values())
 
     def blind_cases(self, metric: str) -> list[int]:
-        """The strongest case of each kind that the metric minds less than the `YARDSTICK`."""
+        """The strongest case of each kind that the metric minds less than the `BASELINE`."""
         badness = self.badness(metric)
-        return [index for index in self.strongest() if badness[index] < badness[self.cases.index(YARDSTICK)]]
+        return [index for index in self.strongest() if badness[index] < badness[self.cases.index(BASELINE)]]
 
 
 def _scores(name: str, images: Tensor, original: Tensor) -> list[float]:

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchsim.core.files import PathLike, add_inputs
-from torchsim.evaluate.pairing.confirming import Sketches, confirm
 from torchsim.evaluate.pairing.names import Pairing, Pattern, pair_by_name, pair_by_pattern
 from torchsim.evaluate.pairing.parts import find_parts, part_names, without_parts
+from torchsim.evaluate.pairing.verification import EdgeSignatures, verify_guess
 from torchsim.evaluate.plan import Plan
 from torchsim.io.folders import describe_skipped, frame_files, list_folder, stem_of
-from torchsim.io.options import Reading, option
+from torchsim.io.options import ReadOptions, option
 from torchsim.io.reading import is_video, read_picture
 
 Methods = Sequence[PathLike] | Mapping[str, PathLike]
@@ -122,8 +122,8 @@ class _Folder:
         both_exist = self.place.exists() and other.place.exists()
         return self.place.samefile(other.place) if both_exist else self.place.resolve() == other.place.resolve()
 
-    def sketches(self, reading: Reading) -> Sketches:
-        return Sketches({stem: self.paths[names[0]] for stem, names in self.names.items()}, reading)
+    def signatures(self, reading: ReadOptions) -> EdgeSignatures:
+        return EdgeSignatures({stem: self.paths[names[0]] for stem, names in self.names.items()}, reading)
 
     def others(self, used: set[str]) -> list[str]:
         """The files whose stems are not `used`."""
@@ -190,7 +190,7 @@ def _each_input(method: str, inputs: _Folder, target: Path | None) -> list[FileP
     return [FilePair(method, name, stem_of(name), [path], [target] if target else []) for name, path in paths.items()]
 
 
-def _is_video_and_frames(inputs: _Folder, targets: _Folder, reading: Reading) -> bool:
+def _is_video_and_frames(inputs: _Folder, targets: _Folder, reading: ReadOptions) -> bool:
     """Whether one is a video and the other a folder of single images, which are then the frames of another."""
     video, frames = (inputs, targets) if inputs.is_file else (targets, inputs)
     if inputs.is_file == targets.is_file or reading.frame is not None or not (frames.names and is_video(video.place)):
@@ -201,7 +201,7 @@ def _is_video_and_frames(inputs: _Folder, targets: _Folder, reading: Reading) ->
 
 
 def _pairs_of(
-    method: str, inputs: _Folder, targets: _Folder, references: Sketches, plan: Plan, listing: Listing
+    method: str, inputs: _Folder, targets: _Folder, references: EdgeSignatures, plan: Plan, listing: Listing
 ) -> list[FilePair]:
     place, target = inputs.place, targets.place
     if part_names(place) and part_names(target) and part_names(place) != part_names(target):
@@ -217,7 +217,7 @@ def _pairs_of(
         raise ValueError(f"{place} is a file and {target} is a folder; give two folders, or a file as the reference")
     pairing = _pair(inputs, targets, plan)
     for guess in pairing.guesses:
-        in_doubt = confirm(guess, inputs.sketches(plan.reading), references)
+        in_doubt = verify_guess(guess, inputs.signatures(plan.reading), references)
         listing.notes.append(f"{listing.methods[method]}: {guess} in {listing.target}")
         listing.notes += [f"{path} is unlike every reference, and was paired by its name alone" for path in in_doubt]
     lost = _lost_folders(inputs, targets)
@@ -259,7 +259,7 @@ def find_files(methods: Methods, target: PathLike | None, plan: Plan, *, is_gate
     listing = Listing(dict(methods) if isinstance(methods, Mapping) else labels_of(methods), target)
     kinds = {"volumes": plan.has_regions, "every_kind": is_gate or plan.run.get("strict", False)}
     targets = None if target is None else _Folder(target, listing.skipped, **kinds)
-    references = targets and targets.sketches(plan.target_reading)
+    references = targets and targets.signatures(plan.target_reading)
     is_paired = plan.needs_target or plan.run.get("pattern") or plan.run.get("target_pattern")
     for method, place in listing.methods.items():
         inputs = _Folder(place, listing.skipped, **kinds)

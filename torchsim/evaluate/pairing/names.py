@@ -28,7 +28,7 @@ class Pairing(NamedTuple):
     guesses: list[Guess]
 
 
-class _Form(NamedTuple):
+class _Affix(NamedTuple):
     """What all the names of a folder start and end with."""
 
     prefix: str
@@ -52,7 +52,7 @@ def _common_start(names: list[str]) -> str:
     return "".join(letter for letter, _ in alike)
 
 
-def _forms(stems: Collection[str]) -> list[_Form]:
+def _common_affixes(stems: Collection[str]) -> list[_Affix]:
     """Every common prefix with every common suffix that leaves something of each name, and cuts no number."""
     names = [posixpath.basename(stem) for stem in stems]
     head = _common_start(names)
@@ -60,10 +60,12 @@ def _forms(stems: Collection[str]) -> list[_Form]:
     room = min(map(len, names)) - 1
     starts = [count for count in range(min(len(head), room) + 1) if not _splits_a_run(names, count, r"\d\d")]
     ends = [count for count in range(min(len(tail), room) + 1) if not _splits_a_run(names, -count, r"\d\d")]
-    return [_Form(head[:start], tail[len(tail) - end :]) for start, end in product(starts, ends) if start + end <= room]
+    return [
+        _Affix(head[:start], tail[len(tail) - end :]) for start, end in product(starts, ends) if start + end <= room
+    ]
 
 
-def _cuts_a_word(form: _Form, other: _Form, stems: Collection[str]) -> bool:
+def _cuts_a_word(form: _Affix, other: _Affix, stems: Collection[str]) -> bool:
     """Letters may be added to a word, as in babysr. But cat and cap are not c with two suffixes."""
     names = [posixpath.basename(stem) for stem in stems]
     word = "[a-z]{2}|[A-Z]{2}"
@@ -72,7 +74,7 @@ def _cuts_a_word(form: _Form, other: _Form, stems: Collection[str]) -> bool:
     return cuts_start or cuts_end
 
 
-def _is_credible(own: _Form, other: _Form, inputs: Collection[str], targets: Collection[str]) -> bool:
+def _is_credible(own: _Affix, other: _Affix, inputs: Collection[str], targets: Collection[str]) -> bool:
     if _cuts_a_word(own, other, inputs) or _cuts_a_word(other, own, targets):
         return False
     lone = [len({posixpath.basename(stem) for stem in stems}) == 1 for stems in (inputs, targets)]
@@ -84,13 +86,13 @@ def _is_credible(own: _Form, other: _Form, inputs: Collection[str], targets: Col
 
 def _by_affixes(inputs: Collection[str], targets: Collection[str]) -> Guess | None:
     """The one pairing under which every file of the smaller side has a partner, if there is just one."""
-    by_example: defaultdict[tuple[str, str], list[_Form]] = defaultdict(list)
+    by_example: defaultdict[tuple[str, str], list[_Affix]] = defaultdict(list)
     is_swapped = len(inputs) > len(targets)
     few, many = (targets, inputs) if is_swapped else (inputs, targets)
-    for form in _forms(few):
+    for form in _common_affixes(few):
         by_example[form.core(min(few))].append(form)
-    found: dict[frozenset[tuple[str, str]], tuple[_Form, _Form]] = {}
-    for form in _forms(many):
+    found: dict[frozenset[tuple[str, str]], tuple[_Affix, _Affix]] = {}
+    for form in _common_affixes(many):
         by_core = {form.core(stem): stem for stem in many}
         promising = [small for core in sorted(by_example.keys() & by_core.keys()) for small in by_example[core]]
         for small in promising:

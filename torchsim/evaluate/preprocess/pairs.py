@@ -182,7 +182,7 @@ def _as_volumes(pair: ImagePair, y: Picture, how: Preprocessing) -> ImagePair:
     return pair._replace(spacing=how.spacing(y.geometry, is_volume))
 
 
-def prepare(x: Picture, y: Picture, how: Preprocessing, notes: Notes) -> ImagePair:
+def preprocess(x: Picture, y: Picture, how: Preprocessing, notes: Notes) -> ImagePair:
     """As many frames of an input and of its reference, ready to be scored. What was assumed is added to `notes`."""
     y = replace(x, mask=None) if how.is_single else y
     if how.takes == "labels":

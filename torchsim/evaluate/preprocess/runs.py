@@ -10,7 +10,7 @@ import numpy as np
 from torchsim.core.files import PathLike
 from torchsim.io.formats.base import MAX_PIXELS
 from torchsim.io.levels import LEAST_DEEP_PEAK
-from torchsim.io.options import Reading, option
+from torchsim.io.options import ReadOptions, option
 from torchsim.io.pairs import axes_hint
 from torchsim.io.picture import Picture, join_frames
 from torchsim.io.reading import stream_pictures
@@ -50,7 +50,7 @@ def _offset_hint(inputs: list[np.ndarray], targets: list[np.ndarray]) -> str | N
     )
 
 
-def _frames(path: PathLike, reading: Reading, chosen: slice) -> Generator[Picture, None, None]:
+def _frames(path: PathLike, reading: ReadOptions, chosen: slice) -> Generator[Picture, None, None]:
     count = 0
     with closing(stream_pictures(path, reading)) as pieces:
         for piece in pieces:
@@ -78,7 +78,7 @@ def _peak(frames: Iterator[Picture]) -> float:
 class FrameReader:
     """The `chosen` frames of a file. `taken` counts those that have been given out, and `next` is the one after."""
 
-    def __init__(self, path: PathLike, reading: Reading, chosen: slice) -> None:
+    def __init__(self, path: PathLike, reading: ReadOptions, chosen: slice) -> None:
         self.name = str(path)
         self.taken = 0
         self._frames = _frames(path, reading, chosen)
@@ -134,7 +134,7 @@ class FrameReader:
         self._frames.close()
 
 
-def read_runs(paths: Iterable[PathLike], reading: Reading, chosen: slice) -> Iterator[Picture]:
+def read_runs(paths: Iterable[PathLike], reading: ReadOptions, chosen: slice) -> Iterator[Picture]:
     """The `chosen` frames of one file after another, a few at a time."""
     for path in paths:
         with closing(FrameReader(path, reading, chosen)) as reader:

@@ -22,7 +22,7 @@ from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.runs import FrameReader
 from torchsim.io.alignment import aligned_readings
 from torchsim.io.folders import frame_files
-from torchsim.io.options import Reading, option
+from torchsim.io.options import ReadOptions, option
 from torchsim.io.picture import Picture, usual_white
 from torchsim.io.reading import read_geometry, read_picture
 
@@ -30,7 +30,7 @@ Runs = Generator[tuple[int, tuple[Picture, Picture] | Exception], None, None]
 """Some frames of an input and of its reference, or what went wrong, after the pair's place in the source."""
 
 
-def _read_mask(path: Path, reading: Reading) -> np.ndarray:
+def _read_mask(path: Path, reading: ReadOptions) -> np.ndarray:
     """(F, 1, H, W) weights. Of two levels, 0 and any other, the other counts in full."""
     picture = read_picture(path, replace(reading, frame=None, alpha=None, stored_luma=False, pixel_format=None))
     has_alpha = picture.alpha is not None and picture.alpha.min() < (picture.white or 1)
@@ -79,7 +79,7 @@ class FolderPairs:
             self.cases = [list(own) for _, own in groupby(range(len(pairs)), lambda place: pairs[place].case)]
         self._digests: dict[Path, str] = {}
 
-    def _readings(self, place: int) -> tuple[Reading, Reading, tuple[str, ...]]:
+    def _readings(self, place: int) -> tuple[ReadOptions, ReadOptions, tuple[str, ...]]:
         pair = self.listing.pairs[place]
         if not pair.targets:
             return self.plan.reading, self.plan.reading, ()
@@ -93,7 +93,7 @@ class FolderPairs:
             return self._readings(place)[1].has_stored_luma
         return False
 
-    def _references(self, place: int, reading: Reading, reader: FrameReader) -> Iterator[Picture]:
+    def _references(self, place: int, reading: ReadOptions, reader: FrameReader) -> Iterator[Picture]:
         """Each run of a pair's reference, with its mask and its geometry."""
         pair = self.listing.pairs[place]
         if pair.masks == []:
@@ -115,7 +115,7 @@ class FolderPairs:
                 target = _masked(target, mask, pair.masks[0], start, ends_file=ends_file)
             yield target
 
-    def _runs(self, inputs: dict[int, tuple[Reading, tuple[str, ...]]], reading: Reading) -> Runs:
+    def _runs(self, inputs: dict[int, tuple[ReadOptions, tuple[str, ...]]], reading: ReadOptions) -> Runs:
         """An input that has failed is left out of the later runs."""
         pairs = self.listing.pairs
         first = pairs[min(inputs)]
@@ -140,7 +140,7 @@ class FolderPairs:
 
     def read(self, case: Sequence[int], *, stored_luma: bool = False) -> Runs:
         """The pairs of one of the `cases`. Their reference is decoded once for each way in which they need it."""
-        by_reading: defaultdict[Reading, dict[int, tuple[Reading, tuple[str, ...]]]] = defaultdict(dict)
+        by_reading: defaultdict[ReadOptions, dict[int, tuple[ReadOptions, tuple[str, ...]]]] = defaultdict(dict)
         for place in case:
             try:
                 own, theirs, notes = self._readings(place)

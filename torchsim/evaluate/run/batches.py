@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchsim.core.errors import describe_error
-from torchsim.evaluate.preprocess.pairs import ImagePair, joined, prepare
+from torchsim.evaluate.preprocess.pairs import ImagePair, joined, preprocess
 from torchsim.evaluate.preprocess.sources import Source
 from torchsim.io.notes import Notes
 
@@ -29,7 +29,7 @@ class Batch(NamedTuple):
 
 
 @dataclass
-class Outcome:
+class PairResult:
     """What has come of one pair so far.
 
     Attributes:
@@ -59,9 +59,9 @@ def _batches(waiting: list[tuple[int, ImagePair]], labels: list[str]) -> Iterato
         yield Batch(pair.part(slice(start, start + step)), places[start : start + step], labels)
 
 
-def load(source: Source, cases: Sequence[list[int]], *, stamped: bool = False) -> Iterator[Batch | list[Outcome]]:
+def load(source: Source, cases: Sequence[list[int]], *, stamped: bool = False) -> Iterator[Batch | list[PairResult]]:
     """The batches of some pairs as they fill, so that long files cost no memory, and at last an outcome for each."""
-    outcomes = {place: Outcome(place, source.stamp(place) if stamped else []) for case in cases for place in case}
+    outcomes = {place: PairResult(place, source.stamp(place) if stamped else []) for case in cases for place in case}
     groups = source.plan.groups()
     waiting: defaultdict[tuple[Any, ...], list[tuple[int, ImagePair]]] = defaultdict(list)
     passes = defaultdict(list)  # A video's stored luma is read apart from its colours.
@@ -76,7 +76,7 @@ def load(source: Source, cases: Sequence[list[int]], *, stamped: bool = False) -
                         outcomes[place].fail(groups[how], pictures)
                         continue
                     outcomes[place].files = pictures[0].name, pictures[1].name
-                    pair = prepare(*pictures, how, outcomes[place].notes)
+                    pair = preprocess(*pictures, how, outcomes[place].notes)
                 except (ValueError, TypeError, MemoryError) as error:
                     outcomes[place].fail(groups[how], error)
                     continue

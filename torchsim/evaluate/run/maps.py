@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.evaluate.columns import Column, column_of
+from torchsim.evaluate.columns import Column, parse_column
 from torchsim.evaluate.plan import Plan
-from torchsim.evaluate.preprocess.pairs import ImagePair, prepare
+from torchsim.evaluate.preprocess.pairs import ImagePair, preprocess
 from torchsim.evaluate.preprocess.sources import Source
 from torchsim.evaluate.run.scoring import on_device
 from torchsim.io.notes import Notes
@@ -18,7 +18,7 @@ from torchsim.io.picture import Picture
 from torchsim.structural import worst_ssim
 
 
-class AgreementMap(NamedTuple):
+class SimilarityMap(NamedTuple):
     """An (H, W) map that is 1 where the images are equal or masked out.
 
     Attributes:
@@ -36,7 +36,7 @@ def mapped_column(plan: Plan) -> Column:
     """The first column that has a map, or else the first that takes masks, or else one of SSIM."""
     columns = [column for column in plan.columns.values() if column.metric.map]
     columns += [column for column in plan.columns.values() if column.preprocessing.is_bilevel]
-    return columns[0] if columns else plan.settle(column_of("ssim"))
+    return columns[0] if columns else plan.resolve(parse_column("ssim"))
 
 
 def _centred(values: Tensor, *, like: Tensor) -> Tensor:
@@ -63,21 +63,21 @@ def _frame_map(column: Column, pair: ImagePair) -> Tensor:
 
 def _frame_maps(
     column: Column, source: Source, place: int, device: torch.device, only: int | None = None
-) -> Iterator[AgreementMap]:
+) -> Iterator[SimilarityMap]:
     how = column.preprocessing._replace(volume=False)
     start = 0
     for _, pictures in source.read([place], stored_luma=how.luma is True and source.has_stored_luma(place)):
         if isinstance(pictures, Exception):
             raise pictures
-        pair = prepare(*pictures, how, Notes())
+        pair = preprocess(*pictures, how, Notes())
         for index in range(len(pair.input)):
             if only in (None, start + index):
                 values = _frame_map(column, on_device(pair.part([index]), device))
-                yield AgreementMap(values, start + index, pictures, index)
+                yield SimilarityMap(values, start + index, pictures, index)
         start += len(pair.input)
 
 
-def agreement_map(source: Source, place: int, device: torch.device, frame: int | None = None) -> AgreementMap:
+def similarity_map(source: Source, place: int, device: torch.device, frame: int | None = None) -> SimilarityMap:
     """The map of a pair's `frame`, or else of the one that agrees least."""
     column = mapped_column(source.plan)
     agreement = Tensor.min if column.metric.function is worst_ssim else Tensor.mean

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchsim.core.checks import check_integer
 from torchsim.core.version import VERSION
-from torchsim.evaluate.columns import column_of
+from torchsim.evaluate.columns import parse_column
 from torchsim.evaluate.options import RunOptions
 from torchsim.evaluate.pairing.folders import Listing
-from torchsim.evaluate.preprocess.pairs import prepare
+from torchsim.evaluate.preprocess.pairs import preprocess
 from torchsim.evaluate.preprocess.runs import read_runs
 from torchsim.evaluate.preprocess.sources import DatasetPairs, FolderPairs, Source
-from torchsim.evaluate.run.batches import Outcome, load
+from torchsim.evaluate.run.batches import PairResult, load
 from torchsim.evaluate.run.journal import Entry, Journal
 from torchsim.evaluate.run.ranks import choose_device, from_all_ranks, join_ranks, on_first_rank
 from torchsim.evaluate.run.scoring import Row, row_of, score
@@ -124,13 +124,13 @@ def _sets_of_files(listing: Listing) -> dict[str, tuple[list[Path], dict[str, li
 def _score_sets(source: Source, size: int, device: torch.device, notes: Notes) -> SetScores:
     """Each is found from all images in this one process, and so is right whatever ranks and the journal hold."""
     plan = source.plan
-    how = plan.settle(column_of("psnr")).preprocessing._replace(
+    how = plan.resolve(parse_column("psnr")).preprocessing._replace(
         luma=False, volume=False, range_rule=None, is_single=True
     )
 
     def images(pictures: Iterable[Picture]) -> Iterator[Tensor]:
         for picture in pictures:
-            pair = prepare(picture, picture, how, notes)
+            pair = preprocess(picture, picture, how, notes)
             yield from pair.unit(pair.input).float()
 
     found: SetScores = defaultdict(lambda: defaultdict(dict))
@@ -198,7 +198,7 @@ def run_comparison(source: Source, **more: Unpack[RunOptions]) -> Standings:
     total = sum(map(len, cases))
     mine: dict[str, Entry] = {}
 
-    def report(outcomes: list[Outcome]) -> None:
+    def report(outcomes: list[PairResult]) -> None:
         entries = [
             Entry(row_of(source.names[own.place], own, plan), fingerprint + own.stamp, own.notes) for own in outcomes
         ]
@@ -222,7 +222,7 @@ def run_comparison(source: Source, **more: Unpack[RunOptions]) -> Standings:
     return standings
 
 
-def score_one(source: Source, device: torch.device) -> tuple[Row, Outcome]:
+def score_one(source: Source, device: torch.device) -> tuple[Row, PairResult]:
     """Score a source of one pair, whose error is raised. With no mean to flatter, two empty segmentations agree."""
     plan = source.plan
     ((outcome,),) = score(plan, load(source, [[0]]), device)

@@ -14,8 +14,8 @@ from torchsim.core.memory import is_out_of_memory
 from torchsim.evaluate.columns import Column
 from torchsim.evaluate.plan import Plan
 from torchsim.evaluate.preprocess.pairs import ImagePair
-from torchsim.evaluate.repeated import RepeatedMetric
-from torchsim.evaluate.run.batches import Batch, Outcome
+from torchsim.evaluate.repeated import ReplayedMetric
+from torchsim.evaluate.run.batches import Batch, PairResult
 from torchsim.evaluate.tables import classes
 from torchsim.evaluate.tables.means import psnr_of_mean_error
 
@@ -40,7 +40,7 @@ def on_device(pair: ImagePair, device: torch.device) -> ImagePair:
     return pair.map(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"))
 
 
-def _call(repeated: RepeatedMetric, column: Column, pair: ImagePair) -> list[Scores]:
+def _call(repeated: ReplayedMetric, column: Column, pair: ImagePair) -> list[Scores]:
     """For each frame its score under the label, with any for each class, or none if there is nothing to score."""
     label, metric, options = column.label, column.metric, column.keywords_for(pair)
     if metric.classes is not None:
@@ -66,12 +66,12 @@ def _checked(column: Column, scores: Scores, frame: ImagePair, device: torch.dev
     if not math.isnan(scores[column.label]):
         return scores
     if device.type != "cpu":  # There a metric cannot stop to look at its values, and gives NaN for a refusal.
-        return _scores(RepeatedMetric(column.metric), column, frame, frame, torch.device("cpu"))[0]
+        return _scores(ReplayedMetric(column.metric), column, frame, frame, torch.device("cpu"))[0]
     return f"{column.label}: it gave NaN for images that hold none"
 
 
 def _scores(
-    repeated: RepeatedMetric, column: Column, pair: ImagePair, moved: ImagePair, device: torch.device
+    repeated: ReplayedMetric, column: Column, pair: ImagePair, moved: ImagePair, device: torch.device
 ) -> list[Scores | str]:
     """For each frame of a pair, which has been `moved` to the device, its scores or why it has none."""
     frames = [slice(index, index + 1) for index in range(len(pair.input))]
@@ -90,11 +90,11 @@ def _scores(
     return [_scores(repeated, column, pair.part(frame), moved.part(frame), device)[0] for frame in frames]
 
 
-def score(plan: Plan, loaded: Iterable[Batch | list[Outcome]], device: torch.device) -> Iterator[list[Outcome]]:
+def score(plan: Plan, loaded: Iterable[Batch | list[PairResult]], device: torch.device) -> Iterator[list[PairResult]]:
     """The outcomes that `load` gives, with their scores. Those of several loaders may come in any order."""
     found: defaultdict[int, defaultdict[str, list[Scores | str]]] = defaultdict(lambda: defaultdict(list))
     warned: defaultdict[int, set[str]] = defaultdict(set)
-    repeated = {label: RepeatedMetric(metric) for label, metric in plan.metrics.items()}
+    repeated = {label: ReplayedMetric(metric) for label, metric in plan.metrics.items()}
     for item in loaded:
         if isinstance(item, Batch):
             moved = on_device(item.pair, device)
@@ -117,7 +117,7 @@ def score(plan: Plan, loaded: Iterable[Batch | list[Outcome]], device: torch.dev
         yield item
 
 
-def _over_frames(metric: str, values: Sequence[float], outcome: Outcome) -> float:
+def _over_frames(metric: str, values: Sequence[float], outcome: PairResult) -> float:
     """One equal frame would make a mean of PSNRs infinite, however bad the others are."""
     if metric == "worst_ssim":
         return min(values)
@@ -131,7 +131,7 @@ def _over_frames(metric: str, values: Sequence[float], outcome: Outcome) -> floa
     return fmean(values)
 
 
-def row_of(name: str, outcome: Outcome, plan: Plan) -> Row:
+def row_of(name: str, outcome: PairResult, plan: Plan) -> Row:
     """The means over a pair's frames. What that assumes is added to its notes."""
     scores: Scores = {}
     for label in plan.columns:

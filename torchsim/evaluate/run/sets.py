@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsim.core import foreign
-from torchsim.evaluate.columns import Spelling
+from torchsim.evaluate.columns import MetricSpec
 
 
 def _in_batches(images: Iterable[Tensor], size: int) -> Iterator[Tensor]:
@@ -25,19 +25,19 @@ class SetMetric:
     The object itself is never updated: each method and each subfolder gets a copy.
     """
 
-    def __init__(self, spelling: Spelling, metric: Any) -> None:
-        self.label = spelling.label
-        options = dict(spelling.options)
+    def __init__(self, spec: MetricSpec, metric: Any) -> None:
+        self.label = spec.label
+        options = dict(spec.options)
         direction = options.pop("higher_is_better", None)
         is_made = isinstance(metric, type) or (callable(metric) and not hasattr(metric, "update"))
-        self._metric = foreign.build(self.label, metric, spelling.arguments, options) if is_made else metric
+        self._metric = foreign.build(self.label, metric, spec.arguments, options) if is_made else metric
         if not (hasattr(self._metric, "update") and hasattr(self._metric, "compute")):
             raise ValueError(f"{self.label} must have the methods update(images, real=...) and compute()")
         declared = getattr(self._metric, "higher_is_better", None) if direction is None else direction
         self.higher_is_better = bool(declared)  # Most are distances.
         self.record = {
-            "metric": spelling.name,
-            "options": options | ({"arguments": spelling.arguments} if spelling.arguments else {}),
+            "metric": spec.name,
+            "options": options | ({"arguments": spec.arguments} if spec.arguments else {}),
         }
 
     def _call(self, method: Any, *arguments: Any, **options: Any) -> Any:

@@ -16,14 +16,14 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchsim.core.processes import usable_cores
 from torchsim.evaluate.preprocess.sources import Source
-from torchsim.evaluate.run.batches import Batch, Outcome, load
+from torchsim.evaluate.run.batches import Batch, PairResult, load
 from torchsim.evaluate.run.scoring import score
 from torchsim.io.options import option
 
 _LEAST_PAIRS = 32
 """With fewer small pairs, starting workers costs more than they save."""
 
-Item = Batch | list[Outcome]
+Item = Batch | list[PairResult]
 
 
 def _can_fork() -> bool:
@@ -103,7 +103,7 @@ def score_cases(
     source: Source,
     cases: list[list[int]],
     device: torch.device,
-    report: Callable[[list[Outcome]], None],
+    report: Callable[[list[PairResult]], None],
     *,
     size: int,
     workers: int | None,

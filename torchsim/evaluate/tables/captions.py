@@ -35,7 +35,7 @@ def _listed(settings: dict[str, Any]) -> list[str]:
     return [name if value is True else f"{name} {value}" for name, value in options.items()] + regions
 
 
-def _spelt(column: dict[str, Any]) -> str:
+def _as_call(column: dict[str, Any]) -> str:
     """A recorded metric with its own options."""
     own = ", ".join(f"{name}={value!r}" for name, value in _without_places(column["options"]).items())
     return f"{column['metric']}({own})" if own else column["metric"]
@@ -51,8 +51,8 @@ def describe_settings(settings: dict[str, Any], titles: dict[str, str] | None = 
         given |= {name: value for name, value in options.items() if name != "net" and name not in column["options"]}
         title = (titles or {}).get(label, label)
         networks += [f"{title} on {NETWORKS[options['net']].title}"] if options.get("net") in NETWORKS else []
-        if label in settings.get("columns", {}) and _spelt(column) != title:
-            own_sentences.append(f"{title} is {_spelt(column)}.")
+        if label in settings.get("columns", {}) and _as_call(column) != title:
+            own_sentences.append(f"{title} is {_as_call(column)}.")
         if given.get("luma") and metric and metric.takes == "colours" and not column["options"].get("luma"):
             own_sentences.append(f"{title} takes the colours, and not the luma.")
         if column["metric"] == "overlap" and options.get("window_size", 32) is not None:
@@ -61,7 +61,7 @@ def describe_settings(settings: dict[str, Any], titles: dict[str, str] | None = 
     against = f" against {_without_places(settings)['target']}" if "target" in settings else ""
     first = f"Scored by torchsim {settings.get('torchsim', '')}{against}, with {', '.join(parts) or 'the defaults'}."
     for label, own in settings.get("sets", {}).items():
-        what = "" if _spelt(own) == label else f"{_spelt(own)} "
+        what = "" if _as_call(own) == label else f"{_as_call(own)} "
         colours = ", in colour" if given.get("luma") else ""
         own_sentences.append(f"{label} is {what}of all images as one set{colours}.")
     for name, own in settings.get("datasets", {}).items():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsim.io.formats import video_frames
-from torchsim.io.formats.exif import turned_planes
+from torchsim.io.formats.exif import oriented_planes
 from torchsim.io.formats.video import import_av
 from torchsim.io.picture import Picture
 
@@ -50,11 +50,11 @@ class Clip:
         rate: Frames a second.
         time_base: The seconds of which all times are multiples.
         codec: FFmpeg's name for that of the file, if it is a video.
-        is_coarse: Whether the file is lossy, and at a rate that the usual setting of the encoder exceeds.
+        is_low_bitrate: Whether the file is lossy, and at a rate that the usual setting of the encoder exceeds.
         count: About how many frames there are, or 0 if that is not known.
         aspect: The width of a pixel over its height, if it is given.
         colour: Those of FFmpeg's `color_range`, `colorspace`, `color_primaries` and `color_trc` that are given.
-        siting: Where subsampled chroma lies, such as "left", if that is known.
+        chroma_location: Where subsampled chroma lies, such as "left", if that is known.
         tags: The video stream's own texts.
         notes: What had to be assumed.
         lost: The names of what is in the file, and can be written to none.
@@ -65,10 +65,10 @@ class Clip:
     time_base: Fraction
     count: int
     codec: str | None = None
-    is_coarse: bool = False
+    is_low_bitrate: bool = False
     aspect: Fraction | None = None
     colour: dict[str, int] = field(default_factory=dict)
-    siting: str | None = None
+    chroma_location: str | None = None
     tags: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     lost: tuple[str, ...] = ()
@@ -106,8 +106,8 @@ def of_decoded(frame: Any, orientation: int) -> Planes:
     else:
         planes = of_picture(video_frames.to_picture(frame, None, stored_luma=False))
     return planes._replace(
-        parts=[turned_planes(part, orientation) for part in planes.parts],
-        alpha=None if planes.alpha is None else turned_planes(planes.alpha, orientation),
+        parts=[oriented_planes(part, orientation) for part in planes.parts],
+        alpha=None if planes.alpha is None else oriented_planes(planes.alpha, orientation),
     )
 
 

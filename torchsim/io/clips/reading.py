@@ -10,7 +10,7 @@ from typing import Any
 
 from torchsim.io.clips.frames import Clip, Frame, Planes, of_decoded, of_picture
 from torchsim.io.formats import video
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture
 from torchsim.io.reading import opened
 from torchsim.io.writing import fitted_metadata, lost_samples
@@ -18,12 +18,12 @@ from torchsim.io.writing import fitted_metadata, lost_samples
 _USUAL_RATE = Fraction(25)
 _NO_RATE = f"it gives no frame rate, so the video has {_USUAL_RATE} frames a second"
 _UNSPECIFIED = {"color_range": 0, "colorspace": 2, "color_primaries": 2, "color_trc": 2}
-_USUAL_SITING = {"mjpeg": "center", **dict.fromkeys(("h264", "hevc", "mpeg2video", "mpeg4"), "left")}
+_USUAL_CHROMA_LOCATION = {"mjpeg": "center", **dict.fromkeys(("h264", "hevc", "mpeg2video", "mpeg4"), "left")}
 """Where each codec's standard puts chroma. PyAV does not show what a stream says of it."""
-_Y4M_SITING = {b"jpeg": "center", b"mpeg2": "left", b"paldv": "topleft"}
+_Y4M_CHROMA_LOCATION = {b"jpeg": "center", b"mpeg2": "left", b"paldv": "topleft"}
 _TAGS_OF_ENCODING = re.compile(r"encoder|duration|bps|number_of_|_statistics_|alpha_mode|vendor_id", re.IGNORECASE)
 _DELIVERY_CODECS = ("h264", "hevc", "av1", "vp8", "vp9", "mpeg2video", "mpeg4")
-_MOST_COARSE_BITS = 0.5  # To a pixel. Telephones and streams take about half of that, and masters several times more.
+_LOW_BITRATE = 0.5  # Bits a pixel. Telephones and streams take about half of that, and masters several times more.
 _SIDE_DATA = {
     "MASTERING_DISPLAY_METADATA": "the HDR mastering data",
     "CONTENT_LIGHT_LEVEL": "the HDR light levels",
@@ -36,7 +36,7 @@ _SIDE_DATA = {
 }
 
 
-def _lost(frame: Any, reading: Reading) -> tuple[str, ...]:
+def _lost(frame: Any, reading: ReadOptions) -> tuple[str, ...]:
     lost = [name for kind, name in _SIDE_DATA.items() if kind in frame.side_data]
     if reading.ignore_rotation and "DISPLAYMATRIX" in frame.side_data:
         lost.append("the rotation")
@@ -56,13 +56,13 @@ def _colour(frame: Any, planes: Planes) -> dict[str, int]:
     return {name: value for name, value in tags.items() if value not in (0, _UNSPECIFIED[name])}
 
 
-def _siting(start: bytes, codec: str) -> str | None:
+def _chroma_location(start: bytes, codec: str) -> str | None:
     if start.startswith(b"YUV4") and (found := re.search(rb" C420(jpeg|mpeg2|paldv)", start)):
-        return _Y4M_SITING[found[1]]
-    return _USUAL_SITING.get(codec)
+        return _Y4M_CHROMA_LOCATION[found[1]]
+    return _USUAL_CHROMA_LOCATION.get(codec)
 
 
-def read_clip(path: str | os.PathLike[str], reading: Reading) -> Clip:
+def read_clip(path: str | os.PathLike[str], reading: ReadOptions) -> Clip:
     """What the header and the first frame of a video say."""
     with opened(path) as (file, _):
         start = file.read(128)
@@ -79,24 +79,24 @@ def read_clip(path: str | os.PathLike[str], reading: Reading) -> Clip:
             is_sited = "420" in first.layout and orientation == 1
             count = stream.frames or round((container.duration or 0) * rate / 1_000_000)
             codec = stream.codec_context.codec.canonical_name
-            is_lean = 8 * os.path.getsize(path) < _MOST_COARSE_BITS * count * frame.width * frame.height
+            is_lean = 8 * os.path.getsize(path) < _LOW_BITRATE * count * frame.width * frame.height
             return Clip(
                 first=first,
                 rate=rate,
                 time_base=1 / rate if frame.pts is None else Fraction(stream.time_base),
                 count=count,
                 codec=codec,
-                is_coarse=is_lean and codec in _DELIVERY_CODECS and "420" in first.layout,
+                is_low_bitrate=is_lean and codec in _DELIVERY_CODECS and "420" in first.layout,
                 aspect=1 / aspect if aspect and orientation >= 5 else aspect,
                 colour=_colour(frame, first),
-                siting=_siting(start, stream.codec_context.name) if is_sited else None,
+                chroma_location=_chroma_location(start, stream.codec_context.name) if is_sited else None,
                 tags={key: text for key, text in stream.metadata.items() if not _TAGS_OF_ENCODING.match(key)},
                 notes=notes,
                 lost=_lost(frame, reading),
             )
 
 
-def stream_frames(path: str | os.PathLike[str], reading: Reading, clip: Clip) -> Generator[Frame, None, None]:
+def stream_frames(path: str | os.PathLike[str], reading: ReadOptions, clip: Clip) -> Generator[Frame, None, None]:
     """Each frame in turn. One that has no time, or none after the last, follows the last at the clip's rate."""
     with opened(path) as (file, _):
         last = None

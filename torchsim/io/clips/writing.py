@@ -8,19 +8,19 @@ from typing import Any, BinaryIO
 
 from torchsim.core.files import atomic_write, open_regular
 from torchsim.io.clips import y4m
-from torchsim.io.clips.companions import Companions, names_of_all
 from torchsim.io.clips.frames import Clip, Frame, Planes, to_encode
+from torchsim.io.clips.remux import Remuxer, names_of_all
 from torchsim.io.formats import BY_SUFFIX, video
 from torchsim.io.formats.base import Encoding
 from torchsim.io.formats.video import import_av
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.writing import suffix_of
 
 _H264 = "libx264"
 _ENCODINGS = {suffix: format.encoding for suffix, format in BY_SUFFIX.items() if format.encoding}
 SUFFIXES = (*_ENCODINGS, ".y4m")
 LOSSY_CODECS = {suffix: "h264" for suffix, encoding in _ENCODINGS.items() if encoding.codec == _H264}
-_FOR_COARSE = {"crf": "12"}
+_FOR_LOW_BITRATE = {"crf": "12"}
 _UNSLICED = {"level": "1", "slicecrc": "0"}  # Matroska's own checksums still show damage.
 _BT709 = 1
 _OF_CONVERTED_RGB = {"colorspace": _BT709, "color_range": 1}
@@ -63,8 +63,8 @@ def _can_be_sliced(planes: Planes) -> bool:
 
 
 def _add_video(output: Any, clip: Clip, encoding: Encoding) -> Any:
-    options = encoding.options | ({"chroma_sample_location": clip.siting} if clip.siting else {})
-    options |= _FOR_COARSE if clip.is_coarse and encoding.codec == _H264 else {}
+    options = encoding.options | ({"chroma_sample_location": clip.chroma_location} if clip.chroma_location else {})
+    options |= _FOR_LOW_BITRATE if clip.is_low_bitrate and encoding.codec == _H264 else {}
     options |= _UNSLICED if encoding.codec == "ffv1" and not _can_be_sliced(clip.first) else {}
     stream = output.add_stream(encoding.codec, rate=clip.rate, options=options)
     stream.metadata.update(clip.tags)
@@ -94,7 +94,7 @@ def _encodable(frame: Frame, clip: Clip, layout: str) -> Any:
 def _encode(file: BinaryIO, clip: Clip, frames: Iterable[Frame], encoding: Encoding, source: Any) -> list[str]:
     with import_av().open(file, "w", format=encoding.container) as output:
         stream = _add_video(output, clip, encoding)
-        companions = None if source is None else Companions(source, output, encoding.container)
+        remuxer = None if source is None else Remuxer(source, output, encoding.container)
         durations: dict[int, Fraction] = {}  # Of the frames that the encoder holds back.
 
         def mux(packets: list[Any]) -> None:
@@ -107,13 +107,13 @@ def _encode(file: BinaryIO, clip: Clip, frames: Iterable[Frame], encoding: Encod
             encodable = _encodable(frame, clip, stream.codec_context.pix_fmt)
             durations[encodable.pts] = frame.duration
             mux(stream.encode(encodable))
-            if companions:
-                companions.copy_until(frame.time)
+            if remuxer:
+                remuxer.copy_until(frame.time)
         mux(stream.encode(None))
-        if companions:
-            companions.copy_until(None)
+        if remuxer:
+            remuxer.copy_until(None)
     is_aspect_lost = encoding.container == "matroska" and clip.aspect not in (None, 1)  # PyAV cannot set it there.
-    return [*(companions.lost if companions else ()), *[f"the pixels' aspect of {clip.aspect}"] * is_aspect_lost]
+    return [*(remuxer.lost if remuxer else ()), *[f"the pixels' aspect of {clip.aspect}"] * is_aspect_lost]
 
 
 def write_clip(
@@ -122,7 +122,7 @@ def write_clip(
     frames: Iterable[Frame],
     *,
     source: str | os.PathLike[str] | None,
-    reading: Reading,
+    reading: ReadOptions,
 ) -> list[str]:
     """Write the frames atomically, with the sound and the tags of the video at `source`, which `reading` opens.
 

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from torchsim.io.clips.frames import Clip, Frame, stored_planes
 
-_SITING = {"left": "mpeg2", "topleft": "paldv"}
+_CHROMA_LOCATION = {"left": "mpeg2", "topleft": "paldv"}
 _RANGES = {1: " XCOLORRANGE=LIMITED", 2: " XCOLORRANGE=FULL"}
 
 
@@ -14,7 +14,7 @@ def colour_space(clip: Clip) -> str | None:
     """The header's name for the clip's layout, if it has one."""
     layout = clip.first.layout
     if layout == "yuv420p":
-        return "420" + _SITING.get(clip.siting or "", "jpeg")
+        return "420" + _CHROMA_LOCATION.get(clip.chroma_location or "", "jpeg")
     if found := re.fullmatch(r"gray(?:(9|10|12|16)le)?", layout):
         return f"mono{found[1] or ''}"
     if found := re.fullmatch(r"yuv(420|422|444)(p\d+)le", layout):

@@ -10,7 +10,7 @@ from enum import IntEnum
 from typing import Any, BinaryIO, NamedTuple
 
 from torchsim.io.metadata import Metadata, Voxel
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture
 
 MAX_PIXELS = 1 << 29
@@ -46,7 +46,7 @@ class Format:
     """A file format.
 
     Attributes:
-        name: What `Metadata.home` calls it.
+        name: What `Metadata.format` calls it.
         suffixes: Its extensions, which choose it for writing and find it in folders.
         rank: When it counts in a folder.
         magic: A pattern for the first bytes of a file, which choose it for reading.
@@ -72,11 +72,11 @@ class Format:
     suffixes: tuple[str, ...]
     rank: Rank = Rank.IMAGE
     magic: bytes
-    read: Callable[[BinaryIO, Reading], Picture]
-    stream: Callable[[BinaryIO, Reading], Iterator[Picture]] | None = None
-    read_metadata: Callable[[BinaryIO, Reading], Metadata] = lambda file, reading: Metadata()
-    read_geometry: Callable[[BinaryIO, Reading], tuple[bool, Voxel | None]] = lambda file, reading: (False, None)
-    read_header: Callable[[BinaryIO, Reading], Any] = lambda file, reading: None
+    read: Callable[[BinaryIO, ReadOptions], Picture]
+    stream: Callable[[BinaryIO, ReadOptions], Iterator[Picture]] | None = None
+    read_metadata: Callable[[BinaryIO, ReadOptions], Metadata] = lambda file, reading: Metadata()
+    read_geometry: Callable[[BinaryIO, ReadOptions], tuple[bool, Voxel | None]] = lambda file, reading: (False, None)
+    read_header: Callable[[BinaryIO, ReadOptions], Any] = lambda file, reading: None
     is_video: bool = False
     write: Callable[[BinaryIO, Picture], None] | None = None
     encoding: Encoding | None = None
@@ -91,7 +91,7 @@ class Format:
     written_space: Callable[[Picture], str] = lambda picture: "RGB" if picture.bands.shape[1] >= 3 else "grey"
 
 
-def only_named(name: str) -> Callable[[BinaryIO, Reading], Metadata]:
+def unkept_metadata(name: str) -> Callable[[BinaryIO, ReadOptions], Metadata]:
     """`Format.read_metadata` for a format whose metadata are never carried over."""
     return lambda file, reading: Metadata().losing(name)
 
@@ -111,7 +111,7 @@ def check_size(height: int, width: int, *, frames: int = 1, bands: int = 1) -> N
 
 
 @contextmanager
-def held_back(logger_name: str) -> Iterator[list[str]]:
+def captured_logs(logger_name: str) -> Iterator[list[str]]:
     """Collect the complaints that this thread logs to a library's logger, in place of showing them."""
     logger = logging.getLogger(logger_name)
     thread = threading.get_ident()

@@ -11,7 +11,7 @@ import numpy as np
 from torchsim.io.formats import pillow, png
 from torchsim.io.formats.base import Format, check_size
 from torchsim.io.metadata import Metadata, Resolution
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture, from_palette
 
 _FILE_HEADER = 14
@@ -51,7 +51,7 @@ def _profile(data: bytes) -> bytes | None:
     return data[_FILE_HEADER + start : _FILE_HEADER + start + length]
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def read(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The picture, with alpha only if the header has a mask for it and it is in use."""
     from PIL.BmpImagePlugin import BmpImageFile
 
@@ -73,7 +73,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     return picture
 
 
-def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+def _read_metadata(file: BinaryIO, reading: ReadOptions) -> Metadata:
     from PIL.BmpImagePlugin import BmpImageFile
 
     data = file.read()

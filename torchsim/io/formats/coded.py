@@ -13,10 +13,10 @@ import numpy as np
 
 from torchsim.io.axes import undeclared_alpha
 from torchsim.io.formats import containers, pillow
-from torchsim.io.formats.base import Format, Rank, check_size, only_named
+from torchsim.io.formats.base import Format, Rank, check_size, unkept_metadata
 from torchsim.io.formats.exif import upright
 from torchsim.io.metadata import NAMES, Metadata, space_of
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture, from_pixels, usual_white
 
 _J2K_START = b"\xff\x4f\xff\x51"
@@ -41,7 +41,7 @@ def _avif_white(data: bytes, dtype: np.dtype) -> int:
     return 4095 if is_twelve_bit else 1023
 
 
-def _read_avif(file: BinaryIO, reading: Reading) -> Picture:
+def _read_avif(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The RGB or grey that libavif makes of each frame."""
     import imagecodecs
     from PIL.AvifImagePlugin import AvifImageFile
@@ -61,7 +61,7 @@ def _read_avif(file: BinaryIO, reading: Reading) -> Picture:
     return upright(picture, {"exif": image.info.get("exif")}, reading)  # Pillow puts the container's turn there.
 
 
-def _avif_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+def _avif_metadata(file: BinaryIO, reading: ReadOptions) -> Metadata:
     from PIL.AvifImagePlugin import AvifImageFile
 
     data = file.read()
@@ -78,7 +78,7 @@ def _jp2_profile(header: bytes) -> bytes | None:
     return found and header[found.end() :][: int.from_bytes(header[found.end() : found.end() + 4])]
 
 
-def _jp2_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+def _jp2_metadata(file: BinaryIO, reading: ReadOptions) -> Metadata:
     """The colour profile, and the names of what else it holds."""
     data = file.read()
     found = {} if data.startswith(_J2K_START) else containers.top_boxes(file)
@@ -90,7 +90,7 @@ def _jp2_metadata(file: BinaryIO, reading: Reading) -> Metadata:
     return Metadata(profile=_jp2_profile(header)).losing(*(name for name, is_there in signs.items() if is_there))
 
 
-def _read_jpeg_2000(file: BinaryIO, reading: Reading) -> Picture:
+def _read_jpeg_2000(file: BinaryIO, reading: ReadOptions) -> Picture:
     """A JP2 file or a bare codestream."""
     import imagecodecs
 
@@ -196,7 +196,7 @@ def _jpeg_xl_bits(header: _Bits) -> int | None:
     return bits
 
 
-def _read_jpeg_xl(file: BinaryIO, reading: Reading) -> Picture:
+def _read_jpeg_xl(file: BinaryIO, reading: ReadOptions) -> Picture:
     """A still image, bare or in its container."""
     import imagecodecs
 
@@ -237,5 +237,5 @@ JPEG_XL = Format(
     rank=Rank.CODED,
     magic=rb"\0\0\0\x0cJXL \r\n\x87\n|" + _JXL_START,
     read=_read_jpeg_xl,
-    read_metadata=only_named("any colour profile, EXIF or XMP data of the JPEG XL"),
+    read_metadata=unkept_metadata("any colour profile, EXIF or XMP data of the JPEG XL"),
 )

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchsim.io.metadata import Metadata
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture
 
 TAG = 274
@@ -28,7 +28,7 @@ _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))(\d)""")
 _SHORT = 3
 
 
-def turned_planes(planes: np.ndarray, orientation: object) -> np.ndarray:
+def oriented_planes(planes: np.ndarray, orientation: object) -> np.ndarray:
     """An array whose last two axes are a picture's, upright."""
     if orientation in (5, 6, 7, 8):
         planes = planes.swapaxes(-2, -1)
@@ -39,12 +39,12 @@ def turned_planes(planes: np.ndarray, orientation: object) -> np.ndarray:
     return planes
 
 
-def turned(picture: Picture, orientation: object) -> Picture:
+def oriented(picture: Picture, orientation: object) -> Picture:
     """The picture upright. An orientation that is not one of 2 to 8 leaves it as it is."""
-    return picture.map(lambda planes: turned_planes(planes, orientation))
+    return picture.map(lambda planes: oriented_planes(planes, orientation))
 
 
-def upright(picture: Picture, metadata: dict[Any, Any], reading: Reading) -> Picture:
+def upright(picture: Picture, metadata: dict[Any, Any], reading: ReadOptions) -> Picture:
     """The picture turned as `metadata` says, which has the keys of a Pillow image's `info`."""
     if not metadata or reading.ignore_rotation:
         return picture
@@ -56,7 +56,7 @@ def upright(picture: Picture, metadata: dict[Any, Any], reading: Reading) -> Pic
         orientation = holder.getexif().get(TAG)
     except Exception:  # On damaged data the parser raises nearly every kind of error, and the pixels are still good.
         return picture.noting("the EXIF data are damaged, so no rotation was applied")
-    return turned(picture, orientation)
+    return oriented(picture, orientation)
 
 
 @contextmanager

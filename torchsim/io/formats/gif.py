@@ -8,7 +8,7 @@ from typing import BinaryIO
 from torchsim.io.formats.base import Format, check_size
 from torchsim.io.formats.pillow import read_frames, timing_of
 from torchsim.io.metadata import Metadata
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture
 
 _EXTENSION, _IMAGE, _END = b"!,;"
@@ -25,7 +25,7 @@ def _after_blocks(data: bytes, place: int) -> int:
     return place + 1
 
 
-def _survey(data: bytes) -> tuple[int, bool]:
+def _count_frames(data: bytes) -> tuple[int, bool]:
     """The number of frames, and whether the end mark is there. Pillow would take a cut for the end of the animation."""
     width, height, flags = struct.unpack_from("<HHB", data, 6)
     place = 13 + _palette_length(flags)
@@ -54,20 +54,20 @@ def _profile(data: bytes) -> bytes | None:
     return b"".join(blocks) or None
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def read(file: BinaryIO, reading: ReadOptions) -> Picture:
     """Each frame as it is shown, laid over those before it."""
     from PIL.GifImagePlugin import GifImageFile
 
     data = file.read()
     try:
-        frames, has_end = _survey(data)
+        frames, has_end = _count_frames(data)
     except (IndexError, struct.error):
         raise ValueError("it is cut short") from None
     picture = replace(read_frames(GifImageFile(BytesIO(data)), range(frames), reading), profile=_profile(data))
     return picture if has_end else picture.noting("the end mark is missing, so later frames may have been cut off")
 
 
-def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+def _read_metadata(file: BinaryIO, reading: ReadOptions) -> Metadata:
     """Its timing. A GIF counts its repeats, and so not the first time that it plays."""
     from PIL.GifImagePlugin import GifImageFile
 

@@ -8,8 +8,8 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from torchsim.core.extras import import_extra
-from torchsim.io.formats.base import Format, Rank, check_size, only_named
-from torchsim.io.options import Reading, option
+from torchsim.io.formats.base import Format, Rank, check_size, unkept_metadata
+from torchsim.io.options import ReadOptions, option
 from torchsim.io.picture import Picture, from_pixels, join_frames
 
 _HDR_SIZE = re.compile(rb"\n\n([-+][XY]) (\d+) ([-+][XY]) (\d+)\n")
@@ -30,7 +30,7 @@ class _Layer(NamedTuple):
         return set(_COLOURS) <= self.channels.keys()
 
 
-def _unmapped(picture: Picture) -> Picture:
+def _as_linear(picture: Picture) -> Picture:
     white = f"white is 1 unless {option('data_range')} is set"
     return replace(picture, is_linear=True).noting(
         f"the values were taken as they are stored, with no tone mapping; {white}"
@@ -101,8 +101,8 @@ def _picture(layer: _Layer, part: Any) -> Picture:
     if {plane.shape for plane in planes} != {_sides(part.header["dataWindow"])}:
         raise ValueError("its colours are subsampled or stored as chroma; save it as RGB")
     bands = np.stack(planes).astype(np.float32)
-    layout = None if len(names) == 1 or layer.is_colour else f"the channels {', '.join(names)}"
-    picture = Picture(bands=bands[None], white=1, is_rgb=layer.is_colour, layout=layout)
+    channels = None if len(names) == 1 or layer.is_colour else f"the channels {', '.join(names)}"
+    picture = Picture(bands=bands[None], white=1, is_rgb=layer.is_colour, channels=channels)
     if not np.array_equal(part.header["dataWindow"], part.header["displayWindow"]):
         picture = replace(picture, bands=_on_whole_frame(bands, part.header)[None])
         picture = picture.noting("the data do not fill the frame or reach beyond it, and the frame is what was read")
@@ -121,7 +121,7 @@ def _left_out(layers: list[_Layer], headers: list[dict[str, Any]]) -> list[str]:
     return sorted({name.rpartition(".")[0] or headers[part].get("name") or name for part, name in every - used})
 
 
-def _read_exr(file: BinaryIO, reading: Reading) -> Picture:
+def _read_exr(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The colour of each part that has it. Other passes, such as depth, are left out and named."""
     exr = import_extra("OpenEXR", extra="exr", purpose="reading OpenEXR")
     headers = [part.header for part in exr.File(file.name, header_only=True).parts]
@@ -138,10 +138,10 @@ def _read_exr(file: BinaryIO, reading: Reading) -> Picture:
     picture = join_frames([_picture(layer, parts[layer.part]) for layer in chosen], unread=len(layers) - len(chosen))
     if left_out := _left_out(layers, headers):
         picture = picture.noting(f"only the colour was read, and not {', '.join(left_out)}")
-    return _unmapped(picture)
+    return _as_linear(picture)
 
 
-def _read_radiance(file: BinaryIO, reading: Reading) -> Picture:
+def _read_radiance(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The stored RGB. An exposure in the header is not applied."""
     import imagecodecs
 
@@ -150,7 +150,7 @@ def _read_radiance(file: BinaryIO, reading: Reading) -> Picture:
     if size is None or (size[1], size[3]) != (b"-Y", b"+X") or b"32-bit_rle_xyze" in data[: size.start()]:
         raise ValueError("only RGB that runs from the top left is read; save it so, or as OpenEXR")
     check_size(int(size[2]), int(size[4]))
-    return _unmapped(from_pixels(imagecodecs.rgbe_decode(data)[None]))
+    return _as_linear(from_pixels(imagecodecs.rgbe_decode(data)[None]))
 
 
 EXR = Format(
@@ -159,7 +159,7 @@ EXR = Format(
     rank=Rank.OTHER,
     magic=rb"v/1\x01",
     read=_read_exr,
-    read_metadata=only_named("the OpenEXR header's attributes"),
+    read_metadata=unkept_metadata("the OpenEXR header's attributes"),
 )
 RADIANCE = Format(
     name="Radiance",
@@ -167,5 +167,5 @@ RADIANCE = Format(
     rank=Rank.OTHER,
     magic=rb"#\?(RADIANCE|RGBE)",
     read=_read_radiance,
-    read_metadata=only_named("the Radiance header's attributes"),
+    read_metadata=unkept_metadata("the Radiance header's attributes"),
 )

@@ -11,7 +11,7 @@ from torchsim.io.formats import pillow
 from torchsim.io.formats.base import Format, check_size
 from torchsim.io.formats.exif import PREFIX, upright
 from torchsim.io.metadata import NAMES, Metadata, Resolution
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture
 
 END = b"\xff\xd9"
@@ -84,7 +84,7 @@ def _full_frames(image: Any) -> tuple[list[int], tuple[str, ...]]:
     return places, ()
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def read(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The photograph, or each view of a stereo photograph."""
     from PIL.JpegImagePlugin import jpeg_factory
 
@@ -115,7 +115,7 @@ def _resolution(image: Any) -> Resolution | None:
     return None if across == down else Resolution(across, down, is_absolute=False)
 
 
-def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+def _read_metadata(file: BinaryIO, reading: ReadOptions) -> Metadata:
     """The segments before the first image."""
     from PIL.JpegImagePlugin import JpegImageFile
 
@@ -132,7 +132,7 @@ def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
             lost.append(f"the JPEG's {kind} segment")
     tables = tuple(image.quantization[layer[3]] for layer in image.layer)
     metadata = pillow.metadata_of(image).losing(*lost)
-    return replace(metadata, resolution=_resolution(image), quantisation=tables, home="JPEG", native=native)
+    return replace(metadata, resolution=_resolution(image), quantisation=tables, format="JPEG", native=native)
 
 
 def _fit_metadata(metadata: Metadata, picture: Picture) -> Metadata:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchsim.io.formats.base import Format, Rank, check_size
 from torchsim.io.metadata import Metadata
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture, join_frames
 
 _MAGIC = re.compile(rb"P[1-7fF][\s#]")
@@ -125,7 +125,7 @@ def _picture(pixels: np.ndarray, header: _Header) -> Picture:
     )
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def read(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The stored numbers, with maxval as white."""
     data = file.read()
     place = 0
@@ -158,7 +158,7 @@ def write(file: BinaryIO, picture: Picture, *, as_pam: bool = False) -> None:
         file.write(np.moveaxis(frame, 0, -1).astype(">u2" if maxval > 255 else "u1").tobytes())
 
 
-def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+def _read_metadata(file: BinaryIO, reading: ReadOptions) -> Metadata:
     """Nothing, but for the name of a comment."""
     has_comment = re.match(rb"P\d\s+(\d+\s+){0,2}#", file.read(64))
     return Metadata().losing("the header's comment") if has_comment else Metadata()

@@ -13,10 +13,10 @@ import numpy as np
 
 from torchsim.core.extras import import_extra
 from torchsim.io.formats import grids
-from torchsim.io.formats.base import Format, Rank, check_size, held_back
+from torchsim.io.formats.base import Format, Rank, captured_logs, check_size
 from torchsim.io.levels import as_stored
 from torchsim.io.metadata import MILLIMETRES, Metadata, Voxel
-from torchsim.io.options import Reading, VoxelGrid
+from torchsim.io.options import ReadOptions, VoxelGrid
 from torchsim.io.picture import Picture, join_frames
 
 _GZIP = b"\x1f\x8b"
@@ -47,7 +47,7 @@ class _Slices:
             raise ValueError("it is gzipped, and holds no NIfTI volume")
         nibabel = import_extra("nibabel", extra="volumes", purpose="reading NIfTI")
         version = nibabel.Nifti2Image if magic[1] else nibabel.Nifti1Image
-        with held_back("nibabel.global"):
+        with captured_logs("nibabel.global"):
             image = version.from_stream(source)
         self.image = image
         self.data = image.dataobj
@@ -90,14 +90,14 @@ def _header_of_slice(whole: Any, index: int) -> Any:
     return own
 
 
-def stream(file: BinaryIO, reading: Reading) -> Iterator[Picture]:
+def stream(file: BinaryIO, reading: ReadOptions) -> Iterator[Picture]:
     """Each slice, with the file's own scaling applied."""
     slices = _Slices(file, reading.grid)
     check_size(*slices.shape[:2], frames=min(slices.count, 1))
     yield from map(slices.__getitem__, range(slices.count))
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def read(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The slices that are asked for."""
     slices = _Slices(file, reading.grid)
     chosen = reading.frames_of(slices.count)
@@ -145,13 +145,13 @@ def write(file: BinaryIO, picture: Picture, *, gzipped: bool = False) -> None:
             target.write(_stored(frame, own).tobytes(order="F"))
 
 
-def _read_geometry(file: BinaryIO, reading: Reading) -> tuple[bool, Voxel | None]:
+def _read_geometry(file: BinaryIO, reading: ReadOptions) -> tuple[bool, Voxel | None]:
     """Whether there are several slices, and the size of a voxel."""
     slices = _Slices(file)
     return slices.shape[2] > 1, _voxel_of(slices.image.header)
 
 
-def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+def _read_metadata(file: BinaryIO, reading: ReadOptions) -> Metadata:
     """nibabel's header, with the scaling that it takes out on reading."""
     image = _Slices(file).image
     header = image.header.copy()

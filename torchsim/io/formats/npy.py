@@ -7,11 +7,11 @@ import numpy as np
 from torchsim.core.checks import times
 from torchsim.io import axes as array_axes
 from torchsim.io.formats.base import Format, check_size
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture, usual_white
 
 
-def _open(file: BinaryIO, reading: Reading) -> tuple[np.ndarray, str]:
+def _open(file: BinaryIO, reading: ReadOptions) -> tuple[np.ndarray, str]:
     """The array, whose samples stay on disk until used, and the axes that `reading` gives or else the likeliest."""
     array = np.load(file.name, mmap_mode="r", allow_pickle=False)
     if array.ndim < 2 or array.size == 0:
@@ -23,7 +23,7 @@ def _open(file: BinaryIO, reading: Reading) -> tuple[np.ndarray, str]:
     return array, "F" * (array.ndim - 3) + ("HWC" if array_axes.has_bands_last(array.shape) else "CHW")
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def read(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The array, with a note wherever its shape leaves a doubt."""
     array, axes = _open(file, reading)
     notes = [] if reading.axes or array_axes.is_plain_image(array.shape) else [array_axes.guess_note(axes)]
@@ -45,7 +45,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
     np.save(file, np.ascontiguousarray(array_axes.unarrange(samples, shape, axes)))
 
 
-def _read_geometry(file: BinaryIO, reading: Reading) -> tuple[bool, None]:
+def _read_geometry(file: BinaryIO, reading: ReadOptions) -> tuple[bool, None]:
     """Whether there are several frames. An array gives no size of a voxel."""
     array, axes = _open(file, reading)
     return array_axes.sizes(array.shape, axes)[0] > 1, None

@@ -12,7 +12,7 @@ import numpy as np
 from torchsim.io.formats.base import check_size
 from torchsim.io.formats.exif import PREFIX
 from torchsim.io.metadata import Metadata, Timing
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Palette, Picture, from_pixels, join_frames
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def current_frame(image: "Image") -> Picture:
     return replace(picture, palette=Palette(np.asarray(image)[None], colours))
 
 
-def read_frames(image: "Image", places: range | list[int], reading: Reading) -> Picture:
+def read_frames(image: "Image", places: range | list[int], reading: ReadOptions) -> Picture:
     """Those that are asked for of the frames at `places`, each as it is shown."""
     chosen = reading.frames_of(len(places))
     check_size(image.height, image.width, frames=len(chosen))

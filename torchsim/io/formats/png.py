@@ -12,11 +12,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchsim.io.formats import apng, png_chunks
-from torchsim.io.formats.base import Format, check_size, held_back
+from torchsim.io.formats.base import Format, captured_logs, check_size
 from torchsim.io.formats.exif import PREFIX, upright
 from torchsim.io.formats.png_chunks import GREY, PALETTE, Chunk, Header
 from torchsim.io.metadata import Metadata, Resolution, Timing
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture, from_palette, from_pixels, join_frames
 
 _PACKED_WHITES = (1, 3, 15)
@@ -42,7 +42,7 @@ def _pixels(header: Header, chunks: list[Chunk]) -> np.ndarray:
 
     if header.pixel_bytes > _BEST_DEFLATE_RATIO * sum(len(chunk.body) for chunk in chunks):
         raise ValueError("some of its image data is missing")
-    with held_back("imagecodecs"):  # libpng logs advice to programmers on every interlaced file.
+    with captured_logs("imagecodecs"):  # libpng logs advice to programmers on every interlaced file.
         pixels = imagecodecs.png_decode(png_chunks.join(header, chunks))
     if header.bits < 8:
         pixels //= 255 // (2**header.bits - 1)  # libpng stretches these to a byte.
@@ -64,7 +64,7 @@ def _decode(frame: apng.FrameChunk, palette: Chunk | None, transparency: Chunk |
     return from_palette(indices, colours, opacities)
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def read(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The stored numbers of each frame. Gamma, profiles and significant bits are advice, and are not applied."""
     chunks = png_chunks.split(file.read())
     header = Header.parse(chunks[0])
@@ -138,7 +138,7 @@ def _profile(chunk: Chunk | None) -> bytes | None:
     return chunk and png_chunks.text(b"zTXt", bytes(chunk.body).partition(b"\0")[2])
 
 
-def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+def _read_metadata(file: BinaryIO, reading: ReadOptions) -> Metadata:
     """All chunks that are not pixels."""
     chunks = png_chunks.split(file.read())
     by_kind = {chunk.kind: chunk for chunk in chunks}
@@ -157,7 +157,7 @@ def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
         xmp=info.get(_XMP_KEY.decode(), "").encode("latin-1") or None,
         resolution=_resolution(by_kind[b"pHYs"]) if b"pHYs" in by_kind else None,
         timing=_timing(chunks, by_kind[b"acTL"]) if b"acTL" in by_kind else None,
-        home="PNG",
+        format="PNG",
         native=native,
     ).losing(*lost)
 

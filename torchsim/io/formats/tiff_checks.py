@@ -41,42 +41,42 @@ def check_tiles(page: Any, pages: int) -> None:
 
 def _check_jpeg(page: Any, offset: int, count: int) -> None:
     handle = page.parent.filehandle
-    layout = page.keyframe
+    keyframe = page.keyframe
     handle.seek(offset)
     stream = handle.read(count)
-    if layout.jpegheader is None and jpeg.END not in stream[-64:] and not stream.rstrip(b"\0").endswith(jpeg.END):
+    if keyframe.jpegheader is None and jpeg.END not in stream[-64:] and not stream.rstrip(b"\0").endswith(jpeg.END):
         raise ValueError("its JPEG data is cut short")
-    if jpeg.declared_pixels(stream) > max(4 * math.prod(layout.chunks), _LARGEST_SPARE_TILE):
+    if jpeg.declared_pixels(stream) > max(4 * math.prod(keyframe.chunks), _LARGEST_SPARE_TILE):
         raise ValueError("its JPEG data claims far more pixels than the image has")
 
 
-def _is_too_little(layout: Any, stored_bytes: int) -> bool:
+def _is_too_little(page: Any, stored_bytes: int) -> bool:
     """Whether so few bytes could not be the page however well they are compressed."""
-    if layout.compression not in _BEST_RATIOS or not isinstance(layout.bitspersample, int) or layout.is_subsampled:
+    if page.compression not in _BEST_RATIOS or not isinstance(page.bitspersample, int) or page.is_subsampled:
         return False
-    return stored_bytes * _BEST_RATIOS[layout.compression] < math.prod(layout.shaped) * layout.bitspersample // 8
+    return stored_bytes * _BEST_RATIOS[page.compression] < math.prod(page.shaped) * page.bitspersample // 8
 
 
 def check_segments(page: Any) -> tuple[str, ...]:
     """Refuse a page that lacks some of its strips or tiles, which would be filled with zeros. Returns any notes."""
-    layout = page.keyframe
+    keyframe = page.keyframe
     segments = list(zip(page.dataoffsets, page.databytecounts, strict=False))
     stored = [(offset, count) for offset, count in segments if offset and count]
     # GDAL may leave out the blocks that hold no data.
-    omitted = segments.count((0, 0)) if any(code in layout.tags for code in _GDAL_TAGS) else 0
-    expected = math.prod(layout.chunked)
+    omitted = segments.count((0, 0)) if any(code in keyframe.tags for code in _GDAL_TAGS) else 0
+    expected = math.prod(keyframe.chunked)
     missing = expected - len(stored) - omitted
     if missing > 0:
-        raise ValueError(f"{missing} of its {expected} {'tiles' if layout.is_tiled else 'strips'} are missing")
+        raise ValueError(f"{missing} of its {expected} {'tiles' if keyframe.is_tiled else 'strips'} are missing")
     file_size = page.parent.filehandle.size
-    if layout.is_contiguous and expected == 1:  # Such a page is read by its size, as old writers give wrong counts.
-        is_cut = stored[0][0] + layout.nbytes > file_size
+    if keyframe.is_contiguous and expected == 1:  # Such a page is read by its size, as old writers give wrong counts.
+        is_cut = stored[0][0] + keyframe.nbytes > file_size
     else:
         is_cut = any(offset + count > file_size for offset, count in stored)
-        is_cut |= not omitted and _is_too_little(layout, sum(count for _, count in stored))
+        is_cut |= not omitted and _is_too_little(keyframe, sum(count for _, count in stored))
     if is_cut:
         raise ValueError("it is cut short")
-    if layout.compression == JPEG:
+    if keyframe.compression == JPEG:
         for offset, count in stored:
             _check_jpeg(page, offset, count)
     return ("blocks that the file leaves out were filled with its no-data value",) if omitted else ()

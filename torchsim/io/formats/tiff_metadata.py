@@ -8,10 +8,10 @@ import numpy as np
 
 from torchsim.io import axes as array_axes
 from torchsim.io.formats import exif
-from torchsim.io.formats.base import held_back
+from torchsim.io.formats.base import captured_logs
 from torchsim.io.formats.tiff_stacks import ORDER, Stack, opened
 from torchsim.io.metadata import MILLIMETRES, NAMES, Metadata, Resolution, Voxel
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture
 
 _SYMBOLS = {symbol.lower(): symbol for symbol in MILLIMETRES} | {"meter": "m", "inch": "in"}
@@ -95,7 +95,7 @@ def _ramp(page: Any) -> np.ndarray | None:
 def _layout_of(tiff: Any, stacks: list[Stack], description: bytes) -> StackLayout | None:
     """None unless the description tells of just these stacks."""
     kind = tiff.series[0].kind
-    page = stacks[0].layout
+    page = stacks[0].keyframe
     is_described = all(hasattr(stack.source, "levels") for stack in stacks) and len(stacks) == len(tiff.series)
     if kind not in ("imagej", "ome", "shaped") or not is_described or page.imagedepth > 1:
         return None
@@ -173,12 +173,12 @@ def _tags(file: BinaryIO, page: Any) -> Metadata:
         elif tag.code not in _READ:
             lost.append("the TIFF's smaller copies" if tag.name == "SubIFDs" else f"the TIFF tag {tag.name}")
     profile, xmp = (_stored(file, page.tags[code]) if code in page.tags else None for code in (_PROFILE, XMP))
-    return Metadata(profile=profile, xmp=xmp, resolution=_resolution(page), home="TIFF", native=native).losing(*lost)
+    return Metadata(profile=profile, xmp=xmp, resolution=_resolution(page), format="TIFF", native=native).losing(*lost)
 
 
-def read(file: BinaryIO, reading: Reading) -> Metadata:
+def read(file: BinaryIO, reading: ReadOptions) -> Metadata:
     """The tags of the first page, and how the stacks lie."""
-    with held_back("tifffile"), opened(file, reading.axes) as (tiff, stacks, _):
+    with captured_logs("tifffile"), opened(file, reading.axes) as (tiff, stacks, _):
         page = tiff.pages.first
         tag = page.tags.get(exif.DESCRIPTION)
         layout = _layout_of(tiff, stacks, _stored(file, tag).rstrip(b"\0")) if tag else None

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from torchsim.io import axes as array_axes
-from torchsim.io.formats.base import held_back
+from torchsim.io.formats.base import captured_logs
 from torchsim.io.formats.tiff_checks import check_chain
 
 ORDER = "FCSHW"
@@ -42,7 +42,7 @@ class Stack(NamedTuple):
     run: int = 1
 
     @property
-    def layout(self) -> Any:
+    def keyframe(self) -> Any:
         """The page whose tags hold for all."""
         return self.source.keyframe
 
@@ -89,21 +89,21 @@ def _order_of(along: list[tuple[str, int]]) -> list[int] | None:
 
 
 def _of_series(series: Any, given_axes: str | None) -> Stack:
-    layout = series.keyframe
+    keyframe = series.keyframe
     pages = list(series.pages)
     if "Q" not in series.axes and series.axes.count("Y") == series.axes.count("X") == 1:  # Q is an unnamed axis.
         axes = "".join(_LETTERS.get(letter, "F") for letter in series.axes)
-        if layout.samplesperpixel > 1:  # Channels that are whole colour images are no bands of one image.
+        if keyframe.samplesperpixel > 1:  # Channels that are whole colour images are no bands of one image.
             axes = axes.replace("C", "F")
         along = [(own, size) for own, size, role in zip(series.axes, series.shape, axes, strict=True) if role == "F"]
         sizes = dict(along)
         run = sizes.get("Z") or sizes.get("T") or sizes.get("I") or 1  # tifffile's I is a sequence of images.
         return Stack(series, pages, tuple(series.shape), axes, order=_order_of(along), depth=sizes.get("Z"), run=run)
     count = _page_count(series)
-    is_grey = layout.samplesperpixel == 1 and layout.photometric == _BLACK_IS_ZERO
+    is_grey = keyframe.samplesperpixel == 1 and keyframe.photometric == _BLACK_IS_ZERO
     if series.kind == "shaped" and count > 1 and is_grey:
         return _of_array(series, given_axes)
-    return Stack(series, pages, (count, *layout.shaped), "FSFHWS", run=count)
+    return Stack(series, pages, (count, *keyframe.shaped), "FSFHWS", run=count)
 
 
 def _is_extra(page: Any) -> bool:
@@ -182,7 +182,7 @@ def opened(file: BinaryIO, given_axes: str | None) -> Iterator[tuple[Any, list[S
     import tifffile
 
     with ExitStack() as closing:
-        with held_back("tifffile") as complaints:
+        with captured_logs("tifffile") as complaints:
             # Without `_multifile`, an OME file could have other files read that its description names.
             tiff = closing.enter_context(tifffile.TiffFile(file, _multifile=False))
             check_chain(tiff)

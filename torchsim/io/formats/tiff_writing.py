@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchsim.io.formats import exif
-from torchsim.io.formats.base import held_back
+from torchsim.io.formats.base import captured_logs
 from torchsim.io.formats.tiff_metadata import OF_IMAGEJ, XMP
 from torchsim.io.metadata import MILLIMETRES, Metadata
 from torchsim.io.picture import Picture, usual_white
@@ -17,7 +17,7 @@ _BYTE = 1
 _ASCII = 2
 _SHORT = 3
 _LONG = 4
-_STAND_INS = {exif.CAMERA: exif.CAMERA - 1, exif.PLACE: exif.PLACE + 1}
+_PLACEHOLDERS = {exif.CAMERA: exif.CAMERA - 1, exif.PLACE: exif.PLACE + 1}
 """tifffile writes no directories, so unassigned tags hold their places in the order."""
 
 
@@ -40,7 +40,7 @@ def fit_metadata(metadata: Metadata, picture: Picture) -> Metadata:
         tags = exif.as_tags(metadata.exif) if metadata.exif else {}
     except ValueError:
         return metadata.without("exif", "the damaged EXIF data")
-    return metadata.without("exif") if _is_big(picture) and tags.keys() & _STAND_INS else metadata
+    return metadata.without("exif") if _is_big(picture) and tags.keys() & _PLACEHOLDERS else metadata
 
 
 def _text(value: Any) -> bytes:
@@ -50,8 +50,8 @@ def _text(value: Any) -> bytes:
 def _options_of(metadata: Metadata) -> tuple[dict[str, Any], dict[int, Any]]:
     """tifffile's keywords for the first page, and the directories that `_with_directories` must then add."""
     tags = exif.as_tags(metadata.exif) if metadata.exif else {}
-    directories = {code: tags.pop(code) for code in _STAND_INS if code in tags}
-    extras = [*metadata.native_parts, *((_STAND_INS[code], _LONG, 1, 0, True) for code in directories)]
+    directories = {code: tags.pop(code) for code in _PLACEHOLDERS if code in tags}
+    extras = [*metadata.native_parts, *((_PLACEHOLDERS[code], _LONG, 1, 0, True) for code in directories)]
     options: dict[str, Any] = {}
     for code, value in tags.items():
         if code in (exif.DESCRIPTION, 305):
@@ -72,10 +72,10 @@ def _with_directories(written: bytes, directories: dict[int, Any]) -> bytearray:
     import tifffile
 
     data = bytearray(written)
-    with held_back("tifffile"), tifffile.TiffFile(BytesIO(written)) as tiff:
+    with captured_logs("tifffile"), tifffile.TiffFile(BytesIO(written)) as tiff:
         for code, tags in directories.items():
             data += bytes(len(data) % 2)
-            place = tiff.pages.first.tags[_STAND_INS[code]].offset
+            place = tiff.pages.first.tags[_PLACEHOLDERS[code]].offset
             struct.pack_into(f"{tiff.byteorder}HHII", data, place, code, _LONG, 1, len(data))
             data += exif.directory(code, tags, tiff.byteorder, start=len(data))
     return data

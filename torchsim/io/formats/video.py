@@ -11,10 +11,10 @@ import numpy as np
 
 from torchsim.core.extras import MissingExtraError, import_extra
 from torchsim.io.formats import video_frames
-from torchsim.io.formats.base import Encoding, Format, Rank, check_size, only_named
+from torchsim.io.formats.base import Encoding, Format, Rank, check_size, unkept_metadata
 from torchsim.io.formats.containers import check_matroska, check_riff, checked_packets, top_boxes
-from torchsim.io.formats.exif import turned
-from torchsim.io.options import Reading, option, parse_raw
+from torchsim.io.formats.exif import oriented
+from torchsim.io.options import ReadOptions, option, parse_raw
 from torchsim.io.picture import Picture, join_frames
 
 _UNKNOWN = "it is not a PNG, JPEG, TIFF or other image, volume or video of a format that is read"
@@ -62,7 +62,7 @@ def _allowed_formats(av: Any) -> str:
     return ",".join(name for name in names if not av.format.ContainerFormat(name).no_file)
 
 
-def _raw_options(reading: Reading) -> dict[str, str]:
+def _raw_options(reading: ReadOptions) -> dict[str, str]:
     if reading.raw is None:
         raise ValueError(
             f"raw video does not say its size and format; give them, as {option('raw', '1920x1080:yuv420p')}"
@@ -73,7 +73,7 @@ def _raw_options(reading: Reading) -> dict[str, str]:
 
 
 @contextmanager
-def opened(file: BinaryIO, reading: Reading) -> Iterator[Any]:
+def opened(file: BinaryIO, reading: ReadOptions) -> Iterator[Any]:
     """PyAV's container, once the file is known to be whole."""
     file.seek(0)
     start = file.read(12)
@@ -130,7 +130,7 @@ def videos_of(container: Any) -> list[Any]:
     return [video for video in container.streams.video if not video.disposition & video.disposition.attached_pic]
 
 
-def frames(file: BinaryIO, reading: Reading) -> Generator[tuple[Any, int, tuple[str, ...]], None, None]:
+def frames(file: BinaryIO, reading: ReadOptions) -> Generator[tuple[Any, int, tuple[str, ...]], None, None]:
     """Each frame of the first video stream as they are shown, with EXIF's name for its turn, and notes on the file."""
     with opened(file, reading) as container:
         videos = videos_of(container)
@@ -166,25 +166,25 @@ def _orientation_of(frame: Any) -> int:
     return _ORIENTATIONS[signs]
 
 
-def _pictures(file: BinaryIO, reading: Reading) -> Iterator[Picture | None]:
+def _pictures(file: BinaryIO, reading: ReadOptions) -> Iterator[Picture | None]:
     """A picture for each frame that is asked for, and None for the others."""
     for number, (frame, orientation, notes) in enumerate(frames(file, reading), 1):
         if number == 1:
             profile = bytes(frame.side_data.get("ICC_PROFILE", b""))
         if reading.frame in (None, number):
             picture = video_frames.to_picture(frame, reading.pixel_format, stored_luma=reading.stored_luma)
-            yield replace(turned(picture, orientation), is_video=True, profile=profile).noting(*notes)
+            yield replace(oriented(picture, orientation), is_video=True, profile=profile).noting(*notes)
         else:
             yield None
 
 
-def _read_header(file: BinaryIO, reading: Reading) -> video_frames.FrameInfo:
+def _read_header(file: BinaryIO, reading: ReadOptions) -> video_frames.FrameInfo:
     """What the first frame says of its samples."""
     with closing(frames(file, reading)) as decoded:
         return video_frames.info_of(next(decoded)[0])
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def read(file: BinaryIO, reading: ReadOptions) -> Picture:
     """The frames that are asked for."""
     pictures: list[Picture] = []
     unread = 0
@@ -205,7 +205,7 @@ VIDEO = Format(
     magic=b"",
     read=read,
     stream=lambda file, reading: filter(None, _pictures(file, reading)),
-    read_metadata=only_named("the video's timing, its colour tags and any sound"),
+    read_metadata=unkept_metadata("the video's timing, its colour tags and any sound"),
     read_header=_read_header,
     is_video=True,
     most_bits=16,

@@ -10,7 +10,7 @@ from torchsim.io.formats import pillow
 from torchsim.io.formats.base import Format, check_size
 from torchsim.io.formats.exif import upright
 from torchsim.io.metadata import Metadata
-from torchsim.io.options import Reading
+from torchsim.io.options import ReadOptions
 from torchsim.io.picture import Picture, from_pixels
 
 _METADATA = {b"EXIF": "exif", b"XMP ": "xmp"}
@@ -28,7 +28,7 @@ def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
         place += 8 + length + length % 2
 
 
-def read(file: BinaryIO, reading: Reading) -> Picture:
+def read(file: BinaryIO, reading: ReadOptions) -> Picture:
     """Each frame as it is shown, laid over those before it."""
     import imagecodecs
     from PIL.WebPImagePlugin import WebPImageFile
@@ -47,7 +47,7 @@ def read(file: BinaryIO, reading: Reading) -> Picture:
     return upright(picture, {key: bytes(chunks[kind]) for kind, key in _METADATA.items() if kind in chunks}, reading)
 
 
-def _read_metadata(file: BinaryIO, reading: Reading) -> Metadata:
+def _read_metadata(file: BinaryIO, reading: ReadOptions) -> Metadata:
     from PIL.WebPImagePlugin import WebPImageFile
 
     image = WebPImageFile(file)

@@ -13,14 +13,14 @@ import numpy as np
 
 from torchsim.core.processes import usable_cores
 from torchsim.evaluate.pairing.names import Guess
-from torchsim.io.options import Reading, option
+from torchsim.io.options import ReadOptions, option
 from torchsim.io.reading import stream_pictures
 
 _SIDE = 24
 _MOST_FRAMES = 64
-_MOST_WITNESSES = 64  # A guess is right or wrong as a whole, so that a sample of the files tells.
-_LEAST_LIKENESS = 0.3  # Unrelated photographs lie about 0, and a result of the same scene far above.
-_CLEAR_LIKENESS = 0.5
+_MOST_SAMPLED = 64  # A guess is right or wrong as a whole, so that a sample of the files tells.
+_LEAST_CORRELATION = 0.3  # Unrelated photographs lie about 0, and a result of the same scene far above.
+_CLEAR_CORRELATION = 0.5
 
 
 def _shrunk(plane: np.ndarray) -> np.ndarray:
@@ -32,7 +32,7 @@ def _shrunk(plane: np.ndarray) -> np.ndarray:
     return plane
 
 
-def sketch(path: Path, reading: Reading) -> np.ndarray | None:
+def edge_signature(path: Path, reading: ReadOptions) -> np.ndarray | None:
     """A unit vector of a picture's coarse edges, which size, brightness, contrast and noise hardly move.
 
     It is None for a file that cannot be read, whose own row will say why.
@@ -56,12 +56,12 @@ def sketch(path: Path, reading: Reading) -> np.ndarray | None:
     return (vector / np.linalg.norm(vector)).astype(np.float32)
 
 
-class Sketches:
+class EdgeSignatures:
     """The pictures of a folder by stem, each read once when it is first needed."""
 
-    def __init__(self, paths: Mapping[str, Path], reading: Reading) -> None:
+    def __init__(self, paths: Mapping[str, Path], reading: ReadOptions) -> None:
         self.paths = paths
-        self._read = cache(lambda stem: sketch(paths[stem], reading))
+        self._read = cache(lambda stem: edge_signature(paths[stem], reading))
 
     def of(self, stems: Sequence[str]) -> dict[str, np.ndarray]:
         """Of those files that can be read."""
@@ -79,16 +79,16 @@ def _refusal(guess: Guess, evidence: str) -> ValueError:
     )
 
 
-def _sample(guess: Guess, targets: Sketches) -> tuple[list[str], list[str]]:
+def _sample(guess: Guess, targets: EdgeSignatures) -> tuple[list[str], list[str]]:
     """Evenly spread inputs, and their partners with each one's neighbours by name."""
-    stems = sorted(guess.partners)[:: -(-len(guess.partners) // _MOST_WITNESSES)]
+    stems = sorted(guess.partners)[:: -(-len(guess.partners) // _MOST_SAMPLED)]
     every = sorted(targets.paths)
-    reach = max(_MOST_WITNESSES // len(stems), 1)
+    reach = max(_MOST_SAMPLED // len(stems), 1)
     places = [bisect_left(every, guess.partners[stem]) for stem in stems]
     return stems, sorted({near for place in places for near in every[max(place - reach, 0) : place + reach + 1]})
 
 
-def confirm(guess: Guess, inputs: Sketches, targets: Sketches) -> list[Path]:
+def verify_guess(guess: Guess, inputs: EdgeSignatures, targets: EdgeSignatures) -> list[Path]:
     """Refuse a guess that a file clearly contradicts, or that no more than half bear out. Returns those in doubt."""
     stems, neighbours = _sample(guess, targets)
     references = targets.of(neighbours)
@@ -96,14 +96,17 @@ def confirm(guess: Guess, inputs: Sketches, targets: Sketches) -> list[Path]:
     silent = []
     for stem, own in inputs.of(stems).items():
         partner = guess.partners[stem]
-        likeness = {other: found @ own for other, found in references.items() if dirname(other) == dirname(stem)}
-        if partner not in likeness:
+        correlation = {other: found @ own for other, found in references.items() if dirname(other) == dirname(stem)}
+        if partner not in correlation:
             continue
-        nearest = max(likeness, key=likeness.__getitem__)
-        if likeness[nearest] >= _CLEAR_LIKENESS and 1 - likeness[partner] > 1.5 * (1 - likeness[nearest]) + 1e-3:
+        nearest = max(correlation, key=correlation.__getitem__)
+        if (
+            correlation[nearest] >= _CLEAR_CORRELATION
+            and 1 - correlation[partner] > 1.5 * (1 - correlation[nearest]) + 1e-3
+        ):
             files = inputs.paths[stem], targets.paths[nearest], targets.paths[partner]
             raise _refusal(guess, "{} looks like {} and not like {}".format(*files))
-        if likeness[partner] >= _LEAST_LIKENESS:
+        if correlation[partner] >= _LEAST_CORRELATION:
             confirmed += 1
         else:
             silent.append(stem)

@@ -46,7 +46,7 @@ def _can_copy(stream: Any, format: str) -> bool:
     return True
 
 
-class Companions:
+class Remuxer:
     """Copies the other streams of `source` to `output`, in step with the frames. `lost` names those that it cannot."""
 
     def __init__(self, source: Any, output: Any, format: str) -> None:

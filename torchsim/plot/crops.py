@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.evaluate.columns import Column
-from torchsim.evaluate.preprocess.pairs import prepare
+from torchsim.evaluate.preprocess.pairs import preprocess
 from torchsim.evaluate.preprocess.sources import FolderPairs
-from torchsim.evaluate.run.maps import AgreementMap, agreement_map, mapped_column
+from torchsim.evaluate.run.maps import SimilarityMap, mapped_column, similarity_map
 from torchsim.io.notes import Notes
 from torchsim.plot.overlays import as_rgb, coloured, draw_boxes
 
@@ -20,7 +20,7 @@ _STEP = 8
 _OVERVIEW = 240
 
 
-class Closeup(NamedTuple):
+class Crops(NamedTuple):
     """RGB pictures of range 1, of one `frame` if there are several, at rows and columns that start at `corner`.
 
     Attributes:
@@ -36,13 +36,13 @@ class Closeup(NamedTuple):
     frame: int | None
 
 
-def _as_shown(found: AgreementMap, column: Column) -> list[Tensor]:
+def _as_shown(found: SimilarityMap, column: Column) -> list[Tensor]:
     """The input and the reference as RGB of range 1. What a mask leaves out may be private, and is mid-grey."""
     how = column.preprocessing._replace(luma=False, volume=False, regions=())
     has_colours = all(picture.palette for picture in found.pictures)
     if how.is_bilevel and has_colours:
         how = how._replace(takes="levels", threshold=None)
-    pair = prepare(*found.pictures, how, Notes()).part([found.place])
+    pair = preprocess(*found.pictures, how, Notes()).part([found.place])
     if how.is_bilevel:  # The greatest label is white.
         white = (column.keywords.get("classes") or max(2, int(pair.target.float().max()) + 1)) - 1
         images = [frames[0].float() / white for frames in pair[:2]]
@@ -51,7 +51,7 @@ def _as_shown(found: AgreementMap, column: Column) -> list[Tensor]:
     return [as_rgb(image if pair.mask is None else image.where(pair.mask[0] != 0, 0.5)) for image in images]
 
 
-def _busiest(images: list[Tensor]) -> tuple[int, int]:
+def _most_different_corner(images: list[Tensor]) -> tuple[int, int]:
     """The corner of the crop in which images of one size differ most."""
     variance = torch.stack(images).var(0, correction=0).mean(0, keepdim=True)
     coarse = functional.avg_pool2d(variance, _STEP, ceil_mode=True)
@@ -73,14 +73,14 @@ def _overview(image: Tensor, top: int, left: int) -> Tensor:
     return draw_boxes(small, [[round(edge * factor) for edge in (top, left, top + SIDE, left + SIDE)]])
 
 
-def closeup(places: Mapping[str, int], source: FolderPairs) -> tuple[Closeup | None, dict[str, str]]:
+def crops_of(places: Mapping[str, int], source: FolderPairs) -> tuple[Crops | None, dict[str, str]]:
     """For each method's place in the source, in the frame where the first agrees least; and why any has none."""
-    found: dict[str, AgreementMap] = {}
+    found: dict[str, SimilarityMap] = {}
     failures = {}
     for method, place in places.items():
         first = next(iter(found.values()), None)
         try:
-            own = agreement_map(source, place, torch.device("cpu"), None if first is None else first.frame)
+            own = similarity_map(source, place, torch.device("cpu"), None if first is None else first.frame)
             if first is not None and own.values.shape != first.values.shape:
                 raise ValueError("it is scored at another size than the first method")
             found[method] = own
@@ -93,10 +93,10 @@ def closeup(places: Mapping[str, int], source: FolderPairs) -> tuple[Closeup | N
     reference = _as_shown(first, column)[1]
     images = {method: _as_shown(own, column)[0] for method, own in found.items()}
     are_all_alike = all(torch.equal(image, next(iter(images.values()))) for image in images.values())
-    top, left = _busiest([*images.values(), *[reference] * are_all_alike])
+    top, left = _most_different_corner([*images.values(), *[reference] * are_all_alike])
     window = ..., slice(top, top + SIDE), slice(left, left + SIDE)
     crop = column.preprocessing.crop
-    return Closeup(
+    return Crops(
         overview=_overview(reference, top, left),
         reference=reference[window].clone(),
         crops={method: image[window].clone() for method, image in images.items()},
