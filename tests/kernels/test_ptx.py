@@ -59,6 +59,26 @@ def test_the_histogram_of_pairs_is_that_of_float64(all_pairs):
     assert max(all_pairs["counts"]) < 1e-4
 
 
+@pytest.fixture(scope="module")
+def regression():
+    return json.loads(without_the_interpreter("from tests.ptx.regression import main; main(90)"))
+
+
+@pytest.mark.parametrize("case", ["1", "0.1", "scaled"])
+def test_the_denoisers_fits_and_their_gradients_are_float64s(regression, case):
+    sums, grad_values, grad_pilot, grad_variance = regression[case]
+    assert (sums < 1e-5, grad_values < 2e-5, grad_pilot < 3e-4, grad_variance < 1e-2) == (True,) * 4
+
+
+def test_the_denoisers_inverse_converges_at_its_worst_condition(regression):
+    assert regression["0.001"][0] < 2e-3  # The definition in float32 is within 1e-2.
+
+
+@pytest.mark.parametrize("case", ["whole window", "lower than a strip", "volume"])
+def test_the_search_for_patches_finds_the_definitions_groups(regression, case):
+    assert regression[case]
+
+
 def test_the_distance_transform_is_scipys():
     assert without_the_interpreter("from tests.ptx.distances import main; main()") == "block_minima lower_envelope"
 

@@ -7,7 +7,7 @@ An image may be a stack of slices, one below the other. A patch then lies within
 the slices near it. The references are taken slice by slice.
 
 `nearest_patches(guide, settings)` gives the (N, references, count) int32 corners of the patches nearest to each
-reference, within a window about it. They include the reference, and come in rising order. A tie goes to the earlier.
+reference, within a window about it. They include the reference, in any order. A tie goes to the earlier.
 
 `regression_sums(values, pilot, variances, corners, settings)` takes (N, C, H, W) `values` and `pilot`, and the
 (N, references) variance of the noise in each group. `denoise.groups` gives the formula. The result has C planes of the
@@ -114,15 +114,11 @@ def _sample_regression(
 ) -> tuple[Any, ...]:
     """Two groups, of as many patches as the call's."""
     members = corners.shape[-1]
-    small = [noise_like(values, (1, 2, 4, members + 2), seed) for seed in (0, 1)]
+    width = members + settings.patch - 1
+    small = [noise_like(values, (1, 2, settings.patch + 1, width), seed) for seed in (0, 1)]
     places = torch.arange(members, dtype=corners.dtype, device=corners.device)
-    groups = torch.stack([places, places + members + 2])[None]
-    return (
-        *small,
-        noise_like(values, (1, 2), seed=2) / 20 + 0.01,
-        groups,
-        settings._replace(patch=3, stacking=Stacking()),
-    )
+    groups = torch.stack([places, places + width])[None]
+    return *small, noise_like(values, (1, 2), seed=2) / 20 + 0.01, groups, settings._replace(stacking=Stacking())
 
 
 def _beyond_triton(
@@ -133,7 +129,12 @@ def _beyond_triton(
     return "deterministic algorithms on a GPU" if torch.are_deterministic_algorithms_enabled() else None
 
 
-nearest_patches = Operation(
+class _Search(Operation):
+    def comparable(self, results: Tensor, *args: Any) -> Tensor:
+        return results.sort().values
+
+
+nearest_patches = _Search(
     "nearest_patches",
     title="patch search",
     arguments="Tensor guide",
@@ -143,7 +144,7 @@ nearest_patches = Operation(
     cpu=Numba("regression.cpu.neighbours.nearest_patches", large=2**23, example=_example_search),
     cuda=Triton(
         "regression.cuda.neighbours.nearest_patches",
-        variant=lambda guide, settings: (settings.search, settings.stacking.slice_reach),
+        variant=lambda guide, settings: (settings.patch, settings.search, settings.stacking.slice_reach),
         sample=_sample,
     ),
 )
@@ -157,7 +158,7 @@ regression_sums = DifferentiableOperation(
     cpu=Numba("regression.cpu.fits.regression_sums", large=2**23, example=_example_regression),
     cuda=Triton(
         "regression.cuda.fits.regression_sums",
-        variant=lambda values, pilot, variances, corners, settings: room_for(corners.shape[-1]),
+        variant=lambda values, pilot, variances, corners, settings: (settings.patch, room_for(corners.shape[-1])),
         sample=_sample_regression,
         limit=_beyond_triton,
     ),

@@ -1,132 +1,108 @@
 """The fits of groups of patches for CUDA. `denoise.groups` gives the formula and its symbols.
 
-A program takes one group, with its k×k matrices in registers, and reads the patches a few values at a time. Results go
-straight to their pixels by atomic sums, so no patch is ever stored.
+A program takes one group, and reads its patches some values at a time. All its work is products of matrices, the
+inverse too. Results go straight to their pixels by atomic sums, so no patch is ever stored.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 from torch import Tensor
 from triton.language import tensor as Value
-from triton.language import tuple as Values
 
 from torchsim.kernels.differentiable import only_needed
+from torchsim.kernels.pairs.cuda import products
 from torchsim.kernels.regression import ops as op
+from torchsim.kernels.regression.cuda.matrices import (
+    inverse_of_one_plus,
+    operand,
+    plus_diagonal,
+    product,
+    total,
+    trace,
+    transposed,
+)
 from torchsim.kernels.toolkit import launch
 
-_VALUES = tl.constexpr(16)  # Of each patch, at a time.
 _RELATIVE_RIDGE = tl.constexpr(op.RELATIVE_RIDGE)
 _LEAST_RIDGE = tl.constexpr(op.LEAST_RIDGE)
 
 
-@triton.jit
-def _group(
-    corners: Value, members: Value, channels: Value, area: Value, width: Value, patch: Value, ROOM: tl.constexpr
-) -> Any:
-    """All that says where this program's patches lie."""
-    corners += tl.program_id(0).to(tl.int64) * members
-    member = tl.arange(0, ROOM)
-    return (
-        tl.load(corners + member, member < members, 0),
-        tl.load(corners),
-        members,
-        channels * patch * patch,
-        area,
-        width,
-        patch,
-    )
+class _Group(NamedTuple):
+    """Where a program's patches lie. They have `length` values, and `value` numbers those that are read at a time."""
+
+    corners: Value
+    members: Value
+    length: Value
+    area: Value
+    width: Value
+    patch: Value
+    is_member: Value
+    value: Value
 
 
 @triton.jit
-def _stretch(group: Values, first: Value) -> Any:
-    """For some values from number `first`: their offsets in a patch, and in every patch, and which of each exist."""
-    corners, _, members, length, area, width, patch = group
-    value = first + tl.arange(0, _VALUES)[None, :]
-    within = value // (patch * patch) * area + (value // patch % patch * width + value % patch)
-    is_member = tl.arange(0, corners.shape[0])[:, None] < members
-    return within, value < length, corners[:, None] + within, is_member & (value < length)
+def _corners(group: _Group) -> Any:
+    """The first stands in for those beyond the members. They are read again at each use, which saves registers."""
+    return tl.load(group.corners + tl.arange(0, group.is_member.shape[0]), group.is_member, tl.load(group.corners))
 
 
 @triton.jit
-def _without_mean(values: Value, exists: Value, members: Value) -> Any:
-    values = tl.where(exists, values, 0.0)
-    return tl.where(exists, values - tl.sum(values, 0)[None, :] / members, 0.0)
+def _stretch(planes: Value, group: _Group, first: Value) -> Any:
+    """Pointers to the values from number `first` of a patch at the corner 0, and which of them exist."""
+    value = first + group.value[None, :]
+    row = value // group.patch
+    within = row % group.patch * group.width + value % group.patch
+    return planes + (row // group.patch * group.area + within), value < group.length
 
 
 @triton.jit
-def _centred(planes: Value, group: Values, first: Value) -> Any:
-    """Some values of the patches, less their mean over the group. Equal patches leave exactly 0."""
-    within, is_value, places, exists = _stretch(group, first)
-    values = tl.load(planes + places, exists, 0) - tl.load(planes + group[1] + within, is_value, 0)
-    return _without_mean(values, exists, group[2])
+def _less_first(planes: Value, group: _Group, first: Value) -> Any:
+    """Some values of the patches, less those of the first. Equal patches leave exactly 0."""
+    start, exists = _stretch(planes, group, first)
+    return tl.load(start + _corners(group)[:, None], exists, 0) - tl.load(start + tl.load(group.corners), exists, 0)
 
 
 @triton.jit
-def _add_to(planes: Value, group: Values, first: Value, values: Value) -> None:
-    _, _, places, exists = _stretch(group, first)
-    tl.atomic_add(planes + places, values, exists, sem="relaxed")
+def _centred(planes: Value, group: _Group, first: Value) -> Any:
+    values = _less_first(planes, group, first)
+    return tl.where(group.is_member[:, None], values - tl.sum(values, 0)[None, :] / group.members, 0.0)
 
 
 @triton.jit
-def _product(left: Value, right: Value) -> Any:
-    return tl.dot(left, right, input_precision="ieee")
+def _load(planes: Value, group: _Group, first: Value) -> Any:
+    start, exists = _stretch(planes, group, first)
+    return tl.load(start + _corners(group)[:, None], exists & group.is_member[:, None], 0)
 
 
 @triton.jit
-def _halves(matrix: Value) -> Any:
-    """The even and the odd columns."""
-    return tl.split(tl.reshape(matrix, (matrix.shape[0], matrix.shape[1] // 2, 2)))
+def _add_to(planes: Value, group: _Group, first: Value, values: Value) -> None:
+    start, exists = _stretch(planes, group, first)
+    exists = exists & group.is_member[:, None]
+    tl.atomic_add(start + _corners(group)[:, None], values, exists, sem="relaxed")
 
 
 @triton.jit
-def _long_product(left: Value, right: Value) -> Any:
-    if left.shape[1] < 64:
-        total = _product(left, right)
-    else:
-        lefts = _halves(left)
-        rights = _halves(tl.trans(right))
-        total = tl.zeros((left.shape[0], right.shape[1]), tl.float32)
-        for half in range(2):
-            a, b = tl.where(half == 0, lefts[0], lefts[1]), tl.where(half == 0, rights[0], rights[1])
-            total = tl.dot(a, tl.trans(b), total, input_precision="ieee")
-    return total
-
-
-@triton.jit
-def _inverse(matrix: Value, members: Value) -> Any:
-    """By Gauss and Jordan, in place. The matrix is positive definite, and so needs no pivoting."""
-    i = tl.arange(0, matrix.shape[0])[:, None]
-    j = tl.arange(0, matrix.shape[0])[None, :]
-    for step in range(members):
-        row = tl.sum(tl.where(i == step, matrix, 0.0), 0)[None, :]
-        column = tl.sum(tl.where(j == step, matrix, 0.0), 1)[:, None]
-        row = tl.where(j == step, 1.0, row) / tl.sum(tl.where(j == step, row, 0.0), 1)[:, None]
-        matrix = tl.where((i == step) | (j == step), 0.0, matrix) - tl.where(i == step, -1.0, column) * row
-    return matrix
-
-
-@triton.jit
-def _fit(pilot: Value, group: Values, variance: Value, damping: Value, ROOM: tl.constexpr) -> Any:
-    """(GGᵀ / μ + I)⁻¹ less 1 / k, then λ / μ, μ, and I. What lies beyond the members is 0."""
-    members, length = group[2], group[3]
-    gram = tl.zeros((ROOM, ROOM), tl.float32)
-    for first in range(0, length, _VALUES):
-        patches = _centred(pilot, group, first)
-        gram = tl.dot(patches, tl.trans(patches), gram, input_precision="ieee")
-    i = tl.arange(0, ROOM)[:, None]
-    j = tl.arange(0, ROOM)[None, :]
-    identity = (i == j).to(tl.float32)
-    energy = length * variance
-    ridge = damping * energy + _RELATIVE_RIDGE * tl.sum(gram * identity) + _LEAST_RIDGE
-    inverse = _inverse(gram / ridge + identity, members)
-    return tl.where((i < members) & (j < members), inverse - 1 / members, 0.0), energy / ridge, ridge, identity
+def _fit(pilot: Value, group: _Group, variance: Value, damping: Value, SPLITS: tl.constexpr) -> Any:
+    """(GGᵀ / μ + I)⁻¹ less 1 / k, which is 0 beyond the members. Then λ / μ, μ, and the weights."""
+    gram = tl.zeros((group.is_member.shape[0], group.is_member.shape[0]), tl.float32)
+    for first in range(0, group.length, group.value.shape[0]):
+        patches = operand(_centred(pilot, group, first), SPLITS)
+        gram += product(patches, transposed(patches))
+    energy = group.length * variance
+    ridge = damping * energy + _RELATIVE_RIDGE * trace(gram) + _LEAST_RIDGE
+    inverse = inverse_of_one_plus(gram * (1 / ridge), SPLITS)
+    # Each row's mean is 1 / k. Taking off its own leaves no rounding for what the patches have in common.
+    is_pair = group.is_member[:, None] & group.is_member[None, :]
+    shape = tl.where(is_pair, inverse - tl.sum(inverse, 1)[:, None] / group.members, 0.0)
+    kept = plus_diagonal(-energy / ridge * shape, 1.0)
+    return shape, energy / ridge, ridge, 1 / tl.sum(kept * kept, 1)
 
 
 @launch.entry
-def _fit_groups(
+def _regression_forward(
     values: Value,
     pilot: Value,
     variances: Value,
@@ -137,87 +113,89 @@ def _fit_groups(
     channels: Value,
     area: tl.int64,
     width: Value,
-    patch: Value,
     damping: Value,
+    PATCH: tl.constexpr,
     ROOM: tl.constexpr,
+    SPLITS: tl.constexpr,
 ) -> None:
-    image = (tl.program_id(0) // references).to(tl.int64)
-    values = values + image * channels * area
-    pilot = pilot + image * channels * area
-    sums = sums + image * (channels + 1) * area
-    group = _group(corners, members, channels, area, width, patch, ROOM)
-    shape, scale, _, identity = _fit(pilot, group, tl.load(variances + tl.program_id(0)), damping, ROOM)
-    kept = identity - scale * shape
-    weights = 1 / tl.sum(kept * kept, 1)
-    tl.atomic_add(sums + channels * area + group[0], weights, tl.arange(0, ROOM) < members, sem="relaxed")
-    weighted = weights[:, None] * scale * shape
-    for first in range(0, group[3], _VALUES):
-        _add_to(sums, group, first, _product(weighted, _centred(values, group, first)))
+    job = tl.program_id(0)
+    image = (job // references).to(tl.int64)
+    start = image * channels * area
+    sums += image * (channels + 1) * area
+    length = channels * PATCH * PATCH
+    corners += job.to(tl.int64) * members
+    group = _Group(corners, members, length, area, width, PATCH, tl.arange(0, ROOM) < members, tl.arange(0, 32))
+    shape, scale, _, weights = _fit(pilot + start, group, tl.load(variances + job), damping, SPLITS)
+    tl.atomic_add(sums + channels * area + _corners(group), weights, group.is_member, sem="relaxed")
+    weighted = operand((weights * scale)[:, None] * shape, SPLITS)
+    for first in range(0, length, group.value.shape[0]):
+        _add_to(sums, group, first, product(weighted, operand(_less_first(values + start, group, first), SPLITS)))
 
 
 @launch.entry
-def _pull_groups(
+def _regression_backward(
     values: Value,
     pilot: Value,
     variances: Value,
     corners: Value,
-    upstream: Value,
-    to_values: Value,
-    to_pilot: Value,
-    to_variances: Value,
+    grad_output: Value,
+    grad_values: Value,
+    grad_pilot: Value,
+    grad_variances: Value,
     references: Value,
     members: Value,
     channels: Value,
     area: tl.int64,
     width: Value,
-    patch: Value,
     damping: Value,
+    PATCH: tl.constexpr,
     ROOM: tl.constexpr,
+    SPLITS: tl.constexpr,
 ) -> None:
-    image = (tl.program_id(0) // references).to(tl.int64)
+    job = tl.program_id(0)
+    image = (job // references).to(tl.int64)
     start = image * channels * area
-    upstream = upstream + image * (channels + 1) * area
-    group = _group(corners, members, channels, area, width, patch, ROOM)
-    shape, scale, ridge, identity = _fit(pilot + start, group, tl.load(variances + tl.program_id(0)), damping, ROOM)
-    kept = identity - scale * shape
-    weights = 1 / tl.sum(kept * kept, 1)[:, None]
+    grad_output += image * (channels + 1) * area
+    length = channels * PATCH * PATCH
+    corners += job.to(tl.int64) * members
+    group = _Group(corners, members, length, area, width, PATCH, tl.arange(0, ROOM) < members, tl.arange(0, 16))
+    shape, scale, ridge, weights = _fit(pilot + start, group, tl.load(variances + job), damping, SPLITS)
 
-    by_weighted = tl.zeros((ROOM, ROOM), tl.float32)
-    for first in range(0, group[3], _VALUES):
-        _, _, places, exists = _stretch(group, first)
-        slopes = tl.load(upstream + places, exists, 0)
-        by_weighted = tl.dot(
-            slopes, tl.trans(_centred(values + start, group, first)), by_weighted, input_precision="ieee"
-        )
+    weighted = transposed(operand((weights * scale)[:, None] * shape, SPLITS))
+    for first in range(0, length, group.value.shape[0]):
+        slopes = operand(_load(grad_output, group, first), SPLITS)
+        _add_to(grad_values + start, group, first, product(weighted, slopes))
+    grad_weighted = tl.zeros((ROOM, ROOM), tl.float32)
+    for first in range(0, length, group.value.shape[0]):
+        patches = transposed(operand(_centred(values + start, group, first), SPLITS))
+        grad_weighted += product(operand(_load(grad_output, group, first), SPLITS), patches)
 
-    by_weights = tl.load(upstream + channels * area + group[0], tl.arange(0, ROOM) < members, 0)
-    by_weights += scale * tl.sum(shape * by_weighted, 1)
-    by_removed = weights * by_weighted + 2 * by_weights[:, None] * weights * weights * kept
-    by_scale = tl.sum(by_removed * shape)
+    grad_weights = tl.load(grad_output + channels * area + _corners(group), group.is_member, 0)
+    grad_weights += scale * tl.sum(shape * grad_weighted, 1)
+    through_weights = (2 * grad_weights * weights)[:, None] * plus_diagonal(-scale * shape, 1.0)
+    grad_removed = weights[:, None] * (grad_weighted + through_weights)
+    grad_scale = total(grad_removed * shape)
     # The rows of G sum to 0, so the 1 / k that `shape` lacks of the inverse would reach no gradient.
-    by_matrix = -scale * _long_product(shape, _long_product(by_removed, shape))
-    by_ridge = tl.sum(by_matrix * identity) / ridge
-    by_variance = group[3] * (by_scale / ridge + damping * by_ridge)
-    tl.store(to_variances + tl.program_id(0), by_variance)
-    by_pilot = (by_matrix + tl.trans(by_matrix)) / ridge + 2 * _RELATIVE_RIDGE * by_ridge * identity
-    for first in range(0, group[3], _VALUES):
-        _add_to(to_pilot + start, group, first, _product(by_pilot, _centred(pilot + start, group, first)))
-
-    weighted = tl.trans(weights * scale * shape)
-    for first in range(0, group[3], _VALUES):
-        _, _, places, exists = _stretch(group, first)
-        by_values = _product(weighted, tl.load(upstream + places, exists, 0))
-        _add_to(to_values + start, group, first, _without_mean(by_values, exists, members))
+    inverse = operand(shape, SPLITS)
+    left = product(inverse, operand(grad_removed + tl.trans(grad_removed), SPLITS))
+    grad_gram = -scale / ridge * product(operand(left, SPLITS), inverse)
+    grad_ridge = trace(grad_gram) / 2
+    tl.store(grad_variances + job, length * (grad_scale / ridge + damping * grad_ridge))
+    mixing = operand(plus_diagonal(grad_gram, 2 * _RELATIVE_RIDGE * grad_ridge), SPLITS)
+    for first in range(0, length, group.value.shape[0]):
+        patches = operand(_centred(pilot + start, group, first), SPLITS)
+        _add_to(grad_pilot + start, group, first, product(mixing, patches))
 
 
-def _run(kernel: Any, inputs: Sequence[Tensor], settings: op.Regression, **own: Tensor) -> None:
+def _run(kernel: launch.Entry, inputs: Sequence[Tensor], settings: op.Regression, **own: Tensor) -> None:
     values, pilot, variances, corners = [tensor.contiguous() for tensor in inputs]
     images, references, members = corners.shape
     room = op.room_for(members)
+    splits = products.has_tensor_cores(values.device)
     launch.launch(
         kernel,
         programs=images * references,
-        warps=room // 8,
+        warps=room // (16 if splits else 8),  # Tensor cores give a warp 16 rows.
         values=values,
         pilot=pilot,
         variances=variances,
@@ -228,9 +206,10 @@ def _run(kernel: Any, inputs: Sequence[Tensor], settings: op.Regression, **own: 
         channels=values.shape[1],
         area=values.shape[2:].numel(),
         width=values.shape[3],
-        patch=settings.patch,
         damping=float(settings.damping),
+        PATCH=settings.patch,
         ROOM=room,
+        SPLITS=splits,
     )
 
 
@@ -239,18 +218,18 @@ def regression_sums(
 ) -> Tensor:
     """The CUDA implementation of `torchsim::regression_sums`."""
     sums = op.empty_sums(values).zero_()
-    _run(_fit_groups, (values, pilot, variances, corners), settings, sums=sums)
+    _run(_regression_forward, (values, pilot, variances, corners), settings, sums=sums)
     return sums
 
 
-def regression_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+def regression_sums_backward(grad_output: Tensor, *args: Any) -> list[Tensor]:
     """The gradients of `regression_sums`."""
     *inputs, needed, settings = args
     values, pilot, variances, corners = inputs
     gradients = {
-        "to_values": values.new_zeros(values.shape),
-        "to_pilot": pilot.new_zeros(pilot.shape),
-        "to_variances": variances.new_empty(variances.shape),
+        "grad_values": values.new_zeros(values.shape),
+        "grad_pilot": pilot.new_zeros(pilot.shape),
+        "grad_variances": variances.new_empty(variances.shape),
     }
-    _run(_pull_groups, inputs, settings, upstream=upstream.contiguous(), **gradients)
+    _run(_regression_backward, inputs, settings, grad_output=grad_output.contiguous(), **gradients)
     return only_needed([*gradients.values(), corners], needed)
