@@ -37,7 +37,9 @@ class Types(TorchDispatchMode):
         return op(*args, **kwargs or {})
 
 
-@pytest.mark.parametrize(("name", "wide", "narrow"), [("alex", 1, 4), ("vgg", 3, 10), ("dists", 10, 3)])
+@pytest.mark.parametrize(
+    ("name", "wide", "narrow"), [("alex", 1, 4), ("vgg", 3, 10), ("VGGLoss", 4, 9), ("dists", 13, 0)]
+)
 def test_all_but_the_first_layers_take_autocasts_type(name, wide, narrow):
     x, y = noisy_pair(1, 3, 32, 32)
     loss = LOSSES[name]().with_target(y)
@@ -71,7 +73,7 @@ def test_a_second_run_in_backward_keeps_the_type_of_the_first(monkeypatch):
 
 def test_a_gradient_that_is_found_in_forward_does_not_underflow_in_float16(monkeypatch):
     monkeypatch.setattr(tiling, "HOSTS", set())
-    pair, loss = noisy_pair(1, 3, 16, 16), losses.VGGLoss(layers={"conv2_1": 1e-5})
+    pair, loss = noisy_pair(1, 3, 16, 16), losses.VGGLoss(layers={"conv3_1": 1e-5})
     actual, expected = gradients(cast(loss, torch.float16), *pair), gradients(loss, *pair)
     close(actual[0] / expected[0], 1, 1e-2)
     assert cosines(actual[1], expected[1]) > 0.99

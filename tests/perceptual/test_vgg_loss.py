@@ -63,6 +63,11 @@ def test_mistakes_are_named(options, message):
         VGGLoss(**options)
 
 
+def test_a_mask_is_refused_by_name():
+    with pytest.raises(TypeError, match="VGGLoss has no option 'mask'"):
+        VGGLoss(layers="relu1_1")(*noisy_pair(4, 4), mask=torch.ones(4, 4))
+
+
 def test_the_least_size_is_that_of_the_deepest_layer():
     with pytest.raises(ValueError, match="VGG-19's conv4_1 needs 8×8"):
         VGGLoss(layers=["conv4_1", "conv1_1"])(*noisy_pair(7, 20))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.images import DataRange, check_tensor
+from torchsim.core.modules import check_names
 from torchsim.losses.base import BuiltinLoss
 from torchsim.perceptual import ON_NETWORKS, flip, wasserstein_distortion
 from torchsim.perceptual.flipping import PIXELS_PER_DEGREE, clipped
@@ -71,7 +72,7 @@ class LPIPSLoss(_NetworkLoss):
 
 
 class DISTSLoss(_NetworkLoss):
-    """`dists`.
+    """`dists`. Its trunk stays in float32 under autocast.
 
     Args:
         weights: The path of torchvision's state dict for VGG-16. By default torchvision downloads it, once.
@@ -139,6 +140,7 @@ class VGGLoss(_NetworkLoss):
     style_weight: float = 0.0
 
     def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
+        check_names(type(self).__name__, [name for name in options if name != "features"], self.known_options())
         layers = self.merged(options).get("layers")
         if isinstance(layers, Mapping):  # A CUDA graph is found by its options, which may be tuples but not dicts.
             options.update(layers=tuple(layers), layer_weights=tuple(layers.values()))

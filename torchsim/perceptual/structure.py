@@ -42,7 +42,7 @@ class DISTS(FeatureMetric):
     def __init__(self, *, weights: Weights = None, precision: torch.dtype | None = None) -> None:
         self.head = find_head("dists")
         # A channel that barely fires can rule the gradient, and whether it fires is a matter of rounding.
-        self.trunk = Trunk("vgg", weights, precision, wide_layers=10, pool=_l2_pool)
+        self.trunk = Trunk("vgg", weights, precision, wide_layers=13, pool=_l2_pool)
 
     def check_size(self, images: Tensor) -> None:
         """Its pooling leaves a pixel of any image."""

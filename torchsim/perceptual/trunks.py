@@ -91,11 +91,11 @@ class Trunk:
     ) -> None:
         self.network = NETWORKS[net]
         self.place = find_trunk(net, weights)
-        self.precision = precision
         self.wide_layers = wide_layers
         self.pool = pool
         self.taps = taps or [f"relu{layer.name}" for layer in self.network.stage_ends()]
         self.layers = self.network.up_to(self.taps)
+        self.precision = precision if precision is None or wide_layers < len(self.layers) else torch.float32
 
     def _weights(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The kernel and the bias of each layer, in the type that it runs in."""

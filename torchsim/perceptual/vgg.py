@@ -33,7 +33,7 @@ _REAL_ESRGAN = 0.1, 0.1, 1.0, 1.0, 1.0
 def _weighted_layers(layers: Layers, weights: Sequence[float] | None, network: Network) -> dict[str, float]:
     """Each layer's weight, in the network's order."""
     if layers is None:
-        layers, weights = [f"conv{layer.name}" for layer in network.stage_ends()], weights or _REAL_ESRGAN
+        layers, weights = [f"conv{layer.name}" for layer in network.stage_ends()], _REAL_ESRGAN
     elif isinstance(layers, Mapping):
         weights = list(layers.values())
     names = [layers] if isinstance(layers, str) else list(layers) if isinstance(layers, (Sequence, Mapping)) else []
@@ -85,7 +85,7 @@ class VGGDistance(FeatureMetric):
                 "the loss would always be 0; give one of layers, and feature_weight or style_weight, a weight"
             )
         self.is_additive = not self.style_weight
-        self.trunk = Trunk(_NETS[net], weights, precision, wide_layers=3, taps=list(self.layers))
+        self.trunk = Trunk(_NETS[net], weights, precision, wide_layers=4, taps=list(self.layers))
 
     def check_size(self, images: Tensor) -> None:
         deepest = list(self.layers)[-1]
