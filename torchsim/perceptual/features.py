@@ -83,7 +83,7 @@ class FeatureMetric(ABC):
         raise NotImplementedError
 
     def operands(self, pair: Pair) -> list[Tensor]:
-        """The input, the target, and any (N, 1, H, W) maps that `compare` takes."""
+        """The input, the target, and any (N, 1, H, W) maps that `statistics` takes."""
         self.check_size(pair.input)
         return [as_rgb(pair.input, self.name), as_rgb(pair.target, self.name)]
 
