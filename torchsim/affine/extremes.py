@@ -1,4 +1,4 @@
-"""The best and the worst structural similarity (SSIM) at a given L² distance from a block (Glew 2011, chapter 5).
+"""The best and the worst SSIM at a given L² distance from a block (Glew 2011, chapter 5).
 
 For a block a with zero-mean part a′, every critical point lies on the circle a + D(cos t · 1̂ + sin t · â′).
 

@@ -1,4 +1,4 @@
-"""Fits of blocks in pairs, the whole matrix where it is small, and the structural similarity (SSIM) of wavelets.
+"""Fits of blocks in pairs, the whole matrix where it is small, and the SSIM of wavelets.
 
 Glew (2011), "Self-similarity of images and non-local image processing", master's thesis
 """

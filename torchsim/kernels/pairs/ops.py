@@ -36,6 +36,8 @@ _MOST_BEST = 256  # The kernels keep each list sorted by insertion, which long l
 _MOST_BEST_ON_TRITON = 64
 _MOST_BINS_ON_TRITON = 1023
 _MOST_VALUES_ON_TRITON = 256
+_MOST_SETS_ON_TRITON = 1 << 14  # Each is padded to a whole tile.
+_SAMPLE_DOMAINS = 70  # More than one tile.
 _BLOCKS = ("x", "mean_x", "var_x", "y", "mean_y", "var_y")
 
 
@@ -102,7 +104,7 @@ def _sample_blocks(like: Blocks, count: int, seed: int) -> Blocks:
     return Blocks(centred, mean, variance=centred.square().mean(-1) + unshared)
 
 
-def _sample_pairs(like: BlockSets, seed: int = 0, domains: int = 37) -> list[Tensor]:
+def _sample_pairs(like: BlockSets, seed: int = 0, domains: int = _SAMPLE_DOMAINS) -> list[Tensor]:
     return [*_sample_blocks(like.ranges, 5, seed), *_sample_blocks(like.domains, domains, seed + 2)]
 
 
@@ -117,13 +119,18 @@ def _sample_best(*args: Any) -> tuple[Any, ...]:
     operands, (settings,) = take_operands(args)
     # A bound on α could make all fits tie.
     small = settings._replace(own=5, model=settings.model._replace(max_alpha=max(settings.model.max_alpha, 4.0)))
-    return *_sample_pairs(operands, domains=37 + settings.k), small
+    return *_sample_pairs(operands, domains=_SAMPLE_DOMAINS + settings.k), small
 
 
 def _sample_average(*args: Any) -> tuple[Any, ...]:
     operands, (carried, sharpness, slack, matrix) = take_operands(args)
     strengths = 20 * noise_like(sharpness, (1, 5), seed=5), noise_like(slack, (1, 5), seed=6) / 20
-    return *_sample_pairs(operands), noise_like(carried, (1, 37, carried.shape[2]), seed=4), *strengths, matrix
+    return (
+        *_sample_pairs(operands),
+        noise_like(carried, (1, _SAMPLE_DOMAINS, carried.shape[2]), seed=4),
+        *strengths,
+        matrix,
+    )
 
 
 def _sample_deviations(*args: Any) -> tuple[Any, ...]:
@@ -168,17 +175,14 @@ def _example_deviations(dtype: torch.dtype) -> tuple[Any, ...]:
     return _sample_deviations(*_example_operands(dtype) * 2, of_type(dtype), PairOptions(EXAMPLE_FITTING, own=0))
 
 
-def _over(count: int, most: int, what: str) -> str | None:
-    return f"{what} over {most}" if count > most else None
+def _beyond_triton(sets: Tensor, size: int, most: int, what: str) -> str | None:
+    if len(sets) > _MOST_SETS_ON_TRITON:
+        return f"a GPU and sets of blocks over {_MOST_SETS_ON_TRITON}"
+    return f"a GPU and {what} over {most}" if size > most else None
 
 
-def _too_long_for_triton(*args: Any) -> str | None:
-    return _over(args[0].shape[2], _MOST_VALUES_ON_TRITON, "a GPU and blocks of a length")
-
-
-def _carries_too_much_for_triton(*args: Any) -> str | None:
-    _, (carried, *_) = take_operands(args)
-    return _too_long_for_triton(carried)
+def _too_long_for_triton(x: Tensor, *_: Any) -> str | None:
+    return _beyond_triton(x, x.shape[2], _MOST_VALUES_ON_TRITON, "blocks of a length")
 
 
 statistics = Operation(
@@ -193,7 +197,7 @@ statistics = Operation(
         "pairs.cuda.counts.statistics",
         variant=_variant,
         sample=_sample_statistics,
-        limit=lambda *args: _over(args[-1].bins, _MOST_BINS_ON_TRITON, "a GPU and bins"),
+        limit=lambda x, *rest: _beyond_triton(x, rest[-1].bins, _MOST_BINS_ON_TRITON, "bins"),
     ),
 )
 best = Operation(
@@ -203,13 +207,13 @@ best = Operation(
     returns="Tensor",
     settings=BestOptions,
     shape=_empty_best,
-    limit=lambda *args: _over(args[-1].k, _MOST_BEST, "k"),
+    limit=lambda *args: f"k over {_MOST_BEST}" if args[-1].k > _MOST_BEST else None,
     cpu=Numba("pairs.cpu.counts.best", large=2**20, example=_example_best),
     cuda=Triton(
         "pairs.cuda.counts.best",
         variant=_variant,
         sample=_sample_best,
-        limit=lambda *args: _over(args[-1].k, _MOST_BEST_ON_TRITON, "a GPU and k"),
+        limit=lambda x, *rest: _beyond_triton(x, rest[-1].k, _MOST_BEST_ON_TRITON, "k"),
     ),
 )
 average = Operation(
@@ -220,9 +224,7 @@ average = Operation(
     settings=PairOptions,
     shape=lambda x, mean_x, var_x, y, mean_y, var_y, carried, *_: x.new_empty((*x.shape[:2], carried.shape[2])),
     cpu=Numba("pairs.cpu.sums.average", large=2**20, example=_example_average),
-    cuda=Triton(
-        "pairs.cuda.sums.average", variant=_variant, sample=_sample_average, limit=_carries_too_much_for_triton
-    ),
+    cuda=Triton("pairs.cuda.sums.average", variant=_variant, sample=_sample_average, limit=_too_long_for_triton),
     is_step=True,
 )
 deviations = DifferentiableOperation(

@@ -177,9 +177,7 @@ def _nl_sums(
     reach_across: Value,
     tiles: Value,
     groups: Value,
-    c1: Value,
-    c2: Value,
-    flat: Value,
+    model: Values,
     VALUES: tl.constexpr,
     GUIDES: tl.constexpr,
     MEANS: tl.constexpr,
@@ -194,7 +192,6 @@ def _nl_sums(
     image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
     pixels, patches = _places(row, column, is_corner, height, width, PATCH, SPREAD)[:2]
     own = _read_all(sides, image * SIDES, patches, SIDES)
-    model = c1, c2, flat
     mapped, moved = _zeros(_in_group(VALUES), SIDE), _zeros(_in_group(MEANS), SIDE)
     total = tl.zeros((SIDE, SIDE), tl.float32)
     down, across = -reach_down, -reach_across
@@ -266,9 +263,7 @@ def _nl_sums_backward(
     reach_across: Value,
     tiles: Value,
     groups: Value,
-    c1: Value,
-    c2: Value,
-    flat: Value,
+    model: Values,
     grad_output: Value,
     VALUES: tl.constexpr,
     GUIDES: tl.constexpr,
@@ -283,7 +278,6 @@ def _nl_sums_backward(
 ) -> None:
     image, first, tile, row, column, is_corner = _tile(height, width, tiles, groups, PATCH, SIDE)
     near = _places(row, column, is_corner, height, width, PATCH, SPREAD)
-    model = c1, c2, flat
     grad_values, grad_guide = _zeros(_in_group(VALUES), SIDE), _zeros(_in_group(GUIDES), SIDE)
     grad_means = _zeros(_in_group(MEANS), SIDE)
     grad_guide_means = _zeros(_in_group(GUIDE_MEANS), SIDE)
@@ -360,9 +354,7 @@ def _launch(
         reach_across=min(settings.search // 2, width - 1),
         tiles=down * across,
         groups=groups,
-        c1=settings.model.c1,
-        c2=settings.model.c2,
-        flat=settings.model.flat,
+        model=(settings.model.c1, settings.model.c2, settings.model.flat),
         VALUES=inputs.values.shape[1],
         GUIDES=inputs.guide.shape[1],
         MEANS=inputs.means.shape[1],

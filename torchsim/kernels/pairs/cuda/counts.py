@@ -24,9 +24,7 @@ _WORST = tl.constexpr(2**31 - 1)
 @launch.entry
 def _pair_statistics(
     x: Value,
-    x_moments: Value,
     y: Value,
-    y_moments: Value,
     row_count: Value,
     column_count: Value,
     span: Value,
@@ -51,8 +49,8 @@ def _pair_statistics(
 ) -> None:
     """The first range has the number `start`. The bin after the last takes what does not count."""
     image, _, top, first, last = program(row_count, column_count, span, ROWS, COLUMNS)
-    ranges = of_image(x, x_moments, image, row_count, WIDTH, 1)
-    domains = of_image(y, y_moments, image, column_count, WIDTH, 1)
+    ranges = of_image(x, image, row_count, WIDTH, 1)
+    domains = of_image(y, image, column_count, WIDTH, 1)
     kept, down = chunk_of(ranges, top, 0, ROWS, DEPTH, WIDTH), fits.side(ranges, top, ROWS, 0)
     exists = top + tl.arange(0, ROWS) < row_count
     lowest, highest = tl.where(exists, 0.0, bins)[:, None], tl.where(exists, bins - 1.0, bins)[:, None]
@@ -83,9 +81,7 @@ def _pair_statistics(
 @launch.entry
 def _pair_best(
     x: Value,
-    x_moments: Value,
     y: Value,
-    y_moments: Value,
     row_count: Value,
     column_count: Value,
     span: Value,
@@ -105,8 +101,8 @@ def _pair_best(
     With one slot, each entry of the tile keeps its best. With more, a row's best replaces its worst while it is better.
     """
     image, split, top, first, last = program(row_count, column_count, span, ROWS, COLUMNS)
-    ranges = of_image(x, x_moments, image, row_count, WIDTH, 1)
-    domains = of_image(y, y_moments, image, column_count, WIDTH, 1)
+    ranges = of_image(x, image, row_count, WIDTH, 1)
+    domains = of_image(y, image, column_count, WIDTH, 1)
     kept, down = chunk_of(ranges, top, 0, ROWS, DEPTH, WIDTH), fits.side(ranges, top, ROWS, 0)
     places, slots = tl.arange(0, COLUMNS)[None], tl.arange(0, SLOTS)[None]
     best = tl.full((ROWS, COLUMNS if SLOTS == 1 else SLOTS), _WORST, tl.int32)
@@ -145,8 +141,7 @@ def statistics(*args: Any) -> tuple[Tensor, Tensor]:
     counts = pivot.new_empty((*sums.shape[:2], room), dtype=torch.int32)
     grid.start(
         _pair_statistics,
-        **fits.packed(operands, settings.model, grid.tile),
-        **fits.model_arguments(settings.model, grid.length),
+        **fits.arguments(operands, settings.model, grid),
         own=settings.own,
         start=settings.start,
         pivots=pivot.contiguous(),
@@ -171,8 +166,7 @@ def best(*args: Any) -> Tensor:
     found = operands.ranges.mean.new_empty((grid.batch, grid.splits, grid.rows, slots), dtype=torch.int64)
     grid.start(
         _pair_best,
-        **fits.packed(operands, settings.model, grid.tile),
-        **fits.model_arguments(settings.model, grid.length),
+        **fits.arguments(operands, settings.model, grid),
         own=settings.own,
         out=found,
         SLOTS=slots,

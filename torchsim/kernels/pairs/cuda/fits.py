@@ -13,7 +13,7 @@ from torch import Tensor
 from triton.language import tensor as Value
 from triton.language import tuple as Values
 
-from torchsim.kernels.pairs.cuda.products import DEVIATION, INVERSE, MEAN, Tile, moment, pack, packed_scale
+from torchsim.kernels.pairs.cuda.products import DEVIATION, INVERSE, MEAN, Grid, Tile, moment, pack, packed_scale
 from torchsim.kernels.toolkit.fits import BlockSets, Fitting
 
 _BOUND, _C1, _C2, _NOISE, _UNIT = map(tl.constexpr, range(5))
@@ -159,18 +159,16 @@ def score_backward(
     return -2 * alpha * grad_residual, (grad_mean_x, grad_var_x), (grad_mean_y, grad_var_y)
 
 
-def packed(operands: BlockSets, model: Fitting, tile: Tile, names: tuple[str, str] = ("x", "y")) -> dict[str, Tensor]:
-    """The ranges and the domains as arguments."""
+def packed(operands: BlockSets, model: Fitting, tile: Tile) -> tuple[Tensor, Tensor]:
+    """The packed ranges and domains."""
     negligible = model.flat if model.fit == "affine" else 0
-    return pack(names[0], operands.ranges, tile) | pack(names[1], operands.domains, tile, model.flat, negligible)
+    return pack(operands.ranges, tile), pack(operands.domains, tile, model.flat, negligible)
 
 
-def model_arguments(model: Fitting, length: int) -> dict[str, Any]:
-    """The arguments that say how blocks of `length` values are fitted."""
-    unit = 1 / (length * packed_scale(length) ** 2)
+def arguments(operands: BlockSets, model: Fitting, grid: Grid) -> dict[str, Any]:
+    """The arguments that say which blocks are fitted, and how."""
+    x, y = packed(operands, model, grid.tile)
+    unit = 1 / (grid.length * packed_scale(grid.length) ** 2)
     numbers = min(model.max_alpha, 1e38), model.c1, model.c2, max(model.noise, _LEAST_NOISE), unit
-    return {
-        "model": tuple(map(float, numbers)),
-        "FIT": "bounded" if model.fit == "affine" and model.max_alpha < math.inf else model.fit,
-        "SSIM": model.criterion == "ssim",
-    }
+    fit = "bounded" if model.fit == "affine" and model.max_alpha < math.inf else model.fit
+    return {"x": x, "y": y, "model": tuple(map(float, numbers)), "FIT": fit, "SSIM": model.criterion == "ssim"}

@@ -4,7 +4,8 @@
 whole `high`, and a `low` of at most ½. A block's norm is then at most 2¹¹, so sums of high · high are exact, though
 tensor cores round towards zero. Two more products give the rest. A GPU without those cores keeps plain float32.
 
-A program takes one tile of rows through one split of the columns. A packed set is (values, moments), as pointers.
+A program takes one tile of rows through one split of the columns. An image's packed blocks are followed by
+their moments. In a kernel they are (values, moments, the step from one moment to the next).
 """
 
 import math
@@ -21,7 +22,7 @@ from triton.language import tuple as Values
 from torchsim.kernels.toolkit import launch
 from torchsim.kernels.toolkit.fits import Blocks, BlockSets
 
-VALUES, MOMENTS = map(tl.constexpr, range(2))
+_VALUES, _MOMENTS, _STEP = map(tl.constexpr, range(3))
 DEVIATION, INVERSE, MEAN = map(tl.constexpr, range(3))  # A block's moments. Further channels' means follow.
 _PADDING = tl.constexpr(128)  # The last block is repeated up to a multiple of this, which every tile's sides divide.
 _PACKED_AT_ONCE = tl.constexpr(16)
@@ -47,8 +48,7 @@ def _pack_blocks(
     centred: Value,
     mean: Value,
     variance: Value,
-    values: Value,
-    moments: Value,
+    packed: Value,
     count: Value,
     length: Value,
     channels: Value,
@@ -57,24 +57,24 @@ def _pack_blocks(
     negligible: Value,
     DEPTH: tl.constexpr,
 ) -> None:
-    padded = tl.cdiv(count, _PADDING) * _PADDING
-    first = tl.program_id(0).to(tl.int64) * _PACKED_AT_ONCE
-    image, place = first // padded, first % padded + tl.arange(0, _PACKED_AT_ONCE)[:, None]
+    runs, chunks = tl.cdiv(count, _PADDING) * (_PADDING // _PACKED_AT_ONCE), tl.cdiv(length, DEPTH)
+    image = (tl.program_id(0) // runs).to(tl.int64)
+    place = (tl.program_id(0) % runs).to(tl.int64) * _PACKED_AT_ONCE + tl.arange(0, _PACKED_AT_ONCE)[:, None]
+    values, moments, step = of_image(packed, image, count, chunks * DEPTH, channels)
     block = image * count + tl.minimum(place, count - 1)
     squared = tl.load(variance + block)
     deviation = tl.sqrt_rn(squared)
     divisor = tl.where(deviation == 0, 1.0, deviation)
-    moments += image * (MEAN + channels) * padded + place
-    tl.store(moments + DEVIATION * padded, deviation)
-    tl.store(moments + INVERSE * padded, tl.where(squared <= flat, 0.0, 1 / divisor))
+    tl.store(moments + DEVIATION * step + place, deviation)
+    tl.store(moments + INVERSE * step + place, tl.where(squared <= flat, 0.0, 1 / divisor))
     for channel in range(channels):
-        tl.store(moments + (MEAN + channel) * padded, tl.load(mean + block * channels + channel))
+        tl.store(moments + (MEAN + channel) * step + place, tl.load(mean + block * channels + channel))
     parts: tl.constexpr = 32 // values.dtype.element_ty.primitive_bitwidth
-    chunks, along = tl.cdiv(length, DEPTH), tl.arange(0, DEPTH)[None]
+    along = tl.arange(0, DEPTH)[None]
     for chunk in range(chunks):
         given = tl.load(centred + block * length + chunk * DEPTH + along, chunk * DEPTH + along < length, 0)
         scaled = tl.where(squared <= negligible, 0.0, tl.div_rn(given * scale, divisor))
-        at = values + ((image * padded + place) * chunks + chunk) * parts * DEPTH + along
+        at = values + (place * chunks + chunk) * parts * DEPTH + along
         if parts == 2:
             high = tl.floor(scaled + 0.5).to(tl.float16)
             tl.store(at + DEPTH, (scaled - high).to(tl.float16))
@@ -94,19 +94,17 @@ def program(row_count: Value, column_count: Value, span: Value, ROWS: tl.constex
 
 
 @triton.jit
-def of_image(
-    values: Value, moments: Value, image: Value, count: Value, WIDTH: tl.constexpr, CHANNELS: tl.constexpr
-) -> Any:
-    """One image's packed set, and the step from one of its moments to the next. A block has WIDTH packed values."""
+def of_image(packed: Value, image: Value, count: Value, width: Value, channels: Value) -> Any:
+    """One image's packed blocks, which have `width` values."""
     padded = tl.cdiv(count, _PADDING) * _PADDING
-    parts: tl.constexpr = 32 // values.dtype.element_ty.primitive_bitwidth
-    return values + image * padded * (parts * WIDTH), moments + image * padded * (MEAN + CHANNELS), padded
+    start = packed.to(tl.pointer_type(tl.float32)) + image * padded * (width + MEAN + channels)
+    return start.to(packed.dtype), start + padded.to(tl.int64) * width, padded
 
 
 @triton.jit
 def moment(blocks: Values, which: Value, first: Value, COUNT: tl.constexpr, AXIS: tl.constexpr) -> Any:
     """One moment of COUNT blocks, along an axis of the tile."""
-    start = tl.multiple_of(blocks[MOMENTS] + (which * blocks[2] + first), 16)
+    start = tl.multiple_of(blocks[_MOMENTS] + (which * blocks[_STEP] + first), 16)
     return tl.expand_dims(tl.load(start + tl.arange(0, COUNT)), 1 - AXIS)
 
 
@@ -115,8 +113,8 @@ def chunk_of(
     blocks: Values, first: Value, chunk: Value, COUNT: tl.constexpr, DEPTH: tl.constexpr, WIDTH: tl.constexpr
 ) -> Any:
     """(COUNT, DEPTH) values, as (high, low) or as (float32,)."""
-    parts: tl.constexpr = 32 // blocks[VALUES].dtype.element_ty.primitive_bitwidth
-    start = tl.multiple_of(blocks[VALUES] + (tl.cast(first, tl.int64) * WIDTH + chunk * DEPTH) * parts, 16)
+    parts: tl.constexpr = 32 // blocks[_VALUES].dtype.element_ty.primitive_bitwidth
+    start = tl.multiple_of(blocks[_VALUES] + (tl.cast(first, tl.int64) * WIDTH + chunk * DEPTH) * parts, 16)
     at = start + (tl.arange(0, COUNT)[:, None] * (parts * WIDTH) + tl.arange(0, DEPTH)[None])
     return (tl.load(at), tl.load(at + DEPTH)) if parts == 2 else (tl.load(at),)
 
@@ -216,19 +214,17 @@ def packed_scale(length: int) -> float:
     return 2.0 ** math.floor(11 - math.log2(length) / 2)
 
 
-def pack(name: str, blocks: Blocks, tile: Tile, flat: float = 0, negligible: float = 0) -> dict[str, Tensor]:
-    """The arguments `name` and `name_moments`. Up to those variances, a block's inverse and its values are 0."""
+def pack(blocks: Blocks, tile: Tile, flat: float = 0, negligible: float = 0) -> Tensor:
+    """Up to the variance `flat` a block's inverse deviation is 0, and up to `negligible` its values are."""
     (batch, count, length), channels = blocks.centred.shape, blocks.mean.shape[2]
     padded = triton.cdiv(count, _PADDING.value) * _PADDING.value
     dtype = torch.float16 if has_tensor_cores(blocks.mean.device) else torch.float32
-    values = blocks.mean.new_empty((batch, padded, packed_width(length, tile))).view(dtype)
-    moments = blocks.mean.new_empty((batch, MEAN.value + channels, padded))
+    packed = blocks.mean.new_empty((batch, padded * (packed_width(length, tile) + MEAN.value + channels))).view(dtype)
     launch.launch(
         _pack_blocks,
         batch * padded // _PACKED_AT_ONCE.value,
         **{field: tensor.contiguous() for field, tensor in blocks._asdict().items()},
-        values=values,
-        moments=moments,
+        packed=packed,
         count=count,
         length=length,
         channels=channels,
@@ -237,7 +233,7 @@ def pack(name: str, blocks: Blocks, tile: Tile, flat: float = 0, negligible: flo
         negligible=float(negligible),
         DEPTH=tile.depth,
     )
-    return {name: values, f"{name}_moments": moments}
+    return packed
 
 
 class Grid:
@@ -249,7 +245,8 @@ class Grid:
         self.tile = tile if has_tensor_cores(operands.ranges.centred.device) else _WITHOUT_TENSOR_CORES
         self.row_tiles = triton.cdiv(self.rows, self.tile.rows)
         wanted = triton.cdiv(_LEAST_PROGRAMS, max(self.batch * self.row_tiles, 1))
-        self.span = triton.cdiv(min(triton.cdiv(self.columns, wanted), _MOST_COLUMNS), self.tile.columns)
+        columns = min(triton.cdiv(self.columns, wanted), _MOST_COLUMNS)
+        self.span = max(triton.cdiv(columns, self.tile.columns), 2)  # So the check on first use runs the loop too.
         self.splits = triton.cdiv(self.columns, self.span * self.tile.columns)
 
     def start(self, kernel: launch.Entry, **arguments: Any) -> None:

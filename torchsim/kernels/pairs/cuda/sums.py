@@ -41,11 +41,8 @@ _FINER = 16  # Carried values need no exact products, so they can take all the r
 @launch.entry
 def _pair_average(
     x: Value,
-    x_moments: Value,
     y: Value,
-    y_moments: Value,
     carried: Value,
-    carried_moments: Value,
     row_count: Value,
     column_count: Value,
     span: Value,
@@ -66,9 +63,9 @@ def _pair_average(
 ) -> None:
     """Write Σ wα · carried, Σ w and the least cost. Weights are taken about that, and the sums shrink when it falls."""
     image, split, top, first, last = program(row_count, column_count, span, ROWS, COLUMNS)
-    ranges = of_image(x, x_moments, image, row_count, WIDTH, CHANNELS)
-    domains = of_image(y, y_moments, image, column_count, WIDTH, CHANNELS)
-    values = of_image(carried, carried_moments, image, column_count, OUT_WIDTH, CHANNELS)
+    ranges = of_image(x, image, row_count, WIDTH, CHANNELS)
+    domains = of_image(y, image, column_count, WIDTH, CHANNELS)
+    values = of_image(carried, image, column_count, OUT_WIDTH, CHANNELS)
     kept, down = chunk_of(ranges, top, 0, ROWS, DEPTH, WIDTH), fits.side(ranges, top, ROWS, 0)
     rows = top + tl.arange(0, ROWS)[:, None]
     sharpness = tl.load(sharpnesses + image * row_count + rows, rows < row_count, 0) * _LOG2_E
@@ -114,13 +111,9 @@ def _tile_of_pairs(
 @launch.entry
 def _pair_deviations(
     x: Value,
-    x_moments: Value,
     y: Value,
-    y_moments: Value,
     other_x: Value,
-    other_x_moments: Value,
     other_y: Value,
-    other_y_moments: Value,
     row_count: Value,
     column_count: Value,
     span: Value,
@@ -140,12 +133,14 @@ def _pair_deviations(
     BACKWARD: tl.constexpr,
     SWAP: tl.constexpr,
 ) -> None:
-    """For each block of x, write the two sums, or going `BACKWARD` its gradients. With `SWAP`, x holds the domains."""
+    """For each block of x, write the two sums, or going `BACKWARD` its gradients. With `SWAP`, for each of y."""
+    if SWAP:
+        x, y, other_x, other_y = y, x, other_y, other_x
     image, split, top, first, last = program(row_count, column_count, span, ROWS, COLUMNS)
-    rows = of_image(x, x_moments, image, row_count, WIDTH, 1)
-    columns = of_image(y, y_moments, image, column_count, WIDTH, 1)
-    other_rows = of_image(other_x, other_x_moments, image, row_count, WIDTH, 1)
-    other_columns = of_image(other_y, other_y_moments, image, column_count, WIDTH, 1)
+    rows = of_image(x, image, row_count, WIDTH, 1)
+    columns = of_image(y, image, column_count, WIDTH, 1)
+    other_rows = of_image(other_x, image, row_count, WIDTH, 1)
+    other_columns = of_image(other_y, image, column_count, WIDTH, 1)
     kept, other_kept = chunk_of(rows, top, 0, ROWS, DEPTH, WIDTH), chunk_of(other_rows, top, 0, ROWS, DEPTH, WIDTH)
     offset, gain = tl.load(coefficients + 2 * image), tl.load(coefficients + 2 * image + 1)
     totals = tl.zeros((ROWS, 1), tl.float32), tl.zeros((ROWS, 1), tl.float32)
@@ -181,9 +176,8 @@ def average(*args: Any) -> Tensor:
     out = carried.new_empty((grid.batch, grid.splits, grid.rows, length + 2))
     grid.start(
         _pair_average,
-        **fits.packed(operands, settings.model, grid.tile),
-        **fits.model_arguments(settings.model, grid.length),
-        **pack("carried", Blocks(carried, operands.domains.mean, carried.square().mean(2) / _FINER**2), grid.tile),
+        **fits.arguments(operands, settings.model, grid),
+        carried=pack(Blocks(carried, operands.domains.mean, carried.square().mean(2) / _FINER**2), grid.tile),
         sharpnesses=sharpness.contiguous(),
         slacks=slack.contiguous(),
         out=out,
@@ -203,16 +197,15 @@ def _row_sums(
     """What `_pair_deviations` writes, as (B, splits, blocks, ·)."""
     length = operands.ranges.centred.shape[2]
     grid = Grid(operands.swapped() if swap else operands, _tile_for(length * backward))
-    names = ("y", "x") if swap else ("x", "y")
+    own = fits.arguments(operands, settings.model, grid)
     has_others = others.ranges.centred.shape[1] > 0
-    own = fits.packed(operands, settings.model, grid.tile, names)
-    other = fits.packed(others, settings.model, grid.tile, names) if has_others else own
+    other_x, other_y = fits.packed(others, settings.model, grid.tile) if has_others else (own["x"], own["y"])
     out = coefficients.new_empty((grid.batch, grid.splits, grid.rows, length * backward + 2))
     grid.start(
         _pair_deviations,
         **own,
-        **{f"other_{name}": tensor for name, tensor in other.items()},
-        **fits.model_arguments(settings.model, length),
+        other_x=other_x,
+        other_y=other_y,
         own=settings.own,
         coefficients=coefficients,
         out=out,
