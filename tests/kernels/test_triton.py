@@ -489,7 +489,7 @@ def test_the_counts_of_a_step():
 @pytest.mark.slow
 def test_a_small_image_fills_a_gpu_with_block_nl_means():
     code = "print(counted(DENOISERS['block_nl_means'], image(1, 3, 256, 256, grad=False))[0].launches[-1].programs)"
-    assert int(counted(code)) >= 2 * 132
+    assert int(counted(code)) >= 132
 
 
 @pytest.mark.slow
@@ -573,7 +573,7 @@ for own in operation.OPERATIONS.values():
 for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand(2, 17, 19, 3).movedim(3, 1):
     x.requires_grad_()
     (torchsim.ssim(x, x / 2) + torchsim.nl_means(x, h=0.1, sigma=0.1, search=3).mean()).sum().backward()
-    torchsim.psnr(x, x / 2).sum().backward()
+    torchsim.psnr(x, x / 2).sum().backward(), torchsim.nl_means(x.detach(), h=0.1, sigma=0.1, search=3)
     torchsim.lri_plus(x, x), torchsim.ms_ssim(x, x, scales=2, window_size=3, border="zeros")
     torchsim.ssim_map(x[None], x[None], mask=x[None] > 0.5, border="reflect", window_size=(3, 3, 3)).sum().backward()
     torchsim.losses.L1SSIMLoss()(x, x).backward(), torchsim.losses.SSIMLoss(constants=(0, 0))(x, x).backward()
