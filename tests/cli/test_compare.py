@@ -103,3 +103,8 @@ def test_a_threshold_on_colour_files_bears_on_their_luma(command, pair):
     x, y = ((image.float() * torch.tensor([0.299, 0.587, 0.114])[:, None, None]).sum(0) >= 100.5 for image in pair)
     printed = command("compare", "a.png", "b.png", "-m", "ape", "--threshold", 100.5, "--json")
     close(json.loads(printed)["ape"], torchsim.bilevel.ape(x, y))
+
+
+def test_two_empty_masks_are_a_match(scores):
+    write_image("a.png", torch.zeros(8, 8))
+    assert scores("a.png", "a.png", "-m", "dice")["dice"] == 1

@@ -10,7 +10,7 @@ import png
 import pytest
 import tifffile
 import torch
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 from tests.io.makers import (
     bmp_bytes,
@@ -26,7 +26,7 @@ from tests.io.makers import (
 )
 from torchsim.io import read_image, read_pair, write_image
 from torchsim.io.options import ReadOptions
-from torchsim.io.reading import read_picture
+from torchsim.io.reading import read_metadata, read_picture
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -367,3 +367,26 @@ def test_files_stay_on_the_cpu_whatever_the_default_device():
         image, (flattened, _) = read_image("a.png"), read_pair("a.png", "a.png", background="white", data_range=255)
     assert torch.equal(image, stored)
     assert flattened.is_cpu
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_tiff_that_pillow_decodes_can_be_taken_as_stored(orientation):
+    stored = Image.fromarray(np.arange(72, dtype=np.uint8).reshape(4, 6, 3)).convert("YCbCr")
+    stored.save("plain.tif")
+    stored.save("turned.tif", tiffinfo={274: orientation})
+    assert np.array_equal(picture("turned.tif", ignore_rotation=True).bands, picture("plain.tif").bands)
+
+
+def test_exif_data_in_a_pngs_text_are_metadata():
+    exif = Image.Exif()
+    exif[271] = "A maker"
+    data, texts = exif.tobytes(), PngImagePlugin.PngInfo()
+    texts.add_text("Raw profile type exif", f"\nexif\n{len(data)}\n{data.hex()}\n", zip=True)
+    Image.new("L", (4, 4)).save("a.png", pnginfo=texts)
+    assert read_metadata("a.png", ReadOptions()).exif == data.removeprefix(b"Exif\0\0")
+
+
+def test_a_video_without_frames_is_refused():
+    Path("a.y4m").write_bytes(b"YUV4MPEG2 W16 H16 F25:1 Cmono\n")
+    with pytest.raises(ValueError, match="it holds no frames"):
+        picture("a.y4m")
