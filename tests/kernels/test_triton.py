@@ -291,6 +291,7 @@ def test_sound_kernels_pass_their_check():
     gradients(partial(torchsim.bilevel.gradient_histogram, softness=0.2), image, image)
     pattern_shares(image[0], image[0])
     torchsim.bilevel.distance_transform(image > 0.5)
+    gradients(partial(torchsim.losses.DiceLoss(activation="sigmoid"), target=image > 0.5), image)
     bands, region = torch.rand(1, 2, 5, 5, 2, device=DEVICE), Region(margin=1, rows=3, columns=3)
     gradients(lambda x: OPERATIONS["part_moments"](x, region).sum() + OPERATIONS["part_peaks"](x, region).sum(), bands)
     grouping = Grouping(patch=5, stride=4, search=3, members=3)
@@ -587,6 +588,7 @@ for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand
     (torchsim.cw_ssim(x, x, scales=1) + texture.sliced_wasserstein(x, x, scales=1)).sum().backward()
     texture.texture_distance(x.repeat(1, 1, 2, 2), x.repeat(1, 1, 2, 2))
     torchsim.bilevel.distance_transform(x > 0.5, spacing=(1, 0.7))
+    torchsim.losses.DiceLoss(activation="sigmoid", cross_entropy=1)(x, x.argmax(1)).backward()
 """
     printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
     assert set(printed.splitlines()) == {f"{name} True" for name in ON_TRITON}

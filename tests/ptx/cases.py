@@ -77,6 +77,13 @@ def noise_model(x, y):
     return torch.cat([field.flatten() for field in (*model, *photons_of(model), *photons_of(even))])
 
 
+def dice(x, y, masks=False, **options):
+    """Under a level of 0.1, the target is ignored."""
+    target = y.detach() if masks else (y.detach()[:, :1] * (x.shape[1] - 0.5)).long()
+    target = target.masked_fill(y[:, : target.shape[1]] < 0.1, 255)
+    return losses.DiceLoss(ignore_index=255, reduction="none", **options)(8 * (x - y), target)
+
+
 def distances(x, _, share, spacing):
     """To a few zeros, of which each mask has one at least."""
     mask = torch.rand(x.shape, generator=torch.Generator().manual_seed(0)) > share
@@ -178,6 +185,9 @@ CASES = {
     "Wasserstein distortion": Case(
         partial(wasserstein_distortion, sigma=6, net=lambda images: images), (2, 8, 13, 18), tolerance=1e-3
     ),
+    "Dice": Case(partial(dice, cross_entropy=0.5, weight=(1, 2, 3)), (2, 3, 19, 31)),
+    "Dice, many classes": Case(partial(dice, alpha=0.2, include_background=False), (2, 37, 3, 5, 7)),
+    "Dice, sigmoid": Case(partial(dice, masks=True, activation="sigmoid", cross_entropy=1), (2, 2, 19, 31)),
     "Slabs": Case(slabs, (2, 5, 35, 39)),
     "Regression": Case(partial(one_pass, members=5), (2, 2, 7, 9), is_deterministic=False),
     "Regression, large groups": Case(partial(one_pass, members=41), (1, 1, 9, 11), is_deterministic=False),

@@ -29,23 +29,16 @@ from torchsim.core.checks import (
 )
 from torchsim.core.constants import constant
 from torchsim.core.images import as_batch, check_tensor, refuse_video
+from torchsim.core.modules import check_names
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.ranges import check_probabilities
 from torchsim.core.tracing import holds_values
+from torchsim.kernels.dice.ops import has_labels
+from torchsim.kernels.formulas.ops import formula
 from torchsim.losses.base import BuiltinLoss
-from torchsim.losses.class_sums import Activation, activate, class_sums, read_labels, read_masks
+from torchsim.losses.class_sums import Activation, activate, class_sums, has_strays, read_target
 
 Weight = Sequence[float] | Tensor | None
-
-
-def _check_shared(activation: Activation, include_background: bool, weight: Weight, ignore_index: int | None) -> None:
-    if activation is not None:
-        check_choice("activation", activation, ("softmax", "sigmoid"))
-    _check_switch("include_background", include_background)
-    if weight is not None and not isinstance(weight, Tensor):
-        check_numbers("weight", weight, None)
-    if ignore_index is not None:
-        check_integer("ignore_index", ignore_index, -(2**63))
 
 
 def _check_switch(name: str, value: object) -> None:
@@ -80,15 +73,14 @@ def _batches(input: Tensor, target: Tensor, activation: Activation, ignore_index
     return x, y.expand(x.shape[0], *y.shape[1:])
 
 
-def _refuse_strays(is_spoilt: Tensor, y: Tensor, classes: int, ignore_index: int | None) -> None:
-    """Name a value that the target may not hold, where that can be told without stalling a device."""
-    if not (y.is_cpu and holds_values(y) and is_spoilt.any()):
-        return
+def _refuse_strays(x: Tensor, y: Tensor, ignore_index: int | None) -> None:
+    """Name a value that the target may not hold."""
     advice = "pass ignore_index if it marks pixels to leave out"
-    if y.shape[1] < classes:
-        label = y.double()[read_labels(y, classes, ignore_index)[2]][0]
-        raise ValueError(f"target has the label {label:g}, but the classes are 0 to {classes - 1}; {advice}")
-    masks = read_masks(y.detach(), torch.float64, ignore_index)[0].nan_to_num(0.5).flatten()
+    read, kept = read_target(x, y.detach(), ignore_index)
+    if has_labels(x, y):
+        label = y.double()[(read != y.double()) & (True if kept is None else kept)][0]
+        raise ValueError(f"target has the label {label:g}, but the classes are 0 to {x.shape[1] - 1}; {advice}")
+    masks = read.nan_to_num(0.5).flatten()
     value = masks[(masks - 0.5).abs().argmax()]
     if not 0 <= value <= 1:
         raise ValueError(
@@ -115,22 +107,54 @@ def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / denominator.masked_fill(denominator == 0, 1)
 
 
+def _over_classes(losses: Tensor, weight: Tensor | None, reduction: str) -> Tensor:
+    """As in MONAI, a lone class takes no weight, and "sum" adds up the classes too."""
+    scored = losses.shape[-1]
+    if weight is not None and scored > 1:
+        losses = losses * weight[..., -scored:]
+    return losses.sum(-1) if reduction == "sum" else losses.mean(-1)
+
+
+@formula(axes=2)
+def _dice(sums: Tensor, usual: Tensor, *rest: Any, first: int, reduction: str) -> Tensor:
+    """From each image's `class_sums`, and those that count its pixels. Any (1, C) weights precede the numbers."""
+    *weights, alpha, beta, above, below, cross_entropy = rest
+    weight = weights[0] if weights else None
+    predicted, actual, shared, *entropy = sums.unbind(1)
+    errors = alpha * (predicted - shared) + beta * (actual - shared) + below
+    losses = _ratio(errors - above, shared + errors)
+    losses = _over_classes(losses[:, first:] if first else losses, weight, reduction)
+    if not entropy:
+        return losses
+    # Each image's share of torch's `cross_entropy`, or of `binary_cross_entropy_with_logits`.
+    total = (entropy[0] if weight is None else entropy[0] * weight).sum(1)
+    if len(entropy) == 1:  # Labels under a softmax.
+        count = (usual[:, 1] if weight is None else usual[:, 1] * weight).sum(1)
+    elif len(entropy) == 2:  # Masks under a softmax.
+        count = usual[:, 4].mean(1)
+    else:
+        total, count = total + entropy[1].sum(1), usual[:, 5].sum(1)
+    return losses + cross_entropy * (total if reduction == "sum" else _ratio(total, count))
+
+
 class _SegmentationLoss(BuiltinLoss):
     activation: Literal["softmax", "sigmoid"] | None = "softmax"
     include_background: bool = True
     weight: Sequence[float] | Tensor | None = None
     ignore_index: int | None = None
 
-    def merged(self, options: dict[str, Any]) -> dict[str, Any]:
+    def _checked(self, options: dict[str, Any]) -> dict[str, Any]:
         """Every option: those of one call over the module's, over the defaults."""
-        return {**type(self)._defaults, **super().merged(options)}
-
-    def _over_classes(self, losses: Tensor, weight: Tensor | None) -> Tensor:
-        """As in MONAI, a lone class takes no weight, and "sum" adds up the classes too."""
-        scored = losses.shape[-1]
-        if weight is not None and scored > 1:
-            losses = losses * weight[-scored:]
-        return losses.sum(-1) if self.reduction == "sum" else losses.mean(-1)
+        options = {**type(self)._defaults, **self.merged(options)}
+        check_names(type(self).__name__, options, type(self)._defaults)
+        if options["activation"] is not None:
+            check_choice("activation", options["activation"], ("softmax", "sigmoid"))
+        _check_switch("include_background", options["include_background"])
+        if options["weight"] is not None and not isinstance(options["weight"], Tensor):
+            check_numbers("weight", options["weight"], None)
+        if options["ignore_index"] is not None:
+            check_integer("ignore_index", options["ignore_index"], -(2**63))
+        return options
 
 
 class DiceLoss(_SegmentationLoss):
@@ -157,6 +181,7 @@ class DiceLoss(_SegmentationLoss):
     """
 
     metric = "dice"
+    _replays = False
 
     batch: bool = False
     alpha: float | None = None
@@ -165,60 +190,32 @@ class DiceLoss(_SegmentationLoss):
     smooth: float | tuple[float, float] = 1e-5
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        return self._dice(input, target, **self.merged(options))
-
-    def _dice(
-        self,
-        input: Tensor,
-        target: Tensor,
-        *,
-        activation: Activation,
-        batch: bool,
-        include_background: bool,
-        weight: Weight,
-        ignore_index: int | None,
-        alpha: float | None,
-        beta: float | None,
-        cross_entropy: float,
-        smooth: float | tuple[float, float],
-    ) -> Tensor:
-        _check_shared(activation, include_background, weight, ignore_index)
-        _check_switch("batch", batch)
-        above, below = check_numbers("smooth", per_axis("smooth", smooth, 2), 2)
+        options = self._checked(options)
+        activation, ignore_index, alpha, beta = [
+            options[name] for name in ("activation", "ignore_index", "alpha", "beta")
+        ]
+        _check_switch("batch", options["batch"])
+        above, below = check_numbers("smooth", per_axis("smooth", options["smooth"], 2), 2)
         if alpha is None and beta is None:  # Dice's fraction is Tversky's with both parts doubled.
             above, below = above / 2, below / 2
         alpha = 0.5 if alpha is None else check_number("alpha", alpha, 0)
         beta = 0.5 if beta is None else check_number("beta", beta, 0)
-        has_entropy = check_number("cross_entropy", cross_entropy, 0) > 0
-        if has_entropy and activation is None:
+        entropy = check_number("cross_entropy", options["cross_entropy"], 0)
+        if entropy > 0 and activation is None:
             raise ValueError('cross_entropy needs logits; pass them, with activation="softmax" or "sigmoid"')
         x, y = _batches(input, target, activation, ignore_index)
         classes = x.shape[1]
-        first = 0 if include_background or classes == 1 else 1
+        first = 0 if options["include_background"] or classes == 1 else 1
 
-        sums = class_sums(x, y, activation, ignore_index, has_entropy)
-        _refuse_strays(sums[1].isnan(), y, classes, ignore_index)
-        weights = _class_weights(weight, (classes,) if has_entropy else (classes, classes - first), sums)
-        sums = sums.sum(1, keepdim=True) if batch else sums
-        predicted, actual, shared = sums[:3, :, first:].unbind()
-        errors = alpha * (predicted - shared) + beta * (actual - shared)
-        losses = self._over_classes(_ratio(errors + (below - above), shared + errors + below), weights)
-        if has_entropy:
-            losses = losses + cross_entropy * self._entropy(sums, weights, activation, y.shape[1] < classes)
-        return losses[0] if batch or input.ndim < 4 else losses
-
-    def _entropy(self, sums: Tensor, weights: Tensor | None, activation: Activation, has_labels: bool) -> Tensor:
-        """Each image's share of torch's `cross_entropy`, or of `binary_cross_entropy_with_logits`."""
-        total = (sums[3] if weights is None else sums[3] * weights).sum(1)
-        if activation == "sigmoid":
-            total, count = total + sums[4].sum(1), sums[5].sum(1)
-        elif has_labels:
-            count = (sums[1] if weights is None else sums[1] * weights).sum(1)
-        else:
-            count = sums[4].mean(1)
-        if self.reduction == "sum":
-            return total
-        return _ratio(total, count.mean() if self.reduction == "mean" else count)
+        sums = class_sums(x, y, activation, ignore_index, entropy > 0)
+        if y.is_cpu and holds_values(y) and math.isnan(sums.detach()[:, 1].sum()):
+            _refuse_strays(x, y, ignore_index)
+        weight = _class_weights(options["weight"], (classes,) if entropy > 0 else (classes, classes - first), sums)
+        sums = sums.sum(0, keepdim=True) if options["batch"] else sums
+        usual = sums.detach().mean(0, keepdim=True) if entropy > 0 and self.reduction == "mean" else sums.detach()
+        weights = [] if weight is None else [weight[None]]
+        losses = _dice(sums, usual, *weights, alpha, beta, above, below, entropy, first=first, reduction=self.reduction)
+        return losses[0] if options["batch"] or input.ndim < 4 else losses
 
 
 def _boundary_distances(masks: Tensor, kept: Tensor | None, steps: tuple[float, ...]) -> Tensor:
@@ -265,44 +262,29 @@ class HausdorffLoss(_SegmentationLoss):
     exponent: float = 2.0
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        return self._hausdorff(input, target, **self.merged(options))
-
-    def _hausdorff(
-        self,
-        input: Tensor,
-        target: Tensor,
-        *,
-        activation: Activation,
-        include_background: bool,
-        weight: Weight,
-        ignore_index: int | None,
-        spacing: Spacing,
-        exponent: float,
-    ) -> Tensor:
-        _check_shared(activation, include_background, weight, ignore_index)
-        exponent = check_number("exponent", exponent, 0, exclusive=True)
+        options = self._checked(options)
+        activation, ignore_index, spacing = options["activation"], options["ignore_index"], options["spacing"]
+        exponent = check_number("exponent", options["exponent"], 0, exclusive=True)
         steps = check_spacing(spacing, max(check_tensor("input", input).ndim - 2, 2))
         x, y = _batches(input, target, activation, ignore_index)
         if x.ndim == 5 and (spacing is None or isinstance(spacing, (int, float))):
             refuse_video(x, "give spacing for each axis")
         classes, axes, dtype = x.shape[1], tuple(range(2, x.ndim)), compute_dtype(x, y)
-        first = 0 if include_background or classes == 1 else 1
+        first = 0 if options["include_background"] or classes == 1 else 1
 
         p = activate(x, activation, dtype)[:, first:]
-        if y.shape[1] < classes:
-            labels, kept, is_stray = read_labels(y, classes, ignore_index)
-            truth = labels == torch.arange(first, classes, device=x.device).view(-1, *[1] * len(axes))
-            q = truth
+        q, kept = read_target(x, y, ignore_index)
+        is_spoilt = has_strays(y, q, kept)
+        if y.is_cpu and holds_values(y) and is_spoilt.any():
+            _refuse_strays(x, y, ignore_index)
+        if has_labels(x, y):
+            q = truth = q == torch.arange(first, classes, device=x.device).view(-1, *[1] * len(axes))
         else:
-            q, kept, is_stray = read_masks(y, dtype, ignore_index)
-            kept = None if kept is None else kept[:, first:]
-            q = q[:, first:]
+            q, kept = q[:, first:], None if kept is None else kept[:, first:]
             truth = q > 0.5
-        is_spoilt = is_stray.flatten(1).any(1)
-        _refuse_strays(is_spoilt, y, classes, ignore_index)
-        weights = _class_weights(weight, (classes, classes - first), p)
+        weights = _class_weights(options["weight"], (classes, classes - first), p)
 
         totals = (_costs(p > 0.5, truth, kept, steps, exponent) * (p - q.to(dtype)).square()).sum(axes)
         means = totals / math.prod(x.shape[2:]) if kept is None else _ratio(totals, kept.sum(axes))
-        losses = self._over_classes(means, weights) * torch.where(is_spoilt, torch.nan, 1.0).to(dtype)
+        losses = _over_classes(means, weights, self.reduction) * torch.where(is_spoilt, torch.nan, 1.0).to(dtype)
         return losses[0] if input.ndim < 4 else losses

@@ -134,6 +134,7 @@ CASES = (
         trains=False,
         operation="lower_envelope",
     ),
+    Case("Dice", lambda x, y: losses.DiceLoss(cross_entropy=1)(x + y, y.detach().argmax(1)), operation="class_sums"),
 )
 
 
