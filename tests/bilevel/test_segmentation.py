@@ -4,6 +4,7 @@ import importlib.metadata
 import itertools
 import math
 import warnings
+from functools import partial
 
 import doxapy
 import numpy as np
@@ -21,7 +22,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsim
 from tests.helpers import all_close, close, gradients, on_both
 from torchsim import bilevel, evaluate, losses, metrics
-from torchsim.bilevel import masks, regions
+from torchsim.bilevel import masks, regions, surfaces
 from torchsim.bilevel.distances import squared_distances_at
 from torchsim.core import tiling
 
@@ -91,6 +92,17 @@ def test_every_score_is_monais(size, spacing, as_on_a_gpu, monkeypatch):
         tolerances = [2.4, 1, 3]
         expected = monai.compute_surface_dice(*pair, tolerances, **theirs)
         close(bilevel.surface_dice(x, y, tolerance=tolerances, **ours), expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["hausdorff", "surface_distance", "surface_dice"])
+def test_cropping_on_a_gpu_changes_no_score(name, monkeypatch):
+    x, y = [functional.pad(labels, (0, 9, 4, 2, 3, 0)) for labels in blobs(9, 14, 16)]
+    x[0] = x[0].clamp_max(1)  # One class is on one side only, and the last on neither.
+    score = partial(getattr(bilevel, name), x, y, classes=4, per_class=True, spacing=(3, 0.8, 0.6))
+    monkeypatch.setattr(tiling, "HOSTS", set())
+    whole = score()
+    monkeypatch.setattr(surfaces, "_SMALL_ON_AN_ACCELERATOR", 0)
+    torch.testing.assert_close(score(), whole, equal_nan=True)
 
 
 @pytest.mark.parametrize("percentile", [0, 1, 50, 95, 99.9, 100])

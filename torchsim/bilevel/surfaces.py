@@ -24,9 +24,10 @@ from torchsim.core.tiling import is_accelerated
 from torchsim.core.tracing import holds_values
 
 Summary = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""Takes (M, L) distances from the input's surface and from the target's, with NaN for none, and an (M,) setting."""
+"""Takes the (M, L) squared distances from each side's surface, with −1 for none, and an (M,) setting."""
 
-_SMALL = 1 << 12  # Masks of fewer pixels are taken all at once, even on a processor.
+_SMALL = 1 << 12  # Masks of fewer pixels are taken all at once on a processor.
+_SMALL_ON_AN_ACCELERATOR = 1 << 22  # So many take longer than to wait for their boxes, and to start on each.
 
 
 def _surface(masks: Tensor) -> Tensor:
@@ -42,31 +43,34 @@ def _surface(masks: Tensor) -> Tensor:
     return masks ^ interior
 
 
-def _distances(
-    x: Tensor, y: Tensor, steps: Sequence[float], dtype: torch.dtype, *, packed: bool
-) -> tuple[Tensor, Tensor]:
-    """The (M, L) distances from each surface to the other. A single pair may be `packed`, so that it has no NaN."""
+def _squares(x: Tensor, y: Tensor, steps: Sequence[float], dtype: torch.dtype, *, packed: bool) -> list[Tensor]:
+    """The (M, L) squared distances from each surface to the other. A single pair may be `packed`, without any −1."""
     surfaces = _surface(x), _surface(y)
-    found = []
-    for own, other in (surfaces, surfaces[::-1]):
-        if packed:
-            squares = squared_distances_at(own[0], other[0], steps, dtype)[None]
-        else:
-            squares = squared_distances(other, steps, dtype).masked_fill(~own, torch.nan).flatten(1)
-        found.append(squares.sqrt())
-    return found[0], found[1]
+    pairs = surfaces, surfaces[::-1]
+    if packed:
+        return [squared_distances_at(own[0], other[0], steps, dtype)[None] for own, other in pairs]
+    return [torch.where(own, squared_distances(other, steps, dtype), -1).flatten(1) for own, other in pairs]
 
 
-def _box(mask: Tensor) -> list[slice]:
-    """The least that holds all of a mask that is not empty."""
-    box = []
-    levels = mask.view(torch.uint8)
-    for axis in range(mask.ndim):
-        others = [other for other in range(mask.ndim) if other != axis]
-        first, last = levels.amax(others).nonzero()[[0, -1], 0].tolist()
-        box.append(slice(first, last + 1))
-        levels = levels.narrow(axis, first, last + 1 - first)
-    return box
+def _boxes(masks: Tensor, is_wanted: Tensor) -> list[list[slice]]:
+    """For each of (M, ...) masks that is wanted, the index of the least box that holds it. It reads back once."""
+    levels = masks.view(torch.uint8)
+    ends = []
+    for _ in range(1, masks.ndim):
+        profile = levels.reshape(*levels.shape[:2], -1).amax(2)
+        ends += [profile.argmax(1), profile.shape[1] - profile.flip(1).argmax(1)]
+        levels = levels.amax(1)
+    return [
+        [slice(index, index + 1), *map(slice, own[::2], own[1::2])]
+        for index, (wanted, *own) in enumerate(torch.stack([is_wanted.long(), *ends], 1).tolist())
+        if wanted
+    ]
+
+
+def _is_worth_cropping(masks: Tensor) -> bool:
+    if not holds_values(masks) or len(masks) == 0 or (masks.is_cuda and torch.cuda.is_current_stream_capturing()):
+        return False
+    return masks[0].numel() >= (_SMALL_ON_AN_ACCELERATOR if is_accelerated(masks) else _SMALL)
 
 
 def _summarised(
@@ -79,25 +83,26 @@ def _summarised(
     diagonal = math.hypot(*[side * step for side, step in zip(x.shape[1:], steps, strict=True)])
     each = constant(tuple(settings), counts).expand(group.scored)[group.places].repeat(len(group.counts))
     in_both = (counts[:, 0] + counts[:, 1] > 0) & (counts[:, 0] + counts[:, 2] > 0)
-    if is_accelerated(x) or not holds_values(x) or x.shape[1:].numel() < _SMALL:
-        scores = summary(*_distances(x, y, steps, counts.dtype, packed=False), each)
-    else:  # A processor can look where each structure lies, and passes over the rest.
+    if _is_worth_cropping(x):
         scores = torch.zeros_like(each)
-        for index in in_both.nonzero()[:, 0].tolist():
-            box = slice(index, index + 1), *_box(x[index] | y[index])
-            scores[index] = summary(*_distances(x[box], y[box], steps, counts.dtype, packed=True), each[box[0]])[0]
+        for box in _boxes(x | y, in_both):
+            squares = _squares(x[*box], y[*box], steps, counts.dtype, packed=not is_accelerated(x))
+            scores[box[0]] = summary(squares[0], squares[1], each[box[0]])
+    else:
+        squares = _squares(x, y, steps, counts.dtype, packed=False)
+        scores = summary(squares[0], squares[1], each)
     return scores.masked_fill(~in_both, diagonal if worst is None else worst).view(group.counts.shape[:2])
 
 
-def _percentile(distances: Tensor, shares: Tensor, tail: int) -> Tensor:
+def _percentile(squares: Tensor, shares: Tensor, tail: int) -> Tensor:
     """With linear interpolation. It lies among the greatest `tail` thousandths, so only those are sorted."""
-    length = distances.shape[1]
-    greatest = distances.nan_to_num(-1, math.inf).topk(min(length * tail // 1000 + 2, length)).values
-    last = ((~distances.isnan()).sum(1) - 1).clamp_min(0)
+    length = squares.shape[1]
+    greatest = squares.topk(min(length * tail // 1000 + 2, length)).values
+    last = ((squares >= 0).sum(1) - 1).clamp_min(0)
     place = shares * last
     below = torch.minimum(place.long(), last)
     rank = last - below
-    low, high = greatest.gather(1, torch.stack([rank, (rank - 1).clamp_min(0)], 1)).unbind(1)
+    low, high = greatest.gather(1, torch.stack([rank, (rank - 1).clamp_min(0)], 1)).sqrt().unbind(1)
     return low + (place - below) * (high - low)
 
 
@@ -106,11 +111,11 @@ def _greater_percentile(from_input: Tensor, from_target: Tensor, shares: Tensor,
 
 
 def _mean(from_input: Tensor, from_target: Tensor, _: Tensor, *, symmetric: bool) -> Tensor:
-    return (torch.cat([from_input, from_target], 1) if symmetric else from_input).nanmean(1)
+    return (torch.cat([from_input, from_target], 1) if symmetric else from_input).sqrt().nanmean(1)
 
 
 def _share_within(from_input: Tensor, from_target: Tensor, tolerances: Tensor) -> Tensor:
-    distances = torch.cat([from_input, from_target], 1)
+    distances = torch.cat([from_input, from_target], 1).sqrt()
     is_within = distances <= tolerances[:, None] * (1 + 1e-6)  # Three steps of 0.1 are within 0.3.
     return is_within.sum(1).to(distances.dtype) / (~distances.isnan()).sum(1)
 
