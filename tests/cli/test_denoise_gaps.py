@@ -62,6 +62,6 @@ def test_just_the_no_data_pixels_have_that_value(command, dtype, no_data):
     noisy = noisy.astype(dtype)
     noisy[:9, :20] = noisy[30::7, ::5] = no_data
     result = denoised_pages(command, noisy, extratags=[(42113, "s", 0, str(no_data), True)])
-    is_data = noisy != no_data
-    assert np.array_equal(result != no_data, is_data)
+    is_data = noisy != noisy[0, 0]
+    assert np.array_equal(result != noisy[0, 0], is_data)
     assert decibels(result[is_data], clean[is_data]) > 28

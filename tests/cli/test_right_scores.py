@@ -222,7 +222,7 @@ def test_python_the_command_and_assert_similar_agree_on_any_files(first, second,
             assert outcome(function) == (None if expected is None else pytest.approx(expected, abs=2e-3))
         if expected is not None:
             assert torchsim.cli.main(["compare", *paths, "--require", f"psnr>{expected + 1e-3}"]) == 3
-            assert torchsim.cli.main(["compare", *paths, "--require", f"psnr>{expected - 1e-3}"]) == 0
+            assert torchsim.cli.main(["compare", *paths, "--require", f"psnr>={expected - 1e-3}"]) == 0
 
 
 @pytest.fixture

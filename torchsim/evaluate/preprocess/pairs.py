@@ -82,7 +82,9 @@ class ImagePair(NamedTuple):
 
     def part(self, index: slice | list[int]) -> "ImagePair":
         """Some of the images."""
-        return self.map(lambda images: images[index])
+        if isinstance(index, slice):
+            return self.map(lambda images: images[index])
+        return self.map(lambda images: torch.stack([images[i] for i in index]))  # torch 2.6 cannot gather uint16.
 
     def unit(self, frames: Tensor) -> Tensor:
         """The input or the target as floats of range 1."""

@@ -157,10 +157,13 @@ def _resolution(page: Any) -> Resolution | None:
 
 
 def _no_data(page: Any) -> float | None:
+    """Rounded as a sample is. NumPy 1 would compare float32 with a number as large as −3.4e38 in float64."""
     try:
-        return float(page.tags[_NO_DATA].value.replace(",", "."))
+        value = float(page.tags[_NO_DATA].value.replace(",", "."))
     except (KeyError, AttributeError, ValueError):
         return None
+    with np.errstate(over="ignore"):
+        return float(np.float32(value)) if page.dtype == np.float32 else value
 
 
 def _tags(file: BinaryIO, page: Any) -> Metadata:
