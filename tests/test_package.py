@@ -2,6 +2,7 @@ import ast
 import importlib
 import inspect
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,23 @@ def test_imports_only_point_down(part):
     assert paths
     allowed = {part, *(other for other in RANKS if RANKS[other] < RANKS[part]), *(["the top level"] * (part == "cli"))}
     assert {(path.name, other) for path in paths for other in imported_parts(path) if other not in allowed} == set()
+
+
+def imported_names(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from ((f"{node.module}.{alias.name}", node.module) for alias in node.names)
+
+
+def test_no_modules_import_each_other_even_inside_a_function():
+    names = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    modules = {name.removesuffix(".__init__"): path for name, path in names.items()}
+    graph = {
+        module: {inner if inner in modules else outer for inner, outer in imported_names(path)}
+        for module, path in modules.items()
+    }
+    order = list(TopologicalSorter(graph).static_order())  # It raises at a cycle, and names it.
+    assert order.index("torchsim.kernels.child") < order.index("torchsim.kernels.operation")
 
 
 def test_every_part_has_a_layer():
