@@ -37,7 +37,7 @@ class BilevelOptions(MaskOptions, total=False):
     """The keyword options of the metrics that are means over windows, beside the `MaskOptions`.
 
     Attributes:
-        window_size: The side of a window, 32 by default, or one for each axis, or None or "whole" for a single one.
+        window_size: The side of a window, 32 by default, or one for each axis, or None for the whole image.
             Those at the edges may be smaller, and count as much as the others.
         stride: The step between windows, by default their side.
     """
@@ -106,7 +106,7 @@ def evaluate(
     masks = maps.masks(range(maps.first_class(options.pop("include_background", True)), maps.classes))
     size = options.pop("window_size", 32)
     windows = make_windows(tuple(masks.x.shape[2:]), size, options.pop("stride", None))
-    if size is not None and not isinstance(size, (str, tuple, list)) and windows.size[0] > 1:
+    if size is not None and not isinstance(size, (tuple, list)) and windows.size[0] > 1:
         refuse_video(maps.x, "window_size for each axis, such as (3, 32, 32)")
     dtype = compute_dtype(input, target)
     values = _by_window(measure, masks, windows, dtype, options)

@@ -9,7 +9,7 @@ from torch.nn import functional
 from torchsim.core.checks import check_integer, per_axis
 
 Foreground = Literal["minority", 0, 1]
-WindowSize = int | tuple[int, ...] | Literal["whole"] | None
+WindowSize = int | tuple[int, ...] | None
 
 
 class Windows(NamedTuple):
@@ -48,7 +48,6 @@ class Windows(NamedTuple):
 
 def make_windows(shape: tuple[int, ...], size: WindowSize, stride: int | None) -> Windows:
     """Check the options of the windows, for images of `shape`."""
-    size = None if size == "whole" else size
     sizes = (
         shape if size is None else [check_integer("window_size", n) for n in per_axis("window_size", size, len(shape))]
     )
