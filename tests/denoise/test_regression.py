@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from hypothesis import given
@@ -124,6 +126,18 @@ def test_the_layer_learns_the_strength():
         (layer(noisy) - clean).square().mean().backward()
         optimiser.step()
     assert 0.05 * layer.log_strength.exp().item() == pytest.approx(0.1, rel=0.2)
+
+
+def test_the_layer_learns_a_factor_on_the_strength_that_it_is_given():
+    image, layer = torch.rand(1, 1, 12, 13), NLRegression(sigma=0.1, strength=1.5)
+    torch.nn.init.constant_(layer.log_strength, math.log(2))
+    close(layer(image), nl_regression(image, sigma=0.1, strength=3), 1e-5)
+    close(layer(image, strength=0.25), nl_regression(image, sigma=0.1, strength=0.5), 1e-5)
+
+
+def test_the_layer_refuses_a_negative_strength():
+    with pytest.raises(ValueError, match="strength"):
+        NLRegression()(torch.rand(9, 9), strength=-1)
 
 
 def test_every_device_gives_the_float64_result(device):

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsim.core.checks import check_choice, keyword_options
+from torchsim.core.checks import check_choice, check_number, keyword_options
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.modules import Configured, check_options
 from torchsim.core.tracing import fix_sides
@@ -96,7 +96,7 @@ _NOISE_IN_GUIDE = 0.3  # After two passes, patches match better with some of wha
 
 
 class _Noise(NamedTuple):
-    """An (N, C) `balance` as in `NoiseModel`, and then the (N, 1, H, W) variances of grey and of colour."""
+    """An (N, C) `balance` as in `NoiseModel`, and the variances of grey and of colour, by image or by pixel."""
 
     balance: Tensor
     grey: Tensor
@@ -113,14 +113,15 @@ def _from_model(model: NoiseModel, photons: Photons, unit: Tensor) -> _Noise:
 
 
 def _from_levels(sigma: Level, unit: Tensor, span: float) -> _Noise:
-    is_by_channel = isinstance(sigma, Tensor) and sigma.ndim == unit.ndim and sigma.shape[1] == unit.shape[1]
-    channels = sigma.split(1, dim=1) if isinstance(sigma, Tensor) and is_by_channel else [sigma]
-    variances = torch.cat([(as_plane("sigma", channel, unit) / span).square() for channel in channels], 1)
-    means = variances.flatten(2).mean(2)
-    means = means + 1e-6 * means.mean(1, keepdim=True) + 1e-20
-    shares = (means / means.mean(1, keepdim=True)).expand(-1, unit.shape[1])
-    variance = variances.mean(1, keepdim=True).expand(len(unit), 1, *unit.shape[2:])
-    return _Noise(shares.sqrt(), copies_of_grey(unit).view(-1, *[1] * (unit.ndim - 1)) * variance, variance)
+    is_by_channel = isinstance(sigma, Tensor) and sigma.ndim == unit.ndim and sigma.shape[1] == unit.shape[1] > 1
+    if isinstance(sigma, Tensor) and is_by_channel:
+        variances = (torch.cat([as_plane("sigma", channel, unit) for channel in sigma.split(1, 1)], 1) / span).square()
+        means = variances.flatten(2).mean(2)
+        means = means + 1e-6 * means.mean(1, keepdim=True) + 1e-20
+        balance, variance = (means / means.mean(1, keepdim=True)).sqrt(), variances.mean(1, keepdim=True)
+    else:
+        balance, variance = unit.new_ones(1, unit.shape[1]), (as_plane("sigma", sigma, unit) / span).square()
+    return _Noise(balance, copies_of_grey(unit).view(-1, *[1] * (unit.ndim - 1)) * variance, variance)
 
 
 class _Part(NamedTuple):
@@ -156,12 +157,16 @@ def _advance(
     return part._replace(estimate=estimate, partial=partial, left=left)
 
 
+def _joined(planes: list[Tensor]) -> Tensor:
+    return planes[0] if len(planes) == 1 else torch.cat(planes, 1)
+
+
 def _guide(parts: list[_Part], number: int) -> Tensor:
     if number == 0:  # The colour differences are still mostly noise.
         return parts[0].noisy
     if number == 1:
-        return torch.cat([part.estimate for part in parts], 1)
-    return torch.cat([part.estimate.lerp(part.partial, _NOISE_IN_GUIDE) for part in parts], 1)
+        return _joined([part.estimate for part in parts])
+    return _joined([part.estimate.lerp(part.partial, _NOISE_IN_GUIDE) for part in parts])
 
 
 def _grouping_for(grouping: Grouping, thickness: int, planes: Tensor) -> Grouping:
@@ -187,7 +192,7 @@ def _denoise(planes: Tensor, noise: _Noise, gain: Tensor, passes: tuple[_Pass, .
             muted = None if blank is None else muted_by(blank, corners, grouping, planes)
         damping = _FIRST_DAMPING if number == 0 else 1.0
         parts = [_advance(part, step, corners, grouping, damping, muted) for part in parts]
-    return planes - torch.cat([part.estimate for part in parts], 1)
+    return planes - _joined([part.estimate for part in parts])
 
 
 def _noise_in(unit: Tensor, noise: _Noise, gain: Tensor, effort: Effort) -> Tensor:
@@ -287,18 +292,29 @@ def nl_regression(
 
 
 class NLRegression(Configured):
-    """`nl_regression` as a layer. Its one parameter, `log_strength`, is the logarithm of `strength`, and starts at 0.
+    """`nl_regression` as a layer. Its parameter, `log_strength`, is the logarithm of a factor on `strength`, from 0.
 
     Args:
-        sigma, effort, data_range: As for `nl_regression`. They can also go to the call. An `nn.Parameter` is trained.
+        sigma, effort, strength, data_range: As for `nl_regression`. They can also go to the call. An `nn.Parameter` is
+            trained.
     """
 
-    def __init__(self, *, sigma: Level | None = None, effort: Effort = "medium", data_range: DataRange = None) -> None:
-        options = {"sigma": sigma, "effort": effort, "data_range": data_range}
-        known = [name for name in keyword_options(nl_regression) if name != "strength"]
+    def __init__(
+        self,
+        *,
+        sigma: Level | None = None,
+        effort: Effort = "medium",
+        strength: Level = 1,
+        data_range: DataRange = None,
+    ) -> None:
+        options = {"sigma": sigma, "effort": effort, "strength": strength, "data_range": data_range}
+        known = keyword_options(nl_regression)
         super().__init__(options, known)
         check_options("NLRegression", lambda image, _, **given: nl_regression(image, **given), options, known)
         self.log_strength = nn.Parameter(torch.zeros(()))
 
     def forward(self, image: Tensor, **options: Any) -> Tensor:
-        return nl_regression(image, strength=self.log_strength.exp(), **self.merged(options))
+        options = self.merged(options)
+        strength = options.pop("strength", 1)
+        strength = strength if isinstance(strength, Tensor) else check_number("strength", strength, 0)
+        return nl_regression(image, strength=strength * self.log_strength.exp(), **options)
