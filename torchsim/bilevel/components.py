@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsim.bilevel.morphology import grown, roots
-from torchsim.bilevel.windows import Foreground, Sheets
+from torchsim.bilevel.windows import Foreground, WindowedMasks
 from torchsim.core.checks import check_choice
 from torchsim.core.numerics import safe_divide
 
@@ -25,23 +25,23 @@ def _runs(keys: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def connected_components(
-    sheets: Sheets, variant: str = "shape", dilate: bool = True, foreground: Foreground = "minority"
+    masks: WindowedMasks, variant: str = "shape", dilate: bool = True, foreground: Foreground = "minority"
 ) -> Tensor:
     """CC¹, or CC² over the window's area."""
     check_choice("variant", variant, ("count", "shape"))
-    front = sheets.ones_in_front(foreground)
-    inside = sheets.inside()
+    front = masks.ones_in_front(foreground)
+    inside = masks.inside()
     pixels = inside.shape[-2:].numel()
     found = []
-    for planes in (sheets.x, sheets.y):
-        bits = (sheets.windows.cut(planes) == front[..., None, None]) & inside
+    for planes in (masks.x, masks.y):
+        bits = (masks.windows.cut(planes) == front[..., None, None]) & inside
         bits = (grown(bits) & inside if dilate else bits).flatten(0, 2)
         root = roots(bits).flatten()
         marked = bits.flatten()
         found.append((marked, root, _sum_by(root, marked.int(), len(root))))
     (in_x, root_x, size_x), (in_y, root_y, size_y) = found
     if variant == "count":
-        x, y = [size.clamp_max(_VISIBLE).view(-1, pixels).sum(1).to(sheets.dtype) for size in (size_x, size_y)]
+        x, y = [size.clamp_max(_VISIBLE).view(-1, pixels).sum(1).to(masks.dtype) for size in (size_x, size_y)]
         return safe_divide((x - y).abs(), torch.maximum(x, y)).view(front.shape)
     # Each component is known by its root. Those of the target and the input that meet are listed once for each pair.
     shared = (in_x & in_y).nonzero()[:, 0]
@@ -55,4 +55,4 @@ def connected_components(
     place = torch.repeat_interleave(partners)
     matched = (size_y[owners] + _sum_by(place, size_x[other] - 2 * meeting, len(owners))) * partners
     errors = (2 * size_y.index_fill(0, owners, 0) + size_x.index_fill(0, other, 0)).view(-1, pixels).sum(1)
-    return errors.index_add(0, owners // pixels, matched).view(front.shape) / sheets.area()
+    return errors.index_add(0, owners // pixels, matched).view(front.shape) / masks.area()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.bilevel.morphology import grown
-from torchsim.bilevel.windows import Foreground, Sheets
+from torchsim.bilevel.windows import Foreground, WindowedMasks
 from torchsim.core.checks import check_choice
 from torchsim.core.numerics import safe_divide, safe_sqrt
 
@@ -33,48 +33,48 @@ INDICES: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
 _COUNT_BACKGROUND = ("sokal_michener", "rogers_tanimoto", "sokal_sneath_1")
 
 
-def _counts(sheets: Sheets, foreground: Foreground) -> tuple[Tensor, ...]:
+def _counts(masks: WindowedMasks, foreground: Foreground) -> tuple[Tensor, ...]:
     """Probabilities count as fuzzy sets, so that equal images have no errors."""
-    x, y = sheets.x, sheets.y
-    ones = sheets.total(sheets.y)
+    x, y = masks.x, masks.y
+    ones = masks.total(masks.y)
     lost, gained = (y & ~x, x & ~y) if x.dtype == torch.bool else ((y - x).relu(), (x - y).relu())
-    b, c = sheets.total(lost), sheets.total(gained)
-    front = sheets.ones_in_front(foreground)
-    found = ones - b, b, c, sheets.area() - ones - c
+    b, c = masks.total(lost), masks.total(gained)
+    front = masks.ones_in_front(foreground)
+    found = ones - b, b, c, masks.area() - ones - c
     return tuple([torch.where(front, own, swapped) for own, swapped in zip(found, found[::-1], strict=True)])
 
 
-def percentage_error(sheets: Sheets) -> Tensor:
+def percentage_error(masks: WindowedMasks) -> Tensor:
     """The share of pixels that differ."""
-    x, y = sheets.x, sheets.y
-    return sheets.total(x ^ y if x.dtype == torch.bool else (x - y).abs()) / sheets.area()
+    x, y = masks.x, masks.y
+    return masks.total(x ^ y if x.dtype == torch.bool else (x - y).abs()) / masks.area()
 
 
-def _emptiness(sheets: Sheets, errors: Tensor) -> Tensor:
+def _emptiness(masks: WindowedMasks, errors: Tensor) -> Tensor:
     """Where the target has no foreground, an index falls from 1 to 0 with the first wrong pixel, and has no slope.
 
     This has the same values on 0 and 1, and in between pulls on every pixel, and most on the worst.
     """
-    worst = sheets.windows.cut((sheets.x - sheets.y).abs()).amax(sheets.windows.axes)
-    return (1 - worst) * (1 - errors / sheets.area())
+    worst = masks.windows.cut((masks.x - masks.y).abs()).amax(masks.windows.axes)
+    return (1 - worst) * (1 - errors / masks.area())
 
 
-def overlap(sheets: Sheets, index: str = "dice", foreground: Foreground = "minority") -> Tensor:
+def overlap(masks: WindowedMasks, index: str = "dice", foreground: Foreground = "minority") -> Tensor:
     """An overlap index, which is at its best in a window without errors."""
     check_choice("index", index, INDICES)
-    a, b, c, d = _counts(sheets, foreground)
+    a, b, c, d = _counts(masks, foreground)
     values = INDICES[index](a, b, c, d)
-    if sheets.x.is_floating_point() and index not in _COUNT_BACKGROUND:
-        values = torch.where(a + b == 0, _emptiness(sheets, c), values)
+    if masks.x.is_floating_point() and index not in _COUNT_BACKGROUND:
+        values = torch.where(a + b == 0, _emptiness(masks, c), values)
     return torch.where(b + c == 0, math.inf if index == "kulczynski_1" else 1, values)
 
 
-def _dilated_counts(sheets: Sheets, foreground: Foreground) -> tuple[Tensor, Tensor]:
+def _dilated_counts(masks: WindowedMasks, foreground: Foreground) -> tuple[Tensor, Tensor]:
     """The size of each window's dilated foreground, and the errors in it."""
-    x, y = sheets.windows.cut(sheets.x), sheets.windows.cut(sheets.y)
-    axes = sheets.windows.axes
-    inside = sheets.inside()
-    front = sheets.ones_in_front(foreground)[(..., *[None] * len(axes))]
+    x, y = masks.windows.cut(masks.x), masks.windows.cut(masks.y)
+    axes = masks.windows.axes
+    inside = masks.inside()
+    front = masks.ones_in_front(foreground)[(..., *[None] * len(axes))]
     if x.dtype == torch.bool:
         region = grown((y == front) & inside, len(axes)) & inside
         errors = x ^ y
@@ -83,14 +83,14 @@ def _dilated_counts(sheets: Sheets, foreground: Foreground) -> tuple[Tensor, Ten
         largest = functional.max_pool2d if len(axes) == 2 else functional.max_pool3d
         region = largest(near, 3, 1, 1).view(y.shape) * inside
         errors = (x - y).abs()
-    return region.sum(axes, dtype=sheets.dtype), (region * errors).sum(axes, dtype=sheets.dtype)
+    return region.sum(axes, dtype=masks.dtype), (region * errors).sum(axes, dtype=masks.dtype)
 
 
-def ape(sheets: Sheets, variant: str = "plain", foreground: Foreground = "minority") -> Tensor:
+def ape(masks: WindowedMasks, variant: str = "plain", foreground: Foreground = "minority") -> Tensor:
     """The adjusted percentage error. A rate over an empty set is 0, but an empty foreground as divisor is 1."""
     check_choice("variant", variant, ("plain", "dilated", "foreground"))
-    a, b, c, _ = _counts(sheets, foreground)
+    a, b, c, _ = _counts(masks, foreground)
     if variant == "foreground":
         return (b + c) / (a + b).clamp_min(1)
-    size, errors = (a + b, b) if variant == "plain" else _dilated_counts(sheets, foreground)
-    return (safe_divide(errors, size) + safe_divide(b + c - errors, sheets.area() - size)) / 2
+    size, errors = (a + b, b) if variant == "plain" else _dilated_counts(masks, foreground)
+    return (safe_divide(errors, size) + safe_divide(b + c - errors, masks.area() - size)) / 2

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsim.bilevel.masks import MaskReading, Masks, read_maps
-from torchsim.bilevel.windows import Sheets, Windows, WindowSize, make_windows
+from torchsim.bilevel.windows import WindowedMasks, Windows, WindowSize, make_windows
 from torchsim.core.images import DataRange, refuse_video
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.tiling import in_batches
@@ -50,7 +50,7 @@ class Measure(NamedTuple):
     """The declaration of a bilevel metric.
 
     Attributes:
-        formula: Takes `Sheets` and the metric's own options to the (N, rows, columns) value of each window. With
+        formula: Takes `WindowedMasks` and the metric's own options to the (N, rows, columns) value of each window. With
             `join`, it gives (N, terms, rows, columns).
         best: The score of a match: 0 for a distance, 1 for a similarity.
         join: Makes one value of the terms, after each has been averaged over the windows.
@@ -73,8 +73,8 @@ def _by_window(measure: Measure, masks: Masks, windows: Windows, dtype: torch.dt
     kept = None if masks.kept is None else masks.kept.flatten(0, 1)
 
     def on_some(inputs: Tensor, targets: Tensor, *counted: Tensor) -> Tensor:
-        sheets = Sheets(inputs, targets, kept=counted[0] if counted else None, windows=windows, dtype=dtype)
-        return measure.formula(sheets, **options)
+        windowed = WindowedMasks(inputs, targets, kept=counted[0] if counted else None, windows=windows, dtype=dtype)
+        return measure.formula(windowed, **options)
 
     planes = [x, y] if kept is None else [x, y, kept]
     if x.dtype == torch.bool:

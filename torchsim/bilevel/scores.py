@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchsim.bilevel import components, contours, counts
 from torchsim.bilevel.measures import BilevelOptions, Measure, evaluate
-from torchsim.bilevel.windows import Foreground, Sheets
+from torchsim.bilevel.windows import Foreground, WindowedMasks
 from torchsim.core.checks import check_choice, check_numbers
 
 _F = TypeVar("_F", bound=Callable[..., Tensor])
@@ -40,13 +40,13 @@ def _declared(measure: Measure) -> Callable[[_F], _F]:
     return enter
 
 
-def _ape_and_gh(sheets: Sheets, foreground: Foreground = "minority") -> Tensor:
-    contour_gap = contours.gradient_histogram(sheets)
-    if sheets.x.is_floating_point():
+def _ape_and_gh(masks: WindowedMasks, foreground: Foreground = "minority") -> Tensor:
+    contour_gap = contours.gradient_histogram(masks)
+    if masks.x.is_floating_point():
         # Contours count once a window is decided. Before that, matching them would fix stray pixels in place.
-        certainty = sheets.total((2 * sheets.x - 1).square()) / sheets.area()
+        certainty = masks.total((2 * masks.x - 1).square()) / masks.area()
         contour_gap = contour_gap * certainty**8
-    return torch.stack([counts.ape(sheets, foreground=foreground), contour_gap], 1)
+    return torch.stack([counts.ape(masks, foreground=foreground), contour_gap], 1)
 
 
 def _join_similarities(ape: Tensor, gh: Tensor, exponents: tuple[float, float] = (0.2, 0.4)) -> Tensor:

@@ -57,7 +57,7 @@ def make_windows(shape: tuple[int, ...], size: WindowSize, stride: int | None) -
     return Windows(shape, sides, tuple([min(stride or side, side) for side in sides]))
 
 
-class Sheets(NamedTuple):
+class WindowedMasks(NamedTuple):
     """Input and target, as (N, H, W) or (N, D, H, W) bool or probabilities, with their windows and results' type.
 
     `kept` marks the pixels that count, or is None for all. The others are 0 in both masks.

@@ -243,16 +243,16 @@ def _from_photons(
 @replayed
 def _estimate(images: Tensor, *gaps: Tensor) -> tuple[Tensor, ...]:
     """What `_from_flat_blocks` gives, for images with their holes filled."""
-    coefficients, brightness, survey = examine_blocks(images, Gaps(*gaps))
+    coefficients, brightness, blocks = examine_blocks(images, Gaps(*gaps))
     by_channel = _typical(densities(coefficients[:, :, :, 0]))
     balance = _balance(by_channel[..., HIGH])
     amplitudes = _amplitudes(coefficients, balance)
-    means = survey.brightness.flatten(1)
+    means = blocks.brightness.flatten(1)
     darkest, brightest = means.aminmax(dim=1, keepdim=True)
     from_blocks = _from_flat_blocks(
         by_channel, amplitudes[:, :, :, 0], _typical(amplitudes), brightness, balance, brightest.maximum(-darkest)
     )
-    found, gain, offset = find_photons(survey)
+    found, gain, offset = find_photons(blocks)
     span = darkest, means.mean(1, keepdim=True), brightest
     return _from_photons(gain, offset[:, None], *span, found[:, None].to(gain.dtype), *from_blocks)
 

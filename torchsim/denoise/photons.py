@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.denoise.spectra import CORNER, HIGH, MIDDLE, Survey, without_texture
+from torchsim.denoise.spectra import CORNER, HIGH, MIDDLE, BlockStatistics, without_texture
 from torchsim.kernels.formulas.ops import formula
 
 _TINY = 1e-20
@@ -91,11 +91,11 @@ def _usual(energies: Tensor, is_clear: Tensor) -> Tensor:
     return torch.minimum(energies, 100 * logarithm.exp()).mean(2, keepdim=True) + _TINY
 
 
-def find_photons(survey: Survey) -> Photons:
+def find_photons(blocks: BlockStatistics) -> Photons:
     """Fit the line to the high band of every block. Noise has the variance of a block's mean, even across an edge."""
-    brightness, is_clear = survey.brightness, ~survey.is_spoilt
-    scale = _usual(survey.bands[..., HIGH], is_clear)
-    middle, energies, corner = (survey.bands.movedim(-1, 0)[MIDDLE : CORNER + 1] / scale + 1e-6).contiguous()
+    brightness, is_clear = blocks.brightness, ~blocks.is_spoilt
+    scale = _usual(blocks.bands[..., HIGH], is_clear)
+    middle, energies, corner = (blocks.bands.movedim(-1, 0)[MIDDLE : CORNER + 1] / scale + 1e-6).contiguous()
     flatness = ((energies > 1e-4) & is_clear) / (1 + (middle / energies - 1).relu().square()) + _LEAST_TRUST
 
     # By turns: the line, which blocks lie on it, and each channel's share of the gain.
@@ -112,7 +112,7 @@ def find_photons(survey: Survey) -> Photons:
             shares = shares / shares.mean(1, keepdim=True)
 
     expected, logarithm = shares * line, line.log()
-    coherence = survey.coherence.expand_as(line)
+    coherence = blocks.coherence.expand_as(line)
     means = _means(trust, logarithm.square(), logarithm, middle / expected, corner / expected, coherence)
     # Texture only adds, so the blocks under the line show whether it is one.
     shortfall = _means(flatness, (energies / expected).log().clamp(-1, 0).square())[0]

@@ -39,7 +39,7 @@ _FLATTEST_SHARE = 0.04
 _NEXT_RANK = 0.18
 
 
-class Survey(NamedTuple):
+class BlockStatistics(NamedTuple):
     """Of every block, as (N, C, blocks, ...): its mean, its `densities`, and whether it is clipped or padding.
 
     `coherence` is (N, 1, blocks): the correlation of the channels in the high band, or 0 if they are copies of one.
@@ -231,11 +231,11 @@ def _coherence(of_sum: Tensor, high: Tensor) -> Tensor:
     return torch.where(coherence > 0.9999, 0, coherence)
 
 
-def examine_blocks(batch: Tensor, gaps: Gaps) -> tuple[Tensor, Tensor, Survey]:
-    """Of (N, C, H, W) floats with their holes filled: the flattest blocks, their classes' brightness, and a survey.
+def examine_blocks(batch: Tensor, gaps: Gaps) -> tuple[Tensor, Tensor, BlockStatistics]:
+    """Of (N, C, H, W) floats with their holes filled: the flattest blocks, their classes' brightness, and a blocks.
 
     The first are cosine coefficients, as (N, C, classes, 2 ranks, 2 halves, blocks, 256). The blocks of the second rank
-    are a little less flat. The survey takes no gradient.
+    are a little less flat. The statistics, of every block, take no gradient.
     """
     values = batch.detach()
     numbers, distinct = _clear_blocks(gaps, batch.dtype)
@@ -246,7 +246,7 @@ def examine_blocks(batch: Tensor, gaps: Gaps) -> tuple[Tensor, Tensor, Survey]:
     by_half = by_half.mT.unflatten(-1, (2, -1))
     bands = (by_half[..., 0, :] + by_half[..., 1, :]) / 2
     at_bottom, at_top = _extremes(values, numbers)
-    survey = Survey(
+    statistics = BlockStatistics(
         brightness=brightness,
         bands=bands,
         is_spoilt=(at_top > 0.02) | _of_blocks(_touches_padding(values), numbers),
@@ -255,4 +255,4 @@ def examine_blocks(batch: Tensor, gaps: Gaps) -> tuple[Tensor, Tensor, Survey]:
     chosen = _flattest(brightness, by_half, at_bottom + at_top, distinct)
     coefficients, means = _transform(batch, numbers.gather(1, chosen.flatten(1)))
     coefficients = coefficients.mT.unflatten(2, (chosen.shape[1], 2, 2, -1)).transpose(3, 4)
-    return coefficients, means.unflatten(2, (chosen.shape[1], -1)).mean((1, 3)), survey
+    return coefficients, means.unflatten(2, (chosen.shape[1], -1)).mean((1, 3)), statistics

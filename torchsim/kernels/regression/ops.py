@@ -104,9 +104,9 @@ def _example_regression(dtype: torch.dtype) -> tuple[Any, ...]:
     return values, pilot, variances, corners, Regression(patch=3, stride=3, search=7, damping=1.0)
 
 
-def room_for(members: int) -> int:
+def padded_members(members: int) -> int:
     """The side of the matrices in which a GPU fits a group."""
-    return next(room for room in (16, 32, _MOST_MEMBERS_ON_TRITON) if members <= room)
+    return next(side for side in (16, 32, _MOST_MEMBERS_ON_TRITON) if members <= side)
 
 
 def _sample_regression(
@@ -158,7 +158,7 @@ regression_sums = DifferentiableOperation(
     cpu=Numba("regression.cpu.fits.regression_sums", large=2**23, example=_example_regression),
     cuda=Triton(
         "regression.cuda.fits.regression_sums",
-        variant=lambda values, pilot, variances, corners, settings: (settings.patch, room_for(corners.shape[-1])),
+        variant=lambda values, pilot, variances, corners, settings: (settings.patch, padded_members(corners.shape[-1])),
         sample=_sample_regression,
         limit=_beyond_triton,
     ),

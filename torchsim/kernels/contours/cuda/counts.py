@@ -48,7 +48,7 @@ def _steps(images: Values, plane: Value, row: Value, column: Value, inside: Valu
 
 
 @launch.entry
-def _count_contours(
+def _contours_forward(
     padded: Value,
     kept: Value,
     out: Value,
@@ -73,7 +73,7 @@ def _count_contours(
 
 
 @triton.jit
-def _by_step(
+def _grad_step(
     images: Values,
     windows: Values,
     plane: Value,
@@ -84,7 +84,7 @@ def _by_step(
     MARKED: tl.constexpr,
 ) -> Any:
     """The gradient of the difference along an axis at some pixels."""
-    upstream, tall, wide = windows
+    grad_output, tall, wide = windows
     down, across, weight, inside = _steps(images, plane, row, column, inside, MARKED)
     down = _slopes_of_signs(down) if AXIS == 0 else _signs(down)
     across = _slopes_of_signs(across) if AXIS == 1 else _signs(across)
@@ -92,15 +92,15 @@ def _by_step(
     total = tl.zeros_like(weight)
     for direction in tl.static_range(8):
         slope = down[_sign_of(direction, 0)] * across[_sign_of(direction, 1)]
-        total += slope * tl.load(upstream + 8 * window + direction, inside, 0)
+        total += slope * tl.load(grad_output + 8 * window + direction, inside, 0)
     return total * weight
 
 
 @launch.entry
-def _contour_slopes(
+def _contours_backward(
     padded: Value,
     kept: Value,
-    upstream: Value,
+    grad_output: Value,
     out: Value,
     height: Value,
     width: Value,
@@ -114,11 +114,11 @@ def _contour_slopes(
     row, column = (pixel // (width + 2)).to(tl.int32) - 1, (pixel % (width + 2)).to(tl.int32) - 1
     inside = row <= height
     images = padded, kept, height, width
-    windows = upstream, tall, wide
-    total = _by_step(images, windows, plane, row - 1, column, inside, 0, MARKED)
-    total -= _by_step(images, windows, plane, row + 1, column, inside, 0, MARKED)
-    total += _by_step(images, windows, plane, row, column - 1, inside, 1, MARKED)
-    total -= _by_step(images, windows, plane, row, column + 1, inside, 1, MARKED)
+    windows = grad_output, tall, wide
+    total = _grad_step(images, windows, plane, row - 1, column, inside, 0, MARKED)
+    total -= _grad_step(images, windows, plane, row + 1, column, inside, 0, MARKED)
+    total += _grad_step(images, windows, plane, row, column - 1, inside, 1, MARKED)
+    total -= _grad_step(images, windows, plane, row, column + 1, inside, 1, MARKED)
     tl.store(out + plane * (height + 2) * (width + 2) + pixel, total, inside)
 
 
@@ -139,16 +139,18 @@ def counts(padded: Tensor, kept: Tensor, tiles: op.Tiles) -> Tensor:
     rows, columns = [triton.cdiv(side - 2, size) for side, size in zip(padded.shape[1:], tiles, strict=True)]
     runs = triton.cdiv(tiles.tall * tiles.wide, _PIXELS.value)
     out = padded.new_empty((len(padded), rows, columns, runs, 8))
-    launch.launch(_count_contours, out.shape[:4].numel(), warps=1, **_common(padded, kept, tiles), out=out, runs=runs)
+    launch.launch(_contours_forward, out.shape[:4].numel(), warps=1, **_common(padded, kept, tiles), out=out, runs=runs)
     return out.sum(3)
 
 
 def counts_backward(
-    upstream: Tensor, padded: Tensor, kept: Tensor, needed: Sequence[bool], tiles: op.Tiles
+    grad_output: Tensor, padded: Tensor, kept: Tensor, needed: Sequence[bool], tiles: op.Tiles
 ) -> list[Tensor]:
     """The gradient of `counts`."""
     out = padded.new_empty(padded.shape)
     runs = triton.cdiv(padded.shape[1:].numel(), _PIXELS.value)
     common = _common(padded, kept, tiles)
-    launch.launch(_contour_slopes, len(padded) * runs, **common, upstream=upstream.contiguous(), out=out, runs=runs)
+    launch.launch(
+        _contours_backward, len(padded) * runs, **common, grad_output=grad_output.contiguous(), out=out, runs=runs
+    )
     return [out]

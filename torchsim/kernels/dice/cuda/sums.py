@@ -77,13 +77,13 @@ def _dice_forward(
     ACTIVATION: tl.constexpr,
     LABELS: tl.constexpr,
     SUMS: tl.constexpr,
-    ROOM: tl.constexpr,
+    CLASSES: tl.constexpr,
     RUN: tl.constexpr,
 ) -> None:
     """`ignored` is whether a value of the target is, and which."""
     job = tl.program_id(0)
-    channel = tl.arange(0, ROOM)
-    totals = (tl.zeros((ROOM, RUN), tl.float32),) * SUMS
+    channel = tl.arange(0, CLASSES)
+    totals = (tl.zeros((CLASSES, RUN), tl.float32),) * SUMS
     for first in range((job % parts).to(tl.int64) * RUN, pixels, parts * RUN):
         place = job // parts, channel[:, None], classes, first + tl.arange(0, RUN)[None, :], pixels, ignored
         found = _read((logits, logit_strides), (target, target_strides), place, ACTIVATION, LABELS)
@@ -118,11 +118,11 @@ def _dice_backward(
     ACTIVATION: tl.constexpr,
     LABELS: tl.constexpr,
     SUMS: tl.constexpr,
-    ROOM: tl.constexpr,
+    CLASSES: tl.constexpr,
     RUN: tl.constexpr,
 ) -> None:
     image = (tl.program_id(0) // parts).to(tl.int64)
-    channel = tl.arange(0, ROOM)[:, None]
+    channel = tl.arange(0, CLASSES)[:, None]
     grads = ()
     for row in tl.static_range(5):
         is_given = (channel < classes) & (row < SUMS)
@@ -146,12 +146,12 @@ def _arguments(logits: Tensor, target: Tensor, settings: op.Summing) -> dict[str
     """What the launches of both kernels share."""
     logits, target = [(tensor if tensor.dtype in _READABLE else tensor.int()).flatten(2) for tensor in (logits, target)]
     images, classes, pixels = logits.shape
-    room = triton.next_power_of_2(classes)
-    run = max(_TILE // room, 16)
+    padded = triton.next_power_of_2(classes)
+    run = max(_TILE // padded, 16)
     parts = max(min(triton.cdiv(pixels, run), _PROGRAMS // max(images, 1)), 1)
     return {
         "programs": images * parts,
-        "warps": room * run // 256,
+        "warps": padded * run // 256,
         "logits": logits,
         "logit_strides": logits.stride(),
         "target": target,
@@ -163,7 +163,7 @@ def _arguments(logits: Tensor, target: Tensor, settings: op.Summing) -> dict[str
         "ACTIVATION": settings.activation or "none",
         "LABELS": op.has_labels(logits, target),
         "SUMS": op.sum_count(logits, target, settings),
-        "ROOM": room,
+        "CLASSES": padded,
         "RUN": run,
     }
 

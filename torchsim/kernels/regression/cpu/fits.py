@@ -55,8 +55,8 @@ class _Layout(NamedTuple):
     damping: float
 
 
-class _Room(NamedTuple):
-    """A thread's buffers. Those from `upstream` on serve the gradient, and the last two also each `transpose`."""
+class _Buffers(NamedTuple):
+    """A thread's buffers. Those from `grad_output` on serve the gradient, and the last two also each `transpose`."""
 
     numbers: Pointer
     weights: Pointer
@@ -65,9 +65,9 @@ class _Room(NamedTuple):
     inverse: Pointer
     noise: Pointer
     spare: Pointer
-    upstream: Pointer
-    values_gradient: Pointer
-    pilot_gradient: Pointer
+    grad_output: Pointer
+    grad_values: Pointer
+    grad_pilot: Pointer
     slopes: Pointer
     square: Pointer
     crossed: Pointer
@@ -81,11 +81,11 @@ def _buffer_size(layout: _Layout) -> int:
 
 
 @stage
-def _room(memory: Pointer, layout: _Layout) -> _Room:
+def _buffers(memory: Pointer, layout: _Layout) -> _Buffers:
     for number in range(layout.side):
         memory[number] = number
     size = _buffer_size(layout)
-    return _Room(
+    return _Buffers(
         memory, memory + size, memory + 2 * size, memory + 3 * size, memory + 4 * size, memory + 5 * size,
         memory + 6 * size, memory + 7 * size, memory + 8 * size, memory + 9 * size, memory + 10 * size,
         memory + 11 * size, memory + 12 * size, memory + 13 * size, memory + 14 * size,
@@ -151,90 +151,93 @@ def _scale(row: Pointer, count: int, factor: float) -> None:
 
 
 @inline
-def _coefficients(room: _Room, row: int, column: int, share: float, layout: _Layout) -> Vector:
+def _coefficients(buffers: _Buffers, row: int, column: int, share: float, layout: _Layout) -> Vector:
     """A vector of Θ."""
-    off_diagonal = (1 / layout.members - load(room.inverse + (row * layout.side + column))) * share
-    whole = where(load(room.numbers + column) == row, off_diagonal + 1, off_diagonal)
+    off_diagonal = (1 / layout.members - load(buffers.inverse + (row * layout.side + column))) * share
+    whole = where(load(buffers.numbers + column) == row, off_diagonal + 1, off_diagonal)
     return keep_first(whole, layout.members - column)
 
 
 @stage
-def _fit(values: Pointer, pilot: Pointer, corners: Pointer, energy: float, layout: _Layout, room: _Room) -> float:
+def _fit(values: Pointer, pilot: Pointer, corners: Pointer, energy: float, layout: _Layout, buffers: _Buffers) -> float:
     """Fill in Y, G, A, the noise AY and the weights 1/‖Θᵢ‖², and return μ."""
     side = layout.side
     length = layout.length
     count = layout.channels * layout.patch**2
-    _gather(values, corners, layout, room.values)
-    _gather(pilot, corners, layout, room.pilot)
-    _centre(room.values, layout)
-    _centre(room.pilot, layout)
-    ridge = layout.damping * energy + RELATIVE_RIDGE * _dot(room.pilot, room.pilot, side * length) + LEAST_RIDGE
-    transpose(room.spare, room.pilot, side, length, room.first, room.second)
-    product_across(room.inverse, room.spare, room.spare, side, count, side, 1 / ridge)
+    _gather(values, corners, layout, buffers.values)
+    _gather(pilot, corners, layout, buffers.pilot)
+    _centre(buffers.values, layout)
+    _centre(buffers.pilot, layout)
+    ridge = layout.damping * energy + RELATIVE_RIDGE * _dot(buffers.pilot, buffers.pilot, side * length) + LEAST_RIDGE
+    transpose(buffers.spare, buffers.pilot, side, length, buffers.first, buffers.second)
+    product_across(buffers.inverse, buffers.spare, buffers.spare, side, count, side, 1 / ridge)
     for member in range(side):
-        room.inverse[member * (side + 1)] += 1
-    invert(room.inverse, side, room.numbers, room.spare)
-    product_across(room.noise, room.inverse, room.values, side, layout.members, length, 1.0)
+        buffers.inverse[member * (side + 1)] += 1
+    invert(buffers.inverse, side, buffers.numbers, buffers.spare)
+    product_across(buffers.noise, buffers.inverse, buffers.values, side, layout.members, length, 1.0)
     for column in range(0, side, lanes(values)):
         squares = splat(0, values)
         for row in range(layout.members):  # Θ is symmetric, so a column serves for a row.
-            coefficients = _coefficients(room, row, column, energy / ridge, layout)
+            coefficients = _coefficients(buffers, row, column, energy / ridge, layout)
             squares += coefficients * coefficients
-        store(room.weights + column, keep_first(1 / squares, layout.members - column))
+        store(buffers.weights + column, keep_first(1 / squares, layout.members - column))
     return ridge
 
 
 @stage
-def _pull_back(
-    corner_upstream: Pointer, corners: Pointer, share: float, ridge: float, layout: _Layout, room: _Room
+def _backward(
+    grad_corner_weights: Pointer, corners: Pointer, share: float, ridge: float, layout: _Layout, buffers: _Buffers
 ) -> float:
-    """From `room.upstream`, find the gradients of the group's patches, and return that of λ."""
+    """From `buffers.grad_output`, find the gradients of the group's patches, and return that of λ."""
     members = layout.members
     side = layout.side
     length = layout.length
-    step = lanes(room.noise)
-    by_share = 0.0
+    step = lanes(buffers.noise)
+    grad_share = 0.0
     for member in range(members):
-        weight = room.weights[member]
-        upstream = room.upstream + member * length
-        agreement = _dot(upstream, room.noise + member * length, length)
-        by_share += weight * agreement
-        room.slopes[member] = -2 * weight * weight * (share * agreement + corner_upstream[corners[member]])
-        _scale(upstream, length, weight * share)
-    product_across(room.values_gradient, room.inverse, room.upstream, side, members, length, 1.0)
+        weight = buffers.weights[member]
+        grad_output = buffers.grad_output + member * length
+        agreement = _dot(grad_output, buffers.noise + member * length, length)
+        grad_share += weight * agreement
+        buffers.slopes[member] = -2 * weight * weight * (share * agreement + grad_corner_weights[corners[member]])
+        _scale(grad_output, length, weight * share)
+    product_across(buffers.grad_values, buffers.inverse, buffers.grad_output, side, members, length, 1.0)
 
     # Through the weights. The gradient of Θ is slopeᵢ·Θᵢⱼ, and `square` gets that plus its transpose.
-    summed = splat(0, room.noise)
+    summed = splat(0, buffers.noise)
     for row in range(members):
         for column in range(0, side, step):
-            coefficients = _coefficients(room, row, column, share, layout)
+            coefficients = _coefficients(buffers, row, column, share, layout)
             place = row * side + column
-            summed += coefficients * room.slopes[row] * (1 / members - load(room.inverse + place))
-            store(room.square + place, coefficients * (load(room.slopes + column) + room.slopes[row]))
-    by_share += total(summed)
-    product_across(room.first, room.square, room.inverse, side, members, side, 1.0)
-    product_across(room.square, room.inverse, room.first, side, members, side, share / ridge)
+            summed += coefficients * buffers.slopes[row] * (1 / members - load(buffers.inverse + place))
+            store(buffers.square + place, coefficients * (load(buffers.slopes + column) + buffers.slopes[row]))
+    grad_share += total(summed)
+    product_across(buffers.first, buffers.square, buffers.inverse, side, members, side, 1.0)
+    product_across(buffers.square, buffers.inverse, buffers.first, side, members, side, share / ridge)
 
     # Through the noise B = AY. With E for the gradient of Y, that of G is −(EBᵀ + BEᵀ)G / μ. Both ways give a square
     # of the members times G, and the squares are summed first, since a patch has more values than a group has members.
-    transpose(room.spare, room.noise, side, length, room.first, room.second)
-    product(room.crossed, room.values_gradient, room.spare, side, length, 1 / ridge)
-    transpose(room.spare, room.crossed, side, side, room.first, room.second)
+    transpose(buffers.spare, buffers.noise, side, length, buffers.first, buffers.second)
+    product(buffers.crossed, buffers.grad_values, buffers.spare, side, length, 1 / ridge)
+    transpose(buffers.spare, buffers.crossed, side, side, buffers.first, buffers.second)
     for place in range(0, side * side, step):
-        store(room.square + place, load(room.square + place) - (load(room.crossed + place) + load(room.spare + place)))
-    product_across(room.pilot_gradient, room.square, room.pilot, side, members, length, 1.0)
+        store(
+            buffers.square + place,
+            load(buffers.square + place) - (load(buffers.crossed + place) + load(buffers.spare + place)),
+        )
+    product_across(buffers.grad_pilot, buffers.square, buffers.pilot, side, members, length, 1.0)
 
-    by_ridge = -(_dot(room.pilot_gradient, room.pilot, members * length) / 2 + by_share * share) / ridge
+    grad_ridge = -(_dot(buffers.grad_pilot, buffers.pilot, members * length) / 2 + grad_share * share) / ridge
     for place in range(0, members * length, step):
-        through_ridge = load(room.pilot + place) * (2 * RELATIVE_RIDGE * by_ridge)
-        store(room.pilot_gradient + place, load(room.pilot_gradient + place) + through_ridge)
-    _centre(room.values_gradient, layout)
-    _centre(room.pilot_gradient, layout)
-    return by_share / ridge + layout.damping * by_ridge
+        through_ridge = load(buffers.pilot + place) * (2 * RELATIVE_RIDGE * grad_ridge)
+        store(buffers.grad_pilot + place, load(buffers.grad_pilot + place) + through_ridge)
+    _centre(buffers.grad_values, layout)
+    _centre(buffers.grad_pilot, layout)
+    return grad_share / ridge + layout.damping * grad_ridge
 
 
 class _Arrays(NamedTuple):
-    """The inputs. `sums` is the result, or in backward the upstream gradient."""
+    """The inputs. `sums` is the result, or in backward its gradient."""
 
     values: np.ndarray
     pilot: np.ndarray
@@ -259,7 +262,7 @@ def _regress(
     layout: _Layout,
 ) -> None:
     """Forward if the `gradients` are empty, and else backward. A square is its top, bottom, left and right."""
-    room = _room(start_of(scratch), layout)
+    buffers = _buffers(start_of(scratch), layout)
     images, rows, columns = arrays.variances.shape
     plane = layout.height * layout.width
     count = layout.channels * layout.patch**2
@@ -278,19 +281,19 @@ def _regress(
             for column in range(square[2], square[3]):
                 corners = start_of(arrays.corners) + ((image * rows + row) * columns + column) * layout.members
                 energy = float(count * arrays.variances[image, row, column])
-                ridge = _fit(values, pilot, corners, energy, layout, room)
+                ridge = _fit(values, pilot, corners, energy, layout, buffers)
                 if gradients.values.size == 0:
                     for member in range(layout.members):
-                        weight = room.weights[member]
-                        _scale(room.noise + member * layout.length, layout.length, weight * energy / ridge)
+                        weight = buffers.weights[member]
+                        _scale(buffers.noise + member * layout.length, layout.length, weight * energy / ridge)
                         at_corners[corners[member]] += weight
-                    _scatter(room.noise, corners, layout, sums)
+                    _scatter(buffers.noise, corners, layout, sums)
                 else:
-                    _gather(sums, corners, layout, room.upstream)
-                    by_energy = _pull_back(at_corners, corners, energy / ridge, ridge, layout, room)
-                    gradients.variances[image, row, column] = count * by_energy
-                    _scatter(room.values_gradient, corners, layout, start_of(gradients.values) + start)
-                    _scatter(room.pilot_gradient, corners, layout, start_of(gradients.pilot) + start)
+                    _gather(sums, corners, layout, buffers.grad_output)
+                    grad_energy = _backward(at_corners, corners, energy / ridge, ridge, layout, buffers)
+                    gradients.variances[image, row, column] = count * grad_energy
+                    _scatter(buffers.grad_values, corners, layout, start_of(gradients.values) + start)
+                    _scatter(buffers.grad_pilot, corners, layout, start_of(gradients.pilot) + start)
 
 
 def _turns(layers: int, rows: int, columns: int, settings: op.Regression) -> list[np.ndarray]:
@@ -332,9 +335,9 @@ def regression_sums(
     return sums
 
 
-def regression_sums_backward(upstream: Tensor, *args: Any) -> list[Tensor]:
+def regression_sums_backward(grad_output: Tensor, *args: Any) -> list[Tensor]:
     """The gradients of `regression_sums`."""
     values, pilot, variances, corners, needed, settings = args
     gradients = [tensor.new_zeros(tensor.shape) for tensor in (values, pilot, variances)]
-    _run([values, pilot, variances, corners, upstream], gradients, settings)
+    _run([values, pilot, variances, corners, grad_output], gradients, settings)
     return only_needed(gradients, needed[:3])

@@ -115,7 +115,7 @@ def _regression_forward(
     width: Value,
     damping: Value,
     PATCH: tl.constexpr,
-    ROOM: tl.constexpr,
+    SIDE: tl.constexpr,
     SPLITS: tl.constexpr,
 ) -> None:
     job = tl.program_id(0)
@@ -124,7 +124,7 @@ def _regression_forward(
     sums += image * (channels + 1) * area
     length = channels * PATCH * PATCH
     corners += job.to(tl.int64) * members
-    group = _Group(corners, members, length, area, width, PATCH, tl.arange(0, ROOM) < members, tl.arange(0, 32))
+    group = _Group(corners, members, length, area, width, PATCH, tl.arange(0, SIDE) < members, tl.arange(0, 32))
     shape, scale, _, weights = _fit(pilot + start, group, tl.load(variances + job), damping, SPLITS)
     tl.atomic_add(sums + channels * area + _corners(group), weights, group.is_member, sem="relaxed")
     weighted = operand((weights * scale)[:, None] * shape, SPLITS)
@@ -149,7 +149,7 @@ def _regression_backward(
     width: Value,
     damping: Value,
     PATCH: tl.constexpr,
-    ROOM: tl.constexpr,
+    SIDE: tl.constexpr,
     SPLITS: tl.constexpr,
 ) -> None:
     job = tl.program_id(0)
@@ -158,14 +158,14 @@ def _regression_backward(
     grad_output += image * (channels + 1) * area
     length = channels * PATCH * PATCH
     corners += job.to(tl.int64) * members
-    group = _Group(corners, members, length, area, width, PATCH, tl.arange(0, ROOM) < members, tl.arange(0, 16))
+    group = _Group(corners, members, length, area, width, PATCH, tl.arange(0, SIDE) < members, tl.arange(0, 16))
     shape, scale, ridge, weights = _fit(pilot + start, group, tl.load(variances + job), damping, SPLITS)
 
     weighted = transposed(operand((weights * scale)[:, None] * shape, SPLITS))
     for first in range(0, length, group.value.shape[0]):
-        slopes = operand(_load(grad_output, group, first), SPLITS)
-        _add_to(grad_values + start, group, first, product(weighted, slopes))
-    grad_weighted = tl.zeros((ROOM, ROOM), tl.float32)
+        grads = operand(_load(grad_output, group, first), SPLITS)
+        _add_to(grad_values + start, group, first, product(weighted, grads))
+    grad_weighted = tl.zeros((SIDE, SIDE), tl.float32)
     for first in range(0, length, group.value.shape[0]):
         patches = transposed(operand(_centred(values + start, group, first), SPLITS))
         grad_weighted += product(operand(_load(grad_output, group, first), SPLITS), patches)
@@ -190,12 +190,12 @@ def _regression_backward(
 def _run(kernel: launch.Entry, inputs: Sequence[Tensor], settings: op.Regression, **own: Tensor) -> None:
     values, pilot, variances, corners = [tensor.contiguous() for tensor in inputs]
     images, references, members = corners.shape
-    room = op.room_for(members)
+    side = op.padded_members(members)
     splits = products.has_tensor_cores(values.device)
     launch.launch(
         kernel,
         programs=images * references,
-        warps=room // (16 if splits else 8),  # Tensor cores give a warp 16 rows.
+        warps=side // (16 if splits else 8),  # Tensor cores give a warp 16 rows.
         values=values,
         pilot=pilot,
         variances=variances,
@@ -208,7 +208,7 @@ def _run(kernel: launch.Entry, inputs: Sequence[Tensor], settings: op.Regression
         width=values.shape[3],
         damping=float(settings.damping),
         PATCH=settings.patch,
-        ROOM=room,
+        SIDE=side,
         SPLITS=splits,
     )
 
