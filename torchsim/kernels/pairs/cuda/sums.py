@@ -32,7 +32,7 @@ from torchsim.kernels.toolkit import launch
 from torchsim.kernels.toolkit.fits import Blocks, BlockSets, take_operands
 
 _TILE = Tile(rows=64, columns=32, warps=4)
-_TILE_FOR_LONG_SUMS = Tile(rows=32, columns=64, warps=8)
+_TILE_FOR_LONG_SUMS = Tile(rows=32, columns=32, warps=4)
 _STAGES = tl.constexpr(2)
 _LOG2_E = tl.constexpr(math.log2(math.e))
 _FINER = 16  # Carried values need no exact products, so they can take all the range of float16.
