@@ -149,7 +149,7 @@ class _TiledSums(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, y: Tensor, settings: Summing) -> Tensor:
         ctx.save_for_backward(x, y)
         ctx.settings = settings
-        parts = [_sums(*tile, settings) for tile in _tiles(x, y)]
+        parts = [_sums(logits, target, settings) for logits, target in _tiles(x, y)]
         return parts[0] if len(parts) == 1 else torch.stack(parts).sum(0)
 
     @staticmethod
