@@ -14,6 +14,7 @@ import torchsim
 from benchmarks.gpu_counts import BATCH, DENOISERS, counted, every_loss, image
 from benchmarks.machine_code import build
 from torchsim import affine, losses, metrics
+from torchsim.evaluate.diagnostics.doctor import _network
 
 TARGETS = 75, 80, 89, 90, 120
 
@@ -28,6 +29,8 @@ def default_launches(target):
         "L1SSIMLoss, 3dgs": partial(losses.L1SSIMLoss(preset="3dgs"), target=y),
         "SSIMLoss, volumes": lambda x: losses.SSIMLoss()(x.view(1, 1, -1, *BATCH[2:]), y.view(1, 1, -1, *BATCH[2:])),
         "nl_regression, volumes": lambda x: torchsim.nl_regression(x.view(1, 1, -1, *BATCH[2:]), sigma=0.1),
+        "A network's layer and heads": partial(_network, y=y),
+        "wasserstein_distortion": partial(torchsim.perceptual.wasserstein_distortion, target=y, net=lambda x: x),
         "ssim_map": partial(torchsim.ssim_map, target=y),
         "self_similarity": lambda _: torchsim.self_similarity(y).mean,
         "best_matches": lambda _: affine.best_matches(y[:, 0]).score,

@@ -40,9 +40,9 @@ def _unshuffled(features: Tensor, layer: Layer) -> Tensor:
     sides = features.shape[1:3]
     steps = [(side + 2 * layer.padding - layer.size) // layer.stride + layer.shape[1] for side in sides]
     below, right = [count * layer.stride - layer.padding - side for count, side in zip(steps, sides, strict=True)]
-    padded = functional.pad(features, (0, 0, layer.padding, right, layer.padding, below))
-    blocks = padded.unflatten(2, (steps[1], layer.stride)).unflatten(1, (steps[0], layer.stride))
-    return blocks.permute(0, 1, 3, 5, 2, 4).flatten(3)
+    padded = functional.pad(features.permute(0, 3, 1, 2), (layer.padding, right, layer.padding, below))
+    blocks = padded.unflatten(3, (steps[1], layer.stride)).unflatten(2, (steps[0], layer.stride))
+    return blocks.permute(0, 2, 4, 1, 3, 5).flatten(3)
 
 
 def _define_convolution(features: Tensor, kernel: Tensor, bias: Tensor, options: Convolution) -> Tensor:

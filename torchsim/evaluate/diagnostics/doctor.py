@@ -16,8 +16,9 @@ from torch import Tensor, nn
 from torchsim import affine, bilevel, denoise, losses, structural, texture
 from torchsim.core.backends import Backend, backend
 from torchsim.kernels.devices import uses_triton
+from torchsim.kernels.networks import ops as layers
 from torchsim.kernels.operation import OPERATIONS
-from torchsim.perceptual import ON_NETWORKS
+from torchsim.perceptual import ON_NETWORKS, heads, wasserstein_distortion
 from torchsim.structural.with_l1 import l1_and_ssim
 from torchsim.texture.artefacts import roughness
 
@@ -56,6 +57,18 @@ def _as_bytes(images: Tensor) -> Tensor:
 
 def _blocks(images: Tensor) -> Tensor:
     return images[:1, :1, :128, :128]
+
+
+def _network(x: Tensor, y: Tensor) -> Tensor:
+    """A layer, its pooling and two heads, with no weights to fetch. TF32 would not round these values."""
+    kernel = torch.arange(64 * 27, device=x.device).remainder(17).sub(8).view(64, 3, 3, 3).to(x.dtype)
+    features = []
+    for images in (x, y):
+        levels = (images + ((16 * images).round() - images).detach()).permute(0, 2, 3, 1)
+        convolved = layers.convolution(levels, kernel, kernel.new_full((64,), 0.5), layers.Convolution(1, relu=True))
+        features.append(layers.max_pool(convolved, layers.MaxPooling(relu=False)))
+    distances = heads.distances(features[0], features[1], "lpips", kernel.new_ones((64,)))
+    return distances.mean((1, 2)) + heads.channel_moments(*features).mean((1, 2)) / 1e4
 
 
 CASES = (
@@ -127,6 +140,8 @@ CASES = (
     Case("SCD", partial(texture.scd, estimated=True), trains=False),
     # A value at the edge of a slab can fall on its other side in float32, and take that slab's gradient.
     Case("Sliced Wasserstein", partial(texture.sliced_wasserstein, directions=8), tolerance=0.1),
+    Case("Network", _network, tolerance=0.01, operation="convolution"),
+    Case("Wasserstein distortion", partial(wasserstein_distortion, net=lambda x: x), operation="local_moments"),
     Case("Contours", partial(bilevel.gradient_histogram, softness=0.1), tolerance=0.01, operation="contour_counts"),
     Case(
         "Distance transform",
