@@ -66,7 +66,9 @@ def by_definition(function, *inputs):
         (losses.LPIPSLoss, 33, "feature_distances"),
         (SHALLOW, 7, "max_pool feature_distances"),
         pytest.param(losses.DISTSLoss, 9, "local_moments channel_moments", marks=pytest.mark.slow),
-        pytest.param(partial(losses.WassersteinDistortionLoss, scales=1), 17, "local_moments", marks=pytest.mark.slow),
+        pytest.param(
+            partial(losses.WassersteinDistortionLoss, scales=1, sigma=2), 17, "local_moments", marks=pytest.mark.slow
+        ),
     ],
     ids=["LPIPS", "VGG", "DISTS", "distortion"],
 )
