@@ -1,4 +1,7 @@
-"""The definition of `kernels.dice.ops.class_sums`, which never expands labels to one-hot masks."""
+"""The definition of `kernels.dice.ops.class_sums`. Labels index the probabilities.
+
+Under a sigmoid they become masks instead, a tile at a time, since each class then has its own cross-entropy.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -45,6 +48,14 @@ def has_strays(y: Tensor, read: Tensor, kept: Tensor | None) -> Tensor:
     return (is_stray if kept is None else is_stray & kept).flatten(1).view(torch.uint8).amax(1).bool()
 
 
+def _as_masks(labels: Tensor, kept: Tensor | None, like: Tensor) -> Tensor:
+    """In floats, which a CPU takes many at a time."""
+    classes = torch.arange(like.shape[1], dtype=like.dtype, device=like.device)[:, None, None]
+    offsets = labels.to(like.dtype) - classes
+    masks = (offsets == 0).to(like.dtype) if transforms_active() else offsets.eq_(0)
+    return masks if kept is None else masks * kept
+
+
 def _total(values: Tensor, kept: Tensor | None = None) -> Tensor:
     return (values if kept is None else values * kept).sum((2, 3))
 
@@ -60,7 +71,11 @@ def _mask_sums(x: Tensor, q: Tensor, kept: Tensor | None, settings: Summing) -> 
     sums = [_total(p, kept), _total(q), _total(p * q)]
     if not settings.entropy:
         return sums
-    count = torch.full_like(sums[0], x.shape[2] * x.shape[3]) if kept is None else _total(kept).to(x.dtype)
+    count = (
+        torch.full_like(sums[0], x.shape[2] * x.shape[3])
+        if kept is None
+        else _total(kept).expand_as(sums[0]).to(x.dtype)
+    )
     if settings.activation == "softmax":
         return [*sums, -_total(q * x.log_softmax(1)), count]
     logs = _log_sigmoid(x)
@@ -76,48 +91,36 @@ def _label_sums(x: Tensor, labels: Tensor, kept: Tensor | None, settings: Summin
         return x.new_zeros(images, classes, columns).scatter_add(1, labels[:, 0], values[:, 0]).sum(2)
 
     actual = by_class(x.new_ones(()).expand(labels.shape))
-    if settings.entropy and settings.activation == "softmax":
+    if settings.entropy:
         logs = x.log_softmax(1)
         own = logs.gather(1, labels)
         return [_total(logs.exp(), kept), actual, by_class(own.exp()), -by_class(own)]
     p = activate(x, settings.activation, x.dtype)
-    sums = [_total(p, kept), actual, by_class(p.gather(1, labels))]
-    if not settings.entropy:
-        return sums
-    logs = _log_sigmoid(x)
-    count = actual.sum(1, keepdim=True).expand(-1, classes)
-    return [*sums, -by_class(logs.gather(1, labels)), _total((x - logs).scatter(1, labels, 0.0), kept), count]
+    return [_total(p, kept), actual, by_class(p.gather(1, labels))]
 
 
 def _sums(x: Tensor, y: Tensor, settings: Summing) -> Tensor:
     read, kept = read_target(x, y, settings.ignore_index if settings.ignores else None)
-    if has_labels(x, y):
-        sums = _label_sums(x.to(compute_dtype(x)), read, kept, settings)
+    x = x.to(compute_dtype(x, read))
+    if has_labels(x, y) and settings.activation != "sigmoid":
+        sums = _label_sums(x, read, kept, settings)
     else:
-        sums = _mask_sums(x.to(read.dtype), read, kept, settings)
+        sums = _mask_sums(x, _as_masks(read, kept, x) if has_labels(x, y) else read, kept, settings)
     sums[1] = sums[1].masked_fill(has_strays(y, read, kept)[:, None], torch.nan)
     return torch.stack(sums, 1)
 
 
-def _label_gradient(
-    p: Tensor, labels: Tensor, kept: Tensor | None, grads: Sequence[Tensor], is_softmax: bool, out: Tensor
-) -> None:
-    """The gradient of `_label_sums` in the logits, from the `grads` of its sums."""
+def _label_gradient(p: Tensor, labels: Tensor, kept: Tensor | None, grads: Sequence[Tensor], out: Tensor) -> None:
+    """The gradient of `_label_sums` in the logits of a softmax, from the `grads` of its sums.
+
+    That of logit k is p_k (a_k − Σ a_j p_j − t) + [k = y] t.
+    """
     a, _, b, *entropy = grads
-
-    def own(values: Tensor) -> Tensor:
-        return values.expand(p.shape).gather(1, labels)
-
-    own_p = own(p)
-    t = own(b).mul_(own_p)
+    t = b.expand(p.shape).gather(1, labels).mul_(p.gather(1, labels))
     if entropy:
-        t.sub_(own(entropy[0]))
-    if is_softmax:  # That of logit k is p_k (a_k − Σ a_j p_j − t) + [k = y] t.
-        torch.mul(p, a, out=out)
-        out.addcmul_(p, out.sum(1, keepdim=True).add_(t), value=-1)
-    else:
-        torch.addcmul(a + entropy[1] if entropy else a, p, a, value=-1, out=out).mul_(p)
-        t.addcmul_(t + own(entropy[1]) if entropy else t, own_p, value=-1)
+        t.sub_(entropy[0].expand(p.shape).gather(1, labels))
+    torch.mul(p, a, out=out)
+    out.addcmul_(p, out.sum(1, keepdim=True).add_(t), value=-1)
     out.scatter_add_(1, labels, t)
     if kept is not None:
         out.mul_(kept)
@@ -157,14 +160,17 @@ class _TiledSums(torch.autograd.Function):
         (x, y), settings = ctx.saved_tensors, ctx.settings
         if needs_definition(grad_output):
             return vjp(partial(_sums, settings=settings), (x, y), (True, False), grad_output)[0], None, None
-        gradient = _label_gradient if has_labels(x, y) else _mask_gradient
+        is_softmax = settings.activation == "softmax"
         grads = grad_output[..., None, None].unbind(1)
         grad_input = torch.empty_like(x)
         for logits, target, result in _tiles(x, y, grad_input):
             p = activate(logits, settings.activation, grad_output.dtype)
             out = result if result.dtype == p.dtype else torch.empty_like(p)
             read, kept = read_target(logits, target, settings.ignore_index if settings.ignores else None)
-            gradient(p, read, kept, grads, settings.activation == "softmax", out)
+            if has_labels(x, y) and is_softmax:
+                _label_gradient(p, read, kept, grads, out)
+            else:
+                _mask_gradient(p, _as_masks(read, kept, p) if has_labels(x, y) else read, kept, grads, is_softmax, out)
             if out is not result:
                 result.copy_(out)
         return grad_input, None, None

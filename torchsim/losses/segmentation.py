@@ -161,7 +161,7 @@ class DiceLoss(_SegmentationLoss):
     """The soft Dice or Tversky loss, with or without cross-entropy: MONAI's `DiceLoss`, `TverskyLoss` and `DiceCELoss`.
 
     The input is (N, C, H, W) or (N, C, D, H, W). The target is whole labels of any type, with one channel or none, or
-    masks of the input's shape. Labels are never expanded to one-hot masks.
+    masks of the input's shape. No one-hot tensor of the labels is kept.
 
     Args:
         activation: "softmax" for classes that exclude each other, "sigmoid" for masks, or None for probabilities.
