@@ -12,7 +12,7 @@ from triton.language import tensor as Value
 from triton.language import tuple as Values
 
 _TOLERANCE = tl.constexpr(1e-5)  # The most that an eigenvalue of an inverse may be off, as a share of itself.
-_MOST_STEPS = tl.constexpr(12)  # A condition of 10⁵ takes 10.
+_MOST_STEPS = tl.constexpr(12)  # A condition of 10⁵ takes 11 at most.
 
 
 @triton.jit
