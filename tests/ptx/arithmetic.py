@@ -161,7 +161,7 @@ _MODIFIED = {
 
 
 def _in_halves(name, modifiers, sources):
-    """An instruction on two values that share a register."""
+    """An instruction on two values that share a register. So do the two predicates of a comparison."""
     kind = modifiers[-1].removesuffix("x2")
     bits = 8 * width_of(kind)
     low, high = [compute(name, [*modifiers[:-1], kind], [source >> by for source in sources]) for by in (0, bits)]
@@ -198,4 +198,6 @@ def compute(name, modifiers, sources):
         result = _with_field(*values)
     else:
         raise NotImplementedError(f"the instruction {name}")
+    if kind == "bf16" and name not in ("cvt", "setp"):  # NumPy has worked in float32.
+        result = _convert(modifiers, result, to=kind)
     return bits_of(result)

@@ -181,6 +181,8 @@ CASES = {
     "DISTS's head, RGB": Case(on_features(heads.channel_moments), (2, 3, 13, 11)),
     "DISTS's pooling": Case(on_features(l2_pool), (2, 8, 13, 10)),
     "Max pooling": Case(on_features(largest), (2, 8, 7, 11)),
+    "Max pooling, bfloat16": Case(on_features(largest, dtype=torch.bfloat16), (2, 8, 7, 11), tolerance=1e-2),
+    "Max pooling, float16": Case(on_features(largest, dtype=torch.float16), (1, 64, 5, 6), tolerance=2e-3),
     "Split convolution": Case(on_features(split_convolution), (2, 5, 13, 11), tolerance=2e-6),
     "Wasserstein distortion": Case(
         partial(wasserstein_distortion, sigma=6, net=lambda images: images), (2, 8, 13, 18), tolerance=1e-3

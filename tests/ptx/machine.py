@@ -126,6 +126,15 @@ class _Run:
         result, *sources = instruction.operands
         self.write(result, compute(instruction.name, instruction.modifiers, [*map(self.read, sources)]), active)
 
+    def _setp(self, instruction, active):
+        """Of packed half floats it gives `p|q`, for the lower and the upper."""
+        results, *sources = instruction.operands
+        if ("|" in results) != instruction.modifiers[-1].endswith("x2"):
+            raise NotImplementedError("a comparison with its complement")
+        found = compute("setp", instruction.modifiers, [*map(self.read, sources)])
+        for half, result in enumerate(results.split("|")):
+            self.write(result, found >> 16 * half & 1, active)
+
     def _mov(self, instruction, active):
         """It also packs a vector into a register, and unpacks one."""
         results, sources = map(_as_list, instruction.operands)
