@@ -115,6 +115,11 @@ def test_noise_estimates(method):
     assert estimate_noise(torch.ones(9, 9), method=method) == 0
 
 
+def test_the_layer_takes_the_strength_of_its_function():
+    image = torch.rand(1, 1, 12, 13)
+    close(NLMeans(sigma=0.1, strength=1.5)(image), nl_means(image, sigma=0.1, strength=1.5), 1e-6)
+
+
 def test_the_layer_learns_its_strength():
     clean = photograph()[..., 100:164, 200:264]
     noisy, layer = clean + 0.1 * torch.randn_like(clean), NLMeans(h=0.5, sigma=0.1, search=7)

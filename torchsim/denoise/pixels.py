@@ -5,18 +5,18 @@ https://doi.org/10.1137/040616024
 Glew (2011), "Self-similarity of images and non-local image processing", master's thesis
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsim.affine.model import Criterion, FitName, make_model
-from torchsim.core.checks import check_choice, check_integer, keyword_options, times
+from torchsim.core.checks import check_choice, check_integer, times
 from torchsim.core.images import DataRange, Images, prepare
-from torchsim.core.modules import Configured, check_options
 from torchsim.core.tiling import tiled
 from torchsim.denoise.absent import Gaps, filled, find_gaps, restored
 from torchsim.denoise.blind import model_for
+from torchsim.denoise.layer import DenoiserLayer
 from torchsim.denoise.noise_model import NoiseModel, photons_of
 from torchsim.denoise.photons import Photons
 from torchsim.denoise.strength import Level, as_plane, even_noise, noise_plane
@@ -174,19 +174,12 @@ def nl_means(
     return restored(images, result, absent, image.shape)
 
 
-class NLMeans(Configured):
-    """`nl_means` as a layer. Its one parameter, `log_strength`, is the logarithm of a factor on h, and starts at 0.
+class NLMeans(DenoiserLayer):
+    """`nl_means` as a layer. Its parameter, `log_strength`, is the logarithm of a factor on `strength`, from 0.
 
     Args:
         **options: Options of `nl_means`. Those that change with each batch, such as `guide`, can go to the call.
             An `nn.Parameter` among them, as for `sigma`, is trained too.
     """
 
-    def __init__(self, **options: Any) -> None:
-        known = [name for name in keyword_options(nl_means) if name != "strength"]
-        super().__init__(options, known)
-        check_options("NLMeans", lambda image, _, **given: nl_means(image, **given), options, known)
-        self.log_strength = nn.Parameter(torch.zeros(()))
-
-    def forward(self, image: Tensor, **options: Any) -> Tensor:
-        return nl_means(image, strength=self.log_strength.exp(), **self.merged(options))
+    _function = staticmethod(nl_means)

@@ -9,18 +9,18 @@ Herbreteau and Kervrann (2024), "Linear combinations of patches are unreasonably
 https://doi.org/10.1109/TIP.2024.3436651
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchsim.core.checks import check_choice, check_number, keyword_options
+from torchsim.core.checks import check_choice
 from torchsim.core.images import DataRange, prepare
-from torchsim.core.modules import Configured, check_options
 from torchsim.core.tracing import fix_sides
 from torchsim.denoise.absent import absent_values, filled, find_gaps, is_known_empty
 from torchsim.denoise.blind import model_for, model_of
 from torchsim.denoise.groups import Muted, find_groups, fitted_to, muted_by, regress
+from torchsim.denoise.layer import DenoiserLayer
 from torchsim.denoise.noise_model import NoiseModel, photons_of
 from torchsim.denoise.opponent import copies_of_grey, from_opponent, to_opponent
 from torchsim.denoise.photons import Photons
@@ -291,13 +291,15 @@ def nl_regression(
     return images.data.to(unit.dtype).sub(torch.where(absent, 0, noise), alpha=images.span).reshape(image.shape)
 
 
-class NLRegression(Configured):
+class NLRegression(DenoiserLayer):
     """`nl_regression` as a layer. Its parameter, `log_strength`, is the logarithm of a factor on `strength`, from 0.
 
     Args:
         sigma, effort, strength, data_range: As for `nl_regression`. They can also go to the call. An `nn.Parameter` is
             trained.
     """
+
+    _function = staticmethod(nl_regression)
 
     def __init__(
         self,
@@ -307,14 +309,4 @@ class NLRegression(Configured):
         strength: Level = 1,
         data_range: DataRange = None,
     ) -> None:
-        options = {"sigma": sigma, "effort": effort, "strength": strength, "data_range": data_range}
-        known = keyword_options(nl_regression)
-        super().__init__(options, known)
-        check_options("NLRegression", lambda image, _, **given: nl_regression(image, **given), options, known)
-        self.log_strength = nn.Parameter(torch.zeros(()))
-
-    def forward(self, image: Tensor, **options: Any) -> Tensor:
-        options = self.merged(options)
-        strength = options.pop("strength", 1)
-        strength = strength if isinstance(strength, Tensor) else check_number("strength", strength, 0)
-        return nl_regression(image, strength=strength * self.log_strength.exp(), **options)
+        super().__init__(sigma=sigma, effort=effort, strength=strength, data_range=data_range)
