@@ -42,7 +42,7 @@ def default_launches(target):
     for name in sorted(set(metrics.names()) - {*torchsim.bilevel.__all__, *torchsim.perceptual.__all__}):
         calls[name] = lambda _, name=name: metrics.get(name).function(y, y)
     found = {}
-    with mock.patch("torchsim.kernels.pairs.cuda.products.has_tensor_cores", return_value=target >= 80):
+    with mock.patch("torchsim.kernels.toolkit.launch.has_tensor_cores", return_value=target >= 80):
         for name, call in calls.items():
             for launch in counted(call, x)[0].launches:
                 found.setdefault((launch.kernel, launch.variant), (name, launch))

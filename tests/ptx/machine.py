@@ -362,6 +362,6 @@ def emulated_gpu(target=80, edit=lambda ptx: ptx):
     with (
         driver.installed(target, on_launch),
         mock.patch.object(Launch, "start", checked_start),
-        mock.patch("torchsim.kernels.pairs.cuda.products.has_tensor_cores", return_value=target >= 80),
+        mock.patch("torchsim.kernels.toolkit.launch.has_tensor_cores", return_value=target >= 80),
     ):
         yield names

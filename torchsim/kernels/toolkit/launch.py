@@ -10,7 +10,7 @@ import logging
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -134,6 +134,12 @@ def resident_warps(registers: int) -> int:
     Each of its four schedulers has 16,384, which it gives out eight to a thread at a time.
     """
     return 4 * (16384 // (32 * 8 * triton.cdiv(max(registers, 1), 8)))
+
+
+@cache
+def has_tensor_cores(device: torch.device) -> bool:
+    """Whether Triton has them multiply float16 there."""
+    return device.type != "cuda" or torch.cuda.get_device_capability(device) >= (8, 0)
 
 
 entry = Entry

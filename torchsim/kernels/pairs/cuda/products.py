@@ -9,7 +9,6 @@ their moments. In a kernel they are (values, moments, the step from one moment t
 """
 
 import math
-from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -198,12 +197,6 @@ def write_sums(
         tl.store(out + length + index, extras[index], rows < row_count)
 
 
-@cache
-def has_tensor_cores(device: torch.device) -> bool:
-    """Whether Triton has them multiply float16 there."""
-    return device.type != "cuda" or torch.cuda.get_device_capability(device) >= (8, 0)
-
-
 def packed_width(length: int, tile: Tile) -> int:
     """The values of a block with the zeros that fill its last chunk."""
     return triton.cdiv(length, tile.depth) * tile.depth
@@ -218,7 +211,7 @@ def pack(blocks: Blocks, tile: Tile, flat: float = 0, negligible: float = 0) -> 
     """Up to the variance `flat` a block's inverse deviation is 0, and up to `negligible` its values are."""
     (batch, count, length), channels = blocks.centred.shape, blocks.mean.shape[2]
     padded = triton.cdiv(count, _PADDING.value) * _PADDING.value
-    dtype = torch.float16 if has_tensor_cores(blocks.mean.device) else torch.float32
+    dtype = torch.float16 if launch.has_tensor_cores(blocks.mean.device) else torch.float32
     packed = blocks.mean.new_empty((batch, padded * (packed_width(length, tile) + MEAN.value + channels))).view(dtype)
     launch.launch(
         _pack_blocks,
@@ -242,7 +235,7 @@ class Grid:
     def __init__(self, operands: BlockSets, tile: Tile) -> None:
         self.batch, self.rows, self.length = operands.ranges.centred.shape
         self.columns = operands.domains.centred.shape[1]
-        self.tile = tile if has_tensor_cores(operands.ranges.centred.device) else _WITHOUT_TENSOR_CORES
+        self.tile = tile if launch.has_tensor_cores(operands.ranges.centred.device) else _WITHOUT_TENSOR_CORES
         self.row_tiles = triton.cdiv(self.rows, self.tile.rows)
         wanted = triton.cdiv(_LEAST_PROGRAMS, max(self.batch * self.row_tiles, 1))
         columns = min(triton.cdiv(self.columns, wanted), _MOST_COLUMNS)

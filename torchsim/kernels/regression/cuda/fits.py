@@ -13,7 +13,6 @@ from torch import Tensor
 from triton.language import tensor as Value
 
 from torchsim.kernels.differentiable import only_needed
-from torchsim.kernels.pairs.cuda import products
 from torchsim.kernels.regression import ops as op
 from torchsim.kernels.regression.cuda.matrices import (
     inverse_of_one_plus,
@@ -191,7 +190,7 @@ def _run(kernel: launch.Entry, inputs: Sequence[Tensor], settings: op.Regression
     values, pilot, variances, corners = [tensor.contiguous() for tensor in inputs]
     images, references, members = corners.shape
     side = op.padded_members(members)
-    splits = products.has_tensor_cores(values.device)
+    splits = launch.has_tensor_cores(values.device)
     launch.launch(
         kernel,
         programs=images * references,
