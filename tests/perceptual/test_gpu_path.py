@@ -7,15 +7,18 @@ from unittest import mock
 import pytest
 import torch
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 import torchsim
 from tests.helpers import all_close, close, compiles_whole, fake_cuda, gradients, noisy_pair, running
+from tests.perceptual.test_networks import in_small_tiles
 from torchsim import losses, perceptual
 from torchsim.core import numerics, tiling
 from torchsim.kernels import devices
 from torchsim.kernels.networks import ops
 from torchsim.perceptual import features, heads
 from torchsim.perceptual.learned import LPIPS
+from torchsim.transforms.tiles import WHOLE
 
 needs_triton = pytest.mark.skipif(
     not devices.has_triton() or torch.cuda.is_available(), reason="needs the interpreter of Triton 3.5 or later"
@@ -245,3 +248,37 @@ def test_deterministic_tiles_do_not_follow_the_free_memory(gpu, monkeypatch):
     expected = tile_pixels(gpu)
     gpu.free = 1
     assert tile_pixels(gpu) == expected
+
+
+@pytest.mark.parametrize("is_kept", [True, False], ids=["kept", "shared"])
+@pytest.mark.parametrize("rooms", [(True, False), (False, True)], ids=["shrinks", "grows"])
+def test_a_checkpoint_survives_a_change_of_the_free_memory(rooms, is_kept, monkeypatch):
+    in_small_tiles(monkeypatch)
+    monkeypatch.setattr(tiling, "HOSTS", set())
+    smallest, has_room = LPIPS.tiles, True
+
+    def tiles(metric, x, y, may_grow=True):
+        return [WHOLE] if may_grow and has_room else smallest(metric, x, y)
+
+    monkeypatch.setattr(LPIPS, "tiles", tiles)
+    x, y = noisy_pair(2, 3, 31, 320, dtype=torch.float64)
+    loss = losses.LPIPSLoss().with_target(y[:1]) if is_kept else partial(losses.LPIPSLoss(), target=y[:1])
+    expected = torch.autograd.grad(loss(x.requires_grad_()), x)
+    has_room = rooms[0]
+    value = checkpoint(loss, x, use_reentrant=False)
+    has_room = rooms[1]
+    all_close(torch.autograd.grad(value, x), expected, 1e-9)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs cuDNN")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize(("channels", "side"), [(64, 256), (256, 64), (512, 16)])
+def test_cudnn_does_not_read_the_memory_that_it_is_to_write(channels, side, dtype):
+    """torch gives it the unwritten result as a term to add, with a factor of 0."""
+    shapes = (8, side, side, channels), (channels, 3, 3, channels), (channels,)
+    layer = partial(ops.convolution, *[torch.rand(shape, device="cuda", dtype=dtype) for shape in shapes])
+    for _ in range(2):  # The first call's memory is the second's.
+        result = layer(ops.Convolution(padding=1, relu=True))
+        assert (result > 0).all()
+        result.fill_(torch.nan)
+        del result

@@ -12,7 +12,6 @@ import torchsim
 from tests.helpers import all_close, close, gradients, noisy_pair, photograph
 from tests.perceptual.peers import authors_dists, authors_lpips
 from torchsim import losses, perceptual
-from torchsim.perceptual import structure
 from torchsim.perceptual.networks import NETWORKS
 from torchsim.transforms import tiles
 
@@ -94,7 +93,6 @@ def test_a_mask_hides_pixels_and_weighs_places():
 def in_small_tiles(monkeypatch):
     for net, network in NETWORKS.items():
         monkeypatch.setitem(NETWORKS, net, replace(network, tile_pixels=1))
-    monkeypatch.setattr(structure.DISTS, "network", NETWORKS["vgg"])
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,8 @@ from torchsim.core.numerics import compute_dtype, full_precision
 from torchsim.core.ranges import DataRange
 from torchsim.core.tiling import in_batches, is_accelerated, needs_gradient, scores_in_batches
 from torchsim.core.tracing import fixed
-from torchsim.perceptual.networks import Network
 from torchsim.perceptual.pairs import as_rgb, check_size, unit_pair
-from torchsim.perceptual.trunks import Trunk
+from torchsim.perceptual.trunks import Trunk, standardised
 from torchsim.transforms.tiles import WHOLE, Tile, cover, stack_over, sum_over
 
 FeaturePairs: TypeAlias = Iterable[tuple[Tensor, Tensor]]
@@ -65,14 +64,13 @@ class FeatureMetric(ABC):
 
     name: ClassVar[str]
     reach: ClassVar[int | None]
-    network: Network
     trunk: Trunk
     is_additive = True
     scale = 1.0
 
-    @abstractmethod
     def extract(self, images: Tensor) -> Iterator[Tensor]:
         """The features of each stage in turn, for RGB of range 1. The compiler cannot follow `yield from`."""
+        return self.trunk.features(standardised(images))
 
     @abstractmethod
     def statistics(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile, *maps: Tensor) -> Tensor:
@@ -89,11 +87,13 @@ class FeatureMetric(ABC):
 
     def check_size(self, images: Tensor) -> None:
         """Refuse images that are too small."""
-        check_size(images, self.network.least_side, needed_by=self.network.title)
+        check_size(images, self.trunk.network.least_side, needed_by=self.trunk.network.title)
 
-    def pairs(self, x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """The features of both. `y` is images, or the (N, L) features that were kept of them."""
-        return zip(self.extract(x), self.extract(y), strict=True) if y.ndim == 4 else self._beside_kept(x, y)
+    def pairs(self, x: Tensor, y: Tensor, tile: Tile) -> Iterator[tuple[Tensor, Tensor]]:
+        """The features of both in a tile. `y` is images, or the (N, L) features that were kept of whole ones."""
+        if y.ndim == 2:
+            return self._beside_kept(x, y)
+        return zip(self.extract(tile.cut(x)), self.extract(tile.cut(y)), strict=True)
 
     def _beside_kept(self, x: Tensor, kept: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         start = 0
@@ -110,7 +110,7 @@ class FeatureMetric(ABC):
         """
         if self.reach is None:
             return [WHOLE]
-        pixels = self.network.tile_pixels
+        pixels = self.trunk.network.tile_pixels
         if needs_gradient(x, y) and not is_accelerated(x):
             pixels //= 2
         elif may_grow and x.is_cuda and x.shape[2] * x.shape[3] > pixels:
@@ -119,15 +119,15 @@ class FeatureMetric(ABC):
 
     def depth(self, images: Tensor) -> int:
         """For `in_batches`: a GPU takes about a tile's pixels at once, and a processor a sixth of that."""
-        return (1 << (25 if is_accelerated(images) else 22)) // self.network.tile_pixels
+        return (1 << (25 if is_accelerated(images) else 22)) // self.trunk.network.tile_pixels
 
-    def _compare(self, tiles: list[Tile], gain: float, x: Tensor, y: Tensor, *maps: Tensor) -> Tensor:
-        """The scores of a batch, times `gain`."""
+    def _compare(self, tiles: list[Tile], gain: float, x: Tensor, y: Tensor, kept: Tensor, *maps: Tensor) -> Tensor:
+        """The scores of a batch, times `gain`. `kept` is the (N, L) features of `y` if there are any, and else `y`."""
+        y = kept if len(tiles) == 1 and kept.ndim == 2 else y
 
         def on_tile(tile: Tile, x: Tensor, y: Tensor, *maps: Tensor) -> Tensor:
-            pairs = self.pairs(x, y) if tile.is_whole else self.pairs(tile.cut(x), tile.cut(y))
             with full_precision(x):
-                found = self.statistics(pairs, (x.shape[2], x.shape[3]), tile, *maps)
+                found = self.statistics(self.pairs(x, y, tile), (x.shape[2], x.shape[3]), tile, *maps)
             return found * gain if self.is_additive and gain != 1 else found
 
         if self.is_additive:
@@ -140,18 +140,17 @@ class FeatureMetric(ABC):
         pair = unit_pair(input, target, data_range)
         x, y, *maps = self.operands(pair)
         tiles = self.tiles(x, y)
-        factors = nan_or_one(x, y) if is_accelerated(x) else None
-        if len(tiles) == 1 and kept is not None:
-            y = kept
-        elif len(tiles) == 1 and len(y) < len(x) and not needs_gradient(y):
-            y = _flattened(self.extract(y))
-        y = y.expand(len(x), *y.shape[1:])
+        # A checkpoint may run this again with other tiles, and must then save the same tensors.
+        is_shared = kept is None and len(y) < len(x) and not needs_gradient(y)
+        if is_shared and len(self.tiles(x, y, may_grow=not needs_gradient(x))) == 1:
+            kept = _flattened(self.extract(y))
+        targets = [each.expand(len(x), *each.shape[1:]) for each in (y, y.detach() if kept is None else kept)]
         # A gradient that is found in forward has not met a `GradScaler`, and in float16 would underflow.
         gain = fixed(x.shape[2]) * fixed(x.shape[3]) / self.scale if self.trunk.precision == torch.float16 else 1
         on_batch = partial(self._compare, tiles, gain)
-        scores = scores_in_batches(on_batch, x, y, *maps, depth=self.depth(x), keep_little=True)
+        scores = scores_in_batches(on_batch, x, *targets, *maps, depth=self.depth(x), keep_little=True)
         scores = scores if gain == 1 else scores / gain
-        return pair.shaped(scores if factors is None else scores * factors)
+        return pair.shaped(scores * nan_or_one(x, y) if is_accelerated(x) else scores)
 
     def _alone(self, images: Tensor, data_range: DataRange, name: str, dtype: torch.dtype) -> Tensor:
         unit = prepare(images, data_range, name=name, needs_black=True).unit(dtype)
@@ -171,7 +170,7 @@ class FeatureMetric(ABC):
         size = gallery.shape[2], gallery.shape[3]
         y, x = self._alone(queries, data_range, "queries", dtype), self._alone(gallery, data_range, "gallery", dtype)
         columns = []
-        for part in x.split(self.network.tile_pixels // (size[0] * size[1])):
+        for part in x.split(self.trunk.network.tile_pixels // (size[0] * size[1])):
             held = list(self.extract(part))
             rows = [self.statistics(zip(held, self.extract(query), strict=True), size, WHOLE) for query in y.split(1)]
             columns.append(

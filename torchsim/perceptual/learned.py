@@ -6,7 +6,6 @@ Zhang et al. (2018), "The unreasonable effectiveness of deep features as a perce
 https://arxiv.org/abs/1801.03924
 """
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Literal
 
@@ -22,9 +21,8 @@ from torchsim.core.tiling import in_batches, is_accelerated, needs_gradient
 from torchsim.core.tracing import holds_values
 from torchsim.perceptual.features import FeatureMetric, FeaturePairs, nan_or_one
 from torchsim.perceptual.heads import distances
-from torchsim.perceptual.networks import NETWORKS
 from torchsim.perceptual.pairs import unit_pair
-from torchsim.perceptual.trunks import Trunk, standardised
+from torchsim.perceptual.trunks import Trunk
 from torchsim.perceptual.weights import Weights, find_head, values
 from torchsim.transforms.tiles import Tile, sum_over
 
@@ -54,7 +52,6 @@ class LPIPS(FeatureMetric):
         precision: torch.dtype | None = None,
     ) -> None:
         check_choice("net", net, ("alex", "vgg"))
-        self.network = NETWORKS[net]
         self.mask = mask
         self.head = find_head(net)
         self.trunk = Trunk(net, weights, precision, wide_layers=1 if net == "alex" else 3)
@@ -69,15 +66,13 @@ class LPIPS(FeatureMetric):
         blacked = pair._replace(input=torch.where(kept, pair.input, 0), target=torch.where(kept, pair.target, 0))
         return [*super().operands(blacked), mask.to(pair.input.dtype).mean(1, keepdim=True)]
 
-    def extract(self, images: Tensor) -> Iterator[Tensor]:
-        return self.trunk.features(standardised(images))
-
     def _maps(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile) -> list[Tensor]:
         """Each stage's (N, H, W) distances for the whole image, which are 0 outside the tile."""
-        sizes = zip(self.network.sides(size[0]), self.network.sides(size[1]), strict=True)
+        network = self.trunk.network
+        sizes = zip(network.sides(size[0]), network.sides(size[1]), strict=True)
         found, weights = [], None
-        for stage, ((x, y), sides, stride) in enumerate(zip(pairs, sizes, self.network.strides(), strict=True)):
-            weights = weights or values(self.head, like=x).split(self.network.channel_counts())
+        for stage, ((x, y), sides, stride) in enumerate(zip(pairs, sizes, network.strides(), strict=True)):
+            weights = weights or values(self.head, like=x).split(network.channel_counts())
             found.append(tile.placed(distances(x, y, "lpips", weights[stage]), sides, stride))
         return found
 
@@ -87,7 +82,7 @@ class LPIPS(FeatureMetric):
     def map_of_tile(self, tile: Tile, x: Tensor, y: Tensor) -> Tensor:
         """A tile's part in `lpips_map`."""
         size = x.shape[2], x.shape[3]
-        maps = self._maps(self.pairs(tile.cut(x), tile.cut(y)), size, tile)
+        maps = self._maps(self.pairs(x, y, tile), size, tile)
         first, *others = [functional.interpolate(each[:, None], size=size, mode="bilinear") for each in maps]
         return sum(others, first)
 

@@ -17,7 +17,6 @@ from torch.nn import functional
 from torchsim.core.ranges import DataRange
 from torchsim.perceptual.features import FeatureMetric, FeaturePairs, own_part
 from torchsim.perceptual.heads import channel_moments
-from torchsim.perceptual.networks import NETWORKS
 from torchsim.perceptual.pooling import Pooling, local_moments
 from torchsim.perceptual.trunks import Trunk, standardised
 from torchsim.perceptual.weights import Weights, find_head, values
@@ -36,7 +35,6 @@ class DISTS(FeatureMetric):
 
     name = "dists"
     reach = 105
-    network = NETWORKS["vgg"]
     is_additive = False
 
     def __init__(self, *, weights: Weights = None, precision: torch.dtype | None = None) -> None:
@@ -53,7 +51,7 @@ class DISTS(FeatureMetric):
     def statistics(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile, *maps: Tensor) -> Tensor:
         """(N, 6, C) for all channels: the means of x, y and x − y, and their variances. A tile adds its places."""
         found = []
-        for pair, stride in zip(pairs, [1, *self.network.strides()], strict=True):
+        for pair, stride in zip(pairs, [1, *self.trunk.network.strides()], strict=True):
             x, y = [own_part(features, tile, stride) for features in pair]
             moments = channel_moments(x, y)
             places = x.shape[1] * x.shape[2]

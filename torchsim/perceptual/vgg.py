@@ -7,7 +7,7 @@ The default layers are those of Wang et al. (2021), "Real-ESRGAN: training real-
 synthetic data", https://arxiv.org/abs/2107.10833
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, TypeAlias
 
 import torch
@@ -20,7 +20,7 @@ from torchsim.perceptual.features import FeatureMetric, FeaturePairs, own_part
 from torchsim.perceptual.heads import distances
 from torchsim.perceptual.networks import NETWORKS, Network
 from torchsim.perceptual.pairs import check_size
-from torchsim.perceptual.trunks import Trunk, standardised
+from torchsim.perceptual.trunks import Trunk
 from torchsim.perceptual.weights import Weights
 from torchsim.transforms.tiles import Tile
 
@@ -39,7 +39,7 @@ def _weighted_layers(layers: Layers, weights: Sequence[float] | None, network: N
     names = [layers] if isinstance(layers, str) else list(layers) if isinstance(layers, (Sequence, Mapping)) else []
     known = [f"{kind}{layer.name}" for layer in network.layers for kind in ("conv", "relu")]
     if not names or any(name not in known or names.count(name) > 1 for name in names):
-        last = ", ".join(known[2 * network.layers.index(layer)] for layer in network.stage_ends())
+        last = ", ".join(f"conv{layer.name}" for layer in network.stage_ends())
         raise ValueError(
             f"layers must name layers of {network.title}, each once, like 'conv3_2' before a ReLU or 'relu3_2' after "
             f"it; its stages end at {last}. Got {layers!r}"
@@ -73,8 +73,7 @@ class VGGDistance(FeatureMetric):
     ) -> None:
         check_choice("net", net, _NETS)
         check_choice("criterion", criterion, ("l1", "l2"))
-        self.network = NETWORKS[_NETS[net]]
-        self.layers = _weighted_layers(layers, layer_weights, self.network)
+        self.layers = _weighted_layers(layers, layer_weights, NETWORKS[_NETS[net]])
         self.criterion = criterion
         self.feature_weight = fixed(check_number("feature_weight", feature_weight, 0))
         self.style_weight = fixed(check_number("style_weight", style_weight, 0))
@@ -89,10 +88,7 @@ class VGGDistance(FeatureMetric):
 
     def check_size(self, images: Tensor) -> None:
         deepest = list(self.layers)[-1]
-        check_size(images, _stride(deepest), needed_by=f"{self.network.title}'s {deepest}")
-
-    def extract(self, images: Tensor) -> Iterator[Tensor]:
-        return self.trunk.features(standardised(images))
+        check_size(images, _stride(deepest), needed_by=f"{self.trunk.network.title}'s {deepest}")
 
     def statistics(self, pairs: FeaturePairs, size: tuple[int, int], tile: Tile, *maps: Tensor) -> Tensor:
         """The features' term as (N,). With a style it is (N, L), followed by the differences of the Gram matrices."""
@@ -109,7 +105,7 @@ class VGGDistance(FeatureMetric):
         return torch.cat([total[:, None], *grams], 1) if grams else total
 
     def from_statistics(self, statistics: Tensor) -> Tensor:
-        channels = self.network.channel_counts()
+        channels = self.trunk.network.channel_counts()
         total, *grams = statistics.sum(1).split([1, *[channels[int(name[4]) - 1] ** 2 for name in self.layers]], 1)
         for weight, gram in zip(self.layers.values(), grams, strict=True):
             errors = gram.abs() if self.criterion == "l1" else gram.square()

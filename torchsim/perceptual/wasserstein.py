@@ -25,7 +25,6 @@ from torchsim.core.ranges import DataRange
 from torchsim.core.tracing import fixed, holds_values
 from torchsim.perceptual.features import FeatureMetric, FeaturePairs
 from torchsim.perceptual.heads import distances
-from torchsim.perceptual.networks import NETWORKS
 from torchsim.perceptual.pairs import check_size, unit_pair
 from torchsim.perceptual.pooling import Pooling, local_moments
 from torchsim.perceptual.trunks import Trunk, standardised
@@ -125,7 +124,6 @@ class WassersteinDistortion(FeatureMetric):
 
     name = "wasserstein_distortion"
     reach = None
-    network = NETWORKS["vgg"]
 
     def __init__(
         self,
@@ -143,7 +141,7 @@ class WassersteinDistortion(FeatureMetric):
         self.trunk = Trunk("vgg", weights, precision, wide_layers=2, pool=_average_pool)
 
     def check_size(self, images: Tensor) -> None:
-        least = ((self.network.least_side - 1) << min(self.scales - 1, 32)) + 1
+        least = ((self.trunk.network.least_side - 1) << min(self.scales - 1, 32)) + 1
         advice = "pass fewer scales" if self.scales > 1 else "pad or enlarge them"
         check_size(images, least, needed_by=f"VGG-16 at {self.scales} scales", advice=advice)
 
