@@ -5,6 +5,7 @@ from torch.nn import functional
 from tests.helpers import all_close, close, gradients, noisy_pair
 from tests.perceptual.peers import PlainVGGLoss
 from tests.perceptual.test_networks import count_convolutions
+from torchsim import losses
 from torchsim.losses import VGGLoss
 
 
@@ -71,3 +72,7 @@ def test_a_mask_is_refused_by_name():
 def test_the_least_size_is_that_of_the_deepest_layer():
     with pytest.raises(ValueError, match="VGG-19's conv4_1 needs 8×8"):
         VGGLoss(layers=["conv4_1", "conv1_1"])(*noisy_pair(7, 20))
+
+
+def test_a_restorations_terms_can_be_made_by_name():
+    assert [type(losses.get(name)) for name in ("vgg", "charbonnier")] == [VGGLoss, losses.CharbonnierLoss]

@@ -77,7 +77,7 @@ __all__ = [
 ]
 
 _CLASSES = [globals()[name] for name in __all__ if name.endswith("Loss") and name not in ("Loss", "L1SSIMLoss")]
-_TABLE: dict[str, type[Loss]] = {loss.metric: loss for loss in _CLASSES if loss.metric in metrics.names()}
+_TABLE: dict[str, type[Loss]] = {loss.metric: loss for loss in _CLASSES}
 
 
 def names() -> list[str]:
@@ -97,7 +97,7 @@ def get(name: str, **options: Any) -> Loss:
     """Make the loss of a metric.
 
     Args:
-        name: One of `names`.
+        name: One of `names`, or "charbonnier", "stsim_m" or "vgg", which are losses alone.
         **options: The keywords of that loss's constructor, such as `reduction`.
 
     Returns:
