@@ -20,7 +20,7 @@ from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsim
-from tests.helpers import all_close, close, gradients, on_both
+from tests.helpers import all_close, close, compiles_whole, gradients, on_both
 from torchsim import bilevel, evaluate, losses, metrics
 from torchsim.bilevel import masks, regions, surfaces
 from torchsim.bilevel.distances import squared_distances_at
@@ -185,6 +185,7 @@ def test_absent_classes_add_no_steps(name, as_on_a_gpu, monkeypatch):
     close(score, expected)
 
 
+@compiles_whole
 @pytest.mark.parametrize("name", ["dice", "iou"])
 @pytest.mark.parametrize("classes", [3, 65536])
 def test_labels_are_counted_in_one_graph(name, classes):

@@ -43,10 +43,13 @@ def test_the_losses_have_their_metrics_names():
 @shapes
 @pytest.mark.parametrize("activation", ["softmax", "sigmoid"])
 @pytest.mark.parametrize("reduction", ["mean", "sum"])
-def test_dice_is_monais(size, activation, reduction):
+@pytest.mark.parametrize("ignoring", [{}, {"ignore_index": 1}], ids=["all", "ignoring"])
+def test_dice_is_monais(size, activation, reduction, ignoring):
+    if ignoring:
+        pytest.importorskip("monai", minversion="1.6.2", reason="older ones may lack ignore_index")
     x, y = sample(size)
-    for batch, background, weighted, ignored in itertools.product(*[(False, True)] * 3, (None, 1)):
-        options = {"batch": batch, "include_background": background, "reduction": reduction, "ignore_index": ignored}
+    for batch, background, weighted in itertools.product((False, True), repeat=3):
+        options = {"batch": batch, "include_background": background, "reduction": reduction, **ignoring}
         options["weight"] = WEIGHT[1 - background :] if weighted else None
         theirs = monai.DiceLoss(to_onehot_y=True, **{activation: True}, **options)
         agree(DiceLoss(activation=activation, **options), theirs, x, y)

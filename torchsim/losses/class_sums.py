@@ -45,7 +45,7 @@ def has_strays(y: Tensor, read: Tensor, kept: Tensor | None) -> Tensor:
         values = read.detach().flatten(1)
         return (values.amin(1) < op.MASK_LEVELS[0]) | (values.amax(1) > op.MASK_LEVELS[1])
     is_stray = read != (y if y.is_floating_point() else y.long())
-    return (is_stray if kept is None else is_stray & kept).flatten(1).view(torch.uint8).amax(1).bool()
+    return (is_stray if kept is None else is_stray & kept).flatten(1).byte().amax(1).bool()
 
 
 def _as_masks(labels: Tensor, kept: Tensor | None, like: Tensor) -> Tensor:
