@@ -15,7 +15,7 @@ from torchsim.bilevel.regions import RegionMeasure, RegionOptions
 from torchsim.bilevel.scores import FUNCTIONS as BILEVEL_FUNCTIONS
 from torchsim.bilevel.scores import MEASURES
 from torchsim.core.checks import check_choice, keyword_options, times
-from torchsim.core.foreign import Foreign
+from torchsim.core.external import ExternalMetric
 from torchsim.core.images import Pair, as_batch, prepare, prepare_mask
 from torchsim.core.modules import check_names
 from torchsim.core.tiling import needs_gradient
@@ -280,12 +280,12 @@ def get(name: str) -> Metric:
 
 def check_free(name: str) -> None:
     """Refuse a name or a label that would pass for one of torchsim's own metrics, or for another part of a table."""
-    is_built_in = name in _TABLE and not isinstance(_TABLE[name].function, Foreign)
+    is_built_in = name in _TABLE and not isinstance(_TABLE[name].function, ExternalMetric)
     if name in _RESERVED or is_built_in:
         raise ValueError(f"the name {name!r} is taken; choose another")
 
 
-def from_foreign(function: Foreign, higher_is_better: bool | None = None) -> Metric:
+def from_external(function: ExternalMetric, higher_is_better: bool | None = None) -> Metric:
     """What `register` enters."""
     direction = function.is_higher_better() if higher_is_better is None else bool(higher_is_better)
     return Metric(
@@ -319,7 +319,7 @@ def register(name: str, metric: Any, *, higher_is_better: bool | None = None) ->
     if not isinstance(name, str) or not name.strip() or "," in name:
         raise ValueError(f"name must be text without a comma, got {name!r}")
     check_free(name)
-    _TABLE[name] = from_foreign(Foreign(name, metric), higher_is_better)
+    _TABLE[name] = from_external(ExternalMetric(name, metric), higher_is_better)
     return _TABLE[name]
 
 

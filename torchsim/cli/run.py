@@ -26,14 +26,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _allow_imports(settings: dict[str, Any], arguments: argparse.Namespace) -> None:
     """A config may come from anyone, and importing a module runs it."""
     names = settings.get("metrics", [])
-    foreign = [
+    imported = [
         *(name for name in names if parse_metric(name).is_import),
         *settings.get("single", ()),
         *settings.get("sets", ()),
     ]
-    if foreign and not arguments.allow_imports:
-        raise ValueError(f"{arguments.config} would import {foreign[0]!r}; if you trust it, pass --allow-imports")
-    names[:] = [parse_column(name, may_import=True) if name in foreign else name for name in names]
+    if imported and not arguments.allow_imports:
+        raise ValueError(f"{arguments.config} would import {imported[0]!r}; if you trust it, pass --allow-imports")
+    names[:] = [parse_column(name, may_import=True) if name in imported else name for name in names]
 
 
 def _collect(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torchsim import metrics
-from torchsim.core import foreign
+from torchsim.core import external
 from torchsim.core.checks import check_choice
 from torchsim.core.text import describe_lookalike
 from torchsim.evaluate.preprocess.pairs import ImagePair, Preprocessing
@@ -52,7 +52,7 @@ class Column:
     def record(self) -> dict[str, Any]:
         """Its metric and its own options, as a table's settings hold them."""
         options = self.options
-        if isinstance(function := self.metric.function, foreign.Foreign):
+        if isinstance(function := self.metric.function, external.ExternalMetric):
             options = ({"arguments": function.arguments} if function.arguments else {}) | function.given | options
         return {"metric": self.metric.name, "options": options}
 
@@ -134,16 +134,16 @@ def split_list(text: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def foreign_column(spec: MetricSpec, metric: Any, *, is_single: bool = False) -> Column:
+def external_column(spec: MetricSpec, metric: Any, *, is_single: bool = False) -> Column:
     """The column of someone else's function or class."""
     own = {name: value for name, value in spec.options.items() if name not in PREPARING}
     preparing = {name: value for name, value in spec.options.items() if name in PREPARING}
     direction = own.pop("higher_is_better", None)
     try:
-        function = foreign.Foreign(spec.label, metric, own, spec.arguments, is_single=is_single)
+        function = external.ExternalMetric(spec.label, metric, own, spec.arguments, is_single=is_single)
     except TypeError as error:
         raise ValueError(str(error)) from error
-    return Column(spec.label, metrics.from_foreign(function, direction), preparing, is_single)
+    return Column(spec.label, metrics.from_external(function, direction), preparing, is_single)
 
 
 def named_objects(given: Mapping[str, Any] | Sequence[str] | str) -> Iterator[tuple[MetricSpec, Any]]:
@@ -151,7 +151,7 @@ def named_objects(given: Mapping[str, Any] | Sequence[str] | str) -> Iterator[tu
     for key in [given] if isinstance(given, str) else given:
         spec = MetricSpec(key, key, {}) if isinstance(given, Mapping) else parse_metric(key)
         metrics.check_free(spec.label)
-        yield spec, given[key] if isinstance(given, Mapping) else foreign.load(spec.name)
+        yield spec, given[key] if isinstance(given, Mapping) else external.load(spec.name)
 
 
 def parse_column(text: str | Column, *, may_import: bool = False) -> Column:
@@ -164,7 +164,7 @@ def parse_column(text: str | Column, *, may_import: bool = False) -> Column:
     if spec.label != spec.name or spec.is_import:
         metrics.check_free(spec.label)
     if spec.is_import and may_import:
-        return foreign_column(spec, foreign.load(spec.name))
+        return external_column(spec, external.load(spec.name))
     metric = metrics.get(spec.name)
     known = list(dict.fromkeys([*metric.options, *PREPARING]))
     for option in spec.options:

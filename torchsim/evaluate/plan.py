@@ -11,11 +11,11 @@ from typing import Any
 from torchsim import metrics
 from torchsim.core import fingerprints
 from torchsim.core.checks import check_choice, check_integer
-from torchsim.core.foreign import Foreign
+from torchsim.core.external import ExternalMetric
 from torchsim.core.images import DataRange
 from torchsim.core.modules import check_options
 from torchsim.core.version import VERSION
-from torchsim.evaluate.columns import PREPARING, Column, foreign_column, named_objects, parse_column
+from torchsim.evaluate.columns import PREPARING, Column, external_column, named_objects, parse_column
 from torchsim.evaluate.options import RunOptions, recorded
 from torchsim.evaluate.preprocess.masks import Regions
 from torchsim.evaluate.preprocess.pairs import RANGE_RULES, Preprocessing
@@ -109,7 +109,7 @@ class Plan:
             raise TypeError(f"unknown option {min(unknown)!r}; a metric's options go in options={{...}}")
         self.run = run
         named = [parse_column(name) for name in ([names] if isinstance(names, str) else names)]
-        named += [foreign_column(*found, is_single=True) for found in named_objects(run.get("single") or ())]
+        named += [external_column(*found, is_single=True) for found in named_objects(run.get("single") or ())]
         self.columns = _by_label(named)
         self.metrics = {label: column.metric for label, column in self.columns.items()}
         self.sets = {spec.label: SetMetric(spec, own) for spec, own in named_objects(run.get("sets") or ())}
@@ -181,7 +181,7 @@ class Plan:
             )
         if volume and not metric.volumes:
             raise ValueError(f"{metric.name} has no form for volumes; otherwise it is the mean over the slices")
-        is_ours = not isinstance(metric.function, Foreign)
+        is_ours = not isinstance(metric.function, ExternalMetric)
         if metric.needs_weights:
             options = _with_network(metric, options)
         if own.keys() - set(PREPARING) and is_ours and not volume:  # A mistake is told now, and not for each pair.
@@ -245,7 +245,9 @@ class Plan:
 
     def fingerprint(self) -> list[str]:
         """What a stored score depends on, beside the `identity` and the images."""
-        foreign = [metric.function.metric for metric in self.metrics.values() if isinstance(metric.function, Foreign)]
+        external = [
+            metric.function.metric for metric in self.metrics.values() if isinstance(metric.function, ExternalMetric)
+        ]
         networks = [column.keywords for column in self.columns.values() if column.metric.needs_weights]
         weights = [Path(options["weights"]).expanduser() for options in networks if options.get("weights")]
-        return [VERSION, *map(fingerprints.of_object, foreign), *map(fingerprints.of_file, weights)]
+        return [VERSION, *map(fingerprints.of_object, external), *map(fingerprints.of_file, weights)]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsim.core import foreign
+from torchsim.core import external
 from torchsim.evaluate.columns import MetricSpec
 
 
@@ -30,7 +30,7 @@ class SetMetric:
         options = dict(spec.options)
         direction = options.pop("higher_is_better", None)
         is_made = isinstance(metric, type) or (callable(metric) and not hasattr(metric, "update"))
-        self._metric = foreign.build(self.label, metric, spec.arguments, options) if is_made else metric
+        self._metric = external.build(self.label, metric, spec.arguments, options) if is_made else metric
         if not (hasattr(self._metric, "update") and hasattr(self._metric, "compute")):
             raise ValueError(f"{self.label} must have the methods update(images, real=...) and compute()")
         declared = getattr(self._metric, "higher_is_better", None) if direction is None else direction

@@ -61,7 +61,7 @@ def build(name: str, maker: Any, arguments: tuple[Any, ...], options: dict[str, 
         raise ValueError(f"cannot make {name} {how}: {type(error).__name__}: {error}") from error
 
 
-class Foreign:
+class ExternalMetric:
     """A function, a module, or a class or a factory of either, as `metric(input, target, *, data_range=None)`.
 
     It is given one (1, C, H, W) float32 pair at a time, since many reduce over the batch or take their range from it.
