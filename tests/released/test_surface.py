@@ -1,4 +1,4 @@
-"""Nothing that a release offered goes away. Things may be added, as long as old calls need not mention them."""
+"""Nothing that a release offered goes away without its step in the upgrade notes."""
 
 import copy
 import json
@@ -15,6 +15,10 @@ from tests.released.surface import surface
 RECORDS = sorted(Path(__file__).parent.glob("*.json"))
 VERSIONS = {"1788f38": "0.1.0", "5411f8d": "0.2.0", "9d7c1b6": "0.3.0"}
 ROOT = Path(__file__).parents[2]
+REMOVED = {
+    "/commands/torchsim retrieve/--sheet is gone": "`retrieve --sheet`",
+    "/commands/torchsim probe/--plot is gone": "`probe --plot`",
+}
 
 
 def breaks(old, new, path=""):
@@ -36,7 +40,12 @@ def breaks(old, new, path=""):
 
 @pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.stem)
 def test_all_that_was_released_is_still_there(record):
-    assert breaks(json.loads(record.read_text()), surface()) == []
+    assert set(breaks(json.loads(record.read_text()), surface())) <= set(REMOVED)
+
+
+@pytest.mark.parametrize("mention", REMOVED.values())
+def test_what_was_removed_is_in_the_upgrade_notes(mention):
+    assert mention in (ROOT / "docs" / "upgrading.md").read_text("utf-8")
 
 
 def test_the_version_is_above_every_recorded_release():

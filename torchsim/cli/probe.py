@@ -34,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="(default: all that need no weights)",
     )
-    add("-o", "--output", "--plot", default="torchsim-probe.png", help="the figure (default: %(default)s)")
+    add("-o", "--output", default="torchsim-probe.png", help="the figure (default: %(default)s)")
     add("--size", type=int, default=256, metavar="N", help="use the middle N×N pixels (default: %(default)s)")
     add("--json", action="store_true", help="print one JSON object")
     add_reading_options(parser)

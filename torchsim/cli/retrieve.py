@@ -63,9 +63,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("gallery", metavar="GALLERY", help="a folder of images, or an index written by --save")
     parser.add_argument("queries", metavar="QUERY", nargs="*", help="image files")
     parser.add_argument("-k", type=int, default=5, help="how many neighbours (default: %(default)s)")
-    parser.add_argument(
-        "--plot", "--sheet", metavar="OUT.png", help="a contact sheet; with no query, precision against recall"
-    )
+    parser.add_argument("--plot", metavar="OUT.png", help="a contact sheet; with no query, precision against recall")
     parser.add_argument("--matrix", metavar="OUT.png", help="draw how alike all pairs of the gallery are")
     parser.add_argument("--save", metavar="INDEX.npz", help="keep the gallery's features for later searches")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
