@@ -8,7 +8,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torchsim
-from torchsim.kernels import operation
+from torchsim.kernels import devices, operation
 
 # Without a GPU, Triton's interpreter runs its kernels on CPU tensors. Triton reads this on import.
 os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
@@ -51,6 +51,14 @@ def _nothing_unplanned_is_compiled():
 def backend(request):
     with torchsim.backend(request.param):
         yield request.param
+
+
+@pytest.fixture
+def triton_kernels(monkeypatch):
+    """Triton answers: on a GPU if there is one, and otherwise in its interpreter."""
+    if not devices.has_triton():
+        pytest.skip("the kernels need Triton 3.5 or later")
+    monkeypatch.setattr(devices, "TRITON_DEVICES", {"cuda" if torch.cuda.is_available() else "cpu"})
 
 
 @pytest.fixture(params=DEVICES)

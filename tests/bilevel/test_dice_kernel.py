@@ -5,19 +5,13 @@ import torch
 
 import torchsim
 from tests.helpers import all_close, fused, gradients
-from torchsim.kernels import devices
 from torchsim.losses import DiceLoss
 
 pytestmark = [
-    pytest.mark.skipif(not devices.has_triton(), reason="the kernels need Triton 3.5 or later"),
+    pytest.mark.usefixtures("triton_kernels"),
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # NumPy's, about lanes that nothing reads.
 ]
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-
-
-@pytest.fixture(autouse=True)
-def _triton(monkeypatch):
-    monkeypatch.setattr(devices, "TRITON_DEVICES", {DEVICE})
 
 
 def sample(classes=3):

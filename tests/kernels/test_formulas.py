@@ -9,19 +9,13 @@ from hypothesis import strategies as st
 
 import torchsim
 from tests.helpers import all_close, close, gradients, on_both, running
-from torchsim.kernels import devices
 from torchsim.kernels.formulas.ops import formula, rows
 
 pytestmark = [
-    pytest.mark.skipif(not devices.has_triton(), reason="the kernels need Triton 3.5 or later"),
+    pytest.mark.usefixtures("triton_kernels"),
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # NumPy's, about lanes that nothing reads.
 ]
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-
-
-@pytest.fixture(autouse=True)
-def _triton(monkeypatch):
-    monkeypatch.setattr(devices, "TRITON_DEVICES", {DEVICE})
 
 
 @formula(axes=2)

@@ -10,10 +10,9 @@ import torch
 
 import torchsim
 from tests.helpers import all_close, close, compiles_whole, fused, gradients, noisy_pair, run_python, strided
-from torchsim.kernels import devices
 from torchsim.losses import PSNRLoss
 
-pytestmark = pytest.mark.skipif(not devices.has_triton(), reason="the kernels need Triton 3.5 or later")
+pytestmark = pytest.mark.usefixtures("triton_kernels")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 BOTH = "squared_error", "squared_error_backward"
 LAYOUTS = {
@@ -22,11 +21,6 @@ LAYOUTS = {
     "channels-last": lambda image: image.contiguous(memory_format=torch.channels_last),
     "offset": lambda image: torch.cat([image.flatten()[:3], image.flatten()])[3:].view_as(image),
 }
-
-
-@pytest.fixture(autouse=True)
-def _triton(monkeypatch):
-    monkeypatch.setattr(devices, "TRITON_DEVICES", {DEVICE})
 
 
 def pair(*shape):
