@@ -142,9 +142,15 @@ def _dice_backward(
         tl.store(grad_input + (image * classes + channel) * pixels + pixel, grad, exists)
 
 
+def _readable(tensor: Tensor) -> Tensor:
+    """As (N, C, pixels). A copy of boolean masks would be as large as the logits."""
+    tensor = tensor.view(torch.uint8) if tensor.dtype == torch.bool else tensor
+    return (tensor if tensor.dtype in _READABLE else tensor.int()).flatten(2)
+
+
 def _arguments(logits: Tensor, target: Tensor, settings: op.Summing) -> dict[str, Any]:
     """What the launches of both kernels share."""
-    logits, target = [(tensor if tensor.dtype in _READABLE else tensor.int()).flatten(2) for tensor in (logits, target)]
+    logits, target = _readable(logits), _readable(target)
     images, classes, pixels = logits.shape
     padded = triton.next_power_of_2(classes)
     run = max(_TILE // padded, 16)
