@@ -127,6 +127,15 @@ def test_masks_score_as_their_labels(make, options, activation):
     all_close(step(loss, x, masks.byte()), step(loss, x, y), 1e-12)
 
 
+def test_ignored_pixels_do_not_mind_a_class_that_is_ruled_out():
+    x, y = sample()
+    y = y.clamp_max(1)
+    y[..., :2] = 255
+    loss, ruled_out, unlikely = DiceLoss(cross_entropy=1, ignore_index=255), x.clone(), x.clone()
+    ruled_out[:, 2], unlikely[:, 2] = -torch.inf, -1000
+    all_close(step(loss, ruled_out, y), step(loss, unlikely, y), 1e-12)
+
+
 @both
 def test_one_image_needs_no_batch(make):
     x, y = sample()

@@ -117,6 +117,11 @@ def test_a_clean_channel_gets_no_noise_from_the_others():
         assert (errors < torch.tensor([0.03, 0.005, 0.02])).all()
 
 
+def test_a_volume_too_large_to_index_is_refused():
+    with pytest.raises(ValueError, match="under 2³¹ values"):
+        nl_regression(torch.empty(1, 1, 512, 2048, 2048, device="meta"), sigma=0.1)
+
+
 def test_the_layer_learns_the_strength():
     clean = photograph()[..., 100:140, 200:240]
     noisy, layer = clean + 0.1 * torch.randn_like(clean), NLRegression(sigma=0.05, effort="low")

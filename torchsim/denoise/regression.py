@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.core.checks import check_choice
+from torchsim.core.checks import check_choice, times
 from torchsim.core.images import DataRange, prepare
 from torchsim.core.tracing import fix_sides
 from torchsim.denoise.absent import absent_values, filled, find_gaps, is_known_empty
@@ -273,6 +273,8 @@ def nl_regression(
     """
     check_choice("effort", effort, _PASSES)
     images = prepare(image, data_range, volumes=True)
+    if images.data.shape[1:].numel() >= 2**31:  # The places of its patches are int32.
+        raise ValueError(f"image is {times(image.shape)}, and one may have under 2³¹ values; denoise it in pieces")
     unit = images.unit()
     fix_sides(unit)
     gain = as_plane("strength", strength, unit).square()

@@ -94,6 +94,7 @@ def _label_sums(x: Tensor, labels: Tensor, kept: Tensor | None, settings: Summin
     if settings.entropy:
         logs = x.log_softmax(1)
         own = logs.gather(1, labels)
+        own = own if kept is None else own.where(kept, 0)  # An ignored label stands for a class that may be ruled out.
         return [_total(logs.exp(), kept), actual, by_class(own.exp()), -by_class(own)]
     p = activate(x, settings.activation, x.dtype)
     return [_total(p, kept), actual, by_class(p.gather(1, labels))]

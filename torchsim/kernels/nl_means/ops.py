@@ -95,9 +95,13 @@ def _sample_plain(image: Tensor, sharpness: Tensor, slack: Tensor, settings: NLM
     return noise_like(image, (1, image.shape[1], 5, 37), seed=0), *planes, settings._replace(search=3)
 
 
+def _too_large_for_triton(images: Tensor, *_: Any) -> str | None:
+    return "images of 2³⁰ values on a GPU" if images.shape[1:].numel() >= 2**30 else None  # Offsets in one are int32.
+
+
 def _beyond_triton(*args: Any) -> str | None:
     is_beyond = args[-1].patch > _LARGEST_PATCH_ON_TRITON
-    return f"patches over {_LARGEST_PATCH_ON_TRITON} pixels on a GPU" if is_beyond else None
+    return f"patches over {_LARGEST_PATCH_ON_TRITON} pixels on a GPU" if is_beyond else _too_large_for_triton(*args)
 
 
 nl_sums = DifferentiableOperation(
@@ -120,5 +124,6 @@ plain_nl_means = Operation(
         "nl_means.cuda.plain.plain_nl_means",
         variant=lambda image, sharpness, slack, settings: (image.shape[1], settings.patch),
         sample=_sample_plain,
+        limit=_too_large_for_triton,
     ),
 )
