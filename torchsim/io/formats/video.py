@@ -93,9 +93,11 @@ def opened(file: BinaryIO, reading: ReadOptions) -> Iterator[Any]:
     options["protocol_whitelist"] = "none"  # Nothing but this file is opened.
     if name is None:
         options["format_whitelist"] = _allowed_formats(av)
+    # Tags need not be UTF-8. PyAV 19 accepts any, and has dropped this option.
+    lenient = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
     file.seek(0)
     try:
-        with av.open(file, "r", format=name, container_options=options, metadata_errors="replace") as container:
+        with av.open(file, "r", format=name, container_options=options, **lenient) as container:
             name = name or container.format.name
             yield container
     except av.FFmpegError as error:
