@@ -74,6 +74,7 @@ def test_a_bad_kernel_is_reported_and_the_rest_go_on(command, monkeypatch, funct
 
 def test_a_machine_without_numba_has_no_kernels_and_no_fault(command, monkeypatch):
     monkeypatch.setattr(devices, "_NUMBA_FOUND", False)
-    assert (
-        command("doctor", "--device", "cpu").count("a machine without Numba") == len(doctor.CASES) - 1
-    )  # Contours need none.
+    lines = command("doctor", "--device", "cpu").splitlines()
+    without = {case.name for case in doctor.CASES for line in lines if case.name in line and "without Numba" in line}
+    only_on_a_gpu = {"Contours", "Network", "Wasserstein distortion", "Dice"}
+    assert {case.name for case in doctor.CASES} - without == only_on_a_gpu

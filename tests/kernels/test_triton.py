@@ -21,6 +21,7 @@ from tests.reference import structural as reference
 from torchsim import affine, denoise, losses, texture
 from torchsim.core import constants
 from torchsim.denoise.groups import Grouping, find_groups, regress
+from torchsim.evaluate.diagnostics import doctor
 from torchsim.kernels import devices
 from torchsim.kernels.bands.ops import Region, Windowing
 from torchsim.kernels.operation import OPERATIONS, Operation
@@ -296,6 +297,8 @@ def test_sound_kernels_pass_their_check():
     gradients(lambda x: OPERATIONS["part_moments"](x, region).sum() + OPERATIONS["part_peaks"](x, region).sum(), bands)
     grouping = Grouping(patch=5, stride=4, search=3, members=3)
     gradients(lambda x: regress(x, x, x, find_groups(x, grouping), grouping, damping=1.0), image)
+    gradients(lambda x: doctor._network(x, x.detach() / 2), image.expand(-1, 3, -1, -1))
+    gradients(partial(torchsim.perceptual.wasserstein_distortion, net=lambda x: x, sigma=2), image, image)
     slow = ["soft_lebc", "soft_lebc_backward"]  # In the interpreter. `test_ptx.py` runs them.
     assert [name for name, operation in ON_TRITON.items() if not operation.cuda.passed or operation.cuda.failed] == slow
 
@@ -552,6 +555,7 @@ import torch, torchsim
 from benchmarks import gpu_counts
 from torchsim import affine, texture
 from torchsim.texture.artefacts import roughness
+from torchsim.evaluate.diagnostics import doctor
 from torchsim.kernels import devices
 from torchsim.kernels import operation
 
@@ -562,7 +566,8 @@ def binaries(kernel, args):
     return {(launch.kernel, launch.variant) for launch in launches}
 
 def compare(own, *args):
-    print(own.name, binaries(own.cuda, args) == binaries(own.cuda, own.cuda.sample(*args)) != set())
+    real, checked = binaries(own.cuda, args), binaries(own.cuda, own.cuda.sample(*args))
+    print(own.name, real == checked and (bool(real) or own.name.startswith("convolution")))  # That one is cuDNN's.
     return False  # The definition answers.
 
 devices.TRITON_DEVICES = {"cpu"}
@@ -589,6 +594,9 @@ for x in torch.rand(1, 1, 16, 32), torch.rand(2, 3, 17, 19)[..., 1:], torch.rand
     texture.texture_distance(x.repeat(1, 1, 2, 2), x.repeat(1, 1, 2, 2))
     torchsim.bilevel.distance_transform(x > 0.5, spacing=(1, 0.7))
     torchsim.losses.DiceLoss(activation="sigmoid", cross_entropy=1)(x, x.argmax(1)).backward()
+    rgb = x.expand(-1, 3, -1, -1)
+    doctor._network(rgb, rgb / 2).sum().backward()
+    torchsim.perceptual.wasserstein_distortion(x, x / 2, net=lambda x: x).sum().backward()
 """
     printed = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}, cwd=Path(__file__).parents[2])
     assert set(printed.splitlines()) == {f"{name} True" for name in ON_TRITON}
