@@ -11,6 +11,7 @@ from torchsim.cli.output import print_table
 from torchsim.core.checks import times
 from torchsim.demo import experiments
 from torchsim.evaluate.run.ranks import choose_device
+from torchsim.kernels.ssim.ops import ssim_mean
 from torchsim.plot import figures
 
 _SHOWN = ("psnr", "ssim", "ms_ssim", "ssim_distance", "cw_ssim", "stsim2")
@@ -40,7 +41,9 @@ def run(arguments: argparse.Namespace) -> None:
     _say("Descending the SSIM loss")
     restored, history = experiments.restore(distorted["noise"], original)
     rows.append(_scores("noise, restored", restored, original))
+    runs = ssim_mean.runs
     seconds = experiments.seconds_a_step(distorted["noise"], original)
+    how = "" if ssim_mean.runs > runs else ", in torch ops; `torchsim doctor` compiles and times the kernels"
     others = {}
     for task, panel in experiments.PANELS.items():
         _say(task)
@@ -49,7 +52,8 @@ def run(arguments: argparse.Namespace) -> None:
     print("Five distortions with the same squared error, and one undone by descending the SSIM loss:\n")
     print_table([["", *_SHOWN], *rows])
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
-    print(f"\nOne step of that loss and its gradient, at {times(original.shape)}: {1000 * seconds:.2f} ms on {name}")
+    step = f"One step of that loss and its gradient, at {times(original.shape)}"
+    print(f"\n{step}: {1000 * seconds:.2f} ms on {name}{how}")
     print("\nThe other families:", *others, sep="\n  ")
     figures.demo(original, distorted, restored, history, others, arguments.output)
     print(f"\nWrote {arguments.output}")

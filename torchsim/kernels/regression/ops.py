@@ -141,7 +141,7 @@ nearest_patches = _Search(
     returns="Tensor",
     settings=Grouping,
     shape=empty_corners,
-    cpu=Numba("regression.cpu.neighbours.nearest_patches", large=2**23, example=_example_search),
+    cpu=Numba("regression.cpu.neighbours.nearest_patches", large=2**17, example=_example_search),
     cuda=Triton(
         "regression.cuda.neighbours.nearest_patches",
         variant=lambda guide, settings: (settings.patch, settings.search, settings.stacking.slice_reach),
@@ -155,7 +155,7 @@ regression_sums = DifferentiableOperation(
     tensors=["values", "pilot", "variances", "corners"],
     settings=Regression,
     shape=empty_sums,
-    cpu=Numba("regression.cpu.fits.regression_sums", large=2**23, example=_example_regression),
+    cpu=Numba("regression.cpu.fits.regression_sums", large=2**22, example=_example_regression),
     cuda=Triton(
         "regression.cuda.fits.regression_sums",
         variant=lambda values, pilot, variances, corners, settings: (settings.patch, padded_members(corners.shape[-1])),

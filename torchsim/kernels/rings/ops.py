@@ -114,7 +114,7 @@ def _beyond_triton(*args: Any) -> str | None:
     return None if _fits_triton(args[-1]) else "so many neighbours on a GPU"
 
 
-def _declare(name: str, title: str, example_ring: Ring, large: int = 2**24) -> DifferentiableOperation:
+def _declare(name: str, title: str, example_ring: Ring) -> DifferentiableOperation:
     def example(dtype: torch.dtype) -> tuple[Any, ...]:
         like = of_type(dtype)
         return _sample(like, like, like, like, example_ring)
@@ -125,7 +125,7 @@ def _declare(name: str, title: str, example_ring: Ring, large: int = 2**24) -> D
         tensors=["planes", "limit", "ramp", "margins"],
         settings=Ring,
         shape=lambda planes, limit, ramp, margins, ring: planes.new_empty((planes.shape[0], sum_count(ring))),
-        cpu=Numba("rings.cpu.sums.sums", large=large, example=example),
+        cpu=Numba("rings.cpu.sums.sums", large=2**24, example=example),
         cuda=Triton("rings.cuda.sums.sums", variant=_variant, sample=_sample, limit=_beyond_triton),
         is_step=True,
     )
@@ -133,5 +133,5 @@ def _declare(name: str, title: str, example_ring: Ring, large: int = 2**24) -> D
 
 soft_lri = _declare("soft_lri", title="soft LRI", example_ring=Ring(RI_LRI, radius=2.0))
 soft_lbp = _declare("soft_lbp", title="soft LBP", example_ring=Ring(LBP))
-soft_lebc = _declare("soft_lebc", title="soft LEBC", example_ring=Ring(LEBC), large=2**20)
+soft_lebc = _declare("soft_lebc", title="soft LEBC", example_ring=Ring(LEBC))
 roughness = _declare("roughness", title="roughness", example_ring=Ring(ROUGHNESS))

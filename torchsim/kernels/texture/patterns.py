@@ -26,7 +26,7 @@ pattern_counts = Operation(
     arguments="Tensor planes, Tensor blurred",
     returns="Tensor",
     shape=lambda planes, blurred: planes.new_empty((planes.shape[0], BINS), dtype=torch.int64),
-    cpu=Numba("texture.cpu.patterns.pattern_counts", large=2**23, example=lambda dtype: _sample(of_type(dtype))),
+    cpu=Numba("texture.cpu.patterns.pattern_counts", example=lambda dtype: _sample(of_type(dtype))),
     cuda=Triton("texture.cuda.patterns.pattern_counts", variant=lambda *_: None, sample=_sample),
     is_step=True,
 )
