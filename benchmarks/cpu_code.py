@@ -26,7 +26,7 @@ def slow_instructions(processor, families=None):
         found = {}
 
         def note(cache, signature, compiled):
-            found[f"{cache._py_func.__module__}.{cache._py_func.__name__}"] = Counter(
+            found[f"{compiled.fndesc.modname}.{compiled.fndesc.qualname}"] = Counter(
                 SLOW.findall(compiled.library.get_asm_str())
             )
 
