@@ -371,7 +371,7 @@ def test_files_stay_on_the_cpu_whatever_the_default_device():
 
 @pytest.mark.parametrize("orientation", range(1, 9))
 def test_a_tiff_that_pillow_decodes_can_be_taken_as_stored(orientation):
-    stored = Image.fromarray(np.arange(72, dtype=np.uint8).reshape(4, 6, 3)).convert("YCbCr")
+    stored = Image.fromarray(np.arange(72, dtype=np.uint8).reshape(4, 6, 3)).convert("LAB")
     stored.save("plain.tif")
     stored.save("turned.tif", tiffinfo={274: orientation})
     assert np.array_equal(picture("turned.tif", ignore_rotation=True).bands, picture("plain.tif").bands)
