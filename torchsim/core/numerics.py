@@ -3,18 +3,27 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim.core.internals import constant_when_compiled, transforms_active
 from torchsim.core.tracing import is_plain_eager
 
+_Integers = TypeVar("_Integers", np.ndarray, Tensor)
+
 
 def compute_dtype(*tensors: Tensor) -> torch.dtype:
     """float64 if any of the tensors is, else float32."""
     return torch.float64 if torch.float64 in [tensor.dtype for tensor in tensors] else torch.float32
+
+
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """The type that autocast lowers to on a device, or None where it is off."""
+    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if is_on else None
 
 
 def full_precision(tensor: Tensor) -> AbstractContextManager[Any]:
@@ -82,15 +91,19 @@ def may_lose_bits(tensor: Tensor, *, convolution: bool) -> bool:
     return tensor.dtype == torch.float32 and _is_lowered(tensor.device.type, convolution)
 
 
-def _rounded_to_tf32(values: Tensor) -> Tensor:
+def tf32_bits(bits: _Integers) -> _Integers:
+    """The bits of float32 values, rounded to those that TF32 keeps."""
+    return (bits + 2**12) & -(2**13)
+
+
+def rounded_to_tf32(values: Tensor) -> Tensor:
     """float32 values without the last 13 bits of their mantissas."""
-    bits = values.detach().view(torch.int32)
-    return ((bits + 2**12) & -(2**13)).view(torch.float32)
+    return tf32_bits(values.detach().view(torch.int32)).view(torch.float32)
 
 
 def _split_products(product: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
     """Split each operand into the 11 bits that TF32 keeps and the rest, and sum the three products that matter."""
-    high_left, high_right = _rounded_to_tf32(left), _rounded_to_tf32(right)
+    high_left, high_right = rounded_to_tf32(left), rounded_to_tf32(right)
     corrections = product(left - high_left, high_right) + product(high_left, right - high_right)
     return product(high_left, high_right) + corrections
 

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torchsim.core import internals
 from torchsim.core.backends import SettingError, backend, chosen_backend
 from torchsim.core.constants import kept_in
-from torchsim.core.numerics import full_precision
+from torchsim.core.numerics import autocast_dtype, full_precision
 from torchsim.core.tiling import vjp
 from torchsim.core.tracing import is_plain_eager
 
@@ -126,17 +126,13 @@ def may_replay(input: Any) -> bool:
     )
 
 
-def _autocast_dtype(device: torch.device) -> torch.dtype | None:
-    return torch.get_autocast_dtype(device.type) if torch.is_autocast_enabled(device.type) else None
-
-
 def _settings(device: torch.device) -> Hashable:
     """What chooses kernels and precision, beside a call's arguments."""
     cudnn: Any = torch.backends.cudnn
     return (
         device,
         chosen_backend(),
-        _autocast_dtype(device),
+        autocast_dtype(device),
         torch.get_default_dtype(),
         torch.are_deterministic_algorithms_enabled(),
         torch.is_deterministic_algorithms_warn_only_enabled(),
@@ -262,7 +258,7 @@ class _Replay(torch.autograd.Function):
         step.run(tensors)
         ctx.save_for_backward(*map(_copy, step.gradients))
         # Only a second derivative reads the tensors, so they are not saved: that would forbid writing to them.
-        ctx.ordinary = call, tensors, internals.versions(tensors), chosen_backend(), _autocast_dtype(step.device)
+        ctx.ordinary = call, tensors, internals.versions(tensors), chosen_backend(), autocast_dtype(step.device)
         return step.results.clone()
 
     @staticmethod

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsim.core.images import DataRange, check_tensor
 from torchsim.core.modules import check_names
+from torchsim.core.numerics import autocast_dtype
 from torchsim.losses.base import BuiltinLoss
 from torchsim.perceptual import ON_NETWORKS, flip, wasserstein_distortion
 from torchsim.perceptual.flipping import PIXELS_PER_DEGREE, clipped
@@ -22,12 +23,6 @@ from torchsim.perceptual.pairs import unit_pair
 from torchsim.perceptual.vgg import Layers
 from torchsim.perceptual.wasserstein import Extractor
 from torchsim.perceptual.weights import Weights
-
-
-def _precision(input: Tensor) -> torch.dtype:
-    device = check_tensor("input", input).device.type
-    is_cast = device != "meta" and torch.is_autocast_enabled(device)
-    return torch.get_autocast_dtype(device) if is_cast else torch.float32
 
 
 class _NetworkLoss(BuiltinLoss):
@@ -50,7 +45,8 @@ class _NetworkLoss(BuiltinLoss):
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         data_range, kept = options.pop("data_range", None), options.pop("features", None)
-        return ON_NETWORKS[self.metric](precision=_precision(input), **options).score(input, target, data_range, kept)
+        precision = autocast_dtype(check_tensor("input", input).device) or torch.float32
+        return ON_NETWORKS[self.metric](precision=precision, **options).score(input, target, data_range, kept)
 
 
 class LPIPSLoss(_NetworkLoss):

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.constants import constant
-from torchsim.core.numerics import bilinear, full_precision, may_lose_bits
+from torchsim.core.numerics import bilinear, full_precision, may_lose_bits, rounded_to_tf32
 from torchsim.core.tiling import is_accelerated
 from torchsim.core.tracing import is_exporting
 from torchsim.kernels.networks.ops import Convolution, MaxPooling, convolution, max_pool
 from torchsim.perceptual.networks import NETWORKS, Layer
-from torchsim.perceptual.weights import Weights, find_trunk, high_bits, split_values, values
+from torchsim.perceptual.weights import Weights, find_trunk, split_values, values
 
 _MEAN = 0.485, 0.456, 0.406
 _DEVIATION = 0.229, 0.224, 0.225
@@ -51,7 +51,7 @@ def _define_convolution(features: Tensor, kernel: Tensor, bias: Tensor, options:
     TF32 rounds no high part, and the product of the two low ones is too small to matter.
     """
     if kernel.shape[3] != features.shape[3]:
-        high = high_bits(features.detach().view(torch.int32)).view(torch.float32)
+        high = rounded_to_tf32(features)
         features = torch.stack([high, features - high, high], -1).flatten(3)
     images, kernel = features.contiguous().permute(0, 3, 1, 2), kernel.permute(0, 3, 1, 2)
     convolve = partial(functional.conv2d, padding=options.padding)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -23,11 +23,11 @@ from torchsim.core.constants import BuiltConstant
 from torchsim.core.extras import MissingExtraError
 from torchsim.core.files import open_regular
 from torchsim.core.internals import constant_when_compiled
+from torchsim.core.numerics import tf32_bits
 from torchsim.core.tracing import is_plain_eager
 from torchsim.perceptual.networks import NETWORKS, Layer, Network
 
 Weights: TypeAlias = str | os.PathLike[str] | None
-_Integers = TypeVar("_Integers", np.ndarray, Tensor)
 
 _IN_TORCHMETRICS = "functional/image"
 _HEADS = {
@@ -50,14 +50,9 @@ values = BuiltConstant(_array, shape=lambda place: _arrays[int(place)].shape)
 """`values(place, like=tensor)` is the array at a place that `find_trunk` or `find_head` gave."""
 
 
-def high_bits(bits: _Integers) -> _Integers:
-    """The bits of float32 values, rounded to those that TF32 keeps."""
-    return (bits + 2**12) & -(2**13)
-
-
 def _split_array(place: int, count: int) -> np.ndarray:
     whole = _arrays[place][:count]
-    high = high_bits(whole.view(np.int32)).view(np.float32)
+    high = tf32_bits(whole.view(np.int32)).view(np.float32)
     return np.stack([high, high, whole - high], -1).ravel()
 
 
