@@ -81,10 +81,10 @@ class DifferentiableOperation(Operation):
         return self.op.dispatched(*args)
 
     def _setup_context(
-        self, ctx: Any, inputs: Sequence[Tensor], keyword_only_inputs: dict[str, Any], output: Tensor
+        self, ctx: Any, inputs: Sequence[Tensor], output: Tensor, keyword_only_inputs: dict[str, Any] | None = None
     ) -> None:
         ctx.save_for_backward(*[output][: self._results_kept], *inputs)
-        (ctx.settings,) = self.op.packed((), keyword_only_inputs)
+        (ctx.settings,) = self.op.packed((), keyword_only_inputs or {})  # Torch gives none for an empty record.
 
     def _backward(self, ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
