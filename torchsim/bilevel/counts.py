@@ -16,6 +16,7 @@ from torchsim.bilevel.morphology import grown
 from torchsim.bilevel.windows import Foreground, WindowedMasks
 from torchsim.core.checks import check_choice
 from torchsim.core.numerics import safe_divide, safe_sqrt
+from torchsim.core.tracing import holds_values
 
 INDICES: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
     "jaccard": lambda a, b, c, d: safe_divide(a, a + b + c),
@@ -37,8 +38,7 @@ def _counts(masks: WindowedMasks, foreground: Foreground) -> tuple[Tensor, ...]:
     """Probabilities count as fuzzy sets, so that equal images have no errors."""
     x, y = masks.x, masks.y
     ones = masks.total(masks.y)
-    lost, gained = (y & ~x, x & ~y) if x.dtype == torch.bool else ((y - x).relu(), (x - y).relu())
-    b, c = masks.total(lost), masks.total(gained)
+    b, c = [masks.total(p & ~q if x.dtype == torch.bool else (p - q).relu_()) for p, q in ((y, x), (x, y))]
     front = masks.ones_in_front(foreground)
     found = ones - b, b, c, masks.area() - ones - c
     return tuple([torch.where(front, own, swapped) for own, swapped in zip(found, found[::-1], strict=True)])
@@ -59,13 +59,19 @@ def _emptiness(masks: WindowedMasks, errors: Tensor) -> Tensor:
     return (1 - worst) * (1 - errors / masks.area())
 
 
+def _may_have_any(marks: Tensor) -> bool:
+    """True unless it can be seen at no cost that none is set."""
+    return not (marks.is_cpu and holds_values(marks)) or bool(marks.any())
+
+
 def overlap(masks: WindowedMasks, index: str = "dice", foreground: Foreground = "minority") -> Tensor:
     """An overlap index, which is at its best in a window without errors."""
     check_choice("index", index, INDICES)
     a, b, c, d = _counts(masks, foreground)
     values = INDICES[index](a, b, c, d)
-    if masks.x.is_floating_point() and index not in _COUNT_BACKGROUND:
-        values = torch.where(a + b == 0, _emptiness(masks, c), values)
+    is_empty = a + b == 0
+    if masks.x.is_floating_point() and index not in _COUNT_BACKGROUND and _may_have_any(is_empty):
+        values = torch.where(is_empty, _emptiness(masks, c), values)
     return torch.where(b + c == 0, math.inf if index == "kulczynski_1" else 1, values)
 
 

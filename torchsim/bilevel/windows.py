@@ -12,6 +12,13 @@ Foreground = Literal["minority", 0, 1]
 WindowSize = int | tuple[int, ...] | None
 
 
+def _unfold(planes: Tensor, axis: int, size: int, step: int) -> Tensor:
+    """`Tensor.unfold` of an axis counted from the end. Windows that do not overlap need no copy in backward."""
+    if step < size:
+        return planes.unfold(axis, size, step)
+    return planes.unflatten(axis, (planes.shape[axis] // size, size)).movedim(axis, -1)
+
+
 class Windows(NamedTuple):
     """Windows of `size`, `step` apart, on images of `shape`."""
 
@@ -32,7 +39,7 @@ class Windows(NamedTuple):
         """(..., rows, columns, height, width) windows, or the like of volumes, with zeros past the image's edge."""
         windows = self._padded(planes)
         for size, step in zip(self.size, self.step, strict=True):
-            windows = windows.unfold(-len(self.shape), size, step)
+            windows = _unfold(windows, -len(self.shape), size, step)
         return windows
 
     def total(self, planes: Tensor, dtype: torch.dtype) -> Tensor:
@@ -42,7 +49,7 @@ class Windows(NamedTuple):
         sums = self._padded(planes.view(torch.uint8) if in_bytes else planes)
         for axis, size, step in zip(self.axes, self.size, self.step, strict=True):
             is_first = axis == self.axes[0]
-            sums = sums.unfold(axis, size, step).sum(-1, dtype=torch.uint8 if in_bytes and is_first else dtype)
+            sums = _unfold(sums, axis, size, step).sum(-1, dtype=torch.uint8 if in_bytes and is_first else dtype)
         return sums
 
 
