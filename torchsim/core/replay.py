@@ -8,7 +8,7 @@ call sends it down the ordinary path.
 import gc
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 from weakref import WeakSet
@@ -334,6 +334,9 @@ class Replayer:
             elif kind in (tuple, list) and _LITERALS.issuperset(kinds := tuple(map(type, value))):
                 call.literals[name] = kind(value)
                 parts += name, kinds, tuple(value)
+            elif isinstance(value, Mapping) and _LITERALS.issuperset(kinds := tuple(map(type, value.values()))):
+                call.literals[name] = dict(value)
+                parts += name, kinds, tuple(value.items())
             else:
                 call.names.append(name)
                 tensors.append(value)

@@ -5,7 +5,6 @@ the visual information fidelity. The modules of `torchsim.perceptual` name their
 """
 
 import os
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
@@ -45,6 +44,7 @@ class _NetworkLoss(BuiltinLoss):
 
     def per_image(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         data_range, kept = options.pop("data_range", None), options.pop("features", None)
+        check_names(type(self).__name__, options, self.known_options())
         precision = autocast_dtype(check_tensor("input", input).device) or torch.float32
         return ON_NETWORKS[self.metric](precision=precision, **options).score(input, target, data_range, kept)
 
@@ -134,13 +134,6 @@ class VGGLoss(_NetworkLoss):
     criterion: Literal["l1", "l2"] = "l1"
     feature_weight: float = 1.0
     style_weight: float = 0.0
-
-    def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        check_names(type(self).__name__, [name for name in options if name != "features"], self.known_options())
-        layers = self.merged(options).get("layers")
-        if isinstance(layers, Mapping):  # A CUDA graph is found by its options, which may be tuples but not dicts.
-            options.update(layers=tuple(layers), layer_weights=tuple(layers.values()))
-        return super().forward(input, target, **options)
 
 
 class FLIPLoss(BuiltinLoss):

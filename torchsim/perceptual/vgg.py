@@ -30,21 +30,19 @@ _NETS = {"vgg19": "vgg19", "vgg16": "vgg"}
 _REAL_ESRGAN = 0.1, 0.1, 1.0, 1.0, 1.0
 
 
-def _weighted_layers(layers: Layers, weights: Sequence[float] | None, network: Network) -> dict[str, float]:
+def _weighted_layers(layers: Layers, network: Network) -> dict[str, float]:
     """Each layer's weight, in the network's order."""
+    stage_ends = [f"conv{layer.name}" for layer in network.stage_ends()]
     if layers is None:
-        layers, weights = [f"conv{layer.name}" for layer in network.stage_ends()], _REAL_ESRGAN
-    elif isinstance(layers, Mapping):
-        weights = list(layers.values())
+        return dict(zip(stage_ends, _REAL_ESRGAN, strict=True))
     names = [layers] if isinstance(layers, str) else list(layers) if isinstance(layers, (Sequence, Mapping)) else []
     known = [f"{kind}{layer.name}" for layer in network.layers for kind in ("conv", "relu")]
     if not names or any(name not in known or names.count(name) > 1 for name in names):
-        last = ", ".join(f"conv{layer.name}" for layer in network.stage_ends())
         raise ValueError(
             f"layers must name layers of {network.title}, each once, like 'conv3_2' before a ReLU or 'relu3_2' after "
-            f"it; its stages end at {last}. Got {layers!r}"
+            f"it; its stages end at {', '.join(stage_ends)}. Got {layers!r}"
         )
-    given = dict(zip(names, weights or [1.0] * len(names), strict=True))
+    given = layers if isinstance(layers, Mapping) else dict.fromkeys(names, 1.0)
     return {name: fixed(check_number(f"layers[{name!r}]", given[name], 0)) for name in known if name in given}
 
 
@@ -54,7 +52,7 @@ def _gram(features: Tensor) -> Tensor:
 
 
 class VGGDistance(FeatureMetric):
-    """`losses.VGGLoss` with its options. `layer_weights` go with a sequence of `layers`."""
+    """`losses.VGGLoss` with its options."""
 
     name = "vgg"
     reach = 118
@@ -63,7 +61,6 @@ class VGGDistance(FeatureMetric):
         self,
         *,
         layers: Layers = None,
-        layer_weights: Sequence[float] | None = None,
         net: Literal["vgg19", "vgg16"] = "vgg19",
         criterion: Literal["l1", "l2"] = "l1",
         feature_weight: float = 1.0,
@@ -73,7 +70,7 @@ class VGGDistance(FeatureMetric):
     ) -> None:
         check_choice("net", net, _NETS)
         check_choice("criterion", criterion, ("l1", "l2"))
-        self.layers = _weighted_layers(layers, layer_weights, NETWORKS[_NETS[net]])
+        self.layers = _weighted_layers(layers, NETWORKS[_NETS[net]])
         self.criterion = criterion
         self.feature_weight = fixed(check_number("feature_weight", feature_weight, 0))
         self.style_weight = fixed(check_number("style_weight", style_weight, 0))
