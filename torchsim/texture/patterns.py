@@ -11,8 +11,8 @@ https://doi.org/10.1016/j.imavis.2012.01.001
 import torch
 from torch import Tensor
 
-from torchsim.kernels.texture import patterns as kernel
-from torchsim.kernels.texture.patterns import BINS, DIAGONAL, MARGIN, TIE
+from torchsim.kernels.texture import ops as kernel
+from torchsim.kernels.texture.ops import BINS, DIAGONAL, MARGIN, TIE
 from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.texture.counting import neighbours, tally, to_shares
 

@@ -5,8 +5,11 @@ edge. `ri_lri_counts` gives eight times the (N, (2·radius + 1)²) counts of RI-
 
 `lbp_counts` gives the (N, points + 2) counts of LBP codes. `difference_variances` gives the (N, radius, 4) variances
 of the differences between pixels 1 to `radius` apart, in the first four directions.
+
+`pattern_counts` gives the (N, 200) counts of the joint binary patterns that `texture.patterns` describes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +19,11 @@ from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
 from torchsim.kernels.toolkit.samples import noise_like, of_type
 
+BINS = 200
+MARGIN = 2
+TIE = 1e-6
+"""The samples of joint patterns that differ by less count as equal, whatever rounding has done to them."""
+DIAGONAL = math.sqrt(0.5)
 _MOST_TURNED_ON_TRITON = 7
 """The largest radius whose pairs of indices fit in a histogram of 256 bins."""
 
@@ -51,6 +59,10 @@ def _sample_lri(planes: Tensor, limit: Tensor, radius: int, *kind: str) -> tuple
 
 def _sample_lbp(planes: Tensor, pattern: Sampling) -> tuple[Any, ...]:
     return noise_like(planes, (2, 11, 133), seed=1), pattern
+
+
+def _sample_patterns(planes: Tensor, *_: Tensor) -> list[Tensor]:
+    return [noise_like(planes, (2, 7, 23), seed) - 0.5 for seed in (0, 1)]
 
 
 def _too_wide_for_triton(planes: Tensor, limit: Tensor, radius: int) -> str | None:
@@ -111,4 +123,14 @@ difference_variances = Operation(
         "texture.cpu.counts.difference_variances",
         example=lambda dtype: (noise_like(of_type(dtype), (2, 7, 23), seed=0), 2),
     ),
+)
+pattern_counts = Operation(
+    "pattern_counts",
+    title="joint patterns",
+    arguments="Tensor planes, Tensor blurred",
+    returns="Tensor",
+    shape=lambda planes, blurred: planes.new_empty((planes.shape[0], BINS), dtype=torch.int64),
+    cpu=Numba("texture.cpu.counts.pattern_counts", example=lambda dtype: _sample_patterns(of_type(dtype))),
+    cuda=Triton("texture.cuda.counts.pattern_counts", variant=lambda *_: None, sample=_sample_patterns),
+    is_step=True,
 )
