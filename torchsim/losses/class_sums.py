@@ -117,9 +117,8 @@ def _label_gradient(p: Tensor, labels: Tensor, kept: Tensor | None, grads: Seque
     That of logit k is p_k (a_k − Σ a_j p_j − t) + [k = y] t.
     """
     a, _, b, *entropy = grads
-    t = b.expand(p.shape).gather(1, labels).mul_(p.gather(1, labels))
-    if entropy:
-        t.sub_(entropy[0].expand(p.shape).gather(1, labels))
+    torch.mul(p, b, out=out)
+    t = (out.sub_(entropy[0]) if entropy else out).gather(1, labels)
     torch.mul(p, a, out=out)
     out.addcmul_(p, out.sum(1, keepdim=True).add_(t), value=-1)
     out.scatter_add_(1, labels, t)
