@@ -14,7 +14,7 @@ from tests.reference import bilevel as reference
 from tests.reference import texture
 from torchsim import bilevel, losses, metrics
 from torchsim.bilevel.counts import INDICES
-from torchsim.bilevel.morphology import roots
+from torchsim.bilevel.morphology import component_labels
 from torchsim.io import read_image
 
 
@@ -99,12 +99,16 @@ def test_the_checked_values(data):
     )
 
 
-def test_grey_needs_a_threshold_and_softness_tends_to_it():
+def test_grey_needs_a_threshold():
     x, y = torch.randint(256, (2, 20, 20), dtype=torch.uint8)
     with pytest.raises(ValueError, match=r"input is not bilevel.*threshold"):
         bilevel.ape(x, y)
+    close(bilevel.ape_gh(x, y, threshold=100), bilevel.ape_gh(x >= 100, y >= 100))
+
+
+def test_softness_tends_to_the_threshold():
+    x, y = torch.randint(256, (2, 20, 20), dtype=torch.uint8)
     expected = bilevel.ape_gh(x >= 100, y >= 100)
-    close(bilevel.ape_gh(x, y, threshold=100), expected)
     soft = bilevel.ape_gh((x / 255).requires_grad_(), y / 255, threshold=99.5 / 255, softness=1e-4)
     close(soft, expected)
     assert soft.requires_grad
@@ -119,20 +123,25 @@ def test_labelling_is_exact(backend):
     close(bilevel.label_components(images), np.array(expected), 0)
 
 
+def test_numbering_starts_again_after_an_empty_image(backend):
+    images = torch.tensor([[1, 0, 1], [0, 0, 0], [1, 1, 0], [1, 0, 1]]).view(4, 1, 1, 3)
+    assert bilevel.label_components(images).view(4, 3).tolist() == [[1, 0, 2], [0, 0, 0], [1, 1, 0], [1, 0, 2]]
+
+
 @pytest.mark.parametrize("shape", [(3, 17, 23), (2, 1, 9), (4, 9, 1), (5, 1, 1), (0, 4, 5)])
 @pytest.mark.parametrize("share", [0, 0.4, 1])
-def test_scipy_finds_the_roots_that_torch_does(shape, share):
+def test_scipy_finds_the_labels_that_torch_does(shape, share):
     bits = (torch.rand(shape[::-1]) < share).permute(2, 1, 0)
     with mock.patch.object(scipy.ndimage, "label", wraps=scipy.ndimage.label) as label:
         with torchsim.backend("torch"):
-            expected = roots(bits)
+            expected = component_labels(bits)
         assert not label.called
-        assert torch.equal(roots(bits), expected)
+        assert torch.equal(component_labels(bits), expected)
     assert label.called == bits.any()
 
 
 def test_the_op_of_labelling_keeps_its_schema():
-    found = torch.library.opcheck(torch.ops.torchsim.component_roots, (torch.rand(2, 9, 11) > 0.6,))
+    found = torch.library.opcheck(torch.ops.torchsim.component_labels, (torch.rand(2, 9, 11) > 0.6,))
     assert set(found.values()) == {"SUCCESS"}
 
 

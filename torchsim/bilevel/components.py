@@ -6,7 +6,7 @@ Zhai (2015), "Perceptual image similarity metrics and applications", PhD thesis,
 import torch
 from torch import Tensor
 
-from torchsim.bilevel.morphology import grown, roots
+from torchsim.bilevel.morphology import component_labels, grown
 from torchsim.bilevel.windows import Foreground, WindowedMasks
 from torchsim.core.checks import check_choice
 from torchsim.core.numerics import safe_divide
@@ -36,16 +36,17 @@ def connected_components(
     for planes in (masks.x, masks.y):
         bits = (masks.windows.cut(planes) == front[..., None, None]) & inside
         bits = (grown(bits) & inside if dilate else bits).flatten(0, 2)
-        root = roots(bits).flatten()
+        starts = pixels * torch.arange(len(bits), device=bits.device)[:, None, None]
+        key = (component_labels(bits) + (starts - 1)).clamp_min(0).flatten()  # Each window has a range of its own.
         marked = bits.flatten()
-        found.append((marked, root, _sum_by(root, marked.int(), len(root))))
-    (in_x, root_x, size_x), (in_y, root_y, size_y) = found
+        found.append((marked, key, _sum_by(key, marked.int(), len(key))))
+    (in_x, key_x, size_x), (in_y, key_y, size_y) = found
     if variant == "count":
         x, y = [size.clamp_max(_VISIBLE).view(-1, pixels).sum(1).to(masks.dtype) for size in (size_x, size_y)]
         return safe_divide((x - y).abs(), torch.maximum(x, y)).view(front.shape)
-    # Each component is known by its root. Those of the target and the input that meet are listed once for each pair.
+    # The components of the target and the input that meet are listed once for each pair.
     shared = (in_x & in_y).nonzero()[:, 0]
-    pairs, meeting = _runs(root_y[shared] * pixels + root_x[shared] % pixels)  # This leaves far fewer to sort.
+    pairs, meeting = _runs(key_y[shared] * pixels + key_x[shared] % pixels)  # This leaves far fewer to sort.
     pairs, order = pairs.sort()
     pairs, repeats = _runs(pairs)
     meeting = _sum_by(torch.repeat_interleave(repeats), meeting[order], len(pairs))

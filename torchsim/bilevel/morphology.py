@@ -93,44 +93,41 @@ def flip_bits(image: Tensor, probability: float, *, generator: torch.Generator |
     return bits ^ (torch.rand(bits.shape, generator=generator, device=bits.device) < probability)
 
 
-def roots(bits: Tensor) -> Tensor:
-    """For (N, H, W) truth values, the flat index of the first pixel of each pixel's 8-connected component.
-
-    A pixel that is not set is its own root.
-    """
+def component_labels(bits: Tensor) -> Tensor:
+    """`label_components` of (N, H, W) truth values."""
     if bits.is_cpu and chosen_backend() != "torch" and not is_exporting() and not transforms_active():
-        return _component_roots(bits)
-    return _roots_by_torch(bits)
+        return _component_labels(bits)
+    root = _roots(bits)
+    firsts = bits & (root == torch.arange(root.numel(), device=root.device).view(root.shape))
+    return firsts.flatten(1).cumsum(1).flatten()[root] * bits
 
 
-def _roots_by_scipy(bits: Tensor) -> Tensor:
+def _labels_by_scipy(bits: Tensor) -> Tensor:
     from scipy import ndimage
 
-    neighbours = np.zeros((3, 3, 3), bool)
-    neighbours[1] = True  # None is in another image.
-    root = np.arange(bits.numel(), dtype=np.int64)
-    ones = np.flatnonzero(bits.numpy())
-    if len(ones):
-        labels, count = ndimage.label(bits.numpy(), neighbours)
-        own = labels.ravel()[ones]
-        firsts = np.full(count + 1, len(root), np.int64)
-        np.minimum.at(firsts, own, ones)
-        root[ones] = firsts[own]
-    return torch.from_numpy(root).view(bits.shape)
+    if not bits.any():
+        return bits.new_zeros(bits.shape, dtype=torch.int64)
+    stacked = functional.pad(bits, (0, 0, 0, 1))  # An empty row parts each image from the next.
+    found, _ = ndimage.label(stacked.flatten(0, 1).numpy(), np.ones((3, 3)))
+    labels = torch.from_numpy(found).view(stacked.shape)[:, :-1]
+    earlier = labels[:-1].amax((1, 2), keepdim=True).cummax(0).values
+    labels[1:].sub_(earlier).clamp_min_(0)
+    return labels.to(torch.int64, memory_format=torch.contiguous_format)
 
 
-_component_roots = Op(  # As an op it stays in a compiled graph, and has a result for fake tensors.
-    "component_roots",
+_component_labels = Op(  # As an op it stays in a compiled graph, and has a result for fake tensors.
+    "component_labels",
     arguments="Tensor bits",
     returns="Tensor",
     settings=None,
-    run=_roots_by_scipy,
+    run=_labels_by_scipy,
     shape=lambda bits: bits.new_empty(bits.shape, dtype=torch.int64),
     devices=["CPU"],
 )
 
 
-def _roots_by_torch(bits: Tensor) -> Tensor:
+def _roots(bits: Tensor) -> Tensor:
+    """The flat index of the first pixel of each pixel's component. A pixel that is not set is its own root."""
     parent = torch.arange(bits.numel(), device=bits.device)
     number = parent.view(bits.shape)
     every = slice(None)
@@ -167,7 +164,4 @@ def label_components(image: Tensor) -> Tensor:
         tensor([[1, 0, 2, 2]])
     """
     bits = _bits(image)
-    planes = bits.reshape(-1, *bits.shape[-2:])
-    root = roots(planes)
-    firsts = planes & (root == torch.arange(root.numel(), device=root.device).view(root.shape))
-    return (firsts.flatten(1).cumsum(1).flatten()[root] * planes).view(bits.shape)
+    return component_labels(bits.reshape(-1, *bits.shape[-2:])).view(bits.shape)
