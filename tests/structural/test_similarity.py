@@ -266,3 +266,9 @@ def test_gradients_reach_a_range_and_a_mask():
     x, y = noisy_pair(2, 1, 14, 15, dtype=torch.float64)
     inputs = [(0.5 + torch.rand(shape, dtype=torch.float64)).requires_grad_() for shape in ((2,), (14, 15))]
     assert torch.autograd.gradcheck(lambda a, b: ssim(x, y, data_range=a, mask=b), inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("name", ["reduction", "over_batch"])
+def test_a_score_takes_no_option_that_averages_the_batch(name):
+    with pytest.raises(TypeError, match=f"unknown option '{name}'"):
+        torchsim.ssim(*noisy_pair(2, 1, 11, 11), **{name: "batch"})

@@ -12,9 +12,10 @@ from torch import Tensor
 from torchsim.core.checks import check_number
 from torchsim.core.constants import constant
 from torchsim.core.images import Ranges, prepare_mask, prepare_pair
-from torchsim.core.numerics import compute_dtype, safe_divide
+from torchsim.core.numerics import compute_dtype
 from torchsim.core.tracing import fixed
 from torchsim.losses.base import BuiltinLoss
+from torchsim.structural.inputs import weighted_mean
 
 
 class CharbonnierLoss(BuiltinLoss):
@@ -59,7 +60,4 @@ def _charbonnier(
     if mask is not None:
         differences = torch.where(mask != 0, differences, 0)
     errors = torch.hypot(differences, constant((epsilon,), differences)) - epsilon
-    axes = tuple(range(1, errors.ndim))
-    if mask is None:
-        return pair.shaped(errors.mean(axes))
-    return pair.shaped(safe_divide((errors * mask).sum(axes), mask.sum(axes, dtype=dtype)))
+    return pair.shaped(weighted_mean(errors, mask, axes=errors.ndim - 1))

@@ -55,13 +55,13 @@ class _SSIMFamilyLoss(BuiltinLoss):
     def _loss(self, input: Tensor, target: Tensor, options: dict[str, Any]) -> Tensor:
         if self.reduction != "mean" or self._overrides("per_image"):
             return super()._loss(input, target, options)
-        return type(self)._function(input, target, over_batch=True, **options)
+        return type(self)._function(input, target, "batch", **options)
 
     def forward(self, input: Tensor, target: Tensor, **options: Any) -> Tensor:
         if self.reduction != "mean" or self._overrides("per_image") or (self._replays and may_replay(input)):
             return super().forward(input, target, **options)
         # The function has the constructor's defaults, and each option that it is given takes time to recognise.
-        return type(self)._function(input, target, over_batch=True, **Configured.merged(self, options))
+        return type(self)._function(input, target, "batch", **Configured.merged(self, options))
 
 
 class SSIMLoss(_SSIMFamilyLoss):

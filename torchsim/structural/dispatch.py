@@ -56,13 +56,11 @@ def inputs_of_op(x: Tensor, y: Tensor, mask: Tensor | None, spans: Tensor | None
     """The inputs that an op's arguments stand for."""
     span = options.span if spans is None else spans.view(-1, *[1] * (x.ndim - 1))
     settings = Settings(
-        preset=None,
         window=window_of(options) if options.window.height else None,
         border=options.border,  # type: ignore[arg-type]
         c1=options.c1,
         c2=options.c2,
         whole_sample=options.whole_sample,
-        downsample=1,
     )
     return SSIMInputs(Pair(x, y, low=options.low, span=span, axes=x.ndim), mask, settings)
 
@@ -93,22 +91,21 @@ def evaluate(
 
 @dataclass
 class Mean:
-    """The mean of a form for each image, or `over_batch`, which is yet to be found."""
+    """The mean of a form, which is yet to be found."""
 
     inputs: SSIMInputs
     form: str
-    over_batch: bool
     weights: Sequence[float] = (1.0, 1.0)
     downsample: str | None = None
 
 
-def _describe(function: Any, input: Tensor, target: Tensor, options: dict[str, Any]) -> Hashable | None:
+def _describe(function: Any, input: Tensor, target: Tensor, reduction: str, options: dict[str, Any]) -> Hashable | None:
     """All that the checks of a call depend on, or None if that is more than layouts, types and literals."""
     if not is_plain_eager() or type(input) not in _PLAIN_TENSORS or type(target) not in _PLAIN_TENSORS:
         return None
     if input.layout != torch.strided or target.layout != torch.strided or input.is_nested or target.is_nested:
         return None
-    parts: list[Any] = [function, torch.is_grad_enabled()]
+    parts: list[Any] = [function, reduction, torch.is_grad_enabled()]
     parts += input.shape, input.stride(), input.dtype, input.device, input.requires_grad
     parts += target.shape, target.stride(), target.dtype, target.device, target.requires_grad
     for name, value in options.items():
@@ -142,11 +139,14 @@ def _is_as_given(inputs: SSIMInputs, input: Tensor, target: Tensor, mask: Tensor
 
 
 def planned(function: Callable[..., Tensor | Mean]) -> Callable[..., Tensor]:
-    """Find the `Mean` that a function of two images asks for. A call like an earlier one goes straight to its plan."""
+    """Find the `Mean` that a function asks for. A call like an earlier one goes straight to its plan.
+
+    The function takes two images, the `reduction` "image" or "batch", and options.
+    """
 
     @wraps(function)
-    def call(input: Tensor, target: Tensor, **options: Any) -> Tensor:
-        key = _describe(function, input, target, options)
+    def call(input: Tensor, target: Tensor, reduction: str = "image", /, **options: Any) -> Tensor:
+        key = _describe(function, input, target, reduction, options)
         mask = options.get("mask")
         if key is not None and (plan := _plans.get(key)) is not None:
             is_batch = input.ndim > 3
@@ -154,16 +154,16 @@ def planned(function: Callable[..., Tensor | Mean]) -> Callable[..., Tensor]:
             warn_if_range_is_doubtful({"input": x, "target": y}, options.get("data_range"))
             means = plan(x, y, None if mask is None else mask.expand(x.shape))
             return means if is_batch or not means.ndim else means[0]
-        mean = function(input, target, **options)
+        mean = function(input, target, reduction, **options)
         if not isinstance(mean, Mean):
             return mean
         inputs = mean.inputs
-        form = mean.form, mean.weights, "batch" if mean.over_batch else "image", mean.downsample
+        form = mean.form, mean.weights, reduction, mean.downsample
         means = evaluate(inputs, *form)
         if key is not None and _is_as_given(inputs, input, target, mask):
             if len(_plans) >= _MOST_KEPT:
                 _plans.clear()
             _plans[key] = PlannedMean(inputs.pair.input, inputs.pair.target, inputs.mask, _options_for(inputs, *form))
-        return means if mean.over_batch else inputs.pair.shaped(means)
+        return means if reduction == "batch" else inputs.pair.shaped(means)
 
     return call

@@ -4,7 +4,7 @@ Brunet et al. (2011), "A class of image metrics based on the structural similari
 """
 
 import math
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from torchsim.structural.options import WindowOptions
 _FORMS = {1.0: "distance_1", 2.0: "distance_2", math.inf: "distance_max"}
 
 
-def _check_norm(p: float, weights: tuple[float, float]) -> tuple[float, tuple[float, ...]]:
+def _check_norm(p: float, weights: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
     return check_number("p", p, 1, infinite=True), check_numbers("weights", weights, 2, exclusive=True)
 
 
@@ -70,24 +70,15 @@ def ssim_distance(
 
 @planned
 def mean_distance(
-    input: Tensor,
-    target: Tensor,
-    *,
-    data_range: Ranges = None,
-    mask: Tensor | None = None,
-    p: float = 2,
-    weights: tuple[float, float] = (1, 1),
-    over_batch: bool = False,
-    **options: Unpack[WindowOptions],
+    input: Tensor, target: Tensor, reduction: str, /, p: float = 2, weights: tuple[float, ...] = (1, 1), **options: Any
 ) -> Tensor | Mean:
-    """`ssim_distance`: for each image, or with `over_batch` their mean."""
+    """`ssim_distance`."""
     order, factors = _check_norm(p, weights)
-    inputs = prepare_inputs(input, target, data_range, mask, options)
+    inputs = prepare_inputs(input, target, **options)
     for form_order, form in _FORMS.items():
         if order == form_order:
-            return Mean(inputs, form, over_batch, factors)
-    distances = inputs.mean_of_channels(inputs.pool(_map(inputs, order, factors)))
-    return distances.mean() if over_batch else inputs.pair.shaped(distances)
+            return Mean(inputs, form, factors)
+    return inputs.reduced(inputs.mean_of_channels(inputs.pool(_map(inputs, order, factors))), reduction)
 
 
 def ssim_distance_map(
@@ -119,7 +110,7 @@ def ssim_distance_map(
         tensor([[False, False,  True]])
     """
     order, factors = _check_norm(p, weights)
-    inputs = prepare_inputs(input, target, data_range, mask, options)
+    inputs = prepare_inputs(input, target, data_range, mask, **options)
     return inputs.pair.shaped_map(_map(inputs, order, factors))
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -20,6 +21,14 @@ from torchsim.transforms.resample import box_average
 from torchsim.transforms.windows import blur
 
 _BY_AXIS = "window_size for each axis, such as (1, 11, 11)"
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None, *, axes: int, keepdim: bool = False) -> Tensor:
+    """The mean over the last so many axes. It is 0 where there is no weight."""
+    dims = tuple(range(-axes, 0))
+    if weights is None:
+        return values.mean(dims, keepdim)
+    return safe_divide((values * weights).sum(dims, keepdim), weights.sum(dims, keepdim, dtype=values.dtype))
 
 
 @dataclass  # The compiler of torch 2.9 cannot follow the properties of a NamedTuple.
@@ -159,11 +168,11 @@ class SSIMInputs:
 
     def pool(self, deficits: Tensor) -> Tensor:
         """The (N, C) mean of a map that is 0 at a match, with each window weighted by its `coverage`."""
-        weights = self.coverage()
-        dims = tuple(range(2, deficits.ndim))
-        if weights is None:
-            return deficits.mean(dims)
-        return safe_divide((deficits * weights).sum(dims), weights.sum(dims))
+        return weighted_mean(deficits, self.coverage(), axes=self.axes)
+
+    def reduced(self, values: Tensor, reduction: str) -> Tensor:
+        """From (N,) values, their mean over the "batch", or that of each "image" with the caller's axes."""
+        return values.mean() if reduction == "batch" else self.pair.shaped(values)
 
 
 def _largest_values(target: Tensor) -> Tensor:
@@ -187,7 +196,11 @@ def _check_depth(pair: Pair, settings: Settings, options: WindowOptions) -> None
 
 
 def prepare_inputs(
-    input: Tensor, target: Tensor, data_range: Ranges, mask: Tensor | None, options: WindowOptions
+    input: Tensor,
+    target: Tensor,
+    data_range: Ranges = None,
+    mask: Tensor | None = None,
+    **options: Unpack[WindowOptions],
 ) -> SSIMInputs:
     """Check the arguments of a windowed function, and apply its downsampling."""
     if data_range is None and convention_of(options.get("preset")).takes_range_from_target:

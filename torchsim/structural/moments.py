@@ -6,18 +6,14 @@ Each function takes inputs that are in floats and have their border.
 import torch
 from torch import Tensor
 
-from torchsim.core.numerics import safe_divide, safe_sqrt
-from torchsim.structural.inputs import SSIMInputs
+from torchsim.core.numerics import safe_sqrt
+from torchsim.structural.inputs import SSIMInputs, weighted_mean
 from torchsim.transforms.windows import Moments, exact_local_moments, local_moments, whole_moments
 
 
 def _level(image: Tensor, mask: Tensor | None) -> Tensor:
     """The mean of each plane, as a constant to subtract so that squares do not cancel."""
-    dims = tuple(range(2, image.ndim))
-    image = image.detach().nan_to_num(0, 0, 0)
-    if mask is None:
-        return image.mean(dims, keepdim=True)
-    return safe_divide((image * mask).sum(dims, keepdim=True), mask.sum(dims, keepdim=True)).detach()
+    return weighted_mean(image.detach().nan_to_num(0, 0, 0), mask, axes=image.ndim - 2, keepdim=True).detach()
 
 
 def _least_shift(difference: Tensor, mask: Tensor | None) -> Tensor:

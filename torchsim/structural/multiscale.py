@@ -4,7 +4,7 @@ Wang et al. (2003), "Multi-scale structural similarity for image quality assessm
 https://doi.org/10.1109/ACSSC.2003.1292216
 """
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -137,44 +137,31 @@ def ms_ssim(
 
 @planned
 def ms_ssim_deficit(
-    input: Tensor,
-    target: Tensor,
-    *,
-    data_range: Ranges = None,
-    mask: Tensor | None = None,
-    scales: int | None = None,
-    weights: tuple[float, ...] | None = None,
-    over_batch: bool = False,
-    **options: Unpack[WindowOptions],
+    input: Tensor, target: Tensor, reduction: str, /, scales: int | None = None, weights: Any = None, **options: Any
 ) -> Tensor | Mean:
-    """1 − `ms_ssim`: for each image, or with `over_batch` their mean."""
+    """1 − `ms_ssim`."""
     powers = _weights(scales, weights)
     convention = convention_of(options.get("preset"))
     if "downsample" in convention.options:  # Only a library's single-scale code downsamples first.
         options = {"downsample": 1, **options}
-    inputs = prepare_inputs(input, target, data_range, mask, options)
+    inputs = prepare_inputs(input, target, **options)
     _check_size(inputs, len(powers))
     is_usual = not (
         convention.pads_all_axes or convention.borders_last_scale_only or convention.averages_channels_first
     )
     if is_usual and inputs.mask is None and inputs.axes == 2:
         form = "multiscale_clamped" if convention.stops_at_zero else "multiscale"
-        return Mean(inputs, form, over_batch, powers, convention.halving)
+        return Mean(inputs, form, powers, convention.halving)
     settings = inputs.settings
     if convention.borders_last_scale_only:
         settings = replaced(settings, border=options.get("border", "valid"))
-    terms = _terms(
-        SSIMInputs(inputs.pair, inputs.mask, settings),
-        len(powers),
-        convention.halving,
-        inputs.settings,
-        convention.pads_all_axes,
-    )
+    finest = SSIMInputs(inputs.pair, inputs.mask, settings)
+    terms = _terms(finest, len(powers), convention.halving, inputs.settings, convention.pads_all_axes)
     if convention.averages_channels_first:
         scores = _product(inputs.mean_of_channels(terms), powers, convention.stops_at_zero)
     else:
         scores = inputs.mean_of_channels(_product(terms, powers, convention.stops_at_zero))
-    return 1 - (scores.mean() if over_batch else inputs.pair.shaped(scores))
+    return 1 - inputs.reduced(scores, reduction)
 
 
 def _define_op(x: Tensor, y: Tensor, mask: None, spans: Tensor | None, options: SSIMOptions) -> Tensor:

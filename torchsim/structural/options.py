@@ -58,13 +58,13 @@ class Settings(NamedTuple):
         whole_sample: Whether that scaling is still to do, since n is the size of the image.
     """
 
-    preset: Preset | None
     window: Window | None
     border: Border
     c1: float
     c2: float
     whole_sample: bool
-    downsample: int | Literal["auto"]
+    preset: Preset | None = None
+    downsample: int | Literal["auto"] = 1
     luma: Luma = False
     crop: int = 0
 

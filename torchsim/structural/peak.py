@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsim.core.images import Ranges, prepare_mask, prepare_pair
-from torchsim.core.numerics import safe_divide
 from torchsim.core.ranges import warn_if_range_is_doubtful
 from torchsim.core.tracing import is_plain_eager
 from torchsim.kernels.ssim.psnr import MSEOptions, from_means, scaled_errors, squared_error
+from torchsim.structural.inputs import weighted_mean
 from torchsim.structural.preprocess import Luma, check_luma_and_crop, preprocessed
 
 
@@ -56,9 +56,7 @@ def from_mse(
     options = MSEOptions(1.0 if isinstance(span, Tensor) else 1 / span, form, reduction)
     if mask is not None:
         squares = torch.where(mask != 0, scaled_errors(x, y, options.scale), 0).square()
-        weights = mask.to(squares.dtype)
-        dims = tuple(range(1, squares.ndim))
-        means = safe_divide((squares * weights).sum(dims), weights.sum(dims))
+        means = weighted_mean(squares, mask.to(squares.dtype), axes=x.ndim - 1)
         result = from_means(means / span.flatten().square() if isinstance(span, Tensor) else means, options)
     elif isinstance(span, Tensor):
         result = from_means(squared_error(x, y, MSEOptions(1.0)) / span.flatten().square(), options)

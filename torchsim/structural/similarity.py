@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchsim.core.checks import check_numbers
 from torchsim.core.images import Ranges
-from torchsim.core.numerics import safe_divide, safe_sqrt, signed_power
+from torchsim.core.numerics import safe_sqrt, signed_power
 from torchsim.kernels.ssim.contract import SSIMOptions
 from torchsim.kernels.ssim.ops import ssim_maps, ssim_mean
 from torchsim.structural.dispatch import Mean, evaluate, inputs_of_op, planned, reduced
-from torchsim.structural.inputs import SSIMInputs, prepare_inputs
+from torchsim.structural.inputs import SSIMInputs, prepare_inputs, weighted_mean
 from torchsim.structural.moments import deviations, sum_and_difference
 from torchsim.structural.options import WindowOptions
 
@@ -106,22 +106,14 @@ def _contrast(inputs: SSIMInputs) -> tuple[Tensor, Tensor]:
 
 @planned
 def ssim_deficit(
-    input: Tensor,
-    target: Tensor,
-    *,
-    data_range: Ranges = None,
-    mask: Tensor | None = None,
-    exponents: tuple[float, float, float] = PLAIN,
-    over_batch: bool = False,
-    **options: Unpack[WindowOptions],
+    input: Tensor, target: Tensor, reduction: str, /, exponents: tuple[float, ...] = PLAIN, **options: Any
 ) -> Tensor | Mean:
-    """1 − `ssim`, which keeps its digits when it is small: for each image, or with `over_batch` their mean."""
+    """1 − `ssim`, which keeps its digits when it is small."""
     powers = PLAIN if exponents == PLAIN else check_numbers("exponents", exponents, 3)
-    inputs = prepare_inputs(input, target, data_range, mask, options)
+    inputs = prepare_inputs(input, target, **options)
     if powers == PLAIN:
-        return Mean(inputs, "ssim", over_batch)
-    deficits = inputs.mean_of_channels(inputs.pool(1 - _map(inputs, powers)))
-    return deficits.mean() if over_batch else inputs.pair.shaped(deficits)
+        return Mean(inputs, "ssim")
+    return inputs.reduced(inputs.mean_of_channels(inputs.pool(1 - _map(inputs, powers))), reduction)
 
 
 def ssim_map(
@@ -153,7 +145,7 @@ def ssim_map(
         tensor([[1., 1., 0.]])
     """
     powers = check_numbers("exponents", exponents, 3)
-    inputs = prepare_inputs(input, target, data_range, mask, options)
+    inputs = prepare_inputs(input, target, data_range, mask, **options)
     return inputs.pair.shaped_map(_map(inputs, powers))
 
 
@@ -197,7 +189,7 @@ def ssim_terms(
         >>> terms.luminance, terms.contrast_structure
         (tensor([[0.8001]]), tensor([[1.]]))
     """
-    inputs = prepare_inputs(input, target, data_range, mask, options)
+    inputs = prepare_inputs(input, target, data_range, mask, **options)
     return SSIMTerms(*[inputs.pair.shaped_map(term) for term in _terms(inputs)])
 
 
@@ -227,13 +219,7 @@ def mean_difference(inputs: SSIMInputs) -> Tensor:
     """The (N, C) mean of |x − y| over the pixels, by their weights, as a share of the range."""
     inputs = inputs.in_floats()
     x, y, _, span, _ = inputs.pair
-    sizes = (x - y).abs()
-    dims = tuple(range(2, x.ndim))
-    if inputs.mask is None:
-        means = sizes.mean(dims, keepdim=True)
-    else:
-        means = safe_divide((sizes * inputs.mask).sum(dims, keepdim=True), inputs.mask.sum(dims, keepdim=True))
-    return (means / span).flatten(1)
+    return (weighted_mean((x - y).abs(), inputs.mask, axes=inputs.axes, keepdim=True) / span).flatten(1)
 
 
 def define(inputs: SSIMInputs, form: str, weights: Sequence[float]) -> Tensor:

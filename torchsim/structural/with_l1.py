@@ -17,8 +17,6 @@ from torchsim.structural.similarity import PLAIN, mean_difference, ssim_deficit
 
 
 def _is_downsampled(input: Tensor, options: WindowOptions) -> bool:
-    if "preset" not in options and "downsample" not in options:
-        return False
     return resolve(options, axes=3 if getattr(input, "ndim", 4) == 5 else 2).downsample != 1
 
 
@@ -26,25 +24,22 @@ def _is_downsampled(input: Tensor, options: WindowOptions) -> bool:
 def l1_and_ssim(
     input: Tensor,
     target: Tensor,
-    *,
+    reduction: str,
+    /,
     weight: float = 0.2,
     data_range: Ranges = None,
     mask: Tensor | None = None,
-    exponents: tuple[float, float, float] = PLAIN,
-    over_batch: bool = False,
+    exponents: tuple[float, ...] = PLAIN,
     **options: Unpack[WindowOptions],
 ) -> Tensor | Mean:
-    """(1 − `weight`) · L1 + `weight` · (1 − `ssim`): for each image, or with `over_batch` their mean."""
+    """(1 − `weight`) · L1 + `weight` · (1 − `ssim`)."""
     if not 0 <= (weight := check_number("weight", weight)) <= 1:
         raise ValueError(f"weight must be from 0 to 1, got {weight}")
     # Under a mask the two terms have other divisors, which are known only once the pass has ended.
     if mask is None and exponents == PLAIN and not _is_downsampled(input, options):
-        return Mean(
-            prepare_inputs(input, target, data_range, None, options), "l1_ssim", over_batch, (weight, 1 - weight)
-        )
-    deficits = ssim_deficit(
-        input, target, data_range=data_range, mask=mask, exponents=exponents, over_batch=over_batch, **options
-    )
-    inputs = prepare_inputs(input, target, data_range, mask, {**options, "downsample": 1})
+        return Mean(prepare_inputs(input, target, data_range, **options), "l1_ssim", (weight, 1 - weight))
+    deficits = ssim_deficit(input, target, reduction, data_range=data_range, mask=mask, exponents=exponents, **options)
+    options["downsample"] = 1
+    inputs = prepare_inputs(input, target, data_range, mask, **options)
     differences = inputs.mean_of_channels(mean_difference(inputs))
-    return weight * deficits + (1 - weight) * (differences.mean() if over_batch else inputs.pair.shaped(differences))
+    return weight * deficits + (1 - weight) * inputs.reduced(differences, reduction)
