@@ -136,31 +136,20 @@ def _is_all_ignored(input: Tensor, target: Tensor, options: dict[str, Any]) -> T
     return is_empty if maps.batched else is_empty[0]
 
 
+def _builtin(function: Callable[..., Tensor], title: str, *, best: float, **traits: Any) -> Metric:
+    """One of torchsim's own, all of whose distances are 0 at a match."""
+    return Metric(function=function, title=title, higher_is_better=best > 0, best=best, **traits)
+
+
 _STRUCTURAL = [
-    Metric(function=structural.psnr, title="PSNR", decimals=2, volumes=True, higher_is_better=True, best=float("inf")),
-    Metric(
-        function=structural.ssim, title="SSIM", volumes=True, higher_is_better=True, best=1, map=structural.ssim_map
-    ),
-    Metric(function=structural.ms_ssim, title="MS-SSIM", volumes=True, higher_is_better=True, best=1),
-    Metric(
-        function=structural.ssim_distance,
-        title="SSIM distance",
-        volumes=True,
-        higher_is_better=False,
-        best=0,
-        map=structural.ssim_distance_map,
-    ),
-    Metric(function=structural.cw_ssim, title="CW-SSIM", higher_is_better=True, best=1),
-    Metric(function=affine.self_similarity_distance, title="Self-similarity", higher_is_better=False, best=0),
+    _builtin(structural.psnr, "PSNR", best=float("inf"), volumes=True, decimals=2),
+    _builtin(structural.ssim, "SSIM", best=1, volumes=True, map=structural.ssim_map),
+    _builtin(structural.ms_ssim, "MS-SSIM", best=1, volumes=True),
+    _builtin(structural.ssim_distance, "SSIM distance", best=0, volumes=True, map=structural.ssim_distance_map),
+    _builtin(structural.cw_ssim, "CW-SSIM", best=1),
+    _builtin(affine.self_similarity_distance, "Self-similarity", best=0),
+    _builtin(structural.worst_ssim, "Worst SSIM", best=1, volumes=True, map=worst_channel_map),
 ]
-_WORST = Metric(
-    function=structural.worst_ssim,
-    title="Worst SSIM",
-    volumes=True,
-    higher_is_better=True,
-    best=1,
-    map=worst_channel_map,
-)
 _TEXTURE_TITLES = {
     "stsim": "STSIM",
     "stsim2": "STSIM-2",
@@ -176,63 +165,48 @@ _TEXTURE_TITLES = {
     "texture_distance": "Texture distance",
 }
 _TEXTURE = [
-    Metric(
-        function=row.function,
-        title=_TEXTURE_TITLES.get(name, name),
-        higher_is_better=row.best > 0,
-        differentiable=row.differentiable,
-        best=row.best,
-        map=row.map,
-    )
+    _builtin(row.function, _TEXTURE_TITLES.get(name, ""), best=row.best, differentiable=row.differentiable, map=row.map)
     for name, row in TEXTURE_TABLE.items()
     if row.listed
 ]
 _BILEVEL_TITLES = {"overlap": "Windowed overlap", "ape": "APE"}
 _BILEVEL = [
-    Metric(
-        function=BILEVEL_FUNCTIONS[name],
-        title=_BILEVEL_TITLES.get(name, name),
-        higher_is_better=measure.best > 0,
-        differentiable=False,
+    _builtin(
+        BILEVEL_FUNCTIONS[name],
+        _BILEVEL_TITLES.get(name, name),
         best=measure.best,
+        differentiable=False,
         map=partial(bilevel.window_map, name),
         takes="masks",
         volumes=measure.volumes,
     )
     for name, measure in MEASURES.items()
 ]
-_REGIONS: dict[Callable[..., Tensor], tuple[str, RegionMeasure]] = {
-    bilevel.dice: ("Dice", regions.DICE),
-    bilevel.iou: ("IoU", regions.IOU),
-    bilevel.hausdorff: ("HD", surfaces.HAUSDORFF),
-    bilevel.surface_distance: ("ASSD", surfaces.SURFACE_DISTANCE),
-    bilevel.surface_dice: ("NSD", surfaces.SURFACE_DICE),
-}
+
+
+def _of_regions(function: Callable[..., Tensor], title: str, measure: RegionMeasure) -> Metric:
+    return _builtin(
+        function, title, best=measure.best, differentiable=False, takes="regions", volumes=True, classes=measure
+    )
+
+
 _SEGMENTATION = [
-    *[
-        Metric(
-            function=function,
-            title=title,
-            higher_is_better=measure.best > 0,
-            differentiable=False,
-            best=measure.best,
-            takes="regions",
-            volumes=True,
-            classes=measure,
-        )
-        for function, (title, measure) in _REGIONS.items()
-    ],
-    Metric(function=bilevel.drd, title="DRD", higher_is_better=False, differentiable=False, best=0, takes="masks"),
+    _of_regions(bilevel.dice, "Dice", regions.DICE),
+    _of_regions(bilevel.iou, "IoU", regions.IOU),
+    _of_regions(bilevel.hausdorff, "HD", surfaces.HAUSDORFF),
+    _of_regions(bilevel.surface_distance, "ASSD", surfaces.SURFACE_DISTANCE),
+    _of_regions(bilevel.surface_dice, "NSD", surfaces.SURFACE_DICE),
+    _builtin(bilevel.drd, "DRD", best=0, differentiable=False, takes="masks"),
 ]
-_distance_of_colours = partial(Metric, higher_is_better=False, best=0, takes="colours")
+_of_colours = partial(_builtin, best=0, takes="colours")
 _PERCEPTUAL = [
-    _distance_of_colours(function=perceptual.lpips, title="LPIPS", needs_weights=True, map=perceptual.lpips_map),
-    _distance_of_colours(function=perceptual.dists, title="DISTS", needs_weights=True),
-    _distance_of_colours(function=perceptual.wasserstein_distortion, title="WD", needs_weights=True),
-    _distance_of_colours(function=perceptual.flip, title="FLIP", map=perceptual.flip_map),
-    Metric(function=perceptual.vif, title="VIF", higher_is_better=True, best=1),
+    _of_colours(perceptual.lpips, "LPIPS", needs_weights=True, map=perceptual.lpips_map),
+    _of_colours(perceptual.dists, "DISTS", needs_weights=True),
+    _of_colours(perceptual.wasserstein_distortion, "WD", needs_weights=True),
+    _of_colours(perceptual.flip, "FLIP", map=perceptual.flip_map),
+    _builtin(perceptual.vif, "VIF", best=1),
 ]
-_TABLE = {metric.name: metric for metric in (*_STRUCTURAL, _WORST, *_PERCEPTUAL, *_TEXTURE, *_BILEVEL, *_SEGMENTATION)}
+_TABLE = {metric.name: metric for metric in (*_STRUCTURAL, *_PERCEPTUAL, *_TEXTURE, *_BILEVEL, *_SEGMENTATION)}
 _RESERVED = {
     *TEXTURE_TABLE,
     "name",
