@@ -14,8 +14,10 @@ from torch import Tensor
 
 from torchsim.kernels.differentiable import only_needed
 from torchsim.kernels.nl_means.cpu.planes import (
-    PlaneCursor,
+    Place,
+    Planes,
     add_products,
+    grown,
     moved,
     planes_at,
     some,
@@ -25,7 +27,7 @@ from torchsim.kernels.nl_means.cpu.planes import (
     sum_squared_gaps_backward,
 )
 from torchsim.kernels.nl_means.cpu.weights import Endpoint, Weighting, weigh, weigh_backward
-from torchsim.kernels.nl_means.ops import SHARPNESS, SLACK, VARIANCE, Inputs, NLMeansOptions, empty_result
+from torchsim.kernels.nl_means.ops import SLACK, VARIANCE, Inputs, NLMeansOptions, empty_result
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.jit import inline, kernel, stage
 from torchsim.kernels.toolkit.simd import Pointer, claim, fill, start_of
@@ -33,7 +35,7 @@ from torchsim.kernels.toolkit.simd_fits import make_model
 
 _TILE_HEIGHT = 32
 _TILE_WIDTH = 256
-_DISTANCES, _GAPS, _SPARE, _WIDE, _NEAR, _FAR = range(6)
+_DISTANCES, _GAPS, _SPARE, _NEAR, _FAR = range(5)
 
 
 class _Plan(NamedTuple):
@@ -51,29 +53,29 @@ class _Plan(NamedTuple):
 
 
 class _Tensors(NamedTuple):
-    """The five inputs, or their gradients, at one pixel."""
+    """The five inputs, or their gradients, at one place."""
 
-    values: PlaneCursor
-    guide: PlaneCursor
-    means: PlaneCursor
-    guide_means: PlaneCursor
-    sides: PlaneCursor
+    values: Planes
+    guide: Planes
+    means: Planes
+    guide_means: Planes
+    sides: Planes
 
 
 @stage
-def _at(arrays: tuple[np.ndarray, ...], image: int, row: int, column: int) -> _Tensors:
+def _at(arrays: tuple[np.ndarray, ...], place: Place) -> _Tensors:
     return _Tensors(
-        planes_at(arrays[0], image, row, column),
-        planes_at(arrays[1], image, row, column),
-        planes_at(arrays[2], image, row, column),
-        planes_at(arrays[3], image, row, column),
-        planes_at(arrays[4], image, row, column),
+        planes_at(arrays[0], place),
+        planes_at(arrays[1], place),
+        planes_at(arrays[2], place),
+        planes_at(arrays[3], place),
+        planes_at(arrays[4], place),
     )
 
 
 @inline
-def _scratch(memory: Pointer, plan: _Plan, index: int) -> PlaneCursor:
-    return PlaneCursor(memory + (index * plan.room + plan.patch * plan.pitch), plan.pitch, 0, 1)
+def _scratch(memory: Pointer, plan: _Plan, index: int, place: Place) -> Planes:
+    return Planes(memory + (index * plan.room + plan.patch * plan.pitch), plan.pitch, 0, 1, *place[3:])
 
 
 @inline
@@ -84,80 +86,35 @@ def _offsets(plan: _Plan, weighting: Weighting) -> range:
 
 
 @stage
-def _overlap(plan: _Plan, top: int, left: int, offset: int) -> tuple[int, int, int, int, int, int]:
-    """An offset by its number, and the corner and size of the part of a tile that it keeps in the image."""
+def _overlap(plan: _Plan, image: int, top: int, left: int, offset: int) -> tuple[Place, Place]:
+    """The part of a tile that the offset of this number keeps in the image, and where it takes that part."""
     down = offset // (2 * plan.reach_across + 1) - plan.reach_down
     across = offset % (2 * plan.reach_across + 1) - plan.reach_across
     row, column = max(top, -down), max(left, -across)
-    rows = min(top + _TILE_HEIGHT, plan.height, plan.height - down) - row
+    rows = min(top + _TILE_HEIGHT, plan.height, plan.height - down) - row if down or across else 0
     columns = min(left + plan.tile_width, plan.width, plan.width - across) - column
-    return down, across, row, column, rows if down or across else 0, columns
+    return (image, row, column, rows, columns), (image, row + down, column + across, rows, columns)
 
 
 @stage
-def _compare(
-    own: _Tensors,
-    other: _Tensors,
-    rows: int,
-    columns: int,
-    patch: int,
-    distances: PlaneCursor,
-    gaps: PlaneCursor,
-    spare: PlaneCursor,
-) -> None:
-    sum_squared_gaps(own.guide, other.guide, rows + patch - 1, columns + patch - 1, distances)
-    sum_boxes(distances, rows, patch, spare, distances)
-    sum_squared_gaps(own.guide_means, other.guide_means, rows, columns, gaps)
-
-
-@stage
-def _add_weighted(
-    plan: _Plan,
-    memory: Pointer,
-    scaled: PlaneCursor,
-    source: PlaneCursor,
-    count: int,
-    rows: int,
-    columns: int,
-    out: PlaneCursor,
-) -> None:
-    """out += source · the weights, which lie at the centres of their patches or are spread over them."""
-    reach = plan.patch - 1
-    spare = _scratch(memory, plan, _SPARE)
-    wide = _scratch(memory, plan, _WIDE)
+def _add_weighted(plan: _Plan, spare: Pointer, scaled: Planes, source: Planes, count: int, out: Planes) -> None:
+    """out += source · the weights, which lie at the centres of their patches or are spread over them, in place."""
     if plan.spread and count:
-        spread_boxes(scaled, rows, columns, plan.patch, spare, wide)
-        add_products(wide, source, count, rows + reach, columns + reach, out)
+        add_products(spread_boxes(scaled, plan.patch, spare), source, count, out)
     else:
-        half = reach // 2
-        add_products(scaled, moved(source, half, half), count, rows, columns, moved(out, half, half))
+        add_products(scaled, moved(source, plan.patch // 2), count, moved(out, plan.patch // 2))
 
 
 @stage
-def _weight_gradient(
-    plan: _Plan,
-    memory: Pointer,
-    grad_output: PlaneCursor,
-    source: _Tensors,
-    rows: int,
-    columns: int,
-    scaled: PlaneCursor,
-) -> None:
+def _weight_gradient(plan: _Plan, spare: Pointer, grad_output: Planes, source: _Tensors, scaled: Planes) -> None:
     """The gradient of the weights that `source` was summed with."""
     count = source.values.channels
     inset, extra = (0, plan.patch - 1) if plan.spread and count else (plan.patch // 2, 0)
-    fill(scaled.corner, (rows + extra) * plan.pitch, 0.0)
-    add_products(
-        moved(grad_output, inset, inset),
-        moved(source.values, inset, inset),
-        count,
-        rows + extra,
-        columns + extra,
-        scaled,
-    )
+    fill(scaled.corner, (scaled.rows + extra) * plan.pitch, 0.0)
+    add_products(grown(moved(grad_output, inset), extra), moved(source.values, inset), count, scaled)
     if extra:
-        sum_boxes(scaled, rows, plan.patch, _scratch(memory, plan, _SPARE), scaled)
-    add_products(some(grad_output, count + 1, 1), source.means, source.means.channels, rows, columns, scaled)
+        sum_boxes(scaled, plan.patch, spare, 0)
+    add_products(some(grad_output, count + 1, 1), source.means, source.means.channels, scaled)
 
 
 @kernel
@@ -174,64 +131,46 @@ def _sum_tiles(
 ) -> None:
     """Add to `sums`; or going `backward`, take `sums` as their own gradient and add to `grads`."""
     start = start_of(memory)
-    reach = plan.patch - 1
     count = inputs[0].shape[1]
-    distances, gaps = _scratch(start, plan, _DISTANCES), _scratch(start, plan, _GAPS)
-    spare, wide = _scratch(start, plan, _SPARE), _scratch(start, plan, _WIDE)
     while True:
         job = claim(counter)
         if job >= len(tiles):
             return
-        image = tiles[job, 0]
         for offset in _offsets(plan, weighting):
-            down, across, row, column, rows, columns = _overlap(plan, tiles[job, 1], tiles[job, 2], offset)
-            if rows <= 0 or columns <= 0:
+            place, far_place = _overlap(plan, tiles[job, 0], tiles[job, 1], tiles[job, 2], offset)
+            distances, gaps = _scratch(start, plan, _DISTANCES, place), _scratch(start, plan, _GAPS, place)
+            if distances.rows <= 0 or distances.columns <= 0:
                 continue
-            own = _at(inputs, image, row, column)
-            other = _at(inputs, image, row + down, column + across)
-            here = planes_at(sums, image, row, column)
-            there = planes_at(sums, image, row + down, column + across)
-            near = Endpoint(own.sides, some(here, count, 1), _scratch(start, plan, _NEAR))
-            far = Endpoint(other.sides, some(there, count, 1), _scratch(start, plan, _FAR))
-            _compare(own, other, rows, columns, plan.patch, distances, gaps, spare)
+            spare = _scratch(start, plan, _SPARE, place).corner
+            own, other = _at(inputs, place), _at(inputs, far_place)
+            grad_own, grad_other = _at(grads, place), _at(grads, far_place)
+            here, there = planes_at(sums, place), planes_at(sums, far_place)
+            near = Endpoint(own.sides, grad_own.sides, some(here, count, 1), _scratch(start, plan, _NEAR, place))
+            far = Endpoint(other.sides, grad_other.sides, some(there, count, 1), _scratch(start, plan, _FAR, place))
+            sum_squared_gaps(grown(own.guide, plan.patch - 1), other.guide, distances)
+            sum_boxes(distances, plan.patch, spare, 0)
+            sum_squared_gaps(own.guide_means, other.guide_means, gaps)
             if not backward:
-                weigh(weighting, distances, gaps, near, far, rows, columns)
+                weigh(weighting, distances, gaps, near, far)
                 for turn in range(1 + weighting.mirrored):
                     scaled, source, out = (far.scaled, own, there) if turn else (near.scaled, other, here)
-                    add_products(scaled, source.means, source.means.channels, rows, columns, some(out, count + 1, 1))
-                    _add_weighted(plan, start, scaled, source.values, count, rows, columns, out)
+                    add_products(scaled, source.means, source.means.channels, some(out, count + 1, 1))
+                    _add_weighted(plan, spare, scaled, source.values, count, out)
                 continue
-            grad_own = _at(grads, image, row, column)
-            grad_other = _at(grads, image, row + down, column + across)
-            _weight_gradient(plan, start, here, other, rows, columns, near.scaled)
+            _weight_gradient(plan, spare, here, other, near.scaled)
             if weighting.mirrored:
-                _weight_gradient(plan, start, there, own, rows, columns, far.scaled)
-            weigh_backward(weighting, distances, gaps, near, far, rows, columns, grad_own.sides, grad_other.sides)
+                _weight_gradient(plan, spare, there, own, far.scaled)
+            weigh_backward(weighting, distances, gaps, near, far)
             for turn in range(1 + weighting.mirrored):
-                scaled, grad_output, grad_input = (
-                    (far.scaled, there, grad_own) if turn else (near.scaled, here, grad_other)
-                )
-                add_products(
-                    scaled, some(grad_output, count + 1, 1), grad_input.means.channels, rows, columns, grad_input.means
-                )
-                _add_weighted(
-                    plan, start, scaled, grad_output, grad_input.values.channels, rows, columns, grad_input.values
-                )
-            if grad_own.guide_means.channels:
-                sum_squared_gaps_backward(
-                    own.guide_means,
-                    other.guide_means,
-                    gaps,
-                    rows,
-                    columns,
-                    grad_own.guide_means,
-                    grad_other.guide_means,
-                )
+                scaled, grad_output, grad = (far.scaled, there, grad_own) if turn else (near.scaled, here, grad_other)
+                add_products(scaled, some(grad_output, count + 1, 1), grad.means.channels, grad.means)
+                _add_weighted(plan, spare, scaled, grad_output, grad.values.channels, grad.values)
+            sum_squared_gaps_backward(
+                gaps, own.guide_means, other.guide_means, grad_own.guide_means, grad_other.guide_means
+            )
             if grad_own.guide.channels:
-                spread_boxes(distances, rows, columns, plan.patch, spare, wide)
-                sum_squared_gaps_backward(
-                    own.guide, other.guide, wide, rows + reach, columns + reach, grad_own.guide, grad_other.guide
-                )
+                grad_squares = spread_boxes(distances, plan.patch, spare)
+                sum_squared_gaps_backward(grad_squares, own.guide, other.guide, grad_own.guide, grad_other.guide)
 
 
 def _ceil(value: int, step: int) -> int:
@@ -255,7 +194,7 @@ def _make_plan(height: int, width: int, settings: NLMeansOptions) -> _Plan:
 
 
 def _make_weighting(inputs: Inputs, plan: _Plan, settings: NLMeansOptions) -> Weighting:
-    strengths = inputs.sides.detach().numpy()[:, [SHARPNESS, SLACK]]
+    strengths = inputs.sides.detach().numpy()[:, : SLACK + 1]
     is_symmetric = settings.model.fit != "affine" and bool((strengths == strengths[..., :1, :1]).all())
     # Serving both ends makes tiles write further, and a wide search would leave one tile to a phase.
     is_narrow = plan.reach_down <= 2 * _TILE_HEIGHT
@@ -266,7 +205,6 @@ def _make_weighting(inputs: Inputs, plan: _Plan, settings: NLMeansOptions) -> We
         per_distance=1 / (guides * settings.patch**2),
         per_gap=1 / guides,
         eps=torch.finfo(inputs.sides.dtype).eps,
-        flat=float(settings.model.flat),
     )
 
 

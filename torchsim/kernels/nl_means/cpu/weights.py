@@ -6,7 +6,7 @@ weighting is `mirrored`, a pair has one weight for both directions, and both end
 
 from typing import NamedTuple
 
-from torchsim.kernels.nl_means.cpu.planes import PlaneCursor, row_of
+from torchsim.kernels.nl_means.cpu.planes import Planes, row_of
 from torchsim.kernels.nl_means.ops import GAIN, LEVEL, SHARPNESS, SLACK, VARIANCE
 from torchsim.kernels.toolkit.jit import inline, stage
 from torchsim.kernels.toolkit.simd import (
@@ -27,22 +27,22 @@ from torchsim.kernels.toolkit.simd_fits import AFFINE, IDENTITY, FitNumbers
 
 
 class Weighting(NamedTuple):
-    """The model, the factors that turn the two sums into means, and the numbers that tell a flat patch."""
+    """The model, the factors that turn the two sums into means, and the precision of their type."""
 
     model: FitNumbers
     mirrored: bool
     per_distance: float
     per_gap: float
     eps: float
-    flat: float
 
 
 class Endpoint(NamedTuple):
-    """One end of the pairs: its `sides`, its sums of weights, and scratch for its weights times α."""
+    """One end of the pairs: its `sides` and their gradients, its sums of weights, and scratch for weights times α."""
 
-    sides: PlaneCursor
-    totals: PlaneCursor
-    scaled: PlaneCursor
+    sides: Planes
+    grads: Planes
+    totals: Planes
+    scaled: Planes
 
 
 class _Terms(NamedTuple):
@@ -74,7 +74,7 @@ def _terms(
         energy = var_x + var_y
         if model.fit == AFFINE:
             covariance = 0.5 * (energy - residual)
-            inverse = where(var_y <= weighting.eps * (whole + var_x) + weighting.flat, 0, 1 / var_y)
+            inverse = where(var_y <= weighting.eps * (whole + var_x) + model.flat, 0, 1 / var_y)
             if model.ssim:
                 size = sqrt(var_x * inverse)
                 alpha = where(covariance > 0, size, where(covariance < 0, 0 - size, covariance))
@@ -87,9 +87,8 @@ def _terms(
         inverse_energy = 1 / (energy + model.c2)
         excess = beyond * inverse_energy
         if model.fit == IDENTITY:
-            inverse_level = 1 / (
-                load_first(own + LEVEL * step, left) + load_first(other + LEVEL * step, left) + model.c1
-            )
+            level = load_first(own + LEVEL * step, left) + load_first(other + LEVEL * step, left)
+            inverse_level = 1 / (level + model.c1)
             luminance = squared_gap * inverse_level
             excess += (1 - excess) * luminance
     weight = decay(excess * load_first(own + SHARPNESS * step, left))
@@ -97,21 +96,13 @@ def _terms(
 
 
 @inline
-def _weigh(
-    weighting: Weighting,
-    distances: PlaneCursor,
-    gaps: PlaneCursor,
-    own: Endpoint,
-    other: Endpoint,
-    rows: int,
-    columns: int,
-) -> None:
+def _weigh(weighting: Weighting, distances: Planes, gaps: Planes, own: Endpoint, other: Endpoint) -> None:
     step = own.sides.step
-    for row in range(rows):
+    for row in range(distances.rows):
         distance, gap = row_of(distances, 0, row), row_of(gaps, 0, row)
         mine, theirs = row_of(own.sides, 0, row), row_of(other.sides, 0, row)
-        for x in range(0, columns, lanes(mine)):
-            left = columns - x
+        for x in range(0, distances.columns, lanes(mine)):
+            left = distances.columns - x
             terms = _terms(weighting, distance + x, gap + x, mine + x, theirs + x, step, left)
             weight = terms.weight * load_first(mine + (GAIN * step + x), left)
             add_first(row_of(own.totals, 0, row) + x, weight, left)
@@ -123,78 +114,53 @@ def _weigh(
 
 
 @stage
-def weigh(
-    weighting: Weighting,
-    distances: PlaneCursor,
-    gaps: PlaneCursor,
-    own: Endpoint,
-    other: Endpoint,
-    rows: int,
-    columns: int,
-) -> None:
+def weigh(weighting: Weighting, distances: Planes, gaps: Planes, own: Endpoint, other: Endpoint) -> None:
     """Add the weights to `totals`, and write them times α to `scaled`."""
     model = weighting.model
-    if (
-        weighting.mirrored and model.fit == IDENTITY and not model.ssim
-    ):  # With constants, the usual case has no branches.
-        plain = FitNumbers(IDENTITY, False, model.bound, model.c1, model.c2, model.noise, model.flat)
-        _weigh(
-            Weighting(plain, True, weighting.per_distance, 0.0, 0.0, 0.0), distances, gaps, own, other, rows, columns
-        )
+    if weighting.mirrored and model.fit == IDENTITY and not model.ssim:  # Given as constants, these leave no branch.
+        plain = Weighting(FitNumbers(IDENTITY, False, *model[2:]), True, *weighting[2:])
+        _weigh(plain, distances, gaps, own, other)
     else:
-        _weigh(weighting, distances, gaps, own, other, rows, columns)
+        _weigh(weighting, distances, gaps, own, other)
 
 
 @inline
-def _end_backward(
-    end: Endpoint, grads: PlaneCursor, row: int, x: int, left: int, t: _Terms, slope: Vector
-) -> tuple[Vector, Vector]:
+def _end_backward(end: Endpoint, row: int, x: int, left: int, t: _Terms, slope: Vector) -> tuple[Vector, Vector]:
     """The gradients of log(weight) and of α, from one end. `slope` is that of log(weight) by the slack."""
     gain = load_first(row_of(end.sides, GAIN, row) + x, left)
     scaled = row_of(end.scaled, 0, row) + x
     grad_scaled = load(scaled)
     store(scaled, t.weight * gain * t.alpha)
     grad_gain = (load_first(row_of(end.totals, 0, row) + x, left) + grad_scaled * t.alpha) * t.weight
-    if grads.channels:
-        add_first(row_of(grads, SHARPNESS, row) + x, 0 - grad_gain * gain * t.excess, left)
-        add_first(row_of(grads, SLACK, row) + x, grad_gain * gain * slope, left)
-        add_first(row_of(grads, GAIN, row) + x, grad_gain, left)
+    if end.grads.channels:
+        add_first(row_of(end.grads, SHARPNESS, row) + x, 0 - grad_gain * gain * t.excess, left)
+        add_first(row_of(end.grads, SLACK, row) + x, grad_gain * gain * slope, left)
+        add_first(row_of(end.grads, GAIN, row) + x, grad_gain, left)
     return grad_gain * gain, grad_scaled * t.weight * gain
 
 
 @stage
-def weigh_backward(
-    weighting: Weighting,
-    distances: PlaneCursor,
-    gaps: PlaneCursor,
-    own: Endpoint,
-    other: Endpoint,
-    rows: int,
-    columns: int,
-    grad_own: PlaneCursor,
-    grad_other: PlaneCursor,
-) -> None:
-    """The adjoint of `weigh`, in place, which adds the gradients of the sides to `grad_own` and `grad_other`.
+def weigh_backward(weighting: Weighting, distances: Planes, gaps: Planes, own: Endpoint, other: Endpoint) -> None:
+    """The adjoint of `weigh`, in place, which adds to the `grads` of both ends.
 
     `totals` are gradients. `scaled` comes as its gradient and leaves as its value. `distances` and `gaps` come as
     values and leave as gradients.
     """
     model = weighting.model
     step = own.sides.step
-    for row in range(rows):
+    for row in range(distances.rows):
         distance, gap = row_of(distances, 0, row), row_of(gaps, 0, row)
         mine, theirs = row_of(own.sides, 0, row), row_of(other.sides, 0, row)
-        grad_mine, grad_theirs = row_of(grad_own, 0, row), row_of(grad_other, 0, row)
-        for x in range(0, columns, lanes(mine)):
-            left = columns - x
+        grad_mine, grad_theirs = row_of(own.grads, 0, row), row_of(other.grads, 0, row)
+        for x in range(0, distances.columns, lanes(mine)):
+            left = distances.columns - x
             t = _terms(weighting, distance + x, gap + x, mine + x, theirs + x, step, left)
             sharpness = load_first(mine + (SHARPNESS * step + x), left)
-            slope = where(
-                t.beyond <= 0, 0, sharpness * (1 - t.luminance) * t.inverse_energy if model.ssim else sharpness
-            )
-            grad_log, grad_alpha = _end_backward(own, grad_own, row, x, left, t, slope)
+            slope = sharpness * (1 - t.luminance) * t.inverse_energy if model.ssim else sharpness
+            slope = where(t.beyond <= 0, 0, slope)
+            grad_log, grad_alpha = _end_backward(own, row, x, left, t, slope)
             if weighting.mirrored:
-                grad_log += _end_backward(other, grad_other, row, x, left, t, slope)[0]
+                grad_log += _end_backward(other, row, x, left, t, slope)[0]
             grad_residual = 0 - grad_log * slope
             ratio = t.beyond * t.inverse_energy
             grad_energy = 0 - grad_residual * ratio
