@@ -43,24 +43,32 @@ def test_the_stored_sample_still_finds_its_textures():
     all_close([index.features], [index.extract(tiles(0))], 1e-5)
 
 
-def test_damaged_and_newer_files_are_refused(tmp_path):
+def test_damaged_files_are_refused(tmp_path):
     content, path = (SAMPLES / "index-v1.npz").read_bytes(), tmp_path / "index.npz"
     for damaged in (b"", content[:-40], content[:900] + b"????" + content[904:]):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="cannot read"):
             FeatureIndex.load(path)
+
+
+def test_a_newer_file_is_refused(tmp_path):
+    path = tmp_path / "index.npz"
     header = json.dumps({"format": "torchsim feature index", "version": 3}).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8), features=np.zeros(1))
     with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         FeatureIndex.load(path)
 
 
-def test_a_stored_lebc_index_searches_as_it_did_and_survives_saving(tmp_path):
-    FeatureIndex.load(SAMPLES / "index-v1-lebc.npz").save(tmp_path / "again.npz")
-    for path in (SAMPLES / "index-v1-lebc.npz", tmp_path / "again.npz"):
-        scores, places = FeatureIndex.load(path).search(tiles(128), k=1)
-        close(scores.flatten(), [0.3323, 0.4669, 0.5179], 2e-3)
-        assert places.flatten().tolist() == [0, 1, 1]
+def test_a_stored_lebc_index_searches_as_it_did():
+    scores, places = FeatureIndex.load(SAMPLES / "index-v1-lebc.npz").search(tiles(128), k=1)
+    close(scores.flatten(), [0.3323, 0.4669, 0.5179], 2e-3)
+    assert places.flatten().tolist() == [0, 1, 1]
+
+
+def test_a_stored_lebc_index_survives_saving(tmp_path):
+    stored = FeatureIndex.load(SAMPLES / "index-v1-lebc.npz")
+    stored.save(tmp_path / "again.npz")
+    all_close(FeatureIndex.load(tmp_path / "again.npz").search(tiles(128), k=1), stored.search(tiles(128), k=1), 0)
 
 
 @pytest.mark.parametrize(
@@ -71,6 +79,7 @@ def test_a_stored_lebc_index_searches_as_it_did_and_survives_saving(tmp_path):
         ("lri_plus", {"variant": "b", "radius": 2}),
         ("ri_lri_plus", {"radius": 3, "threshold": torch.tensor([0.1])}),
         ("lbp_distance", {"points": 12, "radius": 70}),
+        ("lri_distance", {"radius": np.int64(2), "threshold": np.float32(0.1)}),
         ("scd", {"estimated": True}),
         ("stsim_m", {"variances": torch.ones(82)}),
     ],

@@ -39,8 +39,9 @@ def write_archive(path: str | os.PathLike[str], archive: Archive) -> None:
     arrays: dict[str, Any] = {"features": archive.features}
     if archive.whitening is not None:
         arrays["whitening"] = archive.whitening
+    text = json.dumps(header, default=lambda value: value.tolist())  # An option may be a tensor or a NumPy number.
     with atomic_write(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def _read_arrays(file: BinaryIO) -> tuple[Any, np.ndarray, np.ndarray | None]:

@@ -194,9 +194,7 @@ class FeatureIndex:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the index atomically, as a NumPy `.npz` archive with no pickle in it."""
-        options = {name: value.tolist() if isinstance(value, Tensor) else value for name, value in self.options.items()}
-        if self.metric == "lebc_distance":
-            options.setdefault("orientation", "pixel")
+        options = {"orientation": "pixel", **self.options} if self.metric == "lebc_distance" else self.options
         whitening = None if self.whitening is None else self.whitening.cpu().float().numpy()
         features = self.features.cpu().numpy()
         write_archive(path, Archive(self.metric, options, self.keys, features, self.downsample, whitening))
