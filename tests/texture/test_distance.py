@@ -66,17 +66,27 @@ def test_the_texture_is_found_under_each_change(change):
         assert {index.keys[place] for place in index.search(changed[change], k=1).indices[:, 0]} == {name}
 
 
-def test_turns_and_colours_count_unless_switched_off():
+def test_turns_count_unless_switched_off():
     brick = photograph("brick")[..., :129, :129]
     turned = brick.rot90(1, (2, 3))
     assert texture_distance(turned, brick, rotation_invariant=True) < 0.1 < 1 < texture_distance(turned, brick)
-    grey = brick.expand(1, 3, -1, -1)
+
+
+def test_colours_count_unless_switched_off():
+    grey = photograph("brick")[..., :129, :129].expand(1, 3, -1, -1)
     tinted = grey + torch.tensor([0.2 / 0.299, -0.2 / 0.587, 0]).view(1, 3, 1, 1) * 0.3
     assert texture_distance(tinted, grey, colour=False) < 0.02 < 0.5 < texture_distance(tinted, grey)
+
+
+def test_three_equal_channels_have_the_features_of_one():
+    brick = photograph("brick")[..., :129, :129]
     index = FeatureIndex("texture_distance")
-    close(index.extract(grey), index.extract(brick))
+    close(index.extract(brick.expand(1, 3, -1, -1)), index.extract(brick))
+
+
+def test_a_narrow_image_is_refused():
     with pytest.raises(ValueError, match="17×17"):
-        texture_distance(brick[..., :16], brick[..., :16])
+        texture_distance(*torch.rand(2, 129, 16))
 
 
 @pytest.mark.parametrize("metric", ["texture_distance", "stsim2"])

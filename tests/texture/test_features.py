@@ -44,10 +44,14 @@ def test_the_quantile_threshold():
     assert quantile(torch.arange(2**24 + 1, dtype=torch.int32), 0.5) == 2**23
 
 
-def test_a_flat_image_has_no_edges_and_all_ties(backend):
+def test_a_flat_image_has_no_edges(backend):
     flat = torch.full((3, 12, 12), 0.3)
     assert not texture.lri_indices(flat, kind="d").any()
     close(texture.lri_histogram(flat)[:, 4], [16.5 / (8 * 20.5)] * 8)
+
+
+def test_a_flat_image_ties_all_its_samples():
+    flat = torch.full((3, 12, 12), 0.3)
     assert (texture.lbp_codes(flat, points=16, radius=2, interpolate=True) == 16).all()
 
 
@@ -69,10 +73,14 @@ def test_other_circles(points, radius):
     close(codes(image), peer[reach:-reach, reach:-reach], 0)
 
 
-def test_ri_lri_equals_the_loop_and_ignores_a_quarter_turn():
+def test_ri_lri_equals_the_loop():
+    image = few_levels(30, 41)
+    close(texture.ri_lri_histogram(image, radius=3), reference.ri_lri_histogram(image, 3), 1e-7)
+
+
+def test_ri_lri_ignores_a_quarter_turn():
     image = few_levels(30, 41)
     shares = texture.ri_lri_histogram(image, radius=3)
-    close(shares, reference.ri_lri_histogram(image, 3), 1e-7)
     assert all(torch.equal(texture.ri_lri_histogram(image.rot90(turns), radius=3), shares) for turns in (1, 2, 3))
 
 

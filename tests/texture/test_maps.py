@@ -52,22 +52,34 @@ def test_the_features_are_the_literal_ones():
 
 
 @given(st.integers(16, 40), st.integers(16, 40), st.sampled_from([1, 3, 4]), st.integers(1, 2))
-def test_features_have_their_shape_and_ignore_the_batch_and_the_type(height, width, channels, downsample):
+def test_features_have_their_shape(height, width, channels, downsample):
     images = torch.randint(256, (2, channels, height * downsample + 1, width * downsample), dtype=torch.uint8)
     found = texture.feature_map(images, downsample=downsample)
     assert found.shape == (2, 86 if channels == 3 else 80, -(-(height + 1) // 4), -(-width // 4))
+
+
+@pytest.mark.parametrize(("channels", "downsample"), [(1, 1), (3, 1), (3, 2), (4, 2)])
+def test_features_depend_on_no_batch_type_or_autocast(channels, downsample):
+    images = torch.randint(256, (2, channels, 37, 46), dtype=torch.uint8)
+    found = texture.feature_map(images, downsample=downsample)
     with torch.autocast("cpu"):
         close(texture.feature_map(images[1] / 255, downsample=downsample), found[1], 1e-4)
 
 
-def test_tiles_are_exact_and_features_stay_on_their_device(monkeypatch):
+def test_tiles_are_exact(monkeypatch):
     image = torch.rand(1, 3, 270, 250, dtype=torch.float64)
     expected = texture.feature_map(image, scale=0)
-    assert texture.feature_map(image[:0]).shape == (0, *expected.shape[1:])
-    with fake_cuda():
-        assert texture.feature_map(torch.empty(2, 3, 32, 32, device="cuda")).device.type == "cuda"
     monkeypatch.setattr(cells, "_TILE_PIXELS", 1)
     close(texture.feature_map(image, scale=0), expected, 1e-9)
+
+
+def test_an_empty_batch_has_the_shape_of_any_other():
+    assert texture.feature_map(torch.empty(0, 3, 270, 250), scale=0).shape == (0, 86, 68, 63)
+
+
+def test_features_stay_on_their_device():
+    with fake_cuda():
+        assert texture.feature_map(torch.empty(2, 3, 32, 32, device="cuda")).device.type == "cuda"
 
 
 class Reads(TorchDispatchMode):
@@ -201,7 +213,7 @@ def test_mistakes_are_named(call, message):
 
 
 @pytest.mark.parametrize("name", ["stsim", "stsim2", "texture_distance"])
-def test_a_map_shows_another_texture_and_forgives_a_shift(name):
+def test_a_map_shows_another_texture_more_than_a_shift(name):
     metric, target = torchsim.metrics.get(name), sample("grass")
     changed = target.roll(1, 1)
     changed[:, 128:] = sample("brick")[:, 128:]

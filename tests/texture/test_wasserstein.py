@@ -64,34 +64,66 @@ def test_it_is_scipys_distance_over_the_same_directions(backend):
     close(sliced_wasserstein(x, y, scales=3, directions=8, seed=4) / np.mean(distances), 1, 0.005)
 
 
-def test_the_directions_are_spread_evenly_and_differ_by_seed():
+def test_the_directions_of_two_seeds_are_uncorrelated():
     plain = [Slicing(2, 1, 8000).filters(2, torch.tensor(seed), torch.float64)[0, :4000].flatten(1) for seed in (0, 1)]
     close(torch.cat(plain, 1).T.cov(), torch.eye(16) / 8, 0.01)
 
 
-def test_seeds_colour_and_grey():
-    x, y = photograph("grass")[..., :64, :64], photograph("gravel")[..., :80, :50]
-    state, distance = torch.get_rng_state(), sliced_wasserstein(x, y)
-    assert distance == sliced_wasserstein(x, y) == sliced_wasserstein(y, x) != sliced_wasserstein(x, y, seed=1)
-    close(sliced_wasserstein(x, y, seed=1) / distance, [1], 0.2)
-    close(sliced_wasserstein(x.expand(1, 3, -1, -1), y.expand(1, 3, -1, -1)), distance)
-    SlicedWassersteinLoss()(x, y)
+def grass_and_gravel():
+    return photograph("grass")[..., :64, :64], photograph("gravel")[..., :80, :50]
+
+
+def test_the_distance_is_symmetric():
+    x, y = grass_and_gravel()
+    assert sliced_wasserstein(x, y) == sliced_wasserstein(y, x)
+
+
+def test_another_seed_moves_the_distance_a_little():
+    x, y = grass_and_gravel()
+    first, second = sliced_wasserstein(x, y), sliced_wasserstein(x, y, seed=1)
+    assert sliced_wasserstein(x, y) == first != second
+    close(second / first, [1], 0.2)
+
+
+def test_grey_counts_as_three_equal_channels():
+    x, y = grass_and_gravel()
+    close(sliced_wasserstein(x.expand(1, 3, -1, -1), y.expand(1, 3, -1, -1)), sliced_wasserstein(x, y))
+
+
+@pytest.mark.parametrize("function", [sliced_wasserstein, SlicedWassersteinLoss()], ids=["metric", "loss"])
+def test_the_global_generator_is_left_alone(function):
+    state = torch.get_rng_state()
+    function(*grass_and_gravel())
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_an_index_tells_colours_apart():
     colour = photograph("coffee")[..., :64, :64]
     index = FeatureIndex("sliced_wasserstein")
-    for image in (colour.flip(1), x, colour.roll(3, 2)):
+    for image in (colour.flip(1), photograph("grass")[..., :64, :64], colour.roll(3, 2)):
         index.add(image)
     assert index.search(colour, k=1).indices == 2
+
+
+def test_an_index_refuses_five_channels():
     with pytest.raises(ValueError, match="grey or RGB"):
-        index.add(torch.rand(5, 64, 64))
+        FeatureIndex("sliced_wasserstein").add(torch.rand(5, 64, 64))
 
 
-def test_the_loss_draws_new_directions_for_each_input_and_the_same_for_its_checkpoint(backend):
+def test_the_loss_draws_new_directions_for_each_input(backend):
     (x, y), loss = torch.rand(2, 1, 1, 40, 40), SlicedWassersteinLoss()
     assert abs(loss(x + 1e-6, y) - loss(x, y)) > 1e-4
+
+
+def test_a_checkpoint_draws_the_same_directions_again(backend):
+    (x, y), loss = torch.rand(2, 1, 1, 40, 40), SlicedWassersteinLoss()
     again = gradients(lambda a: checkpoint(loss, a, y, use_reentrant=False), x)
     all_close(again, gradients(lambda a: loss(a, y), x), 0)
-    assert loss.eval()(x, y) == SlicedWassersteinLoss(redraw=False)(x, y) == sliced_wasserstein(x, y)
+
+
+def test_without_redrawing_the_loss_is_the_metric(backend):
+    x, y = torch.rand(2, 1, 1, 40, 40)
+    assert SlicedWassersteinLoss().eval()(x, y) == SlicedWassersteinLoss(redraw=False)(x, y) == sliced_wasserstein(x, y)
 
 
 def test_the_loss_compiles_while_it_draws():

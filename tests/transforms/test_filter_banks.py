@@ -28,16 +28,23 @@ def test_any_size_comes_back(shape, scales, orientations, is_complex):
     close(from_pyramid(to_pyramid(image, scales=scales, orientations=orientations, complex=is_complex)), image, 2e-6)
 
 
-def test_parseval_and_gradients():
+def test_the_pyramid_keeps_the_energy():
     image = torch.rand(33, 35, dtype=torch.float64)
     highpass, levels, lowpass = to_pyramid(image)
     energy = sum(part.square().sum() * part.shape[-2:].numel() / image.numel() for part in (highpass, *levels, lowpass))
     close(energy, image.square().sum(), 1e-9)
+
+
+def test_the_pyramid_has_the_right_gradient():
+    image = torch.rand(33, 35, dtype=torch.float64)
     assert torch.autograd.gradcheck(
         lambda x: to_pyramid(x, complex=True).bands, [image.requires_grad_()], fast_mode=True
     )
+
+
+def test_too_many_scales_are_refused():
     with pytest.raises(ValueError, match=r"33×35.*65×65.*scales=6"):
-        to_pyramid(image, scales=7)
+        to_pyramid(torch.rand(33, 35), scales=7)
 
 
 def test_the_rfs_filters_are_derivatives_of_gaussians():

@@ -38,7 +38,7 @@ def test_first_and_second_derivatives():
     assert torch.autograd.gradgradcheck(shrink, inputs, fast_mode=True)
 
 
-def test_the_import_leaves_no_stand_in_and_the_package_whole():
+def test_the_stand_in_for_pkg_resources_leaves_no_trace():
     code = """
 import sys, torch, torchsim
 torchsim.transforms.to_quadtrees(torch.rand(8, 8))
