@@ -15,7 +15,7 @@ from torchsim.transforms.borders import pad
 
 
 def _define(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, ring: rings.Ring) -> Tensor:
-    gaps = (Circle().gaps(planes) - limit[:, None, None, None]) / ramp[:, None, None, None]
+    gaps = Circle().logits(planes, limit, ramp)
     across, rising, down, falling = (gaps[:, :4] + gaps[:, 4:]).unbind(1)
     stripes = (torch.cat([across, down], 1) / 4).square()
     checks = ((rising + falling - 2 * (across + down)) / 16).square()

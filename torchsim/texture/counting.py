@@ -11,9 +11,7 @@ from torchsim.core.tiling import is_accelerated, tile_length, tiled
 from torchsim.core.tracing import fixed
 from torchsim.kernels.formulas.ops import formula
 from torchsim.kernels.rings.ops import Ring
-
-ROUNDING = 1.8e-7
-"""What float32 can do to the difference of two values from 0 to 1. Within it, values tie."""
+from torchsim.kernels.texture.ops import ROUNDING
 
 
 def check_softness(softness: float | None) -> float | None:
@@ -68,21 +66,13 @@ def count_in_strips(count: Callable[..., Tensor], planes: Tensor, reach: int, de
     return tiled(on_strip, planes.shape[-2] - 2 * reach, step, shared=(planes, *shared), summed=True)
 
 
-def ring_sums(
-    operation: Callable[..., Tensor],
-    ring: Ring,
-    planes: Tensor,
-    limit: Tensor,
-    ramp: Tensor,
-    margins: Tensor | None = None,
-) -> Tensor:
-    """One of the ops in `kernels.rings.ops`."""
-    margins = planes.new_empty((0,)) if margins is None else margins
-    return operation(planes, limit.flatten(), ramp.flatten(), margins, ring)
+def ring_sums(operation: Callable[..., Tensor], ring: Ring, planes: Tensor, limit: Tensor, ramp: Tensor) -> Tensor:
+    """One of the ops in `kernels.rings.ops`, without `margins`."""
+    return operation(planes, limit, ramp, planes.new_empty((0,)), ring)
 
 
 def tally(codes: Tensor, bins: int, weights: Tensor | None = None) -> Tensor:
-    """The (N, bins) counts of (N, ...) whole numbers, each counted `weights` times."""
+    """The (N, bins) counts of (N, ...) whole numbers, each counted `weights` times. `bincount` would wait for a GPU."""
     codes = codes.flatten(1).long()
     amounts = codes.new_ones(()).expand(codes.shape) if weights is None else weights.flatten(1).long()
     return codes.new_zeros(len(codes), bins).scatter_add_(1, codes, amounts)

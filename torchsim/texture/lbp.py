@@ -17,7 +17,6 @@ from torchsim.core.tracing import fixed
 from torchsim.kernels.rings import ops as rings
 from torchsim.kernels.texture import ops as kernel
 from torchsim.texture.counting import (
-    ROUNDING,
     check_reach,
     check_softness,
     count_in_strips,
@@ -28,6 +27,11 @@ from torchsim.texture.counting import (
     tally,
     to_shares,
 )
+
+
+def uniform_codes(ones: Tensor) -> Tensor:
+    """For (N, points, h, w) bits on a circle, the number of ones where they form one arc, and else points + 1."""
+    return torch.where((ones != ones.roll(1, 1)).sum(1) <= 2, ones.sum(1), ones.shape[1] + 1)
 
 
 @dataclass  # The compiler of torch 2.9 cannot follow the properties of a NamedTuple.
@@ -57,12 +61,15 @@ class Circle:
 
     def codes(self, planes: Tensor) -> Tensor:
         """The exact (N, h, w) codes."""
-        ones = self.gaps(planes) >= -ROUNDING
-        return torch.where((ones != ones.roll(1, 1)).sum(1) <= 2, ones.sum(1), self.points + 1)
+        return uniform_codes(self.gaps(planes) >= -kernel.ROUNDING)
+
+    def logits(self, planes: Tensor, limit: Tensor, ramp: Tensor) -> Tensor:
+        """The `gaps` less each image's limit, over its ramp."""
+        return (self.gaps(planes) - limit[:, None, None, None]) / ramp[:, None, None, None]
 
     def chances(self, planes: Tensor, limit: Tensor, ramp: Tensor) -> Tensor:
         """The (N, points + 2, h, w) probability of each code, with each comparison a sigmoid."""
-        one = ((self.gaps(planes) - limit[:, None]) / ramp[:, None]).clamp_min(-20).sigmoid()
+        one = self.logits(planes, limit, ramp).clamp_min(-20).sigmoid()
         ones, zeros = [one], [1 - one]  # The chance of a run of each length that starts at each point.
         for length in range(1, self.points):
             turned = one.roll(-length, 1)
@@ -75,19 +82,15 @@ class Circle:
     def histogram(self, planes: Tensor, variance: Tensor | None = None) -> Tensor:
         """The (N, points + 2) shares, for (N, H, W) planes of range 1. `variance` is theirs, if at hand."""
         check_reach(planes, self.reach)
-        if self.softness is None:
-            return to_shares(self._exact_counts(planes.detach()), planes)
-        limit, ramp = steps_about_zero(plane_variances(planes) if variance is None else variance, self.softness)
         ring = rings.Ring(rings.LBP, float(fixed(self.radius)), fixed(self.points), self.interpolate)
+        if self.softness is None:
+            return to_shares(kernel.lbp_counts(planes.detach(), ring), planes)
+        limit, ramp = steps_about_zero(plane_variances(planes) if variance is None else variance, self.softness)
         return to_shares(ring_sums(rings.soft_lbp, ring, planes, limit, ramp), planes)
 
-    def _exact_counts(self, planes: Tensor) -> Tensor:
-        pattern = kernel.Sampling(fixed(ROUNDING), fixed(self.points), float(fixed(self.radius)), self.interpolate)
-        return kernel.lbp_counts(planes, pattern)
 
-
-def _define_counts(planes: Tensor, pattern: kernel.Sampling) -> Tensor:
-    circle = Circle(pattern.points, pattern.radius, pattern.interpolate)
+def _define_counts(planes: Tensor, ring: rings.Ring) -> Tensor:
+    circle = Circle(ring.points, ring.radius, ring.interpolate)
     return count_in_strips(
         lambda strip: tally(circle.codes(strip), circle.points + 2), planes, circle.reach, circle.points
     )
@@ -97,7 +100,7 @@ def _define_soft(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, r
     circle = Circle(ring.points, ring.radius, ring.interpolate)
 
     def count(strip: Tensor, limit: Tensor, ramp: Tensor) -> Tensor:
-        return circle.chances(strip, limit[:, None, None], ramp[:, None, None]).sum((2, 3))
+        return circle.chances(strip, limit, ramp).sum((2, 3))
 
     return count_in_strips(count, planes, circle.reach, circle.points**2, limit, ramp)
 

@@ -15,15 +15,7 @@ from torchsim.core.tracing import fixed
 from torchsim.kernels.formulas.ops import formula
 from torchsim.kernels.rings import ops as rings
 from torchsim.texture.contrast import RFS_DEPTH, standardised, variance
-from torchsim.texture.counting import (
-    check_reach,
-    neighbours,
-    plane_variances,
-    ring_sums,
-    steps_about_zero,
-    tally,
-    to_shares,
-)
+from torchsim.texture.counting import check_reach, neighbours, plane_variances, steps_about_zero, tally, to_shares
 from torchsim.texture.lbp import Circle
 from torchsim.transforms.rfs import rfs_max_responses, rfs_responses
 
@@ -57,7 +49,7 @@ def _define_soft(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, r
     chances = planes.new_ones((len(planes), 1, 1))
     for bit in (margins.flatten(2) / ring.softness).clamp(-12, 12).sigmoid().split(1, 1):
         chances = torch.cat([chances * (1 - bit), chances * bit], 1)
-    codes = Circle().chances(planes, limit[:, None, None], ramp[:, None, None])
+    codes = Circle().chances(planes, limit, ramp)
     return matmul(chances, codes.flatten(2).mT).flatten(1)
 
 
@@ -75,7 +67,7 @@ def lebc_shares(planes: Tensor, orientation: str, softness: float | None) -> Ten
             return tally(((margins >= 0) * powers).sum(1) * 10 + Circle().codes(part), BINS)
         limit, ramp = steps_about_zero(plane_variances(part), softness)
         ring = rings.Ring(rings.LEBC, softness=float(fixed(softness)))
-        return ring_sums(rings.soft_lebc, ring, part, limit, ramp, margins)
+        return rings.soft_lebc(part, limit, ramp, margins, ring)
 
     counts = in_batches(count, planes.detach() if softness is None else planes, depth=RFS_DEPTH)
     return to_shares(counts, planes, prior=0)

@@ -24,9 +24,9 @@ from torchsim.core.tracing import fixed
 from torchsim.kernels.formulas.ops import formula
 from torchsim.kernels.rings import ops as rings
 from torchsim.kernels.texture import ops as kernel
+from torchsim.kernels.texture.ops import ROUNDING
 from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.texture.counting import (
-    ROUNDING,
     check_reach,
     check_softness,
     count_in_strips,
@@ -67,19 +67,19 @@ class LRIOperator(NamedTuple):
 
     kind: str
     radius: int
-    threshold: Threshold
-    edge_share: float
-    softness: float | None
-    span: float
+    threshold: Threshold = None
+    edge_share: float = 0.3
+    softness: float | None = None
+    span: float = 1
 
     def limit(self, planes: Tensor, variance: Tensor | None = None, margin: Tensor | float = ROUNDING) -> Tensor:
-        """The (N, 1, 1) difference that makes an edge. A tie with the threshold does, and a zero difference never.
+        """The (N,) difference that makes an edge. A tie with the threshold does, and a zero difference never.
 
         `variance` is that of the planes, if it is at hand. Differences within `margin` tie.
         """
         check_reach(planes, self.radius)
         if self.threshold is None:
-            return _half_deviation(plane_variances(planes) if variance is None else variance, margin)[:, None, None]
+            return _half_deviation(plane_variances(planes) if variance is None else variance, margin)
         if isinstance(self.threshold, str):
             steps = torch.cat([part.flatten(1) for part in differences(planes, 1)], 1).abs()
             level = quantile(steps, 1 - self.edge_share)
@@ -91,11 +91,12 @@ class LRIOperator(NamedTuple):
             level = self.threshold.to(planes).expand(len(planes)) / self.span
         else:
             level = planes.new_full((len(planes),), self.threshold / self.span)
-        return (level - margin).clamp_min(margin)[:, None, None]
+        return (level - margin).clamp_min(margin)
 
     def indices(self, planes: Tensor, limit: Tensor) -> Tensor:
         """The exact (N, 8, h, w) indices."""
         middle = neighbours(planes, self.radius, 0, 0)
+        limit = limit[..., None, None]
         found = []
         for down, across in DIRECTIONS:
             index = sign = torch.zeros_like(middle, dtype=torch.int8)
@@ -113,12 +114,12 @@ class LRIOperator(NamedTuple):
     def chances(self, planes: Tensor, limit: Tensor, ramp: Tensor) -> Tensor:
         """The (N, 8, 2·radius + 1, pixels) probability of each index, with each comparison a sigmoid."""
         middle = neighbours(planes, self.radius, 0, 0)[:, None]
-        scale = (limit / ramp)[:, None]
+        scale = (limit / ramp)[:, None, None, None]
         alive = planes.new_ones(())
         reached = []
         for step in range(1, self.radius + 1):
             ring = torch.stack([neighbours(planes, self.radius, step * i, step * j) for i, j in DIRECTIONS], 1)
-            gap = (ring - middle) / ramp[:, None]
+            gap = (ring - middle) / ramp[:, None, None, None]
             edges = (torch.stack([-gap, gap]) - scale).clamp_min(-20).sigmoid()  # Products stay clear of denormals.
             reached.append(alive * edges)
             alive = reached[-1] if self.kind == "a" else alive * (1 - edges.sum(0))
@@ -128,9 +129,6 @@ class LRIOperator(NamedTuple):
             exactly = [*reached[:-1], torch.zeros_like(reached[-1])]
         darker, brighter = torch.stack(exactly, 3).flatten(4)
         return torch.cat([darker.flip(2), 1 - (darker + brighter).sum(2, keepdim=True), brighter], 2)
-
-    def _exact_limit(self, planes: Tensor, variance: Tensor | None) -> Tensor:
-        return self.limit(planes.detach(), variance).detach().flatten()
 
     def _soft_counts(self, form: int, planes: Tensor, variance: Tensor | None) -> Tensor:
         assert self.softness is not None
@@ -151,7 +149,8 @@ class LRIOperator(NamedTuple):
         if self.softness is not None:
             counts = self._soft_counts(rings.LRI_A if self.kind == "a" else rings.LRI_D, planes, variance)
         else:
-            counts = kernel.lri_counts(planes.detach(), self._exact_limit(planes, variance), self.radius, self.kind)
+            limit = self.limit(planes.detach(), variance).detach()
+            counts = kernel.lri_counts(planes.detach(), limit, self.radius, self.kind)
         return to_shares(counts.view(len(planes), 8, 2 * self.radius + 1), planes)
 
     def ri_histogram(self, planes: Tensor, variance: Tensor | None = None) -> Tensor:
@@ -159,13 +158,9 @@ class LRIOperator(NamedTuple):
         if self.softness is not None:
             counts = self._soft_counts(rings.RI_LRI, planes, variance)
         else:
-            counts = kernel.ri_lri_counts(planes.detach(), self._exact_limit(planes, variance), self.radius)
+            limit = self.limit(planes.detach(), variance).detach()
+            counts = kernel.ri_lri_counts(planes.detach(), limit, self.radius)
         return to_shares(counts.view(len(planes), 2 * self.radius + 1, 2 * self.radius + 1), planes, prior=4)
-
-
-def _bare(kind: str, radius: int) -> LRIOperator:
-    """An operator for a limit that is already known."""
-    return LRIOperator(kind, radius, threshold=None, edge_share=0, softness=None, span=1)
 
 
 def _alignments(indices: Tensor) -> Tensor:
@@ -181,7 +176,7 @@ def _alignments(indices: Tensor) -> Tensor:
 
 def _define_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
     def count(strip: Tensor, limit: Tensor) -> Tensor:
-        indices = _bare(kind, radius).indices(strip, limit[:, None, None])
+        indices = LRIOperator(kind, radius).indices(strip, limit)
         return tally(indices.flatten(0, 1) + radius, 2 * radius + 1).view(len(strip), 8, 2 * radius + 1)
 
     return count_in_strips(count, planes, radius, 8, limit)
@@ -191,7 +186,7 @@ def _define_ri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
     """Eight times the counts of the pairs of indices along and to the left of the dominant axis."""
 
     def count(strip: Tensor, limit: Tensor) -> Tensor:
-        return _ri_counts(_bare("a", radius).indices(strip, limit[:, None, None]).flatten(2), radius, strip.dtype)
+        return _ri_counts(LRIOperator("a", radius).indices(strip, limit).flatten(2), radius, strip.dtype)
 
     return count_in_strips(count, planes, radius, 64, limit)
 
@@ -220,10 +215,10 @@ def masked_histogram(operator: LRIOperator, planes: Tensor, kept: Tensor, *, rot
 
 def _define_soft(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, ring: rings.Ring) -> Tensor:
     radius = rings.reach_of(ring)
-    operator = _bare("d" if ring.form == rings.LRI_D else "a", radius)
+    operator = LRIOperator("d" if ring.form == rings.LRI_D else "a", radius)
 
     def count(strip: Tensor, limit: Tensor, ramp: Tensor) -> Tensor:
-        chances = operator.chances(strip, limit[:, None, None], ramp[:, None, None])
+        chances = operator.chances(strip, limit, ramp)
         if ring.form != rings.RI_LRI:
             return chances.sum(-1).flatten(1)
         means = (chances * constant(tuple(range(-radius, radius + 1)), strip)[:, None]).sum(2)

@@ -15,6 +15,7 @@ from torchsim.kernels.texture import ops as kernel
 from torchsim.kernels.texture.ops import BINS, DIAGONAL, MARGIN, TIE
 from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.texture.counting import neighbours, tally, to_shares
+from torchsim.texture.lbp import uniform_codes
 
 
 def _sample(planes: Tensor, radius: int, down: int, across: int) -> Tensor:
@@ -30,22 +31,14 @@ def _ring(planes: Tensor, radius: int) -> Tensor:
     return torch.stack([_sample(planes, radius, down, across) for down, across in DIRECTIONS], 1)
 
 
-def _code(gaps: Tensor) -> Tensor:
-    ones = gaps >= -TIE
-    return torch.where((ones != ones.roll(1, 1)).sum(1) <= 2, ones.sum(1), 9)
-
-
 def _codes(planes: Tensor, blurred: Tensor) -> Tensor:
     inner, outer = _ring(planes, 1), _ring(blurred, 2)
     is_bright = neighbours(blurred, MARGIN, 0, 0) > TIE
-    return 100 * is_bright + 10 * _code(outer - outer.mean(1, keepdim=True)) + _code(outer - inner)
+    about_mean = uniform_codes(outer - outer.mean(1, keepdim=True) >= -TIE)
+    return 100 * is_bright + 10 * about_mean + uniform_codes(outer - inner >= -TIE)
 
 
-def _define_counts(planes: Tensor, blurred: Tensor) -> Tensor:
-    return tally(_codes(planes, blurred), BINS)
-
-
-kernel.pattern_counts.define(_define_counts)
+kernel.pattern_counts.define(lambda planes, blurred: tally(_codes(planes, blurred), BINS))
 
 
 def pattern_shares(planes: Tensor, blurred: Tensor, kept: Tensor | None = None) -> Tensor:

@@ -2,6 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+from torchsim.core.tiling import is_accelerated
+from torchsim.transforms.borders import pad
 
 
 def box_average(image: Tensor, factor: int, axes: int, dtype: torch.dtype) -> Tensor:
@@ -19,3 +23,12 @@ def box_average(image: Tensor, factor: int, axes: int, dtype: torch.dtype) -> Te
     for piece in pieces[1:]:
         total = total + piece.to(dtype)
     return total / factor**axes
+
+
+def binomial_halved(images: Tensor) -> Tensor:
+    """(N, C, H, W) images by the filter 1 3 3 1, so that each new pixel lies amid the four that it replaces."""
+    padded = pad(images, [(1, 1 + side % 2) for side in images.shape[2:]], "symmetric")
+    if is_accelerated(images):  # The same from three boxes of two pixels, in a third of the launches.
+        return functional.avg_pool2d(functional.avg_pool2d(functional.avg_pool2d(padded, 2, stride=1), 2, stride=1), 2)
+    rows = torch.add(padded[:, :, :-3:2] + padded[:, :, 3::2], padded[:, :, 1:-2:2] + padded[:, :, 2:-1:2], alpha=3)
+    return torch.add(rows[..., :-3:2] + rows[..., 3::2], rows[..., 1:-2:2] + rows[..., 2:-1:2], alpha=3) / 64

@@ -10,15 +10,18 @@ of the differences between pixels 1 to `radius` apart, in the first four directi
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsim.kernels.devices import Numba, Triton
 from torchsim.kernels.operation import Operation
+from torchsim.kernels.rings.ops import LBP, Ring
 from torchsim.kernels.toolkit.samples import noise_like, of_type
 
+ROUNDING = 1.8e-7
+"""What float32 can do to the difference of two values from 0 to 1. Within it, values tie."""
 BINS = 200
 MARGIN = 2
 TIE = 1e-6
@@ -28,17 +31,8 @@ _MOST_TURNED_ON_TRITON = 7
 """The largest radius whose pairs of indices fit in a histogram of 256 bins."""
 
 
-class Sampling(NamedTuple):
-    """The samples of LBP, of which one that is darker by no more than `tie` is a 1."""
-
-    tie: float
-    points: int = 8
-    radius: float = 1.0
-    interpolate: bool = False
-
-
-def _empty_lri(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
-    return planes.new_empty((len(planes), 8, 2 * radius + 1), dtype=torch.int64)
+def _empty_counts(planes: Tensor, *shape: int) -> Tensor:
+    return planes.new_empty((planes.shape[0], *shape), dtype=torch.int64)
 
 
 def counts_by_index(found: Tensor, planes: Tensor, kind: str) -> Tensor:
@@ -57,8 +51,8 @@ def _sample_lri(planes: Tensor, limit: Tensor, radius: int, *kind: str) -> tuple
     return noise_like(planes, (2, 2 * radius + 9, 2 * radius + 131), 1), noise_like(limit, (2,), 2) / 2, radius, *kind
 
 
-def _sample_lbp(planes: Tensor, pattern: Sampling) -> tuple[Any, ...]:
-    return noise_like(planes, (2, 11, 133), seed=1), pattern
+def _sample_lbp(planes: Tensor, ring: Ring) -> tuple[Any, ...]:
+    return noise_like(planes, (2, 11, 133), seed=1), ring
 
 
 def _sample_patterns(planes: Tensor, *_: Tensor) -> list[Tensor]:
@@ -69,8 +63,8 @@ def _too_wide_for_triton(planes: Tensor, limit: Tensor, radius: int) -> str | No
     return f"a radius over {_MOST_TURNED_ON_TRITON} on a GPU" if radius > _MOST_TURNED_ON_TRITON else None
 
 
-def _beyond_the_nearest(planes: Tensor, pattern: Sampling) -> str | None:
-    is_nearest = pattern.points == 8 and pattern.radius == 1 and not pattern.interpolate
+def _beyond_the_nearest(planes: Tensor, ring: Ring) -> str | None:
+    is_nearest = ring.points == 8 and ring.radius == 1 and not ring.interpolate
     return None if is_nearest else "patterns but the 8 nearest pixels"
 
 
@@ -79,7 +73,7 @@ lri_counts = Operation(
     title="LRI",
     arguments="Tensor planes, Tensor limit, int radius, str kind",
     returns="Tensor",
-    shape=_empty_lri,
+    shape=lambda planes, limit, radius, kind: _empty_counts(planes, 8, 2 * radius + 1),
     cpu=Numba(
         "texture.cpu.counts.lri_counts", example=lambda dtype: _sample_lri(of_type(dtype), of_type(dtype), 2, "a")
     ),
@@ -92,7 +86,7 @@ ri_lri_counts = Operation(
     title="RI-LRI",
     arguments="Tensor planes, Tensor limit, int radius",
     returns="Tensor",
-    shape=lambda planes, limit, radius: planes.new_empty((len(planes), (2 * radius + 1) ** 2), dtype=torch.int64),
+    shape=lambda planes, limit, radius: _empty_counts(planes, (2 * radius + 1) ** 2),
     cpu=Numba("texture.cpu.counts.ri_lri_counts", example=lambda dtype: _sample_lri(of_type(dtype), of_type(dtype), 2)),
     cuda=Triton(
         "texture.cuda.counts.ri_lri_counts",
@@ -107,18 +101,18 @@ lbp_counts = Operation(
     title="LBP",
     arguments="Tensor planes",
     returns="Tensor",
-    settings=Sampling,
-    shape=lambda planes, pattern: planes.new_empty((len(planes), 10), dtype=torch.int64),
+    settings=Ring,
+    shape=lambda planes, ring: _empty_counts(planes, 10),
     limit=_beyond_the_nearest,
-    cpu=Numba("texture.cpu.counts.lbp_counts", example=lambda dtype: _sample_lbp(of_type(dtype), Sampling(tie=1e-7))),
-    cuda=Triton("texture.cuda.counts.lbp_counts", variant=lambda planes, pattern: None, sample=_sample_lbp),
+    cpu=Numba("texture.cpu.counts.lbp_counts", example=lambda dtype: _sample_lbp(of_type(dtype), Ring(LBP))),
+    cuda=Triton("texture.cuda.counts.lbp_counts", variant=lambda *_: None, sample=_sample_lbp),
 )
 difference_variances = Operation(
     "difference_variances",
     title="SCD",
     arguments="Tensor planes, int radius",
     returns="Tensor",
-    shape=lambda planes, radius: planes.new_empty((len(planes), radius, 4)),
+    shape=lambda planes, radius: planes.new_empty((planes.shape[0], radius, 4)),
     cpu=Numba(
         "texture.cpu.counts.difference_variances",
         example=lambda dtype: (noise_like(of_type(dtype), (2, 7, 23), seed=0), 2),
@@ -129,7 +123,7 @@ pattern_counts = Operation(
     title="joint patterns",
     arguments="Tensor planes, Tensor blurred",
     returns="Tensor",
-    shape=lambda planes, blurred: planes.new_empty((planes.shape[0], BINS), dtype=torch.int64),
+    shape=lambda planes, blurred: _empty_counts(planes, BINS),
     cpu=Numba("texture.cpu.counts.pattern_counts", example=lambda dtype: _sample_patterns(of_type(dtype))),
     cuda=Triton("texture.cuda.counts.pattern_counts", variant=lambda *_: None, sample=_sample_patterns),
     is_step=True,

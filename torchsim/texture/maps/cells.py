@@ -19,7 +19,7 @@ from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.numerics import bilinear, compute_dtype, full_precision
 from torchsim.core.tiling import in_batches
 from torchsim.transforms.borders import pad
-from torchsim.transforms.resample import box_average
+from torchsim.transforms.resample import binomial_halved, box_average
 from torchsim.transforms.tiles import cover
 from torchsim.transforms.windows import gaussian_taps
 
@@ -93,13 +93,6 @@ def _smoothed(planes: Tensor, sigma: float) -> Tensor:
     return planes
 
 
-def _halved(planes: Tensor) -> Tensor:
-    """By the filter 1 3 3 1, so that each new pixel lies in the middle of the four that it replaces."""
-    planes = pad(planes, [(1, 1)] * 2, "symmetric")
-    rows = torch.add(planes[:, :, :-3:2] + planes[:, :, 3::2], planes[:, :, 1:-2:2] + planes[:, :, 2:-1:2], alpha=3)
-    return torch.add(rows[..., :-3:2] + rows[..., 3::2], rows[..., 1:-2:2] + rows[..., 2:-1:2], alpha=3) / 64
-
-
 def _cell_means(planes: Tensor, level: int) -> Tensor:
     return planes if level == 2 else box_average(planes, CELL >> level, 2, planes.dtype)
 
@@ -125,8 +118,8 @@ def _shapes(details: Tensor, level: int) -> Tensor:
 
 def _colours(images: Tensor) -> Tensor:
     red, green, blue = images.unbind(1)
-    fine = _halved(torch.stack([(red - green) / 2, (red + green) / 4 - blue / 2], 1))
-    coarse = _halved(fine)
+    fine = binomial_halved(torch.stack([(red - green) / 2, (red + green) / 4 - blue / 2], 1))
+    coarse = binomial_halved(fine)
     sizes = [_cell_means((planes - _smoothed(planes, 1)).abs(), level) for level, planes in ((1, fine), (2, coarse))]
     return torch.cat([coarse, *sizes], 1)
 
@@ -134,7 +127,7 @@ def _colours(images: Tensor) -> Tensor:
 def _of_tile(images: Tensor, colour: bool) -> Tensor:
     levels = [luma(images, images.dtype)[:, None]]
     for _ in range(2):
-        levels.append(_halved(levels[-1]))
+        levels.append(binomial_halved(levels[-1]))
     energies = []
     details = []
     shapes = []

@@ -15,6 +15,7 @@ from torch.nn import functional
 from torchsim.core.checks import check_integer, times
 from torchsim.core.images import DataRange, check_tensor, prepare
 from torchsim.core.numerics import compute_dtype, matmul
+from torchsim.texture.counting import tally
 from torchsim.texture.maps.algebra import check_finite, in_float64, sampled, second_moments, whitening
 from torchsim.texture.maps.cells import Grid, cells_of, pool, rooted, shrunk
 
@@ -88,11 +89,6 @@ class _Points:
         return fresh if fresh.regions >= min(least, labels.regions) else labels
 
 
-def _histogram(numbers: Tensor, length: int) -> Tensor:
-    """As `bincount`, which on a GPU reads the numbers' range back."""
-    return numbers.new_zeros(length).scatter_add_(0, numbers, numbers.new_ones(()).expand(len(numbers)))
-
-
 def _one_hot(labels: Tensor, count: int, like: Tensor) -> Tensor:
     return like.new_zeros(len(labels), count).scatter_(1, labels[:, None], 1)
 
@@ -130,7 +126,7 @@ def _clustered(cells: Tensor, count: int, seed: int) -> _Labels:
 
 def _border_lengths(labels: Tensor, count: int) -> Tensor:
     pairs = [(labels[1:] * count + labels[:-1]).flatten(), (labels[:, 1:] * count + labels[:, :-1]).flatten()]
-    lengths = _histogram(torch.cat(pairs), count**2).view(count, count)
+    lengths = tally(torch.cat(pairs)[None], count**2).view(count, count)
     return in_float64(lengths + lengths.mT)
 
 
@@ -188,7 +184,7 @@ def _following(labels: _Labels, marks: Tensor, regions: int) -> _Labels:
     """Each cluster with marks joins the region that most of them name. The others are numbered after the regions."""
     clusters, count = labels
     pairs = clusters * (regions + 1) + (marks - _UNMARKED)
-    most, named = _histogram(pairs.flatten(), count * (regions + 1)).view(count, -1)[:, 1:].max(1)
+    most, named = tally(pairs[None], count * (regions + 1)).view(count, -1)[:, 1:].max(1)
     return _Labels(torch.where(most[clusters] > 0, named[clusters], clusters + regions), count + regions)
 
 

@@ -139,16 +139,8 @@ def lbp_distance(
         >>> round(float(lbp_distance(ramp**2, ramp)), 3), bool(lbp_distance(ramp.round(), ramp) > 1)
         (0.0, True)
     """
-    return score(
-        describe_lbp_distance,
-        input,
-        target,
-        data_range,
-        points=points,
-        radius=radius,
-        interpolate=interpolate,
-        softness=softness,
-    )
+    circle = {"points": points, "radius": radius, "interpolate": interpolate, "softness": softness}
+    return score(describe_lbp_distance, input, target, data_range, **circle)
 
 
 def lebc_distance(

@@ -12,7 +12,7 @@ Zhai (2015), "Perceptual image similarity metrics and applications", PhD thesis
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -95,18 +95,13 @@ def _loss(
 
 
 def _product(
-    operator: LRIOperator,
-    *,
-    rotation_invariant: bool,
-    deviations: Callable[[Tensor], Tensor] | None = None,
-    bands: int,
-    exponents: Sequence[float],
-    log: bool,
+    operator: LRIOperator, deviations: Callable[[Tensor], Tensor] | None, bands: int, exponents: Any, log: bool
 ) -> Descriptor:
-    """LRI⁺ or RI-LRI⁺. The vector is the LRI histogram, that of LBP, the deviations and the mean.
+    """LRI⁺, or without `deviations` RI-LRI⁺, which takes those of the RFS responses.
 
-    The `deviations` are by default those of the RFS responses.
+    The vector is the LRI histogram, that of LBP, the deviations and the mean.
     """
+    rotation_invariant = deviations is None
     lri_power, lbp_power, scd_power = check_numbers("exponents", exponents, 3, exclusive=True)
     circle = make_circle(softness=operator.softness)
     indices = 2 * operator.radius + 1
@@ -141,39 +136,22 @@ def _product(
 
 
 def describe_lri_plus(
-    span: float,
-    variant: str = "a",
-    radius: int = 4,
-    threshold: Threshold = None,
-    edge_share: float = 0.3,
-    exponents: Sequence[float] = (1, 1.1, 1.2),
-    log: bool = False,
-    softness: float | None = None,
+    span: float, variant: str = "a", exponents: Sequence[float] = (1, 1.1, 1.2), log: bool = False, **edges: Any
 ) -> Descriptor:
     check_choice("variant", variant, ("a", "b", "c"))
-    operator = make_operator(span, "d" if variant == "c" else "a", radius, threshold, edge_share, softness)
-    deviations = contrast.pyramid_deviations
-    bands = 12
+    operator = make_operator(span, "d" if variant == "c" else "a", **edges)
     if variant == "b":
-        deviations = partial(contrast.difference_deviations, radius=radius)
-        bands = 4 * radius
-    return _product(
-        operator, rotation_invariant=False, deviations=deviations, bands=bands, exponents=exponents, log=log
-    )
+        deviations = partial(contrast.difference_deviations, radius=operator.radius)
+        return _product(operator, deviations, bands=4 * operator.radius, exponents=exponents, log=log)
+    return _product(operator, contrast.pyramid_deviations, bands=12, exponents=exponents, log=log)
 
 
 def describe_ri_lri_plus(
-    span: float,
-    radius: int = 4,
-    threshold: Threshold = None,
-    edge_share: float = 0.3,
-    exponents: Sequence[float] = (0.7, 0.4, 1.3),
-    log: bool = False,
-    softness: float | None = None,
+    span: float, exponents: Sequence[float] = (0.7, 0.4, 1.3), log: bool = False, **edges: Any
 ) -> Descriptor:
-    operator = make_operator(span, "a", radius, threshold, edge_share, softness)
-    product = _product(operator, rotation_invariant=True, bands=48, exponents=exponents, log=log)
-    if softness is None or isinstance(threshold, Tensor):
+    operator = make_operator(span, "a", **edges)
+    product = _product(operator, deviations=None, bands=48, exponents=exponents, log=log)
+    if operator.softness is None or isinstance(operator.threshold, Tensor):
         return product
     return product._replace(depth=contrast.RFS_DEPTH)  # Backward then need not find the filters' responses again.
 

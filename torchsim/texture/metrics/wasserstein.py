@@ -13,15 +13,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchsim.core.checks import check_integer
 from torchsim.core.images import DataRange, check_pair
-from torchsim.core.tiling import is_accelerated
 from torchsim.texture.descriptors import Descriptor
 from torchsim.texture.slabs import projected_slabs
-from torchsim.transforms.borders import pad
 from torchsim.transforms.pyramid import check_depth
+from torchsim.transforms.resample import binomial_halved
 
 _SLABS = 32
 _EDGES = tuple([(1 - math.cos(math.pi * index / _SLABS)) / 2 for index in range(_SLABS + 1)])
@@ -40,16 +38,6 @@ def _normal(shape: tuple[int, ...], seed: Tensor, dtype: torch.dtype) -> Tensor:
     places = torch.arange(math.prod(shape), device=seed.device)
     levels = _scrambled(_scrambled(places) + _scrambled(seed + 1)) % 2**16
     return ((levels.to(dtype) + 0.5) / 2**15 - 1).erfinv().view(shape)
-
-
-def _halved(images: Tensor) -> Tensor:
-    """Every second pixel, after a [1, 3, 3, 1] filter along each axis."""
-    if is_accelerated(images):  # The same from three boxes of two pixels, in a third of the launches.
-        padded = pad(images, [(1, 1 + side % 2) for side in images.shape[2:]], "symmetric")
-        return functional.avg_pool2d(functional.avg_pool2d(functional.avg_pool2d(padded, 2, stride=1), 2, stride=1), 2)
-    padded = pad(images, [(1, 2), (1, 2)], "symmetric")
-    rows = padded[..., :-3:2, :] + padded[..., 3::2, :] + 3 * (padded[..., 1:-2:2, :] + padded[..., 2:-1:2, :])
-    return (rows[..., :-3:2] + rows[..., 3::2] + 3 * (rows[..., 1:-2:2] + rows[..., 2:-1:2])) / 64
 
 
 class Slicing(NamedTuple):
@@ -81,7 +69,7 @@ class Slicing(NamedTuple):
         found = []
         images = images - 0.5
         for scale in range(self.scales):
-            images = _halved(images) if scale else images
+            images = binomial_halved(images) if scale else images
             found.append(projected_slabs(images, filters[scale], _EDGES).flatten(1))
         return torch.cat(found, 1)
 

@@ -120,7 +120,7 @@ def _peaks_backward(
     region: Value,
     strides: Values,
     grad_output: Value,
-    upstream_strides: Values,
+    grad_strides: Values,
     out: Value,
     count: Value,
     height: Value,
@@ -134,8 +134,8 @@ def _peaks_backward(
     down, across = row - margin, column - margin
     inside = (down >= 0) & (down < rows) & (across >= 0) & (across < columns)
     peak, ties = _peaks(region, strides, image * count, count, down, across, part, inside)
-    grad_output += image * upstream_strides[0] + part * upstream_strides[1]
-    share = tl.load(grad_output + down * upstream_strides[2] + across * upstream_strides[3], inside, 0) / ties
+    grad_output += image * grad_strides[0] + part * grad_strides[1]
+    share = tl.load(grad_output + down * grad_strides[2] + across * grad_strides[3], inside, 0) / ties
     for band in range(count):
         value = _read(region, strides, image * count + band, down, across, part, inside)
         slope = tl.where((tl.abs(value) == peak) & (peak > 0), tl.where(value < 0, -share, share), 0.0)
@@ -192,5 +192,5 @@ def peaks(bands: Tensor, region: op.Region) -> Tensor:
 
 def peaks_backward(grad_output: Tensor, bands: Tensor, needed: Sequence[bool], region: op.Region) -> list[Tensor]:
     """The gradient of `peaks`."""
-    given = {"grad_output": grad_output, "upstream_strides": grad_output.stride(), "count": bands.shape[1]}
+    given = {"grad_output": grad_output, "grad_strides": grad_output.stride(), "count": bands.shape[1]}
     return _backward(_peaks_backward, len(bands), bands, region, **given)

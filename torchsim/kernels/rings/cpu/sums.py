@@ -12,21 +12,9 @@ import torch
 from torch import Tensor
 
 from torchsim.kernels.differentiable import only_needed
+from torchsim.kernels.rings import ops as op
 from torchsim.kernels.rings.cpu import soft_lbp, soft_lri
-from torchsim.kernels.rings.ops import (
-    BITS,
-    LBP,
-    LEBC,
-    LRI_A,
-    LRI_D,
-    RI_LRI,
-    ROUGHNESS,
-    VOTE_SHARPNESS,
-    Ring,
-    reach_of,
-    samples_of,
-    sum_count,
-)
+from torchsim.kernels.rings.ops import BITS, LBP, LEBC, LRI_D, RI_LRI, ROUGHNESS, VOTE_SHARPNESS, Ring
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.denormals import flush_denormals, restore_denormals
 from torchsim.kernels.toolkit.jit import inline, kernel, stage
@@ -268,7 +256,7 @@ def _forward_or_backward(
 
 @lru_cache(maxsize=64)
 def _taps(ring: Ring, width: int) -> _Taps:
-    samples = samples_of(ring)
+    samples = op.samples_of(ring)
     return _Taps(
         firsts=np.cumsum([0, *map(len, samples)]),
         offsets=np.array([down * width + across for taps in samples for down, across, _ in taps]),
@@ -277,52 +265,36 @@ def _taps(ring: Ring, width: int) -> _Taps:
     )
 
 
-def _plan(ring: Ring, planes: Tensor) -> tuple[_Plan, _Taps]:
+def _run(ring: Ring, planes: Tensor, *rest: Tensor, backward: bool) -> np.ndarray:
+    """Give `_forward_or_backward` its tensors, from `planes` to `grad_margins`, and return its `out`."""
     taps = _taps(ring, planes.shape[2])
-    reach = reach_of(ring)
+    reach = op.reach_of(ring)
     strip = max(_STRIP_ROWS, 2 * reach)
-    strips = -(-(planes.shape[1] - 2 * reach) // strip)
     plan = _Plan(
         form=ring.form,
         reach=reach,
         softness=float(ring.softness),
         gaps=len(taps.firsts) - 1,
-        sums=sum_count(ring),
+        sums=op.sum_count(ring),
         strip=strip,
-        strips=strips,
+        strips=-(-(planes.shape[1] - 2 * reach) // strip),
     )
-    return plan, taps
-
-
-class _Tensors(NamedTuple):
-    """The arguments of `_forward_or_backward` that come from tensors. In forward the last three are empty."""
-
-    planes: Tensor
-    limit: Tensor
-    ramp: Tensor
-    margins: Tensor
-    grad_output: Tensor
-    grad_planes: Tensor
-    grad_margins: Tensor
-
-
-def _run(plan: _Plan, taps: _Taps, jobs: np.ndarray, tensors: _Tensors, out: np.ndarray) -> None:
-    is_lri = plan.form in (LRI_A, LRI_D, RI_LRI)
-    own = soft_lri.room_for_rays(plan.reach) if is_lri else soft_lbp.room_for_patterns(plan.gaps)
-    scratch = (2 * plan.gaps + BITS + plan.sums + own) * REGISTER_BYTES // tensors.planes.element_size()
-    planes, *rest = [tensor.detach().contiguous().numpy() for tensor in tensors]
-    flat = [array.reshape(-1) for array in rest]
-    arguments = plan, taps, jobs.ravel(), planes, *flat, out
-    threads.run(_forward_or_backward, arguments, jobs=len(jobs), scratch=scratch, dtype=tensors.planes.dtype)
+    own = soft_lri.room_for_rays(reach) if ring.form <= RI_LRI else soft_lbp.room_for_patterns(plan.gaps)
+    scratch = (2 * plan.gaps + BITS + plan.sums + own) * REGISTER_BYTES // planes.element_size()
+    pixels = planes.detach().contiguous().numpy()
+    flat = [tensor.detach().contiguous().numpy().reshape(-1) for tensor in rest]
+    out = np.empty((len(planes), plan.strips, 2 if backward else plan.sums))
+    jobs = np.arange(len(planes) * plan.strips).reshape(-1, plan.strips)
+    for phase in (jobs[:, ::2], jobs[:, 1::2]) if backward else (jobs,):
+        arguments = plan, taps, phase.flatten(), pixels, *flat, out
+        threads.run(_forward_or_backward, arguments, jobs=phase.size, scratch=scratch, dtype=planes.dtype)
+    return out
 
 
 def sums(planes: Tensor, limit: Tensor, ramp: Tensor, margins: Tensor, ring: Ring) -> Tensor:
     """The CPU implementation of the ops in `kernels.rings.ops`."""
-    plan, taps = _plan(ring, planes)
     none = planes.new_empty((0,))
-    tensors = _Tensors(planes, limit, ramp, margins, grad_output=none, grad_planes=none, grad_margins=none)
-    out = np.empty((len(planes), plan.strips, plan.sums))
-    _run(plan, taps, np.arange(len(planes) * plan.strips), tensors, out)
+    out = _run(ring, planes, limit, ramp, margins, none, none, none, backward=False)
     return torch.from_numpy(out.sum(1)).to(planes.dtype)
 
 
@@ -336,13 +308,8 @@ def sums_backward(
     ring: Ring,
 ) -> list[Tensor]:
     """The gradients of `sums`."""
-    plan, taps = _plan(ring, planes)
     grad_planes = planes.new_zeros(planes.shape)
     grad_margins = margins.new_empty(margins.shape)
-    tensors = _Tensors(planes, limit, ramp, margins, grad_output, grad_planes, grad_margins)
-    out = np.empty((len(planes), plan.strips, 2))
-    jobs = np.arange(len(planes) * plan.strips).reshape(-1, plan.strips)
-    for phase in (0, 1):
-        _run(plan, taps, jobs[:, phase::2].flatten(), tensors, out)
+    out = _run(ring, planes, limit, ramp, margins, grad_output, grad_planes, grad_margins, backward=True)
     grad_limit, grad_ramp = [torch.from_numpy(out[..., part].sum(1)).to(planes.dtype) for part in (0, 1)]
     return only_needed([grad_planes, grad_limit, grad_ramp, grad_margins], needed)

@@ -75,12 +75,9 @@ def codes_backward(gaps: Values, limit: Value, scale: Value, grad_chances: Value
     ones, none, every = _bits(gaps, limit, scale)
     other = grad_chances[points + 1]
     zero = tl.zeros_like(none)
-    on = ()
-    off = ()
+    on = ((grad_chances[points] - other) * every,) * points
+    off = ((grad_chances[0] - other) * none,) * points
     grad_gaps = ()
-    for _ in tl.static_range(points):
-        on = on + ((grad_chances[points] - other) * every,)
-        off = off + ((grad_chances[0] - other) * none,)
     for _ in tl.static_range(points):
         arcs = _arcs(ones)
         shorter = (zero,)

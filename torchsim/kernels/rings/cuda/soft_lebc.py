@@ -8,6 +8,7 @@ from triton.language import tensor as Value
 from triton.language import tuple as Values
 
 from torchsim.kernels.rings import ops as op
+from torchsim.kernels.rings.cuda.soft_lbp import added
 from torchsim.kernels.rings.cuda.soft_lri import sigmoid
 
 BITS = tl.constexpr(op.BITS)
@@ -77,10 +78,7 @@ def add_joint_sums(totals: Values, codes: Values, logits: Values, inside: Value)
         for index in tl.static_range(len(sums)):
             more = more + (sums[index] + chances[index // len(codes)] * shares[index % len(codes)],)
         sums = more
-    added = ()
-    for index in tl.static_range(len(totals)):
-        added = added + (totals[index] + sums[index],)
-    return added
+    return added(totals, sums)
 
 
 @triton.jit

@@ -117,9 +117,7 @@ def _ring_sums(
     planes += (image.to(tl.int64) * height + REACH) * width + REACH
     first = part * runs * _PIXELS
     stop = tl.minimum(first + runs * _PIXELS, columns.to(tl.int64) * (height - 2 * REACH))
-    sums = ()
-    for _ in tl.static_range(SUMS):
-        sums = sums + (tl.zeros((_PIXELS,), tl.float32),)
+    sums = (tl.zeros((_PIXELS,), tl.float32),) * SUMS
     while first < stop:
         pixel = first + tl.arange(0, _PIXELS)
         at = planes + pixel // columns * width + pixel % columns

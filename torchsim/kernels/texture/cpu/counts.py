@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.kernels.texture.ops import BINS, DIAGONAL, MARGIN, TIE, Sampling, counts_by_index
+from torchsim.kernels.rings.ops import Ring
+from torchsim.kernels.texture.ops import BINS, DIAGONAL, MARGIN, ROUNDING, TIE, counts_by_index
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.compass import DIRECTIONS
 from torchsim.kernels.toolkit.jit import inline, kernel
@@ -144,9 +145,23 @@ def _ri_lri(
                             counts[codes[direction * step + lane]] += 2
 
 
+@inline
+def _code(ring: Pointer, others: Pointer, step: int, tie: float) -> Vector:
+    """The number of samples that are no less than their others if those form one arc, and else 9."""
+    ones = changes = splat(0, ring)
+    previous = where(get(ring, 7) - get(others, 7 * step) >= -tie, splat(1, ring), 0)
+    for point in range(8):
+        bit = where(get(ring, point) - get(others, point * step) >= -tie, splat(1, ring), 0)
+        ones = ones + bit
+        changes = changes + absolute(bit - previous)
+        previous = bit
+    return where(changes <= 2, ones, 9)
+
+
 @kernel
-def _lbp(counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, out: np.ndarray, tie: float) -> None:
+def _lbp(counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, out: np.ndarray) -> None:
     width = planes.shape[2]
+    ring = start_of(memory)
     while True:
         job = claim(counter)
         if job >= len(out):
@@ -157,17 +172,10 @@ def _lbp(counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, out: np.nd
             for x in range(1, width - 1, lanes(pixels)):
                 at = pixels + (row * width + x)
                 left = width - 1 - x
-                middle = load_first(at, left)
-                unit = splat(1, pixels)
-                ones = changes = splat(0, pixels)
-                previous = where(load_first(at + (width + 1), left) - middle >= -tie, unit, 0)
                 for direction in range(8):
-                    sample = load_first(at + (_DOWN[direction] * width + _ACROSS[direction]), left)
-                    bit = where(sample - middle >= -tie, unit, 0)
-                    ones = ones + bit
-                    changes = changes + (bit - previous) * (bit - previous)
-                    previous = bit
-                code = where(changes <= 2, ones, 9)
+                    put(ring, direction, load_first(at + (_DOWN[direction] * width + _ACROSS[direction]), left))
+                put(ring, 8, load_first(at, left))
+                code = _code(ring, skip(ring, 8), 0, ROUNDING)
                 inside = (1 << min(left, lanes(pixels))) - 1
                 for value in range(10):
                     counts[value] += count_bits(bits(code == value) & inside)
@@ -186,8 +194,8 @@ def _between(near: Pointer, down: int, across: int, share: float, count: int) ->
 @inline
 def _ring(centre: Pointer, radius: int, width: int, count: int, out: Pointer) -> None:
     for point in range(8):
-        down = DIRECTIONS[point][0] * width
-        across = DIRECTIONS[point][1]
+        down = _DOWN[point] * width
+        across = _ACROSS[point]
         if point % 2 == 0:
             put(out, point, load_first(centre + radius * (down + across), count))
         else:
@@ -195,36 +203,21 @@ def _ring(centre: Pointer, radius: int, width: int, count: int, out: Pointer) ->
             put(out, point, _between(near, down, across, radius * DIAGONAL - (radius - 1), count))
 
 
-@inline
-def _code(ring: Pointer, others: Pointer, step: int) -> Vector:
-    """The number of samples that are no less than their others if those form one arc, and else 9."""
-    ones = changes = splat(0, ring)
-    previous = where(get(ring, 7) - get(others, 7 * step) >= -TIE, splat(1, ring), 0)
-    for point in range(8):
-        bit = where(get(ring, point) - get(others, point * step) >= -TIE, splat(1, ring), 0)
-        ones = ones + bit
-        changes = changes + absolute(bit - previous)
-        previous = bit
-    return where(changes <= 2, ones, 9)
-
-
 @kernel
 def _joint_patterns(
-    counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, blurred: np.ndarray, out: np.ndarray
+    counter: np.ndarray, memory: np.ndarray, planes: np.ndarray, out: np.ndarray, blurred: np.ndarray
 ) -> None:
-    images, height, width = planes.shape
-    strips = out.shape[1]
+    _, height, width = planes.shape
     inner = start_of(memory)
     outer, spare = skip(inner, 8), skip(inner, 16)
     codes = recast(spare, np.int32(0))
     while True:
         job = claim(counter)
-        if job >= images * strips:
+        if job >= len(out):
             return
-        image = job // strips
-        top = MARGIN + job % strips * _STRIP
-        counts = start_of(out) + job * BINS
-        for row in range(top, min(top + _STRIP, height - MARGIN)):
+        image, rows = _strip(planes, job, MARGIN, MARGIN)
+        counts = start_of(out[job])
+        for row in rows:
             for column in range(MARGIN, width - MARGIN, lanes(inner)):
                 at = (image * height + row) * width + column
                 count = min(width - MARGIN - column, lanes(inner))
@@ -235,7 +228,7 @@ def _joint_patterns(
                     summed += get(outer, point)
                 put(spare, 0, summed / 8)
                 is_bright = where(load_first(start_of(blurred) + at, count) > TIE, splat(100, inner), 0)
-                store_whole(codes, is_bright + 10 * _code(outer, spare, 0) + _code(outer, inner, 1))
+                store_whole(codes, is_bright + 10 * _code(outer, spare, 0, TIE) + _code(outer, inner, 1, TIE))
                 for lane in range(count):
                     counts[codes[lane]] += 1
 
@@ -285,18 +278,15 @@ def ri_lri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
     return torch.from_numpy(_summed(_ri_lri, planes, (pairs,), np.int64, limit.contiguous().numpy(), radius))
 
 
-def lbp_counts(planes: Tensor, pattern: Sampling) -> Tensor:
+def lbp_counts(planes: Tensor, ring: Ring) -> Tensor:
     """The CPU implementation of `torchsim::lbp_counts`."""
-    return torch.from_numpy(_summed(_lbp, planes, (10,), np.int64, pattern.tie))
+    return torch.from_numpy(_summed(_lbp, planes, (10,), np.int64))
 
 
 def pattern_counts(planes: Tensor, blurred: Tensor) -> Tensor:
     """The CPU implementation of `torchsim::pattern_counts`."""
-    strips = -(-(planes.shape[1] - 2 * MARGIN) // _STRIP)
-    out = np.zeros((len(planes), strips, BINS), np.int64)
-    arrays = [tensor.detach().contiguous().numpy() for tensor in (planes, blurred)]
-    threads.run(_joint_patterns, (*arrays, out), jobs=len(planes) * strips, scratch=_SCRATCH, dtype=planes.dtype)
-    return torch.from_numpy(out.sum(1))
+    smooth = blurred.detach().contiguous().numpy()
+    return torch.from_numpy(_summed(_joint_patterns, planes, (BINS,), np.int64, smooth))
 
 
 def difference_variances(planes: Tensor, radius: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""The counts of LRI, LBP and joint patterns for CUDA. Each program counts a run of one image's inner pixels into its own row."""
+"""The exact counts for CUDA. Each program counts a run of one image's inner pixels into its own row."""
 
 from typing import Any
 
@@ -10,23 +10,23 @@ from triton.language import tensor as Value
 from triton.language import tuple as Values
 
 from torchsim.kernels.rings.cuda.soft_lri import heading
+from torchsim.kernels.rings.ops import Ring
 from torchsim.kernels.texture import ops as op
 from torchsim.kernels.toolkit import launch
-from torchsim.kernels.toolkit.compass import DIRECTIONS
 
-_PIXELS = 1024
-_MARGIN, _TIE, _DIAGONAL = map(tl.constexpr, (op.MARGIN, op.TIE, op.DIAGONAL))
+_PIXELS = tl.constexpr(1024)
+_MARGIN, _ROUNDING, _TIE, _DIAGONAL = map(tl.constexpr, (op.MARGIN, op.ROUNDING, op.TIE, op.DIAGONAL))
 _ROOM = tl.constexpr(256)  # For joint patterns. The last bin takes what does not count.
 
 
 @triton.jit
-def inner_pixels(planes: Value, height: Value, width: Value, reach: Value, PIXELS: tl.constexpr) -> Any:
+def _inner_pixels(planes: Value, height: Value, width: Value, reach: Value) -> Any:
     """The image of this program, pointers to its pixels, and which of them exist."""
     columns = width - 2 * reach
     count = (tl.program_id(0).to(tl.int64) * 0 + height - 2 * reach) * columns
-    runs = (count + PIXELS - 1) // PIXELS
+    runs = (count + _PIXELS - 1) // _PIXELS
     image = tl.program_id(0) // runs
-    pixel = tl.program_id(0) % runs * PIXELS + tl.arange(0, PIXELS)
+    pixel = tl.program_id(0) % runs * _PIXELS + tl.arange(0, _PIXELS)
     return image, planes + (image * height + pixel // columns + reach) * width + pixel % columns + reach, pixel < count
 
 
@@ -39,16 +39,9 @@ def _step(direction: Value, width: Value) -> Any:
 
 @launch.entry
 def _lri(
-    planes: Value,
-    limits: Value,
-    out: Value,
-    height: Value,
-    width: Value,
-    RADIUS: tl.constexpr,
-    ADJACENT: tl.constexpr,
-    PIXELS: tl.constexpr,
+    planes: Value, limits: Value, out: Value, height: Value, width: Value, RADIUS: tl.constexpr, ADJACENT: tl.constexpr
 ) -> None:
-    image, at, inside = inner_pixels(planes, height, width, RADIUS, PIXELS)
+    image, at, inside = _inner_pixels(planes, height, width, RADIUS)
     middle = tl.load(at, inside, 0)
     limit = tl.load(limits + image)
     direction = tl.program_id(0) * 0
@@ -72,17 +65,10 @@ def _lri(
 
 @launch.entry
 def _ri_lri(
-    planes: Value,
-    limits: Value,
-    out: Value,
-    height: Value,
-    width: Value,
-    RADIUS: tl.constexpr,
-    BINS: tl.constexpr,
-    PIXELS: tl.constexpr,
+    planes: Value, limits: Value, out: Value, height: Value, width: Value, RADIUS: tl.constexpr, BINS: tl.constexpr
 ) -> None:
     """The last of the `BINS` takes what does not count."""
-    image, at, inside = inner_pixels(planes, height, width, RADIUS, PIXELS)
+    image, at, inside = _inner_pixels(planes, height, width, RADIUS)
     middle = tl.load(at, inside, 0)
     limit = tl.load(limits + image)
     zero = tl.program_id(0) * 0
@@ -90,7 +76,7 @@ def _ri_lri(
     for direction in tl.static_range(8):
         step = _step(zero + direction, width)
         darker, brighter = inside, inside
-        index = tl.zeros((PIXELS,), tl.int32)
+        index = tl.zeros((_PIXELS,), tl.int32)
         for distance in tl.static_range(RADIUS):
             gap = tl.load(at + (distance + 1) * step, inside, 0) - middle
             darker, brighter = darker & (gap <= -limit), brighter & (gap >= limit)
@@ -103,7 +89,7 @@ def _ri_lri(
     axis = tl.where(span < 2 * wide * wide, 0, tl.where(span < 2 * tall * tall, 2, tl.where(down * across < 0, 1, 3)))
     counts = tl.zeros((BINS,), tl.int32)
     for half in tl.static_range(0, 8, 4):
-        dominant = tl.full((PIXELS,), BINS - 1, tl.int32)
+        dominant = tl.full((_PIXELS,), BINS - 1, tl.int32)
         for direction in tl.static_range(half, half + 4):
             pair = (indices[direction] + RADIUS) * (2 * RADIUS + 1) + indices[(direction + 2) % 8] + RADIUS
             dominant = tl.where((span > 0) & (axis == direction - half), pair, dominant)
@@ -112,26 +98,30 @@ def _ri_lri(
     tl.store(out + tl.program_id(0).to(tl.int64) * BINS + tl.arange(0, BINS), counts)
 
 
-@launch.entry
-def _lbp(planes: Value, out: Value, height: Value, width: Value, tie: Value, PIXELS: tl.constexpr) -> None:
-    _, at, inside = inner_pixels(planes, height, width, 1, PIXELS)
-    middle = tl.load(at, inside, 0)
-    zero = tl.program_id(0) * 0
-    previous = (tl.load(at + width + 1, inside, 0) - middle >= -tie).to(tl.int32)
+@triton.jit
+def _code(samples: Values, levels: Values, TIE: tl.constexpr) -> Any:
+    """The number of samples that are no less than their levels if those form one arc, and else 9."""
+    previous = (samples[7] - levels[7] >= -TIE).to(tl.int32)
     ones, changes = tl.zeros_like(previous), tl.zeros_like(previous)
-    for direction in tl.static_range(8):
-        bit = (tl.load(at + _step(zero + direction, width), inside, 0) - middle >= -tie).to(tl.int32)
+    for point in tl.static_range(8):
+        bit = (samples[point] - levels[point] >= -TIE).to(tl.int32)
         ones = ones + bit
         changes = changes + (bit ^ previous)
         previous = bit
-    code = tl.where(inside, tl.where(changes <= 2, ones, 9), -1)
+    return tl.where(changes <= 2, ones, 9)
+
+
+@launch.entry
+def _lbp(planes: Value, out: Value, height: Value, width: Value) -> None:
+    _, at, inside = _inner_pixels(planes, height, width, 1)
+    middle = tl.load(at, inside, 0)
+    zero = tl.program_id(0) * 0
+    gaps = ()
+    for direction in tl.static_range(8):
+        gaps = gaps + (tl.load(at + _step(zero + direction, width), inside, 0) - middle,)
+    code = tl.where(inside, _code(gaps, (tl.zeros_like(middle),) * 8, _ROUNDING), -1)
     for value in tl.static_range(10):
         tl.store(out + tl.program_id(0).to(tl.int64) * 10 + value, tl.sum((code == value).to(tl.int32)))
-
-
-@triton.constexpr_function
-def _heading(direction: int, axis: int) -> int:
-    return DIRECTIONS[direction][axis]
 
 
 @triton.jit
@@ -145,8 +135,8 @@ def _ring(at: Value, inside: Value, width: Value, RADIUS: tl.constexpr) -> Any:
     samples = ()
     share = RADIUS * _DIAGONAL - (RADIUS - 1)
     for direction in tl.static_range(8):
-        down = _heading(direction, 0) * width
-        across = _heading(direction, 1)
+        down, across = heading(tl.program_id(0) * 0 + direction)
+        down *= width
         if direction % 2 == 0:
             sample = tl.load(at + RADIUS * (down + across), inside, 0)
         else:
@@ -158,51 +148,30 @@ def _ring(at: Value, inside: Value, width: Value, RADIUS: tl.constexpr) -> Any:
     return samples
 
 
-@triton.jit
-def _code(samples: Values, levels: Values) -> Any:
-    previous = (samples[7] - levels[7] >= -_TIE).to(tl.int32)
-    ones, changes = tl.zeros_like(previous), tl.zeros_like(previous)
-    for point in tl.static_range(8):
-        bit = (samples[point] - levels[point] >= -_TIE).to(tl.int32)
-        ones = ones + bit
-        changes = changes + (bit ^ previous)
-        previous = bit
-    return tl.where(changes <= 2, ones, 9)
-
-
 @launch.entry
-def _joint_patterns(
-    planes: Value, blurred: Value, out: Value, height: Value, width: Value, PIXELS: tl.constexpr
-) -> None:
-    _, sharp, inside = inner_pixels(planes, height, width, _MARGIN, PIXELS)
-    _, smooth, _ = inner_pixels(blurred, height, width, _MARGIN, PIXELS)
+def _joint_patterns(planes: Value, blurred: Value, out: Value, height: Value, width: Value) -> None:
+    _, sharp, inside = _inner_pixels(planes, height, width, _MARGIN)
+    _, smooth, _ = _inner_pixels(blurred, height, width, _MARGIN)
     inner, outer = _ring(sharp, inside, width, 1), _ring(smooth, inside, width, 2)
     mean = (((outer[0] + outer[1]) + (outer[2] + outer[3])) + ((outer[4] + outer[5]) + (outer[6] + outer[7]))) * 0.125
     is_bright = (tl.load(smooth, inside, 0) > _TIE).to(tl.int32)
-    code = 100 * is_bright + 10 * _code(outer, (mean,) * 8) + _code(outer, inner)
+    code = 100 * is_bright + 10 * _code(outer, (mean,) * 8, _TIE) + _code(outer, inner, _TIE)
     counts = tl.histogram(tl.where(inside, code, _ROOM - 1), _ROOM)
     tl.store(out + tl.program_id(0).to(tl.int64) * _ROOM + tl.arange(0, _ROOM), counts)
 
 
-def room_for_runs(planes: Tensor, reach: int, *shape: int) -> Tensor:
-    """Uninitialised counts of some `shape`, for each run of each image's inner pixels."""
-    runs = triton.cdiv((planes.shape[1] - 2 * reach) * (planes.shape[2] - 2 * reach), _PIXELS)
-    return planes.new_empty((len(planes), runs, *shape), dtype=torch.int32)
-
-
-def count_runs(kernel: Any, planes: Tensor, out: Tensor, **own: Any) -> None:
-    """Run one program for each of the runs of `out`."""
-    _, height, width = planes.shape
-    programs = out.shape[:2].numel()
-    launch.launch(
-        kernel, programs, planes=planes.contiguous(), out=out, height=height, width=width, PIXELS=_PIXELS, **own
-    )
+def _by_run(kernel: launch.Entry, planes: Tensor, reach: int, shape: tuple[int, ...], **own: Any) -> Tensor:
+    """The (N, runs, *shape) counts of a kernel, for each run of each image's inner pixels."""
+    batch, height, width = planes.shape
+    runs = triton.cdiv((height - 2 * reach) * (width - 2 * reach), _PIXELS.value)
+    out = planes.new_empty((batch, runs, *shape), dtype=torch.int32)
+    launch.launch(kernel, batch * runs, planes=planes.contiguous(), out=out, height=height, width=width, **own)
+    return out
 
 
 def lri_counts(planes: Tensor, limit: Tensor, radius: int, kind: str) -> Tensor:
     """The CUDA implementation of `torchsim::lri_counts`."""
-    out = room_for_runs(planes, radius, 8, radius, 2)
-    count_runs(_lri, planes, out, limits=limit.contiguous(), RADIUS=radius, ADJACENT=kind == "a")
+    out = _by_run(_lri, planes, radius, (8, radius, 2), limits=limit.contiguous(), RADIUS=radius, ADJACENT=kind == "a")
     return op.counts_by_index(out.sum(1), planes, kind)
 
 
@@ -210,20 +179,16 @@ def ri_lri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
     """The CUDA implementation of `torchsim::ri_lri_counts`."""
     pairs = (2 * radius + 1) ** 2
     bins = max(triton.next_power_of_2(pairs + 1), 32)
-    out = room_for_runs(planes, radius, bins)
-    count_runs(_ri_lri, planes, out, limits=limit.contiguous(), RADIUS=radius, BINS=bins, warps=8)
+    out = _by_run(_ri_lri, planes, radius, (bins,), limits=limit.contiguous(), RADIUS=radius, BINS=bins, warps=8)
     return out[..., :pairs].sum(1)
 
 
-def lbp_counts(planes: Tensor, pattern: op.Sampling) -> Tensor:
+def lbp_counts(planes: Tensor, ring: Ring) -> Tensor:
     """The CUDA implementation of `torchsim::lbp_counts`."""
-    out = room_for_runs(planes, 1, 10)
-    count_runs(_lbp, planes, out, tie=pattern.tie)
-    return out.sum(1)
+    return _by_run(_lbp, planes, 1, (10,)).sum(1)
 
 
 def pattern_counts(planes: Tensor, blurred: Tensor) -> Tensor:
     """The CUDA implementation of `torchsim::pattern_counts`."""
-    out = room_for_runs(planes, op.MARGIN, _ROOM.value)
-    count_runs(_joint_patterns, planes, out, blurred=blurred.contiguous(), warps=8)
+    out = _by_run(_joint_patterns, planes, op.MARGIN, (_ROOM.value,), blurred=blurred.contiguous(), warps=8)
     return out[..., : op.BINS].sum(1)
