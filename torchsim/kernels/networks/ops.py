@@ -62,9 +62,7 @@ class Distance(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The result has the means of x, y and x − y, and then their variances: the moments up to `order`, which is 2."""
-
-    order: int = 2
+    """The result has the means of x, y and x − y, and then their variances."""
 
 
 class _Layer(DifferentiableOperation):

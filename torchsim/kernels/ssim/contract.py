@@ -151,13 +151,13 @@ def pixel_weight(sides: Sequence[int], options: SSIMOptions) -> float:
     return options.weights[1] * math.prod(extents(sides, options)[1]) / math.prod(sides)
 
 
-def output_mix(options: SSIMOptions) -> tuple[tuple[float, float], tuple[float, float]]:
-    """How much of each signal's gradient goes to the first gradient that is asked for, and to a second.
+def output_mix(options: SSIMOptions) -> tuple[float, ...]:
+    """How much of each signal's gradient goes to the first gradient that is asked for, and then to a second.
 
     The signals are x + y and x − y, or for the contrast x and y.
     """
     grad_input, grad_target = ((1.0, 0.0), (0.0, 1.0)) if options.form == "contrast" else ((1.0, 1.0), (1.0, -1.0))
-    return grad_input if options.needs_grad[0] else grad_target, grad_target
+    return (grad_input if options.needs_grad[0] else grad_target) + grad_target
 
 
 def plane_factors(gradient: Tensor, grad_output: Tensor, weights: Tensor | None) -> Tensor:

@@ -38,13 +38,8 @@ class MSEOptions(NamedTuple):
     reduction: str = "none"
 
 
-def empty_result(x: Tensor, y: Tensor, options: MSEOptions) -> Tensor:
-    """Uninitialised means."""
-    return x.new_empty((x.shape[0],), dtype=compute_dtype(x, y))
-
-
 def _empty_results(x: Tensor, y: Tensor, options: MSEOptions) -> tuple[Tensor, Tensor]:
-    means = empty_result(x, y, options)
+    means = x.new_empty((x.shape[0],), dtype=compute_dtype(x, y))
     return means.new_empty(means.shape if options.reduction == "none" else ()), means
 
 
@@ -151,14 +146,6 @@ class _SquaredError(Operation):
         return _Function.apply(x, y.view_as(y) if y is x else y, *options)  # The compiler refuses one tensor twice.
 
 
-class _MeansInNumba(Numba):
-    """The kernel gives the means, and torch makes the result of them."""
-
-    def run(self, *args: Any) -> tuple[Tensor, Tensor]:
-        means = super().run(*args)
-        return from_means(means, args[-1]), means
-
-
 squared_error = _SquaredError(
     "squared_error",
     title="PSNR",
@@ -166,7 +153,7 @@ squared_error = _SquaredError(
     settings=MSEOptions,
     returns="(Tensor, Tensor)",
     shape=_empty_results,
-    cpu=_MeansInNumba(
+    cpu=Numba(
         "ssim.cpu.psnr.squared_error",
         variant=lambda x, y, options: (compute_dtype(x, y),),
         example=lambda dtype: _sample(of_type(dtype), of_type(dtype), MSEOptions(1.0)),

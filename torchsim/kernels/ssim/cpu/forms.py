@@ -172,8 +172,8 @@ def _store_factors(
     constant_1 = grad_means[1] - factors[1] * (load(moments + 2 * row.pitch) - row.shift)
     store(out, keep_first(factors[0], left))
     store(out + row.pitch, keep_first(factors[1], left))
-    store(out + 2 * row.pitch, keep_first(formula.first_0 * constant_0 + formula.first_1 * constant_1, left))
-    store(out + 3 * row.pitch, keep_first(formula.second_0 * constant_0 + formula.second_1 * constant_1, left))
+    store(out + 2 * row.pitch, keep_first(formula.mix[0] * constant_0 + formula.mix[1] * constant_1, left))
+    store(out + 3 * row.pitch, keep_first(formula.mix[2] * constant_0 + formula.mix[3] * constant_1, left))
 
 
 @inline

@@ -52,10 +52,10 @@ def _gradient_row(
         scale = splat(tile.levels.scale * formula.share, planes)
         if tile.windows.masked:
             scale = scale * load(signals + (2 * pitch + column))
-        gradient = constant + formula.first_0 * from_0 + formula.first_1 * from_1
+        gradient = constant + formula.mix[0] * from_0 + formula.mix[1] * from_1
         store_first(first + column, where(scale == 0, 0, gradient * scale), count - column)
         if both:
-            gradient = other_constant + formula.second_0 * from_0 + formula.second_1 * from_1
+            gradient = other_constant + formula.mix[2] * from_0 + formula.mix[3] * from_1
             store_first(second + column, where(scale == 0, 0, gradient * scale), count - column)
 
 

@@ -86,7 +86,7 @@ class Formula(NamedTuple):
         faint: A window with less weight passes no gradient from a map.
         share: The factor on each window's gradient.
         l1: The `contract.pixel_weight`, or 0 for a form without one.
-        first_0, first_1, second_0, second_1: How much of each signal's gradient goes to the two outputs.
+        mix: The `contract.output_mix`.
     """
 
     form: int
@@ -100,10 +100,7 @@ class Formula(NamedTuple):
     faint: float
     share: float
     l1: float
-    first_0: float
-    first_1: float
-    second_0: float
-    second_1: float
+    mix: tuple[float, ...]
 
 
 class Memory(NamedTuple):
@@ -170,7 +167,6 @@ def _even_tiles(length: int, most: int, multiple: int) -> int:
 
 
 def _formula(shape: Sequence[int], dtype: torch.dtype, masked: bool, options: op.SSIMOptions) -> Formula:
-    (first_0, first_1), (second_0, second_1) = op.output_mix(options)
     return Formula(
         form=op.FORMS.index(options.form),
         low=float(options.low),
@@ -183,10 +179,7 @@ def _formula(shape: Sequence[int], dtype: torch.dtype, masked: bool, options: op
         faint=faint_weight(dtype),
         share=op.gradient_share(shape, masked, options),
         l1=float(op.pixel_weight(shape[2:], options)) if options.form == "l1_ssim" else 0.0,
-        first_0=first_0,
-        first_1=first_1,
-        second_0=second_0,
-        second_1=second_1,
+        mix=op.output_mix(options),
     )
 
 

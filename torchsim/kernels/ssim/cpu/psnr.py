@@ -3,6 +3,7 @@
 import numpy as np
 from torch import Tensor
 
+from torchsim.core.numerics import compute_dtype
 from torchsim.kernels.ssim import psnr as op
 from torchsim.kernels.ssim.cpu.images import RowPlace, StridedImages, describe, read_row
 from torchsim.kernels.toolkit import threads
@@ -48,13 +49,13 @@ def _sum_squares(
         sums[image, job % parts] = summed
 
 
-def squared_error(x: Tensor, y: Tensor, settings: op.MSEOptions) -> Tensor:
+def squared_error(x: Tensor, y: Tensor, options: op.MSEOptions) -> tuple[Tensor, Tensor]:
     """The CPU implementation of `kernels.ssim.psnr.squared_error`."""
-    out = op.empty_result(x, y, settings)
+    means = x.new_empty(x.shape[0], dtype=compute_dtype(x, y))
     batch, channels, height, width = x.shape
     job_rows = max(_JOB_PIXELS // width, 1)
     sums = np.zeros((batch, -(-channels * height // job_rows)))
-    arguments = describe(x), describe(y), tuple(x.shape), job_rows, float(settings.scale), sums
-    threads.run(_sum_squares, arguments, jobs=x.numel() // (4 * _JOB_PIXELS), scratch=2 * _SPAN, dtype=out.dtype)
-    out.numpy()[:] = sums.sum(1) / (channels * height * width)
-    return out
+    arguments = describe(x), describe(y), tuple(x.shape), job_rows, float(options.scale), sums
+    threads.run(_sum_squares, arguments, jobs=x.numel() // (4 * _JOB_PIXELS), scratch=2 * _SPAN, dtype=means.dtype)
+    means.numpy()[:] = sums.sum(1) / (channels * height * width)
+    return op.from_means(means, options), means

@@ -23,17 +23,11 @@ _MORE_WAVES = 8  # How many numbers of waves are tried, from the least.
 _MOST_IN_ONE_SUM = 1 << 15  # Beyond so many, one program would take longer to add them than a second launch does.
 _FLOATS = Pointer(torch.float32)
 _OUTPUTS = "sums", "maps", "weights", "first", "second", "half_x", "half_y"
-
-
-class _Layout(NamedTuple):
-    """What a plan needs of a tensor."""
-
-    dtype: torch.dtype
-    strides: tuple[int, ...]
+_Layout = tuple[torch.dtype, tuple[int, ...]]
 
 
 class _Call(NamedTuple):
-    """What a plan needs of a call."""
+    """What a plan needs of a call. Of a tensor, that is its type and its strides."""
 
     device: torch.device
     shape: tuple[int, ...]
@@ -162,9 +156,8 @@ def _images(call: _Call) -> dict[str, Any]:
     """The arguments that say what the images are, and how to read them."""
     shape = call.shape
     options = call.options
-    first_mix, second_mix = op.output_mix(options)
     arguments = {
-        "spans": _FLOATS if call.is_ranged else Pointer(call.x.dtype),
+        "spans": _FLOATS if call.is_ranged else Pointer(call.x[0]),
         "channels": shape[1],
         "depth": shape[2] if options.window.depth else 1,
         "height": shape[-2],
@@ -176,7 +169,7 @@ def _images(call: _Call) -> dict[str, Any]:
         "span": float(options.span),
         "share": op.gradient_share(shape, call.mask is not None, options),
         "l1": float(op.pixel_weight(shape[2:], options)),
-        "mix": (*first_mix, *second_mix),
+        "mix": op.output_mix(options),
         "FORM": options.form,
         "BORDER": options.border,
         "MASKED": call.mask is not None,
@@ -231,10 +224,8 @@ def _plan_folding(call: _Call) -> list[Launch]:
 
 
 @lru_cache(maxsize=256)
-def _plan(*fields: Any) -> Plan:
-    device, shape, *layouts, is_ranged, is_backward, options = fields
-    x, y, mask = [layout and _Layout(*layout) for layout in layouts]
-    call = _Call(device, tuple(shape), x, y, mask, is_ranged, is_backward, options)
+def _plan(call: _Call) -> Plan:
+    device, shape, _, _, mask, _, is_backward, options = call
     planes = shape[0] * shape[1]
     padded, windows = op.extents(shape[2:], options)
     gradients = sum(options.needs_grad)
@@ -246,8 +237,8 @@ def _plan(*fields: Any) -> Plan:
     bands = triton.cdiv(width, 2 * LANES.value - (2 * reach if gradients else reach))
     has_maps = op.gives_maps(options)
     factor_gap = sheets * height * width
-    common = {"device": device, "warps": 1, "first": _FLOATS, "second": _FLOATS, "factor_gap": factor_gap}
-    common |= _images(call)
+    common = _images(call)
+    common.update(device=device, warps=1, first=_FLOATS, second=_FLOATS, factor_gap=factor_gap)
 
     def in_strips(strip: int) -> Launch:
         strips = triton.cdiv(height, strip)
@@ -273,23 +264,16 @@ def _plan(*fields: Any) -> Plan:
             PLAIN=tries_plain_sums(options),
         )
 
-    shared = (
-        (len(options.window.height) - 1) * (3 if gradients else 1) // 2
-    )  # The rows before the first window cost half.
+    # The rows before the first window cost half.
+    shared = (len(options.window.height) - 1) * (3 if gradients else 1) // 2
     main = in_strips(_strip_rows(height, sheets * bands, shared, in_strips(height).wave()))
     through_depth = None
     if gradients and len(options.window.depth) > 1:
         programs = planes * triton.cdiv(height * width, LANES.value)
         through_depth = Launch(kernels.through_depth, programs=programs, **common, factors=_FLOATS)
     add_up, means = (None, None) if has_maps else _plan_adding(call, main.programs)
-    names = (
-        "maps" if has_maps else "means",
-        "weights",
-        "first",
-        "second" if gradients == 2 else "first",
-        "half_x",
-        "half_y",
-    )
+    grad_y = "second" if gradients == 2 else "first"
+    names = "maps" if has_maps else "means", "weights", "first", grad_y, "half_x", "half_y"
     asked = op.asked_for(masked=mask is not None, is_backward=is_backward, options=options)
     return Plan(
         forward=main,
@@ -305,15 +289,15 @@ def _plan(*fields: Any) -> Plan:
 
 
 @lru_cache(maxsize=64)
-def _plan_scales(*fields: Any) -> MultiscalePlan:
-    device, shape, x, y, _, is_ranged, _, options = fields
+def _plan_scales(call: _Call) -> MultiscalePlan:
+    device, shape, x, y, _, _, _, options = call
     planes = shape[0] * shape[1]
     means = op.result_shapes(shape, options, on_triton=True)[0]
     scales, counts = [], []
     for is_last in [False] * (len(options.weights) - 1) + [True]:
         form, downsample = ("ssim", None) if is_last else ("structure", options.downsample)
         own = options._replace(form=form, weights=(1.0, 1.0), reduction="plane", downsample=downsample)
-        plan = _plan(device, shape, x, y, None, is_ranged, False, own)
+        plan = _plan(call._replace(shape=shape, x=x, y=y, options=own))
         results = {name: result for name, result in plan.results.items() if name != "means"}
         scales.append((own, plan._replace(add_up=None, results=results)))
         counts.append(math.prod(op.extents(shape[2:], own)[1]))
@@ -334,7 +318,8 @@ def _plan_scales(*fields: Any) -> MultiscalePlan:
         share=1 / together,
         CLAMPED=options.form == "multiscale_clamped",
     )
-    return MultiscalePlan(scales, join, _adding(device, planes // together, together, count=together), means, fields[1])
+    add_up = _adding(device, planes // together, together, count=together)
+    return MultiscalePlan(scales, join, add_up, means, call.shape)
 
 
 def plan_for(*args: Any) -> Plan | MultiscalePlan:
@@ -342,7 +327,7 @@ def plan_for(*args: Any) -> Plan | MultiscalePlan:
     x, y, mask, spans, grad_output, options = op.arguments(args)
     layouts = (x.dtype, x.stride()), (y.dtype, y.stride()), None if mask is None else (mask.dtype, mask.stride())
     planner = _plan_scales if op.is_multiscale(options) else _plan
-    return planner(x.device, x.shape, *layouts, spans is not None, grad_output is not None, options)
+    return planner(_Call(x.device, x.shape, *layouts, spans is not None, grad_output is not None, options))
 
 
 def forward(*args: Any) -> list[Tensor]:
