@@ -30,7 +30,7 @@ def test_dither_passes(draw):
     ],
     ids=["digit", "comma", "icon", "line", "bars"],
 )
-def test_a_small_fault_fails_and_is_shown(actual, expected, rows, columns):
+def test_a_small_fault_is_shown(actual, expected, rows, columns):
     with pytest.raises(AssertionError, match="worst_ssim is") as caught:
         assert_similar(dithered(actual), expected)
     row, column, path = re.search(r"row (\d+), column (\d+)\.\n.* are in (.*)", str(caught.value)).groups()
@@ -61,14 +61,25 @@ def test_alpha_counts_but_not_what_it_hides(tmp_path):
     assert Path(tmp_path, "new", "shown.png").is_file()
 
 
-def test_other_sizes_and_nan_fail_and_mistakes_are_named():
+def test_another_size_fails():
     page = torch.rand(20, 30)
     with pytest.raises(AssertionError, match="actual is 19×30, and expected is 20×30"):
         assert_similar(page[1:], page)
+
+
+def test_nan_fails():
+    page = torch.rand(20, 30)
     with pytest.raises(AssertionError, match="NaN"):
         assert_similar(page.where(page < 0.9, torch.nan), page)
+
+
+def test_what_is_no_image_is_refused():
     with pytest.raises(TypeError, match="expected must be a path"):
-        assert_similar(page, [1])
+        assert_similar(torch.rand(20, 30), [1])
+
+
+def test_a_requirement_that_cannot_be_read_is_refused():
+    page = torch.rand(20, 30)
     with pytest.raises(ValueError, match="cannot read the requirement"):
         assert_similar(page, page, require="ssim=1")
 

@@ -26,23 +26,35 @@ def pair(tmp_path, monkeypatch):
     return images
 
 
-def test_a_table_has_each_column_and_records_the_network(pair, tmp_path, capsys):
-    assert main(["compare", "out", "truth", "-m", *NAMES, "--json", "--table", "table.md"]) == 0
+def test_a_table_has_each_column(pair, capsys):
+    assert main(["compare", "out", "truth", "-m", *NAMES, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     close(
         [result["summary"][name]["mean"] for name in NAMES], [metrics.get(name)(*pair).mean() for name in NAMES], 1e-5
     )
-    assert result["settings"]["options"]["lpips"] == {"net": "alex"}
+
+
+def test_a_table_records_the_network(pair, tmp_path, capsys):
+    assert main(["compare", "out", "truth", "-m", "lpips", "--json", "--table", "table.md"]) == 0
+    assert json.loads(capsys.readouterr().out)["settings"]["options"]["lpips"] == {"net": "alex"}
     assert "lpips on AlexNet" in (tmp_path / "table.md").read_text("utf-8")
 
 
-def test_luma_leaves_lpips_its_colours_and_masks_reach_it(pair):
+def test_luma_leaves_lpips_its_colours(pair):
+    with pytest.warns(UserWarning, match="luma is not for lpips"):
+        table = evaluate.compare_folders("out", "truth", ["lpips"], luma=True)
+    close(list(table.column("lpips").values()), torchsim.lpips(*pair))
+
+
+def test_a_comparisons_options_reach_lpips(pair):
     mask = torch.rand(61, 64) > 0.1
     io.write_image("mask.png", mask)
-    with pytest.warns(UserWarning, match="luma is not for lpips"):
-        table = evaluate.compare_folders("out", "truth", ["lpips"], options={"net": "vgg"}, luma=True, masks="mask.png")
+    table = evaluate.compare_folders("out", "truth", ["lpips"], options={"net": "vgg"}, masks="mask.png")
     close(list(table.column("lpips").values()), torchsim.lpips(*pair, net="vgg", mask=mask))
     assert table.settings["options"]["lpips"] == {"net": "vgg"}
+
+
+def test_lpips_refuses_volumes(pair):
     with pytest.raises(ValueError, match="lpips has no form for volumes"):
         evaluate.compare_folders("out", "truth", ["lpips"], volume=True)
 

@@ -184,24 +184,41 @@ def test_fused_halving_equals_the_definition(sides, preset, border):
     agree_on_both(partial(torchsim.ms_ssim, **options), *noisy_pair(2, 2, *sides, dtype=torch.float64))
 
 
-@pytest.mark.parametrize("options", [{}, {"border": "reflect"}, {"mask": torch.rand(30, 40) > 0.2}, {"window_size": 2}])
-def test_equal_windows_are_exactly_one_and_far_levels_cost_no_digits(options):
+WAYS = [{}, {"border": "reflect"}, {"mask": torch.rand(30, 40) > 0.2}, {"window_size": 2}]
+
+
+def far_from_zero():
+    """A pair whose lower rows are equal."""
     x, y = (1000 + image / 8 for image in noisy_pair(1, 1, 30, 40))
     x[..., 13:, :] = y[..., 13:, :]
+    return x, y
+
+
+@pytest.mark.parametrize("options", WAYS)
+def test_equal_windows_are_exactly_one(options):
     with on_the_kernel():
-        assert (torchsim.ssim_map(x, y, data_range=1, **options)[..., 18:, :] == 1).all()
-        call = partial(torchsim.ssim, data_range=1, **options)
+        assert (torchsim.ssim_map(*far_from_zero(), data_range=1, **options)[..., 18:, :] == 1).all()
+
+
+@pytest.mark.parametrize("options", WAYS)
+def test_far_levels_cost_no_digits(options):
+    (x, y), call = far_from_zero(), partial(torchsim.ssim, data_range=1, **options)
+    with on_the_kernel():
         all_close(gradients(call, x, y), gradients(call, x.double(), y.double()), 2e-5)
 
 
-def test_backward_can_run_twice_and_only_scales():
+def test_backward_can_run_twice():
+    x, y = noisy_pair(2, 2, 30, 40)
+    scores = torchsim.ssim(x.requires_grad_(), y, border="reflect")
+    first, second = [torch.autograd.grad(scores, x, torch.full((2,), up), retain_graph=True)[0] for up in (1.0, 2.0)]
+    assert torch.equal(2 * first, second)
+
+
+def test_backward_only_scales():
     x, y = noisy_pair(2, 2, 30, 40)
     scores = torchsim.ssim(x.requires_grad_(), y, border="reflect")
     with torch.profiler.profile() as profile, running("ssim_mean_backward"):
-        first, second = [
-            torch.autograd.grad(scores, x, torch.full((2,), up), retain_graph=True)[0] for up in (1.0, 2.0)
-        ]
-    assert torch.equal(2 * first, second)
+        torch.autograd.grad(scores, x, torch.ones(2), retain_graph=True)
     assert "torchsim::ssim_mean" not in {event.name for event in profile.events()}
 
 

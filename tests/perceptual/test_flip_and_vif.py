@@ -51,11 +51,15 @@ def test_vif_is_piqs(pair):
 
 
 @given(st.integers(1, 30), st.integers(1, 30), st.floats(0.01, 2))
-def test_flip_is_symmetric_and_within_0_and_1(height, width, noise):
-    x, y = noisy_pair(1, 3, height, width, noise=noise)
-    errors = flip_map(x, y)
+def test_flip_is_between_0_and_1(height, width, noise):
+    errors = flip_map(*noisy_pair(1, 3, height, width, noise=noise))
     assert 0 <= errors.min() <= errors.max() <= 1
-    close(flip_map(y, x), errors, 0)
+
+
+@given(st.integers(1, 30), st.integers(1, 30), st.floats(0.01, 2))
+def test_flip_is_symmetric(height, width, noise):
+    x, y = noisy_pair(1, 3, height, width, noise=noise)
+    close(flip_map(y, x), flip_map(x, y), 0)
 
 
 @pytest.mark.parametrize("function", [flip, flip_map])
@@ -67,9 +71,13 @@ def test_flips_tiles_are_exact(function, monkeypatch):
     all_close(gradients(function, x, y), expected, 1e-10)
 
 
-def test_the_flip_loss_is_flip_within_the_range_and_pulls_back_what_lies_beyond():
+def test_the_flip_loss_is_flip_within_the_range():
     loss, pair = losses.FLIPLoss(data_range=1), pairs()["colours"]
     close(loss(*pair), flip(*pair)[0])
+
+
+def test_the_flip_loss_pulls_back_what_lies_beyond_the_range():
+    loss = losses.FLIPLoss(data_range=1)
     for level, sign in ((-15, -1), (0, -1), (1, 1), (15, 1)):
         assert (sign * gradients(loss, flat(level, channels=3), flat(0.5, channels=3))[1].sum(1) > 0).all()
 

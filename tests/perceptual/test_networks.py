@@ -60,11 +60,15 @@ def test_gaussian_splattings_number_takes_floats_for_minus_one_to_one():
 
 
 @pytest.mark.parametrize("name", ["lpips", "dists", "flip"])
-def test_grey_is_repeated_and_other_channels_are_refused(name):
-    metric, (x, y) = torchsim.metrics.get(name), noisy_pair(1, 4, 32, 32)
-    close(metric(x[:, :1], y[:, :1]), metric(x[:, [0, 0, 0]], y[:, [0, 0, 0]]))
+def test_grey_is_repeated(name):
+    metric, (x, y) = torchsim.metrics.get(name), noisy_pair(1, 1, 32, 32)
+    close(metric(x, y), metric(x[:, [0, 0, 0]], y[:, [0, 0, 0]]))
+
+
+@pytest.mark.parametrize("name", ["lpips", "dists", "flip"])
+def test_other_channels_are_refused(name):
     with pytest.raises(ValueError, match=f"{name} takes grey or RGB.*4 channels"):
-        metric(x, y)
+        torchsim.metrics.get(name)(*noisy_pair(1, 4, 32, 32))
 
 
 @pytest.mark.parametrize(("net", "side"), [("alex", 31), ("vgg", 16)])
@@ -74,20 +78,33 @@ def test_the_least_size(net, side):
         torchsim.lpips(*noisy_pair(side - 1, 40), net=net)
 
 
-def test_a_mask_hides_pixels_and_weighs_places():
+LEFT = (torch.arange(48) < 32).expand(32, 48)
+on_vgg = partial(torchsim.lpips, net="vgg")
+
+
+def test_a_full_mask_changes_nothing():
     x, y = spoilt(32, 48)
-    mask = (torch.arange(48) < 32).expand(32, 48)
-    lpips = partial(torchsim.lpips, net="vgg")
-    close(lpips(x, y, mask=torch.ones(32, 48)), lpips(x, y))
-    close(lpips(x, y, mask=~torch.ones_like(mask)), [0], 0)
-    score, slope, _ = gradients(partial(lpips, mask=mask), x.where(mask, torch.nan), y)
+    close(on_vgg(x, y, mask=torch.ones(32, 48)), on_vgg(x, y))
+
+
+def test_an_empty_mask_is_a_match():
+    close(on_vgg(*spoilt(32, 48), mask=torch.zeros_like(LEFT)), [0], 0)
+
+
+def test_a_mask_hides_pixels():
+    x, y = spoilt(32, 48)
+    score, slope, _ = gradients(partial(on_vgg, mask=LEFT), x.where(LEFT, torch.nan), y)
     assert slope.isfinite().all()
     assert not slope[..., 32:].any()
-    close(lpips(x, y, mask=0.3 * mask), score)
-    # The authors' map of the blacked pair, averaged over the mask, differs only by its interpolation.
-    theirs = authors_lpips("vgg", spatial=True)(x * mask, y * mask, normalize=True)
-    all_close([score], [theirs[..., :32].mean()[None]], 0.01)
-    close(perceptual.lpips_map(x, y, net="vgg", mask=mask), theirs * mask, 1e-5)
+    close(on_vgg(x, y, mask=0.3 * LEFT), score)
+
+
+def test_a_mask_weighs_places():
+    """The authors' map of the blacked pair, averaged over the mask, differs only by its interpolation."""
+    x, y = spoilt(32, 48)
+    theirs = authors_lpips("vgg", spatial=True)(x * LEFT, y * LEFT, normalize=True)
+    all_close([on_vgg(x, y, mask=LEFT)], [theirs[..., :32].mean()[None]], 0.01)
+    close(perceptual.lpips_map(x, y, net="vgg", mask=LEFT), theirs * LEFT, 1e-5)
 
 
 def in_small_tiles(monkeypatch):
@@ -118,10 +135,17 @@ def test_tiles_are_exact(function, size, monkeypatch):
 
 @given(st.integers(1, 5000), st.integers(1, 5000), st.integers(200, 2000), st.integers(1, 112))
 @settings(max_examples=100)
-def test_tiles_cover_an_image_once_and_keep_to_their_size(height, width, side, reach):
+def test_tiles_cover_an_image_once(height, width, side, reach):
     image = torch.empty(height, width, device="meta")
     found = tiles.cover(image, pixels=side**2, reach=reach)
     assert sum(tile.own(tile.cut(image)).numel() for tile in found) == height * width
+
+
+@given(st.integers(1, 5000), st.integers(1, 5000), st.integers(200, 2000), st.integers(1, 112))
+@settings(max_examples=100)
+def test_tiles_keep_to_their_size(height, width, side, reach):
+    image = torch.empty(height, width, device="meta")
+    found = tiles.cover(image, pixels=side**2, reach=reach)
     assert max(tile.cut(image).numel() for tile in found) <= 1.2 * max(side, 336) ** 2
 
 

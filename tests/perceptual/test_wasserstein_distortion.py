@@ -76,7 +76,7 @@ def test_gradients_reach_a_map_of_sigma_and_the_users_network():
     assert torch.autograd.gradcheck(distortion, [each.requires_grad_() for each in (x, sigma, kernel)], fast_mode=True)
 
 
-def test_each_image_has_its_own_map_and_a_target_may_be_shared():
+def test_each_image_has_its_own_map_against_a_shared_target():
     (x, y), sigma = noisy_pair(2, 3, 16, 16), torch.tensor([1.0, 5.0])
     loss = losses.WassersteinDistortionLoss(scales=1, reduction="none", sigma=sigma.view(2, 1, 1, 1))
     expected = [wasserstein_distortion(x[index], y[0], sigma=float(sigma[index]), scales=1) for index in (0, 1)]

@@ -60,14 +60,17 @@ def test_the_files_are_torchvisions(network):
     assert getattr(torchvision.models, network.enum).IMAGENET1K_V1.url.endswith(f"/{network.file}")
 
 
-def test_a_download_is_checked_and_cached(pair, alexnet, publish, server, capsys):
-    name = f"alexnet-{hashlib.sha256(alexnet.read_bytes()).hexdigest()[:8]}.pth"
-    for served in (name, "alexnet-00000000.pth"):
-        shutil.copy(alexnet, alexnet.with_name(served))
+def test_a_download_with_a_wrong_hash_is_not_kept(pair, alexnet, publish, server):
+    shutil.copy(alexnet, alexnet.with_name("alexnet-00000000.pth"))
     publish(server, "alexnet-00000000.pth")
     with pytest.raises(FileNotFoundError, match="hash"):
         torchsim.lpips(*pair)
     assert not list(weights.trunk_file("alex", None).parent.iterdir())
+
+
+def test_a_download_is_cached_quietly(pair, alexnet, publish, server, capsys):
+    name = f"alexnet-{hashlib.sha256(alexnet.read_bytes()).hexdigest()[:8]}.pth"
+    shutil.copy(alexnet, alexnet.with_name(name))
     publish(server, name)
     close(torchsim.lpips(*pair), torchsim.lpips(*pair, weights=alexnet), 0)
     assert weights.trunk_file("alex", None).is_file()
@@ -83,7 +86,7 @@ def test_with_no_network_the_error_names_the_file_and_its_place(publish, tmp_pat
     assert str(tmp_path / "home" / "hub" / "checkpoints" / "alexnet-12345678.pth") in str(caught.value)
 
 
-def test_a_file_is_read_again_only_when_it_changes_and_may_go_away(pair, alexnet):
+def test_a_file_is_read_again_only_when_it_changes(pair, alexnet):
     first = torchsim.lpips(*pair, weights=alexnet)
     with mock.patch.object(torch, "load", side_effect=AssertionError):
         close(torchsim.lpips(*pair, weights=str(alexnet)), first, 0)
@@ -91,8 +94,12 @@ def test_a_file_is_read_again_only_when_it_changes_and_may_go_away(pair, alexnet
     torch.save(state | {"features.0.bias": state["features.0.bias"] + 1, "classifier.1.bias": torch.ones(3)}, alexnet)
     second = torchsim.lpips(*pair, weights=alexnet)
     assert (second - first).abs() > 1e-4
+
+
+def test_a_file_that_was_read_may_go_away(pair, alexnet):
+    expected = torchsim.lpips(*pair, weights=alexnet)
     alexnet.unlink()
-    close(torchsim.lpips(*pair, weights=alexnet), second, 0)
+    close(torchsim.lpips(*pair, weights=alexnet), expected, 0)
 
 
 class Payload:

@@ -44,15 +44,22 @@ def test_whole_vectors_follow_equations_29_and_31():
 
 @settings(max_examples=100)
 @given(TRIPLES, NORMS, st.floats(0, 1), st.sampled_from([{"window": "whole"}, {"window_size": 3}]))
-def test_triangle_inequality_and_symmetry(images, norm, blend, window):
+def test_the_triangle_inequality(images, norm, blend, window):
     x, y, z = images
 
     def distance(a, b):
         return ssim_distance(a, b, data_range=1, **norm, **window)
 
-    close(distance(x, y), distance(y, x), 1e-7)
     for middle in (z, x.lerp(y, blend)):  # A point between the two is where 1 − SSIM fails.
         assert distance(x, y) <= distance(x, middle) + distance(middle, y) + 1e-7
+
+
+@given(TRIPLES, NORMS, st.sampled_from([{"window": "whole"}, {"window_size": 3}]))
+def test_the_distance_is_symmetric(images, norm, window):
+    x, y, _ = images
+    close(
+        ssim_distance(x, y, data_range=1, **norm, **window), ssim_distance(y, x, data_range=1, **norm, **window), 1e-7
+    )
 
 
 @given(TRIPLES, st.floats(0, 1))
@@ -63,24 +70,39 @@ def test_the_normalized_metric_is_a_bounded_metric(vectors, eps):
     assert (direct <= math.sqrt(2) + 1e-12).all()
 
 
-def test_the_normalized_metric_at_zero_and_at_any_scale():
-    x, y, zero = torch.rand(5), torch.rand(5), torch.zeros(5)
-    close(normalized_distance(x, zero), 1)
-    for scale in (1e-30, 1e30):
-        close(normalized_distance(x * scale, y * scale), normalized_distance(x, y))
-    for same in (x, zero):
+def test_the_normalized_metric_is_1_from_zero():
+    close(normalized_distance(torch.rand(5), torch.zeros(5)), 1)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_the_normalized_metric_is_the_same_at_any_scale(scale):
+    x, y = torch.rand(2, 5)
+    close(normalized_distance(x * scale, y * scale), normalized_distance(x, y))
+
+
+def test_the_normalized_metric_has_no_gradient_at_a_match():
+    for same in (torch.rand(5), torch.zeros(5)):
         assert not any(part.any() for part in gradients(normalized_distance, same, same))
-    inputs = x.double().requires_grad_(), y.double().requires_grad_()
+
+
+def test_the_normalized_metrics_gradient():
+    inputs = [torch.rand(5, dtype=torch.float64, requires_grad=True) for _ in range(2)]
     assert torch.autograd.gradcheck(lambda a, b: normalized_distance(a, b, eps=0.1), inputs)
 
 
 @pytest.mark.parametrize("p", [*ORDERS, 500])
-def test_equal_regions_have_no_distance_and_no_gradient(p, backend):
+def test_equal_regions_have_no_distance(p, backend):
     x, y = noisy_pair(1, 1, 20, 60)
     x[..., :30] = y[..., :30]
     distances = ssim_distance_map(x, y, p=p)
     assert not distances[..., :20].any()
     assert distances[..., 20:].all()
+
+
+@pytest.mark.parametrize("p", [*ORDERS, 500])
+def test_equal_regions_have_no_gradient(p, backend):
+    x, y = noisy_pair(1, 1, 20, 60)
+    x[..., :30] = y[..., :30]
     grad = gradients(lambda a, b: ssim_distance(a, b, p=p), x, y)[1]
     assert grad.isfinite().all()
     assert not grad[..., :20].any()

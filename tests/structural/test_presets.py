@@ -169,15 +169,25 @@ def test_luma_and_crop_give_the_number_of_the_command(pair, backend):
     close(losses.PSNRLoss(luma=True, crop=4)(x, y), 80 - table.summary("psnr").mean, 1e-3)
 
 
-def test_luma_and_crop_with_a_mask_grey_and_other_channels():
+def test_a_mask_is_cropped_with_its_images():
     (x, y), mask = noisy_pair(1, 3, 20, 20), torch.rand(20, 20) > 0.3
     inner = [image[..., 2:-2, 2:-2] for image in (x, y)]
     close(psnr(x, y, mask=mask, luma=True, crop=2), psnr(*inner, mask=mask[2:-2, 2:-2], luma=True), 0)
-    close(ssim(x[:, :1], y[:, :1], luma=True), ssim(x[:, :1], y[:, :1]), 0)
+
+
+def test_luma_leaves_grey_as_it_is():
+    x, y = noisy_pair(1, 1, 20, 20)
+    close(ssim(x, y, luma=True), ssim(x, y), 0)
+
+
+def test_luma_refuses_other_channels():
     with pytest.raises(ValueError, match="2 channels"):
-        ssim(x[:, :2], y[:, :2], luma=True)
+        ssim(*noisy_pair(1, 2, 20, 20), luma=True)
+
+
+def test_a_crop_that_leaves_nothing_is_refused():
     with pytest.raises(ValueError, match="leaves nothing"):
-        psnr(x, y, crop=10)
+        psnr(*noisy_pair(1, 3, 20, 20), crop=10)
 
 
 def test_monodepth2s_map():

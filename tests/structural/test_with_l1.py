@@ -25,7 +25,7 @@ def test_it_is_the_literal_formula(backend):
     border=st.sampled_from(["valid", "reflect", "zeros", "circular"]),
     weight=st.sampled_from([0, 0.2, 1]),
 )
-def test_the_sweep_counts_each_pixel_once(sides, size, border, weight):
+def test_the_pass_counts_each_pixel_once(sides, size, border, weight):
     x, y = noisy_pair(1, 1, *sides, dtype=torch.float64)
     options = {"window_size": size, "border": border, "data_range": (-1, 2)}
     loss = L1SSIMLoss(weight=weight, reduction="none", **options)
@@ -43,12 +43,19 @@ def test_the_options_of_ssim_leave_l1_alone(options):
     all_close(gradients(L1SSIMLoss(**options), x, y), expected, 1e-9)
 
 
-def test_l1_follows_the_mask_the_crop_and_the_range():
+def test_l1_follows_the_mask():
     x, y = noisy_pair(1, 3, 24, 27)
     mask = (torch.arange(27) > 9).expand(24, 27)
     close(L1SSIMLoss(weight=0)(x.where(mask, torch.nan), y, mask=mask), (x - y)[..., 10:].abs().mean())
+
+
+def test_l1_follows_the_crop():
+    x, y = noisy_pair(1, 3, 24, 27)
     close(L1SSIMLoss(weight=0, crop=3)(x, y), (x - y)[..., 3:-3, 3:-3].abs().mean())
-    x, y = (255 * x).byte(), (255 * y).byte()
+
+
+def test_l1_follows_the_range():
+    x, y = [(255 * image).byte() for image in noisy_pair(1, 3, 24, 27)]
     close(L1SSIMLoss()(x, y), L1SSIMLoss()(x / 255, y / 255))
 
 
@@ -63,14 +70,36 @@ def test_a_weight_outside_0_to_1_is_refused(weight):
         L1SSIMLoss(weight=weight)
 
 
-def test_a_repeated_call_is_still_checked_and_still_follows_its_arguments():
+def test_a_repeated_call_follows_the_mode_of_autograd():
     x, y = noisy_pair(2, 1, 12, 13)
     for _ in range(2):
         with torch.no_grad():
             assert not SSIMLoss()(x.requires_grad_(), y).requires_grad
         assert SSIMLoss()(x, y).requires_grad
-        assert torchsim.ssim(x, y, luma=False, window_size=3).ne(torchsim.ssim(x, y, luma=False, window_size=5)).all()
-        with pytest.raises(TypeError, match="luma"):
-            torchsim.ssim(x, y, luma=0, window_size=3, sigma=2)
-        with pytest.warns(UserWarning, match="far outside"):
-            SSIMLoss()(255 * x, y)
+
+
+def test_a_repeated_call_follows_its_options():
+    x, y = noisy_pair(2, 1, 12, 13)
+    for _ in range(2):
+        assert torchsim.ssim(x, y, window_size=3).ne(torchsim.ssim(x, y, window_size=5)).all()
+
+
+def test_a_repeated_call_follows_its_reduction():
+    x, y = noisy_pair(2, 1, 12, 13)
+    for _ in range(2):
+        close(SSIMLoss(reduction="none")(x, y), 1 - reference.ssim_map(x, y).mean((1, 2, 3)))
+        close(SSIMLoss()(x, y), 1 - reference.ssim_map(x, y).mean())
+
+
+def test_a_repeated_call_still_checks_the_types_of_its_options():
+    x, y = noisy_pair(2, 1, 12, 13)
+    torchsim.ssim(x, y, luma=False, window_size=3)
+    with pytest.raises(TypeError, match="luma"):
+        torchsim.ssim(x, y, luma=0, window_size=3, sigma=2)
+
+
+def test_a_repeated_call_still_checks_the_range():
+    x, y = noisy_pair(2, 1, 12, 13)
+    SSIMLoss()(x, y)
+    with pytest.warns(UserWarning, match="far outside"):
+        SSIMLoss()(255 * x, y)
