@@ -121,7 +121,21 @@ def split_convolution(x, y):
     return layers.convolution(x / (1 + y), parts, kernel[:, 0, 0, 0].clone(), layers.Convolution(padding=1, relu=True))
 
 
+def on_monai(function):
+    """MONAI's tensors reach the launchers as they are, and their `new_empty` takes only a tuple."""
+
+    def call(x, y):
+        from monai.data import MetaTensor
+
+        return function(MetaTensor(x), MetaTensor(y)).as_tensor()
+
+    return call
+
+
 CASES = {
+    "SSIM, MONAI": Case(on_monai(partial(torchsim.ssim, window_size=3, border="zeros")), (1, 1, 3, 3, 9)),
+    "MS-SSIM, MONAI": Case(on_monai(partial(torchsim.ms_ssim, scales=2, window_size=3)), (1, 1, 7, 9)),
+    "PSNR, MONAI": Case(on_monai(torchsim.psnr), (2, 1, 5, 9)),
     "SSIM": Case(torchsim.ssim, (2, 1, 27, 71)),
     "SSIM, mask": Case(lambda x, y: torchsim.ssim(x, y, window_size=4, border="reflect", mask=y > 0.3), (1, 2, 7, 67)),
     "SSIM, volume": Case(partial(torchsim.ssim, window_size=3, border="zeros"), (1, 2, 3, 5, 9)),

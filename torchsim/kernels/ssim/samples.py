@@ -45,7 +45,7 @@ def sample(*args: Any) -> tuple[Any, ...]:
         small = small._replace(weights=(0.7, 0.4))
     if small.reduction == "batch" and not tries_plain_sums(options):
         small = small._replace(c1=_LEAST_PLAIN[0] / 2)  # So that it does not try them either.
-    floats = x.new_empty(0, dtype=torch.float32)
+    floats = x.new_empty((0,), dtype=torch.float32)
     shared, own = [noise_like(floats, shape, seed) for seed in (0, 1)]
     x = (small.span * (0.35 * shared + 0.25 * own + 0.4)).to(x.dtype)
     y = (small.span * 0.6 * shared).to(y.dtype)

@@ -51,7 +51,7 @@ def _sum_squares(
 
 def squared_error(x: Tensor, y: Tensor, options: op.MSEOptions) -> tuple[Tensor, Tensor]:
     """The CPU implementation of `kernels.ssim.psnr.squared_error`."""
-    means = x.new_empty(x.shape[0], dtype=compute_dtype(x, y))
+    means = x.new_empty((x.shape[0],), dtype=compute_dtype(x, y))
     batch, channels, height, width = x.shape
     job_rows = max(_JOB_PIXELS // width, 1)
     sums = np.zeros((batch, -(-channels * height // job_rows)))

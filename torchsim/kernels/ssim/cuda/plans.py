@@ -71,7 +71,7 @@ class Plan(NamedTuple):
     ) -> dict[str, Tensor]:
         """The results for tensors like those that it was planned for. The programs' `sums` may have a place already."""
         if sums is None:
-            sums = x.new_empty(self.sums, dtype=torch.float32)
+            sums = x.new_empty((self.sums,), dtype=torch.float32)
         results = {name: sums.new_empty(shape) for name, shape in self.results.items()}
         tensors = dict.fromkeys(_OUTPUTS, sums)  # It stands for all that goes unused.
         tensors.update(results, x=x, y=y, mask=x, spans=x)
@@ -84,7 +84,7 @@ class Plan(NamedTuple):
         if self.through_depth is None:
             self.forward.start(tensors)
         else:
-            factors = sums.new_empty(self.factors)
+            factors = sums.new_empty((self.factors,))
             self.forward.start(tensors | {"first": factors, "second": factors})
             self.through_depth.start(tensors | {"factors": factors})
         for fold in self.folds:
@@ -118,7 +118,7 @@ class MultiscalePlan(NamedTuple):
     ) -> dict[str, Tensor]:
         """As `Plan.run`."""
         sizes = [plan.sums for _, plan in self.scales]
-        sums = x.new_empty(sum(sizes), dtype=torch.float32)
+        sums = x.new_empty((sum(sizes),), dtype=torch.float32)
         deficits, slopes = sums.new_empty(x.shape[:2]), sums.new_empty((len(sizes), *x.shape[:2]))
         results = {"means": sums.new_empty(self.shape)}
         found = []

@@ -270,9 +270,9 @@ def _plan_backward(layout: tuple[Any, ...], dtype: torch.dtype, output_stride: i
 def squared_error(x: Tensor, y: Tensor, options: op.MSEOptions) -> tuple[Tensor, Tensor]:
     """The CUDA implementation of `kernels.ssim.psnr.squared_error`."""
     summing, reduction = _plan_forward(_layout(x, y), options)
-    sums = x.new_empty(summing.programs, dtype=torch.float64)
+    sums = x.new_empty((summing.programs,), dtype=torch.float64)
     summing.start({"x": x, "y": y, "sums": sums})
-    means = x.new_empty(x.shape[0], dtype=torch.float32)
+    means = x.new_empty((x.shape[0],), dtype=torch.float32)
     result = means.new_empty(means.shape if options.reduction == "none" else ())
     reduction.start({"sums": sums, "means": means, "result": result})
     return result, means
