@@ -719,6 +719,20 @@ def test_a_planned_launch_that_fails_leaves_the_call_to_the_definition(planned_l
         all_close(loss_step(*planned_loss), expected, 1e-4)
 
 
+def test_batched_gradients_of_ms_ssim_start_no_check():
+    """Its sample is random, which their `vmap` forbids, so the kernel would count as failed."""
+    x, y = [image.to(DEVICE) for image in noisy_pair(2, 1, 3, 9)]
+
+    def jacobian():
+        scores = partial(torchsim.ms_ssim, target=y, window_size=2, scales=2, border="zeros")
+        return torch.autograd.functional.jacobian(scores, x, vectorize=True)
+
+    with torchsim.backend("torch"):
+        expected = jacobian()
+    with torchsim.backend("fused"), helpers.running("ms_ssim"):
+        all_close([jacobian()], [expected], 1e-4)
+
+
 @pytest.mark.parametrize("preset", [None, "pytorch-msssim"])
 def test_ms_ssim_leads_out_of_a_negative_term(preset):
     x = strided(torch.rand(1, 1, 5, 9))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchsim.core.backends import backend
 from torchsim.core.internals import is_last_backward
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.tiling import vjp
@@ -46,7 +47,8 @@ def _by_definition(ctx: Any, grad_outputs: Sequence[Tensor | None]) -> list[Tens
     options = ctx.options
     definition = operation_for(options).definition
     given = grad_outputs if contract.gives_halves(options) else grad_outputs[0]
-    return vjp(lambda x, y: definition(x, y, mask, spans, options), (x, y), ctx.needs_input_grad[:2], given)
+    with backend("torch"):  # That of `ms_ssim` calls `ssim_mean`.
+        return vjp(lambda x, y: definition(x, y, mask, spans, options), (x, y), ctx.needs_input_grad[:2], given)
 
 
 def _spread(coarse: Tensor, sides: Sequence[int], downsample: str | None) -> Tensor:
