@@ -54,7 +54,23 @@ def backend(request):
 
 
 @pytest.fixture
-def triton_kernels(monkeypatch):
+def interpreter(monkeypatch):
+    """Triton 3.6's interpreter makes an index of a loop's bound in a way that NumPy 2.4 refuses."""
+    if not devices.has_triton():
+        return
+    from triton.runtime import interpreter
+
+    patch = interpreter._patch_lang_tensor
+
+    def patch_index_too(tensor, *scope):
+        patch(tensor, *scope)
+        tensor.__index__ = lambda self: int(self.handle.data.item())
+
+    monkeypatch.setattr(interpreter, "_patch_lang_tensor", patch_index_too)
+
+
+@pytest.fixture
+def triton_kernels(monkeypatch, interpreter):
     """Triton answers: on a GPU if there is one, and otherwise in its interpreter."""
     if not devices.has_triton():
         pytest.skip("the kernels need Triton 3.5 or later")

@@ -38,8 +38,7 @@ ON_TRITON = {name: operation for name, operation in OPERATIONS.items() if operat
 
 
 @pytest.fixture(autouse=True)
-def _triton(monkeypatch):
-    monkeypatch.setattr(devices, "TRITON_DEVICES", {DEVICE})
+def _triton(monkeypatch, triton_kernels):
     for operation in ON_TRITON.values():
         monkeypatch.setattr(operation.cuda, "passed", set())
         monkeypatch.setattr(operation.cuda, "failed", {})

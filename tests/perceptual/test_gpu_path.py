@@ -31,7 +31,7 @@ def _cut_to_tf32(values):
 
 
 @pytest.fixture
-def _kernels(monkeypatch):
+def _kernels(monkeypatch, interpreter):
     monkeypatch.setattr(devices, "TRITON_DEVICES", {"cpu"})
     monkeypatch.setattr(tiling, "HOSTS", set())
 
