@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsim.core.checks import TooSmallError, broadcasts_to, check_number, times
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.ranges import DataRange, find_range, warn_if_range_is_doubtful
-from torchsim.core.tracing import holds_values
+from torchsim.core.tracing import holds_values, is_among
 
 Ranges: TypeAlias = float | Tensor | tuple[float | Tensor, float | Tensor] | None
 """A `DataRange` whose numbers may be tensors, of one value or of one for each image."""
@@ -153,7 +153,7 @@ def check_pair(
 def _for_each_image(value: float | Tensor, batch: Tensor, dtype: torch.dtype) -> float | Tensor:
     if not isinstance(value, Tensor):
         return check_number("data_range", value)
-    if check_tensor("data_range", value).shape.numel() not in (1, batch.shape[0]) or value.squeeze().ndim > 1:
+    if not is_among(check_tensor("data_range", value).numel(), 1, batch.shape[0]) or value.squeeze().ndim > 1:
         raise ValueError(f"data_range is {times(value.shape)}; it must hold one value, or {batch.shape[0]}")
     return value.to(batch.device, dtype).reshape(-1, *[1] * (batch.ndim - 1))
 

@@ -49,6 +49,11 @@ def fixed(number: _Number) -> _Number:
     return guard_scalar(number)  # type: ignore[return-value]
 
 
+def is_among(size: int, *allowed: int) -> bool:
+    """`size in allowed`, which the compiler of torch 2.11 takes for false where only the `allowed` sizes vary."""
+    return any([size == each for each in allowed])  # noqa: C419 - Older compilers follow no generator.
+
+
 def replaced(record: _Record, **changes: Any) -> _Record:
     """`NamedTuple._replace`, which the compiler of torch 2.6 cannot follow. It is for the SSIM family's path."""
     fields = zip(type(record)._fields, record, strict=True)

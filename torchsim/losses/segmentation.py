@@ -32,7 +32,7 @@ from torchsim.core.images import as_batch, check_tensor, refuse_video
 from torchsim.core.modules import check_names
 from torchsim.core.numerics import compute_dtype
 from torchsim.core.ranges import check_probabilities
-from torchsim.core.tracing import holds_values
+from torchsim.core.tracing import holds_values, is_among
 from torchsim.kernels.dice.ops import has_labels
 from torchsim.kernels.formulas.ops import formula
 from torchsim.losses.base import BuiltinLoss
@@ -53,7 +53,7 @@ def _batches(input: Tensor, target: Tensor, activation: Activation, ignore_index
     y = target.unsqueeze(1) if lacks_channel else target
     y = y[(None,) * (4 - y.ndim)] if y.ndim < 4 else y
     classes = x.shape[1]
-    if y.shape[2:] != x.shape[2:] or y.shape[1] not in (1, classes) or y.shape[0] not in (1, x.shape[0]):
+    if y.shape[2:] != x.shape[2:] or not is_among(y.shape[1], 1, classes) or not is_among(y.shape[0], 1, x.shape[0]):
         raise ValueError(
             f"input is {times(input.shape)} and target is {times(target.shape)}; the target must have the input's "
             "shape, or as labels one channel or none, and may be a batch of one"
@@ -97,7 +97,7 @@ def _class_weights(weight: Weight, counts: tuple[int, ...], like: Tensor) -> Ten
         raise ValueError(f"input is on {like.device} and weight is on {weight.device}; move them to one device")
     elif weight.is_cpu and holds_values(weight) and (weight < 0).any():
         raise ValueError(f"weight must be at least 0, got {weight.tolist()}")
-    if weight.ndim != 1 or weight.shape[0] not in counts:
+    if weight.ndim != 1 or not is_among(weight.shape[0], *counts):
         raise TooSmallError(f"weight must hold a number for each of the {counts[0]} classes, got {times(weight.shape)}")
     return weight.to(like.dtype)
 
