@@ -50,14 +50,28 @@ def test_a_number_makes_no_new_kernel():
     assert len(rows.cuda.passed) == kernels
 
 
-def test_small_values_keep_their_digits_and_nan_stays():
-    values = torch.tensor([[1e-30, -3e-8, 1e-4, -0.7, -1, 0.9, 3, 50, math.inf, math.nan]], device=DEVICE)
+def test_small_values_keep_their_digits():
+    values = torch.tensor([[1e-30, -3e-8, 1e-4, -0.7, -1, 0.9, 3, 50, math.inf]], device=DEVICE)
     with running("formula"):
         found = near_zero(values)
     torch.testing.assert_close(found.double(), near_zero(values.double()), rtol=3e-6, atol=0, equal_nan=True)
 
 
-def test_one_unused_result_and_second_derivatives():
+def test_nan_stays():
+    with running("formula"):
+        assert near_zero(torch.tensor([[math.nan]], device=DEVICE)).isnan().all()
+
+
+def test_lerp_has_its_three_gradients():
+    @formula(axes=1)
+    def blend(start, end, weight):
+        return torch.lerp(start, end, weight)
+
+    tensors = [torch.rand(2, length, device=DEVICE) for length in (5, 5, 1)]
+    all_close(*on_both(lambda: gradients(blend, *tensors), "formula"), 1e-6)
+
+
+def test_second_derivatives_of_one_of_two_results():
     def curvature():
         grid = torch.linspace(0, 1, 12, device=DEVICE).view(2, 2, 3).requires_grad_()
         total = shuffled(grid, grid[:, 0], 0.5, cut=1)[1].square().sum()
@@ -67,11 +81,16 @@ def test_one_unused_result_and_second_derivatives():
     all_close(*on_both(curvature, "formula"), 1e-5)
 
 
-def test_inference_mode_and_vmap():
+def test_inference_mode():
     values = torch.rand(3, 2, 7, device=DEVICE)
     with torch.inference_mode(), running("formula"):
         found = near_zero(values[0].clone())
-    close(torch.func.vmap(near_zero)(values)[0], found)
+    close(found, near_zero(values[0].double()))
+
+
+def test_vmap():
+    values = torch.rand(3, 2, 7, device=DEVICE)
+    close(torch.func.vmap(near_zero)(values)[0], near_zero(values[0]))
 
 
 def test_a_step_that_it_cannot_write_costs_only_speed():
@@ -80,7 +99,7 @@ def test_a_step_that_it_cannot_write_costs_only_speed():
         assert running_sums(torch.ones(1, 3, device=DEVICE)).tolist() == [[1, 2, 3]]
 
 
-def test_a_search_broadcasts_and_takes_the_definition():
+def test_a_search_broadcasts():
     images = torch.rand(3, 1, 9, 9, device=DEVICE)
     found = torchsim.pairwise("scd", images[:2], images)
     close(found[1], torchsim.texture.scd(images, images[1:2]), 1e-5)

@@ -50,10 +50,6 @@ def _ramp(value: Tensor, zero_at: float, one_at: float) -> Tensor:
     return ((value - zero_at) / (one_at - zero_at)).clamp(0, 1)
 
 
-def _lerp(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
-    return torch.addcmul(first * (1 - share), second, share)
-
-
 def _between(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
     return first * ((second / first).log() * share).exp()
 
@@ -98,9 +94,9 @@ def _factors(by_class: Tensor, typical: Tensor, correlated: Tensor, trust: Tenso
     ratio = _between(ratios[..., HIGH], ratios[..., MIDDLE], correlated / 2)
     is_white = _ramp(by_class[..., MIDDLE] / by_class[..., HIGH], zero_at=1.4, one_at=1.15)
     keeps_its_shape = _ramp(ratios[..., LOW] / ratio, zero_at=1.8, one_at=1.3)
-    is_noise = _lerp(is_white, trust * keeps_its_shape * _levels_off(by_class), correlated)
-    ratio = _lerp(ratio, ratio.minimum(1.4 + blotches), correlated)
-    return _near_one_is_one(_lerp(ratio.clamp_max(1), ratio, is_noise), slack=0.05).clamp_max(4)
+    is_noise = torch.lerp(is_white, trust * keeps_its_shape * _levels_off(by_class), correlated)
+    ratio = torch.lerp(ratio, ratio.minimum(1.4 + blotches), correlated)
+    return _near_one_is_one(torch.lerp(ratio.clamp_max(1), ratio, is_noise), slack=0.05).clamp_max(4)
 
 
 def _white_model(unit: Tensor) -> NoiseModel:
@@ -125,7 +121,7 @@ def _without_streaks(amplitudes: Tensor) -> tuple[Tensor, ...]:
     half = squares[..., STEEP_MIDDLE : STEEP_HIGH + 1]
     weaker = torch.minimum(half, torch.maximum(2 * whole - half, squares[..., CORNER, None]))
     has_streaks = _ramp(torch.maximum(*(weaker / whole).split(1, -1)), zero_at=0.35, one_at=0.25)
-    return _lerp(whole, weaker, has_streaks).sqrt().unbind(-1)
+    return torch.lerp(whole, weaker, has_streaks).sqrt().unbind(-1)
 
 
 def _white_level(by_class: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,7 +135,7 @@ def _white_level(by_class: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
     bare = reduce(torch.maximum, is_bare.unbind(2))
     # Under strong texture little is gained, and a floor may be the texture's own.
     level = level * (1 - 0.28 * _ramp(middle / high, zero_at=2, one_at=3))
-    return _lerp(level, torch.minimum(seen, typical[..., HIGH]), bare * has_texture), bare
+    return torch.lerp(level, torch.minimum(seen, typical[..., HIGH]), bare * has_texture), bare
 
 
 def _is_isotropic(grey: Tensor) -> Tensor:
@@ -168,7 +164,7 @@ def _most_believed(typical: Tensor, harmless: Tensor, blotches: Tensor) -> Tenso
     """The (N, 1) most correlated noise that may be taken off grey."""
     most = _between(harmless, harmless * (_MOST_OF_A_CAMERA / _HARMLESS), blotches)
     proven = _OVER_THE_MIDDLE * torch.minimum(typical[:, :1, MIDDLE], 1.15 * typical[:, -1:, MIDDLE])
-    return _lerp(most, torch.maximum(proven, most), _proof_in_colour(typical))
+    return torch.lerp(most, torch.maximum(proven, most), _proof_in_colour(typical))
 
 
 def _with_all_knots(values: Tensor) -> Tensor:
@@ -203,7 +199,7 @@ def _from_flat_blocks(
     believed = _between(harmless, torch.maximum(allowed, harmless), trust)
     stands_out_of_the_texture = _ramp(middle[:, :1] / believed[:, :1], zero_at=8, one_at=4)
     believed = believed * stands_out_of_the_texture
-    levels = _lerp(white, torch.maximum(believed, white), correlated)
+    levels = torch.lerp(white, torch.maximum(believed, white), correlated)
 
     share = ((levels - white) / (claimed - white).clamp_min(1e-7))[:, :1].clamp_max(1)
     seems_noise = correlated[:, :1] * trust
@@ -211,10 +207,10 @@ def _from_flat_blocks(
     white_in_a_channel = ((white[:, :1].square() + (channels - 1) * white[:, -1:].square()) / channels).sqrt()
     factor = _factors(by_class[:, 0], typical[:, 0], correlated[:, :1], trust, blotches)
     model = NoiseModel(
-        sigma=_lerp(white_in_a_channel * balance, safe_sqrt(by_channel[..., WHOLE]), share),
+        sigma=torch.lerp(white_in_a_channel * balance, safe_sqrt(by_channel[..., WHOLE]), share),
         correlation=share[:, 0] * by_channel[..., NEIGHBOURS].sum(1) / (by_channel[..., WHOLE].sum(1) + _TINY),
         brightness=_with_all_knots(brightness),
-        factor=_with_all_knots(_lerp(factor, torch.ones_like(factor), bare * correlated[:, :1])),
+        factor=_with_all_knots(torch.lerp(factor, torch.ones_like(factor), bare * correlated[:, :1])),
         balance=balance,
         grey=levels[:, 0],
         colour=levels[:, -1],
@@ -232,7 +228,7 @@ def _from_photons(
     """
     usual = (mean - offset).clamp_min(1e-7)
     steps = torch.linspace(0, 1, _KNOTS, dtype=gain.dtype, device=gain.device)
-    knots = _lerp((darkest - offset).clamp_min(0), (brightest - offset).clamp_min(2e-7), steps)
+    knots = (darkest - offset).clamp_min(0) * (1 - steps) + (brightest - offset).clamp_min(2e-7) * steps
     sigma = (gain * usual + _TINY).sqrt()
     level = sigma.square().mean(1).sqrt()
     own = NoiseModel(sigma, 0 * level, offset + knots, safe_sqrt(knots / usual), sigma / level[:, None], level, level)

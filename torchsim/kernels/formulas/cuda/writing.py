@@ -22,6 +22,7 @@ _BY_ELEMENT = {
     "div": "divide({0}, {1})",
     "reciprocal": "divide({one}, {0})",
     "addcmul": "{0} + {value} * {1} * {2}",
+    "lerp": "{0} - {0} * {2} + {1} * {2}",  # Exact at both ends.
     "neg": "-{0}",
     "abs": "tl.abs({0})",
     "sgn": "tl.where({0} > 0, 1.0, tl.where({0} < 0, -1.0, 0.0))",
@@ -59,7 +60,7 @@ _POWERS = {
 _OTHER_POWER = "tl.exp({1} * tl.log({0}))"  # For a base that is not negative.
 _MOVES = ("cat", "stack", "flip", "constant_pad_nd", "index_select", "index_add")
 _MOVES_BACK = ("slice_backward", "select_backward", "diagonal_backward")
-_SHAPE_ONLY = ("zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full")
+_SHAPE_ONLY = ("empty_like", "zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full")
 
 
 class Written(NamedTuple):
