@@ -109,70 +109,45 @@ def _sample_pairs(like: BlockSets, seed: int = 0, domains: int = _SAMPLE_DOMAINS
 
 
 def _sample_statistics(*args: Any) -> tuple[Any, ...]:
-    operands, (pivot, settings) = take_operands(args)
+    operands, (*_, settings) = take_operands(args)
     # These limits put no edge of a bin on a value that all pairs share.
     small = settings._replace(own=5, mirrored=False, start=0, stop=5, low=-0.4321, high=1.2345)
-    return *_sample_pairs(operands), noise_like(pivot, (1,), seed=4), small
+    return *_sample_pairs(operands), noise_like(args[0], (1,), seed=4), small
 
 
 def _sample_best(*args: Any) -> tuple[Any, ...]:
-    operands, (settings,) = take_operands(args)
+    operands, (*_, settings) = take_operands(args)
     # A bound on α could make all fits tie.
     small = settings._replace(own=5, model=settings.model._replace(max_alpha=max(settings.model.max_alpha, 4.0)))
     return *_sample_pairs(operands, domains=_SAMPLE_DOMAINS + settings.k), small
 
 
 def _sample_average(*args: Any) -> tuple[Any, ...]:
-    operands, (carried, sharpness, slack, matrix) = take_operands(args)
-    strengths = 20 * noise_like(sharpness, (1, 5), seed=5), noise_like(slack, (1, 5), seed=6) / 20
-    return (
-        *_sample_pairs(operands),
-        noise_like(carried, (1, _SAMPLE_DOMAINS, carried.shape[2]), seed=4),
-        *strengths,
-        matrix,
-    )
+    operands, (carried, *_, settings) = take_operands(args)
+    carried = noise_like(carried, (1, _SAMPLE_DOMAINS, carried.shape[2]), seed=4)
+    strengths = 20 * noise_like(carried, (1, 5), seed=5), noise_like(carried, (1, 5), seed=6) / 20
+    return *_sample_pairs(operands), carried, *strengths, settings
 
 
 def _sample_deviations(*args: Any) -> tuple[Any, ...]:
-    operands, others, pivot, matrix = deviation_arguments(args)
+    operands, rest = take_operands(args)
+    others, (*_, settings) = take_operands(rest)
     both = *_sample_pairs(operands), *_sample_pairs(others, seed=4)
-    return *both, noise_like(pivot, (1,), seed=8), matrix._replace(own=5)
+    return *both, noise_like(args[0], (1,), seed=8), settings._replace(own=5)
+
+
+def _on_cpu(path: str, sample: Callable[..., Sequence[Any]], settings: Any) -> Numba:
+    """A kernel that is checked on a `sample` like blocks of nine values, which stand for all its tensors."""
+
+    def example(dtype: torch.dtype) -> Sequence[Any]:
+        centred = of_type(dtype).new_empty((1, 1, 9))
+        return sample(*Blocks(centred, centred[..., :1], centred[..., 0]) * 4, settings)
+
+    return Numba(path, large=2**20, example=example)
 
 
 def _empty_statistics(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    *_, settings = rest
-    return x.new_empty((x.shape[0], 2)), x.new_empty((x.shape[0], settings.bins), dtype=torch.int64)
-
-
-def _empty_best(x: Tensor, *rest: Any) -> Tensor:
-    *_, settings = rest
-    return x.new_empty((*x.shape[:2], settings.k), dtype=torch.int64)
-
-
-def _example_operands(dtype: torch.dtype) -> list[Tensor]:
-    """Ranges and domains that only say their type and their widths."""
-    centred = of_type(dtype).new_empty((1, 1, 9))
-    return [centred, centred[..., :1], centred[..., 0]] * 2
-
-
-def _example_statistics(dtype: torch.dtype) -> tuple[Any, ...]:
-    settings = StatisticsOptions(
-        EXAMPLE_FITTING, own=0, mirrored=False, start=0, stop=0, quantity="score", bins=7, low=0.0, high=1.0
-    )
-    return _sample_statistics(*_example_operands(dtype), of_type(dtype), settings)
-
-
-def _example_best(dtype: torch.dtype) -> tuple[Any, ...]:
-    return _sample_best(*_example_operands(dtype), BestOptions(EXAMPLE_FITTING, own=0, k=2))
-
-
-def _example_average(dtype: torch.dtype) -> tuple[Any, ...]:
-    operands = _example_operands(dtype)
-    return _sample_average(*operands, operands[0], of_type(dtype), of_type(dtype), PairOptions(EXAMPLE_FITTING, own=0))
-
-
-def _example_deviations(dtype: torch.dtype) -> tuple[Any, ...]:
-    return _sample_deviations(*_example_operands(dtype) * 2, of_type(dtype), PairOptions(EXAMPLE_FITTING, own=0))
+    return x.new_empty((x.shape[0], 2)), x.new_empty((x.shape[0], rest[-1].bins), dtype=torch.int64)
 
 
 def _beyond_triton(sets: Tensor, size: int, most: int, what: str) -> str | None:
@@ -185,6 +160,9 @@ def _too_long_for_triton(x: Tensor, *_: Any) -> str | None:
     return _beyond_triton(x, x.shape[2], _MOST_VALUES_ON_TRITON, "blocks of a length")
 
 
+_EXAMPLE_STATISTICS = StatisticsOptions(
+    EXAMPLE_FITTING, own=0, mirrored=False, start=0, stop=0, quantity="score", bins=7, low=0.0, high=1.0
+)
 statistics = Operation(
     "pair_statistics",
     title="all-pairs statistics",
@@ -192,7 +170,7 @@ statistics = Operation(
     returns="(Tensor, Tensor)",
     settings=StatisticsOptions,
     shape=_empty_statistics,
-    cpu=Numba("pairs.cpu.counts.statistics", large=2**20, example=_example_statistics),
+    cpu=_on_cpu("pairs.cpu.counts.statistics", _sample_statistics, _EXAMPLE_STATISTICS),
     cuda=Triton(
         "pairs.cuda.counts.statistics",
         variant=_variant,
@@ -206,9 +184,9 @@ best = Operation(
     arguments=_arguments(),
     returns="Tensor",
     settings=BestOptions,
-    shape=_empty_best,
+    shape=lambda x, *rest: x.new_empty((*x.shape[:2], rest[-1].k), dtype=torch.int64),
     limit=lambda *args: f"k over {_MOST_BEST}" if args[-1].k > _MOST_BEST else None,
-    cpu=Numba("pairs.cpu.counts.best", large=2**20, example=_example_best),
+    cpu=_on_cpu("pairs.cpu.counts.best", _sample_best, BestOptions(EXAMPLE_FITTING, own=0, k=2)),
     cuda=Triton(
         "pairs.cuda.counts.best",
         variant=_variant,
@@ -223,7 +201,7 @@ average = Operation(
     returns="Tensor",
     settings=PairOptions,
     shape=lambda x, mean_x, var_x, y, mean_y, var_y, carried, *_: x.new_empty((*x.shape[:2], carried.shape[2])),
-    cpu=Numba("pairs.cpu.sums.average", large=2**20, example=_example_average),
+    cpu=_on_cpu("pairs.cpu.sums.average", _sample_average, PairOptions(EXAMPLE_FITTING, own=0)),
     cuda=Triton("pairs.cuda.sums.average", variant=_variant, sample=_sample_average, limit=_too_long_for_triton),
     is_step=True,
 )
@@ -233,7 +211,7 @@ deviations = DifferentiableOperation(
     tensors=[*_BLOCKS, *(f"other_{name}" for name in _BLOCKS), "pivot"],
     settings=PairOptions,
     shape=lambda x, *_: x.new_empty((x.shape[0], 2)),
-    cpu=Numba("pairs.cpu.sums.deviations", large=2**20, example=_example_deviations),
+    cpu=_on_cpu("pairs.cpu.sums.deviations", _sample_deviations, PairOptions(EXAMPLE_FITTING, own=0)),
     cuda=Triton("pairs.cuda.sums.deviations", variant=_variant, sample=_sample_deviations, limit=_too_long_for_triton),
     is_step=True,
 )

@@ -5,7 +5,6 @@ a `BlockMoments`, and then any further rows that a kernel asks for.
 """
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsim.kernels.toolkit.fits import Blocks
@@ -69,22 +68,18 @@ def panel_width(like: Tensor) -> int:
     return 3 * REGISTER_BYTES // like.element_size()
 
 
-def pack(blocks: Blocks, flat: float, *more: Tensor) -> np.ndarray:
-    """The (B, panels, rows, width) panels, padded with zeros. `more` are (B, count, ·) further rows."""
-    centred, mean, variance = [part.detach() for part in blocks]
+def pack(blocks: Blocks, flat: float, *more: np.ndarray) -> np.ndarray:
+    """The (B, panels, rows, width) panels, padded with zeros. `more` are (B, count) or (B, count, ·) further rows."""
+    centred, mean, variance = [part.detach().numpy() for part in blocks]
     batch, count, values = centred.shape
-    width = panel_width(centred)
-    deviation = variance.sqrt()
-    sides = torch.stack([mean[..., 0], variance, deviation, torch.where(variance <= flat, 0, 1 / deviation)], -1)
-    sides = torch.cat([sides, *[rows.detach() for rows in more]], -1)
-    packed = centred.new_zeros(batch, -(-count // width), values + sides.shape[2], width)
+    width = panel_width(blocks.centred)
+    deviation = np.sqrt(variance)
+    inverse = 1 / np.where(variance <= flat, np.inf, deviation)
+    sides = np.dstack([mean[..., 0], variance, deviation, inverse, *more])
+    packed = np.zeros((batch, -(-count // width), values + sides.shape[2], width), centred.dtype)
     full = count // width
-    for rows, part in ((packed[:, :, :values].mT, centred), (packed[:, :, values:].mT, sides)):
-        rows[:, :full] = part[:, : full * width].unflatten(1, (full, width))
+    by_block = packed.swapaxes(2, 3)
+    for rows, part in (by_block[..., :values], centred), (by_block[..., values:], sides):
+        rows[:, :full] = part[:, : full * width].reshape(rows[:, :full].shape)
         rows[:, full:, : count % width] = part[:, None, full * width :]
-    return packed.numpy()
-
-
-def unpack(panels: Tensor, count: int) -> Tensor:
-    """(B, panels, rows, width) results as (B, count, rows)."""
-    return panels.mT.flatten(1, 2)[:, :count]
+    return packed

@@ -5,6 +5,7 @@ never cross lanes. After its side, a panel has each block's number modulo `own`,
 its means, its sharpness and its slack.
 """
 
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsim.kernels.pairs.cpu.panels import (
-    SIDE_ROWS,
-    covariances,
-    many_sides,
-    one_side,
-    pack,
-    panel_width,
-    product,
-    unpack,
-)
+from torchsim.kernels.pairs.cpu.panels import SIDE_ROWS, covariances, many_sides, one_side, pack, panel_width, product
 from torchsim.kernels.pairs.ops import PairOptions, deviation_arguments, deviation_gradients
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.fits import BlockSets, take_operands
@@ -157,14 +149,10 @@ def _compare(
             at = square.covariances + (row * width + column)
             down = one_side(square.passing + row, width)
             x, y = (down, across) if swap else (across, down)
-            grad_covariance, grad_mean_x, grad_var_x, grad_mean_y, grad_var_y = score_slopes(
-                model, load(at), x, y, value, gap
-            )
-            first, second = (
-                first + (grad_mean_y if swap else grad_mean_x),
-                second + (grad_var_y if swap else grad_var_x),
-            )
-            store(at, grad_covariance)
+            grads = score_slopes(model, load(at), x, y, value, gap)
+            grad_mean, grad_variance = grads[3:] if swap else grads[1:3]
+            first, second = first + grad_mean, second + grad_variance
+            store(at, grads[0])
         add(out + column, 0, first)
         add(out + (width + column), 0, second)
 
@@ -197,9 +185,7 @@ def _deviations(
             other = _Square(work, work, work, 0)
             square = _multiplied(own[0][image, panel], own[1][image, index], values, rows, work)
             if others[0].size:
-                other = _multiplied(
-                    others[0][image, panel], others[1][image, index], values, rows, work + width * width
-                )
+                other = _multiplied(others[0][image, panel], others[1][image, index], values, rows, work + width**2)
             _compare(model, square, other, task, coefficients[image, 0], coefficients[image, 1], sums)
             source = start_of(carried) + (image * count + index * width) * length
             product(source, length, length, work, square.rows, 1 / values, sums + _ROW_SUMS * width, True)
@@ -213,17 +199,18 @@ def _run(entry: Any, kept: Tensor, carried: Tensor, *arguments: Any) -> tuple[Te
     out = kept.new_zeros((len(kept), -(-kept.shape[1] // width), _ROW_SUMS + source.shape[2], width))
     jobs = out.shape[:2].numel()
     threads.run(entry, (*arguments, source.numpy(), out.numpy()), jobs=jobs, scratch=2 * width**2, dtype=kept.dtype)
-    rows = unpack(out, kept.shape[1])
+    rows = out.mT.flatten(1, 2)[:, : kept.shape[1]]
     return rows[..., :_ROW_SUMS], rows[..., _ROW_SUMS : _ROW_SUMS + length]
 
 
 def average(*args: Any) -> Tensor:
     """The CPU implementation of `torchsim::pair_average`."""
-    (ranges, domains), (carried, sharpness, slack, settings) = take_operands(args)
+    (ranges, domains), (carried, *strengths, settings) = take_operands(args)
     model = make_model(settings.model)
-    level_x, level_y = [side.mean.square().mean(-1, keepdim=True) for side in (ranges, domains)]
-    kept = pack(ranges, model.flat, level_x, ranges.mean, sharpness[..., None], slack[..., None])
-    passing = pack(domains, model.flat, level_y, domains.mean)
+    mean_x, mean_y, sharpness, slack = [tensor.detach().numpy() for tensor in (ranges.mean, domains.mean, *strengths)]
+    kept = pack(ranges, model.flat, np.square(mean_x).mean(2), mean_x, sharpness, slack)
+    is_one_set = all(map(operator.is_, ranges, domains))
+    passing = kept if is_one_set else pack(domains, model.flat, np.square(mean_y).mean(2), mean_y)
     values, channels = ranges.centred.shape[2], ranges.mean.shape[2]
     sums, weighted = _run(_average, ranges.centred, carried, model, kept, passing, values, channels)
     return (weighted / sums[..., 1:2]).contiguous()
@@ -233,9 +220,8 @@ def _numbered(operands: BlockSets, own: int, flat: float) -> tuple[np.ndarray, .
     """The panels of the ranges and of the domains. Two blocks with one number are not compared."""
     panels = []
     for side, unmatched in ((operands.ranges, -1), (operands.domains, -2)):
-        places = torch.arange(side.variance.shape[1], device="cpu")
-        numbers = places % own if own else torch.full_like(places, unmatched)
-        panels.append(pack(side, flat, numbers.to(side.variance.dtype).expand(side.variance.shape)[..., None]))
+        numbers = np.arange(side.variance.shape[1]) % own if own else unmatched
+        panels.append(pack(side, flat, np.full(side.variance.shape, numbers)))
     return tuple(panels)
 
 
