@@ -29,9 +29,8 @@ _LEAST_SIDE = 32
 _REGISTERS = (89, 255), (90, 255)  # There the compiler would stop at 128, and spill.
 _OFFSETS, _EXISTS, _AREA = map(tl.constexpr, range(3))  # The parts of a place.
 _PIXELS, _PATCHES, _PADDED, _AVERAGED = map(tl.constexpr, range(4))  # What `_places` gives.
-_SCALED, _GRAD_DISTANCE, _GRAD_GAP, _GRAD_FITTED, _GRAD_FITTING = map(
-    tl.constexpr, range(5)
-)  # What `weigh_backward` gives.
+# What `weigh_backward` gives.
+_SCALED, _GRAD_DISTANCE, _GRAD_GAP, _GRAD_FITTED, _GRAD_FITTING = map(tl.constexpr, range(5))
 
 
 @triton.jit

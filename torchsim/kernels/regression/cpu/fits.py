@@ -39,19 +39,23 @@ from torchsim.kernels.toolkit.simd import (
 )
 
 _GAP = 16  # After each buffer, since patches are copied in whole vectors.
-_BUFFERS = 15
 
 
 class _Layout(NamedTuple):
-    """Sizes. `side` and `length` are the members and the values of a patch, rounded up for `matrices`."""
+    """Sizes, with the `columns` of references and the `room` of a buffer.
+
+    `side` and `length` are the members and the values of a patch, rounded up for `matrices`.
+    """
 
     channels: int
     height: int
     width: int
+    columns: int
     patch: int
     members: int
     side: int
     length: int
+    room: int
     damping: float
 
 
@@ -75,16 +79,11 @@ class _Buffers(NamedTuple):
     second: Pointer
 
 
-@inline
-def _buffer_size(layout: _Layout) -> int:
-    return max(layout.side, layout.length) ** 2 + _GAP
-
-
 @stage
 def _buffers(memory: Pointer, layout: _Layout) -> _Buffers:
     for number in range(layout.side):
         memory[number] = number
-    size = _buffer_size(layout)
+    size = layout.room
     return _Buffers(
         memory, memory + size, memory + 2 * size, memory + 3 * size, memory + 4 * size, memory + 5 * size,
         memory + 6 * size, memory + 7 * size, memory + 8 * size, memory + 9 * size, memory + 10 * size,
@@ -221,10 +220,8 @@ def _backward(
     product(buffers.crossed, buffers.grad_values, buffers.spare, side, length, 1 / ridge)
     transpose(buffers.spare, buffers.crossed, side, side, buffers.first, buffers.second)
     for place in range(0, side * side, step):
-        store(
-            buffers.square + place,
-            load(buffers.square + place) - (load(buffers.crossed + place) + load(buffers.spare + place)),
-        )
+        through_noise = load(buffers.crossed + place) + load(buffers.spare + place)
+        store(buffers.square + place, load(buffers.square + place) - through_noise)
     product_across(buffers.grad_pilot, buffers.square, buffers.pilot, side, members, length, 1.0)
 
     grad_ridge = -(_dot(buffers.grad_pilot, buffers.pilot, members * length) / 2 + grad_share * share) / ridge
@@ -237,33 +234,23 @@ def _backward(
 
 
 class _Arrays(NamedTuple):
-    """The inputs. `sums` is the result, or in backward its gradient."""
+    """The inputs and their gradients. `sums` is the result, or in backward its gradient."""
 
     values: np.ndarray
     pilot: np.ndarray
     variances: np.ndarray
     corners: np.ndarray
     sums: np.ndarray
-
-
-class _Gradients(NamedTuple):
-    values: np.ndarray
-    pilot: np.ndarray
-    variances: np.ndarray
+    grad_values: np.ndarray
+    grad_pilot: np.ndarray
+    grad_variances: np.ndarray
 
 
 @kernel
-def _regress(
-    counter: np.ndarray,
-    scratch: np.ndarray,
-    arrays: _Arrays,
-    gradients: _Gradients,
-    squares: np.ndarray,
-    layout: _Layout,
-) -> None:
-    """Forward if the `gradients` are empty, and else backward. A square is its top, bottom, left and right."""
+def _regress(counter: np.ndarray, scratch: np.ndarray, arrays: _Arrays, squares: np.ndarray, layout: _Layout) -> None:
+    """Forward if the gradients are empty, and else backward. A square is its top, bottom, left and right."""
     buffers = _buffers(start_of(scratch), layout)
-    images, rows, columns = arrays.variances.shape
+    images, references = arrays.variances.shape
     plane = layout.height * layout.width
     count = layout.channels * layout.patch**2
     while True:
@@ -279,10 +266,11 @@ def _regress(
         pilot = start_of(arrays.pilot) + start
         for row in range(square[0], square[1]):
             for column in range(square[2], square[3]):
-                corners = start_of(arrays.corners) + ((image * rows + row) * columns + column) * layout.members
-                energy = float(count * arrays.variances[image, row, column])
+                reference = row * layout.columns + column
+                corners = start_of(arrays.corners) + (image * references + reference) * layout.members
+                energy = float(count * arrays.variances[image, reference])
                 ridge = _fit(values, pilot, corners, energy, layout, buffers)
-                if gradients.values.size == 0:
+                if arrays.grad_values.size == 0:
                     for member in range(layout.members):
                         weight = buffers.weights[member]
                         _scale(buffers.noise + member * layout.length, layout.length, weight * energy / ridge)
@@ -291,9 +279,9 @@ def _regress(
                 else:
                     _gather(sums, corners, layout, buffers.grad_output)
                     grad_energy = _backward(at_corners, corners, energy / ridge, ridge, layout, buffers)
-                    gradients.variances[image, row, column] = count * grad_energy
-                    _scatter(buffers.grad_values, corners, layout, start_of(gradients.values) + start)
-                    _scatter(buffers.grad_pilot, corners, layout, start_of(gradients.pilot) + start)
+                    arrays.grad_variances[image, reference] = count * grad_energy
+                    _scatter(buffers.grad_values, corners, layout, start_of(arrays.grad_values) + start)
+                    _scatter(buffers.grad_pilot, corners, layout, start_of(arrays.grad_pilot) + start)
 
 
 def _turns(layers: int, rows: int, columns: int, settings: op.Regression) -> list[np.ndarray]:
@@ -308,20 +296,19 @@ def _turns(layers: int, rows: int, columns: int, settings: op.Regression) -> lis
     return [(some + shifts[first::apart]).reshape(-1, 4) for first in range(apart) for some in corners]
 
 
-def _run(tensors: Sequence[Tensor], gradients: Sequence[Tensor], settings: op.Regression) -> None:
+def _run(tensors: Sequence[Tensor], settings: op.Regression) -> None:
     arrays = _Arrays(*[tensor.detach().contiguous().numpy() for tensor in tensors])
     images, channels, height, width = arrays.values.shape
     layers, rows, columns = op.reference_grid(arrays.values, settings)
-    arrays = arrays._replace(variances=arrays.variances.reshape(images, layers * rows, columns))
-    results = _Gradients(*[tensor.numpy() for tensor in gradients])
-    results = results._replace(variances=results.variances.reshape(-1, layers * rows, columns))
     members = arrays.corners.shape[-1]
     unit = max(REGISTER_BYTES // arrays.values.itemsize, BLOCK)
     side, length = [-(-size // unit) * unit for size in (members, channels * settings.patch**2)]
-    layout = _Layout(channels, height, width, settings.patch, members, side, length, float(settings.damping))
-    scratch = _BUFFERS * (max(side, length) ** 2 + _GAP)
+    room = max(side, length) ** 2 + _GAP
+    damping = float(settings.damping)
+    layout = _Layout(channels, height, width, columns, settings.patch, members, side, length, room, damping)
+    scratch = len(_Buffers._fields) * room
     for squares in _turns(layers, rows, columns, settings):
-        arguments = arrays, results, squares, layout
+        arguments = arrays, squares, layout
         threads.run(_regress, arguments, jobs=images * len(squares), scratch=scratch, dtype=tensors[0].dtype)
 
 
@@ -331,7 +318,7 @@ def regression_sums(
     """The CPU implementation of `kernels.regression.ops.regression_sums`."""
     sums = op.empty_sums(values).zero_()
     no_gradients = [tensor.new_empty((0, *tensor.shape[1:])) for tensor in (values, pilot, variances)]
-    _run([values, pilot, variances, corners, sums], no_gradients, settings)
+    _run([values, pilot, variances, corners, sums, *no_gradients], settings)
     return sums
 
 
@@ -339,5 +326,5 @@ def regression_sums_backward(grad_output: Tensor, *args: Any) -> list[Tensor]:
     """The gradients of `regression_sums`."""
     values, pilot, variances, corners, needed, settings = args
     gradients = [tensor.new_zeros(tensor.shape) for tensor in (values, pilot, variances)]
-    _run([values, pilot, variances, corners, grad_output], gradients, settings)
+    _run([values, pilot, variances, corners, grad_output, *gradients], settings)
     return only_needed(gradients, needed[:3])

@@ -54,20 +54,10 @@ def _accumulate(sums: Any, row: Vector, factors: Pointer, down: int) -> Any:
 
 
 @inline
-def _put(out: Pointer, value: Vector, adds: bool) -> None:
-    store(out, load(out) + value if adds else value)
-
-
-@inline
-def _finish(out: Pointer, sums: Any, width: int, scale: float, adds: bool) -> None:
-    _put(out, sums[0] * scale, adds)
-    _put(out + width, sums[1] * scale, adds)
-    _put(out + 2 * width, sums[2] * scale, adds)
-    _put(out + 3 * width, sums[3] * scale, adds)
-    _put(out + 4 * width, sums[4] * scale, adds)
-    _put(out + 5 * width, sums[5] * scale, adds)
-    _put(out + 6 * width, sums[6] * scale, adds)
-    _put(out + 7 * width, sums[7] * scale, adds)
+def _write_rows(out: Pointer, sums: Any, width: int, scale: float, adds: bool) -> None:
+    for row, value in enumerate(sums):
+        at = out + row * width
+        store(at, load(at) + value * scale if adds else value * scale)
 
 
 @inline
@@ -82,13 +72,13 @@ def _rows_of_product(out: Pointer, left: _Left, right: Pointer, width: int, scal
             factors = left.start + inner * left.along
             first = _accumulate(first, load(row), factors, left.down)
             second = _accumulate(second, load(row + step), factors, left.down)
-        _finish(out + column, first, width, scale, adds)
-        _finish(out + (column + step), second, width, scale, adds)
+        _write_rows(out + column, first, width, scale, adds)
+        _write_rows(out + (column + step), second, width, scale, adds)
     for column in range(in_pairs, width, step):
         sums = _zeros(out)
         for inner in range(left.depth):
             sums = _accumulate(sums, load(right + (inner * width + column)), left.start + inner * left.along, left.down)
-        _finish(out + column, sums, width, scale, adds)
+        _write_rows(out + column, sums, width, scale, adds)
 
 
 @stage

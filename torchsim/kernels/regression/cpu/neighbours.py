@@ -168,20 +168,13 @@ def _search(counter: np.ndarray, scratch: np.ndarray, guide: np.ndarray, layout:
             left = max(x - layout.reach, 0)
             right = min(x + layout.reach, last_column)
             pitch = (right - left + step) // step * step
-            window = _Window(
-                front * area + top * layout.width + left, back - front + 1, bottom - top + 1, right - left + 1, pitch
-            )
+            first = front * area + top * layout.width + left
+            window = _Window(first, back - front + 1, bottom - top + 1, right - left + 1, pitch)
             reference = z * area + y * layout.width + x
             mean = 0.0
             for layer in range(window.layers):  # Each overwrites the rows that the last one wrote past its end.
-                mean = _measure(
-                    image,
-                    reference,
-                    window.first + layer * area,
-                    window,
-                    layout,
-                    distances + layer * window.rows * pitch,
-                )
+                layer_out = distances + layer * window.rows * pitch
+                mean = _measure(image, reference, first + layer * area, window, layout, layer_out)
             distances[((z - front) * window.rows + y - top) * pitch + x - left] = -1
             _choose(distances, window, layout, mean, start_of(out) + (job * columns + column) * members)
 
