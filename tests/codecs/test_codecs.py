@@ -17,7 +17,7 @@ from tests.helpers import SAMPLES, close, photograph, run_python
 from torchsim import psnr, ssim
 from torchsim.codecs import fractal, mtc, planes
 from torchsim.codecs.mtc import baseline, matches, search
-from torchsim.codecs.mtc.codec import encode_with_picture
+from torchsim.codecs.mtc import codec as mtc_codec
 from torchsim.codecs.stream import Reader, write_stream
 from torchsim.io import read_image
 from torchsim.texture import texture_distance
@@ -47,15 +47,22 @@ def test_fractal_coding_gives_the_checked_values(data, name, expected):
     assert psnr(fractal.decode(stream), image) > expected - 0.5
 
 
-def test_the_fractal_code_has_a_fixed_point_at_every_scale_and_gradients():
+def test_the_fractal_code_has_a_fixed_point_at_every_scale():
     image = picture("astronaut", 32, 48)[None] / 255
     code = fractal.collage(image, block=4)
     fixed = code.decode()
     close(code.transform(fixed), fixed, 1e-5)
     close(decimate(code.decode(scale=2)), fixed, 1e-5)
     assert code.alpha.abs().max() <= 1
-    by_ssim = fractal.collage(image, block=4, criterion="ssim")
+
+
+def test_the_collage_by_least_squares_has_the_higher_psnr():
+    image = picture("astronaut", 32, 48)[None] / 255
+    code, by_ssim = [fractal.collage(image, block=4, criterion=criterion) for criterion in ("rmse", "ssim")]
     assert psnr(code.transform(image), image) > psnr(by_ssim.transform(image), image)
+
+
+def test_the_fractal_code_has_gradients():
     inputs = [torch.rand(8, 16, dtype=torch.float64, requires_grad=True)]
     assert torch.autograd.gradcheck(lambda x: fractal.collage(x, block=4).decode(), inputs, fast_mode=True)
 
@@ -77,7 +84,7 @@ def test_any_size_and_colour(codec, name, height, width):
     assert codec.encode(image / 255, quality=90) == codec.encode(image, quality=90)
 
 
-def test_fractal_tiles_and_zoom():
+def test_a_fractal_stream_of_several_tiles_decodes_at_any_scale():
     image = photograph("hubble_deep_field")[0, :, :70, :1000]
     stream = fractal.encode(image, quality=80)
     assert psnr(fractal.decode(stream), image) > 30
@@ -86,23 +93,40 @@ def test_fractal_tiles_and_zoom():
 
 
 @both
-def test_quality_and_rate(codec):
+def test_quality_costs_bytes(codec):
     image = picture("camera", 128, 160)
     streams = [codec.encode(image, quality=quality) for quality in (10, 50, 90)]
     assert len(streams[0]) < len(streams[1]) < len(streams[2])
     assert ssim(codec.decode(streams[0]), image) < ssim(codec.decode(streams[2]), image)
+
+
+@both
+def test_a_rate_is_met(codec):
+    image = picture("camera", 128, 160)
     assert 0.55 < 8 * len(codec.encode(image, bpp=0.6)) / image.numel() <= 0.6
+
+
+@both
+def test_too_low_a_rate_is_refused(codec):
+    image = picture("camera", 128, 160)
     with pytest.raises(ValueError, match="smallest stream"):
         codec.encode(image, bpp=0.001)
 
 
 @pytest.mark.parametrize("metric", ["texture_distance", "lri_plus", "stsim2"])
-def test_the_mtc_decoder_reproduces_the_encoder(metric):
+def test_the_mtc_decoder_reproduces_the_encoder(metric, monkeypatch):
     image = torch.cat(
         [picture("grass", 150, 100), picture("brick", 150, 70), picture("gravel", 30, 40).repeat(1, 5, 2)], 2
     )
-    stream, own = encode_with_picture(image.numpy(), 55, metric)
-    assert torch.equal(mtc.decode(stream), own)
+    coded, searches, code_plane = [], [], mtc_codec._code_plane
+    with monkeypatch.context() as patch:
+        patch.setattr(mtc_codec, "Search", lambda *args: searches.append(search.Search(*args)) or searches[-1])
+        patch.setattr(mtc_codec, "_code_plane", lambda *args: coded.append(code_plane(*args)) or coded[-1])
+        stream = mtc.encode(image, quality=55, metric=metric)
+    with monkeypatch.context() as patch:
+        patch.setattr(mtc_codec.Plane, "residual", lambda _: searches[-1].decoded)  # As the encoder has left it.
+        own = coded[0].picture(image.shape[1:])
+    assert np.array_equal(mtc.decode(stream)[0], own)
     assert {3, 4} <= set(mtc.block_map(stream).unique().tolist())
     assert len(stream) < len(mtc.encode(image, quality=55, metric=None))
 
@@ -134,9 +158,12 @@ def test_levels_come_back(count, density, most):
     assert np.array_equal(baseline.read_levels(reader, count), levels)
 
 
-def test_the_seam_follows_the_cheapest_path_and_lone_errors_are_forgiven():
+def test_the_seam_follows_the_cheapest_path():
     path = np.array([0, 1, 2, 3, 3, 2])
     assert matches._cheapest_paths((np.arange(4) != path[:, None])[None].astype(int)).tolist() == [path.tolist()]
+
+
+def test_lone_errors_are_forgiven():
     errors = np.zeros((8, 8), int)
     errors[2, 2:4] = 50
     assert search.max_error(errors) == 0

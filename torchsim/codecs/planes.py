@@ -1,6 +1,7 @@
 """An image as planes of bytes, by integer arithmetic: grey, or YCbCr with the two chroma planes at half size."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -19,6 +20,17 @@ _OVERSHOOT = -0.5, 2.0  # Floats are clipped from as far as noise takes them. Th
 def padded(plane: np.ndarray, multiple: int) -> np.ndarray:
     """A plane with its last row and column repeated up to a multiple."""
     return np.pad(plane, [(0, -side % multiple) for side in plane.shape], "edge")
+
+
+def enlarged(grid: np.ndarray, factor: int) -> np.ndarray:
+    """A grid with each value repeated over a square."""
+    return grid.repeat(factor, 0).repeat(factor, 1)
+
+
+def rectangles(shape: Sequence[int], sides: Sequence[int]) -> Iterator[tuple[slice, ...]]:
+    """Those with these sides that cover a grid, in reading order. The last of a row or column may be smaller."""
+    pairs = zip(shape, sides, strict=True)
+    return itertools.product(*[[slice(at, min(at + side, end)) for at in range(0, end, side)] for end, side in pairs])
 
 
 def to_bytes(image: Tensor, data_range: DataRange) -> np.ndarray:

@@ -69,10 +69,8 @@ class Reader:
             content = decoder.decompress(self._rest, count + 1)
         except zlib.error as error:
             raise ValueError(f"the stream is damaged: {error}") from error
-        require(
-            decoder.eof and (len(content) == count if exact else len(content) <= count),
-            "a section has the wrong length",
-        )
+        is_right = len(content) == count if exact else len(content) <= count
+        require(decoder.eof and is_right, "a section has the wrong length")
         self._rest = decoder.unused_data
         return np.frombuffer(content, np.uint8).astype(np.int64)
 

@@ -6,7 +6,6 @@ Jacquin (1992), "Image coding based on a fractal theory of iterated contractive 
 https://doi.org/10.1109/83.128028
 """
 
-import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from torch import Tensor
 from torchsim.affine.model import Criterion
 from torchsim.codecs import planes as colour
 from torchsim.codecs.fractal.code import FractalCode, collage
+from torchsim.codecs.planes import enlarged
 from torchsim.codecs.rate import Progress, at_rate, check_quality
 from torchsim.codecs.stream import MAX_PIXELS, Reader, padded_pixels, require, write_stream
 from torchsim.core.checks import check_integer
@@ -54,15 +54,8 @@ class _Level(NamedTuple):
         return FractalCode(domain, alpha, mean, block=self.side, isometries=True, size=size)
 
 
-def _tiles(shape: tuple[int, int], largest: int) -> Iterator[tuple[slice, slice]]:
-    ends = [side + -side % (2 * largest) for side in shape]
-    return itertools.product(
-        *[[slice(start, min(start + _TILE, end)) for start in range(0, end, _TILE)] for end in ends]
-    )
-
-
-def _enlarged(grid: np.ndarray, factor: int) -> np.ndarray:
-    return grid.repeat(factor, 0).repeat(factor, 1)
+def _tiles(shape: tuple[int, int], largest: int) -> Iterator[tuple[slice, ...]]:
+    return colour.rectangles([side + -side % (2 * largest) for side in shape], (_TILE, _TILE))
 
 
 def _fit(tile: Tensor, side: int, criterion: Criterion) -> tuple[_Level, np.ndarray, np.ndarray]:
@@ -105,14 +98,9 @@ def _sections(tiles: list[list[_Level]]) -> list[np.ndarray]:
         leaves = [level.maps()[:, mask & level.leaf] for level, mask in zip(levels, open_blocks, strict=True)]
         domain, alpha, mean = np.concatenate(leaves, 1)
         domain = domain[alpha != 0]
-        sections += [
-            np.packbits(flags),
-            alpha + _ALPHA_STEPS,
-            np.diff(mean, prepend=0) % 256,
-            domain & 255,
-            domain >> 8,
-        ]
-        open_blocks = [_enlarged(mask & ~level.leaf, 2) for level, mask in zip(levels, open_blocks, strict=True)]
+        steps = np.diff(mean, prepend=0) % 256
+        sections += [np.packbits(flags), alpha + _ALPHA_STEPS, steps, domain & 255, domain >> 8]
+        open_blocks = [enlarged(mask & ~level.leaf, 2) for level, mask in zip(levels, open_blocks, strict=True)]
     return sections
 
 
@@ -228,7 +216,7 @@ def _into_tiles(
             require(domain.max() < 2 * mask.size, "a domain block lies outside its tile")
             found[depth] = flags[mask.sum() :], maps[:, leaf.sum() :]
             levels.append(_Level(largest >> depth, domain, alpha, mean, leaf))
-            mask = _enlarged(mask & ~leaf, 2)
+            mask = enlarged(mask & ~leaf, 2)
         tiles.append(levels)
     return tiles
 
@@ -243,7 +231,7 @@ def _assemble(shape: tuple[int, int], largest: int, pictures: Iterator[np.ndarra
 
 def _fixed_point(levels: list[_Level], scale: int) -> np.ndarray:
     used = [
-        (level.code(), torch.from_numpy(_enlarged(level.leaf, level.side * scale)))
+        (level.code(), torch.from_numpy(enlarged(level.leaf, level.side * scale)))
         for level in levels
         if level.leaf.any()
     ]
@@ -293,5 +281,5 @@ def block_map(data: bytes) -> Tensor:
         [32]
     """
     with _opened(data, scale=1) as (shapes, largest, tiles):
-        pictures = (np.sum([_enlarged(level.leaf * level.side, level.side) for level in levels], 0) for levels in tiles)
+        pictures = (np.sum([enlarged(level.leaf * level.side, level.side) for level in levels], 0) for levels in tiles)
         return torch.from_numpy(_assemble(shapes[0], largest, pictures, 1))

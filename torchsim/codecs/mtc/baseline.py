@@ -5,11 +5,11 @@ They are the low frequencies, and the discrete cosine transform (DCT) of what th
 Zhai (2015), "Perceptual image similarity metrics and applications", PhD thesis, chapter 7
 """
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from torchsim.codecs.planes import rectangles
 from torchsim.codecs.stream import Reader, require
 from torchsim.core.memory import reserve
 
@@ -46,17 +46,13 @@ def as_plane(blocks: np.ndarray) -> np.ndarray:
     return blocks.swapaxes(1, 2).reshape(len(blocks) * blocks.shape[2], -1)
 
 
-def parts(grid: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
+def parts(grid: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
     """Rectangles of a few thousand blocks that cover a grid of them."""
     rows = min(grid[0], 64)
-    sides = rows, _PART // rows
-    spans = [
-        [slice(start, start + side) for start in range(0, end, side)] for end, side in zip(grid, sides, strict=True)
-    ]
-    return itertools.product(spans[0], spans[1])
+    return rectangles(grid, (rows, _PART // rows))
 
 
-def pixels_of(part: tuple[slice, slice]) -> tuple[slice, ...]:
+def pixels_of(part: tuple[slice, ...]) -> tuple[slice, ...]:
     """The pixels of a rectangle of 8×8 blocks."""
     return tuple(slice(8 * span.start, 8 * span.stop) for span in part)
 
@@ -67,7 +63,7 @@ def find_feet(plane: np.ndarray, step: int) -> np.ndarray:
     return (sums[:-1, :-1] + sums[1:, :-1] + sums[:-1, 1:] + sums[1:, 1:] + 128 * step) // (256 * step)
 
 
-def low_frequencies(feet: np.ndarray, step: int, part: tuple[slice, slice] = np.s_[0:, 0:]) -> np.ndarray:
+def low_frequencies(feet: np.ndarray, step: int, part: tuple[slice, ...] = np.s_[0:, 0:]) -> np.ndarray:
     """The plane that halving and averaging between the feet gives, which is their bilinear interpolation."""
     # A block also needs the feet above it and to its left. At the edge its own stand in.
     rows, columns = [range(side)[span] for side, span in zip(feet.shape, part, strict=True)]

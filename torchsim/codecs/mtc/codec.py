@@ -17,6 +17,7 @@ from torchsim.codecs import planes as colour
 from torchsim.codecs.mtc import baseline
 from torchsim.codecs.mtc.matches import blend, paste
 from torchsim.codecs.mtc.search import METRICS, SMOOTH, Search
+from torchsim.codecs.planes import enlarged
 from torchsim.codecs.rate import Progress, at_rate, check_quality
 from torchsim.codecs.stream import Reader, padded_pixels, require, write_stream
 from torchsim.core.checks import check_choice, times
@@ -44,12 +45,12 @@ class Plane(NamedTuple):
 
     def steps(self) -> np.ndarray:
         """The DCT steps of each 8×8 block."""
-        return baseline.step_tables(self.factors[_for_eighths(self.modes == _TEXTURED).astype(int)])
+        return baseline.step_tables(self.factors[enlarged(self.modes == _TEXTURED, 2).astype(int)])
 
     def residual(self) -> np.ndarray:
         """What the levels stand for, with the matches in place."""
         residual = np.zeros([8 * side for side in self.feet.shape], np.int16)
-        textured = _for_eighths(self.modes == _TEXTURED).view(np.uint8)
+        textured = enlarged(self.modes == _TEXTURED, 2).view(np.uint8)
         tables = baseline.step_tables(self.factors)
         for part in baseline.parts(self.feet.shape):
             if self.levels[part].any():
@@ -58,18 +59,14 @@ class Plane(NamedTuple):
         paste(residual, self.matches)
         return residual
 
-    def picture(self, residual: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The finished plane, from its residual with the matches in place."""
-        blended = blend(residual, self.matches)
-        picture = np.empty(residual.shape, np.uint8)
+    def picture(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The finished plane."""
+        blended = blend(self.residual(), self.matches)
+        picture = np.empty(blended.shape, np.uint8)
         for part in baseline.parts(self.feet.shape):
             place = baseline.pixels_of(part)
             picture[place] = (baseline.low_frequencies(self.feet, self.step, part) + blended[place]).clip(0, 255)
         return picture[: shape[0], : shape[1]]
-
-
-def _for_eighths(grid: np.ndarray) -> np.ndarray:
-    return grid.repeat(2, 0).repeat(2, 1)
 
 
 def _match_corners(modes: np.ndarray) -> np.ndarray:
@@ -80,10 +77,7 @@ def _match_corners(modes: np.ndarray) -> np.ndarray:
     return np.column_stack([np.where(modes[rows, columns] == _MATCH_32, 32, 16), 16 * rows, 16 * columns])
 
 
-def _code_plane(
-    pixels: np.ndarray, quality: float, metric: str | None, progress: Progress | None
-) -> tuple[Plane, np.ndarray]:
-    """A plane's code, and the encoder's own reconstruction."""
+def _code_plane(pixels: np.ndarray, quality: float, metric: str | None, progress: Progress | None) -> Plane:
     source = colour.padded(pixels, 32).astype(np.int64)
     coarseness = 2 ** ((50 - quality) / 14)
     step = min(max(round(6 * coarseness**0.5), 2), 20)
@@ -110,12 +104,11 @@ def _code_plane(
         if progress:
             progress(top + 32, len(source))
     matches = np.concatenate(found)
-    plane = plane._replace(levels=levels, matches=matches[np.lexsort(matches.T[2:0:-1])])
-    return plane, plane.picture(decoded, pixels.shape)
+    return plane._replace(levels=levels, matches=matches[np.lexsort(matches.T[2:0:-1])])
 
 
 def _coded(modes: np.ndarray) -> np.ndarray:
-    return _for_eighths((modes == _SMOOTH) | (modes == _TEXTURED))
+    return enlarged((modes == _SMOOTH) | (modes == _TEXTURED), 2)
 
 
 def _write_plane(plane: Plane) -> list[np.ndarray]:
@@ -147,16 +140,12 @@ def _read_plane(reader: Reader, shape: tuple[int, int]) -> Plane:
     return Plane(step, factors, feet, modes, levels, matches=np.column_stack([corners, sources]))
 
 
-def encode_with_picture(
-    pixels: np.ndarray, quality: float, metric: str | None, progress: Progress | None = None
-) -> tuple[bytes, Tensor]:
-    """The stream of (C, H, W) bytes, and the image as the encoder reconstructed it. Only the luma is matched."""
-    coded = [
-        _code_plane(plane, quality, None if index else metric, progress)
-        for index, plane in enumerate(colour.split(pixels))
-    ]
-    sections = [section for plane, _ in coded for section in _write_plane(plane)]
-    return write_stream(MAGIC, pixels.shape, sections), colour.join([picture for _, picture in coded])
+def _stream(pixels: np.ndarray, quality: float, metric: str | None, progress: Progress | None = None) -> bytes:
+    """Of (C, H, W) bytes. Only the luma is matched."""
+    luma, *chroma = colour.split(pixels)
+    planes = [_code_plane(luma, quality, metric, progress)]
+    planes += [_code_plane(plane, quality, metric=None, progress=None) for plane in chroma]
+    return write_stream(MAGIC, pixels.shape, [section for plane in planes for section in _write_plane(plane)])
 
 
 def encode(
@@ -196,8 +185,8 @@ def encode(
     pixels = colour.to_bytes(image, data_range)
     padded_pixels(pixels.shape[1], pixels.shape[2], multiple=32)
     if bpp is None:
-        return encode_with_picture(pixels, 50 if quality is None else quality, metric, progress)[0]
-    return at_rate(lambda quality: encode_with_picture(pixels, quality, metric)[0], bpp, pixels[0].size, progress)
+        return _stream(pixels, 50 if quality is None else quality, metric, progress)
+    return at_rate(lambda quality: _stream(pixels, quality, metric), bpp, pixels[0].size, progress)
 
 
 @contextmanager
@@ -231,7 +220,7 @@ def decode(data: bytes) -> Tensor:
                  [120, 120, 120]]], dtype=torch.uint8)
     """
     with _opened(data) as planes:
-        return colour.join([plane.picture(plane.residual(), shape) for plane, shape in planes])
+        return colour.join([plane.picture(shape) for plane, shape in planes])
 
 
 def block_map(data: bytes) -> Tensor:
@@ -250,4 +239,4 @@ def block_map(data: bytes) -> Tensor:
     """
     with _opened(data) as planes:
         plane, (height, width) = planes[0]
-        return torch.from_numpy(plane.modes.astype(np.uint8).repeat(16, 0).repeat(16, 1)[:height, :width])
+        return torch.from_numpy(enlarged(plane.modes.astype(np.uint8), 16)[:height, :width])
