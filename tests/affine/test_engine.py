@@ -40,11 +40,13 @@ def vectors(count, values=9):
     return torch.rand(count, values, dtype=torch.float64) * torch.rand(count, 1)
 
 
-def test_paired_and_dense_fits(model, tiles):
+@pytest.mark.parametrize(
+    "fit", [affine.fit_all, lambda a, b, **model: affine.fit_blocks(a[:, None], b, **model)], ids=["dense", "paired"]
+)
+def test_the_fits_equal_their_formula(model, tiles, fit):
     x, y = vectors(37), vectors(21)
     expected = gradients(lambda a, b: torch.stack(reference.fits(a, b, **model)[:3]), x, y)
-    all_close(gradients(lambda a, b: torch.stack(affine.fit_all(a, b, **model)), x, y), expected, 1e-9)
-    all_close(gradients(lambda a, b: torch.stack(affine.fit_blocks(a[:, None], b, **model)), x, y), expected, 1e-9)
+    all_close(gradients(lambda a, b: torch.stack(fit(a, b, **model)), x, y), expected, 1e-9)
 
 
 def test_moments_and_their_gradients(model, tiles, backend):
@@ -57,14 +59,16 @@ def test_moments_and_their_gradients(model, tiles, backend):
     all_close(actual, gradients(expected, x), 1e-9)
 
 
-@given(
-    counts=st.tuples(st.sampled_from([2, 3, 23, 24, 25, 48, 49, 100]), st.none() | st.integers(1, 100)),
-    values=st.integers(3, 20),
-    options=st.sampled_from(MODELS),
-    of=st.sampled_from(["alpha", "beta", "score"]),
-    dtype=st.sampled_from([torch.float32, torch.float64]),
-)
-def test_histograms_and_matches_at_any_size(backend, tiles, counts, values, options, of, dtype):
+ANY_SIZE = {
+    "counts": st.tuples(st.sampled_from([2, 3, 23, 24, 25, 48, 49, 100]), st.none() | st.integers(1, 100)),
+    "values": st.integers(3, 20),
+    "options": st.sampled_from(MODELS),
+    "dtype": st.sampled_from([torch.float32, torch.float64]),
+}
+
+
+@given(**ANY_SIZE, of=st.sampled_from(["alpha", "beta", "score"]))
+def test_histograms_at_any_size(backend, tiles, counts, values, options, of, dtype):
     x, y = vectors(counts[0], values + 5).to(dtype), counts[1] and vectors(counts[1], values + 5).to(dtype)
     dense = reference.fits(x, x if y is None else y, **options)
     chosen = dense[["alpha", "beta", "score"].index(of)]
@@ -77,6 +81,12 @@ def test_histograms_and_matches_at_any_size(backend, tiles, counts, values, opti
     close(result.histogram, shares, 1e-12 if dtype == torch.float64 else 1e-3)
     close(result.entropy, torch.special.entr(result.histogram).sum())
 
+
+@given(**ANY_SIZE)
+def test_matches_at_any_size(backend, tiles, counts, values, options, dtype):
+    x, y = vectors(counts[0], values + 5).to(dtype), counts[1] and vectors(counts[1], values + 5).to(dtype)
+    dense = reference.fits(x, x if y is None else y, **options)
+    tolerance = 1e-9 if dtype == torch.float64 else 2e-5
     k, sign = min(5, dense[2].shape[1] - (y is None)), -1 if options.get("criterion") == "ssim" else 1
     costs = sign * dense[2] + (torch.eye(len(x)) * 9 if y is None else 0)
     matches = affine.best_matches(x, y, k=k, **options)
@@ -135,16 +145,20 @@ def test_more_freedom_never_fits_worse(blocks):
     assert (shift <= identity + 1e-7).all()
 
 
+@pytest.mark.parametrize("model", [model for model in MODELS if "max_alpha" not in model])
 @pytest.mark.parametrize("values", [4, 64, 1024])
-def test_duplicates_and_flat_blocks(model, backend, values):
+def test_duplicates_fit_exactly(model, backend, values):
     best = 1 if model.get("criterion") == "ssim" else 0
     twins = torch.rand(300, 1, values).expand(-1, 2, -1)
-    if "max_alpha" not in model:
-        result = affine.fit_statistics(twins, **model)
-        close(result.mean, [best] * 300)
-        close(result.std, [0] * 300)
-        close(affine.best_matches(twins, **model).score, torch.full((300, 2, 1), best))
-    mixed = torch.cat([torch.zeros(2, values), torch.full((2, values), 0.7), twins[0]])
+    result = affine.fit_statistics(twins, **model)
+    close(result.mean, [best] * 300)
+    close(result.std, [0] * 300)
+    close(affine.best_matches(twins, **model).score, torch.full((300, 2, 1), best))
+
+
+@pytest.mark.parametrize("values", [4, 64, 1024])
+def test_flat_blocks_are_harmless(model, backend, values):
+    mixed = torch.cat([torch.zeros(2, values), torch.full((2, values), 0.7), torch.rand(1, values).expand(2, -1)])
     for function in (affine.fit_statistics, affine.fit_all, affine.best_matches):
         assert all(part.isfinite().all() for part in gradients(lambda x, f=function: f(x, **model)[1], mixed))
     if model.get("fit") == "affine":
@@ -160,15 +174,24 @@ def test_nan_spoils_its_own_image_alone(backend):
         assert part[1].isnan().all()
 
 
-def test_sampling_is_seeded_and_unbiased():
-    x, state, steps = vectors(5), torch.get_rng_state(), []
+def test_sampling_is_unbiased():
+    x, steps = vectors(5), []
     whole = affine.fit_statistics(x)
     drawn = affine.fit_statistics(x, samples=40000, progress=lambda *step: steps.append(step))
     all_close(drawn[:4], whole[:4], 0.03)
     assert steps[-1] == (40000, 40000)
+
+
+def test_the_seed_alone_decides_the_sample():
+    x, state = vectors(5), torch.get_rng_state()
+    drawn = affine.fit_statistics(x, samples=40000)
     close(affine.fit_statistics(torch.stack([x, 1 - x]), samples=40000).mean[0], drawn.mean, 1e-12)
     assert affine.fit_statistics(x, samples=40000, seed=1).mean != drawn.mean
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_sample_has_gradients():
+    x = vectors(5)
     assert torch.autograd.gradcheck(lambda a: affine.fit_statistics(a, samples=50).mean, [x.requires_grad_()])
 
 

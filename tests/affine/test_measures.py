@@ -49,13 +49,17 @@ def test_the_mean_of_the_measure_is_the_transform():
     close(BlockOperator(torch.full((8, 8), 0.3), h=0.1, block=4).transform(), torch.full((8, 8), 0.3))
 
 
-def test_moments_and_distance_equal_scipy():
+def test_the_distance_equals_scipys():
     first, second = torch.rand(2, 7, 1, 3, dtype=torch.float64).mul(4).softmax(1)
     levels = np.linspace(0, 1, 7)
     each = [scipy.stats.wasserstein_distance(levels, levels, first[:, 0, i], second[:, 0, i]) for i in range(3)]
     close(kantorovich_distance(first, second), np.mean(each), 1e-12)
-    pixel = scipy.stats.rv_discrete(values=(levels, first[:, 0, 0].numpy()))
-    close([part[0, 0] for part in measure_moments(first)], [pixel.mean(), pixel.var()], 1e-12)
+
+
+def test_the_moments_equal_scipys():
+    measure, levels = torch.rand(7, 1, 3, dtype=torch.float64).mul(4).softmax(0), np.linspace(0, 1, 7)
+    pixel = scipy.stats.rv_discrete(values=(levels, measure[:, 0, 0].numpy()))
+    close([part[0, 0] for part in measure_moments(measure)], [pixel.mean(), pixel.var()], 1e-12)
 
 
 def test_gradients():

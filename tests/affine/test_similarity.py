@@ -77,7 +77,7 @@ def test_quadtrees_of_one_orientation_are_compared(backend, scale, criterion):
     close(affine.block_deviation(image, **options).mean, energies.mean(), 1e-12)
 
 
-def test_batches_colour_and_ranges(backend):
+def test_a_batch_of_colour_bytes_scores_as_the_luma_of_each(backend):
     images = torch.randint(256, (2, 3, 24, 32), dtype=torch.uint8)
     luma = (images / 255 * torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)).sum(1)
     for function in (self_similarity, affine.block_deviation):
@@ -86,7 +86,15 @@ def test_batches_colour_and_ranges(backend):
         for index in range(2):
             all_close([part[index] for part in together[:4]], function(luma[index])[:4], 1e-5)
         assert function(images[:0]).mean.shape == (0,)
+
+
+def test_one_source_serves_a_batch(backend):
+    images = torch.rand(2, 3, 24, 32)
     close(self_similarity(images, source=images[0]).mean[1], self_similarity(images[1], source=images[0]).mean)
+
+
+def test_autocast_changes_nothing(backend):
+    images = torch.rand(2, 3, 24, 32)
     with torch.autocast("cpu"):
         mixed = self_similarity(images).mean
     assert torch.equal(mixed, self_similarity(images).mean)

@@ -45,8 +45,7 @@ def _memory(device: torch.device) -> float:
 
 def _all_three(tile: Pairs) -> Tensor:
     alpha, cost = tile.costs()
-    beta = tile.model.beta(alpha, tile.ranges.mean[:, :, None], tile.domains.mean[:, None])[..., 0]
-    return torch.stack([alpha, beta, tile.model.score(cost)], -1)
+    return torch.stack([alpha, tile.beta(alpha), tile.model.score(cost)], -1)
 
 
 def fit_all(ranges: Tensor, domains: Tensor | None = None, **options: Unpack[FitOptions]) -> Fit:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsim.affine.model import Criterion, FitName, FitOptions, make_model
 from torchsim.affine.pairs import Pairs, make_pairs
 from torchsim.core.checks import TooSmallError, check_choice, check_integer, times
+from torchsim.core.modules import check_names
 from torchsim.transforms.blocks import decimate, extract_blocks, isometries
 from torchsim.transforms.quadtrees import to_quadtrees
 from torchsim.transforms.wavelets import check_wavelet
@@ -98,11 +99,7 @@ class Layout:
 
 def make_layout(options: BlockOptions) -> Layout:
     """Check `options`."""
-    for name in options:
-        if name not in BlockOptions.__annotations__:
-            raise TypeError(
-                f"unknown option {name!r}; the blocks' options are {', '.join(BlockOptions.__annotations__)}"
-            )
+    check_names("a fit of blocks", options, BlockOptions.__annotations__)
     rest: Any = dict(options)
     block = check_integer("block", rest.pop("block", 8), 2)
     scale = check_integer("domain_scale", rest.pop("domain_scale", 1))

@@ -169,8 +169,7 @@ class BlockOperator:
     def _maps(self, tile: Pairs, h: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """The weights, and (B, rows, D, ...) `values` under each pair's map."""
         alpha, weights = weigh(tile, h, torch.zeros_like(h), self._power)
-        beta = tile.model.beta(alpha, tile.ranges.mean[:, :, None], tile.domains.mean[:, None])
-        return weights, alpha[..., None] * values + beta
+        return weights, alpha[..., None] * values + tile.beta(alpha)[..., None]
 
     def _spread(self, levels: int, tile: Pairs, h: Tensor) -> Tensor:
         weights, values = self._maps(tile, h, (tile.domains.centred + tile.domains.mean)[:, None])

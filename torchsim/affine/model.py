@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsim.core.checks import check_choice, check_number, check_numbers
+from torchsim.core.modules import check_names
 from torchsim.core.numerics import centre, matmul, safe_divide, safe_sqrt
 from torchsim.core.tracing import fixed
 from torchsim.kernels.toolkit.fits import Blocks, Fitting
@@ -169,9 +170,7 @@ def model_from_kernel(fitting: Fitting) -> Model:
 
 def make_model(options: FitOptions, values: int, dtype: torch.dtype, channels: int = 1) -> Model:
     """Check `options`, for blocks of `values` values in each of `channels`."""
-    for name in options:
-        if name not in _DEFAULTS:
-            raise TypeError(f"unknown option {name!r}; the fit's options are {', '.join(_DEFAULTS)}")
+    check_names("a fit", options, _DEFAULTS)
     given: dict[str, Any] = {**_DEFAULTS, **options}
     check_choice("fit", given["fit"], ("identity", "shift", "affine"))
     check_choice("criterion", given["criterion"], ("rmse", "ssim"))

@@ -35,9 +35,9 @@ class Pairs:
     start: int = 0
 
     @classmethod
-    def of_op(cls, operands: BlockSets, settings: Any, start: int = 0) -> "Pairs":
+    def of_op(cls, operands: BlockSets, settings: Any) -> "Pairs":
         """The pairs that an op of `kernels.pairs.ops` was given."""
-        return cls(model_from_kernel(settings.model), operands.ranges, operands.domains, own=settings.own, start=start)
+        return cls(model_from_kernel(settings.model), operands.ranges, operands.domains, own=settings.own)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -74,17 +74,16 @@ class Pairs:
         """The dense α and cost."""
         return self.model.crossed(self.ranges, self.domains, slack)
 
+    def beta(self, alpha: Tensor) -> Tensor:
+        """The dense β that goes with this α."""
+        return self.model.beta(alpha, self.ranges.mean[:, :, None], self.domains.mean[:, None])[..., 0]
+
     def dense(self, of: str) -> Tensor:
         """The dense "alpha", "beta" or "score"."""
         alpha, cost = self.costs()
         if of == "beta":
-            return self.model.beta(alpha, self.ranges.mean[:, :, None], self.domains.mean[:, None])[..., 0]
+            return self.beta(alpha)
         return alpha if of == "alpha" else self.model.score(cost)
-
-    def rows_per_tile(self, depth: int = 1) -> int:
-        """How many rows to take at once, if each pair needs `depth` values."""
-        batch, _, columns = self.shape
-        return tile_length(self.ranges.variance, batch * columns * depth, max(_LEAST_ROWS // depth, 1))
 
     def map_rows(
         self,
@@ -95,7 +94,10 @@ class Pairs:
         summed: bool = False,
         shortcut: Callable[..., Tensor] | None = None,
     ) -> Tensor:
-        """`function(tile, *per_row, *shared)` over tiles of rows, with (B, R) `per_row` cut too. See `tiled`."""
+        """`function(tile, *per_row, *shared)` over tiles of rows, with (B, R) `per_row` cut too. See `tiled`.
+
+        Each pair needs `depth` values.
+        """
         cut = *self.ranges, *per_row
         whole = *self.domains, *shared
 
@@ -105,8 +107,9 @@ class Pairs:
             tile = Pairs(self.model, ranges, domains, own=self.own, start=self.start + start)
             return function(tile, *of_rows, *of_all)
 
-        _, rows, _ = self.shape
-        return tiled(on_tile, rows, self.rows_per_tile(depth), cut=cut, shared=whole, summed=summed, shortcut=shortcut)
+        batch, rows, columns = self.shape
+        step = tile_length(self.ranges.variance, batch * columns * depth, max(_LEAST_ROWS // depth, 1))
+        return tiled(on_tile, rows, step, cut=cut, shared=whole, summed=summed, shortcut=shortcut)
 
 
 def check_vectors(ranges: Tensor, domains: Tensor, axes: int) -> tuple[Tensor, Tensor, tuple[int, ...]]:
