@@ -68,7 +68,7 @@ def test_the_gain_and_the_offset_are_found(peak):
     assert "that of photons" in describe(model)
 
 
-def test_each_channel_has_its_own_gain_and_even_noise_has_none():
+def test_each_image_and_channel_has_its_own_gain():
     light, gains = 40 * torch.cat([pictures.cells(seed) for seed in (5, 6)]), torch.tensor([0.01, 0.02])
     batch = torch.stack([gains[:, None, None] * torch.poisson(light), light / 40 + 0.05 * torch.randn_like(light)])
     photons = photons_of(estimate_noise_model(batch))

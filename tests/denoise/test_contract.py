@@ -27,13 +27,19 @@ def images():
     return torch.randint(256, (2, 3, 13, 18), dtype=torch.uint8)
 
 
-def test_shapes_strides_and_batches(denoiser, images):
+def test_neither_batch_nor_strides_change_an_image(denoiser, images):
     result = denoiser(images / 255)
     assert result.shape == images.shape
     close(denoiser(images[1] / 255), result[1], 1e-5)
     close(denoiser((images / 255).contiguous(memory_format=torch.channels_last)), result, 1e-5)
+
+
+def test_the_shape_is_kept(denoiser, images):
     assert denoiser(images[0, 0]).shape == (13, 18)
     assert denoiser(images[:0]).shape == (0, 3, 13, 18)
+
+
+def test_h_may_be_by_image_or_by_pixel(denoiser, images):
     close(denoiser(images, h=torch.tensor([20, 60]))[1], denoiser(images[1], h=torch.full((13, 18), 60)), 1e-3)
 
 
@@ -68,8 +74,11 @@ def test_gradients_with_the_noise_estimated(denoiser):
     assert all(part.isfinite().all() for part in gradients(denoiser, torch.full((9, 10), 0.3)))
 
 
-def test_no_value_is_read_back_and_no_device_is_mixed(denoiser):
+def test_no_value_is_read_back(denoiser):
     assert gradients(denoiser, torch.empty(2, 3, 13, 18, device="meta"))[1].is_meta
+
+
+def test_no_device_is_mixed(denoiser):
     for chosen in ("auto", "torch"):
         with fake_cuda(), backend(chosen):
             assert denoiser(torch.empty(2, 3, 13, 18, device="cuda")).device.type == "cuda"

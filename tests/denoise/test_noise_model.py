@@ -44,11 +44,20 @@ def test_the_level_follows_the_brightness():
     close(model.sigma * model.factor_at(at) / at.sqrt(), torch.full_like(at, 0.04), 0.004)
 
 
-def test_units_padding_and_batches_change_little():
+def test_the_model_follows_the_units():
     noisy = 0.5 + blurred_noise(torch.empty(2, 3, 150, 160), 0.04)
     model = estimate_noise_model(noisy)
     all_close(estimate_noise_model(200 * noisy - 100, data_range=(-100, 100)), model.rescaled(200, -100), 1e-2)
-    all_close(estimate_noise_model(noisy[1]), [field[1:] for field in model], 1e-5)
+
+
+def test_each_image_of_a_batch_has_its_own_model():
+    noisy = 0.5 + blurred_noise(torch.empty(2, 3, 150, 160), 0.04)
+    all_close(estimate_noise_model(noisy[1]), [field[1:] for field in estimate_noise_model(noisy)], 1e-5)
+
+
+def test_padding_changes_little():
+    noisy = 0.5 + blurred_noise(torch.empty(2, 3, 150, 160), 0.04)
+    model = estimate_noise_model(noisy)
     all_close([estimate_noise_model(functional.pad(noisy, (0, 200, 0, 0))).sigma], [model.sigma], 0.1)
 
 

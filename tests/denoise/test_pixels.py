@@ -74,9 +74,14 @@ def test_results_do_not_depend_on_the_threads():
 
 
 @every_mode
-def test_degenerate_images_and_widths(mode, backend):
-    constant, image = torch.full((2, 9, 10), 0.7), torch.rand(2, 9, 10)
+def test_a_constant_image_comes_back(mode, backend):
+    constant = torch.full((2, 9, 10), 0.7)
     assert torch.equal(nl_means(constant, search=5, **mode), constant)
+
+
+@every_mode
+def test_without_a_width_or_any_detail_the_gradients_are_finite(mode, backend):
+    constant, image = torch.full((2, 9, 10), 0.7), torch.rand(2, 9, 10)
     for x, h in [(image, 1e-30), (image, 0.0), (constant, 0.1), (constant, 0.0)]:
         parts = gradients(lambda a, t: nl_means(a, h=t, sigma=0, search=3, **mode), x, torch.tensor(h))
         close(parts[0], x)

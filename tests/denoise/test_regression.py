@@ -68,26 +68,48 @@ def test_gradients_pass_through_the_estimated_model():
 
 @pytest.mark.parametrize("size", [(1, 1), (1, 9), (2, 2), (3, 50), (45, 44)])
 @pytest.mark.parametrize("sigma", [None, 0, 0.1])
-def test_flat_saturated_and_tiny_images(size, sigma):
+def test_a_flat_image_of_any_size_comes_back(size, sigma):
     flat = torch.tensor([0.0, 0.3, 1.0]).view(3, 1, 1).expand(3, *size)
     assert torch.equal(nl_regression(flat, sigma=sigma, data_range=1), flat)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 9), (2, 2), (3, 50), (45, 44)])
+@pytest.mark.parametrize("sigma", [None, 0, 0.1])
+def test_flat_or_saturated_images_have_finite_gradients(size, sigma):
+    flat = torch.tensor([0.0, 0.3, 1.0]).view(3, 1, 1).expand(3, *size)
     half = torch.rand(3, *size).round().cummax(-1).values
     for image in (flat, half):
         results = gradients(lambda x: nl_regression(x, sigma=sigma, data_range=1), image)
         assert all(result.isfinite().all() for result in results)
 
 
-def test_shapes_ranges_and_nan():
+def test_the_range_changes_nothing():
     images = torch.randint(256, (2, 4, 20, 23), dtype=torch.uint8)
     expected = nl_regression(images / 255, sigma=0.2)
     assert psnr(nl_regression(images, sigma=51) / 255, expected).min() > 50
     assert psnr((nl_regression(images / 127.5 - 1, sigma=0.4, data_range=(-1, 1)) + 1) / 2, expected).min() > 50
+
+
+def test_autocast_changes_nothing():
+    images = torch.randint(256, (2, 4, 20, 23), dtype=torch.uint8)
+    expected = nl_regression(images / 255, sigma=0.2)
     with torch.autocast("cpu"):
         assert torch.equal(nl_regression(images / 255, sigma=0.2), expected)
+
+
+def test_the_shape_is_kept():
+    images = torch.randint(256, (2, 4, 20, 23), dtype=torch.uint8)
     assert nl_regression(images[0, 0]).shape == (20, 23)
     assert nl_regression(images[:0]).shape == (0, 4, 20, 23)
+
+
+def test_without_noise_nothing_is_removed():
+    images = torch.randint(256, (2, 4, 20, 23), dtype=torch.uint8)
     assert torch.equal(nl_regression(images, sigma=0), images.float())
-    spoilt = images / 255
+
+
+def test_nan_does_not_spread():
+    spoilt = torch.rand(2, 4, 20, 23)
     spoilt[0, 0, 5, 5] = torch.nan
     assert torch.equal(nl_regression(spoilt).isnan(), spoilt.isnan())
 

@@ -34,7 +34,7 @@ class Gaps(NamedTuple):
 
 def is_known_empty(marks: Tensor) -> bool:
     """Whether there is no mark, where that can be seen without waiting for a device or breaking a graph."""
-    return marks.is_cpu and holds_values(marks) and not marks.any()
+    return marks.is_cpu and holds_values(marks) and not marks.numpy().any()
 
 
 def any_in_boxes(marks: Tensor, height: int, width: int) -> Tensor:

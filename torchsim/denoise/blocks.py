@@ -26,27 +26,19 @@ def _covered(planes: Tensor, block: int, stride: int) -> Tensor:
 
 
 def _strengths(
-    unit: Tensor,
-    span: float,
-    h: Level | None,
-    sigma: Level | None,
-    *,
-    usual: float,
-    criterion: str,
-    block: int,
-    stride: int,
+    unit: Tensor, span: float, h: Level | None, sigma: Level | None, usual: float, criterion: str
 ) -> tuple[Tensor, Tensor]:
-    """The (N, R) mean h and σ of each block. By default h is `usual` times σ."""
+    """The planes of h and σ. By default h is `usual` times σ, and less with more channels."""
     noise = noise_plane(sigma, unit, span)
     if h is not None:
-        spread = as_plane("h", h, unit) / span
-    elif criterion == "rmse":
-        spread = usual * noise
-    else:
-        spread = 0 * noise + 0.25
-    planes = [_covered(plane.expand(len(unit), 1, *unit.shape[2:]), block, stride) for plane in (spread, noise)]
-    first, second = [extract_blocks(plane, block, stride=stride).mean((-2, -1)).flatten(1) for plane in planes]
-    return first, second
+        return as_plane("h", h, unit) / span, noise
+    return usual / unit.shape[1] ** 0.25 * noise if criterion == "rmse" else 0 * noise + 0.25, noise
+
+
+def _in_blocks(plane: Tensor, unit: Tensor, block: int, stride: int) -> Tensor:
+    """The (N, R) mean of a plane in each block of the images."""
+    covered = _covered(plane.expand(len(unit), 1, *unit.shape[2:]), block, stride)
+    return extract_blocks(covered, block, stride=stride).mean((-2, -1)).flatten(1)
 
 
 def block_nl_means(
@@ -107,10 +99,8 @@ def block_nl_means(
         raise ValueError(f"stride must be at most block, {block}, or pixels would be left out; got {stride}")
     absent = absent_values(unit)
     pairs, grid = layout.pairs(_covered(filled(unit, absent), block, layout.stride), itself=True)
-    usual = (0.25 if fit == "affine" else 0.5) / unit.shape[1] ** 0.25
-    spread, noise = _strengths(
-        unit, images.span, h, sigma, usual=usual, criterion=criterion, block=block, stride=layout.stride
-    )
+    strengths = _strengths(unit, images.span, h, sigma, usual=0.25 if fit == "affine" else 0.5, criterion=criterion)
+    spread, noise = [_in_blocks(plane, unit, block, layout.stride) for plane in strengths]
     blocks = average(pairs, h=spread, sigma=noise)
     folded = fold_blocks(blocks.view(len(unit), *grid, unit.shape[1], block, block).movedim(3, 1), stride=layout.stride)
     return restored(images, folded[..., : unit.shape[2], : unit.shape[3]], absent, image.shape)
@@ -154,11 +144,10 @@ def wavelet_nl_means(
     absent = absent_values(unit)
     quadtrees = to_quadtrees(filled(unit, absent), wavelet=wavelet, levels=levels)
     trees = quadtrees.trees.movedim(1, 4)
-    channels = unit.shape[1]
     options: FitOptions = {"fit": fit, "criterion": criterion, "zero_mean": True}
-    pairs, _ = make_pairs(trees.flatten(4).flatten(2, 3), None, options, channels=channels)
-    usual = (0.4 if fit == "affine" else 0.7) / channels**0.25
-    strengths = _strengths(unit, images.span, h, sigma, usual=usual, criterion=criterion, block=side, stride=side)
-    spread, noise = [part.repeat_interleave(3, 0) for part in strengths]  # Each image has three orientations.
+    pairs, _ = make_pairs(trees.flatten(4).flatten(2, 3), None, options, channels=unit.shape[1])
+    strengths = _strengths(unit, images.span, h, sigma, usual=0.4 if fit == "affine" else 0.7, criterion=criterion)
+    # Each image has three orientations.
+    spread, noise = [_in_blocks(plane, unit, side, side).repeat_interleave(3, 0) for plane in strengths]
     averaged = average(pairs, h=spread, sigma=noise).view(trees.shape).movedim(4, 1)
     return restored(images, from_quadtrees(quadtrees._replace(trees=averaged)), absent, image.shape)

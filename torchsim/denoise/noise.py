@@ -12,7 +12,7 @@ from torchsim.core.checks import check_choice, times
 from torchsim.core.images import as_batch
 from torchsim.core.numerics import centre, compute_dtype, quantile, safe_sqrt
 from torchsim.core.tracing import fix_sides
-from torchsim.denoise.absent import absent_values, any_within, filled
+from torchsim.denoise.absent import any_in_boxes, any_within, filled, find_gaps
 from torchsim.transforms.blocks import extract_blocks
 from torchsim.transforms.wavelets import analyse
 
@@ -25,11 +25,11 @@ def _noisy_cells(batch: Tensor, absent: Tensor) -> Tensor:
 
     The edges of those areas are left out with them, so that a clean drawing is not taken for noise.
     """
-    top_left, top_right, bottom_left, bottom_right = extract_blocks(batch.detach(), 2).flatten(-2).unbind(-1)
+    (top_left, top_right), (bottom_left, bottom_right) = extract_blocks(batch.detach(), 2).permute(4, 5, 0, 1, 2, 3)
     twist = ((top_left - top_right) - (bottom_left - bottom_right)).abs()
     rounding = 4 * torch.finfo(batch.dtype).eps * top_left.abs()
     rough = twist > rounding + 1e-3 * twist.mean((1, 2, 3), keepdim=True)
-    gaps = extract_blocks(absent, 2).flatten(-2).any(-1)
+    gaps = any_in_boxes(absent, 2, 2)[..., ::2, ::2]
     return ~any_within(~any_within(rough & ~gaps, 1), 4) & ~gaps
 
 
@@ -93,7 +93,7 @@ def estimate_noise(image: Tensor, *, method: Literal["wavelet", "blocks"] = "wav
     fix_sides(batch)
     if len(batch) == 0:
         return batch.sum((1, 2, 3))
-    cells = _noisy_cells(batch, absent_values(batch))
+    holes, flat, _ = find_gaps(batch)
     estimate = _wavelet_median if method == "wavelet" else _block_peak
-    sigma = estimate(filled(batch, ~batch.isfinite()), cells)
+    sigma = estimate(filled(batch, holes), _noisy_cells(batch, holes | flat))
     return sigma if image.ndim == 4 else sigma[0]

@@ -14,7 +14,7 @@ from torchsim.affine.model import Criterion, FitName, make_model
 from torchsim.core.checks import check_choice, check_integer, times
 from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.tiling import tiled
-from torchsim.denoise.absent import Gaps, filled, find_gaps, restored
+from torchsim.denoise.absent import Gaps, filled, find_gaps, is_known_empty, restored
 from torchsim.denoise.blind import model_for
 from torchsim.denoise.layer import DenoiserLayer
 from torchsim.denoise.noise_model import NoiseModel, photons_of
@@ -76,19 +76,19 @@ def _levels(
         slack = noise_plane(None, guides, images.span)
         return _Levels(noise=noise_plane(None, unit, images.span) if needs_noise else slack, slack=slack)
     model = model_for(sigma, images, unit, known)
-    level = even_noise(model, unit if sigma is None else None)
-    photons = None
-    if may_stabilise and guides is None:
-        photons = photons_of(model)
-        level = torch.where(photons.found, model.grey, level)
-    return _Levels(noise=level[:, None, None, None], slack=level[:, None, None, None], photons=photons)
+    level = even_noise(model, unit if sigma is None else None)[:, None, None, None]
+    photons = photons_of(model) if may_stabilise and guides is None else None
+    if photons is None or is_known_empty(photons.found):
+        return _Levels(noise=level, slack=level)
+    level = torch.where(photons.found[:, None, None, None], model.grey[:, None, None, None], level)
+    return _Levels(noise=level, slack=level, photons=photons)
 
 
 def _filter_twice(
     unit: Tensor, guides: Tensor | None, gain: Tensor, spread: Tensor, levels: _Levels, settings: NLMeansOptions
 ) -> Tensor:
     def first_pass(_: int, x: Tensor, h: Tensor, sigma: Tensor, *guide: Tensor) -> Tensor:
-        return filter_once(x, guide[0] if guide else None, h, sigma, settings)
+        return filter_once(x, h, sigma, settings, *guide)
 
     # As one tile, the first pass is run again in backward, so that only one pass is held at a time.
     tensors = [unit, gain * spread, levels.slack, *([] if guides is None else [guides])]
@@ -96,7 +96,7 @@ def _filter_twice(
     plain = make_model({"fit": "identity"}, 9, unit.dtype).for_kernel()
     light = NLMeansOptions(plain, patch=3, search=min(settings.search, 9), spread=True)
     light_h = gain * levels.noise * (0.08 + 0.6 * levels.noise)
-    return filter_once(result, guide=None, h=light_h, sigma=torch.zeros_like(levels.noise), settings=light)
+    return filter_once(result, h=light_h, sigma=torch.zeros_like(levels.noise), settings=light)
 
 
 def nl_means(
@@ -167,7 +167,7 @@ def nl_means(
     if polish:
         result = _filter_twice(even, guides, gain, spread, levels, settings)
     else:
-        result = filter_once(even, guides, gain * spread, levels.slack, settings)
+        result = filter_once(even, gain * spread, levels.slack, settings, guides)
     if levels.photons is not None:
         inverted = levels.photons.restored(result, levels.noise.flatten(), unit)
         result = torch.where(levels.photons.found.view(-1, 1, 1, 1), inverted, result)

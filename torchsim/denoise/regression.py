@@ -210,10 +210,10 @@ def _by_slice(noise: _Noise, volumes: Tensor, present: Tensor) -> tuple[_Noise, 
     `present` is the `volumes` with their gaps filled.
     """
     slices, shape = volumes.transpose(1, 2).flatten(0, 1), (len(volumes), volumes.shape[2])
-    levels = white_levels(slices.detach()).view(shape)
+    model = model_of(slices)
+    levels = white_levels(slices.detach(), model).view(shape)
     is_blank = absent_values(slices).flatten(1).all(1).view(shape)
     changes = (levels.amax(1) > JUMP * levels.masked_fill(is_blank, torch.inf).amin(1)).view(-1, 1, 1, 1, 1)
-    model = model_of(slices)
     factor = model.factor_at(local_mean(present.mean(1).flatten(0, 1)[:, None], 9))
     grey, colour = [
         (level.view(-1, 1, 1, 1) * factor).square().view_as(noise.grey) for level in (model.grey, model.colour)

@@ -110,7 +110,7 @@ def _of_blocks(values: Tensor, numbers: Tensor) -> Tensor:
 
 def _touches(marks: Tensor, reach: int) -> Tensor:
     """Whether one of the (N, 1, H, W) marks is within `reach` of each block, as (N, blocks)."""
-    return _by_block(torch.any, functional.pad(marks, (reach,) * 4), BLOCK + 2 * reach, BLOCK + 2 * reach)[:, 0]
+    return _by_block(torch.amax, functional.pad(marks, (reach,) * 4), BLOCK + 2 * reach, BLOCK + 2 * reach)[:, 0]
 
 
 def _clear_blocks(gaps: Gaps, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -123,7 +123,7 @@ def _clear_blocks(gaps: Gaps, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     if not is_known_empty(gaps.holes):
         amid_holes = ~any_within(~gaps.holes.any(1, keepdim=True), 1)  # A lone hole is filled well enough.
         is_clear = is_clear & ~_touches(amid_holes, 1)
-    specks = _by_block(torch.any, ~any_in_boxes(gaps.rough, 2, 2), BLOCK - 2, BLOCK - 2)[:, 0]
+    specks = _by_block(torch.amax, ~any_in_boxes(gaps.rough, 2, 2), BLOCK - 2, BLOCK - 2)[:, 0]
     clear, still = [marks.sum(1, keepdim=True) for marks in (is_clear, is_clear & specks)]
     is_clear = is_clear | (clear < _LEAST_CLEAR) | (still > _MOST_STILL * clear)
     clear = is_clear.sum(1, keepdim=True)
@@ -176,8 +176,8 @@ def _touches_padding(batch: Tensor) -> Tensor:
     rough = rough_cells(batch[:, :, 1:] != batch[:, :, :-1], batch[..., 1:] != batch[..., :-1])
     long, short = BLOCK - 1, BLOCK // 4 - 1
     rest = long - short
-    top, bottom = [_by_block(torch.any, part, short, long) for part in (rough[:, :, :-rest], rough[:, :, rest:])]
-    left, right = [_by_block(torch.any, part, long, short) for part in (rough[..., :-rest], rough[..., rest:])]
+    top, bottom = [_by_block(torch.amax, part, short, long) for part in (rough[:, :, :-rest], rough[:, :, rest:])]
+    left, right = [_by_block(torch.amax, part, long, short) for part in (rough[..., :-rest], rough[..., rest:])]
     return ~(top & bottom & left & right)
 
 
@@ -232,7 +232,7 @@ def _coherence(of_sum: Tensor, high: Tensor) -> Tensor:
 
 
 def examine_blocks(batch: Tensor, gaps: Gaps) -> tuple[Tensor, Tensor, BlockStatistics]:
-    """Of (N, C, H, W) floats with their holes filled: the flattest blocks, their classes' brightness, and a blocks.
+    """Of (N, C, H, W) floats with their holes filled: the flattest blocks, their classes' brightness, and all blocks.
 
     The first are cosine coefficients, as (N, C, classes, 2 ranks, 2 halves, blocks, 256). The blocks of the second rank
     are a little less flat. The statistics, of every block, take no gradient.

@@ -56,11 +56,12 @@ def even_noise(model: NoiseModel, images: Tensor | None) -> Tensor:
     return torch.lerp(white, torch.maximum(white, raised), (4 * model.correlation).clamp(0, 1))
 
 
-def white_levels(unit: Tensor) -> Tensor:
+def white_levels(unit: Tensor, model: NoiseModel | None = None) -> Tensor:
     """The (N,) levels by which frames are told apart. Texture raises them less than `estimate_noise`."""
     if min(unit.shape[2:]) < 2:
         return unit.new_zeros(len(unit))
-    return torch.minimum(estimate_noise(unit), _MOST_OVER_THE_MODEL * model_of(unit).sigma.square().mean(1).sqrt())
+    deviation = (model or model_of(unit)).sigma.square().mean(1).sqrt()
+    return torch.minimum(estimate_noise(unit), _MOST_OVER_THE_MODEL * deviation)
 
 
 def noise_plane(sigma: Level | None, unit: Tensor, span: float) -> Tensor:

@@ -75,7 +75,9 @@ def _filter(
 plain_nl_means.define(_filter)
 
 
-def filter_once(image: Tensor, guide: Tensor | None, h: Tensor, sigma: Tensor, settings: NLMeansOptions) -> Tensor:
+def filter_once(
+    image: Tensor, h: Tensor, sigma: Tensor, settings: NLMeansOptions, guide: Tensor | None = None
+) -> Tensor:
     """Average (N, C, H, W) `image` with weights from `guide` or itself. `h` and `sigma` broadcast to (N, 1, H, W)."""
     model, patch, _, spread = settings
     sharpness, slack = h.clamp_min(fixed(LEAST_H)) ** -2, 2 * sigma.square()
