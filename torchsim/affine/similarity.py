@@ -19,6 +19,7 @@ from torchsim.core.checks import check_choice
 from torchsim.core.colour import grey, grey_pair
 from torchsim.core.images import DataRange, Images
 from torchsim.core.numerics import safe_sqrt
+from torchsim.core.tracing import is_among
 
 
 def image_pairs(
@@ -27,7 +28,7 @@ def image_pairs(
     """Check an image and the source of its domain blocks, and give its luma, its pairs and its grid of blocks."""
     images = grey(image, data_range)
     others = None if source is None else grey(source, data_range, "source").data[:, None]
-    if others is not None and len(others) not in (1, len(images.data)):
+    if others is not None and not is_among(len(others), 1, len(images.data)):
         raise ValueError(
             f"source is a batch of {len(others)}; it must be a batch of one, or of {len(images.data)} as image is"
         )

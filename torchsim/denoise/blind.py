@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsim.core.checks import times
 from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.numerics import safe_sqrt
-from torchsim.core.tracing import fix_sides
+from torchsim.core.tracing import fix_sides, is_among
 from torchsim.denoise.absent import Gaps, filled, find_gaps
 from torchsim.denoise.noise import estimate_noise
 from torchsim.denoise.noise_model import NoiseModel
@@ -286,7 +286,7 @@ def model_for(
     """A caller's model in the units of `unit`, which is the `images` at a range of 1, or else their own."""
     if sigma is None:
         return model_of(unit, known)
-    if sigma.balance.shape[1] != unit.shape[1] or len(sigma.balance) not in (1, len(unit)):
+    if sigma.balance.shape[1] != unit.shape[1] or not is_among(len(sigma.balance), 1, len(unit)):
         raise ValueError(
             f"sigma models {times(sigma.balance.shape)} images and channels, and image has {times(unit.shape[:2])}"
         )

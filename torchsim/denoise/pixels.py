@@ -14,6 +14,7 @@ from torchsim.affine.model import Criterion, FitName, make_model
 from torchsim.core.checks import check_choice, check_integer, times
 from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.tiling import tiled
+from torchsim.core.tracing import is_among
 from torchsim.denoise.absent import Gaps, filled, find_gaps, is_known_empty, restored
 from torchsim.denoise.blind import model_for
 from torchsim.denoise.layer import DenoiserLayer
@@ -43,7 +44,7 @@ def _usual_h(sigma: Tensor, settings: NLMeansOptions, channels: int) -> Tensor:
 
 def _unit_guide(guide: Tensor, unit: Tensor, data_range: DataRange) -> Tensor:
     guides = prepare(guide, data_range, name="guide").unit(unit.dtype)
-    if guides.shape[2:] != unit.shape[2:] or len(guides) not in (1, len(unit)) or guides.device != unit.device:
+    if guides.shape[2:] != unit.shape[2:] or not is_among(len(guides), 1, len(unit)) or guides.device != unit.device:
         raise ValueError(
             f"guide is {times(guides.shape)} on {guides.device} and image is {times(unit.shape)} on {unit.device}; "
             "only their channels may differ, and the guide may be a batch of one"
