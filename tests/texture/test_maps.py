@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from monai.data import MetaTensor
 from scipy import ndimage
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -240,3 +241,9 @@ def test_a_mask_leaves_the_distance_of_its_own_pixels(rotation_invariant):
             for each in (same, other)
         )
         assert near < 1 < 2 < far
+
+
+@pytest.mark.parametrize("function", [texture.feature_map, texture.anomaly_map, texture.segment])
+def test_a_monai_tensor_gives_the_same_map(function):
+    image = torch.rand(1, 3, 128, 128)
+    assert torch.equal(function(MetaTensor(image)), function(image))

@@ -54,7 +54,7 @@ def _variant(logits: Tensor, target: Tensor, settings: Summing) -> Hashable:
 def _sample(logits: Tensor, target: Tensor, settings: Summing) -> tuple[Any, ...]:
     classes = logits.shape[1]
     levels = min(classes, 127) if has_labels(logits, target) else 2
-    small = levels * noise_like(logits.new_empty(0).float(), (2, target.shape[1], 19, 31), seed=1)
+    small = levels * noise_like(logits.new_empty((0,)).float(), (2, target.shape[1], 19, 31), seed=1)
     ignoring = settings._replace(ignores=True, ignore_index=0)
     return noise_like(logits, (2, classes, 19, 31), seed=0), small.floor().to(target.dtype), ignoring
 

@@ -357,7 +357,7 @@ class Inspector:
         mask = self._mask if mask is None else checked_mask(mask)
         if mask is not None and mask.shape != grid.size:
             raise ValueError(f"mask is {times(mask.shape)}; it must have the image's size, {times(grid.size)}")
-        maps = unit.new_empty(len(unit), *grid.size)
+        maps = unit.new_empty((len(unit), *grid.size))
         for index, own in enumerate(unit):
             surface = self._surface(own, mask, "image")
             if surface.is_blank and not self._learnt:

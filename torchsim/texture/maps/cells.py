@@ -148,7 +148,7 @@ def cells_of(images: Tensor, colour: bool) -> Tensor:
     images = pad(images, [(0, -side % CELL) for side in images.shape[2:]], "symmetric")
     colour = colour and images.shape[1] == 3
     count = COLOURS.stop if colour else COLOURS.start
-    cells = images.new_empty(len(images), images.shape[2] // CELL, images.shape[3] // CELL, count)
+    cells = images.new_empty((len(images), images.shape[2] // CELL, images.shape[3] // CELL, count))
     for tile in cover(images, pixels=_TILE_PIXELS, reach=_REACH):
         own = tile.own(in_batches(lambda some: _of_tile(some, colour), tile.cut(images), depth=16), CELL)
         top, left = tile.rows.start // CELL, tile.columns.start // CELL

@@ -105,7 +105,7 @@ def _clustered(cells: Tensor, count: int, seed: int) -> _Labels:
     points = matmul(sample, directions)
     # The largest weight over an exponential draw is a weighted choice. The CPU draws, so that all devices choose alike.
     generator = torch.Generator().manual_seed(seed)
-    draws = points.new_empty(count, len(points), device="cpu")
+    draws = points.new_empty((count, len(points)), device="cpu")
     for row in draws:
         row.exponential_(generator=generator)
     chosen = []
@@ -304,7 +304,7 @@ def segment(
         raise ValueError(f"regions must be at most 255, got {regions}")
     unit, grid = shrunk(images, downsample, compute_dtype(image))
     each_marks = [None] * len(unit) if marks is None else _checked_marks(marks, images.data)
-    labels = unit.new_empty(len(unit), *grid.size, dtype=torch.int64)
+    labels = unit.new_empty((len(unit), *grid.size), dtype=torch.int64)
     for index, own_marks in enumerate(each_marks):
         labels[index] = _segmented(unit[index], grid, regions, own_marks, colour, seed)
         if regions is not None and int(labels[index].max()) + 1 < regions:
