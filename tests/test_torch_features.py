@@ -162,6 +162,20 @@ def test_one_graph_serves_several_sizes(module):
     assert counter.frame_count == 1
 
 
+@pytest.mark.parametrize("option", ["guide", "data_range"])
+@compiles_whole
+def test_an_option_of_fixed_size_fits_a_batch_of_any_size(option):
+    image = torch.rand(2, 3, 12, 14)
+    held = torch.nn.Parameter(image.flip(0) if option == "guide" else torch.ones(2), requires_grad=False)
+
+    def function(x):
+        if option == "guide":
+            return denoise.nl_means(x, sigma=0.1, search=3, guide=held)
+        return torchsim.ssim(x, 0.9 * x, data_range=held)
+
+    agree([torch.compile(function, fullgraph=True, dynamic=True, backend="eager")(image)], [function(image)])
+
+
 @pytest.mark.parametrize("name", ["CWSSIMLoss", "nl_means", "DiceLoss on labels"])
 @pytest.mark.slow
 @compiles_whole
