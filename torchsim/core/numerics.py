@@ -60,6 +60,14 @@ def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(vanishes, 0, numerator / torch.where(vanishes, 1, denominator))
 
 
+def weighted_mean(values: Tensor, weights: Tensor | None, *, axes: int, keepdim: bool = False) -> Tensor:
+    """The mean over the last so many axes. It is 0 where there is no weight."""
+    dims = tuple(range(-axes, 0))
+    if weights is None:
+        return values.mean(dims, keepdim)
+    return safe_divide((values * weights).sum(dims, keepdim), weights.sum(dims, keepdim, dtype=values.dtype))
+
+
 def faint_weight(dtype: torch.dtype) -> float:
     """A window with less weight passes no gradient to its pixels, since dividing that by the weight could overflow."""
     return torch.finfo(dtype).tiny * 2**26

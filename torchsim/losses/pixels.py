@@ -12,10 +12,9 @@ from torch import Tensor
 from torchsim.core.checks import check_number
 from torchsim.core.constants import constant
 from torchsim.core.images import Ranges, prepare_mask, prepare_pair
-from torchsim.core.numerics import compute_dtype
+from torchsim.core.numerics import compute_dtype, weighted_mean
 from torchsim.core.tracing import fixed
 from torchsim.losses.base import BuiltinLoss
-from torchsim.structural.inputs import weighted_mean
 
 
 class CharbonnierLoss(BuiltinLoss):

@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from torchsim.core.checks import check_choice
 from torchsim.core.images import Pair, prepare_mask
-from torchsim.core.numerics import safe_divide
+from torchsim.core.numerics import weighted_mean
 from torchsim.core.ranges import DataRange
 from torchsim.core.tiling import in_batches, is_accelerated, needs_gradient
 from torchsim.core.tracing import holds_values
@@ -31,10 +31,8 @@ Net = Literal["alex", "vgg"]
 
 def _mean(errors: Tensor, mask: Tensor | None = None) -> Tensor:
     """Each place counts by how much of its own pixels the mask leaves."""
-    if mask is None:
-        return errors.mean((1, 2))
-    weights = functional.adaptive_avg_pool2d(mask, (errors.shape[1], errors.shape[2])).squeeze(1)
-    return safe_divide((errors * weights).sum((1, 2)), weights.sum((1, 2)))
+    weights = None if mask is None else functional.adaptive_avg_pool2d(mask, (errors.shape[1], errors.shape[2]))[:, 0]
+    return weighted_mean(errors, weights, axes=2)
 
 
 class LPIPS(FeatureMetric):

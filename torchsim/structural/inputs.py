@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsim.core.checks import TooSmallError, times
 from torchsim.core.images import Pair, Ranges, about_volumes, as_batch, prepare_mask, prepare_pair, refuse_video
-from torchsim.core.numerics import compute_dtype, safe_divide
+from torchsim.core.numerics import compute_dtype, safe_divide, weighted_mean
 from torchsim.core.tracing import fixed, replaced
 from torchsim.kernels.ssim.contract import margins
 from torchsim.structural.options import Settings, WindowOptions, resolve
@@ -21,14 +21,6 @@ from torchsim.transforms.resample import box_average
 from torchsim.transforms.windows import blur
 
 _BY_AXIS = "window_size for each axis, such as (1, 11, 11)"
-
-
-def weighted_mean(values: Tensor, weights: Tensor | None, *, axes: int, keepdim: bool = False) -> Tensor:
-    """The mean over the last so many axes. It is 0 where there is no weight."""
-    dims = tuple(range(-axes, 0))
-    if weights is None:
-        return values.mean(dims, keepdim)
-    return safe_divide((values * weights).sum(dims, keepdim), weights.sum(dims, keepdim, dtype=values.dtype))
 
 
 @dataclass  # The compiler of torch 2.9 cannot follow the properties of a NamedTuple.

@@ -6,8 +6,8 @@ Each function takes inputs that are in floats and have their border.
 import torch
 from torch import Tensor
 
-from torchsim.core.numerics import safe_sqrt
-from torchsim.structural.inputs import SSIMInputs, weighted_mean
+from torchsim.core.numerics import safe_sqrt, weighted_mean
+from torchsim.structural.inputs import SSIMInputs
 from torchsim.transforms.windows import Moments, exact_local_moments, local_moments, whole_moments
 
 

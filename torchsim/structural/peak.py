@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsim.core.images import Ranges, prepare_mask, prepare_pair
+from torchsim.core.numerics import weighted_mean
 from torchsim.core.ranges import warn_if_range_is_doubtful
 from torchsim.core.tracing import is_plain_eager
 from torchsim.kernels.ssim.psnr import MSEOptions, from_means, scaled_errors, squared_error
-from torchsim.structural.inputs import weighted_mean
 from torchsim.structural.preprocess import Luma, check_luma_and_crop, preprocessed
 
 

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchsim.core.checks import check_numbers
 from torchsim.core.images import Ranges
-from torchsim.core.numerics import safe_sqrt, signed_power
+from torchsim.core.numerics import safe_sqrt, signed_power, weighted_mean
 from torchsim.kernels.ssim.contract import SSIMOptions
 from torchsim.kernels.ssim.ops import ssim_maps, ssim_mean
 from torchsim.structural.dispatch import Mean, evaluate, inputs_of_op, planned, reduced
-from torchsim.structural.inputs import SSIMInputs, prepare_inputs, weighted_mean
+from torchsim.structural.inputs import SSIMInputs, prepare_inputs
 from torchsim.structural.moments import deviations, sum_and_difference
 from torchsim.structural.options import WindowOptions
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.constants import constant
-from torchsim.core.numerics import faint_weight, full_precision, may_lose_bits, safe_divide
+from torchsim.core.numerics import faint_weight, full_precision, may_lose_bits, safe_divide, weighted_mean
 
 Window: TypeAlias = tuple[tuple[float, ...], ...]
 """The taps along each spatial axis. Each axis is symmetric and sums to 1."""
@@ -121,12 +121,5 @@ def exact_local_moments(signals: Tensor, window: Window, mask: Tensor | None = N
 
 def whole_moments(signals: Tensor, axes: int, mask: Tensor | None = None) -> Moments:
     """Moments under one uniform window that covers the last `axes` axes, which are kept with size 1."""
-    dims = tuple(range(-axes, 0))
-
-    def average(values: Tensor) -> Tensor:
-        if mask is None:
-            return values.mean(dims, keepdim=True)
-        return safe_divide((values * mask).sum(dims, keepdim=True), mask.sum(dims, keepdim=True))
-
-    mean = average(signals)
-    return Moments(mean, average((signals - mean).square()))
+    mean = weighted_mean(signals, mask, axes=axes, keepdim=True)
+    return Moments(mean, weighted_mean((signals - mean).square(), mask, axes=axes, keepdim=True))
