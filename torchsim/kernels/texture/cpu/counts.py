@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.kernels.rings.ops import Ring
 from torchsim.kernels.texture.ops import BINS, DIAGONAL, MARGIN, ROUNDING, TIE, counts_by_index
 from torchsim.kernels.toolkit import threads
 from torchsim.kernels.toolkit.compass import DIRECTIONS
@@ -278,8 +277,8 @@ def ri_lri_counts(planes: Tensor, limit: Tensor, radius: int) -> Tensor:
     return torch.from_numpy(_summed(_ri_lri, planes, (pairs,), np.int64, limit.contiguous().numpy(), radius))
 
 
-def lbp_counts(planes: Tensor, ring: Ring) -> Tensor:
-    """The CPU implementation of `torchsim::lbp_counts`."""
+def lbp_counts(planes: Tensor, ring: Any) -> Tensor:
+    """The CPU implementation of `torchsim::lbp_counts`, for the one ring that it serves: the 8 nearest pixels."""
     return torch.from_numpy(_summed(_lbp, planes, (10,), np.int64))
 
 
