@@ -10,7 +10,6 @@ from triton.language import tensor as Value
 
 from torchsim.kernels.bands import ops as op
 from torchsim.kernels.differentiable import only_needed
-from torchsim.kernels.rings.cuda.soft_lbp import added
 from torchsim.kernels.toolkit import launch
 
 _PIXELS = tl.constexpr(128)
@@ -55,7 +54,9 @@ def _band_sums(
     image = (tl.program_id(0) // parts).to(tl.int64)
     first = (tl.program_id(0) % parts).to(tl.int64) * runs * _PIXELS
     stop = tl.minimum(first + runs * _PIXELS, area)
-    sums = (tl.zeros((_PIXELS,), tl.float32),) * length
+    sums = ()
+    for _ in tl.static_range(length):
+        sums = sums + (tl.zeros((_PIXELS,), tl.float32),)
     while first < stop:
         pixel = first + tl.arange(0, _PIXELS)
         at = bands + 2 * (image * BANDS * area + pixel)
@@ -71,7 +72,10 @@ def _band_sums(
             found = found + (sizes[band],)
             for other in tl.static_range(BANDS):
                 found = found + (sizes[band] * sizes[other],)
-        sums = added(sums, found)
+        kept = ()
+        for index in tl.static_range(length):
+            kept = kept + (sums[index] + found[index],)
+        sums = kept
         first = first + _PIXELS
     for index in tl.static_range(length):
         tl.store(out + tl.program_id(0).to(tl.int64) * length + index, tl.sum(sums[index]))

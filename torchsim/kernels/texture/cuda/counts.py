@@ -99,12 +99,12 @@ def _ri_lri(
 
 
 @triton.jit
-def _code(samples: Values, levels: Values, TIE: tl.constexpr) -> Any:
+def _code(samples: Values, levels: Values) -> Any:
     """The number of samples that are no less than their levels if those form one arc, and else 9."""
-    previous = (samples[7] - levels[7] >= -TIE).to(tl.int32)
+    previous = (samples[7] - levels[7] >= -_TIE).to(tl.int32)
     ones, changes = tl.zeros_like(previous), tl.zeros_like(previous)
     for point in tl.static_range(8):
-        bit = (samples[point] - levels[point] >= -TIE).to(tl.int32)
+        bit = (samples[point] - levels[point] >= -_TIE).to(tl.int32)
         ones = ones + bit
         changes = changes + (bit ^ previous)
         previous = bit
@@ -116,10 +116,15 @@ def _lbp(planes: Value, out: Value, height: Value, width: Value) -> None:
     _, at, inside = _inner_pixels(planes, height, width, 1)
     middle = tl.load(at, inside, 0)
     zero = tl.program_id(0) * 0
-    gaps = ()
+    # `_code` would hold all eight samples at once, which spills on sm_120.
+    previous = (tl.load(at + width + 1, inside, 0) - middle >= -_ROUNDING).to(tl.int32)
+    ones, changes = tl.zeros_like(previous), tl.zeros_like(previous)
     for direction in tl.static_range(8):
-        gaps = gaps + (tl.load(at + _step(zero + direction, width), inside, 0) - middle,)
-    code = tl.where(inside, _code(gaps, (tl.zeros_like(middle),) * 8, _ROUNDING), -1)
+        bit = (tl.load(at + _step(zero + direction, width), inside, 0) - middle >= -_ROUNDING).to(tl.int32)
+        ones = ones + bit
+        changes = changes + (bit ^ previous)
+        previous = bit
+    code = tl.where(inside, tl.where(changes <= 2, ones, 9), -1)
     for value in tl.static_range(10):
         tl.store(out + tl.program_id(0).to(tl.int64) * 10 + value, tl.sum((code == value).to(tl.int32)))
 
@@ -155,7 +160,7 @@ def _joint_patterns(planes: Value, blurred: Value, out: Value, height: Value, wi
     inner, outer = _ring(sharp, inside, width, 1), _ring(smooth, inside, width, 2)
     mean = (((outer[0] + outer[1]) + (outer[2] + outer[3])) + ((outer[4] + outer[5]) + (outer[6] + outer[7]))) * 0.125
     is_bright = (tl.load(smooth, inside, 0) > _TIE).to(tl.int32)
-    code = 100 * is_bright + 10 * _code(outer, (mean,) * 8, _TIE) + _code(outer, inner, _TIE)
+    code = 100 * is_bright + 10 * _code(outer, (mean,) * 8) + _code(outer, inner)
     counts = tl.histogram(tl.where(inside, code, _ROOM - 1), _ROOM)
     tl.store(out + tl.program_id(0).to(tl.int64) * _ROOM + tl.arange(0, _ROOM), counts)
 

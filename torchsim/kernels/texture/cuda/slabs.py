@@ -58,7 +58,9 @@ def _project(
     read = tl.minimum(block, count - 1)
     at = images + image * channels * height * width + (read // columns * width + read % columns)
     filters += first
-    totals = (tl.zeros((_PIXELS,), tl.float32),) * _DIRECTIONS
+    totals = ()
+    for _ in tl.static_range(_DIRECTIONS):
+        totals = totals + (tl.zeros((_PIXELS,), tl.float32),)
     for _channel in range(channels):
         for _row in range(side):
             for column in range(side):
@@ -192,7 +194,9 @@ def _project_back(
     first = tl.program_id(0) % groups * _CHANNELS
     pixel = tl.program_id(0) // groups % parts * _PIXELS + tl.arange(0, _PIXELS)
     filters += first
-    totals = (tl.zeros((_PIXELS,), tl.float32),) * _CHANNELS
+    totals = ()
+    for _ in tl.static_range(_CHANNELS):
+        totals = totals + (tl.zeros((_PIXELS,), tl.float32),)
     for tap in range(side * side):
         row, column = pixel // width - tap // side, pixel % width - tap % side
         exists = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
