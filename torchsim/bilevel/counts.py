@@ -16,7 +16,7 @@ from torchsim.bilevel.morphology import grown
 from torchsim.bilevel.windows import Foreground, WindowedMasks
 from torchsim.core.checks import check_choice
 from torchsim.core.numerics import safe_divide, safe_sqrt
-from torchsim.core.tracing import holds_values
+from torchsim.core.tracing import is_known_empty
 
 INDICES: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
     "jaccard": lambda a, b, c, d: safe_divide(a, a + b + c),
@@ -59,18 +59,12 @@ def _emptiness(masks: WindowedMasks, errors: Tensor) -> Tensor:
     return (1 - worst) * (1 - errors / masks.area())
 
 
-def _may_have_any(marks: Tensor) -> bool:
-    """True unless it can be seen at no cost that none is set."""
-    return not (marks.is_cpu and holds_values(marks)) or bool(marks.any())
-
-
 def overlap(masks: WindowedMasks, index: str = "dice", foreground: Foreground = "minority") -> Tensor:
     """An overlap index, which is at its best in a window without errors."""
     check_choice("index", index, INDICES)
     a, b, c, d = _counts(masks, foreground)
     values = INDICES[index](a, b, c, d)
-    is_empty = a + b == 0
-    if masks.x.is_floating_point() and index not in _COUNT_BACKGROUND and _may_have_any(is_empty):
+    if masks.x.is_floating_point() and index not in _COUNT_BACKGROUND and not is_known_empty(is_empty := a + b == 0):
         values = torch.where(is_empty, _emptiness(masks, c), values)
     return torch.where(b + c == 0, math.inf if index == "kulczynski_1" else 1, values)
 

@@ -28,6 +28,11 @@ def holds_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or is_wrapper)
 
 
+def is_known_empty(marks: Tensor) -> bool:
+    """Whether there is no mark, where that can be seen without waiting for a device or breaking a graph."""
+    return marks.is_cpu and holds_values(marks) and not marks.numpy().any()
+
+
 @constant_when_compiled
 def is_exporting() -> bool:
     """Whether a graph is being recorded to run elsewhere: by `torch.export`, or for ONNX."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsim.core.images import Images
-from torchsim.core.tracing import fix_sides, holds_values
+from torchsim.core.tracing import fix_sides, is_known_empty
 from torchsim.denoise.replay import replayed
 
 _FLAT_BOXES = (12, 12), (4, 40), (40, 4)  # A JPEG's blocks, and the gaps between sparse photons, are smaller.
@@ -30,11 +30,6 @@ class Gaps(NamedTuple):
     holes: Tensor
     flat: Tensor
     rough: Tensor
-
-
-def is_known_empty(marks: Tensor) -> bool:
-    """Whether there is no mark, where that can be seen without waiting for a device or breaking a graph."""
-    return marks.is_cpu and holds_values(marks) and not marks.numpy().any()
 
 
 def any_in_boxes(marks: Tensor, height: int, width: int) -> Tensor:

@@ -22,7 +22,7 @@ from torch.nn import functional
 
 from torchsim.core.numerics import centre, full_precision, matmul, may_lose_bits
 from torchsim.core.tiling import tile_length, tiled
-from torchsim.denoise.absent import is_known_empty
+from torchsim.core.tracing import is_known_empty
 from torchsim.denoise.sums import sum_boxes
 from torchsim.kernels.regression import ops as op
 from torchsim.kernels.regression.ops import Grouping, Regression, Stacking

@@ -14,8 +14,8 @@ from torchsim.affine.model import Criterion, FitName, make_model
 from torchsim.core.checks import check_choice, check_integer, times
 from torchsim.core.images import DataRange, Images, prepare
 from torchsim.core.tiling import tiled
-from torchsim.core.tracing import is_among
-from torchsim.denoise.absent import Gaps, filled, find_gaps, is_known_empty, restored
+from torchsim.core.tracing import is_among, is_known_empty
+from torchsim.denoise.absent import Gaps, filled, find_gaps, restored
 from torchsim.denoise.blind import model_for
 from torchsim.denoise.layer import DenoiserLayer
 from torchsim.denoise.noise_model import NoiseModel, photons_of

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchsim.core.checks import check_choice, times
 from torchsim.core.images import DataRange, prepare
-from torchsim.core.tracing import fix_sides
-from torchsim.denoise.absent import absent_values, filled, find_gaps, is_known_empty
+from torchsim.core.tracing import fix_sides, is_known_empty
+from torchsim.denoise.absent import absent_values, filled, find_gaps
 from torchsim.denoise.blind import model_for, model_of
 from torchsim.denoise.groups import Muted, find_groups, fitted_to, muted_by, regress
 from torchsim.denoise.layer import DenoiserLayer

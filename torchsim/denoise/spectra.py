@@ -15,8 +15,8 @@ from torch.nn import functional
 
 from torchsim.core.constants import BuiltConstant
 from torchsim.core.numerics import matmul
-from torchsim.core.tracing import holds_values
-from torchsim.denoise.absent import Gaps, any_in_boxes, any_within, is_known_empty, rough_cells
+from torchsim.core.tracing import holds_values, is_known_empty
+from torchsim.denoise.absent import Gaps, any_in_boxes, any_within, rough_cells
 
 BLOCK = 16
 LOW, MIDDLE, HIGH, CORNER, STEEP_MIDDLE, STEEP_HIGH, WHOLE, NEIGHBOURS = range(8)
