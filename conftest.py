@@ -1,8 +1,22 @@
 """What the tests and the examples in docstrings share."""
 
+import random
+
 import pytest
+import torch
 
 from tests import trunks
+
+
+def pytest_collectstart():
+    """Parameters and constants that a module draws as it is imported are the same in every run."""
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    random.seed(0)
+    torch.manual_seed(0)
 
 
 @pytest.fixture(scope="session", autouse=True)

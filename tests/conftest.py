@@ -34,7 +34,6 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def _fresh_start():
-    torch.manual_seed(0)
     operation._said.clear()
 
 

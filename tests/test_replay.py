@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import gc
+import itertools
 import pickle
 import random
 import weakref
@@ -370,9 +371,9 @@ def test_a_graph_that_computes_only_once_is_not_trusted(graphs, check, monkeypat
 
 
 def test_a_graph_with_a_wrong_gradient_is_not_trusted():
-    replayer, images = Replayer(), pair()
+    replayer, images, slopes = Replayer(), pair(), itertools.count(1)
     for _ in range(3):
-        replayer(lambda x, _: (x - x.detach()).sum() * random.random() + 1, *images, {})
+        replayer(lambda x, _: (x - x.detach()).sum() * next(slopes) + 1, *images, {})
     assert list(replayer.refused.values()) == ["it disagrees with the ordinary call"]
 
 

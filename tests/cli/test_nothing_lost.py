@@ -254,7 +254,8 @@ def test_a_report_does_not_show_what_a_mask_leaves_out(command, metric):
 
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
 def test_a_signal_leaves_no_partial_file(name):
-    Path("in.y4m").write_bytes(b"YUV4MPEG2 W64 H64 F25:1 Cmono\n" + (b"FRAME\n" + os.urandom(64 * 64)) * 2000)
+    frame = b"FRAME\n" + np.random.default_rng(0).bytes(64 * 64)
+    Path("in.y4m").write_bytes(b"YUV4MPEG2 W64 H64 F25:1 Cmono\n" + frame * 2000)
     code = f"import signal, torchsim.cli; signal.signal(signal.{name}, signal.SIG_DFL); torchsim.cli.main()"
     with subprocess.Popen([sys.executable, "-c", code, "denoise", "in.y4m", "out.mkv", "--sigma", "9"]) as process:
         while len(os.listdir()) == 1 and process.poll() is None:

@@ -27,6 +27,7 @@ import os, sys, time, torch, torchsim
 from tests.reference import structural as reference
 from torchsim.kernels import warmup
 from torchsim.kernels.operation import OPERATIONS
+torch.manual_seed(0)
 lbp, image = OPERATIONS["lbp_counts"], torch.rand(1500, 1500)
 score = lambda: torchsim.texture.lbp_histogram(image)
 def until(is_done):

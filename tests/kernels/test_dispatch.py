@@ -270,6 +270,7 @@ import torch, torchsim
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torchsim.core.numerics import may_lose_bits
 torch.backends.fp32_precision = "tf32"
+torch.manual_seed(0)
 x, y = torch.rand(2, 1, 1, 16, 16)
 for loss in torchsim.losses.SSIMLoss(), torchsim.losses.SelfSimilarityLoss(block=4):
     print(bool(torch.compile(loss, fullgraph=True, backend="aot_eager")(x, y).isclose(loss(x, y))))

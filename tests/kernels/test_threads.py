@@ -118,6 +118,7 @@ def test_the_first_threaded_gradient_of_a_process_is_the_definitions():
     code = """
 import torch, torchsim
 from tests.helpers import all_close, gradients, noisy_pair
+torch.manual_seed(0)
 torch.set_num_threads(2)
 for loss, shape in (
     (torchsim.losses.MSSSIMLoss(), (8, 3, 256, 256)),
@@ -164,6 +165,7 @@ from torchsim.kernels.toolkit import threads
 threads._openmp = lambda: None
 multiprocessing.set_start_method("spawn")
 torch.set_num_threads(2)
+torch.manual_seed(0)
 os.mkdir("x")
 for number in range(6):
     torchsim.io.write_image(f"x/{number}.png", torch.rand(200, 200))
