@@ -1,10 +1,12 @@
 """What comes before a denoiser's kernels is replayed on a GPU. Here the stand-in of `tests.graphs` is the graph."""
 
+from inspect import getclosurevars
+
 import pytest
 import torch
 
 from tests.test_replay import graphs, ordinary  # noqa: F401
-from torchsim.denoise import estimate_noise_model
+from torchsim.denoise import absent, blind, estimate_noise_model
 
 
 def noisy(seed, level):
@@ -17,7 +19,10 @@ def noisy(seed, level):
 
 
 @pytest.fixture
-def warmed(graphs):  # noqa: F811
+def warmed(graphs, monkeypatch):  # noqa: F811
+    """The denoisers keep their graphs as long as the process lives, so each test gives them an empty store."""
+    for function in absent._find_gaps, absent._sources, blind._estimate:
+        monkeypatch.setattr(getclosurevars(function).nonlocals["replayer"], "steps", {})
     for seed in range(3):
         estimate_noise_model(noisy(seed, 50), data_range=1)
     return graphs
