@@ -218,7 +218,8 @@ def test_backward_only_scales():
     x, y = noisy_pair(2, 2, 30, 40)
     scores = torchsim.ssim(x.requires_grad_(), y, border="reflect")
     with torch.profiler.profile() as profile, running("ssim_mean_backward"):
-        torch.autograd.grad(scores, x, torch.ones(2), retain_graph=True)
+        for up in (1.0, 2.0):
+            torch.autograd.grad(scores, x, torch.full((2,), up), retain_graph=True)
     assert "torchsim::ssim_mean" not in {event.name for event in profile.events()}
 
 

@@ -54,6 +54,7 @@ def test_the_triangle_inequality(images, norm, blend, window):
         assert distance(x, y) <= distance(x, middle) + distance(middle, y) + 1e-7
 
 
+@settings(max_examples=100)
 @given(TRIPLES, NORMS, st.sampled_from([{"window": "whole"}, {"window_size": 3}]))
 def test_the_distance_is_symmetric(images, norm, window):
     x, y, _ = images

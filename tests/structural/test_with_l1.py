@@ -94,12 +94,14 @@ def test_a_repeated_call_follows_its_reduction():
 def test_a_repeated_call_still_checks_the_types_of_its_options():
     x, y = noisy_pair(2, 1, 12, 13)
     torchsim.ssim(x, y, luma=False, window_size=3)
-    with pytest.raises(TypeError, match="luma"):
-        torchsim.ssim(x, y, luma=0, window_size=3, sigma=2)
+    for _ in range(2):
+        with pytest.raises(TypeError, match="luma"):
+            torchsim.ssim(x, y, luma=0, window_size=3, sigma=2)
 
 
 def test_a_repeated_call_still_checks_the_range():
     x, y = noisy_pair(2, 1, 12, 13)
     SSIMLoss()(x, y)
-    with pytest.warns(UserWarning, match="far outside"):
-        SSIMLoss()(255 * x, y)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="far outside"):
+            SSIMLoss()(255 * x, y)

@@ -52,16 +52,19 @@ def test_the_features_are_the_literal_ones():
     close(texture.feature_map(image, scale=6)[5], pooled / weights, 1e-12)
 
 
-@given(st.integers(16, 40), st.integers(16, 40), st.sampled_from([1, 3, 4]), st.integers(1, 2))
+at_any_size = given(st.integers(16, 40), st.integers(16, 40), st.sampled_from([1, 3, 4]), st.integers(1, 2))
+
+
+@at_any_size
 def test_features_have_their_shape(height, width, channels, downsample):
     images = torch.randint(256, (2, channels, height * downsample + 1, width * downsample), dtype=torch.uint8)
     found = texture.feature_map(images, downsample=downsample)
     assert found.shape == (2, 86 if channels == 3 else 80, -(-(height + 1) // 4), -(-width // 4))
 
 
-@pytest.mark.parametrize(("channels", "downsample"), [(1, 1), (3, 1), (3, 2), (4, 2)])
-def test_features_depend_on_no_batch_type_or_autocast(channels, downsample):
-    images = torch.randint(256, (2, channels, 37, 46), dtype=torch.uint8)
+@at_any_size
+def test_features_depend_on_no_batch_type_or_autocast(height, width, channels, downsample):
+    images = torch.randint(256, (2, channels, height * downsample + 1, width * downsample), dtype=torch.uint8)
     found = texture.feature_map(images, downsample=downsample)
     with torch.autocast("cpu"):
         close(texture.feature_map(images[1] / 255, downsample=downsample), found[1], 1e-4)
